@@ -1,0 +1,1 @@
+"""Files as distributed -> a store. Internal: the public API is the `geosemi` package."""

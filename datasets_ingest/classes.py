@@ -1,0 +1,107 @@
+"""Classes: from the user's mask values to the indices that networks learn."""
+
+import colorsys
+from collections.abc import Collection, Iterable
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from datasets_ingest.documents import Record
+from datasets_ingest.errors import GeosemiError
+
+# A target holds a class index, or one of these two.
+UNLABELLED = 254
+NODATA = 255
+MAX_CLASSES = UNLABELLED
+
+NO_VALUE = -1  # in a stored mask: the user's mask does not reach here, or the image is nodata
+MAX_MASK_VALUE = 999_999
+MAX_CLASS_VALUE = 65_534  # maps are 16-bit at most, the limit of a GeoTIFF colour table
+
+_PALETTE = (
+    *("#E6194B", "#3CB44B", "#4363D8", "#FFE119", "#F58231", "#911EB4", "#42D4F4", "#F032E6"),
+    *("#BFEF45", "#469990", "#9A6324", "#FABED4", "#800000", "#000075", "#808000", "#DCBEFF"),
+)
+
+
+class LandClass(Record):
+    value: Annotated[int, Field(ge=0, le=MAX_CLASS_VALUE)]
+    name: Annotated[str, Field(min_length=1)]
+    colour: Annotated[str, Field(pattern=r"^#[0-9A-F]{6}$")]
+
+    @property
+    def rgb(self) -> tuple[int, ...]:
+        return tuple(bytes.fromhex(self.colour[1:]))
+
+
+class Legend(Record):
+    """The classes in index order, and the mask values that mean "not labelled"."""
+
+    classes: Annotated[tuple[LandClass, ...], Field(max_length=MAX_CLASSES)]
+    ignored: tuple[Annotated[int, Field(ge=0, le=MAX_MASK_VALUE)], ...] = ()
+
+    @model_validator(mode="after")
+    def _check_distinct(self) -> Self:
+        for kind, items in (("value", [*self.values, *self.ignored]), ("name", self.names)):
+            if repeated := [item for item in items if items.count(item) > 1]:
+                raise ValueError(f"the {kind} {repeated[0]} is given twice")
+        return self
+
+    @property
+    def values(self) -> list[Any]:
+        return [land_class.value for land_class in self.classes]
+
+    @property
+    def names(self) -> list[Any]:
+        return [land_class.name for land_class in self.classes]
+
+    def ignoring(self, values: Iterable[int]) -> "Legend":
+        """Also ignore those of `values` that are not classes."""
+        ignored = {*self.ignored, *values} - set(self.values)
+        return Legend(classes=self.classes, ignored=tuple(sorted(ignored)))
+
+    def check_covers(self, mask: str, values: Iterable[int]) -> None:
+        if unknown := sorted(set(values) - {*self.values, *self.ignored}):
+            raise GeosemiError(
+                f"{mask} holds mask values outside the class list: {unknown[:10]} (the classes "
+                f"are {self.values}). Correct the mask, or give --classes a file that names or "
+                "ignores them."
+            )
+
+    def index_table(self) -> NDArray[np.uint8]:
+        """For `to_indices`. The first entry stands for NO_VALUE, the last for larger values."""
+        table = np.full(max(self.values, default=0) + 3, UNLABELLED, np.uint8)
+        table[np.array(self.values, int) + 1] = np.arange(len(self.classes))
+        return table
+
+
+def to_indices(mask_values: NDArray[Any], index_table: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    return index_table.take(mask_values + 1, mode="clip")
+
+
+def default_colour(index: int) -> str:
+    if index < len(_PALETTE):
+        return _PALETTE[index]
+    rgb = colorsys.hsv_to_rgb(index * 0.618 % 1, 0.65, 0.9 - 0.2 * (index % 3))
+    return "#" + bytes(round(255 * channel) for channel in rgb).hex().upper()
+
+
+def infer_legend(source: str, values: Collection[int], nodata: Collection[int]) -> Legend:
+    """Every value is a class, but for nodata tags, and for 255 beside two or more classes."""
+    ignored = set(nodata)
+    if len(set(values) - ignored) > 2:
+        ignored |= {255} & set(values)
+    kept = sorted(set(values) - ignored)
+    if len(kept) > MAX_CLASSES or max(kept, default=0) > MAX_CLASS_VALUE:
+        raise GeosemiError(
+            f"The masks in {source} hold {len(kept)} values up to {kept[-1]}, but the limit is "
+            f"{MAX_CLASSES} classes with values up to {MAX_CLASS_VALUE}. Renumber them, or "
+            "ignore some with --classes."
+        )
+    classes = [
+        LandClass(value=value, name=f"class {value}", colour=default_colour(index))
+        for index, value in enumerate(kept)
+    ]
+    return Legend(classes=tuple(classes), ignored=tuple(sorted(ignored)))

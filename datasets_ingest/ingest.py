@@ -1,0 +1,88 @@
+"""Ingest: find what is left to do, do it with Ray Data, and write the manifest last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from datasets_ingest import uris
+from datasets_ingest.assembly import assemble, check_labels
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.layouts import Inventory
+from datasets_ingest.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.names import unique_names
+from datasets_ingest.parallel import map_on_cluster
+from datasets_ingest.store import Store, own_files
+from datasets_ingest.tiling import TileJob, inspect_scene, write_tile
+
+_MARKER = ".geosemi-store"  # written first: all else in the folder's parts is ours to replace
+_PARTS = ("images/", "masks/", "tiles/")
+
+
+@dataclass(frozen=True)
+class IngestPlan:
+    store: str
+    inventory: Inventory
+    jobs: list[TileJob]
+    done: dict[str, Tile]  # by name
+
+    @property
+    def pending(self) -> list[TileJob]:
+        return [job for job in self.jobs if job.name not in self.done]
+
+
+def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
+    """Needs no Ray, writes nothing, and raises for every fault that file headers show."""
+    present = uris.list_files(store)
+    if uris.find_file(store) or (_MARKER not in present and any(f[0] != "." for f in present)):
+        raise GeosemiError(f"{store} holds other files than a store. Choose an empty folder.")
+    names = unique_names([scene.image.uri for scene in inventory.scenes])
+    jobs = [TileJob(store, *pair) for pair in zip(names, inventory.scenes, strict=True)]
+    recorded = uris.map_requests(
+        Tile.read, [uris.join(store, job.record) for job in jobs if job.record in present]
+    )
+    done = {t.name: t for t in recorded if all(file in present for file in own_files(t))}
+    plan = IngestPlan(store, inventory, jobs, done)
+
+    kinds = {t.source: (len(t.bands.names), t.bands.dtype) for t in done.values()}
+    scenes = [job.scene for job in plan.pending]
+    inspected = uris.map_requests(inspect_scene, scenes)
+    kinds.update(zip([scene.image.uri for scene in scenes], inspected, strict=True))
+    _check_alike(kinds)
+    if inventory.legend:
+        for tile in done.values():
+            check_labels(inventory.legend, tile)
+    return plan
+
+
+def _check_alike(kinds: dict[str, tuple[int, str]]) -> None:
+    found = list(kinds.values())
+    usual = max(dict.fromkeys(found), key=found.count)
+    for uri, kind in kinds.items():
+        if kind != usual:
+            raise GeosemiError(
+                f"{uri} has {kind[0]} bands of {kind[1]}, but {list(kinds)[found.index(usual)]} "
+                f"has {usual[0]} of {usual[1]}. Convert or remove it: all images must be alike."
+            )
+
+
+def run_ingest(plan: IngestPlan, on_progress: Callable[[int, int], None]) -> Store:
+    """Ray must be running if the plan has pending tiles."""
+    tiles = dict(plan.done)
+    if plan.pending:
+        uris.write_bytes(uris.join(plan.store, _MARKER), b"")
+        on_progress(len(tiles), len(plan.jobs))
+        for tile in map_on_cluster(write_tile, plan.pending):
+            if plan.inventory.legend:
+                check_labels(plan.inventory.legend, tile)
+            tiles[tile.name] = tile
+            on_progress(len(tiles), len(plan.jobs))
+    manifest = assemble(plan.store, plan.inventory, [tiles[job.name] for job in plan.jobs])
+    _publish(plan, manifest, {file for tile in tiles.values() for file in own_files(tile)})
+    return Store(plan.store, manifest)
+
+
+def _publish(plan: IngestPlan, manifest: Manifest, files: set[str]) -> None:
+    manifest.write(uris.join(plan.store, MANIFEST))
+    wanted = files | {job.record for job in plan.jobs}
+    for path, entry in uris.list_files(plan.store).items():
+        if path.startswith(_PARTS) and path not in wanted:
+            uris.remove(entry.uri)

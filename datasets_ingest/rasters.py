@@ -1,0 +1,193 @@
+"""Reading imagery through GDAL: which bands are data, and which pixels are valid."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.session import DummySession
+
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.geometry import Box
+
+BLOCK = 256  # the side of a block in every GeoTIFF that we write
+_CHUNK_BYTES = 32 << 20
+_FILL_MAGNITUDE = 1e30  # fill values such as -3.4e38 often differ from the nodata tag by rounding
+
+# Imagery without georeferencing is ordinary input.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+
+
+def gdal_env(*, sidecars: bool = True) -> Any:
+    """GDAL's settings for this thread. Without `sidecars`, opening a file lists no folder."""
+    options: dict[str, Any] = {
+        "GDAL_CACHEMAX": 192 << 20,  # bytes; the default is 5 % of RAM in every process
+        "GDAL_HTTP_MAX_RETRY": 5,
+        "GDAL_HTTP_RETRY_DELAY": 1,
+        "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a truncated JPEG ends in grey
+        "GDAL_TIFF_INTERNAL_MASK": True,
+    }
+    if not sidecars:
+        options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    if endpoint := uris.s3_endpoint():
+        # GDAL 3.10 ignores AWS_ENDPOINT_URL and would go to Amazon.
+        url = urlsplit(endpoint)
+        options["AWS_S3_ENDPOINT"] = url.netloc + url.path.rstrip("/")
+        options["AWS_HTTPS"] = "YES" if url.scheme == "https" else "NO"
+        options["AWS_VIRTUAL_HOSTING"] = "FALSE"
+    # With no boto3 session GDAL finds the credentials itself, and renews them in a long run.
+    return rasterio.Env(session=DummySession(), **options)
+
+
+def _gdal_path(uri: str) -> str:
+    file, member = uris.split_archive(uri)
+    path = file.replace("s3://", "/vsis3/", 1) if uris.is_remote(file) else file
+    return path if member is None else f"/vsizip/{{{path}}}/{member}"
+
+
+@contextmanager
+def reading(uri: str) -> Iterator[None]:
+    try:
+        yield
+    except RasterioError as error:
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        raise GeosemiError(
+            f"{uri} cannot be read: it is truncated, damaged or not a raster "
+            f"({str(cause).strip().rstrip('.')}). Copy it again, or remove it."
+        ) from error
+
+
+def open_dataset(uri: str) -> Any:
+    """Call, and use the result, inside `gdal_env`."""
+    with reading(uri):
+        dataset = rasterio.open(_gdal_path(uri))
+    if dataset.count == 0 or any(dtype.startswith("complex") for dtype in dataset.dtypes):
+        raise GeosemiError(
+            f"{uri} has no band of real numbers. Convert it to an integer or float GeoTIFF."
+        )
+    return dataset
+
+
+def extent(dataset: Any) -> Box:
+    return Box(0, 0, dataset.height, dataset.width)
+
+
+def check_ending(uri: str, dataset: Any) -> None:
+    """Read the last pixel: the quick way to notice a file that was cut short."""
+    with reading(uri):
+        dataset.read(window=Box.square(dataset.height - 1, dataset.width - 1, 1).window)
+
+
+def finite_pixels(pixels: NDArray[Any]) -> Any:
+    """(C, H, W) -> (H, W): false where a band is NaN, infinite or a fill value."""
+    return pixels.dtype.kind != "f" or (np.abs(pixels) < _FILL_MAGNITUDE).all(axis=0)
+
+
+class Image:
+    """An open image. Create and read it inside `gdal_env`."""
+
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        self.dataset = open_dataset(uri)
+        self.box = extent(self.dataset)
+        with reading(uri):
+            self.alpha = self._find_alpha()
+        self.indexes = [index for index in self.dataset.indexes if index != self.alpha]
+        self.dtype = np.dtype(self.dataset.dtypes[0])
+        self.has_mask_band = self.dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+
+    def _find_alpha(self) -> int | None:
+        last = self.dataset.count
+        if last == 1 or self.dataset.colorinterp[-1] != ColorInterp.alpha:
+            return None
+        # GDAL tags the fourth 8-bit band as alpha unless told otherwise, so it is often infrared.
+        # Real transparency is mostly one opaque value.
+        rows = [self.box.height * eighth // 8 for eighth in range(1, 8)]
+        sample = np.concatenate(
+            [self.dataset.read(last, window=((r, r + 1), (0, self.box.width))) for r in rows]
+        )
+        seen = sample[sample > 0]
+        opaque = np.isin(seen, (1, 255, 65535))
+        return int(last) if 2 * opaque.sum() >= seen.size else None
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        names = []
+        for index in self.indexes:
+            colour = self.dataset.colorinterp[index - 1].name
+            fallback = colour if colour in ("red", "green", "blue") else f"band {index}"
+            names.append(self.dataset.descriptions[index - 1] or fallback)
+        return tuple(names)
+
+    @property
+    def resolution(self) -> float | None:
+        """Metres a pixel, where the CRS says so."""
+        crs = self.dataset.crs
+        if not crs or not crs.is_projected:
+            return None
+        return float(math.sqrt(abs(self.dataset.transform.determinant)) * crs.linear_units_factor[1])
+
+    def chunks(self) -> Iterator[Box]:
+        """Boxes of bounded memory that cover the image, in the order that suits striped files."""
+        column_bytes = BLOCK * (len(self.indexes) * self.dtype.itemsize + 4)
+        return self.box.cut(BLOCK, max(1, _CHUNK_BYTES // column_bytes // BLOCK) * BLOCK)
+
+    def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """Pixels (C, H, W) as stored, and which of them are valid (H, W)."""
+        with reading(self.uri):
+            pixels = self.dataset.read(self.indexes, window=box.window)
+            if self.alpha:
+                valid = self.dataset.read(self.alpha, window=box.window) > 0
+            elif self.has_mask_band:
+                valid = self.dataset.read_masks(1, window=box.window) > 0
+            else:
+                valid = np.ones(pixels.shape[1:], bool)
+        valid &= finite_pixels(pixels)
+        if (nodata := self.dataset.nodata) is not None:
+            # A shadow can be 0 in one band, and a roof 255; one band at -9999 spoils the pixel.
+            ordinary_value = nodata == 0 or self.dtype == np.uint8
+            missing = pixels == nodata
+            valid &= ~(missing.all(axis=0) if ordinary_value else missing.any(axis=0))
+        return pixels, valid
+
+
+@contextmanager
+def open_image(uri: str) -> Iterator[Image]:
+    with gdal_env():
+        image = Image(uri)
+        with image.dataset:
+            yield image
+
+
+def create_geotiff(path: object, like: Any, **profile: Any) -> Any:
+    """A tiled GeoTIFF on the grid of the dataset `like`."""
+    points, points_crs = like.gcps
+    place = (
+        {"gcps": points, "crs": points_crs}
+        if points
+        else {"crs": like.crs, "transform": None if like.transform.is_identity else like.transform}
+    )
+    return rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        width=like.width,
+        height=like.height,
+        rpcs=like.rpcs,
+        tiled=True,
+        blockxsize=BLOCK,
+        blockysize=BLOCK,
+        bigtiff="IF_SAFER",
+        **place,
+        **profile,
+    )

@@ -1,0 +1,92 @@
+"""An ingested store, and reading boxes of pixels and targets from it."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest import uris
+from datasets_ingest.classes import NODATA, UNLABELLED, Legend, to_indices
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.geometry import Box
+from datasets_ingest.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.rasters import Image, open_dataset, reading
+
+_OPEN_FILES = 48  # a reader's; several threads' readers stay below the usual limit of 1,024
+
+
+class TileFiles(NamedTuple):
+    image: str
+    mask: str | None
+
+    @classmethod
+    def of(cls, store: str, tile: Tile) -> "TileFiles":
+        image = uris.join(store, tile.file) if tile.file else tile.source
+        return cls(image, uris.join(store, tile.labels.file) if tile.labels else None)
+
+
+@dataclass(frozen=True)
+class Store:
+    uri: str
+    manifest: Manifest
+
+    def files(self, tile: int) -> TileFiles:
+        return TileFiles.of(self.uri, self.manifest.tiles[tile])
+
+
+def is_store(uri: str) -> bool:
+    manifest = uris.join(uri, MANIFEST)
+    # Users' own data can come with a manifest.json too.
+    return bool(uris.find_file(manifest)) and Manifest.FORMAT.encode() in uris.read_bytes(manifest)
+
+
+def open_store(uri: str) -> Store:
+    store = Store(uri, Manifest.read(uris.join(uri, MANIFEST)))
+    present = uris.list_files(uri)
+
+    def check(tile: Tile) -> None:
+        fix = f"Ingest {store.manifest.source} again."
+        for file in own_files(tile):
+            if file not in present:
+                raise GeosemiError(f"{uris.join(uri, file)} is missing from the store. {fix}")
+        if not tile.file and uris.find_file(tile.source) != (tile.source, tile.source_stamp):
+            raise GeosemiError(
+                f"{tile.source} has moved or changed, and the store {uri} uses it in place. {fix}"
+            )
+
+    uris.map_requests(check, store.manifest.tiles)
+    return store
+
+
+def own_files(tile: Tile) -> list[str]:
+    return [file for file in (tile.file, tile.labels and tile.labels.file) if file]
+
+
+class WindowReader:
+    """Keeps recently used files open. One thread uses it, inside `gdal_env`."""
+
+    def __init__(self, legend: Legend) -> None:
+        self._index_table = legend.index_table()
+        self._open: OrderedDict[str, Any] = OrderedDict()
+
+    def _opened(self, uri: str, opener: Any) -> Any:
+        if uri not in self._open:
+            self._open[uri] = opener(uri)
+            if len(self._open) > _OPEN_FILES:
+                self._open.popitem(last=False)  # rasterio closes a file with its last reference
+        self._open.move_to_end(uri)
+        return self._open[uri]
+
+    def labels(self, mask: str, box: Box) -> NDArray[np.uint8]:
+        """Class indices (H, W), or UNLABELLED."""
+        with reading(mask):
+            values = self._opened(mask, open_dataset).read(1, window=box.window)
+        return to_indices(values, self._index_table)
+
+    def read(self, files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[np.uint8]]:
+        """Pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or NODATA."""
+        pixels, valid = self._opened(files.image, Image).read(box)
+        labels = self.labels(files.mask, box) if files.mask else np.uint8(UNLABELLED)
+        return pixels, np.where(valid, labels, np.uint8(NODATA))

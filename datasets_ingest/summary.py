@@ -1,0 +1,78 @@
+"""What a store holds, in words."""
+
+from collections import Counter
+
+from datasets_ingest.manifest import SPLITS, Manifest, Split
+
+_SCORED: tuple[Split, ...] = ("labeled", "val", "test")
+_SKIPPED_SHOWN = 10
+
+
+def summarise(manifest: Manifest) -> str:
+    bands = manifest.bands
+    resolution = f", {manifest.resolution:.3g} m a pixel" if manifest.resolution else ""
+    lines = [
+        f"{len(manifest.tiles)} tiles in the {manifest.layout} layout, {bands.dtype}{resolution}; "
+        f"bands: {', '.join(bands.names)}",
+        "",
+        *_split_table(manifest),
+        "",
+        *_class_table(manifest),
+        *_skipped(manifest),
+        *(f"Warning: {warning}" for warning in _warnings(manifest)),
+    ]
+    return "\n".join(lines)
+
+
+def _split_table(manifest: Manifest) -> list[str]:
+    lines = [f"  {'split':<10}{'tiles':>6}{'megapixels':>12}{'labelled':>10}"]
+    for split in SPLITS:
+        areas = manifest.split(split)
+        pixels = sum(area.box.pixels for area in areas)
+        labelled = 0 if split == "unlabeled" else sum(area.labelled_pixels for area in areas)
+        regions = sorted({area.region for area in areas} - {""})
+        notes = [", ".join(regions[:8]) + (", ..." if regions[8:] else "")]
+        if split in manifest.held_out:
+            cut = any(area.box != manifest.tiles[area.tile].box for area in areas)
+            notes.append(f"(held out as {'strips' if cut else 'whole tiles'})")
+        row = f"  {split:<10}{len(areas):>6}{pixels / 1e6:>12.1f}{labelled / max(pixels, 1):>10.1%}"
+        lines.append(f"{row}  {' '.join(notes).strip()}".rstrip())
+    return lines
+
+
+def _class_table(manifest: Manifest) -> list[str]:
+    counts = [manifest.class_pixels(split) for split in _SCORED]
+    lines = [f"  {'value':>5}{''.join(f'{split:>9}' for split in _SCORED)}  class"]
+    for index, land_class in enumerate(manifest.legend.classes):
+        shares = [f"{c[index] / sum(c):.1%}" if c[index] else "-" for c in counts]
+        cells = "".join(f"{share:>9}" for share in shares)
+        lines.append(f"  {land_class.value:>5}{cells}  {land_class.name}")
+    pixels: Counter[int] = Counter()
+    for tile in manifest.tiles:
+        pixels.update(tile.labels.counts if tile.labels else {})
+    if ignored := [f"{v} ({pixels[v]:,} px)" for v in manifest.legend.ignored if pixels[v]]:
+        lines.append(f"  Ignored mask values: {', '.join(ignored)}")
+    return lines
+
+
+def _skipped(manifest: Manifest) -> list[str]:
+    lines = [f"Skipped {item.source}: {item.reason}" for item in manifest.skipped]
+    if hidden := len(lines[_SKIPPED_SHOWN:]):
+        lines[_SKIPPED_SHOWN:] = [f"Skipped {hidden} more files, listed in the store's manifest."]
+    return lines
+
+
+def _warnings(manifest: Manifest) -> list[str]:
+    warnings = []
+    trained, *others = (manifest.class_pixels(split) for split in _SCORED)
+    names = manifest.legend.names
+    unseen = [name for i, name in enumerate(names) if not trained[i] and any(c[i] for c in others)]
+    if unseen and any(trained):
+        warnings.append(f"scored, but with no training label: {', '.join(unseen)}.")
+    sizes = [tile.resolution for tile in manifest.tiles if tile.resolution]
+    if sizes and max(sizes) > 1.2 * min(sizes):
+        warnings.append(
+            f"resolutions range from {min(sizes):.3g} to {max(sizes):.3g} m and are used as they "
+            "are. Resample the images to one."
+        )
+    return warnings

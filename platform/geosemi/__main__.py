@@ -1,0 +1,3 @@
+from geosemi.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""(seed, step, slot) -> sample, and the Ray Data pipeline that reads the samples."""

@@ -1,0 +1,63 @@
+"""Samples -> compact arrays, read window by window from the store."""
+
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest import uris
+from datasets_ingest.classes import NODATA
+from datasets_ingest.rasters import gdal_env
+from datasets_ingest.store import Store, WindowReader
+from geosemi.feed.sampler import Sample
+
+_REMOTE_THREADS = 8  # a request to S3 mostly waits
+
+
+class Windows(NamedTuple):
+    pixels: NDArray[Any]  # (B, C, H, W), in the store's type
+    target: NDArray[np.uint8]  # (B, H, W): a class index, UNLABELLED or NODATA
+    turn: NDArray[np.uint8]  # (B,)
+
+
+class RawBatch(NamedTuple):
+    step: int
+    labelled: int  # how many of the windows, from the first, are labelled
+    windows: Windows
+
+
+class SampleReader:
+    def __init__(self, store: Store, window: int) -> None:
+        self._store, self._window = store, window
+        self._threads = _REMOTE_THREADS if uris.is_remote(store.uri) else 1
+        self._pool = ThreadPoolExecutor(self._threads)
+        self._local = threading.local()  # GDAL's handles belong to one thread
+
+    def read(self, samples: Sequence[Sample]) -> Windows:
+        bands, side = self._store.manifest.bands, self._window
+        dtype = "float32" if bands.dtype == "float64" else bands.dtype
+        windows = Windows(
+            np.zeros((len(samples), len(bands.names), side, side), dtype),
+            np.full((len(samples), side, side), NODATA, np.uint8),
+            np.array([sample.turn for sample in samples], np.uint8),
+        )
+
+        def fill(positions: NDArray[np.int64]) -> None:
+            if not hasattr(self._local, "reader"):
+                self._local.reader = WindowReader(self._store.manifest.legend)
+            with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
+                for i in positions:
+                    area, box, labelled, _ = samples[i]
+                    files = self._store.files(area.tile)
+                    pixels, target = self._local.reader.read(
+                        files if labelled else files._replace(mask=None), box
+                    )
+                    windows.pixels[i, :, : box.height, : box.width] = pixels
+                    windows.target[i, : box.height, : box.width] = target
+
+        by_tile = np.argsort([sample.area.tile for sample in samples])
+        list(self._pool.map(fill, np.array_split(by_tile, self._threads)))
+        return windows

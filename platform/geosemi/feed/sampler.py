@@ -1,0 +1,114 @@
+"""Where each sample comes from: a pure function of (seed, step, slot in the global batch)."""
+
+import hashlib
+import struct
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from itertools import islice
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PositiveInt
+
+from datasets_ingest.geometry import Box, Cells, cell_pixels
+from datasets_ingest.manifest import Area, Manifest
+from geosemi.settings import Settings
+
+
+class FeedConfig(Settings):
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """Seed of the first weights and of the samples."""
+    window: Annotated[int, Field(ge=32)] = 512
+    """Side of a training window, in pixels."""
+    batch_size: PositiveInt = 8
+    """Labelled windows a step, over all workers. Semi-supervised methods add as many unlabelled."""
+    augment: bool = True
+    """Flip and rotate windows, in all eight ways."""
+
+
+class Sample(NamedTuple):
+    area: Area
+    box: Box  # inside the area, so smaller than the window where the area is
+    labelled: bool
+    turn: int  # one of the eight flips and rotations
+
+
+def uniforms(*key: object) -> list[float]:
+    """Five numbers in [0, 1). A hash, unlike a library's generator, never changes its output."""
+    words = struct.unpack("<5Q", hashlib.blake2b(repr(key).encode(), digest_size=40).digest())
+    return [(word >> 11) / 2**53 for word in words]
+
+
+def _choose(running_total: NDArray[np.int64], uniform: float) -> int:
+    return int(np.searchsorted(running_total, uniform * running_total[-1], side="right"))
+
+
+class _Pool:
+    """Windows around random points of labelled, or of valid, ground."""
+
+    def __init__(self, manifest: Manifest, areas: Sequence[Area], labelled: bool) -> None:
+        self._manifest, self._areas, self._labelled = manifest, areas, labelled
+        self._running_total = np.cumsum([self._weight(area) for area in areas])
+        self._cells = lru_cache(256)(self._find_cells)
+
+    def _weight(self, area: Area) -> int:
+        if self._labelled:
+            return area.labelled_pixels
+        return min(area.box.pixels, self._manifest.tiles[area.tile].valid_pixels)
+
+    def _find_cells(self, area: Area) -> tuple[Cells, NDArray[np.int64]]:
+        tile, legend = self._manifest.tiles[area.tile], self._manifest.legend
+        cells = tile.labelled_cells(area.box, legend) if self._labelled else tile.valid_cells(area.box)
+        return cells, np.cumsum(cell_pixels(cells))
+
+    def draw(self, config: FeedConfig, step: int, slot: int) -> Sample:
+        by_area, by_cell, down, across, turn = uniforms(config.seed, step, slot)
+        area = self._areas[_choose(self._running_total, by_area)]
+        cells, running_total = self._cells(area)
+        cell = Box(*cells[_choose(running_total, by_cell)].tolist())
+        centre = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
+        top, left = (
+            max(start, min(middle - config.window // 2, end - config.window))
+            for middle, (start, end) in zip(centre, area.box.window, strict=True)
+        )
+        box = Box.square(top, left, config.window).clip(area.box)
+        return Sample(area, box, self._labelled, int(8 * turn) if config.augment else 0)
+
+
+class Sampler:
+    """Slots 0..B-1 are labelled. B..2B-1 are unlabelled, for the methods that use such."""
+
+    def __init__(self, manifest: Manifest, config: FeedConfig, unlabelled: bool) -> None:
+        self._config = config
+        labelled = manifest.scorable("labeled")
+        self._pools = [_Pool(manifest, labelled, True)]
+        if unlabelled:
+            self._pools.append(_Pool(manifest, manifest.split("unlabeled") or labelled, False))
+
+    def draw(self, step: int, rank: int = 0, workers: int = 1) -> list[Sample]:
+        size = self._config.batch_size
+        share = range(rank * size // workers, (rank + 1) * size // workers)
+        return [
+            pool.draw(self._config, step, half * size + slot)
+            for half, pool in enumerate(self._pools)
+            for slot in share
+        ]
+
+
+def validation_samples(manifest: Manifest, window: int, megapixels: float) -> list[Sample]:
+    """Fixed windows that do not overlap: all that hold labels, or a random part within a budget."""
+
+    @cache
+    def cells(area: Area) -> Cells:
+        return manifest.tiles[area.tile].labelled_cells(area.box, manifest.legend)
+
+    def has_labels(area: Area, box: Box) -> bool:
+        return bool(((cells(area)[:, :2] < box[2:]) & (cells(area)[:, 2:] > box[:2])).all(1).any())
+
+    grid = [(area, box) for area in manifest.scorable("val") for box in area.box.cut(window, window)]
+    shuffled = (grid[i] for i in np.random.RandomState(0).permutation(len(grid)))
+    chosen = islice(
+        (pair for pair in shuffled if has_labels(*pair)), max(1, int(megapixels * 1e6 / window**2))
+    )
+    return [Sample(area, box, True, 0) for area, box in chosen]

@@ -1,0 +1,90 @@
+"""One training worker's batches, read in parallel by Ray Data tasks.
+
+Each worker runs a pipeline of its own for its slots. Ray Train's splitting of one dataset deals
+out whole blocks, which would tie a worker's samples to the block size.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import ray
+import ray.data
+from numpy.typing import NDArray
+
+from datasets_ingest.store import Store
+from geosemi.feed.reader import RawBatch, SampleReader, Windows
+from geosemi.feed.sampler import FeedConfig, Sampler
+
+_BLOCK_BYTES = 16 << 20
+_MAX_BLOCK_STEPS = 64
+# Ray Data plans every block before it yields the first, so a long run is a chain of datasets.
+_BLOCKS_A_DATASET = 1024
+
+
+@dataclass(frozen=True)
+class Feed:
+    store: Store
+    config: FeedConfig
+    unlabelled: bool
+    workers: int
+    readers: int  # tasks at a time, for each worker
+    reader_cpus: float
+
+    @property
+    def labelled_share(self) -> int:
+        return self.config.batch_size // self.workers
+
+    @property
+    def step_bytes(self) -> int:
+        bands = self.store.manifest.bands
+        pixel = len(bands.names) * np.dtype(bands.dtype).itemsize + 1
+        return self.labelled_share * (1 + self.unlabelled) * self.config.window**2 * pixel
+
+    def batches(self, rank: int, steps: range) -> Iterator[RawBatch]:
+        shared = ray.put(self)
+        block_steps = min(max(1, _BLOCK_BYTES // self.step_bytes), _MAX_BLOCK_STEPS)
+        span = block_steps * _BLOCKS_A_DATASET
+        for start in range(0, len(steps), span):
+            dataset = self._dataset(shared, rank, steps[start : start + span], block_steps)
+            for block in dataset.iter_batches(batch_size=None, prefetch_batches=1):
+                for row, step in enumerate(block["step"].tolist()):
+                    windows = Windows(*(block[column][row] for column in Windows._fields))
+                    yield RawBatch(step, self.labelled_share, windows)
+
+    def _dataset(self, shared: Any, rank: int, steps: range, block_steps: int) -> ray.data.Dataset:
+        blocks = -(-len(steps) // block_steps)
+        dataset = ray.data.range(blocks, override_num_blocks=blocks).map_batches(
+            _read_block,
+            batch_size=None,
+            fn_args=([shared], rank, steps, block_steps),
+            compute=ray.data.TaskPoolStrategy(size=self.readers),
+            num_cpus=self.reader_cpus,
+        )
+        options = dataset.context.execution_options
+        options.preserve_order = True
+        # Left alone, readers run ahead until the object store is full.
+        ahead = 4 * (self.readers + 2) * block_steps * self.step_bytes
+        options.resource_limits = options.resource_limits.copy(object_store_memory=ahead)
+        return dataset
+
+
+@lru_cache(maxsize=4)
+def _open_feed(shared: Any) -> tuple[Sampler, SampleReader, int]:
+    """Once in each reader process, which then keeps its files open between tasks."""
+    feed: Feed = ray.get(shared)
+    sampler = Sampler(feed.store.manifest, feed.config, feed.unlabelled)
+    return sampler, SampleReader(feed.store, feed.config.window), feed.workers
+
+
+def _read_block(
+    numbers: dict[str, NDArray[Any]], shared: list[Any], rank: int, steps: range, block_steps: int
+) -> dict[str, NDArray[Any]]:
+    """One row a step."""
+    sampler, reader, workers = _open_feed(shared[0])
+    mine = [step for n in numbers["id"] for step in steps[n * block_steps : (n + 1) * block_steps]]
+    windows = reader.read([sample for step in mine for sample in sampler.draw(step, rank, workers)])
+    columns = {name: a.reshape(len(mine), -1, *a.shape[1:]) for name, a in windows._asdict().items()}
+    return {"step": np.array(mine), **columns}

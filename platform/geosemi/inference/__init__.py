@@ -1,0 +1,1 @@
+"""The saved model, sliding windows and maps. No Ray, no MLflow."""

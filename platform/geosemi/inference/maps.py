@@ -1,0 +1,74 @@
+"""One scene -> its map as a Cloud-Optimised GeoTIFF, and its confusion matrices."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio.shutil
+
+from datasets_ingest import uris
+from datasets_ingest.geometry import Box
+from datasets_ingest.rasters import Image, create_geotiff, open_image
+from datasets_ingest.store import WindowReader
+from geosemi.inference.model import ModelCard
+from geosemi.inference.sliding import NO_CONFIDENCE, SlidingWindows
+from geosemi.metrics.segmentation import Confusion, count_confusion
+
+
+class MapJob(NamedTuple):
+    image: str
+    map: str | None  # None: only score
+    confidence: str | None = None
+    mask: str | None = None  # from a store
+    scored: tuple[tuple[str, Box], ...] = ()  # the split of each box to score
+
+
+def map_scene(job: MapJob, card: ModelCard, windows: SlidingWindows) -> dict[str, Confusion]:
+    classes, values = len(card.legend.classes), card.value_table()
+    confusions = {split: np.zeros((classes, classes), np.int64) for split, _ in job.scored}
+    truth = WindowReader(card.legend)
+    with ExitStack() as files:
+        image = files.enter_context(open_image(job.image))
+        land_cover = confidence = None
+        if job.map:
+            land_cover = files.enter_context(_write_cog(job.map, image, values.dtype, card.nodata, "NEAREST"))
+            _describe_classes(land_cover, card)
+        if job.confidence:
+            confidence = files.enter_context(
+                _write_cog(job.confidence, image, "uint8", NO_CONFIDENCE, "AVERAGE")
+            )
+            confidence.descriptions = ("confidence, per cent",)
+        for piece in windows.pieces(image.box, image.read):
+            if land_cover:
+                land_cover.write(values[piece.indices], 1, window=piece.box.window)
+            if confidence:
+                confidence.write(piece.confidence, 1, window=piece.box.window)
+            for split, area in job.scored:
+                part = area.clip(piece.box)
+                if job.mask and part.pixels:
+                    predicted = piece.indices[part.within(piece.box)]
+                    confusions[split] += count_confusion(truth.labels(job.mask, part), predicted, classes)
+    return confusions
+
+
+def _describe_classes(raster: Any, card: ModelCard) -> None:
+    colours = {c.value: (*c.rgb, 255) for c in card.legend.classes}
+    raster.write_colormap(1, colours | {card.nodata: (0, 0, 0, 0)})
+    raster.update_tags(1, **{f"CLASS_{c.value}": c.name for c in card.legend.classes})
+    raster.descriptions = ("land cover",)
+
+
+@contextmanager
+def _write_cog(uri: str, image: Image, dtype: Any, nodata: int, resampling: str) -> Iterator[Any]:
+    """GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first."""
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
+        draft = Path(folder, "draft.tif")
+        with create_geotiff(draft, image.dataset, count=1, dtype=dtype, nodata=nodata) as raster:
+            yield raster
+        with uris.staged(uri) as path:
+            rasterio.shutil.copy(
+                draft, path, driver="COG", compress="DEFLATE", resampling=resampling, bigtiff="IF_SAFER"
+            )

@@ -1,0 +1,122 @@
+"""A saved model: weights.safetensors and model.json, complete by themselves."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import safetensors.torch
+import torch
+from numpy.typing import NDArray
+from safetensors import SafetensorError
+from torch import nn
+
+from datasets_ingest import uris
+from datasets_ingest.classes import NODATA, Legend
+from datasets_ingest.documents import Document
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.geometry import Box
+from datasets_ingest.manifest import Bands
+from datasets_ingest.rasters import finite_pixels
+from geosemi.inference.sliding import PredictConfig, SlidingWindows
+from geosemi.nets.inputs import Normaliser
+from geosemi.nets.segmenter import NetworkSpec, Segmenter
+
+CARD = "model.json"
+WEIGHTS = "weights.safetensors"
+
+
+class ModelCard(Document):
+    FORMAT: ClassVar[str] = "geosemi-model"
+    VERSION: ClassVar[int] = 1
+
+    task: Literal["segmentation"] = "segmentation"
+    network: NetworkSpec
+    legend: Legend
+    bands: Bands
+    resolution: float | None  # metres a pixel
+    window: int
+    method: str
+    step: int
+    data_fingerprint: str
+    trained_on: tuple[int, ...]  # checksums of the images whose labels it learnt from
+
+    @property
+    def nodata(self) -> int:
+        """A map value that is no class: the masks' own, where they have one that fits."""
+        limit = 255 if max(self.legend.values) < 255 else 65_535
+        choices = [value for value in (0, 255) if value in self.legend.ignored]
+        return next(v for v in (*choices, 255, 0, limit) if v not in self.legend.values)
+
+    def value_table(self) -> NDArray[Any]:
+        """Class index, or NODATA, -> the value in a map."""
+        dtype = np.min_scalar_type(max(*self.legend.values, self.nodata))
+        table = np.full(NODATA + 1, self.nodata, dtype)
+        table[: len(self.legend.classes)] = self.legend.values
+        return table
+
+    def check_bands(self, source: str, bands: int) -> None:
+        if bands != len(self.bands.names):
+            raise GeosemiError(
+                f"{source} has {bands} bands, but the model takes {len(self.bands.names)} "
+                f"({', '.join(self.bands.names)}). Give it those bands, in that order."
+            )
+
+
+@dataclass(frozen=True)
+class Model:
+    card: ModelCard
+    network: nn.Module
+
+    def save(self, uri: str) -> None:
+        weights = {name: tensor.contiguous() for name, tensor in self.network.state_dict().items()}
+        uris.write_bytes(uris.join(uri, WEIGHTS), safetensors.torch.save(weights))
+        self.card.write(uris.join(uri, CARD))
+
+    def sliding(self, config: PredictConfig, device: torch.device, threads: int = 1) -> SlidingWindows:
+        return SlidingWindows(
+            self.network,
+            Normaliser(self.card.bands, device),
+            classes=len(self.card.legend.classes),
+            window=config.predict_window or self.card.window,
+            config=config,
+            device=device,
+            threads=threads,
+        )
+
+    def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """Raw pixels (bands, H, W) -> mask values (H, W), on the CPU.
+
+        Pixels that are NaN, or masked in a masked array, get `card.nodata`.
+        """
+        if pixels.ndim != 3:
+            raise GeosemiError(f"The array has shape {pixels.shape}. Give (bands, height, width).")
+        self.card.check_bands("The array", len(pixels))
+        data = np.ma.getdata(pixels)
+        valid = ~np.ma.getmaskarray(pixels).all(axis=0) & finite_pixels(data)
+        whole = Box(0, 0, *valid.shape)
+        indices = np.empty(valid.shape, np.uint8)
+
+        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+            return data[:, *box.within(whole)], valid[box.within(whole)]
+
+        for piece in self.sliding(PredictConfig(), torch.device("cpu")).pieces(whole, read):
+            indices[piece.box.within(whole)] = piece.indices
+        return self.card.value_table()[indices]
+
+
+def load_model(location: uris.Location) -> Model:
+    """From a model/ folder, or from the run folder that holds one; local or on S3."""
+    root = uris.resolve(location)
+    folders = (root, uris.join(root, "model"))
+    folder = next((f for f in folders if uris.find_file(uris.join(f, CARD))), None)
+    if folder is None:
+        raise GeosemiError(f"{root} holds no {CARD}. Give the folder of a finished run, or its model/.")
+    card = ModelCard.read(uris.join(folder, CARD))
+    network, weights = Segmenter(card.network), uris.join(folder, WEIGHTS)
+    try:
+        network.load_state_dict(safetensors.torch.load(uris.read_bytes(weights)))
+    except (SafetensorError, RuntimeError) as error:
+        raise GeosemiError(
+            f"{weights} is damaged, or does not belong with {CARD}. Copy the model again."
+        ) from error
+    return Model(card, network.eval())

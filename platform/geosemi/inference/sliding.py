@@ -1,0 +1,141 @@
+"""Sliding windows with blending, in memory that does not grow with the scene.
+
+Windows lie on one grid over the whole scene. The scene is worked through in vertical panels, each
+from top to bottom. A window that straddles two panels is run for both, so panels leave no seam.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+from torch import Tensor, nn
+
+from datasets_ingest.classes import NODATA
+from datasets_ingest.geometry import Box
+from geosemi.nets.inputs import Normaliser
+from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.settings import Precision, Settings
+
+PANEL_BYTES = 256 << 20
+_BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
+NO_CONFIDENCE = 255
+
+Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
+
+
+class PredictConfig(Settings):
+    predict_window: Annotated[int, Field(ge=32)] | None = None
+    """Side of a sliding window, in pixels. Default: the one that the model was validated with."""
+    overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
+    """Share of a sliding window that the next one overlaps."""
+    confidence: bool = False
+    """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
+    precision: Precision = "auto"
+    """auto is mixed precision where the device has it natively, else float32."""
+
+
+class Piece(NamedTuple):
+    """A finished part of a map. The pieces of a scene cover each pixel exactly once."""
+
+    box: Box
+    indices: NDArray[np.uint8]  # a class index, or NODATA
+    confidence: NDArray[np.uint8]  # per cent, or NO_CONFIDENCE
+
+
+def window_starts(length: int, window: int, overlap: float) -> list[int]:
+    """The last window ends at the edge, so that none needs padding."""
+    last = max(0, length - window)
+    return [*range(0, last, max(1, round(window * (1 - overlap)))), last]
+
+
+def _tent(length: int) -> Tensor:
+    """Blending weights: a window knows least at its edges."""
+    position = torch.arange(length) + 0.5
+    return torch.minimum(position, length - position) / length
+
+
+class SlidingWindows:
+    def __init__(
+        self,
+        network: nn.Module,
+        normalise: Normaliser,
+        *,
+        classes: int,
+        window: int,
+        config: PredictConfig,
+        device: torch.device,
+        threads: int,
+    ) -> None:
+        """`threads` run whole batches side by side, so their number cannot change a result."""
+        self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        self._normalise, self._classes, self._window = normalise, classes, window
+        self._overlap, self._device, self._threads = config.overlap, device, threads
+        self._dtype = choose_dtype(config.precision, device)
+
+    def pieces(self, scene: Box, read: Read) -> Iterator[Piece]:
+        """`scene` starts at (0, 0)."""
+        column_bytes = 4 * self._window * (self._classes + self._normalise.bands)
+        panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
+        with ThreadPoolExecutor(self._threads) as pool:
+            for panel in scene.cut(scene.height, panel_width):
+                yield from self._panel_pieces(scene, panel, read, pool)
+
+    def _panel_pieces(
+        self, scene: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
+    ) -> Iterator[Piece]:
+        height, width = min(self._window, scene.height), min(self._window, scene.width)
+        tops = window_starts(scene.height, height, self._overlap)
+        lefts = window_starts(scene.width, width, self._overlap)
+        lefts = [left for left in lefts if panel.left - width < left < panel.right]
+        weight = torch.outer(_tent(height), _tent(width)).unsqueeze(2).to(self._device)
+        batch_size = max(1, _BATCH_PIXELS[self._device.type] // (height * width))
+        votes_hwk = torch.zeros(height, lefts[-1] + width - lefts[0], self._classes, device=self._device)
+
+        for top, next_top in zip(tops, [*tops[1:], scene.bottom], strict=True):
+            strip = Box(top, lefts[0], top + height, lefts[-1] + width)
+            pixels, valid = read(strip)
+            columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
+            columns = [column for column in columns if valid[:, column].any()]
+            batches = [columns[i : i + batch_size] for i in range(0, len(columns), batch_size)]
+            # A round at a time: finished batches must not pile up.
+            for start in range(0, len(batches), self._threads):
+                running = [
+                    (batch, pool.submit(self._probabilities, pixels, valid, batch))
+                    for batch in batches[start : start + self._threads]
+                ]
+                for batch, future in running:
+                    for column, probabilities in zip(batch, future.result(), strict=True):
+                        votes_hwk[:, column].addcmul_(probabilities, weight)
+
+            finished = Box(top, panel.left, next_top, panel.right)
+            yield _decide(finished, votes_hwk[finished.within(strip)], valid[finished.within(strip)])
+            kept = height - finished.height
+            votes_hwk[:kept] = votes_hwk[finished.height :].clone()
+            votes_hwk[kept:] = 0
+
+    @torch.no_grad()
+    def _probabilities(
+        self, pixels: NDArray[Any], valid: NDArray[np.bool_], columns: Sequence[slice]
+    ) -> Tensor:
+        """(B, H, W, K) for some windows of one strip."""
+        image = self._normalise(
+            *(
+                torch.from_numpy(np.stack([array[..., column] for column in columns])).to(self._device)
+                for array in (pixels, valid)
+            )
+        )
+        with autocast(self._dtype, self._device):
+            logits: Tensor = self._network(image.contiguous(memory_format=torch.channels_last))
+        return logits.permute(0, 2, 3, 1).float().softmax(dim=3)
+
+
+def _decide(box: Box, votes_hwk: Tensor, valid: NDArray[np.bool_]) -> Piece:
+    most, winner = votes_hwk.max(dim=2)
+    percent = (100 * most / votes_hwk.sum(dim=2).clamp(min=1e-30)).round()
+    indices, confidence = (tensor.to(torch.uint8).cpu().numpy() for tensor in (winner, percent))
+    indices[~valid], confidence[~valid] = NODATA, NO_CONFIDENCE
+    return Piece(box, indices, confidence)

@@ -1,0 +1,1 @@
+"""Losses, as pure functions. They compute in float32 whatever the network does."""

@@ -1,0 +1,55 @@
+"""Segmentation scores, all from one confusion matrix of a whole split."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.classes import Legend
+from datasets_ingest.documents import Record
+
+Confusion = NDArray[np.int64]  # (true class, predicted class) -> pixels
+
+
+def count_confusion(truth: NDArray[np.uint8], predicted: NDArray[np.uint8], classes: int) -> Confusion:
+    """Pixels whose truth is not a class index (unlabelled, nodata) do not count."""
+    scored = truth < classes
+    pairs = truth[scored].astype(np.intp) * classes + predicted[scored]
+    return np.bincount(pairs, minlength=classes**2).reshape(classes, classes)
+
+
+class ClassScores(Record):
+    value: int
+    pixels: int
+    iou: float | None  # None where the split has no pixel of the class
+    precision: float | None  # None where the class is never predicted
+    recall: float | None
+
+
+class Scores(Record):
+    oa: float
+    miou: float
+    pixels: int
+    per_class: dict[str, ClassScores]
+    confusion: list[list[int]]
+
+
+def score(confusion: Confusion, legend: Legend) -> Scores:
+    """mIoU averages the classes in the truth, so all models share one denominator on a split."""
+    hits, true, predicted = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
+    per_class = {
+        land_class.name: ClassScores(
+            value=land_class.value,
+            pixels=true[i],
+            iou=hits[i] / (true[i] + predicted[i] - hits[i]) if true[i] else None,
+            precision=hits[i] / predicted[i] if predicted[i] else None,
+            recall=hits[i] / true[i] if true[i] else None,
+        )
+        for i, land_class in enumerate(legend.classes)
+    }
+    ious = [scores.iou for scores in per_class.values() if scores.iou is not None]
+    return Scores(
+        oa=hits.sum() / true.sum(),
+        miou=sum(ious) / len(ious),
+        pixels=true.sum(),
+        per_class=per_class,
+        confusion=confusion.tolist(),
+    )

@@ -1,0 +1,18 @@
+"""Stored pixels -> network input. Training and prediction both come through here."""
+
+import torch
+from torch import Tensor
+
+from datasets_ingest.manifest import Bands
+
+
+class Normaliser:
+    def __init__(self, bands: Bands, device: torch.device) -> None:
+        self.bands = len(bands.names)
+        self._mean = torch.tensor(bands.mean, device=device).view(-1, 1, 1)
+        # A constant band carries nothing, and must not divide by zero.
+        self._std = torch.tensor([std or 1.0 for std in bands.std], device=device).view(-1, 1, 1)
+
+    def __call__(self, pixels: Tensor, valid: Tensor) -> Tensor:
+        """pixels (B, C, H, W) of any type, valid (B, H, W). Nodata becomes the mean."""
+        return torch.where(valid.unsqueeze(1), (pixels.float() - self._mean) / self._std, 0.0)

@@ -1,0 +1,61 @@
+"""The device, the precision and the other workers, as a method sees them."""
+
+import torch
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.settings import Precision
+
+
+class TorchBackend:
+    """Uses the default process group if there is one: NCCL on GPUs, gloo on CPUs."""
+
+    def __init__(self, device: torch.device, precision: Precision) -> None:
+        self.device = device
+        self.dtype = choose_dtype(precision, device)
+        self.rank = distributed.get_rank() if distributed.is_initialized() else 0
+        self.workers = distributed.get_world_size() if distributed.is_initialized() else 1
+        self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
+        if device.type == "cuda":
+            torch.backends.cudnn.benchmark = True  # every window has one size
+
+    def prepare(self, network: nn.Module) -> nn.Module:
+        network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        if self.workers == 1:
+            return network
+        return DistributedDataParallel(
+            network,
+            device_ids=[self.device] if self.device.type == "cuda" else None,
+            broadcast_buffers=False,  # only validation needs them alike
+            gradient_as_bucket_view=True,
+            # This stops DDP from regrouping gradients after its first step. That changes the
+            # order of sums over three or more workers, and a resumed run would not be exact.
+            find_unused_parameters=self.device.type == "cpu",
+        )
+
+    def autocast(self) -> torch.autocast:
+        return autocast(self.dtype, self.device)
+
+    def global_mean(self, total: Tensor, count: Tensor) -> Tensor:
+        # Gradients are averaged over the workers, hence the factor.
+        return total * self.workers / self.sum(count).clamp(min=1)
+
+    def descend(self, loss: Tensor, optimiser: torch.optim.Optimizer) -> None:
+        optimiser.zero_grad()
+        self.scaler.scale(loss).backward()
+        self.scaler.step(optimiser)
+        self.scaler.update()
+
+    def sum(self, value: Tensor) -> Tensor:
+        """Over all workers."""
+        if self.workers > 1:
+            value = value.to(self.device, copy=True)
+            distributed.all_reduce(value)
+        return value
+
+    def share_buffers(self, network: nn.Module) -> None:
+        """Give every worker the batch statistics of the first, whose network is the one saved."""
+        if self.workers > 1:
+            for buffer in network.buffers():
+                distributed.broadcast(buffer, src=0)

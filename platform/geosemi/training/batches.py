@@ -1,0 +1,79 @@
+"""Raw batches -> normalised, augmented batches on the device, ahead of the loop."""
+
+import queue
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from datasets_ingest.classes import NODATA
+from geosemi.feed.reader import RawBatch, Windows
+from geosemi.methods.base import Batch
+from geosemi.nets.inputs import Normaliser
+
+_AHEAD = 4
+
+_Upload = tuple[RawBatch, list[Tensor], torch.cuda.Event | None]
+
+
+def turn_windows(windows: Tensor, turn: Tensor) -> Tensor:
+    """Flip and transpose each of (B, ..., H, W) as the three bits of its `turn` say."""
+    turn = turn.view(-1, *[1] * (windows.ndim - 1))
+    windows = torch.where(turn & 1 > 0, windows.flip(-1), windows)
+    windows = torch.where(turn & 2 > 0, windows.flip(-2), windows)
+    return torch.where(turn & 4 > 0, windows.mT, windows)
+
+
+def upload(windows: Windows, device: torch.device) -> list[Tensor]:
+    # Ray's arrays are read-only views of shared memory, so they are copied in any case.
+    tensors = [torch.from_numpy(array.copy()) for array in windows]
+    if device.type == "cuda":
+        return [tensor.pin_memory().to(device, non_blocking=True) for tensor in tensors]
+    return tensors
+
+
+def device_batches(
+    raw_batches: Iterable[RawBatch], normalise: Normaliser, device: torch.device
+) -> Iterator[Batch]:
+    for raw, tensors, copied in _prefetch(raw_batches, device):
+        if copied:
+            stream = torch.cuda.current_stream(device)
+            stream.wait_event(copied)
+            for tensor in tensors:
+                tensor.record_stream(stream)
+        pixels, target, turn = tensors
+        image = turn_windows(normalise(pixels, target != NODATA), turn)
+        image = image.contiguous(memory_format=torch.channels_last)
+        yield Batch(raw.step, raw.labelled, image, turn_windows(target, turn).contiguous())
+
+
+def _prefetch(raw_batches: Iterable[RawBatch], device: torch.device) -> Iterator[_Upload]:
+    """Fetch in a thread, and on a GPU copy on a stream of its own, while the loop computes."""
+    ready: queue.Queue[_Upload | BaseException | None] = queue.Queue(_AHEAD)
+    abandoned = threading.Event()
+
+    def fetch() -> None:
+        try:
+            stream = torch.cuda.Stream(device) if device.type == "cuda" else None
+            if stream:
+                torch.cuda.set_stream(stream)  # for this thread
+            for raw in raw_batches:
+                ready.put((raw, upload(raw.windows, device), stream.record_event() if stream else None))
+                if abandoned.is_set():
+                    return
+            ready.put(None)
+        except BaseException as error:
+            ready.put(error)
+
+    threading.Thread(target=fetch, daemon=True).start()
+    try:
+        while item := ready.get():
+            if isinstance(item, BaseException):
+                raise item
+            yield item
+    finally:
+        abandoned.set()
+        with suppress(queue.Empty):
+            ready.get_nowait()  # frees a thread that waits for room

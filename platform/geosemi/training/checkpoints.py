@@ -1,0 +1,105 @@
+"""Checkpoints: one safetensors file a step, holding a tree of tensors and plain values."""
+
+import json
+import re
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from datasets_ingest import uris
+from datasets_ingest.documents import check_version
+
+FORMAT = "geosemi-checkpoint"
+VERSION = 1
+_NAME = re.compile(r"step-(\d+)\.safetensors")
+
+State = dict[str, Any]
+
+
+class Checkpoints:
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+
+    def steps(self) -> list[int]:
+        matches = map(_NAME.fullmatch, uris.list_files(self._folder))
+        return sorted(int(match[1]) for match in matches if match)
+
+    def _uri(self, step: int) -> str:
+        return uris.join(self._folder, f"step-{step:08d}.safetensors")
+
+    def save(self, step: int, state: State) -> None:
+        """Also removes all earlier checkpoints but one."""
+        tensors: dict[str, Tensor] = {}
+        tree = json.dumps(_flatten(state, "", tensors))
+        header = {"format": FORMAT, "version": str(VERSION), "tree": tree}
+        with uris.staged(self._uri(step)) as path:
+            save_file(tensors, path, header | {"checksum": _checksum(tree, tensors)})
+        for earlier in [saved for saved in self.steps() if saved < step][:-1]:
+            uris.remove(self._uri(earlier))
+        for path_name, entry in uris.list_files(self._folder).items():
+            if path_name.startswith("."):  # left by a writer that was killed
+                uris.remove(entry.uri)
+
+    def load_latest(self, on_damaged: Callable[[str], None]) -> State | None:
+        for step in reversed(self.steps()):
+            if state := _load(self._uri(step)):
+                return state
+            on_damaged(self._uri(step))
+        return None
+
+
+def _load(uri: str) -> State | None:
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
+        path = str(Path(folder, "checkpoint")) if uris.is_remote(uri) else uri
+        if path != uri:
+            uris.copy(uri, path)
+        try:
+            with safe_open(path, "pt") as file:
+                header = file.metadata() or {}
+                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        except SafetensorError:
+            return None
+        if header.get("format") != FORMAT:
+            return None
+        check_version(uri, int(header["version"]), VERSION)
+        if _checksum(header["tree"], tensors) != header["checksum"]:
+            return None
+        state: State = _rebuild(json.loads(header["tree"]), tensors)
+        return state
+
+
+def _checksum(tree: str, tensors: dict[str, Tensor]) -> str:
+    checksum = zlib.crc32(tree.encode())
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+    return str(checksum)
+
+
+def _flatten(node: Any, path: str, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(node, Tensor):
+        tensors[path] = node.detach().to("cpu", copy=True).contiguous()
+        # Fused Adam walks a weight and its moments in memory order, so strides must survive.
+        return {"tensor": path, "strides": node.stride()}
+    if isinstance(node, dict):  # as pairs, because optimisers' keys are integers
+        return {"dict": [[k, _flatten(v, f"{path}/{k}", tensors)] for k, v in node.items()]}
+    if isinstance(node, list | tuple):
+        return [_flatten(item, f"{path}/{i}", tensors) for i, item in enumerate(node)]
+    return node
+
+
+def _rebuild(node: Any, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(node, list):
+        return [_rebuild(item, tensors) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "dict" in node:
+        return {key: _rebuild(value, tensors) for key, value in node["dict"]}
+    tensor = tensors[node["tensor"]]
+    return torch.empty_strided(tensor.shape, node["strides"], dtype=tensor.dtype).copy_(tensor)
