@@ -18,13 +18,19 @@ from datasets_ingest.store import TileFiles, WindowReader
 
 def assemble(store: str, inventory: Inventory, written: Sequence[Tile]) -> Manifest:
     """`written` has one tile for each of the inventory's scenes."""
-    kept = [(s, tile) for s, tile in zip(inventory.scenes, written, strict=True) if tile.valid_pixels]
+    kept = [
+        (s, tile) for s, tile in zip(inventory.scenes, written, strict=True) if tile.valid_pixels
+    ]
     scenes, tiles = [scene for scene, _ in kept], [tile for _, tile in kept]
     legend = _choose_legend(inventory, tiles)
     labelled = [any(class_pixels(tile, legend)) for tile in tiles]
     if not any(labelled):
         example = next((tile.labels.source for tile in tiles if tile.labels), None)
-        cause = f"masks such as {example} hold only ignored values" if example else "no image has a mask"
+        cause = (
+            f"masks such as {example} hold only ignored values"
+            if example
+            else "no image has a mask"
+        )
         raise GeosemiError(
             f"{inventory.source} has no labelled pixel: {cause}. Add masks named like their "
             "images, or make the values classes with --classes."
@@ -59,7 +65,9 @@ def assemble(store: str, inventory: Inventory, written: Sequence[Tile]) -> Manif
 
     training = sorted({area.tile for area in areas if area.split in ("labeled", "unlabeled")})
     resolutions = [tile.resolution for tile in tiles if tile.resolution]
-    empty = [Skipped(source=t.source, reason="no valid pixel") for t in written if not t.valid_pixels]
+    empty = [
+        Skipped(source=t.source, reason="no valid pixel") for t in written if not t.valid_pixels
+    ]
     return Manifest(
         layout=inventory.layout,
         source=inventory.source,

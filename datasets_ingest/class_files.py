@@ -63,7 +63,9 @@ def _column(text: str) -> str:
 def _check_columns(uri: str, where: str, columns: list[str]) -> None:
     for column in filter(None, columns):
         if column not in _COLUMNS:
-            raise GeosemiError(f"{uri}, {where}: {column!r} is unknown. {suggest(column, _COLUMNS)}")
+            raise GeosemiError(
+                f"{uri}, {where}: {column!r} is unknown. {suggest(column, _COLUMNS)}"
+            )
         if columns.count(column) > 1:
             raise GeosemiError(f"{uri}, {where}: {column} is given twice. Keep one.")
 
@@ -73,7 +75,9 @@ def _csv_rows(uri: str) -> Rows:
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         # Spreadsheets put titles and `sep=` lines above the header.
-        header = next((h for row in reader if {"value", "name"} <= set(h := [*map(_column, row)])), None)
+        header = next(
+            (h for row in reader if {"value", "name"} <= set(h := [*map(_column, row)])), None
+        )
         if header:
             break
     else:

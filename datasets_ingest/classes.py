@@ -78,7 +78,7 @@ class Legend(Record):
 
 
 def to_indices(mask_values: NDArray[Any], index_table: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    return index_table.take(mask_values + 1, mode="clip")
+    return np.asarray(index_table.take(mask_values + 1, mode="clip"))
 
 
 def default_colour(index: int) -> str:

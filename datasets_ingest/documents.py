@@ -37,7 +37,8 @@ class Document(Record):
         except ValueError as error:
             cause = first_problem(error) if isinstance(error, ValidationError) else error
             raise GeosemiError(
-                f"{uri} is not a readable {cls.FORMAT} file ({cause}). Restore it, or make it again."
+                f"{uri} is not a readable {cls.FORMAT} file ({cause}). "
+                "Restore it, or make it again."
             ) from error
 
 

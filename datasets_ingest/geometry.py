@@ -47,6 +47,12 @@ class Box(NamedTuple):
         bottom, right = min(self.bottom, other.bottom), min(self.right, other.right)
         return Box(top, left, max(top, bottom), max(left, right))
 
+    def square_around(self, row: int, column: int, size: int) -> "Box":
+        """Centred as far as this box allows, and clipped if this box is smaller."""
+        top = max(self.top, min(row - size // 2, self.bottom - size))
+        left = max(self.left, min(column - size // 2, self.right - size))
+        return Box.square(top, left, size).clip(self)
+
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """This box's place in an array that holds `outer`."""
         return (
@@ -81,11 +87,11 @@ def covered_cells(layers: Sequence[Coverage], area: Box) -> Cells:
     corners = np.stack(np.divmod(covered, layers[0].columns), axis=1)
     starts = np.maximum(corners * layers[0].cell, area[:2])
     ends = np.minimum((corners + 1) * layers[0].cell, area[2:])
-    return np.hstack([starts, ends])[(ends > starts).all(axis=1)].astype(np.int32)
+    return np.asarray(np.hstack([starts, ends])[(ends > starts).all(axis=1)], np.int32)
 
 
 def cell_pixels(cells: Cells) -> NDArray[np.int64]:
-    return np.prod(cells[:, 2:] - cells[:, :2], axis=1, dtype=np.int64)
+    return np.asarray((cells[:, 2:] - cells[:, :2]).prod(axis=1), np.int64)
 
 
 class CoverageBuilder:

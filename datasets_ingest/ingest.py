@@ -8,13 +8,12 @@ from datasets_ingest.assembly import assemble, check_labels
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import Inventory
 from datasets_ingest.manifest import MANIFEST, Manifest, Tile
-from datasets_ingest.names import unique_names
+from datasets_ingest.names import STORE_MARKER, unique_names
 from datasets_ingest.parallel import map_on_cluster
 from datasets_ingest.store import Store, own_files
 from datasets_ingest.tiling import TileJob, inspect_scene, write_tile
 
-_MARKER = ".geosemi-store"  # written first: all else in the folder's parts is ours to replace
-_PARTS = ("images/", "masks/", "tiles/")
+_PARTS = ("images/", "masks/", "tiles/")  # ours to replace, once the folder has the marker
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class IngestPlan:
 def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     """Needs no Ray, writes nothing, and raises for every fault that file headers show."""
     present = uris.list_files(store)
-    if uris.find_file(store) or (_MARKER not in present and any(f[0] != "." for f in present)):
+    if uris.find_file(store) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
         raise GeosemiError(f"{store} holds other files than a store. Choose an empty folder.")
     names = unique_names([scene.image.uri for scene in inventory.scenes])
     jobs = [TileJob(store, *pair) for pair in zip(names, inventory.scenes, strict=True)]
@@ -68,7 +67,7 @@ def run_ingest(plan: IngestPlan, on_progress: Callable[[int, int], None]) -> Sto
     """Ray must be running if the plan has pending tiles."""
     tiles = dict(plan.done)
     if plan.pending:
-        uris.write_bytes(uris.join(plan.store, _MARKER), b"")
+        uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
         on_progress(len(tiles), len(plan.jobs))
         for tile in map_on_cluster(write_tile, plan.pending):
             if plan.inventory.legend:

@@ -5,12 +5,27 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
+from datasets_ingest.uris import Entry
+
+STORE_MARKER = ".geosemi-store"
+RUN_MARKER = "geosemi-run.json"
+
+_HIDDEN = re.compile(r"(^|/)(\.|__MACOSX)")
 _EXTENSIONS = re.compile(r"(\.(tiff?|jp2|png|jpe?g|img|vrt))+$", re.IGNORECASE)
 
 
-def is_raster(relative_path: str) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) for part in relative_path.split("/"))
-    return not hidden and bool(_EXTENSIONS.search(relative_path))
+def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
+    """Without hidden files, or those of stores and runs, which users keep beside their data."""
+    ours = tuple(
+        path.removesuffix(marker)
+        for path in files
+        if (marker := path.rpartition("/")[2]) in (STORE_MARKER, RUN_MARKER) and path != marker
+    )
+    return {
+        path: entry
+        for path, entry in files.items()
+        if _EXTENSIONS.search(path) and not _HIDDEN.search(path) and not path.startswith(ours)
+    }
 
 
 def stem(path: str) -> str:

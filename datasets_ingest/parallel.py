@@ -39,6 +39,7 @@ def map_on_cluster(
     results = ray.data.from_items(rows, override_num_blocks=min(len(rows), 4096)).map(
         Runner, compute=pool, num_cpus=cpus, num_gpus=gpus
     )
+    results.context.enable_progress_bars = False
     for row in results.iter_rows():
         result = pickle.loads(row["result"])
         if isinstance(result, GeosemiError):

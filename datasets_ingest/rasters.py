@@ -135,7 +135,9 @@ class Image:
         crs = self.dataset.crs
         if not crs or not crs.is_projected:
             return None
-        return float(math.sqrt(abs(self.dataset.transform.determinant)) * crs.linear_units_factor[1])
+        return float(
+            math.sqrt(abs(self.dataset.transform.determinant)) * crs.linear_units_factor[1]
+        )
 
     def chunks(self) -> Iterator[Box]:
         """Boxes of bounded memory that cover the image, in the order that suits striped files."""

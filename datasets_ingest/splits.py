@@ -64,7 +64,7 @@ def _balance(counts: NDArray[np.int64], shares: NDArray[np.float64]) -> list[int
     def imbalance(choice: NDArray[np.int64]) -> tuple[int, float]:
         got = np.array([portions[choice == split].sum(axis=0) for split in range(len(shares))])
         never_trained = int((got[0] == 0).sum())
-        return never_trained, float((np.abs(got - shares[:, None]).sum() + (got == 0).sum()))
+        return never_trained, float(np.abs(got - shares[:, None]).sum() + (got == 0).sum())
 
     random = np.random.RandomState(0)  # unlike Generator, fixed across NumPy's versions
     draws = (random.permutation(np.repeat(range(len(shares)), sizes)) for _ in range(_CANDIDATES))

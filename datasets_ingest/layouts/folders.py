@@ -33,6 +33,7 @@ def _locate(path: str) -> tuple[str | None, _Place]:
     """Whether a file is one of the images or masks, and its place."""
     folders = path.split("/")[:-1]
     roles = [i for i, folder in enumerate(folders) if folded(folder) in ("images", "masks")]
+    role: str | None
     if roles:
         role = folded(folders.pop(roles[-1]))
     else:

@@ -80,6 +80,6 @@ def _find_scenes(rasters: Rasters) -> list[Scene]:
 LAYOUT = Layout(
     matches=lambda rasters: any(_STEM.fullmatch(stem(path)) and _city(path) for path in rasters),
     find_scenes=_find_scenes,
-    expected="MiniFrance's city folders, with tiles such as Nice/06-2014-1015-6335-LA93-0M50-E080.jp2.tif",
+    expected="MiniFrance's city folders, such as Nice/06-2014-1015-6335-LA93-0M50-E080.jp2.tif",
     legend=LEGEND,
 )

@@ -47,7 +47,9 @@ def _draw_scene(random: np.random.RandomState, size: int) -> tuple[NDArray[Any],
     image = np.zeros((3, size, size))
     for number, value in enumerate(values):
         colour, grain, strength = _LOOKS[value]
-        texture = random.randn(size // grain + 1, size // grain + 1)[rows // grain, columns // grain]
+        texture = random.randn(size // grain + 1, size // grain + 1)[
+            rows // grain, columns // grain
+        ]
         tint = np.array(colour) + 7 * random.randn(3)
         image[:, parcel == number] = tint[:, None] + strength * texture[parcel == number]
     image = image * random.uniform(0.9, 1.1) + 4 * random.randn(*image.shape)

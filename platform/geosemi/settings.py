@@ -1,15 +1,17 @@
 """The base of every part's config. A field is at once a flag, a YAML key and a line of help."""
 
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from collections.abc import Collection, Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, ValidationError
+from pydantic import BeforeValidator, ConfigDict, PositiveInt, ValidationError
 from pydantic.fields import FieldInfo
 
+from datasets_ingest import uris
 from datasets_ingest.documents import Record
 from datasets_ingest.errors import GeosemiError, suggest
 
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
+Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
 
 
 class Settings(Record):
@@ -18,18 +20,46 @@ class Settings(Record):
     )
 
     @classmethod
-    def keys(cls) -> dict[str, FieldInfo]:
+    def fields(cls) -> dict[str, FieldInfo]:
         return {field.alias or name: field for name, field in cls.model_fields.items()}
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
-        for key in values.keys() - cls.keys():
-            raise GeosemiError(f"There is no setting {key}. {suggest(key, cls.keys())}")
+        """From those of `values` that are this part's."""
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(
+                {k: values[k] for k in cls.fields() if values.get(k) is not None}
+            )
         except ValidationError as error:
             problem = error.errors()[0]
             message = problem["msg"].removeprefix("Input ")
             raise GeosemiError(
                 f"The setting {problem['loc'][0]} is {problem['input']!r}, but it {message}."
             ) from error
+
+
+def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise GeosemiError(f"There is no setting {key}. {suggest(key, known)}")
+
+
+def parse_settings(values: Mapping[str, Any], *parts: type[Settings]) -> list[Any]:
+    refuse_unknown(values, [key for part in parts for key in part.fields()])
+    return [part.parse(values) for part in parts]
+
+
+class DataConfig(Settings):
+    data: Uri | None = None
+    """A store, or raw files (a folder or zip) to ingest on first use. Default: $GEOSEMI_DATA."""
+    layout: str | None = None
+    """minifrance or folders. Default: recognised from the files."""
+    classes: Uri | None = None
+    """A CSV or YAML file of class values, names and colours. Default: inferred from the masks."""
+
+
+class DeviceConfig(Settings):
+    workers: PositiveInt | None = None
+    """Worker processes, with a GPU each where there are GPUs. Default: from the cluster."""
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    """auto is gpu where the cluster has, or can scale up to, GPUs."""

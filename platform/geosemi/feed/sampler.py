@@ -59,7 +59,9 @@ class _Pool:
 
     def _find_cells(self, area: Area) -> tuple[Cells, NDArray[np.int64]]:
         tile, legend = self._manifest.tiles[area.tile], self._manifest.legend
-        cells = tile.labelled_cells(area.box, legend) if self._labelled else tile.valid_cells(area.box)
+        cells = (
+            tile.labelled_cells(area.box, legend) if self._labelled else tile.valid_cells(area.box)
+        )
         return cells, np.cumsum(cell_pixels(cells))
 
     def draw(self, config: FeedConfig, step: int, slot: int) -> Sample:
@@ -67,12 +69,8 @@ class _Pool:
         area = self._areas[_choose(self._running_total, by_area)]
         cells, running_total = self._cells(area)
         cell = Box(*cells[_choose(running_total, by_cell)].tolist())
-        centre = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
-        top, left = (
-            max(start, min(middle - config.window // 2, end - config.window))
-            for middle, (start, end) in zip(centre, area.box.window, strict=True)
-        )
-        box = Box.square(top, left, config.window).clip(area.box)
+        row, column = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
+        box = area.box.square_around(row, column, config.window)
         return Sample(area, box, self._labelled, int(8 * turn) if config.augment else 0)
 
 
@@ -106,7 +104,9 @@ def validation_samples(manifest: Manifest, window: int, megapixels: float) -> li
     def has_labels(area: Area, box: Box) -> bool:
         return bool(((cells(area)[:, :2] < box[2:]) & (cells(area)[:, 2:] > box[:2])).all(1).any())
 
-    grid = [(area, box) for area in manifest.scorable("val") for box in area.box.cut(window, window)]
+    grid = [
+        (area, box) for area in manifest.scorable("val") for box in area.box.cut(window, window)
+    ]
     shuffled = (grid[i] for i in np.random.RandomState(0).permutation(len(grid)))
     chosen = islice(
         (pair for pair in shuffled if has_labels(*pair)), max(1, int(megapixels * 1e6 / window**2))

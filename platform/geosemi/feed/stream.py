@@ -21,7 +21,7 @@ from geosemi.feed.sampler import FeedConfig, Sampler
 _BLOCK_BYTES = 16 << 20
 _MAX_BLOCK_STEPS = 64
 # Ray Data plans every block before it yields the first, so a long run is a chain of datasets.
-_BLOCKS_A_DATASET = 1024
+_BLOCKS_A_DATASET = 512
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,16 @@ class Feed:
 
     def _dataset(self, shared: Any, rank: int, steps: range, block_steps: int) -> ray.data.Dataset:
         blocks = -(-len(steps) // block_steps)
-        dataset = ray.data.range(blocks, override_num_blocks=blocks).map_batches(
-            _read_block,
+        # Not range(): its own tasks would ask for a whole CPU, which a laptop cannot spare.
+        numbers = ray.data.from_items(list(range(blocks)), override_num_blocks=blocks)
+        dataset = numbers.map_batches(
+            _read_block,  # type: ignore[arg-type]  # Ray's annotation forgets fn_args
             batch_size=None,
             fn_args=([shared], rank, steps, block_steps),
             compute=ray.data.TaskPoolStrategy(size=self.readers),
             num_cpus=self.reader_cpus,
         )
+        dataset.context.enable_progress_bars = False
         options = dataset.context.execution_options
         options.preserve_order = True
         # Left alone, readers run ahead until the object store is full.
@@ -84,7 +87,9 @@ def _read_block(
 ) -> dict[str, NDArray[Any]]:
     """One row a step."""
     sampler, reader, workers = _open_feed(shared[0])
-    mine = [step for n in numbers["id"] for step in steps[n * block_steps : (n + 1) * block_steps]]
+    mine = [step for n in numbers["item"] for step in steps[n * block_steps : (n + 1) * block_steps]]
     windows = reader.read([sample for step in mine for sample in sampler.draw(step, rank, workers)])
-    columns = {name: a.reshape(len(mine), -1, *a.shape[1:]) for name, a in windows._asdict().items()}
+    columns = {
+        name: a.reshape(len(mine), -1, *a.shape[1:]) for name, a in windows._asdict().items()
+    }
     return {"step": np.array(mine), **columns}

@@ -54,12 +54,27 @@ class ModelCard(Document):
         table[: len(self.legend.classes)] = self.legend.values
         return table
 
-    def check_bands(self, source: str, bands: int) -> None:
+    def check_imagery(
+        self, source: str, bands: int, dtype: str, resolution: float | None
+    ) -> list[str]:
+        """Raises if the model cannot run on it. Returns warnings if its map would be doubtful."""
         if bands != len(self.bands.names):
             raise GeosemiError(
                 f"{source} has {bands} bands, but the model takes {len(self.bands.names)} "
                 f"({', '.join(self.bands.names)}). Give it those bands, in that order."
             )
+        warnings = []
+        if dtype != self.bands.dtype:
+            warnings.append(
+                f"Warning: {source} is {dtype}, but the model learnt from {self.bands.dtype}. "
+                "Its values must be on the same scale."
+            )
+        if resolution and self.resolution and not 2 / 3 < resolution / self.resolution < 3 / 2:
+            warnings.append(
+                f"Warning: {source} has {resolution:.3g} m a pixel, but the model learnt from "
+                f"{self.resolution:.3g} m. Resample it for a better map."
+            )
+        return warnings
 
 
 @dataclass(frozen=True)
@@ -72,7 +87,9 @@ class Model:
         uris.write_bytes(uris.join(uri, WEIGHTS), safetensors.torch.save(weights))
         self.card.write(uris.join(uri, CARD))
 
-    def sliding(self, config: PredictConfig, device: torch.device, threads: int = 1) -> SlidingWindows:
+    def sliding(
+        self, config: PredictConfig, device: torch.device, threads: int = 1
+    ) -> SlidingWindows:
         return SlidingWindows(
             self.network,
             Normaliser(self.card.bands, device),
@@ -90,7 +107,7 @@ class Model:
         """
         if pixels.ndim != 3:
             raise GeosemiError(f"The array has shape {pixels.shape}. Give (bands, height, width).")
-        self.card.check_bands("The array", len(pixels))
+        self.card.check_imagery("The array", len(pixels), pixels.dtype.name, None)
         data = np.ma.getdata(pixels)
         valid = ~np.ma.getmaskarray(pixels).all(axis=0) & finite_pixels(data)
         whole = Box(0, 0, *valid.shape)
@@ -110,7 +127,9 @@ def load_model(location: uris.Location) -> Model:
     folders = (root, uris.join(root, "model"))
     folder = next((f for f in folders if uris.find_file(uris.join(f, CARD))), None)
     if folder is None:
-        raise GeosemiError(f"{root} holds no {CARD}. Give the folder of a finished run, or its model/.")
+        raise GeosemiError(
+            f"{root} holds no {CARD}. Give the folder of a finished run, or its model/."
+        )
     card = ModelCard.read(uris.join(folder, CARD))
     network, weights = Segmenter(card.network), uris.join(folder, WEIGHTS)
     try:

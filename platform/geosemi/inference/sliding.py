@@ -93,7 +93,9 @@ class SlidingWindows:
         lefts = [left for left in lefts if panel.left - width < left < panel.right]
         weight = torch.outer(_tent(height), _tent(width)).unsqueeze(2).to(self._device)
         batch_size = max(1, _BATCH_PIXELS[self._device.type] // (height * width))
-        votes_hwk = torch.zeros(height, lefts[-1] + width - lefts[0], self._classes, device=self._device)
+        votes_hwk = torch.zeros(
+            height, lefts[-1] + width - lefts[0], self._classes, device=self._device
+        )
 
         for top, next_top in zip(tops, [*tops[1:], scene.bottom], strict=True):
             strip = Box(top, lefts[0], top + height, lefts[-1] + width)
@@ -112,7 +114,9 @@ class SlidingWindows:
                         votes_hwk[:, column].addcmul_(probabilities, weight)
 
             finished = Box(top, panel.left, next_top, panel.right)
-            yield _decide(finished, votes_hwk[finished.within(strip)], valid[finished.within(strip)])
+            yield _decide(
+                finished, votes_hwk[finished.within(strip)], valid[finished.within(strip)]
+            )
             kept = height - finished.height
             votes_hwk[:kept] = votes_hwk[finished.height :].clone()
             votes_hwk[kept:] = 0
@@ -124,7 +128,9 @@ class SlidingWindows:
         """(B, H, W, K) for some windows of one strip."""
         image = self._normalise(
             *(
-                torch.from_numpy(np.stack([array[..., column] for column in columns])).to(self._device)
+                torch.from_numpy(np.stack([array[..., column] for column in columns])).to(
+                    self._device
+                )
                 for array in (pixels, valid)
             )
         )

@@ -9,7 +9,9 @@ from datasets_ingest.documents import Record
 Confusion = NDArray[np.int64]  # (true class, predicted class) -> pixels
 
 
-def count_confusion(truth: NDArray[np.uint8], predicted: NDArray[np.uint8], classes: int) -> Confusion:
+def count_confusion(
+    truth: NDArray[np.uint8], predicted: NDArray[np.uint8], classes: int
+) -> Confusion:
     """Pixels whose truth is not a class index (unlabelled, nodata) do not count."""
     scored = truth < classes
     pairs = truth[scored].astype(np.intp) * classes + predicted[scored]

@@ -60,7 +60,9 @@ def _prefetch(raw_batches: Iterable[RawBatch], device: torch.device) -> Iterator
             if stream:
                 torch.cuda.set_stream(stream)  # for this thread
             for raw in raw_batches:
-                ready.put((raw, upload(raw.windows, device), stream.record_event() if stream else None))
+                ready.put(
+                    (raw, upload(raw.windows, device), stream.record_event() if stream else None)
+                )
                 if abandoned.is_set():
                     return
             ready.put(None)

@@ -71,7 +71,9 @@ class _Meter:
 
 
 class Loop:
-    def __init__(self, method: Method[Any], backend: TorchBackend, config: LoopConfig, seed: int) -> None:
+    def __init__(
+        self, method: Method[Any], backend: TorchBackend, config: LoopConfig, seed: int
+    ) -> None:
         self._method, self._backend, self._config, self._seed = method, backend, config, seed
         self._parts: dict[str, Stateful] = {**method.state, "gradient_scaler": backend.scaler}
         self.step = 0
@@ -108,7 +110,9 @@ class Loop:
             if batch.step != self.step:
                 raise RuntimeError(f"The feed gave step {batch.step} in place of {self.step}.")
             # Seeded afresh each step, so that a checkpoint needs no generator state.
-            torch.manual_seed(int(2**53 * uniforms("torch", self._seed, self.step, self._backend.rank)[0]))
+            torch.manual_seed(
+                int(2**53 * uniforms("torch", self._seed, self.step, self._backend.rank)[0])
+            )
             meter.add(self._method.step(batch), len(batch.image), waited)
             self.step += 1
 

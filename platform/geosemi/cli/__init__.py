@@ -1,0 +1,39 @@
+"""The command line: parses, prints errors, exits. Imports are late, so that --help is quick."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+
+import geosemi
+from geosemi.cli.commands import COMMANDS
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    listing = "\n".join(f"  {name:<10}{command.__doc__}" for name, command in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        "geosemi",
+        description=f"Learn from Earth imagery with few labels.\n\ncommands:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"geosemi {geosemi.__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="each has its --help")
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    name = parser.parse_args(words[:1] or ["--help"]).command
+
+    from datasets_ingest.errors import GeosemiError
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that clean-up runs
+    command = COMMANDS[name]
+    try:
+        command(
+            argparse.ArgumentParser(
+                f"geosemi {name}", description=command.__doc__, allow_abbrev=False
+            ),
+            words[1:],
+        )
+    except GeosemiError as error:
+        sys.exit(f"geosemi: error: {error}")
+    except KeyboardInterrupt:
+        print("geosemi: interrupted.", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,69 @@
+"""Image, truth and prediction side by side, with a legend."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from datasets_ingest.classes import NODATA, Legend
+from datasets_ingest.manifest import Bands
+from geosemi.figures.canvas import as_png, short
+
+_LEGEND_COLUMNS = 3
+_LEGEND_ENTRIES = 60
+
+
+class Panel(NamedTuple):
+    name: str
+    pixels: NDArray[Any]  # (C, H, W)
+    truth: NDArray[np.uint8]
+    predicted: NDArray[np.uint8]
+
+
+def _visible(panel: Panel, bands: Bands) -> NDArray[Any]:
+    """(H, W, 3) in 0..1: true colour where the bands are named so, else the first three."""
+    names = [name.lower() for name in bands.names]
+    known = [
+        rgb for rgb in (("red", "green", "blue"), ("b04", "b03", "b02")) if set(rgb) <= set(names)
+    ]
+    shown = (
+        [names.index(n) for n in known[0]] if known else [0, 1, 2] if len(names) > 2 else [0] * 3
+    )
+    valid = (panel.truth != NODATA)[..., None]
+    image = np.where(valid, np.moveaxis(panel.pixels[shown], 0, -1), np.nan)
+    if bands.dtype == "uint8":
+        image = image / 255
+    else:
+        mean, std = np.take(bands.mean, shown), np.take(bands.std, shown)
+        image = 0.45 + (image - mean) / (5 * np.maximum(std, 1e-12))
+    return np.nan_to_num(image, nan=1).clip(0, 1)
+
+
+@as_png
+def draw_panels(panels: Sequence[Panel], legend: Legend, bands: Bands) -> Figure:
+    colours = np.full((NODATA + 1, 3), 255, np.uint8)
+    colours[: len(legend.classes)] = [land_class.rgb for land_class in legend.classes]
+    entries = [(short(c.name, 44), c.colour) for c in legend.classes[:_LEGEND_ENTRIES]]
+    entries.append(("not labelled, or nodata", "white"))
+    height = 3 * len(panels) + 0.4 + 0.2 * -(-len(entries) // _LEGEND_COLUMNS)
+    figure = Figure(figsize=(9.3, height), layout="constrained")
+    grid = figure.subplots(len(panels), 3, squeeze=False)
+    for row, panel in zip(grid, panels, strict=True):
+        pictures = (_visible(panel, bands), colours[panel.truth], colours[panel.predicted])
+        for axes, picture in zip(row, pictures, strict=True):
+            axes.imshow(picture, interpolation="nearest")
+            axes.set(xticks=[], yticks=[])
+        row[0].set_ylabel(short(panel.name, 40))
+    for axes, title in zip(grid[0], ("Image", "Truth", "Prediction"), strict=True):
+        axes.set_title(title)
+    figure.legend(
+        [Patch(facecolor=colour, edgecolor="grey") for _, colour in entries],
+        [name for name, _ in entries],
+        loc="outside lower center",
+        ncols=_LEGEND_COLUMNS,
+        frameon=False,
+    )
+    return figure

@@ -1,0 +1,1 @@
+"""The Python API, and where Ray, MLflow and the parts meet."""

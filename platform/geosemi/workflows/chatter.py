@@ -1,0 +1,44 @@
+"""Sending what Ray and other libraries print to a log file."""
+
+import os
+import secrets
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
+
+
+@contextmanager
+def chatter_to(log: str | None) -> Iterator[None]:
+    """With no `log`, to a temporary file."""
+    with ExitStack() as stack:
+        if log and not uris.is_remote(log):
+            path = log
+        else:
+            path = os.path.join(tempfile.gettempdir(), f"geosemi-{secrets.token_hex(4)}.log")
+        if log and uris.is_remote(log):
+            stack.callback(_upload_log, path, log)
+        with uris.explained(path):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            # Never closed: Ray's log handlers keep hold of it.
+            file = open(path, "a", buffering=1, errors="backslashreplace")  # noqa: SIM115
+        sys.stderr.flush()
+        original = os.dup(2)  # Ray's C++ core and GDAL write to the descriptor itself
+        stack.callback(os.close, original)
+        stack.callback(os.dup2, original, 2)
+        os.dup2(file.fileno(), 2)
+        with redirect_stdout(file), redirect_stderr(file):
+            yield
+        if not log:
+            os.remove(path)  # kept after a failure
+
+
+def _upload_log(path: str, log: str) -> None:
+    with suppress(GeosemiError):  # if the bucket is what failed, that error is the one to show
+        earlier = uris.read_bytes(log) if uris.find_file(log) else b""
+        uris.write_bytes(log, earlier + Path(path).read_bytes())
+        os.remove(path)

@@ -1,0 +1,132 @@
+"""Joining the running Ray cluster, or starting an embedded one that stays on loopback."""
+
+import json
+import os
+import secrets
+import socket
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import ray
+from ray._private import ray_constants
+from ray._private.utils import read_ray_address
+from ray.exceptions import AuthenticationError
+
+import datasets_ingest
+import geosemi
+from datasets_ingest.errors import GeosemiError
+from geosemi.workflows.chatter import chatter_to
+from geosemi.workflows.loopback import LOOPBACK_ONLY, make_private_home
+from geosemi.workflows.terminal import Terminal
+from geosemi.workflows.waiting import explain_waiting
+
+PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
+
+# Never credentials: Ray shows a job's environment in its dashboard and logs.
+_FORWARDED = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION")
+
+_session_is_open = ContextVar("session_is_open", default=False)
+
+
+@contextmanager
+def ray_session(terminal: Terminal, log: str | None = None) -> Iterator[None]:
+    """Ray is connected inside, and what it prints goes to `log`. Sessions can nest."""
+    with ExitStack() as stack:
+        if not _session_is_open.get():
+            stack.callback(_session_is_open.reset, _session_is_open.set(True))
+            stack.enter_context(chatter_to(log))
+            if not ray.is_initialized():
+                if address := _running_cluster():
+                    stack.callback(ray.shutdown)
+                    _join(address)
+                else:
+                    _start_embedded(stack)
+            stack.enter_context(explain_waiting(terminal))
+        yield
+
+
+def _running_cluster() -> str | None:
+    address = os.environ.get("RAY_ADDRESS")
+    if address == "local":
+        return None
+    if not address or address == "auto":
+        last_started = read_ray_address()  # outlives a cluster that was killed
+        if last_started and _answers(last_started):
+            return last_started
+        if not address:
+            return None
+    if "://" in address:
+        raise GeosemiError(
+            "RAY_ADDRESS is a URL, which only `ray job submit` takes. Submit the job, or set it "
+            "to the head's HOST:PORT, or to `local` to run on this machine."
+        )
+    if not _answers(address):
+        raise GeosemiError(
+            f"No Ray cluster answers at RAY_ADDRESS={address}. Start it, or unset RAY_ADDRESS "
+            "to run on this machine."
+        )
+    return address
+
+
+def _answers(address: str) -> bool:
+    with suppress(OSError, ValueError):
+        url = urlsplit(f"//{address}")
+        if url.port:
+            socket.create_connection((url.hostname, url.port), timeout=5).close()
+            return True
+    return False
+
+
+def _join(address: str) -> None:
+    if address.startswith(("127.", "localhost:")):
+        ray_constants.ENABLE_RAY_CLUSTER = False  # else Ray swaps in an outward address
+    job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
+    variables = _worker_variables(uploaded="working_dir" in job)
+    # Ray refuses a variable that the job has set too.
+    variables = {k: v for k, v in variables.items() if k not in (job.get("env_vars") or {})}
+    try:
+        ray.init(address, runtime_env={"env_vars": variables})
+    except AuthenticationError as error:
+        raise GeosemiError(
+            f"The Ray cluster at {address} refused the connection. Set RAY_AUTH_TOKEN to its token."
+        ) from error
+
+
+def _start_embedded(stack: ExitStack) -> None:
+    home = stack.enter_context(tempfile.TemporaryDirectory(prefix="geosemi-home-"))
+    stack.enter_context(_environment(LOOPBACK_ONLY))
+    stack.callback(ray.shutdown)
+    # Workers get the real HOME back, for the user's credentials and caches.
+    variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}
+    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray caches the first it sees
+    ray_constants.ENABLE_RAY_CLUSTER = False  # was read from the environment at import
+    with _environment({"HOME": make_private_home(Path(home))}):
+        ray.init("local", include_dashboard=False, runtime_env={"env_vars": variables})
+
+
+def _worker_variables(uploaded: bool) -> dict[str, str]:
+    """Workers run the code that the driver runs, even if another copy is installed."""
+    roots = [package.parent for package in PACKAGES if package.parent.name != "site-packages"]
+    here = Path.cwd()
+    # An uploaded folder is every worker's working directory, but its path differs by node.
+    paths = [str(r.relative_to(here) if uploaded and r.is_relative_to(here) else r) for r in roots]
+    variables = {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    if paths:
+        variables["PYTHONPATH"] = os.pathsep.join([*paths, "${PYTHONPATH}"])
+    return variables
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(before)

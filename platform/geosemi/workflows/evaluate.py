@@ -1,0 +1,74 @@
+"""`geosemi evaluate`: score a saved model on labelled data that it did not learn from."""
+
+import os
+from typing import Any
+
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.manifest import Area, Manifest
+from datasets_ingest.names import RUN_MARKER
+from geosemi.inference.model import ModelCard, load_model
+from geosemi.inference.sliding import PredictConfig
+from geosemi.settings import DataConfig, DeviceConfig, parse_settings
+from geosemi.workflows import places
+from geosemi.workflows.connection import ray_session
+from geosemi.workflows.ingest import check_data, finish_data
+from geosemi.workflows.scoring import Metrics, Result, score_areas
+from geosemi.workflows.terminal import Terminal
+
+
+def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Result:
+    """Write metrics.json, figures and maps to `out`. `settings` are the command's flags."""
+    terminal, folder = Terminal(), uris.resolve(out)
+    settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
+    source, config, devices = parse_settings(settings, DataConfig, PredictConfig, DeviceConfig)
+    if not source.data:
+        raise GeosemiError("There is nothing to score on. Give --data, or set GEOSEMI_DATA.")
+    if RUN_MARKER in uris.list_files(folder):
+        raise GeosemiError(f"{folder} holds a training run and its scores. Choose another --out.")
+    loaded = load_model(model)
+    checked = check_data(source, places.store_for(source.data, folder))
+    with ray_session(terminal):
+        store = finish_data(checked, terminal)
+        _check_fits(loaded.card, store.manifest, terminal)
+        splits = _unseen_areas(loaded.card, store.manifest, terminal)
+        scores = score_areas(loaded, store, splits, folder, config, devices, terminal)
+    metrics = Metrics.publish(folder, loaded.card, store, scores, generated=False)
+    terminal.say(f"\n{metrics.table()}\n\nScores, figures and maps are in {folder}")
+    return Result(folder, metrics.model_dump(mode="json"))
+
+
+def _check_fits(card: ModelCard, manifest: Manifest, terminal: Terminal) -> None:
+    bands = manifest.bands
+    for warning in card.check_imagery(
+        manifest.source, len(bands.names), bands.dtype, manifest.resolution
+    ):
+        terminal.say(warning)
+    for value in set(card.legend.values) & set(manifest.legend.ignored):
+        raise GeosemiError(
+            f"{manifest.source} ignores the mask value {value}, which is a class of the model. "
+            "Give --classes the file that the model was trained with."
+        )
+    legend = card.legend.ignoring(manifest.legend.ignored)
+    for tile in manifest.tiles:
+        if tile.labels:
+            legend.check_covers(tile.labels.source, tile.labels.counts)
+
+
+def _unseen_areas(card: ModelCard, manifest: Manifest, terminal: Terminal) -> dict[str, list[Area]]:
+    splits = {"val": manifest.split("val"), "test": manifest.split("test")}
+    if manifest.fingerprint() == card.data_fingerprint:
+        return splits
+    if "test" in manifest.held_out:
+        terminal.say("The data names no test split, so all of its labels are scored, as test.")
+        splits = {"val": [], "test": [a for a in manifest.areas if a.split != "unlabeled"]}
+    seen = {i for i, tile in enumerate(manifest.tiles) if tile.checksum in card.trained_on}
+    if left_out := seen & {area.tile for areas in splits.values() for area in areas}:
+        terminal.say(f"Leaving out {len(left_out)} tiles that the model was trained on.")
+    splits = {name: [a for a in areas if a.tile not in seen] for name, areas in splits.items()}
+    if not any(area.labelled_pixels for areas in splits.values() for area in areas):
+        raise GeosemiError(
+            f"{manifest.source} has no labelled tile that the model was not trained on. Give "
+            "other data, or exactly the data of the training run."
+        )
+    return splits

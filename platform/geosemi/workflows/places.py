@@ -1,0 +1,33 @@
+"""Where things go when the user does not say."""
+
+import os
+import secrets
+from datetime import datetime
+
+from datasets_ingest import uris
+from datasets_ingest.manifest import digest
+
+
+def runs_root() -> str:
+    return uris.resolve(os.environ.get("GEOSEMI_RUNS") or "runs")
+
+
+def local_runs_root() -> str:
+    """For SQLite, which cannot live in a bucket."""
+    return uris.resolve("runs") if uris.is_remote(runs_root()) else runs_root()
+
+
+def new_run(recipe: str) -> str:
+    return uris.join(runs_root(), f"{recipe}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}")
+
+
+def stores_root(out: str) -> str:
+    """Beside the runs, and in the bucket if the run is, so that every node can read it."""
+    root = runs_root()
+    if uris.is_remote(out) and not uris.is_remote(root):
+        root = out.rpartition("/")[0] if out.count("/") > 2 else out
+    return uris.join(root, "stores")
+
+
+def store_for(source: str, out: str) -> str:
+    return uris.join(stores_root(out), f"{uris.name(source)}-{digest(source)[:8]}")

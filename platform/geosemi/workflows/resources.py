@@ -1,0 +1,131 @@
+"""Fitting work to the cluster. Ray waits for ever on a request that cannot be met, so check."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import ray
+from ray._private.state import state as cluster_state
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.recipes.config import ComputeConfig
+from geosemi.settings import DeviceConfig
+
+_MAX_THREADS = 16  # small convolutions gain nothing beyond
+_MAX_READERS = 4
+_MAX_PREDICT_THREADS = 4  # each holds a batch's activations
+_UNLIMITED_NODES = 10_000
+
+
+class NodeGroup(NamedTuple):
+    cpus: int
+    gpus: int
+    nodes: int = 1
+
+
+class TrainPlan(NamedTuple):
+    workers: int
+    gpu: bool
+    threads: int
+    worker_cpus: float
+    readers: int
+    reader_cpus: float
+
+    def __str__(self) -> str:
+        each = "a GPU" if self.gpu else f"{self.threads} CPU thread{'s' * (self.threads > 1)}"
+        return (
+            f"{self.workers} workers with {each} each"
+            if self.workers > 1
+            else f"1 worker with {each}"
+        )
+
+
+class PredictPlan(NamedTuple):
+    workers: int
+    gpu: bool
+    threads: int
+    worker_cpus: float
+
+
+@dataclass(frozen=True)
+class Capacity:
+    live: list[NodeGroup]
+    most: list[NodeGroup]  # what the autoscaler may grow to
+
+    @classmethod
+    def of_cluster(cls) -> "Capacity":
+        def group(resources: dict[str, float], nodes: int) -> NodeGroup:
+            return NodeGroup(int(resources.get("CPU", 0)), int(resources.get("GPU", 0)), nodes)
+
+        live = [group(node["Resources"], 1) for node in ray.nodes() if node["Alive"]]
+        autoscaler = cluster_state.get_cluster_config()
+        most = [
+            group(dict(g.resources), g.max_count if g.max_count >= 0 else _UNLIMITED_NODES)
+            for g in (autoscaler.node_group_configs if autoscaler else ())
+            if g.max_count
+        ]
+        return cls(live, most or live)
+
+    @property
+    def cpus(self) -> int:
+        return sum(group.cpus * group.nodes for group in self.most)
+
+    @property
+    def gpus(self) -> int:
+        return sum(group.gpus * group.nodes for group in self.most if group.cpus)
+
+    def uses_gpu(self, config: DeviceConfig) -> bool:
+        return config.device == "gpu" or (config.device == "auto" and self.gpus > 0)
+
+    def check(self, config: DeviceConfig) -> None:
+        workers = config.workers or 1
+        kind, present = ("GPU", self.gpus) if self.uses_gpu(config) else ("CPU", self.cpus)
+        if workers > present:
+            fix = (
+                f"Use --workers {present}"
+                if present
+                else "Use --device cpu"
+                if self.cpus
+                else "Add a node"
+            )
+            raise GeosemiError(
+                f"--workers {workers} needs a {kind} for each worker, but the Ray cluster has, or "
+                f"can scale up to, {present} {kind}s. {fix}, or a larger cluster."
+            )
+
+    def _cpus_beside_a_gpu(self) -> float:
+        return min(1.0, *(g.cpus / g.gpus / 2 for g in self.most if g.gpus and g.cpus))
+
+    def _threads_each(self, workers: int, most: int) -> int:
+        for groups in (self.live, self.most):
+            for threads in range(most, 0, -1):
+                if sum(group.cpus // threads * group.nodes for group in groups) >= workers:
+                    return threads
+        return 1
+
+    def plan_training(self, config: ComputeConfig, batch_size: int) -> TrainPlan:
+        """Workers reserve less CPU than they use: with none left, Ray Data would never read."""
+        self.check(config)
+        if not self.uses_gpu(config):
+            workers, readers = config.workers or 1, config.readers or 1
+            threads = self._threads_each(workers, _MAX_THREADS)
+            return TrainPlan(
+                workers, False, threads, threads - 0.5, readers, round(0.25 / readers, 4)
+            )
+        live_gpus = max(1, sum(group.gpus for group in self.live))
+        workers = config.workers or max(n for n in range(1, live_gpus + 1) if batch_size % n == 0)
+        worker_cpus = self._cpus_beside_a_gpu()
+        spare = self.cpus / workers - worker_cpus
+        readers = config.readers or max(1, min(_MAX_READERS, int(spare)))
+        return TrainPlan(
+            workers, True, 1, worker_cpus, readers, min(1, int(spare / readers * 100) / 100)
+        )
+
+    def plan_prediction(self, config: DeviceConfig, scenes: int) -> PredictPlan:
+        self.check(config)
+        if self.uses_gpu(config):
+            workers = config.workers or max(1, sum(group.gpus for group in self.live))
+            return PredictPlan(min(workers, scenes), True, 1, self._cpus_beside_a_gpu())
+        fitting = sum(max(1, g.cpus // _MAX_PREDICT_THREADS) for g in self.live if g.cpus)
+        workers = min(config.workers or max(1, fitting), scenes)
+        threads = self._threads_each(workers, _MAX_PREDICT_THREADS)
+        return PredictPlan(workers, False, threads, threads - 0.5)

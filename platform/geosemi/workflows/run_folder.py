@@ -1,0 +1,100 @@
+"""OUT: the files of one run, and whether a command may continue it."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, ClassVar
+
+import yaml
+from pydantic import Field
+
+from datasets_ingest import uris
+from datasets_ingest.documents import Document
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.names import RUN_MARKER
+from geosemi.recipes.config import Recipe, TrainConfig
+from geosemi.training.checkpoints import Checkpoints
+
+CONFIG = "config.yaml"
+LOG = "ray.log"
+_OUTPUTS = (CONFIG, "metrics.json", "model/", "checkpoints/", "figures/", "predictions/")
+
+
+class RunRecord(Document):
+    """Its version is that of the whole folder."""
+
+    FORMAT: ClassVar[str] = "geosemi-run"
+    VERSION: ClassVar[int] = 1
+
+    recipe: str
+    settings: dict[str, Any]
+    data_fingerprint: str
+    mlflow_run: Annotated[str, Field(pattern=r"^\w+$")]
+
+
+class RunFolder:
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        self.checkpoints = Checkpoints(self.path("checkpoints"))
+        if uris.find_file(uri):
+            raise GeosemiError(f"{uri} is a file. Give --out a folder.")
+        files = uris.list_files(uri)
+        self.record = RunRecord.read(self.path(RUN_MARKER)) if RUN_MARKER in files else None
+        if not self.record and (taken := [f for f in files if f.startswith(_OUTPUTS)]):
+            raise GeosemiError(
+                f"{uri} holds {taken[0]}, but is not a geosemi run. Choose another --out."
+            )
+
+    def path(self, name: str) -> str:
+        return uris.join(self.uri, name)
+
+    def check_config(self, recipe: Recipe, config: TrainConfig) -> None:
+        if self.record:
+            differences = config.differences(recipe.configure(self.record.settings, "cpu"))
+            if self.record.recipe != recipe.name:
+                differences.insert(0, f"the recipe there is {self.record.recipe}")
+            if differences:
+                raise GeosemiError(
+                    f"{self.uri} holds a run with another config: {'; '.join(differences[:5])}. "
+                    f"Choose another --out, or resume with --config {self.path(CONFIG)}."
+                )
+
+    def check_data(self, source: str, fingerprint: str) -> None:
+        if self.record and self.record.data_fingerprint != fingerprint:
+            raise GeosemiError(
+                f"{self.uri} holds a run on other data: the pixels, labels or splits of {source} "
+                "differ. Choose another --out."
+            )
+
+    def claim(self, recipe: Recipe, config: TrainConfig, fingerprint: str, mlflow_run: str) -> None:
+        settings = config.flat()
+        self.record = RunRecord(
+            recipe=recipe.name,
+            settings=settings,
+            data_fingerprint=fingerprint,
+            mlflow_run=mlflow_run,
+        )
+        self.record.write(self.path(RUN_MARKER))
+        text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+        uris.write_bytes(self.path(CONFIG), f"# geosemi train {recipe.name}\n{text}".encode())
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Against a second command on this machine. S3 has no lock that a kill would release."""
+        if uris.is_remote(self.uri):
+            yield
+            return
+        with uris.explained(self.uri):
+            os.makedirs(self.uri, exist_ok=True)
+            folder = os.open(self.uri, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise GeosemiError(
+                    f"Another command is training into {self.uri}. Wait, or choose another --out."
+                ) from None
+            yield
+        finally:
+            os.close(folder)

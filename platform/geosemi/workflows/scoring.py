@@ -1,0 +1,132 @@
+"""Whole tiles of a store -> predictions/, figures/ and scores."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from datasets_ingest import uris
+from datasets_ingest.classes import to_indices
+from datasets_ingest.documents import Document
+from datasets_ingest.geometry import Box
+from datasets_ingest.manifest import Area
+from datasets_ingest.rasters import gdal_env, open_dataset
+from datasets_ingest.store import Store, WindowReader
+from geosemi.figures.charts import draw_confusion
+from geosemi.figures.panels import Panel, draw_panels
+from geosemi.inference.maps import MapJob
+from geosemi.inference.model import Model, ModelCard
+from geosemi.inference.sliding import PredictConfig
+from geosemi.metrics.segmentation import Scores, score
+from geosemi.settings import DeviceConfig
+from geosemi.workflows.mapping import map_scenes
+from geosemi.workflows.terminal import Terminal
+
+METRICS = "metrics.json"
+_PANELS = 4
+_PANEL_SIDE = 768
+
+
+class Metrics(Document):
+    FORMAT: ClassVar[str] = "geosemi-metrics"
+    VERSION: ClassVar[int] = 1
+
+    model_step: int
+    data_fingerprint: str
+    generated_data: bool
+    val: Scores | None
+    test: Scores | None  # None where the data has no test labels
+
+    @classmethod
+    def publish(
+        cls, out: str, card: ModelCard, store: Store, scores: Mapping[str, Scores], generated: bool
+    ) -> Self:
+        metrics = cls(
+            model_step=card.step,
+            data_fingerprint=store.manifest.fingerprint(),
+            generated_data=generated,
+            val=scores.get("val"),
+            test=scores.get("test"),
+        )
+        metrics.write(uris.join(out, METRICS))
+        return metrics
+
+    @property
+    def splits(self) -> dict[str, Scores]:
+        return {name: scores for name, scores in (("val", self.val), ("test", self.test)) if scores}
+
+    def table(self) -> str:
+        splits = self.splits.values()
+        names = next(iter(splits)).per_class
+        rows: list[tuple[str, list[float | None]]] = [
+            *((f"IoU, {name}", [s.per_class[name].iou for s in splits]) for name in names),
+            ("OA", [scores.oa for scores in splits]),
+            ("mIoU", [scores.miou for scores in splits]),
+        ]
+        lines = ["".join(f"{split:>8}" for split in self.splits)]
+        for name, values in rows:
+            lines.append(
+                "".join(f"{'-' if v is None else f'{v:.3f}':>8}" for v in values) + f"  {name}"
+            )
+        if not self.test:
+            lines.append(
+                "The data has no test labels. Validation chose the model, so its scores flatter it."
+            )
+        return "\n".join(lines)
+
+
+class Result(NamedTuple):
+    out: str
+    metrics: dict[str, Any]  # as in metrics.json
+
+
+def score_areas(
+    model: Model,
+    store: Store,
+    splits: Mapping[str, Sequence[Area]],
+    out: str,
+    config: PredictConfig,
+    devices: DeviceConfig,
+    terminal: Terminal,
+) -> dict[str, Scores]:
+    """The test tiles get maps. So do the validation tiles, where only they have labels."""
+    shown = "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
+    mapped = {area.tile for area in (*splits["test"], *splits[shown])}
+    scored: dict[int, list[tuple[str, Box]]] = {tile: [] for tile in mapped}
+    for split, areas in splits.items():
+        for area in areas:
+            if area.labelled_pixels:
+                scored.setdefault(area.tile, []).append((split, area.box))
+    jobs = {}
+    for tile, boxes in sorted(scored.items()):
+        image, mask = store.files(tile)
+        stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
+        job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
+        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes))
+    confusions = map_scenes(model, list(jobs.values()), config, devices, terminal)
+    scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
+
+    for split, of_split in scores.items():
+        uris.write_bytes(
+            uris.join(out, "figures", f"confusion_{split}.png"), draw_confusion(of_split, split)
+        )
+    labelled = [area for area in splits[shown] if area.labelled_pixels]
+    spread = np.unique(np.linspace(0, len(labelled) - 1, _PANELS).round().astype(int))
+    panels = [
+        _panel(model.card, store, labelled[i], str(jobs[labelled[i].tile].map)) for i in spread
+    ]
+    picture = draw_panels(panels, model.card.legend, store.manifest.bands)
+    uris.write_bytes(uris.join(out, "figures", f"panels_{shown}.png"), picture)
+    return scores
+
+
+def _panel(card: ModelCard, store: Store, area: Area, map_uri: str) -> Panel:
+    """A crop around labelled ground, with the prediction read back from the finished map."""
+    tile = store.manifest.tiles[area.tile]
+    cells = tile.labelled_cells(area.box, store.manifest.legend)
+    top, left = cells[len(cells) // 2, :2].tolist()
+    box = area.box.square_around(top, left, _PANEL_SIDE)
+    with gdal_env(sidecars=False), open_dataset(map_uri) as finished:
+        pixels, truth = WindowReader(card.legend).read(store.files(area.tile), box)
+        values = finished.read(1, window=box.window).astype(np.int32)
+    return Panel(tile.name, pixels, truth, to_indices(values, card.legend.index_table()))

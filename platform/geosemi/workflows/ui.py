@@ -1,0 +1,71 @@
+"""`geosemi ui`: MLflow's web UI on the tracked runs."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import webbrowser
+from contextlib import suppress
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, TrackingServer
+from geosemi.workflows import places
+from geosemi.workflows.terminal import Terminal
+
+
+def open_ui(port: int, browser: bool) -> None:
+    """Serves a local database on loopback until interrupted. A server has its own UI."""
+    terminal, server = Terminal(), TrackingServer(places.local_runs_root())
+    if server.is_web:
+        terminal.say(f"MLflow is at {server}")
+        if browser:
+            webbrowser.open(str(server))
+        return
+    if server.database and not server.database.exists():
+        raise GeosemiError(
+            f"{server.database} does not exist. Run this where you trained, or set GEOSEMI_RUNS."
+        )
+    if not 0 < port < 65536 or _listens(port):
+        raise GeosemiError(f"Port {port} is in use or out of range. Choose another with --port.")
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(
+            [
+                sys.executable,
+                "-m",
+                "mlflow",
+                "server",
+                *SERVER_FLAGS,
+                "--port",
+                str(port),
+                "--no-serve-artifacts",
+            ],
+            env=os.environ | SERVER_VARIABLES | {"MLFLOW_BACKEND_STORE_URI": server.uri},
+            stdout=log,
+            stderr=log,
+            start_new_session=True,  # it has children, and they must all end with us
+        )
+        try:
+            while process.poll() is None and not _listens(port):
+                time.sleep(0.2)
+            if process.poll() is None:
+                terminal.say(f"MLflow is at http://127.0.0.1:{port}  (Ctrl-C stops it)")
+                if browser:
+                    webbrowser.open(f"http://127.0.0.1:{port}")
+                process.wait()
+            log.seek(0)
+            last_line = log.read().strip().rpartition("\n")[2].replace(server.uri, str(server))
+            raise GeosemiError(f"The MLflow server on {server} stopped: {last_line}")
+        except KeyboardInterrupt:
+            terminal.say("Stopped.")
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGTERM)
+            process.wait()
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
