@@ -14,7 +14,7 @@ from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import MANIFEST, Manifest, Tile
 from datasets_ingest.rasters import Image, open_dataset, reading
 
-_OPEN_FILES = 48  # a reader's; several threads' readers stay below the usual limit of 1,024
+_OPEN_FILES = 256  # closing a file also drops its decoded blocks from GDAL's cache
 
 
 class TileFiles(NamedTuple):

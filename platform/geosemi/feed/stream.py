@@ -4,6 +4,7 @@ Each worker runs a pipeline of its own for its slots. Ray Train's splitting of o
 out whole blocks, which would tie a worker's samples to the block size.
 """
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,6 +14,7 @@ import numpy as np
 import ray
 import ray.data
 from numpy.typing import NDArray
+from ray.data._internal.execution.execution_callback import ExecutionCallback
 
 from datasets_ingest.store import Store
 from geosemi.feed.reader import RawBatch, SampleReader, Windows
@@ -22,6 +24,20 @@ _BLOCK_BYTES = 16 << 20
 _MAX_BLOCK_STEPS = 64
 # Ray Data plans every block before it yields the first, so a long run is a chain of datasets.
 _BLOCKS_A_DATASET = 512
+_SECONDS_A_SCHEDULING_ROUND = 0.05
+
+
+class _Pace(ExecutionCallback):
+    """When the readers are far enough ahead, Ray Data's scheduler spins without a pause.
+
+    It runs in the training process, where that takes a whole core and the interpreter lock.
+    """
+
+    _next_round = 0.0
+
+    def on_execution_step(self, executor: object) -> None:
+        time.sleep(max(0.0, self._next_round - time.monotonic()))
+        self._next_round = time.monotonic() + _SECONDS_A_SCHEDULING_ROUND
 
 
 @dataclass(frozen=True)
@@ -66,6 +82,7 @@ class Feed:
             num_cpus=self.reader_cpus,
         )
         dataset.context.enable_progress_bars = False
+        dataset.context.custom_execution_callback_classes = [_Pace]
         options = dataset.context.execution_options
         options.preserve_order = True
         # Left alone, readers run ahead until the object store is full.
@@ -87,7 +104,9 @@ def _read_block(
 ) -> dict[str, NDArray[Any]]:
     """One row a step."""
     sampler, reader, workers = _open_feed(shared[0])
-    mine = [step for n in numbers["item"] for step in steps[n * block_steps : (n + 1) * block_steps]]
+    mine = [
+        step for n in numbers["item"] for step in steps[n * block_steps : (n + 1) * block_steps]
+    ]
     windows = reader.read([sample for step in mine for sample in sampler.draw(step, rank, workers)])
     columns = {
         name: a.reshape(len(mine), -1, *a.shape[1:]) for name, a in windows._asdict().items()

@@ -42,10 +42,9 @@ class ModelCard(Document):
 
     @property
     def nodata(self) -> int:
-        """A map value that is no class: the masks' own, where they have one that fits."""
-        limit = 255 if max(self.legend.values) < 255 else 65_535
+        """A map value that is no class: the masks' own, where they have a usual one."""
         choices = [value for value in (0, 255) if value in self.legend.ignored]
-        return next(v for v in (*choices, 255, 0, limit) if v not in self.legend.values)
+        return next(v for v in (*choices, 255, 0, *range(254, 0, -1)) if v not in self.legend.values)
 
     def value_table(self) -> NDArray[Any]:
         """Class index, or NODATA, -> the value in a map."""

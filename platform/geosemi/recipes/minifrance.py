@@ -30,9 +30,9 @@ RECIPE = Recipe(
             BerundaConfig(width=16, learning_rate=2e-3, schedule="cosine", lambda_=1),
             FeedConfig(window=64, batch_size=8),
             LoopConfig(
-                steps=2400, log_every=50, val_every=200, val_megapixels=2.5, checkpoint_every=200
+                steps=1800, log_every=50, val_every=200, val_megapixels=2.5, checkpoint_every=200
             ),
-            PredictConfig(predict_window=256),
+            PredictConfig(),
         ),
     },
     generate=generate_minifrance,

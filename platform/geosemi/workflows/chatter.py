@@ -1,6 +1,8 @@
 """Sending what Ray and other libraries print to a log file."""
 
+import io
 import os
+import re
 import secrets
 import sys
 import tempfile
@@ -10,6 +12,21 @@ from pathlib import Path
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+# Ray Train says this once a second on a cluster with no dashboard, such as the embedded one.
+_NOISE = "State API may be temporarily unavailable"
+
+
+class _LogFile(io.TextIOWrapper):
+    _dropped = False
+
+    def write(self, text: str) -> int:
+        ends_dropped_line = self._dropped and text == "\n"
+        self._dropped = _NOISE in text
+        if not (self._dropped or ends_dropped_line):
+            super().write(_COLOURS.sub("", text))
+        return len(text)
 
 
 @contextmanager
@@ -25,7 +42,7 @@ def chatter_to(log: str | None) -> Iterator[None]:
         with uris.explained(path):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             # Never closed: Ray's log handlers keep hold of it.
-            file = open(path, "a", buffering=1, errors="backslashreplace")  # noqa: SIM115
+            file = _LogFile(io.FileIO(path, "a"), "utf-8", "backslashreplace", line_buffering=True)
         sys.stderr.flush()
         original = os.dup(2)  # Ray's C++ core and GDAL write to the descriptor itself
         stack.callback(os.close, original)

@@ -3,8 +3,10 @@
 import json
 import os
 import secrets
+import signal
 import socket
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -40,11 +42,14 @@ def ray_session(terminal: Terminal, log: str | None = None) -> Iterator[None]:
             stack.callback(_session_is_open.reset, _session_is_open.set(True))
             stack.enter_context(chatter_to(log))
             if not ray.is_initialized():
+                on_terminate = signal.getsignal(signal.SIGTERM)
                 if address := _running_cluster():
                     stack.callback(ray.shutdown)
                     _join(address)
                 else:
                     _start_embedded(stack)
+                if callable(on_terminate) and threading.current_thread() is threading.main_thread():
+                    signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
             stack.enter_context(explain_waiting(terminal))
         yield
 

@@ -103,7 +103,7 @@ def _until_done(events: Queue, outcome: Future[object]) -> Iterator[tuple[str, A
     heard = time.monotonic()
     while not (outcome.done() and events.empty()):
         with suppress(Empty):
-            yield events.get(timeout=0.5)
+            yield events.get(timeout=1)
             heard = time.monotonic()
         if time.monotonic() > heard + _SECONDS_OF_SILENCE:
             yield "silence", None

@@ -13,8 +13,12 @@ from geosemi.workflows.terminal import Terminal
 
 def describe_free_resources() -> str:
     free, total = ray.available_resources(), ray.cluster_resources()
-    counts = [f"{free.get(kind, 0):g} of {total.get(kind, 0):g} {kind}s" for kind in ("CPU", "GPU")]
-    return " and ".join(counts)
+    counts = [
+        f"{free.get(kind, 0):g} of {total.get(kind, 0):g} {kind}s"
+        for kind in ("CPU", "GPU")
+        if kind in total
+    ]
+    return " and ".join(counts) or "no CPUs"
 
 
 @contextmanager

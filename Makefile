@@ -1,0 +1,33 @@
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(abspath $(VENV))/bin
+# The install is editable, so an environment last used with another checkout is installed again.
+INSTALLED := $(VENV)/.installed-$(shell pwd | cksum | cut -d' ' -f1)
+
+.PHONY: demo test lint install constraints
+
+demo: install
+	env -u GEOSEMI_DATA "$(BIN)/python" jobs/minifrance_semisup.py
+
+test: lint
+	"$(BIN)/python" -m pytest
+
+lint: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("geosemi needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x "$(BIN)/pip" || $(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/pip" install --constraint constraints.txt --editable '.[dev]'
+	rm -f "$(VENV)"/.installed-*
+	touch "$@"
+
+# Pins what is installed. CUDA's wheels are left to torch, since they differ by platform.
+constraints:
+	echo '# The versions that the tests pass with, on Python 3.11. `make constraints` writes this file.' > constraints.txt
+	"$(BIN)/pip" freeze --exclude-editable | grep -viE '^(nvidia|cuda|triton)' >> constraints.txt

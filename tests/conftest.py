@@ -1,0 +1,24 @@
+import os
+
+import pytest
+
+# No test may reach a real account, cluster or server that the developer's shell points at.
+for name in list(os.environ):
+    if name.startswith(("AWS_", "GEOSEMI_", "MLFLOW_", "RAY_")):
+        del os.environ[name]
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+    CPL_AWS_AUTODETECT_EC2="NO",
+    MLFLOW_DISABLE_TELEMETRY="true",
+    MLFLOW_MODEL_CATALOG_URI="",
+    RAY_ADDRESS="local",
+)
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture(autouse=True)
+def runs_in_a_temporary_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("GEOSEMI_RUNS", str(tmp_path / "runs"))

@@ -1,0 +1,140 @@
+"""The local cluster, S3, the feed and ingest on Ray."""
+
+import ipaddress
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+import psutil
+import pytest
+import ray
+from commands import DEADLINE, GEOSEMI, run, started, wait_until
+
+from datasets_ingest import uris
+from datasets_ingest.store import open_store
+from geosemi.feed import stream
+from geosemi.feed.reader import SampleReader
+from geosemi.feed.sampler import FeedConfig, Sampler
+from geosemi.workflows.connection import ray_session
+from geosemi.workflows.terminal import Terminal
+from support import ingest_here, make_model, write_dataset, write_raster, write_scene
+
+
+def test_every_server_listens_on_loopback_alone(cluster):
+    addresses = set()
+    for process in cluster.processes():
+        with suppress(psutil.NoSuchProcess):
+            addresses |= {c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"}
+    assert addresses
+    assert all(ipaddress.ip_address(a.removeprefix("::ffff:")).is_loopback for a in addresses), (
+        addresses
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "variables", "message"),
+    [
+        ("s3://no-such-bucket/x", {}, "s3://no-such-bucket/x: the bucket does not exist"),
+        ("s3://geosemi/nothing", {}, "s3://geosemi/nothing does not exist"),
+        (
+            "s3://geosemi/data",
+            {"AWS_SECRET_ACCESS_KEY": "hunter2"},
+            "s3://geosemi/data: access is denied",
+        ),
+        (
+            "s3://geosemi/data",
+            {"AWS_ACCESS_KEY_ID": "hunter2"},
+            "s3://geosemi/data: access is denied",
+        ),
+    ],
+)
+def test_s3_faults_are_told_apart(cluster, tmp_path, source, variables, message):
+    result = run(
+        GEOSEMI, "ingest", source, tmp_path / "s", fails=True, env=cluster.variables | variables
+    )
+    assert message in result.stderr
+    assert "hunter2" not in result.stderr
+
+
+def test_a_killed_ingest_continues_where_it_stopped(cluster, tmp_path):
+    for seed in range(16):
+        write_scene(tmp_path / "d", f"t{seed}", seed, shape=(1500, 1500))
+    store = "s3://geosemi/stores/killed"
+    with started(tmp_path / "log", GEOSEMI, "ingest", tmp_path / "d", store) as process:
+        done = wait_until(lambda: uris.list_files(f"{store}/tiles"), process, pause=0.02)
+    assert not uris.find_file(f"{store}/manifest.json")
+    assert "tiles are there already" in run(GEOSEMI, "ingest", tmp_path / "d", store).stdout
+    assert done.items() <= uris.list_files(f"{store}/tiles").items()
+    assert (
+        open_store(store).manifest.fingerprint()
+        == ingest_here(tmp_path / "d").manifest.fingerprint()
+    )
+
+
+def test_damage_in_the_middle_of_a_file_stops_the_ingest_with_its_name(cluster, tmp_path):
+    image, _ = write_scene(tmp_path / "d", "a", shape=(600, 600))
+    path = write_raster(tmp_path / "d/images/a.tif", image, compress="deflate")
+    content = path.read_bytes()
+    path.write_bytes(content[:200_000] + bytes(50_000) + content[250_000:])
+    error = run(GEOSEMI, "ingest", tmp_path / "d", tmp_path / "s", fails=True).stderr
+    assert error.startswith(f"geosemi: error: {path} cannot be read")
+
+
+def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length(
+    cluster, tmp_path, monkeypatch
+):
+    local = ingest_here(write_dataset(tmp_path / "d", bands=5, dtype="uint16"))
+    for path, entry in uris.list_files(local.uri).items():
+        uris.copy(entry.uri, f"s3://geosemi/stores/feed/{path}")
+    store, config = open_store("s3://geosemi/stores/feed"), FeedConfig(window=32, batch_size=4)
+    monkeypatch.setattr(stream, "_MAX_BLOCK_STEPS", 2)
+    monkeypatch.setattr(stream, "_BLOCKS_A_DATASET", 3)
+
+    def first_batches(rank, workers):
+        feed = stream.Feed(store, config, True, workers, readers=2, reader_cpus=0.25)
+        return list(islice(feed.batches(rank, range(5, 10**15)), 9))
+
+    with ray_session(Terminal()):
+        alone, *pair = first_batches(0, 1), first_batches(0, 2), first_batches(1, 2)
+        sampler, reader = Sampler(local.manifest, config, True), SampleReader(local, 32)
+        for step, whole, first, second in zip(range(5, 14), alone, *pair, strict=True):
+            assert whole.step == first.step == second.step == step
+            for expected, ours, a, b in zip(
+                reader.read(sampler.draw(step)),
+                whole.windows,
+                first.windows,
+                second.windows,
+                strict=True,
+            ):
+                assert ours.dtype == expected.dtype
+                assert np.array_equal(ours, expected)
+                assert np.array_equal(np.concatenate([a[:2], b[:2], a[2:], b[2:]]), expected)
+
+
+def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
+    error = run(
+        GEOSEMI, "train", "minifrance_semisup", "--workers", 4096, "--batch-size", 4096, fails=True
+    ).stderr
+    assert "--workers 4096 needs a" in error
+
+    make_model().save(str(tmp_path / "model"))
+    write_scene(tmp_path, "a")
+    command = (
+        GEOSEMI,
+        "predict",
+        tmp_path / "model",
+        tmp_path / "images",
+        "--out",
+        tmp_path / "maps",
+    )
+    with ray_session(Terminal()):
+        other_job = ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}])
+        ray.get(other_job.ready())
+        with started(tmp_path / "log", *command) as process:
+            wait_until(
+                lambda: "Waiting for the Ray cluster, where 0 of" in (tmp_path / "log").read_text(),
+                process,
+            )
+            ray.util.remove_placement_group(other_job)
+            assert process.wait(DEADLINE) == 0
+    assert (tmp_path / "maps/a.tif").exists()

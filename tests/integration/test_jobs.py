@@ -1,0 +1,212 @@
+"""The main job on a real cluster, with its data and checkpoints in S3, and what can befall it."""
+
+import json
+import shutil
+from contextlib import suppress
+
+import mlflow
+import numpy as np
+import psutil
+import pytest
+import rasterio
+from commands import DEADLINE, GEOSEMI, run, started, wait_until
+from sklearn.metrics import accuracy_score, jaccard_score
+
+import geosemi
+from datasets_ingest import uris
+from datasets_ingest.layouts import take_inventory
+from datasets_ingest.names import stem
+from geosemi.training.checkpoints import Checkpoints
+from support import PROJECT, make_scene, write_dataset
+from training_support import assert_identical
+
+JOB = ["python", "jobs/minifrance_semisup.py"]
+SHORT = [
+    *("--workers=2", "--steps=120", "--width=4", "--window=48"),
+    *("--log-every=10", "--checkpoint-every=10", "--val-every=60"),
+]
+
+
+@pytest.fixture(scope="module")
+def unbroken(running_cluster, tmp_path_factory):
+    """Submitted from an empty folder, by a shell that knows only where Ray is."""
+    variables = {
+        k: v for k, v in running_cluster.variables.items() if k.startswith(("RAY_", "PATH"))
+    }
+    result = run(
+        "ray",
+        "job",
+        "submit",
+        "--",
+        *JOB,
+        *SHORT,
+        env=variables,
+        cwd=tmp_path_factory.mktemp("shell"),
+    )
+    return next(
+        line[5:] for line in result.stdout.splitlines() if line.startswith("Run: ")
+    ), result.stdout
+
+
+def read_json(*path):
+    return json.loads(uris.read_bytes(uris.join(*path)))
+
+
+def mlflow_run(out):
+    (found,) = mlflow.search_runs(
+        search_all_experiments=True, filter_string=f"tags.out = '{out}'", output_format="list"
+    )
+    return found
+
+
+def test_the_bare_job_leaves_maps_and_scores_that_agree(cluster, unbroken):
+    out, printed = unbroken
+    assert out.startswith("s3://geosemi/runs/")
+    assert "on 2 workers" in printed
+    assert "INFO" not in printed.partition("Training")[2].partition("mIoU\n")[0]
+    legend, truths, predictions = geosemi.load_model(out).card.legend, [], []
+    for scene in take_inventory(str(cluster.data)).scenes:
+        if scene.split == "test":
+            content = uris.read_bytes(f"{out}/predictions/{stem(scene.image.uri)}.tif")
+            with (
+                rasterio.MemoryFile(content) as memory,
+                memory.open() as ours,
+                rasterio.open(scene.mask.uri) as mask,
+            ):
+                assert (ours.shape, ours.crs, ours.transform) == (
+                    mask.shape,
+                    mask.crs,
+                    mask.transform,
+                )
+                labelled = np.isin(mask.read(1), legend.values)
+                truths.append(mask.read(1)[labelled])
+                predictions.append(ours.read(1)[labelled])
+    pair, test = (
+        (np.concatenate(truths), np.concatenate(predictions)),
+        read_json(out, "metrics.json")["test"],
+    )
+    assert test["pixels"] == len(pair[0])
+    assert test["oa"] == pytest.approx(accuracy_score(*pair))
+    assert test["miou"] == pytest.approx(
+        jaccard_score(*pair, labels=np.unique(pair[0]), average="macro")
+    )
+
+
+def test_mlflow_has_the_whole_run_and_a_model_that_loads(cluster, unbroken):
+    out, _ = unbroken
+    found, metrics = mlflow_run(out), read_json(out, "metrics.json")
+    assert found.info.status == "FINISHED"
+    assert found.data.params["clusters"] == "10"
+    assert found.data.tags["data.fingerprint"] == metrics["data_fingerprint"]
+    assert found.data.tags["data.generated"] == "false"
+    assert "version.torch" in found.data.tags
+    assert found.data.metrics["test/miou"] == metrics["test"]["miou"]
+    assert found.data.metrics.keys() > {
+        "loss/kmeans_regulariser",
+        "speed/samples_per_second",
+        "speed/data_wait_share",
+    }
+    assert any(key.startswith("test_iou/01_") for key in found.data.metrics)
+    figures = {
+        file.path for file in mlflow.MlflowClient().list_artifacts(found.info.run_id, "figures")
+    }
+    assert figures > {"figures/confusion_test.png", "figures/panels_test.png"}
+    pixels = make_scene(shape=(70, 300))[0]
+    logged = mlflow.pyfunc.load_model(f"models:/{found.outputs.model_outputs[0].model_id}")
+    assert np.array_equal(logged.predict(pixels), geosemi.load_model(out).predict(pixels))
+
+
+def test_no_secret_is_printed_logged_or_tracked(cluster, unbroken):
+    out, printed = unbroken
+    texts = [uris.read_bytes(f"{out}/{name}").decode() for name in ("ray.log", "config.yaml")]
+    everything = "".join([printed, cluster.printed, *texts, str(mlflow_run(out).to_dictionary())])
+    for name in ("AWS_SECRET_ACCESS_KEY", "AWS_ACCESS_KEY_ID", "RAY_AUTH_TOKEN"):
+        assert cluster.variables[name] not in everything
+
+
+def assert_same_as_unbroken(out, unbroken):
+    weights = (
+        uris.read_bytes(f"{folder}/model/weights.safetensors") for folder in (out, unbroken[0])
+    )
+    assert next(weights) == next(weights)
+    ours, theirs = (Checkpoints(f"{f}/checkpoints").load_latest(print) for f in (out, unbroken[0]))
+    assert_identical(ours["parts"]["network"], theirs["parts"]["network"])
+    found = mlflow_run(out)
+    assert found.info.status == "FINISHED"
+    history = mlflow.MlflowClient().get_metric_history(found.info.run_id, "loss/total")
+    expected = [(step, values["loss/total"]) for step, values in theirs["history"]]
+    assert sorted((metric.step, metric.value) for metric in history) == expected
+
+
+def train_workers(cluster):
+    found = []
+    for process in cluster.processes():
+        with suppress(psutil.NoSuchProcess):
+            if "ray::RayTrainWorker" in " ".join(process.cmdline()):
+                found.append(process)
+    return found
+
+
+def test_a_killed_worker_changes_nothing(cluster, unbroken, tmp_path):
+    out = "s3://geosemi/runs/killed-worker"
+    with started(
+        tmp_path / "log", GEOSEMI, "train", "minifrance_semisup", *SHORT, "--out", out
+    ) as driver:
+        wait_until(Checkpoints(f"{out}/checkpoints").steps, driver)
+        train_workers(cluster)[-1].kill()
+        assert driver.wait(DEADLINE) == 0, (tmp_path / "log").read_text()
+    assert "A worker failed. Training restarted from step" in (tmp_path / "log").read_text()
+    assert_same_as_unbroken(out, unbroken)
+
+
+def test_a_killed_driver_and_a_half_written_checkpoint_change_nothing(cluster, unbroken, tmp_path):
+    out = "s3://geosemi/runs/killed-driver"
+    command = (GEOSEMI, "train", "minifrance_semisup", *SHORT, "--out", out)
+    checkpoints = Checkpoints(f"{out}/checkpoints")
+    with started(tmp_path / "log", *command) as driver:
+        wait_until(lambda: len(checkpoints.steps()) > 1, driver)
+        workers = train_workers(cluster)
+    assert not psutil.wait_procs(workers, DEADLINE)[1]
+    *_, earlier, last = checkpoints.steps()
+    latest = f"{out}/checkpoints/step-{last:08d}.safetensors"
+    uris.write_bytes(latest, uris.read_bytes(latest)[:50_000])
+
+    printed = run(*command).stdout
+    assert f"Passing over {latest}" in printed
+    assert f"Resuming from step {earlier}" in printed
+    assert_same_as_unbroken(out, unbroken)
+    assert "has finished already" in run(*command).stdout
+
+
+def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbroken, tmp_path):
+    out, _ = unbroken
+    run(GEOSEMI, "evaluate", out, "--out", tmp_path / "scores", "--workers", 1)
+    assert read_json(str(tmp_path), "scores/metrics.json") == read_json(out, "metrics.json")
+    images = [s.image.uri for s in take_inventory(str(cluster.data)).scenes if s.split == "test"][
+        :2
+    ]
+    run(GEOSEMI, "predict", f"{out}/model", *images, "--out", tmp_path / "maps", "--confidence")
+    for name in map(stem, images):
+        assert (tmp_path / f"maps/{name}.tif").read_bytes() == uris.read_bytes(
+            f"{out}/predictions/{name}.tif"
+        )
+        assert (tmp_path / f"maps/{name}.confidence.tif").exists()
+
+
+def test_uploaded_code_wins_on_workers_and_the_paper_profile_runs(cluster, tmp_path):
+    for folder in ("jobs", "platform", "datasets_ingest"):
+        shutil.copytree(
+            PROJECT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    method = tmp_path / "platform/geosemi/methods/berunda.py"
+    method.write_text(method.read_text().replace('"kmeans_regulariser"', '"edited"'))
+    flags = ["--profile", "paper", "--steps", "2", "--batch-size", "1", "--data", "s3://geosemi/data/small"]
+    for path, entry in uris.list_files(str(write_dataset(tmp_path / "small"))).items():
+        uris.copy(entry.uri, f"s3://geosemi/data/small/{path}")
+    out = "s3://geosemi/runs/uploaded"
+    run(
+        "ray", "job", "submit", "--working-dir", ".", "--", *JOB, *flags, "--out", out, cwd=tmp_path
+    )
+    found = mlflow_run(out)
+    assert np.isfinite(found.data.metrics["loss/edited"])
+    assert (found.data.params["window"], found.data.params["width"]) == ("512", "64")

@@ -1,0 +1,111 @@
+"""No cluster and no set-up: embedded Ray and SQLite."""
+
+import json
+import socket
+import sys
+import time
+import urllib.request
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import rasterio
+import torch
+from commands import DEADLINE, GEOSEMI, run, started, wait_until
+from mlflow import MlflowClient
+
+from datasets_ingest.geometry import Box
+from geosemi.inference.maps import MapJob, map_scene
+from geosemi.inference.sliding import PredictConfig
+from support import PROJECT, make_model, make_scene, place
+
+
+def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, monkeypatch):
+    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=PROJECT)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "installed")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "installed"))
+    monkeypatch.delenv("GEOSEMI_RUNS")
+    monkeypatch.chdir(tmp_path)
+    where = "import geosemi, datasets_ingest; print(geosemi.__file__, datasets_ingest.__file__)"
+    assert run(sys.executable, "-c", where).stdout.count(str(tmp_path / "installed")) == 2
+
+    result = run(GEOSEMI, "train", "minifrance_semisup", "--method", "supervised", "--steps", 100)
+    lines = result.stdout.splitlines()
+    assert "GENERATED" in lines[0]
+    assert "GENERATED" in lines[-1]
+    assert result.stderr == ""
+    (out,) = tmp_path.glob("runs/minifrance_semisup-*")
+    assert json.loads((out / "metrics.json").read_text())["test"]["miou"] > 0.6
+    assert len(list(out.glob("predictions/*.tif"))) == 8
+    assert "Started a local Ray instance" in (out / "ray.log").read_text()
+    (tracked,) = MlflowClient(f"sqlite:///{tmp_path}/runs/mlflow.db").search_runs(["1"])
+    assert (tracked.info.status, tracked.data.tags["data.generated"]) == ("FINISHED", "true")
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with started(tmp_path / "ui.log", GEOSEMI, "ui", "--port", port, "--no-browser") as ui:
+        try:
+            wait_until(lambda: f"127.0.0.1:{port}" in (tmp_path / "ui.log").read_text(), ui)
+            url = f"http://127.0.0.1:{port}/api/2.0/mlflow/runs/get?run_id={tracked.info.run_id}"
+            assert json.load(urllib.request.urlopen(url))["run"]["info"]["status"] == "FINISHED"
+        finally:
+            servers = psutil.Process(ui.pid).children(recursive=True)
+            ui.terminate()
+            assert ui.wait(DEADLINE) == 0
+    assert not psutil.wait_procs(servers, 30)[1]
+
+
+def write_full_size_tile(folder):
+    """Striped LZW, as large tiles are distributed."""
+    image, mask = make_scene(shape=(500, 10_000), values=range(1, 13))
+    for kind, pixels in (("images", image), ("masks", mask[None])):
+        (folder / kind).mkdir(parents=True)
+        profile = {"count": len(pixels), "dtype": "uint8", "crs": "EPSG:2154", "transform": place()}
+        with rasterio.open(
+            folder / kind / "big.tif", "w", "GTiff", 10_000, 10_000, compress="lzw", **profile
+        ) as file:
+            for top in range(0, 10_000, 500):
+                file.write(np.roll(pixels, top, axis=2), window=((top, top + 500), (0, 10_000)))
+
+
+def test_a_full_size_tile_needs_under_2_gb_in_any_process_and_leaves_no_seam(tmp_path):
+    write_full_size_tile(tmp_path / "d")
+    flags = ["--steps=10", "--width=2", "--window=512", "--batch-size=2", "--overlap=0.1"]
+    peaks = {}
+    with started(
+        tmp_path / "log",
+        GEOSEMI,
+        "train",
+        "minifrance_semisup",
+        "--data",
+        tmp_path / "d",
+        "--out",
+        tmp_path / "out",
+        *flags,
+    ) as driver:
+        while driver.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                for process in (top := psutil.Process(driver.pid), *top.children(recursive=True)):
+                    peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+            time.sleep(0.25)
+    assert driver.returncode == 0, (tmp_path / "log").read_text()
+    assert len(peaks) > 5
+    assert max(peaks.values()) < 2e9
+    metrics = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert abs(metrics["test"]["pixels"] - 15e6) < 2e6
+
+    model = make_model(range(1, 13), window=512, per_pixel=True)
+    job = MapJob(str(tmp_path / "d/images/big.tif"), str(tmp_path / "map.tif"))
+    map_scene(
+        job, model.card, model.sliding(PredictConfig(precision="float32"), torch.device("cpu"))
+    )
+    with rasterio.open(job.image) as image, rasterio.open(job.map) as ours, torch.no_grad():
+        assert ours.shape == (10_000, 10_000)
+        for box in Box(0, 0, 10_000, 10_000).cut(250, 10_000):
+            pixels = (torch.from_numpy(image.read(window=box.window))[None] - 110.0) / 50
+            logits = model.network(pixels.contiguous(memory_format=torch.channels_last))[0]
+            chosen = torch.from_numpy(ours.read(window=box.window)).long() - 1
+            # The class of the whole-image map, or one that ties with it in float32.
+            assert (logits.amax(0) - logits.gather(0, chosen)).max() < 1e-6

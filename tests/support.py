@@ -1,0 +1,107 @@
+"""Making small data sets, stores and models."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import torch
+from affine import Affine
+
+from datasets_ingest.classes import infer_legend
+from datasets_ingest.ingest import plan_ingest, run_ingest
+from datasets_ingest.layouts import take_inventory
+from datasets_ingest.manifest import Bands
+from datasets_ingest.tiling import write_tile
+from geosemi.inference.model import Model, ModelCard
+from geosemi.nets.segmenter import NetworkSpec, Segmenter
+
+PROJECT = Path(__file__).resolve().parents[1]
+REAL_DATA = PROJECT.parent / "shared" / "data"
+needs_real_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="../shared/data is absent")
+
+
+def place(number=0, resolution=0.5):
+    """Ground of its own for each number."""
+    return Affine(resolution, 0, 700_000 + 10_000 * number, 0, -resolution, 6_600_000)
+
+
+def write_raster(path, pixels, transform=None, crs="EPSG:2154", driver="GTiff", **profile):
+    pixels = pixels[None] if pixels.ndim == 2 else pixels
+    count, height, width = pixels.shape
+    profile |= {"count": count, "height": height, "width": width, "dtype": pixels.dtype}
+    if crs:
+        profile |= {"crs": crs, "transform": transform or place()}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with rasterio.open(path, "w", driver=driver, **profile) as file:
+        file.write(pixels)
+    return path
+
+
+def read_raster(path):
+    with rasterio.open(path) as file:
+        return file.read()
+
+
+def make_scene(seed=0, bands=3, dtype="uint8", shape=(80, 96), values=(1, 2, 3)):
+    """Squares whose brightness tells their class."""
+    random = np.random.default_rng(seed)
+    squares = random.integers(len(values), size=[-(-side // 16) for side in shape])
+    index = squares.repeat(16, 0).repeat(16, 1)[: shape[0], : shape[1]]
+    image = 30 + 180 * index / len(values) + random.integers(20, size=(bands, *shape))
+    scale = {"uint8": 1, "uint16": 250, "int16": -100}.get(dtype, 0.004)
+    return (image * scale).astype(dtype), np.take(values, index).astype(
+        np.min_scalar_type(max(values))
+    )
+
+
+def write_scene(folder, name, seed=0, masked=True, **scene):
+    image, mask = make_scene(seed, **scene)
+    write_raster(folder / "images" / f"{name}.tif", image, place(seed))
+    if masked:
+        write_raster(folder / "masks" / f"{name}.tif", mask, place(seed))
+    return image, mask
+
+
+def write_dataset(root, **scene):
+    splits = ["labeled"] * 2 + ["unlabeled"] * 2 + ["val"] + ["test"] * 2
+    for seed, split in enumerate(splits):
+        write_scene(root / split, f"scene{seed}", seed, split != "unlabeled", **scene)
+    return root
+
+
+def ingest_here(source, store=None, classes=None):
+    """The whole ingest, with this process writing the tiles in place of Ray's."""
+    store = Path(store or f"{source}-store")
+    inventory = take_inventory(str(source), classes=classes and str(classes))
+    pending = plan_ingest(inventory, str(store)).pending
+    store.mkdir(exist_ok=True)
+    (store / ".geosemi-store").touch()
+    for job in pending:
+        write_tile(job)
+    return run_ingest(plan_ingest(inventory, str(store)), print)
+
+
+def make_model(values=(1, 2, 3), bands=3, ignored=(), window=48, per_pixel=False):
+    """Untrained. A per-pixel model must give the same map however a scene is cut up."""
+    torch.manual_seed(0)
+    names = tuple(f"band {i}" for i in range(bands))
+    card = ModelCard(
+        network=NetworkSpec(width=4, bands=bands, classes=len(values)),
+        legend=infer_legend("test", values, ()).ignoring(ignored),
+        bands=Bands(names=names, dtype="uint8", mean=(110,) * bands, std=(50,) * bands),
+        resolution=0.5,
+        window=window,
+        method="supervised",
+        step=0,
+        data_fingerprint="",
+        trained_on=(),
+    )
+    if per_pixel:
+        return Model(card, torch.nn.Conv2d(bands, len(values), 1))
+    network = Segmenter(card.network)
+    with torch.no_grad():  # with batch statistics, its map has every class and fine detail
+        network.head.bias.zero_()
+        for _ in range(30):
+            network(torch.randn(2, bands, 32, 32))
+    return Model(card, network.eval())

@@ -1,0 +1,114 @@
+"""What the commands do before Ray starts."""
+
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import ray
+
+import geosemi
+from geosemi.cli import main
+from geosemi.recipes import find_recipe
+from geosemi.recipes.config import all_settings
+from geosemi.workflows.run_folder import RunFolder
+from support import PROJECT, make_model, read_raster, write_dataset, write_scene
+
+
+@pytest.fixture(autouse=True)
+def project(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_dataset(tmp_path / "data")
+    make_model().save(str(tmp_path / "model"))
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)
+
+
+def refusal(command, capsys):
+    with pytest.raises(SystemExit) as stopped:
+        main(command.split())
+    assert stopped.value.code
+    assert not ray.is_initialized()
+    return f"{stopped.value.code}{capsys.readouterr().err}"
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "geosemi", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "predict" in result.stdout
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert not imported & {"torch", "ray", "mlflow", "numpy"}
+
+
+def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys):
+    with pytest.raises(SystemExit):
+        main(["train", "--help"])
+    shown, manual = capsys.readouterr().out, (PROJECT / "docs/training.md").read_text()
+    for key, field in all_settings().items():
+        assert field.description
+        assert f"--{key.replace('_', '-')}" in shown
+        assert f"`--{key.replace('_', '-')}`" in manual
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train minifrance", "Did you mean minifrance_semisup?"),
+        ("train minifrance_semisup --step 3", "Did you mean --steps?"),
+        ("train minifrance_semisup --data nowhere", "nowhere does not exist"),
+        ("train minifrance_semisup --config none.yaml", "none.yaml does not exist"),
+        ("train minifrance_semisup --data data --classes none.csv", "none.csv does not exist"),
+        ("train minifrance_semisup --data data --out .", "is not a geosemi run"),
+        ("ingest data/val/images/scene4.tif store", "is a single file"),
+        ("predict data data --out maps", "holds no model.json"),
+        ("predict model nowhere --out maps", "nowhere does not exist"),
+        (
+            "predict model data/val --out maps",
+            "masks/scene4.tif has 1 bands, but the model takes 3",
+        ),
+        ("evaluate model --out scores", "Give --data"),
+        ("ui", "mlflow.db does not exist"),
+    ],
+)
+def test_mistakes_end_in_a_message(command, message, capsys):
+    assert message in refusal(command, capsys)
+
+
+@pytest.mark.parametrize("folder", ["images", "masks"])
+def test_a_map_never_replaces_the_users_files(tmp_path, folder, capsys):
+    image, mask = write_scene(tmp_path / "own", "a")
+    assert "would overwrite" in refusal(f"predict model own/images --out own/{folder}", capsys)
+    assert (read_raster("own/images/a.tif") == image).all()
+    assert (read_raster("own/masks/a.tif") == mask).all()
+
+
+def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp_path, capsys):
+    recipe, run = find_recipe("minifrance_semisup"), RunFolder(str(tmp_path / "run"))
+    run.claim(recipe, recipe.configure({"data": "data"}, "cpu"), "abc", "0")
+    command = "train minifrance_semisup --data data --out run"
+    assert "seed is 0 there and 1 here" in refusal(f"{command} --seed 1", capsys)
+    with run.locked():
+        assert "Another command is training" in refusal(command, capsys)
+    with pytest.raises(geosemi.GeosemiError, match="holds a run on other data"):
+        RunFolder(run.uri).check_data("data", "def")
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "message"),
+    [
+        ("MLFLOW_TRACKING_URI", "http://me:hunter2@{}", "MLflow at http://{} failed (no answer)"),
+        ("RAY_ADDRESS", "{}", "No Ray cluster answers at RAY_ADDRESS={}"),
+        ("AWS_ENDPOINT_URL", "http://{}", "s3://bucket/data/manifest.json: S3 could not be reached"),
+    ],
+)
+def test_a_server_that_is_down_is_reported(monkeypatch, capsys, variable, value, message):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        monkeypatch.setenv(variable, value.format(address))
+        data = "s3://bucket/data" if variable.startswith("AWS") else "data"
+        said = refusal(f"train minifrance_semisup --data {data}", capsys)
+    assert message.format(address) in said
+    assert "hunter2" not in said

@@ -1,0 +1,100 @@
+import pytest
+import yaml
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.recipes import find_recipe
+from geosemi.recipes.config import ComputeConfig, given_settings
+from geosemi.settings import DeviceConfig
+from geosemi.workflows.resources import Capacity, NodeGroup
+
+RECIPE = find_recipe("minifrance_semisup")
+
+
+def configure(file=None, **flags):
+    return RECIPE.configure(given_settings(file, {"data": "d"} | flags), "cpu")
+
+
+def test_the_paper_profile_is_the_papers_setting():
+    config = configure(profile="paper").flat()
+    assert config["steps"] * config["batch_size"] == 450 * 5000
+    expected = {"method": "berunda-late", "window": 512, "width": 64, "learning_rate": 1e-4}
+    expected |= {"schedule": "constant", "lambda": 5, "clusters": 10, "alpha": 1}
+    assert {key: config[key] for key in expected} == expected
+
+
+def test_flags_override_the_file_which_overrides_the_recipe(tmp_path):
+    (tmp_path / "c.yaml").write_text("steps: 7\nlambda: 2\nlearning-rate: 1e-3\naugment: no\n")
+    config = configure(tmp_path / "c.yaml", lambda_=3)
+    assert (config.loop.steps, config.options.lambda_, config.options.learning_rate) == (7, 3, 1e-3)
+    assert (config.feed.augment, config.options.width) == (False, 16)
+
+
+@pytest.mark.parametrize("method", ["supervised", "berunda-late"])
+def test_a_saved_config_gives_the_same_config(tmp_path, method):
+    config = configure(method=method, profile="paper", workers=2)
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(config.flat()))
+    assert configure(tmp_path / "c.yaml") == config
+
+
+def test_only_the_machines_and_the_datas_place_may_change_on_resume():
+    assert configure(workers=2, data="elsewhere").differences(configure()) == []
+    assert configure(seed=1).differences(configure()) == ["seed is 0 there and 1 here"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"lamda": 1}, "no setting lamda. Did you mean lambda?"),
+        ({"method": "berunda"}, "Did you mean berunda-late?"),
+        ({"method": "supervised", "clusters": 4}, "supervised has no setting clusters"),
+        ({"steps": "0"}, "steps is '0', but it should be greater than 0"),
+        ({"steps": ""}, "steps is ''"),
+        ({"lambda_": "nan"}, "lambda is 'nan'"),
+        ({"profile": "gpu"}, "should be 'paper' or 'cpu'"),
+        ({"workers": 3}, "Make --batch-size a multiple of --workers"),
+        ({"data": "gs://bucket"}, "gs:// is not supported"),
+        ({"data": "s3://key:hunter2@bucket"}, "holds only a bucket and a path"),
+    ],
+)
+def test_mistakes_are_explained(flags, message):
+    with pytest.raises(GeosemiError) as raised:
+        configure(**flags)
+    assert message in str(raised.value)
+    assert "hunter2" not in str(raised.value)
+
+
+def cluster(*nodes, most=None):
+    live = [NodeGroup(*node) for node in nodes]
+    return Capacity(live, [NodeGroup(*group) for group in most] if most else live)
+
+
+@pytest.mark.parametrize(
+    ("capacity", "workers", "expected"),
+    [
+        (cluster((1, 0)), None, (1, False, 1)),
+        (cluster((2, 0)), None, (1, False, 2)),
+        (cluster((2, 0)), 2, (2, False, 1)),
+        (cluster((0, 0), (4, 0), (4, 0)), 2, (2, False, 4)),
+        (cluster((2, 2)), None, (2, True, 1)),
+        (cluster((32, 6)), None, (4, True, 1)),
+        (cluster((0, 0), most=[(0, 0, 1), (8, 1, 8)]), 8, (8, True, 1)),
+    ],
+)
+def test_a_plan_leaves_cpus_for_its_readers(capacity, workers, expected):
+    plan = capacity.plan_training(ComputeConfig(workers=workers), batch_size=8)
+    assert (plan.workers, plan.gpu, plan.threads) == expected
+    assert min(plan.worker_cpus, plan.reader_cpus) > 0
+    assert plan.workers * (plan.worker_cpus + plan.readers * plan.reader_cpus) <= capacity.cpus
+
+
+@pytest.mark.parametrize(
+    ("capacity", "config", "message"),
+    [
+        (cluster((2, 0)), {"workers": 4}, "2 CPUs. Use --workers 2"),
+        (cluster((2, 0)), {"device": "gpu"}, "0 GPUs. Use --device cpu"),
+        (cluster((0, 0), most=[(8, 1, 3)]), {"workers": 4}, "3 GPUs. Use --workers 3"),
+    ],
+)
+def test_a_request_that_cannot_be_met_is_refused(capacity, config, message):
+    with pytest.raises(GeosemiError, match=message):
+        capacity.plan_prediction(DeviceConfig(**config), scenes=9)
