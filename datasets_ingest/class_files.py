@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from difflib import get_close_matches
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -62,11 +63,12 @@ def _column(text: str) -> str:
 
 def _check_columns(uri: str, where: str, columns: list[str]) -> None:
     for column in filter(None, columns):
-        if column not in _COLUMNS:
+        # Other columns are the user's notes, but a misspelt one must not pass for that.
+        if column not in _COLUMNS and get_close_matches(column, _COLUMNS, cutoff=0.8):
             raise GeosemiError(
                 f"{uri}, {where}: {column!r} is unknown. {suggest(column, _COLUMNS)}"
             )
-        if columns.count(column) > 1:
+        if column in _COLUMNS and columns.count(column) > 1:
             raise GeosemiError(f"{uri}, {where}: {column} is given twice. Keep one.")
 
 

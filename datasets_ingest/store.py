@@ -37,9 +37,9 @@ class Store:
 
 
 def is_store(uri: str) -> bool:
-    manifest = uris.join(uri, MANIFEST)
+    manifest = uris.find_file(uri, MANIFEST)
     # Users' own data can come with a manifest.json too.
-    return bool(uris.find_file(manifest)) and Manifest.FORMAT.encode() in uris.read_bytes(manifest)
+    return manifest is not None and Manifest.FORMAT.encode() in uris.read_bytes(manifest.uri)
 
 
 def open_store(uri: str) -> Store:

@@ -117,8 +117,10 @@ def _entry(uri: str, info: dict[str, Any]) -> Entry:
     return Entry(uri, f"{info['size']}:{info.get('ETag') or info.get('mtime')}")
 
 
-def find_file(uri: str) -> Entry | None:
-    with explained(uri):
+def find_file(*parts: str) -> Entry | None:
+    """A failure is blamed on the first part, which is the one that the user gave."""
+    uri = join(*parts)
+    with explained(parts[0]):
         try:
             info = filesystem(uri).info(uri)
         except (FileNotFoundError, NotADirectoryError):

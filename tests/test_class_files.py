@@ -16,6 +16,7 @@ YAML = "0: {ignore: yes}\n1: {name: Forêt, colour: '#008000'}\n10: {name: no, c
         ("c.csv", CSV.replace(",", "\t").encode("utf-16")),
         ("c.csv", f"sep=;\nMy classes\n\n{CSV.replace(',', ' ; ')};;;\n".encode()),
         ("c.csv", CSV.replace("value,name", "ID,Name").replace("10,", "10.0,").encode()),
+        ("c.csv", CSV.replace("\n", ",remarks\n").encode()),
         ("c.yaml", YAML.encode()),
         ("c.YML", YAML.encode("utf-16")),
     ],

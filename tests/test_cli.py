@@ -100,7 +100,7 @@ def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp
     [
         ("MLFLOW_TRACKING_URI", "http://me:hunter2@{}", "MLflow at http://{} failed (no answer)"),
         ("RAY_ADDRESS", "{}", "No Ray cluster answers at RAY_ADDRESS={}"),
-        ("AWS_ENDPOINT_URL", "http://{}", "s3://bucket/data/manifest.json: S3 could not be reached"),
+        ("AWS_ENDPOINT_URL", "http://{}", "s3://bucket/data: S3 could not be reached"),
     ],
 )
 def test_a_server_that_is_down_is_reported(monkeypatch, capsys, variable, value, message):

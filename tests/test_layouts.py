@@ -85,6 +85,8 @@ def test_ambiguous_names_and_unknown_layouts_are_refused(tmp_path):
         inventory_of(tmp_path / "a", "images/a.tif", "images/a.jpg")
     with pytest.raises(GeosemiError, match="images/ beside masks/"):
         inventory_of(tmp_path / "b", "pictures/a.tif")
+    with pytest.raises(GeosemiError, match="ingest did not finish"):
+        inventory_of(tmp_path / "c", "images/a.tif", ".geosemi-store")
     with pytest.raises(GeosemiError, match="Did you mean minifrance"):
         take_inventory(str(tmp_path), "minifrace")
 

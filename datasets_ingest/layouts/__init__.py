@@ -5,7 +5,7 @@ from datasets_ingest.errors import GeosemiError, suggest
 from datasets_ingest.layouts import folders, minifrance
 from datasets_ingest.layouts.base import Inventory, Layout, Scene
 from datasets_ingest.manifest import Skipped
-from datasets_ingest.names import find_rasters
+from datasets_ingest.names import STORE_MARKER, find_rasters
 
 __all__ = ["LAYOUTS", "Inventory", "Scene", "take_inventory"]
 
@@ -20,6 +20,8 @@ def take_inventory(source: str, layout: str | None = None, classes: str | None =
     if not files:
         cause = "is a single file" if uris.find_file(source) else "does not exist or is empty"
         raise GeosemiError(f"{source} {cause}. Give the folder or zip that holds the data.")
+    if STORE_MARKER in files:
+        raise GeosemiError(f"{source} is a store whose ingest did not finish. Run it again.")
     rasters = find_rasters(files)
     candidates = {layout: LAYOUTS[layout]} if layout else LAYOUTS
     name = next((name for name, known in candidates.items() if known.matches(rasters)), None)

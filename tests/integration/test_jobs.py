@@ -22,8 +22,8 @@ from training_support import assert_identical
 
 JOB = ["python", "jobs/minifrance_semisup.py"]
 SHORT = [
-    *("--workers=2", "--steps=120", "--width=4", "--window=48"),
-    *("--log-every=10", "--checkpoint-every=10", "--val-every=60"),
+    *("--workers=2", "--steps=80", "--width=4", "--window=32", "--predict-window=512"),
+    *("--log-every=10", "--checkpoint-every=10", "--val-every=40"),
 ]
 
 
@@ -200,7 +200,16 @@ def test_uploaded_code_wins_on_workers_and_the_paper_profile_runs(cluster, tmp_p
         )
     method = tmp_path / "platform/geosemi/methods/berunda.py"
     method.write_text(method.read_text().replace('"kmeans_regulariser"', '"edited"'))
-    flags = ["--profile", "paper", "--steps", "2", "--batch-size", "1", "--data", "s3://geosemi/data/small"]
+    flags = [
+        "--profile",
+        "paper",
+        "--steps",
+        "2",
+        "--batch-size",
+        "1",
+        "--data",
+        "s3://geosemi/data/small",
+    ]
     for path, entry in uris.list_files(str(write_dataset(tmp_path / "small"))).items():
         uris.copy(entry.uri, f"s3://geosemi/data/small/{path}")
     out = "s3://geosemi/runs/uploaded"

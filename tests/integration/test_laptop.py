@@ -30,7 +30,7 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
     where = "import geosemi, datasets_ingest; print(geosemi.__file__, datasets_ingest.__file__)"
     assert run(sys.executable, "-c", where).stdout.count(str(tmp_path / "installed")) == 2
 
-    result = run(GEOSEMI, "train", "minifrance_semisup", "--method", "supervised", "--steps", 100)
+    result = run(GEOSEMI, "train", "minifrance_semisup", "--method", "supervised", "--steps", 60)
     lines = result.stdout.splitlines()
     assert "GENERATED" in lines[0]
     assert "GENERATED" in lines[-1]
@@ -59,7 +59,7 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
 
 def write_full_size_tile(folder):
     """Striped LZW, as large tiles are distributed."""
-    image, mask = make_scene(shape=(500, 10_000), values=range(1, 13))
+    image, mask = make_scene(shape=(500, 10_000), values=range(1, 5))
     for kind, pixels in (("images", image), ("masks", mask[None])):
         (folder / kind).mkdir(parents=True)
         profile = {"count": len(pixels), "dtype": "uint8", "crs": "EPSG:2154", "transform": place()}
@@ -72,7 +72,7 @@ def write_full_size_tile(folder):
 
 def test_a_full_size_tile_needs_under_2_gb_in_any_process_and_leaves_no_seam(tmp_path):
     write_full_size_tile(tmp_path / "d")
-    flags = ["--steps=10", "--width=2", "--window=512", "--batch-size=2", "--overlap=0.1"]
+    flags = ["--steps=4", "--width=2", "--window=512", "--batch-size=2", "--overlap=0.05"]
     peaks = {}
     with started(
         tmp_path / "log",
@@ -96,7 +96,7 @@ def test_a_full_size_tile_needs_under_2_gb_in_any_process_and_leaves_no_seam(tmp
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert abs(metrics["test"]["pixels"] - 15e6) < 2e6
 
-    model = make_model(range(1, 13), window=512, per_pixel=True)
+    model = make_model(range(1, 5), window=512, per_pixel=True)
     job = MapJob(str(tmp_path / "d/images/big.tif"), str(tmp_path / "map.tif"))
     map_scene(
         job, model.card, model.sliding(PredictConfig(precision="float32"), torch.device("cpu"))

@@ -1,6 +1,7 @@
 """The command line: parses, prints errors, exits. Imports are late, so that --help is quick."""
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     from datasets_ingest.errors import GeosemiError
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # class names, in an ASCII locale
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that clean-up runs
     command = COMMANDS[name]
     try:

@@ -44,7 +44,9 @@ class ModelCard(Document):
     def nodata(self) -> int:
         """A map value that is no class: the masks' own, where they have a usual one."""
         choices = [value for value in (0, 255) if value in self.legend.ignored]
-        return next(v for v in (*choices, 255, 0, *range(254, 0, -1)) if v not in self.legend.values)
+        return next(
+            v for v in (*choices, 255, 0, *range(254, 0, -1)) if v not in self.legend.values
+        )
 
     def value_table(self) -> NDArray[Any]:
         """Class index, or NODATA, -> the value in a map."""
@@ -124,7 +126,7 @@ def load_model(location: uris.Location) -> Model:
     """From a model/ folder, or from the run folder that holds one; local or on S3."""
     root = uris.resolve(location)
     folders = (root, uris.join(root, "model"))
-    folder = next((f for f in folders if uris.find_file(uris.join(f, CARD))), None)
+    folder = next((f for f in folders if uris.find_file(f, CARD)), None)
     if folder is None:
         raise GeosemiError(
             f"{root} holds no {CARD}. Give the folder of a finished run, or its model/."

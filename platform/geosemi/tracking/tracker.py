@@ -103,6 +103,9 @@ class Tracker:
             else:
                 self._client.set_terminated(self.run_id, status)
 
+    def has_logged(self, key: str, step: int) -> bool:
+        return self._logged.get(key, -1) >= step
+
     def log_history(self, history: Iterable[tuple[int, Mapping[str, float]]]) -> None:
         """Sends what the server lacks. MLflow would store a repeated step twice."""
         now = int(1000 * time.time())
@@ -110,7 +113,7 @@ class Tracker:
             Metric(key, value, now, step)
             for step, values in history
             for key, value in values.items()
-            if step > self._logged.get(key, -1)
+            if not self.has_logged(key, step)
         ]
         for start in range(0, len(metrics), 1000):
             with self._explained():

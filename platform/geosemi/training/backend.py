@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from geosemi.feed.sampler import uniforms
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import Precision
 
@@ -19,6 +20,13 @@ class TorchBackend:
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
         if device.type == "cuda":
             torch.backends.cudnn.benchmark = True  # every window has one size
+
+    def seed(self, *key: object) -> None:
+        """Only this device's generators: torch.manual_seed visits every kind of accelerator."""
+        seed = int(2**53 * uniforms(*key)[0])
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
 
     def prepare(self, network: nn.Module) -> nn.Module:
         network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -10,7 +10,6 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.feed.sampler import uniforms
 from geosemi.methods.base import Batch, Method, Stateful
 from geosemi.metrics.segmentation import Scores
 from geosemi.nets.segmenter import Segmenter
@@ -110,9 +109,7 @@ class Loop:
             if batch.step != self.step:
                 raise RuntimeError(f"The feed gave step {batch.step} in place of {self.step}.")
             # Seeded afresh each step, so that a checkpoint needs no generator state.
-            torch.manual_seed(
-                int(2**53 * uniforms("torch", self._seed, self.step, self._backend.rank)[0])
-            )
+            self._backend.seed("step", self._seed, self.step, self._backend.rank)
             meter.add(self._method.step(batch), len(batch.image), waited)
             self.step += 1
 

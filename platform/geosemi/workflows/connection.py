@@ -115,7 +115,9 @@ def _start_embedded(stack: ExitStack) -> None:
 
 def _worker_variables(uploaded: bool) -> dict[str, str]:
     """Workers run the code that the driver runs, even if another copy is installed."""
-    roots = [package.parent for package in PACKAGES if package.parent.name != "site-packages"]
+    roots = [
+        package.parent for package in PACKAGES if not package.parent.name.endswith("-packages")
+    ]
     here = Path.cwd()
     # An uploaded folder is every worker's working directory, but its path differs by node.
     paths = [str(r.relative_to(here) if uploaded and r.is_relative_to(here) else r) for r in roots]

@@ -31,7 +31,7 @@ def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
     with ray_session(terminal):
         store = finish_data(checked, terminal)
         _check_fits(loaded.card, store.manifest, terminal)
-        splits = _unseen_areas(loaded.card, store.manifest, terminal)
+        splits = unseen_areas(loaded.card, store.manifest, terminal)
         scores = score_areas(loaded, store, splits, folder, config, devices, terminal)
     metrics = Metrics.publish(folder, loaded.card, store, scores, generated=False)
     terminal.say(f"\n{metrics.table()}\n\nScores, figures and maps are in {folder}")
@@ -55,7 +55,7 @@ def _check_fits(card: ModelCard, manifest: Manifest, terminal: Terminal) -> None
             legend.check_covers(tile.labels.source, tile.labels.counts)
 
 
-def _unseen_areas(card: ModelCard, manifest: Manifest, terminal: Terminal) -> dict[str, list[Area]]:
+def unseen_areas(card: ModelCard, manifest: Manifest, terminal: Terminal) -> dict[str, list[Area]]:
     splits = {"val": manifest.split("val"), "test": manifest.split("test")}
     if manifest.fingerprint() == card.data_fingerprint:
         return splits

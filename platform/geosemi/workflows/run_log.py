@@ -56,7 +56,9 @@ def log_start(
 
 def log_end(tracker: Tracker, run: RunFolder, metrics: Metrics, steps: int) -> None:
     """Sends what the run folder holds, so a later command can finish what an outage cut short."""
-    if state := run.checkpoints.load_latest(lambda uri: None):
+    if not tracker.has_logged("loss/total", steps) and (
+        state := run.checkpoints.load_latest(lambda uri: None)
+    ):
         tracker.log_history(state["history"])
     for split, scores in metrics.splits.items():
         tracker.log_scores(split, scores, steps)

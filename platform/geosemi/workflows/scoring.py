@@ -8,6 +8,7 @@ import numpy as np
 from datasets_ingest import uris
 from datasets_ingest.classes import to_indices
 from datasets_ingest.documents import Document
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Area
 from datasets_ingest.rasters import gdal_env, open_dataset
@@ -105,6 +106,11 @@ def score_areas(
         jobs[tile] = job._replace(mask=mask, scored=tuple(boxes))
     confusions = map_scenes(model, list(jobs.values()), config, devices, terminal)
     scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
+    if not scores:
+        raise GeosemiError(
+            f"{store.manifest.source} has no pixel of the model's classes to score. Check that "
+            "its mask values are the ones that the model was trained with."
+        )
 
     for split, of_split in scores.items():
         uris.write_bytes(
