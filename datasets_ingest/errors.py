@@ -8,6 +8,10 @@ class GeosemiError(Exception):
     """Something the user can mend. The message names the file, the cause and the fix."""
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The closing sentence of a message about a name that does not exist."""
     names = sorted(known)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from datasets_ingest import uris
 from datasets_ingest.assembly import assemble, check_labels
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts import Inventory
 from datasets_ingest.manifest import MANIFEST, Manifest, Tile
 from datasets_ingest.names import STORE_MARKER, unique_names
@@ -58,8 +58,9 @@ def _check_alike(kinds: dict[str, tuple[int, str]]) -> None:
     for uri, kind in kinds.items():
         if kind != usual:
             raise GeosemiError(
-                f"{uri} has {kind[0]} bands of {kind[1]}, but {list(kinds)[found.index(usual)]} "
-                f"has {usual[0]} of {usual[1]}. Convert or remove it: all images must be alike."
+                f"{uri} has {counted(kind[0], 'band')} of {kind[1]}, but "
+                f"{list(kinds)[found.index(usual)]} has {usual[0]} of {usual[1]}. "
+                "Convert or remove it: all images must be alike."
             )
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from datasets_ingest.errors import counted
 from datasets_ingest.manifest import SPLITS, Manifest, Split
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
@@ -12,7 +13,7 @@ def summarise(manifest: Manifest) -> str:
     bands = manifest.bands
     resolution = f", {manifest.resolution:.3g} m a pixel" if manifest.resolution else ""
     lines = [
-        f"{len(manifest.tiles)} tiles in the {manifest.layout} layout, {bands.dtype}{resolution}; "
+        f"{counted(len(manifest.tiles), 'tile')} in the {manifest.layout} layout, {bands.dtype}{resolution}; "
         f"bands: {', '.join(bands.names)}",
         "",
         *_split_table(manifest),

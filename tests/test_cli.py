@@ -66,7 +66,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys):
         ("predict model nowhere --out maps", "nowhere does not exist"),
         (
             "predict model data/val --out maps",
-            "masks/scene4.tif has 1 bands, but the model takes 3",
+            "masks/scene4.tif has 1 band, but the model takes 3",
         ),
         ("evaluate model --out scores", "Give --data"),
         ("ui", "mlflow.db does not exist"),

@@ -174,8 +174,10 @@ def test_a_killed_driver_and_a_half_written_checkpoint_change_nothing(cluster, u
     printed = run(*command).stdout
     assert f"Passing over {latest}" in printed
     assert f"Resuming from step {earlier}" in printed
-    assert_same_as_unbroken(out, unbroken)
+    # As if MLflow had been away at the end: the same command completes the record.
+    mlflow.MlflowClient().set_terminated(mlflow_run(out).info.run_id, "FAILED")
     assert "has finished already" in run(*command).stdout
+    assert_same_as_unbroken(out, unbroken)
 
 
 def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbroken, tmp_path):

@@ -1,7 +1,7 @@
 """One scene -> its map as a Cloud-Optimised GeoTIFF, and its confusion matrices."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,7 +39,12 @@ def is_our_map(uri: str) -> bool:
         return bool(dataset.tags().get("TIFFTAG_SOFTWARE") == _SOFTWARE)
 
 
-def map_scene(job: MapJob, card: ModelCard, windows: SlidingWindows) -> dict[str, Confusion]:
+def map_scene(
+    job: MapJob,
+    card: ModelCard,
+    windows: SlidingWindows,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> dict[str, Confusion]:
     classes, values = len(card.legend.classes), card.value_table()
     confusions = {split: np.zeros((classes, classes), np.int64) for split, _ in job.scored}
     truth = WindowReader(card.legend)
@@ -56,7 +61,10 @@ def map_scene(job: MapJob, card: ModelCard, windows: SlidingWindows) -> dict[str
                 _write_cog(job.confidence, image, "uint8", NO_CONFIDENCE, "AVERAGE")
             )
             confidence.descriptions = ("confidence, per cent",)
+        done = 0
         for piece in windows.pieces(image.box, image.read):
+            done += piece.box.pixels
+            on_progress(done / image.box.pixels)
             if land_cover:
                 land_cover.write(values[piece.indices], 1, window=piece.box.window)
             if confidence:

@@ -13,7 +13,7 @@ from torch import nn
 from datasets_ingest import uris
 from datasets_ingest.classes import NODATA, Legend
 from datasets_ingest.documents import Document
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Bands
 from datasets_ingest.rasters import finite_pixels
@@ -61,8 +61,8 @@ class ModelCard(Document):
         """Raises if the model cannot run on it. Returns warnings if its map would be doubtful."""
         if bands != len(self.bands.names):
             raise GeosemiError(
-                f"{source} has {bands} bands, but the model takes {len(self.bands.names)} "
-                f"({', '.join(self.bands.names)}). Give it those bands, in that order."
+                f"{source} has {counted(bands, 'band')}, but the model takes "
+                f"{len(self.bands.names)} ({', '.join(self.bands.names)}). Give it those bands, in that order."
             )
         warnings = []
         if dtype != self.bands.dtype:

@@ -13,6 +13,11 @@ SERVER_FLAGS = ("--host", "127.0.0.1", "--workers", "1")
 SERVER_VARIABLES = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
 
 
+def page(server: str, path: str = "experiments") -> str:
+    """A link into MLflow's UI, in its view for model training."""
+    return f"{server.rstrip('/')}/#/{path}?workflowType=machine_learning"
+
+
 class TrackingServer:
     """$MLFLOW_TRACKING_URI, else SQLite in `local_folder`."""
 

@@ -16,7 +16,10 @@ from mlflow.exceptions import MlflowException
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.metrics.segmentation import Scores
-from geosemi.tracking.server import TrackingServer
+from geosemi.tracking.server import TrackingServer, page
+
+# Without it, MLflow's UI opens an experiment on its pages for language models.
+_TRAINING_EXPERIMENT = {"mlflow.experimentKind": "custom_model_development"}
 
 for _chatty in ("mlflow", "alembic"):
     logging.getLogger(_chatty).setLevel(logging.ERROR)
@@ -55,7 +58,7 @@ class Tracker:
             database = self._server.database
             artifacts = (database.parent / "mlflow-artifacts").as_uri() if database else None
             try:
-                self._client.create_experiment(name, artifacts)
+                self._client.create_experiment(name, artifacts, _TRAINING_EXPERIMENT)
             except MlflowException as error:
                 if error.error_code != "RESOURCE_ALREADY_EXISTS":  # by a run that started with us
                     raise
@@ -68,8 +71,7 @@ class Tracker:
     @property
     def location(self) -> str:
         if self._server.is_web:
-            home = str(self._server).rstrip("/")
-            return f"{home}/#/experiments/{self._experiment}/runs/{self.run_id}"
+            return page(str(self._server), f"experiments/{self._experiment}/runs/{self.run_id}")
         return f"run {self.run_id} in {self._server}; `geosemi ui` opens it"
 
     def reopen(self, run_id: str) -> str | None:

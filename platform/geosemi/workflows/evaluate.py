@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from datasets_ingest import uris
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.manifest import Area, Manifest
 from datasets_ingest.names import RUN_MARKER
 from geosemi.inference.model import ModelCard, load_model
@@ -64,7 +64,7 @@ def unseen_areas(card: ModelCard, manifest: Manifest, terminal: Terminal) -> dic
         splits = {"val": [], "test": [a for a in manifest.areas if a.split != "unlabeled"]}
     seen = {i for i, tile in enumerate(manifest.tiles) if tile.checksum in card.trained_on}
     if left_out := seen & {area.tile for areas in splits.values() for area in areas}:
-        terminal.say(f"Leaving out {len(left_out)} tiles that the model was trained on.")
+        terminal.say(f"Leaving out {counted(len(left_out), 'tile')} that the model was trained on.")
     splits = {name: [a for a in areas if a.tile not in seen] for name, areas in splits.items()}
     if not any(area.labelled_pixels for areas in splits.values() for area in areas):
         raise GeosemiError(

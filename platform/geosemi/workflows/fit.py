@@ -8,12 +8,10 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
-import ray
 from pyarrow.fs import FSSpecHandler, PyFileSystem
 from ray.train import FailureConfig, RunConfig, ScalingConfig
 from ray.train.torch import TorchTrainer
 from ray.util.queue import Empty, Queue
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
@@ -22,6 +20,7 @@ from geosemi.feed.stream import Feed
 from geosemi.methods import METHODS
 from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
+from geosemi.workflows.events import event_queue
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.run_folder import LOG, RunFolder
 from geosemi.workflows.terminal import Advance, Terminal
@@ -45,9 +44,7 @@ def fit(
     feed = Feed(
         store, config.feed, method.uses_unlabelled, plan.workers, plan.readers, plan.reader_cpus
     )
-    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    events = Queue(actor_options={"num_cpus": 0, "scheduling_strategy": here})
-    try:
+    with event_queue() as events:
         outcome = _launch(
             WorkerJob(config, method, feed, run.checkpoints, plan.threads, events), plan, run
         )
@@ -55,8 +52,6 @@ def fit(
             monitor = _Monitor(config.loop.steps, tracker, terminal, advance)
             for kind, payload in _until_done(events, outcome):
                 monitor.handle(kind, payload)
-    finally:
-        events.shutdown(force=True)
     if outcome.exception():
         cause = monitor.first_failure or "a worker process died, perhaps for lack of memory."
         raise GeosemiError(

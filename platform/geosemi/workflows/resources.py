@@ -6,7 +6,7 @@ from typing import NamedTuple
 import ray
 from ray._private.state import state as cluster_state
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from geosemi.recipes.config import ComputeConfig
 from geosemi.settings import DeviceConfig
 
@@ -31,12 +31,8 @@ class TrainPlan(NamedTuple):
     reader_cpus: float
 
     def __str__(self) -> str:
-        each = "a GPU" if self.gpu else f"{self.threads} CPU thread{'s' * (self.threads > 1)}"
-        return (
-            f"{self.workers} workers with {each} each"
-            if self.workers > 1
-            else f"1 worker with {each}"
-        )
+        each = "a GPU" if self.gpu else counted(self.threads, "CPU thread")
+        return f"{counted(self.workers, 'worker')} with {each}{' each' * (self.workers > 1)}"
 
 
 class PredictPlan(NamedTuple):

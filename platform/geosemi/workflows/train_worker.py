@@ -28,7 +28,7 @@ _SECONDS_BETWEEN_PROGRESS = 1
 
 @dataclass(frozen=True)
 class WorkerJob:
-    """Events are (kind, payload) of plain types, so that the queue's process needs no torch."""
+    """Its events are (kind, payload)."""
 
     config: TrainConfig
     method: type[Method[Any]]

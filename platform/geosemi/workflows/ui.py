@@ -11,7 +11,7 @@ import webbrowser
 from contextlib import suppress
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, TrackingServer
+from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, TrackingServer, page
 from geosemi.workflows import places
 from geosemi.workflows.terminal import Terminal
 
@@ -19,10 +19,14 @@ from geosemi.workflows.terminal import Terminal
 def open_ui(port: int, browser: bool) -> None:
     """Serves a local database on loopback until interrupted. A server has its own UI."""
     terminal, server = Terminal(), TrackingServer(places.local_runs_root())
-    if server.is_web:
-        terminal.say(f"MLflow is at {server}")
+
+    def show(address: str) -> None:
+        terminal.say(f"MLflow is at {page(address)}")
         if browser:
-            webbrowser.open(str(server))
+            webbrowser.open(page(address))
+
+    if server.is_web:
+        show(str(server))
         return
     if server.database and not server.database.exists():
         raise GeosemiError(
@@ -51,9 +55,8 @@ def open_ui(port: int, browser: bool) -> None:
             while process.poll() is None and not _listens(port):
                 time.sleep(0.2)
             if process.poll() is None:
-                terminal.say(f"MLflow is at http://127.0.0.1:{port}  (Ctrl-C stops it)")
-                if browser:
-                    webbrowser.open(f"http://127.0.0.1:{port}")
+                show(f"http://127.0.0.1:{port}")
+                terminal.say("Ctrl-C stops it.")
                 process.wait()
             log.seek(0)
             last_line = log.read().strip().rpartition("\n")[2].replace(server.uri, str(server))
