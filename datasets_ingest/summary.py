@@ -13,8 +13,8 @@ def summarise(manifest: Manifest) -> str:
     bands = manifest.bands
     resolution = f", {manifest.resolution:.3g} m a pixel" if manifest.resolution else ""
     lines = [
-        f"{counted(len(manifest.tiles), 'tile')} in the {manifest.layout} layout, {bands.dtype}{resolution}; "
-        f"bands: {', '.join(bands.names)}",
+        f"{counted(len(manifest.tiles), 'tile')} in the {manifest.layout} layout, "
+        f"{bands.dtype}{resolution}; bands: {', '.join(bands.names)}",
         "",
         *_split_table(manifest),
         "",

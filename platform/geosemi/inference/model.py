@@ -62,7 +62,8 @@ class ModelCard(Document):
         if bands != len(self.bands.names):
             raise GeosemiError(
                 f"{source} has {counted(bands, 'band')}, but the model takes "
-                f"{len(self.bands.names)} ({', '.join(self.bands.names)}). Give it those bands, in that order."
+                f"{len(self.bands.names)} ({', '.join(self.bands.names)}). "
+                "Give it those bands, in that order."
             )
         warnings = []
         if dtype != self.bands.dtype:
