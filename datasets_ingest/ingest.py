@@ -1,5 +1,6 @@
 """Ingest: find what is left to do, do it with Ray Data, and write the manifest last."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from datasets_ingest.layouts import Inventory
 from datasets_ingest.manifest import MANIFEST, Manifest, Tile
 from datasets_ingest.names import STORE_MARKER, unique_names
 from datasets_ingest.parallel import map_on_cluster
+from datasets_ingest.rasters import reordered
 from datasets_ingest.store import Store, own_files
 from datasets_ingest.tiling import TileJob, inspect_scene, write_tile
 
@@ -41,7 +43,7 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     done = {t.name: t for t in recorded if all(file in present for file in own_files(t))}
     plan = IngestPlan(store, inventory, jobs, done)
 
-    kinds = {t.source: (len(t.bands.names), t.bands.dtype) for t in done.values()}
+    kinds = {t.source: (t.bands.names, t.bands.dtype) for t in done.values()}
     scenes = [job.scene for job in plan.pending]
     inspected = uris.map_requests(inspect_scene, scenes)
     kinds.update(zip([scene.image.uri for scene in scenes], inspected, strict=True))
@@ -52,15 +54,19 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     return plan
 
 
-def _check_alike(kinds: dict[str, tuple[int, str]]) -> None:
-    found = list(kinds.values())
-    usual = max(dict.fromkeys(found), key=found.count)
-    for uri, kind in kinds.items():
-        if kind != usual:
+def _check_alike(kinds: dict[str, tuple[tuple[str, ...], str]]) -> None:
+    usual_names, usual_dtype = usual = Counter(kinds.values()).most_common(1)[0][0]
+    example = next(uri for uri, kind in kinds.items() if kind == usual)
+    for uri, (names, dtype) in kinds.items():
+        if (len(names), dtype) != (len(usual_names), usual_dtype):
             raise GeosemiError(
-                f"{uri} has {counted(kind[0], 'band')} of {kind[1]}, but "
-                f"{list(kinds)[found.index(usual)]} has {usual[0]} of {usual[1]}. "
-                "Convert or remove it: all images must be alike."
+                f"{uri} has {counted(len(names), 'band')} of {dtype}, but {example} has "
+                f"{len(usual_names)} of {usual_dtype}. Convert or remove it."
+            )
+        if reordered(names, usual_names):
+            raise GeosemiError(
+                f"{uri} has the bands {', '.join(names)}, but {example} has "
+                f"{', '.join(usual_names)}. Put them in one order."
             )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
@@ -91,6 +91,12 @@ def check_ending(uri: str, dataset: Any) -> None:
 def finite_pixels(pixels: NDArray[Any]) -> Any:
     """(C, H, W) -> (H, W): false where a band is NaN, infinite or a fill value."""
     return pixels.dtype.kind != "f" or (np.abs(pixels) < _FILL_MAGNITUDE).all(axis=0)
+
+
+def reordered(band_names: Sequence[str], expected: Sequence[str]) -> bool:
+    """The same bands in another order, such as BGR for RGB."""
+    ours, theirs = ([name.lower() for name in names] for names in (band_names, expected))
+    return ours != theirs and sorted(ours) == sorted(theirs)
 
 
 class Image:

@@ -38,14 +38,14 @@ class TileJob(NamedTuple):
         return self.path("tiles", "json")
 
 
-def inspect_scene(scene: Scene) -> tuple[int, str]:
-    """Raise for the faults that show without a full read. Returns the band count and type."""
+def inspect_scene(scene: Scene) -> tuple[tuple[str, ...], str]:
+    """Raise for the faults that show without a full read. Returns the band names and type."""
     with open_image(scene.image.uri) as image:
         check_ending(image.uri, image.dataset)
         if scene.mask:
             with open_mask(scene.mask.uri, image) as mask:
                 check_ending(mask.uri, mask.dataset)
-        return len(image.indexes), image.dtype.name
+        return image.band_names, image.dtype.name
 
 
 def write_tile(job: TileJob) -> Tile:

@@ -174,3 +174,12 @@ def test_a_damaged_or_missing_model_is_explained(tmp_path):
     (tmp_path / "weights.safetensors").write_bytes(b"cut")
     with pytest.raises(geosemi.GeosemiError, match=r"weights\.safetensors is damaged"):
         geosemi.load_model(tmp_path)
+
+
+def test_doubtful_imagery_gets_a_warning_for_each_cause():
+    card = make_model().card
+    assert card.check_imagery("a.tif", ("x", "y", "z"), "uint8", 0.6) == []
+    order, dtype, resolution = card.check_imagery("a.tif", card.bands.names[::-1], "uint16", 10)
+    assert "reorder them" in order
+    assert "a.tif is uint16" in dtype
+    assert "10 m a pixel" in resolution

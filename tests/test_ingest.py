@@ -150,6 +150,11 @@ def truncated_jpeg(data):
     )
 
 
+def reverse_bands(data):
+    with rasterio.open(data / "test/images/scene5.tif", "r+") as file:
+        file.descriptions = ("Blue", "Green", "Red")
+
+
 def no_labels(data):
     for mask in data.glob("*/masks/*"):
         write_raster(mask, np.zeros((80, 96), "uint8"), crs=None, nodata=0)
@@ -189,6 +194,7 @@ def no_labels(data):
             lambda d: write_raster(d / "val/masks/scene4.tif", make_scene()[1], place(4), nodata=1),
             "holds 1, which other masks tag as nodata",
         ),
+        (reverse_bands, "scene5.tif has the bands Blue, Green, Red"),
         (no_labels, "has no labelled pixel: masks such as .*scene0.tif"),
     ],
 )

@@ -1,5 +1,6 @@
 """A saved model: weights.safetensors and model.json, complete by themselves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -16,7 +17,7 @@ from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Bands
-from datasets_ingest.rasters import finite_pixels
+from datasets_ingest.rasters import finite_pixels, reordered
 from geosemi.inference.sliding import PredictConfig, SlidingWindows
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
@@ -56,16 +57,21 @@ class ModelCard(Document):
         return table
 
     def check_imagery(
-        self, source: str, bands: int, dtype: str, resolution: float | None
+        self, source: str, bands: Sequence[str], dtype: str, resolution: float | None
     ) -> list[str]:
         """Raises if the model cannot run on it. Returns warnings if its map would be doubtful."""
-        if bands != len(self.bands.names):
+        if len(bands) != len(self.bands.names):
             raise GeosemiError(
-                f"{source} has {counted(bands, 'band')}, but the model takes "
+                f"{source} has {counted(len(bands), 'band')}, but the model takes "
                 f"{len(self.bands.names)} ({', '.join(self.bands.names)}). "
                 "Give it those bands, in that order."
             )
         warnings = []
+        if reordered(bands, self.bands.names):
+            warnings.append(
+                f"Warning: {source} names its bands {', '.join(bands)}, but the model takes "
+                f"{', '.join(self.bands.names)}. They are used as they come: reorder them."
+            )
         if dtype != self.bands.dtype:
             warnings.append(
                 f"Warning: {source} is {dtype}, but the model learnt from {self.bands.dtype}. "
@@ -109,7 +115,7 @@ class Model:
         """
         if pixels.ndim != 3:
             raise GeosemiError(f"The array has shape {pixels.shape}. Give (bands, height, width).")
-        self.card.check_imagery("The array", len(pixels), pixels.dtype.name, None)
+        self.card.check_imagery("The array", [""] * len(pixels), pixels.dtype.name, None)
         data = np.ma.getdata(pixels)
         valid = ~np.ma.getmaskarray(pixels).all(axis=0) & finite_pixels(data)
         whole = Box(0, 0, *valid.shape)

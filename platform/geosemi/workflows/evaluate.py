@@ -13,7 +13,8 @@ from geosemi.settings import DataConfig, DeviceConfig, parse_settings
 from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.ingest import check_data, finish_data
-from geosemi.workflows.scoring import Metrics, Result, score_areas
+from geosemi.workflows.result import Result
+from geosemi.workflows.scoring import Metrics, score_areas
 from geosemi.workflows.terminal import Terminal
 
 
@@ -41,7 +42,7 @@ def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
 def _check_fits(card: ModelCard, manifest: Manifest, terminal: Terminal) -> None:
     bands = manifest.bands
     for warning in card.check_imagery(
-        manifest.source, len(bands.names), bands.dtype, manifest.resolution
+        manifest.source, bands.names, bands.dtype, manifest.resolution
     ):
         terminal.say(warning)
     for value in set(card.legend.values) & set(manifest.legend.ignored):

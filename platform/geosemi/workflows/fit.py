@@ -20,6 +20,7 @@ from geosemi.feed.stream import Feed
 from geosemi.methods import METHODS
 from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
+from geosemi.training.loop import DivergedError
 from geosemi.workflows.events import event_queue
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.run_folder import LOG, RunFolder
@@ -54,10 +55,8 @@ def fit(
                 monitor.handle(kind, payload)
     if outcome.exception():
         cause = monitor.first_failure or "a worker process died, perhaps for lack of memory."
-        raise GeosemiError(
-            f"Training failed: {cause} The details are in {run.path(LOG)}. The same command with "
-            f"--out {run.uri} resumes."
-        ) from outcome.exception()
+        message = f"Training failed: {cause} The details are in {run.path(LOG)}"
+        raise GeosemiError(message) from outcome.exception()
     for entry in uris.list_files(run.path(".ray")).values():
         uris.remove(entry.uri)
 
@@ -141,7 +140,7 @@ class _Monitor:
         elif kind == "failed":
             self.first_failure = self.first_failure or payload
         elif kind == "diverged":
-            raise GeosemiError(payload)
+            raise DivergedError(payload)
 
     def _record(self, rows: list[tuple[int, dict[str, float]]]) -> None:
         for _, values in rows:

@@ -62,7 +62,7 @@ def map_scenes(
     """Write the maps. Returns the confusion matrix of each split that the jobs score."""
     plan = Capacity.of_cluster().plan_prediction(devices, len(jobs))
     totals: dict[str, Confusion] = {}
-    with event_queue() as events, terminal.progress("Predict") as advance:
+    with event_queue() as events, terminal.progress("Predict", "{done} %") as advance:
         display = threading.Thread(
             target=_show_progress, args=(events, len(jobs), advance), daemon=True
         )

@@ -39,7 +39,7 @@ def predict(
         with open_image(uri) as image:
             check_ending(uri, image.dataset)
             return loaded.card.check_imagery(
-                uri, len(image.indexes), image.dtype.name, image.resolution
+                uri, image.band_names, image.dtype.name, image.resolution
             )
 
     warnings = [warning for found in uris.map_requests(inspect, images) for warning in found]

@@ -1,7 +1,7 @@
 """Whole tiles of a store -> predictions/, figures/ and scores."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -74,11 +74,6 @@ class Metrics(Document):
                 "The data has no test labels. Validation chose the model, so its scores flatter it."
             )
         return "\n".join(lines)
-
-
-class Result(NamedTuple):
-    out: str
-    metrics: dict[str, Any]  # as in metrics.json
 
 
 def score_areas(

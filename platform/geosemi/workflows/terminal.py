@@ -28,7 +28,7 @@ class Terminal:
         self._console.print(text)
 
     @contextmanager
-    def progress(self, label: str) -> Iterator[Advance]:
+    def progress(self, label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
         columns = TextColumn(label), BarColumn(20), TextColumn("{task.description}", markup=False)
         live = self._console.is_terminal
         bar = Progress(
@@ -45,7 +45,9 @@ class Terminal:
 
         def advance(done: int, total: int, note: str = "") -> None:
             nonlocal last_line
-            text = "  ".join(filter(None, [f"{done}/{total}", remaining(done, total), note]))
+            text = "  ".join(
+                filter(None, [count.format(done=done, total=total), remaining(done, total), note])
+            )
             bar.update(task, completed=done, total=total, description=text)
             if not live and (
                 done == total or time.monotonic() > last_line + _SECONDS_BETWEEN_LINES

@@ -1,30 +1,17 @@
-"""`geosemi train`: check, ingest, train, export, score, record."""
+"""`geosemi train`: every check that needs no cluster, and then the run."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
 
 from datasets_ingest import uris
-from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest import IngestPlan
 from datasets_ingest.store import Store
-from geosemi.figures.charts import draw_curves
-from geosemi.inference.model import Model, ModelCard
-from geosemi.methods import METHODS
-from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe
 from geosemi.recipes.config import Recipe, TrainConfig, given_settings
-from geosemi.tracking.server import TrackingServer
-from geosemi.tracking.tracker import Tracker
 from geosemi.workflows import places
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.fit import fit
-from geosemi.workflows.ingest import check_data, finish_data
-from geosemi.workflows.resources import Capacity
-from geosemi.workflows.run_folder import LOG, RunFolder
-from geosemi.workflows.run_log import log_end, log_start
-from geosemi.workflows.scoring import METRICS, Metrics, Result, score_areas
+from geosemi.workflows.ingest import check_data
+from geosemi.workflows.result import Result
+from geosemi.workflows.run_folder import RunFolder
 from geosemi.workflows.terminal import Terminal
 
 _GENERATED = (
@@ -52,48 +39,11 @@ def train(
         given.setdefault("profile", run.record.settings["profile"])
         run.check_config(chosen, chosen.configure(given, "cpu"))
     checked = _check_source(chosen, draft, run, terminal)
-    tracker = Tracker(TrackingServer(places.local_runs_root()), recipe)
 
-    with run.locked(), ray_session(terminal, run.path(LOG)):
-        capacity = Capacity.of_cluster()
-        final = chosen.configure(given, "paper" if capacity.uses_gpu(draft.compute) else "cpu")
-        plan = capacity.plan_training(final.compute, final.feed.batch_size)
-        store = finish_data(checked, terminal)
-        _check_trainable(store, final, terminal)
-        fingerprint = store.manifest.fingerprint()
-        run.check_data(store.manifest.source, fingerprint)
+    # Ray Train and MLflow take seconds to import, which no mistake above should wait for.
+    from geosemi.workflows.training_run import carry_out
 
-        status = tracker.reopen(run.record.mlflow_run) if run.record else None
-        if status is None:
-            name = f"{final.method} {uris.name(run.uri).removeprefix(f'{recipe}-')}"
-            tracker.create(name, {"recipe": recipe} | final.flat())
-        run.claim(chosen, final, fingerprint, tracker.run_id)
-        if finished := uris.find_file(run.path(METRICS)):
-            terminal.say(f"\nThe run in {run.uri} has finished already.")
-            metrics = Metrics.read(run.path(METRICS))
-        if not finished or status != "FINISHED":
-            with _ending_in_mlflow(tracker):
-                log_start(tracker, final, store, plan, run)
-                if not finished:
-                    terminal.say(
-                        f"\nTraining {final.method}, {final.choice.profile} profile, on {plan}.\n"
-                        f"Run: {run.uri}\nMLflow: {tracker.location}"
-                    )
-                    fit(final, store, plan, run, tracker, terminal)
-                    metrics = _export_and_score(final, store, run, terminal)
-                log_end(tracker, run, metrics, final.loop.steps)
-
-    terminal.say(f"\n{metrics.table()}\n")
-    places_shown = {
-        "Model": "model",
-        "Maps": "predictions",
-        "Figures": "figures",
-        "Scores": METRICS,
-        "Log": LOG,
-    }
-    for label, name in places_shown.items():
-        terminal.say(f"{label:<9}{run.path(name)}")
-    terminal.say(f"{'MLflow':<9}{tracker.location}")
+    metrics = carry_out(chosen, given, checked, run, terminal)
     if metrics.generated_data:
         terminal.say(f"\n{_GENERATED}")
     return Result(run.uri, metrics.model_dump(mode="json"))
@@ -110,74 +60,3 @@ def _check_source(
     return check_data(
         config.source.model_copy(update={"data": data}), places.store_for(data, run.uri)
     )
-
-
-def _check_trainable(store: Store, config: TrainConfig, terminal: Terminal) -> None:
-    manifest = store.manifest
-    if not manifest.scorable("labeled"):
-        raise GeosemiError(
-            f"{manifest.source} has no labelled pixel to train on. Add images with masks to its "
-            "labelled split."
-        )
-    if len(manifest.legend.classes) < 2:
-        raise GeosemiError(
-            f"The masks in {manifest.source} have one class, {manifest.legend.values[0]}. If an "
-            f"ignored value {list(manifest.legend.ignored)} is the background, make it a class "
-            "with --classes."
-        )
-    if not manifest.scorable("val"):
-        raise GeosemiError(
-            f"{manifest.source} has too little labelled ground to hold some out for validation. "
-            "Label more, or add val/images and val/masks."
-        )
-    if METHODS[config.method].uses_unlabelled and not manifest.split("unlabeled"):
-        terminal.say(
-            "There are no unlabelled images, so the auxiliary loss sees only labelled ones."
-        )
-
-
-@contextmanager
-def _ending_in_mlflow(tracker: Tracker) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        with suppress(GeosemiError):  # the first error is the one to show
-            tracker.set_status("FAILED" if isinstance(error, Exception) else "KILLED")
-        raise
-
-
-def _export_and_score(
-    config: TrainConfig, store: Store, run: RunFolder, terminal: Terminal
-) -> Metrics:
-    manifest = store.manifest
-    state = run.checkpoints.load_latest(lambda uri: None)
-    if not state or state["step"] != config.loop.steps:
-        raise GeosemiError(
-            f"The workers' last checkpoint is not in {run.uri}. On several nodes, --out must be "
-            "an s3:// URI or a folder that all of them share."
-        )
-    card = ModelCard(
-        network=config.options.network_spec(
-            len(manifest.bands.names), len(manifest.legend.classes)
-        ),
-        legend=manifest.legend,
-        bands=manifest.bands,
-        resolution=manifest.resolution,
-        window=config.predict_window,
-        method=config.method,
-        step=state["best"]["step"],
-        data_fingerprint=manifest.fingerprint(),
-        trained_on=tuple(
-            manifest.tiles[area.tile].checksum for area in manifest.scorable("labeled")
-        ),
-    )
-    model = Model(card, Segmenter(card.network).eval())
-    model.network.load_state_dict(state["best"]["weights"])
-    model.save(run.path("model"))
-    uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
-    del state
-    terminal.say(f"The model of step {card.step} was best on validation.")
-
-    splits = {"val": manifest.split("val"), "test": manifest.split("test")}
-    scores = score_areas(model, store, splits, run.uri, config.predict, config.compute, terminal)
-    return Metrics.publish(run.uri, card, store, scores, generated=config.source.data is None)
