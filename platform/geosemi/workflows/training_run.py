@@ -48,6 +48,8 @@ def carry_out(
 
         status = tracker.reopen(run.record.mlflow_run) if run.record else None
         if status is None:
+            if run.record:
+                terminal.say("This MLflow experiment does not have the run yet, so it gets a copy.")
             name = f"{final.method} {uris.name(run.uri).removeprefix(f'{recipe}-')}"
             tracker.create(name, {"recipe": recipe} | final.flat())
         run.claim(chosen, final, fingerprint, tracker.run_id)

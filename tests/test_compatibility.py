@@ -1,0 +1,53 @@
+"""Files that released versions wrote. Never write these fixtures again: add a version's folder."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import geosemi
+from datasets_ingest.rasters import gdal_env
+from datasets_ingest.store import WindowReader, open_store
+from geosemi.recipes import find_recipe
+from geosemi.workflows.run_folder import RunFolder
+from geosemi.workflows.scoring import Metrics
+from support import PROJECT
+from training_support import Training
+
+pytestmark = pytest.mark.parametrize(
+    "version", sorted((PROJECT / "tests/fixtures").iterdir()), ids=lambda path: path.name
+)
+
+
+def test_the_store_opens_whole(version):
+    store = open_store(str(version / "store"))
+    for area in store.manifest.scorable("labeled"):
+        with gdal_env(sidecars=False):
+            pixels, target = WindowReader(store.manifest.legend).read(
+                store.files(area.tile), area.box
+            )
+        assert tuple(np.bincount(target.ravel(), minlength=3)) == area.class_pixels
+        assert np.array_equal((pixels[0] - 30) // 60, target)  # brightness tells the class
+    assert store.manifest.fingerprint() == geosemi.load_model(version / "run").card.data_fingerprint
+
+
+def test_the_model_computes_what_it_did(version):
+    with torch.no_grad():
+        logits = geosemi.load_model(version / "run").network(
+            torch.linspace(-2, 2, 768).view(1, 3, 16, 16)
+        )
+    assert logits.numpy() == pytest.approx(np.load(version / "logits.npy"), abs=1e-4)
+
+
+def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
+    run, recipe = RunFolder(str(version / "run")), find_recipe("minifrance_semisup")
+    assert recipe.configure(run.record.settings, "paper").options.width == 1
+    assert Metrics.read(run.path("metrics.json")).val.pixels == 32 * 48
+    saved = run.checkpoints.load_latest(pytest.fail)["history"]
+    shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")
+    resumed = Training("berunda-late", open_store(str(version / "store")), width=1).run(
+        tmp_path / "checkpoints"
+    )
+    assert [list(row) for row in resumed.loop.history[:1]] == saved
+    assert resumed.loop.step == 6
