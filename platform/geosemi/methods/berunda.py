@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import torch
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
@@ -39,10 +40,9 @@ class BerundaLateMethod(Method[BerundaConfig]):
         cross_entropy = backend.global_mean(
             *masked_cross_entropy(class_logits, batch.target[: batch.labelled])
         )
-        reconstruction, regulariser = (
-            backend.global_mean(total, valid.sum())
-            for total in relaxed_kmeans(cluster_logits, batch.image, valid)
-        )
+        # Stacked, so that the workers exchange the pixel count once.
+        totals = torch.stack(relaxed_kmeans(cluster_logits, batch.image, valid))
+        reconstruction, regulariser = backend.global_mean(totals, valid.sum())
         loss = cross_entropy + config.lambda_ * (reconstruction + config.alpha * regulariser)
         self.descend(loss, self._optimiser, batch.step)
         return {

@@ -69,6 +69,11 @@ class Capacity:
     def gpus(self) -> int:
         return sum(group.gpus * group.nodes for group in self.most if group.cpus)
 
+    @property
+    def _gpus_to_start_on(self) -> int:
+        """Those that are up, or one for the autoscaler to bring."""
+        return max(1, sum(group.gpus for group in self.live))
+
     def uses_gpu(self, config: DeviceConfig) -> bool:
         return config.device == "gpu" or (config.device == "auto" and self.gpus > 0)
 
@@ -76,13 +81,8 @@ class Capacity:
         workers = config.workers or 1
         kind, present = ("GPU", self.gpus) if self.uses_gpu(config) else ("CPU", self.cpus)
         if workers > present:
-            fix = (
-                f"Use --workers {present}"
-                if present
-                else "Use --device cpu"
-                if self.cpus
-                else "Add a node"
-            )
+            without_any = "Use --device cpu" if self.cpus else "Add a node"
+            fix = f"Use --workers {present}" if present else without_any
             raise GeosemiError(
                 f"--workers {workers} needs a {kind} for each worker, but the Ray cluster has, or "
                 f"can scale up to, {present} {kind}s. {fix}, or a larger cluster."
@@ -107,8 +107,8 @@ class Capacity:
             return TrainPlan(
                 workers, False, threads, threads - 0.5, readers, round(0.25 / readers, 4)
             )
-        live_gpus = max(1, sum(group.gpus for group in self.live))
-        workers = config.workers or max(n for n in range(1, live_gpus + 1) if batch_size % n == 0)
+        even_shares = (n for n in range(1, self._gpus_to_start_on + 1) if batch_size % n == 0)
+        workers = config.workers or max(even_shares)
         worker_cpus = self._cpus_beside_a_gpu()
         spare = self.cpus / workers - worker_cpus
         readers = config.readers or max(1, min(_MAX_READERS, int(spare)))
@@ -119,7 +119,7 @@ class Capacity:
     def plan_prediction(self, config: DeviceConfig, scenes: int) -> PredictPlan:
         self.check(config)
         if self.uses_gpu(config):
-            workers = config.workers or max(1, sum(group.gpus for group in self.live))
+            workers = config.workers or self._gpus_to_start_on
             return PredictPlan(min(workers, scenes), True, 1, self._cpus_beside_a_gpu())
         fitting = sum(max(1, g.cpus // _MAX_PREDICT_THREADS) for g in self.live if g.cpus)
         workers = min(config.workers or max(1, fitting), scenes)
