@@ -1,6 +1,7 @@
 """Classes: from the user's mask values to the indices that networks learn."""
 
 import colorsys
+import re
 from collections.abc import Collection, Iterable
 from typing import Annotated, Any, Self
 
@@ -34,6 +35,11 @@ class LandClass(Record):
     @property
     def rgb(self) -> tuple[int, ...]:
         return tuple(bytes.fromhex(self.colour[1:]))
+
+
+def metric_name(value: int, name: str) -> str:
+    """A class in the name of a metric, where MLflow allows few characters."""
+    return f"{value:02d}_" + re.sub(r"\W+", "_", name)[:80]
 
 
 class Legend(Record):

@@ -43,9 +43,10 @@ class Document(Record):
 
 
 def check_version(uri: str, found: object, supported: int) -> None:
-    if found != supported:
+    """Earlier versions lack only fields that have defaults, or are converted by their readers."""
+    if found not in range(1, supported + 1):
         raise GeosemiError(
-            f"{uri} has format version {found}, but this geosemi reads version {supported}. "
+            f"{uri} has format version {found}, but this geosemi reads up to version {supported}. "
             "Upgrade geosemi."
         )
 

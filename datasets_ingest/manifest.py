@@ -26,6 +26,15 @@ class Bands(Record):
     mean: tuple[float, ...]
     std: tuple[float, ...]
 
+    @property
+    def rgb(self) -> tuple[int, ...] | None:
+        """The positions of red, green and blue, where the names tell them."""
+        names = [name.lower() for name in self.names]
+        for known in (("red", "green", "blue"), ("b04", "b03", "b02"), ("b4", "b3", "b2")):
+            if set(known) <= set(names):
+                return tuple(map(names.index, known))
+        return None
+
 
 class Labels(Record):
     file: str  # relative to the store

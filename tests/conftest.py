@@ -4,7 +4,7 @@ import pytest
 
 # No test may reach a real account, cluster or server that the developer's shell points at.
 for name in list(os.environ):
-    if name.startswith(("AWS_", "GEOSEMI_", "MLFLOW_", "RAY_")):
+    if name.startswith(("AWS_", "GEOSEMI_", "HF_", "MLFLOW_", "RAY_")):
         del os.environ[name]
 os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
@@ -12,6 +12,7 @@ os.environ.update(
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
     CPL_AWS_AUTODETECT_EC2="NO",
+    HF_HUB_OFFLINE="1",
     MLFLOW_DISABLE_TELEMETRY="true",
     MLFLOW_MODEL_CATALOG_URI="",
     RAY_ADDRESS="local",

@@ -61,6 +61,8 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys):
         ("train minifrance_semisup --config none.yaml", "none.yaml does not exist"),
         ("train minifrance_semisup --data data --classes none.csv", "none.csv does not exist"),
         ("train minifrance_semisup --data data --out .", "is not a geosemi run"),
+        ("train segment --data data --encoder resnet18 --weights w.pth", "w.pth is not a file"),
+        ("train segment --data data --fine-tune data", "holds no model.json"),
         ("ingest data/val/images/scene4.tif store", "is a single file"),
         ("predict data data --out maps", "holds no model.json"),
         ("predict model nowhere --out maps", "nowhere does not exist"),

@@ -41,13 +41,15 @@ def test_the_model_computes_what_it_did(version):
 
 
 def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
-    run, recipe = RunFolder(str(version / "run")), find_recipe("minifrance_semisup")
-    assert recipe.configure(run.record.settings, "paper").options.width == 1
+    run = RunFolder(str(version / "run"))
+    config = find_recipe(run.record.recipe).configure(run.record.settings, "paper")
+    assert config.flat().items() >= run.record.settings.items()
     assert Metrics.read(run.path("metrics.json")).val.pixels == 32 * 48
     saved = run.checkpoints.load_latest(pytest.fail)["history"]
     shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")
-    resumed = Training("berunda-late", open_store(str(version / "store")), width=1).run(
-        tmp_path / "checkpoints"
+    resumed = Training(
+        config.method, open_store(str(version / "store")), **config.options.model_dump()
     )
+    resumed.run(tmp_path / "checkpoints")
     assert [list(row) for row in resumed.loop.history[:1]] == saved
     assert resumed.loop.step == 6

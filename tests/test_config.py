@@ -2,16 +2,16 @@ import pytest
 import yaml
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.recipes import find_recipe
+from geosemi.methods import METHODS
+from geosemi.methods.auxiliary import TASKS
+from geosemi.recipes import RECIPES
 from geosemi.recipes.config import ComputeConfig, given_settings
 from geosemi.settings import DeviceConfig
 from geosemi.workflows.resources import Capacity, NodeGroup
 
-RECIPE = find_recipe("minifrance_semisup")
 
-
-def configure(file=None, **flags):
-    return RECIPE.configure(given_settings(file, {"data": "d"} | flags), "cpu")
+def configure(file=None, recipe="minifrance_semisup", **flags):
+    return RECIPES[recipe].configure(given_settings(file, {"data": "d"} | flags), "cpu")
 
 
 def test_the_paper_profile_is_the_papers_setting():
@@ -29,15 +29,54 @@ def test_flags_override_the_file_which_overrides_the_recipe(tmp_path):
     assert (config.feed.augment, config.options.width) == (False, 16)
 
 
-@pytest.mark.parametrize("method", ["supervised", "berunda-late"])
-def test_a_saved_config_gives_the_same_config(tmp_path, method):
-    config = configure(method=method, profile="paper", workers=2)
-    (tmp_path / "c.yaml").write_text(yaml.safe_dump(config.flat()))
-    assert configure(tmp_path / "c.yaml") == config
+@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("profile", ["paper", "cpu"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        *({"method": method} for method in METHODS),
+        *(
+            {"method": method, "auxiliary": task}
+            for method in ("berunda-early", "consistency")
+            for task in TASKS
+        ),
+        {"encoder": "resnet18", "weights": "w.pth", "oracle": True, "tta": True},
+        {"encoder": "resnet18", "pretrained": False},
+    ],
+    ids=str,
+)
+def test_a_saved_config_gives_the_same_config(tmp_path, recipe, profile, flags):
+    saved = configure(recipe=recipe, profile=profile, workers=2, **flags).flat()
+    assert saved.items() >= flags.items() - {("weights", "w.pth")}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(saved))
+    assert configure(tmp_path / "c.yaml", recipe).flat() == saved
+
+
+def test_casd_has_the_papers_setting():
+    config = configure(recipe="casd_auxiliary", profile="paper").flat()
+    assert config["steps"] * config["batch_size"] == 50 * 5000
+    expected = {"method": "berunda-late", "auxiliary": "kmeans", "backbone": "unet", "width": 64}
+    expected |= {"window": 320, "overlap": 0.75, "learning_rate": 1e-4, "schedule": "constant"}
+    assert {key: config[key] for key in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("recipe", "lambdas"),
+    [("casd_auxiliary", [0.5, 5, 1, 1, 5, 0.5]), ("minifrance_semisup", [2, 2, 5, 5, 5, 0.5])],
+)
+def test_a_task_brings_the_papers_lambda_unless_one_is_given(recipe, lambdas):
+    for task, expected in zip(TASKS, lambdas, strict=True):
+        flags = {"recipe": recipe, "profile": "paper", "auxiliary": task}
+        assert configure(**flags).options.lambda_ == expected
+        assert configure(**flags, lambda_=7).options.lambda_ == 7
+
+
+def test_consistency_has_no_auxiliary_task_unless_asked():
+    assert configure(method="consistency").options.auxiliary == "none"
 
 
 def test_only_the_machines_and_the_datas_place_may_change_on_resume():
-    assert configure(workers=2, data="elsewhere").differences(configure()) == []
+    assert configure(workers=2, accumulate=2, data="elsewhere").differences(configure()) == []
     assert configure(seed=1).differences(configure()) == ["seed is 0 there and 1 here"]
 
 
@@ -47,6 +86,20 @@ def test_only_the_machines_and_the_datas_place_may_change_on_resume():
         ({"lamda": 1}, "no setting lamda. Did you mean lambda?"),
         ({"method": "berunda"}, "Did you mean berunda-late?"),
         ({"method": "supervised", "clusters": 4}, "supervised has no setting clusters"),
+        ({"method": "supervised", "auxiliary": "l1"}, "or use --method berunda-late or"),
+        ({"auxiliary": "none"}, "cannot be none"),
+        ({"auxiliary": "k-means"}, "should be 'l1', 'l2', 'kmeans'"),
+        ({"method": "wnet", "auxiliary": "jigsaw"}, "sees only class probabilities"),
+        ({"auxiliary": "l1", "clusters": 4}, "clusters has no effect: the auxiliary task is l1"),
+        ({"method": "consistency", "lambda_": 1}, "the auxiliary task is none"),
+        ({"method": "consistency", "ema": 0}, "ema is 0"),
+        ({"auxiliary": "inpainting", "hole": 80}, "hole is 80"),
+        ({"backbone": "segnet", "encoder": "resnet18"}, "pooling indices"),
+        ({"weights": "w.pth"}, "weights has no effect: there is no --encoder"),
+        ({"encoder": "resnet18", "weights": "w.pth", "pretrained": False}, "--no-pretrained"),
+        ({"encoder": "resnet18", "encoder_stride": "12"}, "should be 8, 16 or 32"),
+        ({"encoder": ""}, "encoder is ''"),
+        ({"accumulate": 5, "workers": 2}, "which is only 4"),
         ({"steps": "0"}, "steps is '0', but it should be greater than 0"),
         ({"steps": ""}, "steps is ''"),
         ({"lambda_": "nan"}, "lambda is 'nan'"),

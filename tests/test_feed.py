@@ -7,7 +7,7 @@ import torch
 from datasets_ingest.classes import NODATA, UNLABELLED
 from geosemi.feed.reader import SampleReader
 from geosemi.feed.sampler import FeedConfig, Sampler, uniforms, validation_samples
-from geosemi.training.batches import turn_windows
+from geosemi.methods.augment import turn_windows
 from support import ingest_here, read_raster, write_dataset, write_raster, write_scene
 
 CONFIG = FeedConfig(window=32, batch_size=4)
@@ -52,6 +52,17 @@ def test_windows_hold_the_sources_pixels_from_the_right_split(store):
         assert np.array_equal(pixels, read_raster(tile.source)[where])
         expected = read_raster(tile.labels.source)[where][0] - 1 if sample.labelled else UNLABELLED
         assert (target == expected).all()
+
+
+def test_only_the_oracle_sees_the_masks_of_the_unlabelled_split(tmp_path):
+    write_scene(write_dataset(tmp_path / "d") / "unlabeled", "masked", 9)
+    store = ingest_here(tmp_path / "d")
+    for oracle in (False, True):
+        sampler = Sampler(store.manifest, CONFIG.model_copy(update={"oracle": oracle}), True)
+        samples = [sample for step in range(20) for sample in sampler.draw(step)]
+        targets = SampleReader(store, 32).read(samples).target
+        taught = {s.area.split for s, t in zip(samples, targets, strict=True) if (t < 3).any()}
+        assert taught == ({"labeled", "unlabeled"} if oracle else {"labeled"})
 
 
 def test_a_window_never_shows_held_out_ground(tmp_path):

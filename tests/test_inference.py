@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -62,6 +63,22 @@ def test_a_per_pixel_model_gives_the_same_map_tiled_as_whole(seed, monkeypatch):
     whole = probabilities(model, pixels)
     assert np.array_equal(indices, np.where(valid, whole.argmax(0), NODATA))
     assert np.abs(confidence - np.where(valid, 100 * whole.max(0), 255)).max() < 0.51
+
+
+@pytest.mark.parametrize("shape", [(48, 48), (33, 47)])
+def test_tta_is_the_mean_over_eight_turns_and_the_model_remembers_it(shape):
+    model, pixels, valid = make_model(), make_scene(shape=shape)[0], np.ones(shape, bool)
+    votes = 0
+    for quarters in range(4):
+        for step in (1, -1):
+            turned = np.rot90(pixels[..., ::step], quarters, (1, 2)).copy()
+            votes += np.rot90(probabilities(model, turned), -quarters, (1, 2))[..., ::step] / 8
+    indices, confidence = result = stitch(model, pixels, valid, tta=True)
+    assert (indices == votes.argmax(0)).mean() > 0.999
+    assert np.abs(confidence - 100 * votes.max(0)).max() < 0.51
+    remembering = replace(model, card=model.card.model_copy(update={"tta": True}))
+    assert np.array_equal(stitch(remembering, pixels, valid), result)
+    assert not np.array_equal(stitch(remembering, pixels, valid, tta=False), result)
 
 
 def test_blending_is_a_weighted_mean_of_windows_whatever_the_panels_and_threads(monkeypatch):

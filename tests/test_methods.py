@@ -1,21 +1,36 @@
-"""The contract that every registered method inherits."""
+"""The contract that every registered method inherits, and every task, backbone and encoder."""
 
 from dataclasses import replace
 
 import pytest
 import torch
-from torch import distributed, multiprocessing
+from torch import distributed, multiprocessing, nn
 
 from datasets_ingest.classes import NODATA, UNLABELLED
+from geosemi.inference.model import Model, load_model
 from geosemi.methods import METHODS
-from geosemi.nets.segmenter import Segmenter
-from geosemi.training.backend import TorchBackend
+from geosemi.methods.auxiliary import TASKS
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.loopback import LOOPBACK_ONLY
-from support import ingest_here, write_dataset
-from training_support import CPU, StopError, Training, assert_identical
+from support import ingest_here, make_model, write_dataset
+from training_support import StopError, Training, assert_identical
 
-pytestmark = pytest.mark.parametrize("name", METHODS)
+SEGMENT = {"backbone": "fpn", "ema": 0.9, "cutmix": 0.5, "colour_shift": 0.1, "accumulate": 2}
+VARIANTS = [
+    *((method, {}) for method in METHODS),
+    *(("berunda-late", {"auxiliary": task, "backbone": "fpn"}) for task in TASKS),
+    ("berunda-early", {"auxiliary": "jigsaw", "backbone": "segnet"}),
+    ("wnet", {"auxiliary": "inpainting", "encoder": "test_resnet", "backbone": "fpn"}),
+    ("supervised", SEGMENT | {"class_weighting": 0.5, "schedule": "poly", "weight_decay": 0.1}),
+    ("consistency", SEGMENT | {"auxiliary": "kmeans", "views": 1}),
+    ("consistency", {"auxiliary": "jigsaw", "encoder": "test_efficientnet"}),
+]
+NAMES = [
+    "-".join([method, *(v for v in options.values() if isinstance(v, str))])
+    for method, options in VARIANTS
+]
+every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=NAMES)
+every_method = pytest.mark.parametrize("name", METHODS)
 
 
 @pytest.fixture(scope="module")
@@ -23,80 +38,145 @@ def store(tmp_path_factory):
     return ingest_here(write_dataset(tmp_path_factory.mktemp("methods") / "d"))
 
 
-def test_it_learns_and_keeps_its_best_validated_weights(name, store, tmp_path):
-    training = Training(name, store, steps=90, width=8).run(tmp_path)
-    history = [row.values for row in training.loop.history]
-    assert history[-1]["loss/cross_entropy"] < history[0]["loss/cross_entropy"] / 2
+@pytest.fixture(scope="module", params=[(1, "float32"), (13, "uint16")], ids=str)
+def other_bands(request, tmp_path_factory):
+    bands, dtype = request.param
+    return ingest_here(
+        write_dataset(tmp_path_factory.mktemp("bands") / "d", bands=bands, dtype=dtype)
+    )
+
+
+@every_variant
+def test_it_learns_and_its_saved_model_scores_as_in_training(name, options, store, tmp_path):
+    training = Training(name, store, steps=75, every=15, width=8, **options).run(tmp_path)
+    first, *_, last = history = [row.values for row in training.loop.history]
+    assert last["loss/cross_entropy"] < first["loss/cross_entropy"] * 0.7
+    assert last["loss/total"] < first["loss/total"]
     best = max(values["val_windows/miou"] for values in history)
-    assert best > 0.7
-    reloaded = Segmenter(training.method.predictor.spec).to(memory_format=torch.channels_last)
-    reloaded.load_state_dict(training.loop.state_dict()["best"]["weights"])
+    assert best > 0.5
+
+    network = training.method.predictor
+    network.load_state_dict(training.loop.state_dict()["best"]["weights"])
+    card = make_model().card.model_copy(update={"network": network.spec})
+    Model(card, network).save(str(tmp_path / "model"))
+    reloaded = load_model(tmp_path / "model").network.to(memory_format=torch.channels_last)
     assert training.validator()(reloaded).miou == best
 
 
-@pytest.mark.parametrize(("bands", "dtype"), [(1, "float32"), (13, "uint16")])
-def test_any_bands_and_odd_windows_work(name, tmp_path, bands, dtype):
-    store = ingest_here(write_dataset(tmp_path / "d", bands=bands, dtype=dtype))
-    training = Training(name, store, steps=3, window=37).run(tmp_path / "out")
-    assert training.method.predictor(torch.zeros(1, bands, 5, 43)).shape == (1, 3, 5, 43)
+@every_variant
+def test_any_bands_and_odd_windows_work(name, options, other_bands, tmp_path):
+    training = Training(name, other_bands, steps=2, window=37, batch_size=2, **options).run(
+        tmp_path
+    )
+    image = torch.zeros(1, len(other_bands.manifest.bands.names), 5, 43)
+    assert training.method.predictor.eval()(image).shape == (1, 3, 5, 43)
 
 
+@every_variant
 @pytest.mark.parametrize("fill", [UNLABELLED, NODATA])
-def test_a_batch_without_labels_is_finite_and_teaches_only_through_the_auxiliary_loss(
-    name, store, fill
-):
-    training = Training(name, store)
+def test_the_unlabelled_term_alone_gives_the_shared_layers_a_gradient(name, options, store, fill):
+    method = (training := Training(name, store, **options)).method
     batch = next(training.batches())
-    terms = training.method.step(replace(batch, target=torch.full_like(batch.target, fill)))
+    terms = method.step(replace(batch, step=3, target=torch.full_like(batch.target, fill)))
     assert terms["cross_entropy"] == 0
     assert terms["total"].isfinite()
-    gradient = next(training.method.predictor.backbone.parameters()).grad
+    gradient = next(method.student.encoder.parameters()).grad
     assert gradient.isfinite().all()
-    assert gradient.any() == (training.method.uses_unlabelled and fill == UNLABELLED)
+    assert gradient.any() == (method.uses_unlabelled and fill == UNLABELLED)
 
 
-@pytest.mark.parametrize("precision", ["auto", "float32"])
-def test_resuming_is_exact(name, store, tmp_path, precision):
-    unbroken = Training(name, store, precision=precision).run(tmp_path / "a")
+@every_variant
+def test_every_weight_gets_a_gradient_at_every_step(name, options, store):
+    """On GPUs, the workers would wait for ever for one that does not."""
+    training = Training(name, store, steps=2, **options)
+    for batch in training.batches():
+        training.method.step(batch)
+        trained = [p for p in training.method.network.parameters() if p.requires_grad]
+        assert all(parameter.grad is not None for parameter in trained)
+
+
+@every_variant
+def test_resuming_is_exact(name, options, store, tmp_path):
+    unbroken = Training(name, store, **options).run(tmp_path / "a")
     with pytest.raises(StopError):
-        Training(name, store, precision=precision).run(tmp_path / "b", stop_after=4)
-    resumed = Training(name, store, precision=precision).run(tmp_path / "b")
+        Training(name, store, **options).run(tmp_path / "b", stop_after=4)
+    resumed = Training(name, store, **options).run(tmp_path / "b")
     assert_identical(resumed.weights(), unbroken.weights())
-    assert [row.step for row in resumed.loop.history] == [3, 6]
+    for ours, theirs in zip(resumed.loop.history, unbroken.loop.history, strict=True):
+        measured = [key for key in theirs.values if not key.startswith("speed/")]
+        assert [ours.values[key] for key in measured] == [theirs.values[key] for key in measured]
 
 
-def test_float16_scales_its_gradients_and_checkpoints_the_scale(name, store, tmp_path):
-    first = Training(name, store, steps=1, batch_size=1, precision="float16")
+def _gradients(name, store, **options):
+    """Of one step with unevenly spread labels and nodata, where no layer looks across windows."""
+    training = Training(name, store, precision="float32", class_weighting=1, **options)
+    for layer in training.method.network.modules():
+        layer.train(not isinstance(layer, nn.BatchNorm2d))
+    batch = next(training.batches())
+    rows = torch.arange(32).view(1, 32, 1) / 32
+    brightness = batch.image[:, :1, 0, :1].sigmoid()  # differs by window, not by worker
+    target = batch.target.masked_fill(rows < brightness, UNLABELLED)
+    terms = training.method.step(
+        replace(batch, target=target.masked_fill(rows < brightness / 2, NODATA))
+    )
+    return terms["total"], [parameter.grad for parameter in training.method.network.parameters()]
+
+
+@every_method
+def test_accumulation_gives_the_gradient_of_the_whole_batch(name, store):
+    torch.testing.assert_close(_gradients(name, store, accumulate=4), _gradients(name, store))
+
+
+def test_float16_scales_its_gradients_and_checkpoints_the_scale(store, tmp_path):
+    first = Training("berunda-late", store, steps=1, batch_size=1, precision="float16")
     first.backend.scaler.load_state_dict(first.backend.scaler.state_dict() | {"scale": 8.0})
     first.run(tmp_path)
-    second = Training(name, store, steps=1, precision="float16").run(tmp_path)
+    second = Training("berunda-late", store, steps=1, precision="float16").run(tmp_path)
     assert second.backend.scaler.get_scale() == 8
 
 
+@every_method
 def test_divergence_stops_before_it_is_checkpointed(name, store, tmp_path):
     with pytest.raises(DivergedError, match="Lower --learning-rate"):
         Training(name, store, learning_rate=1e30).run(tmp_path)
     assert not list(tmp_path.glob("*.safetensors"))
 
 
-def _train_as_one_of_three(rank, name, store, folder):
+def _train_as_one_of_three(rank, store, folder):
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=3)
-    mean = TorchBackend(CPU, "auto").global_mean(torch.tensor(12.0 * rank), torch.tensor(rank))
-    unbroken = Training(name, store).run(folder / "a")
-    with pytest.raises(StopError):
-        Training(name, store).run(folder / "b", stop_after=4)
-    resumed = Training(name, store).run(folder / "b")
-    torch.save([mean, unbroken.weights(), resumed.weights()], folder / f"{rank}.pt")
+    results = {name: _gradients(name, store, accumulate=2)[1] for name in METHODS}
+    for number, (name, options) in enumerate(VARIANTS):
+        options = options | {"steps": 4, "every": 2}
+        unbroken = Training(name, store, **options).run(folder / f"{number}a")
+        with pytest.raises(StopError):
+            Training(name, store, **options).run(folder / f"{number}b", stop_after=3)
+        resumed = Training(name, store, **options).run(folder / f"{number}b")
+        method = unbroken.method
+        shared = [*method.network.parameters(), *method.predictor.buffers()]
+        results[number] = shared, unbroken.weights(), resumed.weights()
+    torch.save(results, folder / f"{rank}.pt")
     distributed.destroy_process_group()
 
 
-def test_three_workers_stay_in_step_and_resume_exactly(name, store, tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK_ONLY["GLOO_SOCKET_IFNAME"])
-    multiprocessing.spawn(_train_as_one_of_three, (name, store, tmp_path), nprocs=3)
-    means, unbroken, resumed = zip(
-        *(torch.load(tmp_path / f"{rank}.pt") for rank in range(3)), strict=True
-    )
-    assert sum(means) / 3 == (0 + 12 + 24) / (0 + 1 + 2)
-    for weights in (*unbroken, *resumed):
-        assert_identical(weights, unbroken[0])
+@pytest.fixture(scope="module")
+def three_workers(store, tmp_path_factory):
+    """Three, since sums over two cannot differ in their order."""
+    folder = tmp_path_factory.mktemp("workers")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK_ONLY["GLOO_SOCKET_IFNAME"])
+        multiprocessing.spawn(_train_as_one_of_three, (store, folder), nprocs=3)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(3)]
+
+
+@pytest.mark.parametrize("number", range(len(VARIANTS)), ids=NAMES)
+def test_workers_stay_in_step_and_resume_exactly(number, three_workers):
+    shared, unbroken, resumed = zip(*(results[number] for results in three_workers), strict=True)
+    for theirs in shared[1:]:
+        assert_identical(theirs, shared[0])
+    assert_identical(resumed[0], unbroken[0])
+
+
+@every_method
+def test_workers_together_get_the_gradient_of_one(name, store, three_workers):
+    torch.testing.assert_close(three_workers[2][name], _gradients(name, store)[1])

@@ -21,17 +21,27 @@ class StopError(Exception):
 
 
 class Training:
-    def __init__(self, name, store, steps=6, window=32, batch_size=6, precision="auto", **options):
+    def __init__(
+        self,
+        method,
+        store,
+        steps=6,
+        window=32,
+        batch_size=6,
+        precision="auto",
+        every=3,
+        weights=None,
+        **options,
+    ):
         torch.manual_seed(0)
         self.store, self.backend = store, TorchBackend(CPU, precision)
         self.feed = FeedConfig(window=window, batch_size=batch_size)
-        manifest, kind = store.manifest, METHODS[name]
+        manifest, kind = store.manifest, METHODS[method]
         options = {"width": 4, "learning_rate": 1e-2, "schedule": "cosine"} | options
-        context = Context(
-            len(manifest.bands.names), len(manifest.legend.classes), steps, self.backend
-        )
+        bands, pixels = len(manifest.bands.names), manifest.class_pixels("labeled")
+        context = Context(bands, manifest.legend, pixels, steps, self.backend, weights)
         self.method = kind(kind.config_type(**options), context)
-        config = LoopConfig(steps=steps, log_every=3, val_every=3, checkpoint_every=3)
+        config = LoopConfig(steps=steps, log_every=every, val_every=every, checkpoint_every=every)
         self.loop = Loop(self.method, self.backend, config, seed=0)
         self.normalise = Normaliser(manifest.bands, CPU)
 
@@ -64,7 +74,9 @@ class Training:
         return self
 
     def weights(self):
-        return self.method.state["network"].state_dict()
+        """Of all networks, and any other tensors that the method keeps."""
+        parts = self.method.state
+        return {name: part.state_dict() for name, part in parts.items() if name != "optimiser"}
 
 
 def assert_identical(actual, expected):

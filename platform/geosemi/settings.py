@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, PositiveInt, ValidationError
+from pydantic import BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError
 from pydantic.fields import FieldInfo
 
 from datasets_ingest import uris
@@ -11,6 +11,7 @@ from datasets_ingest.documents import Record
 from datasets_ingest.errors import GeosemiError, suggest
 
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
+Share = Annotated[float, Field(ge=0, le=1)]
 Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
 
 
@@ -36,6 +37,13 @@ class Settings(Record):
             raise GeosemiError(
                 f"The setting {problem['loc'][0]} is {problem['input']!r}, but it {message}."
             ) from error
+
+    def check(self) -> None:
+        """Raises if the settings do not go together."""
+
+    def unused(self) -> dict[str, str]:
+        """The keys that the other settings leave without effect, each with the reason."""
+        return {}
 
 
 def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:

@@ -200,7 +200,7 @@ def test_uploaded_code_wins_on_workers_and_the_paper_profile_runs(cluster, tmp_p
         shutil.copytree(
             PROJECT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__")
         )
-    method = tmp_path / "platform/geosemi/methods/berunda.py"
+    method = tmp_path / "platform/geosemi/methods/auxiliary.py"
     method.write_text(method.read_text().replace('"kmeans_regulariser"', '"edited"'))
     flags = [
         "--profile",

@@ -8,9 +8,11 @@ import urllib.request
 import zipfile
 from contextlib import suppress
 
+import matplotlib.image
 import numpy as np
 import psutil
 import rasterio
+import timm
 import torch
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from mlflow import MlflowClient
@@ -30,17 +32,23 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
     where = "import geosemi, datasets_ingest; print(geosemi.__file__, datasets_ingest.__file__)"
     assert run(sys.executable, "-c", where).stdout.count(str(tmp_path / "installed")) == 2
 
-    result = run(GEOSEMI, "train", "minifrance_semisup", "--method", "supervised", "--steps", 60)
+    torch.save(timm.create_model("test_resnet").state_dict(), "weights.pth")
+    encoder = ("--encoder=test_resnet", "--weights=weights.pth", "--no-freeze-norm")
+    flags = ("--method=consistency", "--auxiliary=kmeans", "--steps=60", "--batch-size=8")
+    result = run(GEOSEMI, "train", "segment", *encoder, *flags)
     lines = result.stdout.splitlines()
     assert "GENERATED" in lines[0]
     assert "GENERATED" in lines[-1]
     assert result.stderr == ""
-    (out,) = tmp_path.glob("runs/minifrance_semisup-*")
+    (out,) = tmp_path.glob("runs/segment-*")
     assert json.loads((out / "metrics.json").read_text())["test"]["miou"] > 0.6
     assert len(list(out.glob("predictions/*.tif"))) == 8
     assert "Started a local Ray instance" in (out / "ray.log").read_text()
     (tracked,) = MlflowClient(f"sqlite:///{tmp_path}/runs/mlflow.db").search_runs(["1"])
     assert (tracked.info.status, tracked.data.tags["data.generated"]) == ("FINISHED", "true")
+    assert any(key.startswith("pseudo_labels_kept/") for key in tracked.data.metrics)
+    height, width = matplotlib.image.imread(out / "figures/panels_test.png").shape[:2]
+    assert width / height > 0.9  # four rows, and a fourth column for the clusters
 
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -36,12 +36,15 @@ def train(parser: ArgumentParser, words: Sequence[str]) -> None:
     recipe = next(
         (RECIPES[word] for word in words if word in RECIPES), next(iter(RECIPES.values()))
     )
-    paper, cpu = (recipe.profiles[name].flat() for name in ("paper", "cpu"))
+    paper, cpu = (
+        recipe.profiles[name].flat(only_set=True) | recipe.configure({"data": "."}, name).flat()
+        for name in ("paper", "cpu")
+    )
     defaults = {
         key: str(cpu[key])
         if paper.get(key) == cpu[key]
         else f"paper: {paper.get(key, 'unset')}, cpu: {cpu[key]}"
-        for key in cpu.keys() - {"profile"}
+        for key in cpu.keys() - {"profile", "data"}
     }
     add_flags(parser, all_settings(), defaults)
     given = parse(parser, words)

@@ -23,7 +23,9 @@ def add_flags(
         default = (defaults or {}).get(key, field.default)
         text = f"{field.description}" + ("" if default is None else f" [{default}]")
         kind: dict[str, Any] = (
-            {"action": BooleanOptionalAction} if field.annotation is bool else {"metavar": "X"}
+            {"action": BooleanOptionalAction}
+            if field.annotation in (bool, bool | None)
+            else {"metavar": "X"}
         )
         parser.add_argument(
             flag(key), dest=key, default=SUPPRESS, help=text.replace("%", "%%"), **kind

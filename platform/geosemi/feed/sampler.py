@@ -25,6 +25,8 @@ class FeedConfig(Settings):
     """Labelled windows a step, over all workers. Semi-supervised methods add as many unlabelled."""
     augment: bool = True
     """Flip and rotate windows, in all eight ways."""
+    oracle: bool = False
+    """Also learn from the masks of the unlabelled split: an upper bound for the other methods."""
 
 
 class Sample(NamedTuple):
@@ -74,12 +76,16 @@ class _Pool:
         return Sample(area, box, self._labelled, int(8 * turn) if config.augment else 0)
 
 
+def labelled_areas(manifest: Manifest, config: FeedConfig) -> list[Area]:
+    return manifest.scorable("labeled") + (manifest.scorable("unlabeled") if config.oracle else [])
+
+
 class Sampler:
     """Slots 0..B-1 are labelled. B..2B-1 are unlabelled, for the methods that use such."""
 
     def __init__(self, manifest: Manifest, config: FeedConfig, unlabelled: bool) -> None:
         self._config = config
-        labelled = manifest.scorable("labeled")
+        labelled = labelled_areas(manifest, config)
         self._pools = [_Pool(manifest, labelled, True)]
         if unlabelled:
             self._pools.append(_Pool(manifest, manifest.split("unlabeled") or labelled, False))

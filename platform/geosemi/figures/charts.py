@@ -3,12 +3,19 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from geosemi.figures.canvas import as_png, short
 from geosemi.metrics.segmentation import Scores
 
 _MOST_CLASSES_WITH_NUMBERS = 24
+_CURVES = {
+    "loss/": "Loss",
+    "val_windows/": "Validation windows",
+    "pseudo_labels_kept/": "Share of pseudo-labels kept",
+}
+_PALETTE = colormaps["tab20"](range(20))
 
 
 @as_png
@@ -34,12 +41,16 @@ def draw_confusion(scores: Scores, split: str) -> Figure:
 
 @as_png
 def draw_curves(history: Sequence[tuple[int, Mapping[str, float]]]) -> Figure:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    groups = {"loss/": "Loss", "val_windows/": "Validation windows"}
-    for axes, (prefix, title) in zip(figure.subplots(1, 2), groups.items(), strict=True):
-        for key in (key for key in history[-1][1] if key.startswith(prefix)):
+    keys = dict.fromkeys(key for _, values in reversed(history) for key in values)
+    groups = {prefix: [key for key in keys if key.startswith(prefix)] for prefix in _CURVES}
+    groups = {prefix: members for prefix, members in groups.items() if members}
+    figure = Figure(figsize=(5 * len(groups), 4.6), layout="constrained")
+    for axes, prefix in zip(figure.subplots(1, len(groups)), groups, strict=True):
+        axes.set_prop_cycle(color=[*_PALETTE[::2], *_PALETTE[1::2]])
+        for key in groups[prefix]:
             points = [(step, values[key]) for step, values in history if key in values]
-            axes.plot(*zip(*points, strict=True), marker=".", label=key.removeprefix(prefix))
-        axes.set(title=title, xlabel="Step", ylim=(0, None))
-        axes.legend()
+            axes.plot(*zip(*points, strict=True), marker=".", label=short(key[len(prefix) :], 24))
+        axes.set(title=_CURVES[prefix], xlabel="Step", ylim=(0, None))
+        if len(groups[prefix]) <= len(_PALETTE):
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return figure

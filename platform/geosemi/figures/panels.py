@@ -1,9 +1,10 @@
-"""Image, truth and prediction side by side, with a legend."""
+"""Image, truth, prediction and any auxiliary output side by side, with a legend."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
@@ -21,19 +22,16 @@ class Panel(NamedTuple):
     pixels: NDArray[Any]  # (C, H, W)
     truth: NDArray[np.uint8]
     predicted: NDArray[np.uint8]
+    extra: Mapping[str, NDArray[Any]] = {}  # by title: pixels (C, H, W), or cluster numbers (H, W)
 
 
-def _visible(panel: Panel, bands: Bands) -> NDArray[Any]:
+def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> NDArray[Any]:
     """(H, W, 3) in 0..1: true colour where the bands are named so, else the first three."""
-    names = [name.lower() for name in bands.names]
-    known = [
-        rgb for rgb in (("red", "green", "blue"), ("b04", "b03", "b02")) if set(rgb) <= set(names)
-    ]
-    shown = (
-        [names.index(n) for n in known[0]] if known else [0, 1, 2] if len(names) > 2 else [0] * 3
-    )
-    valid = (panel.truth != NODATA)[..., None]
-    image = np.where(valid, np.moveaxis(panel.pixels[shown], 0, -1), np.nan)
+    valid = (truth != NODATA)[..., None]
+    if pixels.ndim == 2:
+        return np.where(valid, colormaps["Set3"](pixels % 12)[..., :3], 1)
+    shown = list(bands.rgb or (range(3) if len(bands.names) > 2 else [0] * 3))
+    image = np.where(valid, np.moveaxis(pixels[shown], 0, -1), np.nan)
     if bands.dtype == "uint8":
         image = image / 255
     else:
@@ -49,15 +47,19 @@ def draw_panels(panels: Sequence[Panel], legend: Legend, bands: Bands) -> Figure
     entries = [(short(c.name, 44), c.colour) for c in legend.classes[:_LEGEND_ENTRIES]]
     entries.append(("not labelled, or nodata", "white"))
     height = 3 * len(panels) + 0.4 + 0.2 * -(-len(entries) // _LEGEND_COLUMNS)
-    figure = Figure(figsize=(9.3, height), layout="constrained")
-    grid = figure.subplots(len(panels), 3, squeeze=False)
+    titles = ("Image", "Truth", "Prediction", *panels[0].extra)
+    figure = Figure(figsize=(3.1 * len(titles), height), layout="constrained")
+    grid = figure.subplots(len(panels), len(titles), squeeze=False)
     for row, panel in zip(grid, panels, strict=True):
-        pictures = (_visible(panel, bands), colours[panel.truth], colours[panel.predicted])
+        image, *extra = (
+            _visible(pixels, panel.truth, bands) for pixels in (panel.pixels, *panel.extra.values())
+        )
+        pictures = (image, colours[panel.truth], colours[panel.predicted], *extra)
         for axes, picture in zip(row, pictures, strict=True):
             axes.imshow(picture, interpolation="nearest")
             axes.set(xticks=[], yticks=[])
         row[0].set_ylabel(short(panel.name, 40))
-    for axes, title in zip(grid[0], ("Image", "Truth", "Prediction"), strict=True):
+    for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title)
     figure.legend(
         [Patch(facecolor=colour, edgecolor="grey") for _, colour in entries],

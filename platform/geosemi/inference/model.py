@@ -28,7 +28,7 @@ WEIGHTS = "weights.safetensors"
 
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     task: Literal["segmentation"] = "segmentation"
     network: NetworkSpec
@@ -36,6 +36,8 @@ class ModelCard(Document):
     bands: Bands
     resolution: float | None  # metres a pixel
     window: int
+    overlap: float = 0.25
+    tta: bool = False
     method: str
     step: int
     data_fingerprint: str
@@ -103,7 +105,9 @@ class Model:
             Normaliser(self.card.bands, device),
             classes=len(self.card.legend.classes),
             window=config.predict_window or self.card.window,
-            config=config,
+            overlap=self.card.overlap if config.overlap is None else config.overlap,
+            tta=self.card.tta if config.tta is None else config.tta,
+            precision=config.precision,
             device=device,
             threads=threads,
         )

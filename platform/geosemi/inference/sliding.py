@@ -30,8 +30,10 @@ Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
 class PredictConfig(Settings):
     predict_window: Annotated[int, Field(ge=32)] | None = None
     """Side of a sliding window, in pixels. Default: the one that the model was validated with."""
-    overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
-    """Share of a sliding window that the next one overlaps."""
+    overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
+    """Share of a sliding window that the next one overlaps. Default: the model's."""
+    tta: bool | None = None
+    """Average over all eight flips and rotations, at eight times the work. Default: the model's."""
     confidence: bool = False
     """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
     precision: Precision = "auto"
@@ -66,15 +68,18 @@ class SlidingWindows:
         *,
         classes: int,
         window: int,
-        config: PredictConfig,
+        overlap: float,
+        tta: bool,
+        precision: Precision,
         device: torch.device,
         threads: int,
     ) -> None:
         """`threads` run whole batches side by side, so their number cannot change a result."""
         self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
         self._normalise, self._classes, self._window = normalise, classes, window
-        self._overlap, self._device, self._threads = config.overlap, device, threads
-        self._dtype = choose_dtype(config.precision, device)
+        self._overlap, self._device, self._threads = overlap, device, threads
+        self._turns = range(1, 8 if tta else 1)
+        self._dtype = choose_dtype(precision, device)
 
     def pieces(self, scene: Box, read: Read) -> Iterator[Piece]:
         """`scene` starts at (0, 0)."""
@@ -125,7 +130,7 @@ class SlidingWindows:
     def _probabilities(
         self, pixels: NDArray[Any], valid: NDArray[np.bool_], columns: Sequence[slice]
     ) -> Tensor:
-        """(B, H, W, K) for some windows of one strip."""
+        """(B, H, W, K) for some windows of one strip, summed over the flips and rotations."""
         image = self._normalise(
             *(
                 torch.from_numpy(np.stack([array[..., column] for column in columns])).to(
@@ -134,6 +139,16 @@ class SlidingWindows:
                 for array in (pixels, valid)
             )
         )
+        total = self._run(image)
+        for turn in self._turns:
+            # The same axes count from the end of (B, C, H, W) and, one further, of (B, H, W, K).
+            flipped = [axis for bit, axis in ((1, -1), (2, -2)) if turn & bit]
+            turned = image.flip(flipped)
+            votes = self._run(turned.mT).transpose(1, 2) if turn & 4 else self._run(turned)
+            total += votes.flip([axis - 1 for axis in flipped])
+        return total
+
+    def _run(self, image: Tensor) -> Tensor:
         with autocast(self._dtype, self._device):
             logits: Tensor = self._network(image.contiguous(memory_format=torch.channels_last))
         return logits.permute(0, 2, 3, 1).float().softmax(dim=3)

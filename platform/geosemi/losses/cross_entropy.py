@@ -4,10 +4,24 @@ from torch.nn import functional
 
 from datasets_ingest.classes import NODATA, UNLABELLED
 
+_RAREST_SHARE = 1e-3  # a few stray pixels must not rule the loss
 
-def masked_cross_entropy(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """The sum over labelled pixels, and their number. logits (B, K, H, W), target (B, H, W)."""
-    labelled = target < UNLABELLED
-    indices = torch.where(labelled, target, NODATA).long()
-    total = functional.cross_entropy(logits.float(), indices, ignore_index=NODATA, reduction="sum")
-    return total, labelled.sum()
+
+def masked_cross_entropy(logits: Tensor, target: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Summed over labelled pixels. logits (B, K, H, W), target (B, H, W), weights (K,)."""
+    indices = torch.where(target < UNLABELLED, target, NODATA).long()
+    return functional.cross_entropy(
+        logits.float(), indices, weights, ignore_index=NODATA, reduction="sum"
+    )
+
+
+def labelled_weight(target: Tensor, weights: Tensor) -> Tensor:
+    """What `masked_cross_entropy` is divided by to give a mean."""
+    return functional.pad(weights, (0, NODATA + 1 - len(weights)))[target.long()].sum()
+
+
+def class_weights(pixels: Tensor, power: float) -> Tensor:
+    """(K,): each class's share of `pixels` to the power of -`power`. The mean pixel weighs 1."""
+    shares = pixels / pixels.sum()
+    weights = shares.clamp(min=_RAREST_SHARE) ** -power
+    return weights / (weights * shares).sum() if power else weights

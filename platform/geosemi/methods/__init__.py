@@ -2,11 +2,15 @@
 
 from typing import Any
 
-from geosemi.methods.base import Method
-from geosemi.methods.berunda import BerundaLateMethod
+from geosemi.methods.consistency import Consistency
+from geosemi.methods.multitask import BerundaEarlyMethod, BerundaLateMethod, WNetMethod
+from geosemi.methods.segmentation import SegmentationMethod
 from geosemi.methods.supervised import Supervised
 
-METHODS: dict[str, type[Method[Any]]] = {
+METHODS: dict[str, type[SegmentationMethod[Any]]] = {
     "supervised": Supervised,
     "berunda-late": BerundaLateMethod,
+    "berunda-early": BerundaEarlyMethod,
+    "wnet": WNetMethod,
+    "consistency": Consistency,
 }

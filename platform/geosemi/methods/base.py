@@ -1,19 +1,17 @@
 """What the loop gives a method, and what it asks of one."""
 
-import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import torch
-from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from datasets_ingest.classes import NODATA
-from geosemi.nets.segmenter import NetworkSpec, Segmenter
+from datasets_ingest.classes import NODATA, Legend
+from geosemi.nets.segmenter import Segmenter
 from geosemi.settings import Settings
-
-_WARM_UP_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -29,19 +27,43 @@ class Batch:
     def valid(self) -> Tensor:
         return self.target != NODATA
 
+    def split(self, count: int) -> list["Batch"]:
+        """At most `count` smaller batches, each with labelled and unlabelled samples alike."""
+        if (count := min(count, self.labelled)) == 1:
+            return [self]
+        images, targets = (
+            tensor.unflatten(0, (-1, self.labelled)).tensor_split(count, dim=1)
+            for tensor in (self.image, self.target)
+        )
+        return [
+            replace(self, labelled=x.shape[1], image=x.flatten(0, 1), target=y.flatten(0, 1))
+            for x, y in zip(images, targets, strict=True)
+        ]
+
 
 class Backend(Protocol):
     """The device, the precision and the other workers. No call waits for the GPU."""
+
+    device: torch.device
+    workers: int
 
     def prepare(self, network: nn.Module) -> nn.Module:
         """Move to the device. Calling the result shares gradients between the workers."""
 
     def autocast(self) -> torch.autocast: ...
 
-    def global_mean(self, total: Tensor, count: Tensor) -> Tensor:
-        """This worker's part of a mean over the global batch. Zero if nothing counts."""
+    def accumulating(self, prepared: nn.Module, last: bool) -> AbstractContextManager[None]:
+        """Around a forward and a backward pass. Only the last one's exchanges gradients."""
 
-    def descend(self, loss: Tensor, optimiser: torch.optim.Optimizer) -> None: ...
+    def backward(self, loss: Tensor) -> None: ...
+
+    def update(self, optimiser: torch.optim.Optimizer) -> None: ...
+
+    def sum(self, value: Tensor) -> Tensor:
+        """Over all workers."""
+
+    def share_buffers(self, network: nn.Module) -> None:
+        """Give every worker the batch statistics of the first, whose network is the one saved."""
 
 
 class Stateful(Protocol):
@@ -53,34 +75,18 @@ class Stateful(Protocol):
 @dataclass(frozen=True)
 class Context:
     bands: int
-    classes: int
+    legend: Legend
+    class_pixels: Sequence[int]  # of the labelled training data
     steps: int
     backend: Backend
+    weights: Mapping[str, Tensor] | None = None  # the predictor's first, unless they are random
 
 
-class MethodConfig(Settings):
-    width: PositiveInt = 64
-    """Channels of the U-Net's first level."""
-    learning_rate: PositiveFloat = 1e-4
-    """Adam's learning rate."""
-    schedule: Literal["constant", "cosine"] = "constant"
-    """The learning rate over time; cosine warms up over the first 5 % of the steps."""
-
-    def network_spec(self, bands: int, classes: int) -> NetworkSpec:
-        return NetworkSpec(width=self.width, bands=bands, classes=classes)
-
-    def rate_at(self, step: int, steps: int) -> float:
-        if self.schedule == "constant":
-            return self.learning_rate
-        warmth = min(1.0, (step + 1) / (_WARM_UP_SHARE * steps))
-        return self.learning_rate * warmth * (1 + math.cos(math.pi * step / steps)) / 2
-
-
-Config = TypeVar("Config", bound=MethodConfig)
+Config = TypeVar("Config", bound=Settings)
 
 
 class Method(ABC, Generic[Config]):
-    config_type: ClassVar[type[MethodConfig]]
+    config_type: ClassVar[type[Settings]]
     uses_unlabelled: ClassVar[bool]
 
     predictor: Segmenter  # what is validated and saved
@@ -94,10 +100,6 @@ class Method(ABC, Generic[Config]):
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """Learn from one batch. Returns scalar loss terms, with their sum as `total`."""
 
-    def make_adam(self, network: nn.Module) -> torch.optim.Optimizer:
-        return torch.optim.Adam(network.parameters(), self.config.learning_rate, fused=True)
-
-    def descend(self, loss: Tensor, optimiser: torch.optim.Optimizer, step: int) -> None:
-        for group in optimiser.param_groups:
-            group["lr"] = self.config.rate_at(step, self.context.steps)
-        self.context.backend.descend(loss, optimiser)
+    def report(self) -> dict[str, float]:
+        """Further metrics of the steps since the last call. All workers call it together."""
+        return {}

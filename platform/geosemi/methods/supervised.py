@@ -2,26 +2,16 @@
 
 from torch import Tensor
 
-from geosemi.losses.cross_entropy import masked_cross_entropy
-from geosemi.methods.base import Batch, Context, Method, MethodConfig
-from geosemi.nets.segmenter import Segmenter
+from geosemi.methods.base import Batch
+from geosemi.methods.segmentation import Counts, SegmentationConfig, SegmentationMethod
 
 
-class Supervised(Method[MethodConfig]):
-    config_type = MethodConfig
+class Supervised(SegmentationMethod[SegmentationConfig]):
+    config_type = SegmentationConfig
     uses_unlabelled = False
 
-    def __init__(self, config: MethodConfig, context: Context) -> None:
-        super().__init__(config, context)
-        self.predictor = Segmenter(config.network_spec(context.bands, context.classes))
-        self._network = context.backend.prepare(self.predictor)
-        self._optimiser = self.make_adam(self.predictor)
-        self.state = {"network": self.predictor, "optimiser": self._optimiser}
-
-    def step(self, batch: Batch) -> dict[str, Tensor]:
-        backend = self.context.backend
-        with backend.autocast():
-            logits = self._network(batch.image)
-        loss = backend.global_mean(*masked_cross_entropy(logits, batch.target))
-        self.descend(loss, self._optimiser, batch.step)
+    def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
+        with self.context.backend.autocast():
+            logits = self.prepared(batch.image, coarse=True)
+        loss = self.cross_entropy(logits, batch, counts)
         return {"total": loss, "cross_entropy": loss}

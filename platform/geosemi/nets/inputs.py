@@ -16,3 +16,6 @@ class Normaliser:
     def __call__(self, pixels: Tensor, valid: Tensor) -> Tensor:
         """pixels (B, C, H, W) of any type, valid (B, H, W). Nodata becomes the mean."""
         return torch.where(valid.unsqueeze(1), (pixels.float() - self._mean) / self._std, 0.0)
+
+    def undo(self, image: Tensor) -> Tensor:
+        return image * self._std + self._mean

@@ -1,45 +1,99 @@
-"""The network that a saved model holds, and BerundaNet around it."""
+"""The network that a saved model holds: an encoder, a decoder and a head."""
 
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from datasets_ingest.documents import Record
-from geosemi.nets.unet import UNet
+from geosemi.nets.blocks import Decoder, Encoder, resize
+from geosemi.nets.fpn import FpnDecoder, FpnEncoder
+from geosemi.nets.segnet import SegNetDecoder, SegNetEncoder
+from geosemi.nets.unet import UNetDecoder, UNetEncoder
+
+Backbone = Literal["unet", "segnet", "fpn"]
+Perturb = Callable[[Tensor], Tensor]  # is applied to each of the encoder's feature maps
+
+_PARTS: dict[Backbone, tuple[Callable[[int, int], Encoder], Callable[[Encoder, int], Decoder]]] = {
+    "unet": (UNetEncoder, UNetDecoder),
+    "segnet": (SegNetEncoder, SegNetDecoder),
+    "fpn": (FpnEncoder, FpnDecoder),
+}
 
 
 class NetworkSpec(Record):
     """All that is needed to build the network again."""
 
-    backbone: Literal["unet"] = "unet"
+    backbone: Backbone = "unet"
     width: int
+    encoder: str | None = None  # a timm name, in place of the backbone's own
+    encoder_stride: int = 32
     bands: int
     classes: int
 
 
 class Segmenter(nn.Module):
-    """(B, bands, H, W) -> logits (B, classes, H, W)."""
+    """(B, bands, H, W) -> logits (B, classes, H, W), for any H and W."""
 
     def __init__(self, spec: NetworkSpec) -> None:
         super().__init__()
         self.spec = spec
-        self.backbone = UNet(spec.bands, spec.width)
-        self.head = nn.Conv2d(spec.width, spec.classes, 1)
+        self.encoder = _make_encoder(spec)
+        self.decoder = self.make_decoder()
+        self.head = self.make_head(spec.classes)
+        self.register_load_state_dict_pre_hook(_rename_version_1)
 
-    def forward(self, image: Tensor) -> Tensor:
-        logits: Tensor = self.head(self.backbone(image))
-        return logits
+    def make_decoder(self) -> Decoder:
+        return _PARTS[self.spec.backbone][1](self.encoder, self.spec.width)
+
+    def make_head(self, outputs: int) -> nn.Conv2d:
+        kernel = self.decoder.head_kernel
+        return nn.Conv2d(self.decoder.channels, outputs, kernel, padding=kernel // 2)
+
+    def forward(
+        self, image: Tensor, perturb: Perturb | None = None, coarse: bool = False
+    ) -> Tensor:
+        """`coarse` leaves the logits on the decoder's grid."""
+        logits = self.trim(self.head(self.decoder(self.encode(image, perturb))), image)
+        return logits if coarse else self.to_pixels(logits, image)
+
+    def encode(self, image: Tensor, perturb: Perturb | None) -> list[Tensor]:
+        stride = self.encoder.strides[-1]
+        # Batch normalisation cannot learn from one window that has shrunk to one pixel.
+        least = 2 * stride if self.training and self.spec.encoder else stride
+        below, right = (max(least - side, -side % stride) for side in image.shape[-2:])
+        if below or right:
+            image = functional.pad(image, (0, right, 0, below))
+        features = self.encoder(image.contiguous(memory_format=torch.channels_last))
+        return [perturb(f) if perturb and f.is_floating_point() else f for f in features]
+
+    def trim(self, maps: Tensor, image: Tensor) -> Tensor:
+        """A head's output, without what `encode` added around the image."""
+        return _crop(maps, [-(-side // self.decoder.stride) for side in image.shape[-2:]])
+
+    def to_pixels(self, maps: Tensor, image: Tensor) -> Tensor:
+        """From the decoder's grid to the image's."""
+        enlarged = resize(maps, [side * self.decoder.stride for side in maps.shape[-2:]])
+        return _crop(enlarged, image.shape[-2:])
 
 
-class BerundaLate(nn.Module):
-    """Two tasks that share everything but their last convolution."""
+def _crop(maps: Tensor, size: Sequence[int]) -> Tensor:
+    return maps if maps.shape[-2:] == tuple(size) else maps[..., : size[0], : size[1]]
 
-    def __init__(self, segmenter: Segmenter, auxiliary_channels: int) -> None:
-        super().__init__()
-        self.segmenter = segmenter
-        self.auxiliary_head = nn.Conv2d(segmenter.spec.width, auxiliary_channels, 1)
 
-    def forward(self, image: Tensor, labelled: int) -> tuple[Tensor, Tensor]:
-        """Class logits of the first `labelled` images, and the auxiliary output of all."""
-        features = self.segmenter.backbone(image)
-        return self.segmenter.head(features[:labelled]), self.auxiliary_head(features)
+def _make_encoder(spec: NetworkSpec) -> Encoder:
+    if not spec.encoder:
+        return _PARTS[spec.backbone][0](spec.bands, spec.width)
+    from geosemi.nets.timm_encoder import TimmEncoder
+
+    return TimmEncoder(spec.encoder, spec.bands, spec.encoder_stride)
+
+
+def _rename_version_1(_: nn.Module, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    """Models and checkpoints of format version 1 hold encoder and decoder as one `backbone`."""
+    for name in [name for name in weights if name.startswith(f"{prefix}backbone.")]:
+        layer = name.removeprefix(f"{prefix}backbone.")
+        part = "encoder" if layer.startswith("down.") else "decoder"
+        weights[f"{prefix}{part}.{layer}"] = weights.pop(name)

@@ -6,37 +6,42 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_POOLINGS = 4
+from geosemi.nets.blocks import Decoder, Encoder, convolutions
 
 
-def _double_convolution(inputs: int, outputs: int) -> nn.Sequential:
-    layers: list[nn.Module] = []
-    for channels in (inputs, outputs):
-        convolution = nn.Conv2d(channels, outputs, 3, padding=1, bias=False)
-        layers += [convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
-    return nn.Sequential(*layers)
-
-
-class UNet(nn.Module):
-    """(B, bands, H, W) -> features (B, width, H, W), for any H and W."""
-
+class UNetEncoder(Encoder):
     def __init__(self, bands: int, width: int) -> None:
         super().__init__()
-        widths = [width << level for level in range(_POOLINGS + 1)]
-        rising = list(pairwise(reversed(widths)))
-        self.down = nn.ModuleList(_double_convolution(*pair) for pair in pairwise([bands, *widths]))
-        self.enlarge = nn.ModuleList(nn.ConvTranspose2d(*pair, 2, stride=2) for pair in rising)
-        self.up = nn.ModuleList(_double_convolution(*pair) for pair in rising)
+        self.strides = (1, 2, 4, 8, 16)
+        self.channels = [width * stride for stride in self.strides]
+        self.down = nn.ModuleList(
+            convolutions(inputs, outputs, outputs)
+            for inputs, outputs in pairwise([bands, *self.channels])
+        )
 
-    def forward(self, image: Tensor) -> Tensor:
-        height, width = image.shape[-2:]
-        below, right = -height % 2**_POOLINGS, -width % 2**_POOLINGS
-        x = functional.pad(image, (0, right, 0, below)) if below or right else image
-        skips: list[Tensor] = []
+    def forward(self, image: Tensor) -> list[Tensor]:
+        features: list[Tensor] = []
         for block in self.down:
-            x = block(functional.max_pool2d(x, 2) if skips else x)
-            skips.append(x)
-        skips.pop()
-        for enlarge, block in zip(self.enlarge, self.up, strict=True):
-            x = block(torch.cat([skips.pop(), enlarge(x)], dim=1))
-        return x[..., :height, :width] if below or right else x
+            features.append(block(functional.max_pool2d(features[-1], 2) if features else image))
+        return features
+
+
+class UNetDecoder(Decoder):
+    def __init__(self, encoder: Encoder, width: int) -> None:
+        super().__init__()
+        *skipped, deepest = encoder.channels
+        widths = [width * min(stride, 8) for stride in reversed(encoder.strides[:-1])]
+        self.channels, self.stride = widths[-1], encoder.strides[0]
+        self.enlarge = nn.ModuleList(
+            nn.ConvTranspose2d(*pair, 2, stride=2) for pair in pairwise([deepest, *widths])
+        )
+        self.up = nn.ModuleList(
+            convolutions(skip + outputs, outputs, outputs)
+            for skip, outputs in zip(reversed(skipped), widths, strict=True)
+        )
+
+    def forward(self, features: list[Tensor]) -> Tensor:
+        x, *skips = reversed(features)
+        for skip, enlarge, block in zip(skips, self.enlarge, self.up, strict=True):
+            x = block(torch.cat([skip, enlarge(x)], dim=1))
+        return x

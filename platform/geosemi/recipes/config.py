@@ -16,8 +16,8 @@ from datasets_ingest.errors import GeosemiError, suggest
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods import METHODS
-from geosemi.methods.base import MethodConfig
-from geosemi.settings import DataConfig, DeviceConfig, Settings, refuse_unknown
+from geosemi.methods.segmentation import SegmentationConfig
+from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri, refuse_unknown
 from geosemi.training.loop import LoopConfig
 
 Profile = Literal["paper", "cpu"]
@@ -27,7 +27,16 @@ class Choice(Settings):
     profile: Profile | None = None
     """Default: paper where the cluster has, or can scale up to, GPUs, else cpu."""
     method: str | None = None
-    """supervised or berunda-late. Default: the recipe's."""
+    """supervised, berunda-late, berunda-early, wnet or consistency."""
+
+
+class StartConfig(Settings):
+    pretrained: bool = True
+    """Start --encoder from pretrained weights: those of --weights, else those on the hub."""
+    weights: Uri | None = None
+    """A .safetensors or .pth file with the weights of the timm network."""
+    fine_tune: Uri | None = None
+    """A saved geosemi model to start from. Its network is kept; its classes may change."""
 
 
 class ComputeConfig(DeviceConfig):
@@ -40,10 +49,11 @@ class ComputeConfig(DeviceConfig):
 @dataclass(frozen=True)
 class TrainConfig:
     choice: Choice
-    options: MethodConfig
+    options: SegmentationConfig
     feed: FeedConfig
     loop: LoopConfig
     predict: PredictConfig
+    start: StartConfig = field(default_factory=StartConfig)
     source: DataConfig = field(default_factory=DataConfig)
     compute: ComputeConfig = field(default_factory=ComputeConfig)
 
@@ -55,13 +65,39 @@ class TrainConfig:
     def predict_window(self) -> int:
         return self.predict.predict_window or self.feed.window
 
-    def flat(self) -> dict[str, Any]:
-        parts = vars(self).values()
+    def flat(self, only_set: bool = False) -> dict[str, Any]:
+        """The settings that have an effect, or those that a recipe has set."""
+        unused = {} if only_set else self.unused()
         return {
             key: value
-            for part in parts
-            for key, value in part.model_dump(exclude_none=True).items()
+            for part in vars(self).values()
+            for key, value in part.model_dump(exclude_none=True, exclude_unset=only_set).items()
+            if key not in unused
         }
+
+    def unused(self) -> dict[str, str]:
+        """The keys that the other settings leave without effect, each with the reason."""
+        unused = self.options.unused()
+        if self.start.fine_tune:
+            return unused | dict.fromkeys(("pretrained", "weights"), "--fine-tune has the weights")
+        if not self.options.encoder:
+            return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
+        needless = () if self.start.pretrained else ("weights", "freeze_norm")
+        return unused | dict.fromkeys(needless, "--no-pretrained is set")
+
+    def check(self) -> None:
+        self.options.check()
+        batch, workers = self.feed.batch_size, self.compute.workers or 1
+        if batch % workers:
+            raise GeosemiError(
+                f"A batch of {batch} cannot be shared evenly between {workers} workers. Make "
+                "--batch-size a multiple of --workers."
+            )
+        if self.options.accumulate > batch // workers:
+            raise GeosemiError(
+                f"--accumulate {self.options.accumulate} splits each worker's share of the batch, "
+                f"which is only {batch // workers}. Lower it, or raise --batch-size."
+            )
 
     def differences(self, other: "TrainConfig") -> list[str]:
         """Where the data is and what it runs on may change when a run resumes. Nothing else."""
@@ -70,6 +106,7 @@ class TrainConfig:
             (mine.keys() | theirs.keys())
             - DataConfig.fields().keys()
             - ComputeConfig.fields().keys()
+            - {"accumulate"}
         )
         changed = sorted(key for key in fixed if mine.get(key) != theirs.get(key))
         return [f"{key} is {theirs.get(key)} there and {mine.get(key)} here" for key in changed]
@@ -78,6 +115,7 @@ class TrainConfig:
 _PARTS: dict[str, type[Settings]] = {
     "source": DataConfig,
     "choice": Choice,
+    "start": StartConfig,
     "loop": LoopConfig,
     "feed": FeedConfig,
     "predict": PredictConfig,
@@ -87,36 +125,47 @@ _PARTS: dict[str, type[Settings]] = {
 
 def all_settings() -> dict[str, FieldInfo]:
     types = [*_PARTS.values(), *(method.config_type for method in METHODS.values())]
-    return {key: info for settings in types for key, info in settings.fields().items()}
+    fields: dict[str, FieldInfo] = {}
+    for settings in types:  # a method that only changes a default does not describe the key again
+        fields |= {key: info for key, info in settings.fields().items() if key not in fields}
+    return fields
 
 
 @dataclass(frozen=True)
 class Recipe:
     name: str
     profiles: Mapping[Profile, TrainConfig]
+    follow: Callable[[Mapping[str, Any]], Mapping[str, Any]]  # defaults that depend on settings
     generate: Callable[[str], None]  # writes stand-in data to a folder
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         refuse_unknown(given, all_settings())
-        choice = Choice.parse(given)
-        base = self.profiles[choice.profile or default_profile]
-        values = {**base.flat(), **({} if "data" in given else self.generated_defaults), **given}
-        if values["method"] not in METHODS:
+        profile = self.profiles[Choice.parse(given).profile or default_profile].flat(only_set=True)
+        chosen = {**({} if "data" in given else self.generated_defaults), **given}
+        following = self.follow(_parse(profile | chosen).flat())
+        config = _parse({**profile, **following, **chosen})
+        config.check()
+        unused = config.unused()
+        for key in sorted(given.keys() - config.flat().keys()):
+            if key in unused:
+                raise GeosemiError(f"The setting {key} has no effect: {unused[key]}. Leave it out.")
+            others = [
+                name for name, method in METHODS.items() if key in method.config_type.fields()
+            ]
             raise GeosemiError(
-                f"There is no method {values['method']}. {suggest(values['method'], METHODS)}"
-            )
-        types = _PARTS | {"options": METHODS[values["method"]].config_type}
-        for key in sorted(given.keys() - {key for part in types.values() for key in part.fields()}):
-            raise GeosemiError(f"The method {values['method']} has no setting {key}. Leave it out.")
-        parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
-        config = TrainConfig(**parts)
-        if config.feed.batch_size % (config.compute.workers or 1):
-            raise GeosemiError(
-                f"A batch of {config.feed.batch_size} cannot be shared evenly between "
-                f"{config.compute.workers} workers. Make --batch-size a multiple of --workers."
+                f"The method {config.method} has no setting {key}. Leave it out, or use --method "
+                f"{' or '.join(others)}."
             )
         return config
+
+
+def _parse(values: Mapping[str, Any]) -> TrainConfig:
+    if (method := values["method"]) not in METHODS:
+        raise GeosemiError(f"There is no method {method}. {suggest(method, METHODS)}")
+    types = _PARTS | {"options": METHODS[method].config_type}
+    parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
+    return TrainConfig(**parts)
 
 
 def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,6 +13,7 @@ from mlflow import MlflowClient
 from mlflow.entities import LoggedModelOutput, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 
+from datasets_ingest.classes import metric_name
 from datasets_ingest.errors import GeosemiError
 from geosemi.metrics.segmentation import Scores
 from geosemi.tracking.server import TrackingServer, page
@@ -126,8 +126,7 @@ class Tracker:
         values = {f"{split}/oa": scores.oa, f"{split}/miou": scores.miou}
         for name, of_class in scores.per_class.items():
             if of_class.iou is not None:
-                safe_name = re.sub(r"\W+", "_", name)[:80]  # MLflow allows few other characters
-                values[f"{split}_iou/{of_class.value:02d}_{safe_name}"] = of_class.iou
+                values[f"{split}_iou/{metric_name(of_class.value, name)}"] = of_class.iou
         self.log_history([(step, values)])
 
     def log_folder(self, folder: Path) -> None:

@@ -1,5 +1,7 @@
 """The device, the precision and the other workers, as a method sees them."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -35,7 +37,7 @@ class TorchBackend:
         return DistributedDataParallel(
             network,
             device_ids=[self.device] if self.device.type == "cuda" else None,
-            broadcast_buffers=False,  # only validation needs them alike
+            broadcast_buffers=False,  # `share_buffers` does it when they must be alike
             gradient_as_bucket_view=True,
             # This stops DDP from regrouping gradients after its first step. That changes the
             # order of sums over three or more workers, and a resumed run would not be exact.
@@ -45,25 +47,30 @@ class TorchBackend:
     def autocast(self) -> torch.autocast:
         return autocast(self.dtype, self.device)
 
-    def global_mean(self, total: Tensor, count: Tensor) -> Tensor:
-        # Gradients are averaged over the workers, hence the factor.
-        return total * self.workers / self.sum(count).clamp(min=1)
+    def accumulating(self, prepared: nn.Module, last: bool) -> AbstractContextManager[None]:
+        if last or not isinstance(prepared, DistributedDataParallel):
+            return nullcontext()
+        return prepared.no_sync()
 
-    def descend(self, loss: Tensor, optimiser: torch.optim.Optimizer) -> None:
-        optimiser.zero_grad()
+    def backward(self, loss: Tensor) -> None:
         self.scaler.scale(loss).backward()
+
+    def update(self, optimiser: torch.optim.Optimizer) -> None:
         self.scaler.step(optimiser)
         self.scaler.update()
 
     def sum(self, value: Tensor) -> Tensor:
-        """Over all workers."""
         if self.workers > 1:
             value = value.to(self.device, copy=True)
             distributed.all_reduce(value)
         return value
 
     def share_buffers(self, network: nn.Module) -> None:
-        """Give every worker the batch statistics of the first, whose network is the one saved."""
-        if self.workers > 1:
-            for buffer in network.buffers():
-                distributed.broadcast(buffer, src=0)
+        if self.workers > 1 and (
+            buffers := [b for b in network.buffers() if b.is_floating_point()]
+        ):
+            joined = torch.cat([buffer.flatten() for buffer in buffers])  # one message, not many
+            distributed.broadcast(joined, src=0)
+            pieces = joined.split([buffer.numel() for buffer in buffers])
+            shaped = [piece.view_as(buffer) for piece, buffer in zip(pieces, buffers, strict=True)]
+            torch._foreach_copy_(buffers, shaped)

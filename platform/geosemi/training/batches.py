@@ -10,20 +10,13 @@ from torch import Tensor
 
 from datasets_ingest.classes import NODATA
 from geosemi.feed.reader import RawBatch, Windows
+from geosemi.methods.augment import turn_windows
 from geosemi.methods.base import Batch
 from geosemi.nets.inputs import Normaliser
 
 _AHEAD = 4
 
 _Upload = tuple[RawBatch, list[Tensor], torch.cuda.Event | None]
-
-
-def turn_windows(windows: Tensor, turn: Tensor) -> Tensor:
-    """Flip and transpose each of (B, ..., H, W) as the three bits of its `turn` say."""
-    turn = turn.view(-1, *[1] * (windows.ndim - 1))
-    windows = torch.where(turn & 1 > 0, windows.flip(-1), windows)
-    windows = torch.where(turn & 2 > 0, windows.flip(-2), windows)
-    return torch.where(turn & 4 > 0, windows.mT, windows)
 
 
 def upload(windows: Windows, device: torch.device) -> list[Tensor]:

@@ -17,7 +17,7 @@ from datasets_ingest import uris
 from datasets_ingest.documents import check_version
 
 FORMAT = "geosemi-checkpoint"
-VERSION = 1
+VERSION = 2
 _NAME = re.compile(r"step-(\d+)\.safetensors")
 
 State = dict[str, Any]

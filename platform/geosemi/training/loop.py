@@ -115,7 +115,7 @@ class Loop:
 
             row = None
             if any(map(self._due, (config.log_every, config.val_every, config.checkpoint_every))):
-                row = Row(self.step, meter.read(self._backend))
+                row = Row(self.step, meter.read(self._backend) | self._method.report())
                 self._check_finite(row)
                 if self._due(config.val_every):
                     row.values.update(self._keep_if_best(validate(self._method.predictor)))

@@ -25,13 +25,14 @@ class Validator:
         backend, classes = self._backend, len(self._legend.classes)
         backend.share_buffers(network)
         confusion = np.zeros((classes, classes), np.int64)
+        was_training = network.training
         network.eval()
         for windows in self._batches:
             pixels, target, _ = upload(windows, backend.device)
             image = self._normalise(pixels, target != NODATA)
             with backend.autocast():
-                logits = network(image.contiguous(memory_format=torch.channels_last))
+                logits = network(image)
             predicted = logits.argmax(dim=1).to(torch.uint8).cpu().numpy()
             confusion += count_confusion(windows.target, predicted, classes)
-        network.train()
+        network.train(was_training)
         return score(backend.sum(torch.from_numpy(confusion)).cpu().numpy(), self._legend)

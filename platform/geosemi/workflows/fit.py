@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
+import ray
 from pyarrow.fs import FSSpecHandler, PyFileSystem
 from ray.train import FailureConfig, RunConfig, ScalingConfig
 from ray.train.torch import TorchTrainer
@@ -22,6 +23,7 @@ from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.events import event_queue
+from geosemi.workflows.origin import Start
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.run_folder import LOG, RunFolder
 from geosemi.workflows.terminal import Advance, Terminal
@@ -35,6 +37,7 @@ _SECONDS_BETWEEN_DELIVERIES_THAT_FAIL = 60
 def fit(
     config: TrainConfig,
     store: Store,
+    start: Start,
     plan: TrainPlan,
     run: RunFolder,
     tracker: Tracker,
@@ -46,9 +49,8 @@ def fit(
         store, config.feed, method.uses_unlabelled, plan.workers, plan.readers, plan.reader_cpus
     )
     with event_queue() as events:
-        outcome = _launch(
-            WorkerJob(config, method, feed, run.checkpoints, plan.threads, events), plan, run
-        )
+        job = WorkerJob(config, method, feed, ray.put(start), run.checkpoints, plan.threads, events)
+        outcome = _launch(job, plan, run)
         with terminal.progress("Train") as advance:
             monitor = _Monitor(config.loop.steps, tracker, terminal, advance)
             for kind, payload in _until_done(events, outcome):

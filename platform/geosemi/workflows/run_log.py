@@ -25,6 +25,7 @@ _MODEL_NEEDS = (
     "rasterio",
     "s3fs",
     "safetensors",
+    "timm",
     "torch",
 )
 

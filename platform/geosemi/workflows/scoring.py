@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from datasets_ingest import uris
-from datasets_ingest.classes import to_indices
+from datasets_ingest.classes import NODATA, to_indices
 from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
@@ -20,6 +20,7 @@ from geosemi.inference.model import Model, ModelCard
 from geosemi.inference.sliding import PredictConfig
 from geosemi.metrics.segmentation import Scores, score
 from geosemi.settings import DeviceConfig
+from geosemi.workflows.illustration import Illustrator
 from geosemi.workflows.mapping import map_scenes
 from geosemi.workflows.terminal import Terminal
 
@@ -84,6 +85,7 @@ def score_areas(
     config: PredictConfig,
     devices: DeviceConfig,
     terminal: Terminal,
+    illustrator: Illustrator | None = None,
 ) -> dict[str, Scores]:
     """The test tiles get maps. So do the validation tiles, where only they have labels."""
     shown = "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
@@ -116,6 +118,13 @@ def score_areas(
     panels = [
         _panel(model.card, store, labelled[i], str(jobs[labelled[i].tile].map)) for i in spread
     ]
+    if illustrator:
+        panels = [
+            panel._replace(
+                extra={illustrator.title: illustrator(panel.pixels, panel.truth != NODATA)}
+            )
+            for panel in panels
+        ]
     picture = draw_panels(panels, model.card.legend, store.manifest.bands)
     uris.write_bytes(uris.join(out, "figures", f"panels_{shown}.png"), picture)
     return scores

@@ -10,6 +10,7 @@ from geosemi.recipes import find_recipe
 from geosemi.recipes.config import Recipe, TrainConfig, given_settings
 from geosemi.workflows import places
 from geosemi.workflows.ingest import check_data
+from geosemi.workflows.origin import find_origin, inherit_network
 from geosemi.workflows.result import Result
 from geosemi.workflows.run_folder import RunFolder
 from geosemi.workflows.terminal import Terminal
@@ -32,6 +33,7 @@ def train(
     given = given_settings(config, settings)
     if data := os.environ.get("GEOSEMI_DATA"):
         given.setdefault("data", data)
+    model = inherit_network(given)
     # The default profile needs the cluster, but mistakes show before Ray starts.
     draft = chosen.configure(given, "cpu")
     run = RunFolder(uris.resolve(out) if out else places.new_run(recipe))
@@ -39,11 +41,12 @@ def train(
         given.setdefault("profile", run.record.settings["profile"])
         run.check_config(chosen, chosen.configure(given, "cpu"))
     checked = _check_source(chosen, draft, run, terminal)
+    origin = find_origin(draft, model, terminal)
 
     # Ray Train and MLflow take seconds to import, which no mistake above should wait for.
     from geosemi.workflows.training_run import carry_out
 
-    metrics = carry_out(chosen, given, checked, run, terminal)
+    metrics = carry_out(chosen, given, checked, origin, run, terminal)
     if metrics.generated_data:
         terminal.say(f"\n{_GENERATED}")
     return Result(run.uri, metrics.model_dump(mode="json"))

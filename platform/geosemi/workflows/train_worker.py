@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ray.train.torch
@@ -11,8 +11,9 @@ from ray.exceptions import RayActorError
 from ray.util.queue import Queue
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.manifest import Manifest
 from geosemi.feed.reader import SampleReader
-from geosemi.feed.sampler import validation_samples
+from geosemi.feed.sampler import labelled_areas, validation_samples
 from geosemi.feed.stream import Feed
 from geosemi.methods.base import Context, Method
 from geosemi.nets.inputs import Normaliser
@@ -22,6 +23,7 @@ from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import DivergedError, Loop, Row
 from geosemi.training.validation import Validator
+from geosemi.workflows.origin import Start
 
 _SECONDS_BETWEEN_PROGRESS = 1
 
@@ -33,6 +35,7 @@ class WorkerJob:
     config: TrainConfig
     method: type[Method[Any]]
     feed: Feed
+    start: Any  # a Start in the object store: Ray Train would copy its weights into every call
     checkpoints: Checkpoints
     threads: int
     events: Queue
@@ -65,9 +68,8 @@ class WorkerJob:
                 last_progress = time.monotonic()
 
         torch.manual_seed(config.feed.seed)
-        context = Context(
-            len(manifest.bands.names), len(manifest.legend.classes), config.loop.steps, backend
-        )
+        start: Start = ray.get(self.start)
+        context = replace(make_context(config, manifest, backend), weights=start.weights)
         loop = Loop(self.method(config.options, context), backend, config.loop, config.feed.seed)
         if state := self.checkpoints.load_latest(lambda uri: tell("damaged", uri)):
             loop.load_state_dict(state)
@@ -75,7 +77,7 @@ class WorkerJob:
         history = [tuple(row) for row in loop.history]
         tell("started", (loop.step, history, str(backend.dtype).removeprefix("torch.")))
 
-        normalise = Normaliser(manifest.bands, backend.device)
+        normalise = Normaliser(start.bands, backend.device)
         raw_batches = self.feed.batches(backend.rank, range(loop.step, config.loop.steps))
         batches = device_batches(raw_batches, normalise, backend.device)
         loop.run(batches, self._validator(backend, normalise), self.checkpoints, on_step)
@@ -90,6 +92,13 @@ class WorkerJob:
         return Validator(batches, store.manifest.legend, normalise, backend)
 
 
+def make_context(config: TrainConfig, manifest: Manifest, backend: TorchBackend) -> Context:
+    by_area = (area.class_pixels for area in labelled_areas(manifest, config.feed))
+    class_pixels = [sum(pixels) for pixels in zip(*by_area, strict=True)]
+    bands = len(manifest.bands.names)
+    return Context(bands, manifest.legend, class_pixels, config.loop.steps, backend)
+
+
 def _cause(error: BaseException) -> str:
     """One line. Ray wraps what a reader raised in errors of its own."""
     link: BaseException | None = error
@@ -97,5 +106,5 @@ def _cause(error: BaseException) -> str:
         if type(link) is GeosemiError:
             return str(link)
         error, link = link, getattr(link, "cause", None) or link.__cause__
-    hint = " Lower --batch-size." if isinstance(error, torch.OutOfMemoryError) else ""
+    hint = " Raise --accumulate." if isinstance(error, torch.OutOfMemoryError) else ""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}{hint}"

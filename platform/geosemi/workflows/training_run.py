@@ -8,22 +8,22 @@ from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest import IngestPlan
 from datasets_ingest.store import Store
-from geosemi.figures.charts import draw_curves
-from geosemi.inference.model import Model, ModelCard
+from geosemi.feed.sampler import labelled_areas
 from geosemi.methods import METHODS
-from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import ComputeConfig, Recipe, TrainConfig
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError
 from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session
+from geosemi.workflows.export import export_and_score
 from geosemi.workflows.fit import fit
 from geosemi.workflows.ingest import finish_data
+from geosemi.workflows.origin import Origin
 from geosemi.workflows.resources import Capacity
 from geosemi.workflows.run_folder import LOG, RunFolder
 from geosemi.workflows.run_log import log_end, log_start
-from geosemi.workflows.scoring import METRICS, Metrics, score_areas
+from geosemi.workflows.scoring import METRICS, Metrics
 from geosemi.workflows.terminal import Terminal
 
 
@@ -31,6 +31,7 @@ def carry_out(
     chosen: Recipe,
     given: Mapping[str, Any],
     checked: Store | IngestPlan,
+    origin: Origin,
     run: RunFolder,
     terminal: Terminal,
 ) -> Metrics:
@@ -45,6 +46,7 @@ def carry_out(
         _check_trainable(store, final, terminal)
         fingerprint = store.manifest.fingerprint()
         run.check_data(store.manifest.source, fingerprint)
+        start = origin.fit_to(store.manifest, final, terminal)
 
         status = tracker.reopen(run.record.mlflow_run) if run.record else None
         if status is None:
@@ -64,8 +66,8 @@ def carry_out(
                         f"\nTraining {final.method}, {final.choice.profile} profile, on {plan}.\n"
                         f"Run: {run.uri}\nMLflow: {tracker.location}"
                     )
-                    fit(final, store, plan, run, tracker, terminal)
-                    metrics = _export_and_score(final, store, run, terminal)
+                    fit(final, store, start, plan, run, tracker, terminal)
+                    metrics = export_and_score(final, store, start, run, terminal)
                 log_end(tracker, run, metrics, final.loop.steps)
 
     terminal.say(f"\n{metrics.table()}\n")
@@ -84,7 +86,12 @@ def carry_out(
 
 def _check_trainable(store: Store, config: TrainConfig, terminal: Terminal) -> None:
     manifest = store.manifest
-    if not manifest.scorable("labeled"):
+    if config.feed.oracle and not manifest.scorable("unlabeled"):
+        raise GeosemiError(
+            f"--oracle learns from the masks of the unlabelled split, but {manifest.source} has "
+            "none. Add them, as unlabeled/masks/, or leave --oracle out."
+        )
+    if not labelled_areas(manifest, config.feed):
         raise GeosemiError(
             f"{manifest.source} has no labelled pixel to train on. Add images with masks to its "
             "labelled split."
@@ -101,9 +108,7 @@ def _check_trainable(store: Store, config: TrainConfig, terminal: Terminal) -> N
             "Label more, or add val/images and val/masks."
         )
     if METHODS[config.method].uses_unlabelled and not manifest.split("unlabeled"):
-        terminal.say(
-            "There are no unlabelled images, so the auxiliary loss sees only labelled ones."
-        )
+        terminal.say("There are no unlabelled images, so the labelled ones stand in for them.")
 
 
 @contextmanager
@@ -116,40 +121,3 @@ def _noting_an_early_end(run: RunFolder, tracker: Tracker, terminal: Terminal) -
         with suppress(GeosemiError):  # the first error is the one to show
             tracker.set_status("FAILED" if isinstance(error, Exception) else "KILLED")
         raise
-
-
-def _export_and_score(
-    config: TrainConfig, store: Store, run: RunFolder, terminal: Terminal
-) -> Metrics:
-    manifest = store.manifest
-    state = run.checkpoints.load_latest(lambda uri: None)
-    if not state or state["step"] != config.loop.steps:
-        raise GeosemiError(
-            f"The workers' last checkpoint is not in {run.uri}. On several nodes, --out must be "
-            "an s3:// URI or a folder that all of them share."
-        )
-    card = ModelCard(
-        network=config.options.network_spec(
-            len(manifest.bands.names), len(manifest.legend.classes)
-        ),
-        legend=manifest.legend,
-        bands=manifest.bands,
-        resolution=manifest.resolution,
-        window=config.predict_window,
-        method=config.method,
-        step=state["best"]["step"],
-        data_fingerprint=manifest.fingerprint(),
-        trained_on=tuple(
-            manifest.tiles[area.tile].checksum for area in manifest.scorable("labeled")
-        ),
-    )
-    model = Model(card, Segmenter(card.network).eval())
-    model.network.load_state_dict(state["best"]["weights"])
-    model.save(run.path("model"))
-    uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
-    del state
-    terminal.say(f"The model of step {card.step} was best on validation.")
-
-    splits = {"val": manifest.split("val"), "test": manifest.split("test")}
-    scores = score_areas(model, store, splits, run.uri, config.predict, config.compute, terminal)
-    return Metrics.publish(run.uri, card, store, scores, generated=config.source.data is None)

@@ -1,0 +1,10 @@
+"""BerundaNet-late with the CASD paper's settings. Takes the flags of `geosemi train`."""
+
+import sys
+
+import _checkout  # noqa: F401
+
+from geosemi.cli import main
+
+if __name__ == "__main__":
+    main(["train", "casd_auxiliary", *sys.argv[1:]])

@@ -1,0 +1,39 @@
+"""Unsupervised segmentation (Castillo-Navarro et al., 2020, equations 3 to 5).
+
+Both take logits (B, K, H, W), an image (B, C, H, W) and valid (B, H, W), and give an error and a
+regulariser, each summed over valid pixels. The error is a mean over bands, so that lambda means
+the same for any number of them.
+"""
+
+from torch import Tensor
+
+_EMPTY = 1e-6  # keeps the centroid of an empty cluster finite
+
+
+def relaxed_kmeans(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    member_bkn, colour_bcn, centroid_bck = _cluster(logits, image, valid)
+    error = (colour_bcn - centroid_bck @ member_bkn).abs().sum() / image.shape[1]
+    return error, (member_bkn * (1 - member_bkn)).sum()
+
+
+def mumford_shah(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    member_bkn, colour_bcn, centroid_bck = _cluster(logits, image, valid)
+    # The square is expanded, which spares a tensor of (B, C, K, N).
+    error = (
+        colour_bcn.square().sum()
+        - 2 * (centroid_bck * (colour_bcn @ member_bkn.mT)).sum()
+        + (centroid_bck.square().sum(dim=1) * member_bkn.sum(dim=2)).sum()
+    )
+    member, inside = member_bkn.view(logits.shape), valid.unsqueeze(1)
+    down = member.diff(dim=2).abs() * (inside[:, :, 1:] & inside[:, :, :-1])
+    across = member.diff(dim=3).abs() * (inside[..., 1:] & inside[..., :-1])
+    return error / image.shape[1], down.sum() + across.sum()
+
+
+def _cluster(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Memberships and colours, both zero where there is no data, and each image's centroids."""
+    weight_b1n = valid.flatten(1).unsqueeze(1).float()
+    member_bkn = logits.float().contiguous().flatten(2).softmax(dim=1) * weight_b1n
+    colour_bcn = image.float().contiguous().flatten(2) * weight_b1n
+    centroid_bck = colour_bcn @ member_bkn.mT / (member_bkn.sum(dim=2).unsqueeze(1) + _EMPTY)
+    return member_bkn, colour_bcn, centroid_bck

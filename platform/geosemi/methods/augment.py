@@ -1,0 +1,59 @@
+"""Random changes to a batch of square windows, made on its device."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_CUTMIX_SIDES = (0.3, 0.8)  # shares of the window's
+_TINT = 0.4  # a band's own shift, against that of all bands
+
+
+def turn_windows(windows: Tensor, turn: Tensor) -> Tensor:
+    """Flip and transpose each of (B, ..., H, W) as the three bits of its `turn` say."""
+    turn = turn.view(-1, *[1] * (windows.ndim - 1))
+    windows = torch.where(turn & 1 > 0, windows.flip(-1), windows)
+    windows = torch.where(turn & 2 > 0, windows.flip(-2), windows)
+    return torch.where(turn & 4 > 0, windows.mT, windows)
+
+
+def random_boxes(sides: Tensor, window: int) -> Tensor:
+    """(B, H, W), true in one box each. `sides` (B, 2) are shares of the window's."""
+    size = (sides * window).round().unsqueeze(2)
+    start = (torch.rand_like(size) * (window - size + 1)).floor()
+    position = torch.arange(window, device=sides.device)
+    rows, columns = ((position >= start) & (position < start + size)).unbind(dim=1)
+    return rows.unsqueeze(2) & columns.unsqueeze(1)
+
+
+def cutmix(image: Tensor, target: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """That share of the windows get a box of another window, with the labels that go with it."""
+    sides = image.new_empty(len(image), 2).uniform_(*_CUTMIX_SIDES)
+    box = random_boxes(sides * (torch.rand_like(sides[:, :1]) < share), image.shape[-1])
+    return (
+        torch.where(box.unsqueeze(1), image.roll(1, 0), image),
+        torch.where(box, target.roll(1, 0), target),
+    )
+
+
+def shift_colours(image: Tensor, valid: Tensor, strength: float, share: float) -> Tensor:
+    """Brighten and tint that share of the windows, by up to `strength` deviations of a band."""
+    draws = image.new_empty(len(image), image.shape[1] + 1, 1, 1).uniform_(-strength, strength)
+    chosen = torch.rand_like(draws[:, :1]) < share
+    return image + (draws[:, :1] + _TINT * draws[:, 1:]) * (chosen & valid.unsqueeze(1))
+
+
+def complementary_dropout(first: int, count: int) -> Callable[[Tensor], Tensor]:
+    """For features of `first` windows to leave alone, then two views of `count` windows.
+
+    In half of the pairs, each channel goes doubled to one view and not at all to the other.
+    """
+
+    def drop(features: Tensor) -> Tensor:
+        draws = torch.rand(count, features.shape[1] + 1, 1, 1, device=features.device) < 0.5
+        scale = torch.where(draws[:, :1], 1, 2 * draws[:, 1:]).to(features.dtype)
+        scales = features.new_ones(*features.shape[:2], 1, 1)
+        scales[first : first + 2 * count] = torch.cat([scale, 2 - scale])
+        return features * scales
+
+    return drop

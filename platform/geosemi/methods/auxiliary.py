@@ -1,0 +1,160 @@
+"""The six tasks that need no labels (Castillo-Navarro et al., 2020, section 4)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Annotated, ClassVar, Literal, NamedTuple
+
+import torch
+from pydantic import Field, NonNegativeFloat
+from torch import Tensor, nn
+
+from geosemi.losses.clustering import mumford_shah, relaxed_kmeans
+from geosemi.losses.jigsaw import distant_orders, jigsaw_cross_entropy, rearrange
+from geosemi.losses.reconstruction import reconstruction_error
+from geosemi.methods.augment import random_boxes
+from geosemi.settings import Settings
+
+TaskName = Literal["l1", "l2", "kmeans", "mumford-shah", "inpainting", "jigsaw"]
+
+
+class AuxiliaryConfig(Settings):
+    auxiliary: Literal[TaskName, "none"] = "kmeans"
+    """The task without labels: l1, l2, kmeans, mumford-shah, inpainting, jigsaw or none."""
+    lambda_: Annotated[NonNegativeFloat, Field(alias="lambda")] = 1.0
+    """Weight of the auxiliary loss. The recipe has one for each task."""
+    clusters: Annotated[int, Field(ge=2, le=254)] = 10
+    """K, the number of colour clusters of kmeans and mumford-shah."""
+    alpha: NonNegativeFloat = 1.0
+    """Weight of the regulariser of kmeans (crisp clusters) and mumford-shah (short borders)."""
+    hole: Annotated[float, Field(ge=0.05, le=0.9)] = 0.25
+    """Side of the hole that inpainting fills, as a share of the window's."""
+    permutations: Annotated[int, Field(ge=2, le=1000)] = 100
+    """The number of orders that jigsaw tells apart."""
+
+    def unused(self) -> dict[str, str]:
+        task = TASKS.get(self.auxiliary)
+        used = {"auxiliary", *(("lambda", *task.settings) if task else ())}
+        reason = f"the auxiliary task is {self.auxiliary}"
+        return super().unused() | dict.fromkeys(AuxiliaryConfig.fields().keys() - used, reason)
+
+
+class Problem(NamedTuple):
+    image: Tensor  # (B, C, H, W)
+    valid: Tensor  # (B, H, W)
+    shown: Tensor  # what the network gets
+    secret: Tensor  # what was done to the image, if anything
+
+
+class Task(ABC):
+    title: ClassVar[str]  # of its column in the panels
+    settings: ClassVar[tuple[str, ...]] = ()
+    alters_image: ClassVar[bool] = False  # so the masks no longer fit it
+
+    def __init__(self, config: AuxiliaryConfig, bands: int, device: torch.device) -> None:
+        self.config = config
+        self.channels = bands  # of the network's second map
+
+    def make_readout(self) -> nn.Module:
+        return nn.Identity()
+
+    def pose(self, image: Tensor, valid: Tensor) -> Problem:
+        return Problem(image, valid, image, valid)
+
+    @abstractmethod
+    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+        """Sums over valid pixels: the error, and then any regulariser."""
+
+    def loss(self, terms: dict[str, Tensor]) -> Tensor:
+        error, *regulariser = terms.values()
+        return self.config.lambda_ * (error + self.config.alpha * sum(regulariser))
+
+    def picture(self, output: Tensor, problem: Problem) -> Tensor:
+        """A normalised image (B, C, H, W), or cluster numbers (B, H, W)."""
+        return output.float()
+
+
+class L1(Task):
+    title = "Reconstruction"
+
+    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+        return {"l1": reconstruction_error(output, problem.image, problem.valid, 1)}
+
+
+class L2(L1):
+    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+        return {"l2": reconstruction_error(output, problem.image, problem.valid, 2)}
+
+
+class KMeans(Task):
+    title = "Clusters"
+    settings = ("clusters", "alpha")
+    _names: ClassVar = ("kmeans_reconstruction", "kmeans_regulariser")
+    _loss: Callable[..., tuple[Tensor, Tensor]] = staticmethod(relaxed_kmeans)
+
+    def __init__(self, config: AuxiliaryConfig, bands: int, device: torch.device) -> None:
+        super().__init__(config, bands, device)
+        self.channels = config.clusters
+
+    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+        return dict(zip(self._names, self._loss(output, problem.image, problem.valid), strict=True))
+
+    def picture(self, output: Tensor, problem: Problem) -> Tensor:
+        return output.argmax(dim=1)
+
+
+class MumfordShah(KMeans):
+    _names: ClassVar = ("mumford_shah_variance", "mumford_shah_borders")
+    _loss = staticmethod(mumford_shah)
+
+
+class Inpainting(Task):
+    title = "Holes filled in"
+    settings = ("hole",)
+    alters_image = True
+
+    def pose(self, image: Tensor, valid: Tensor) -> Problem:
+        sides = image.new_full((len(image), 2), self.config.hole)
+        hole = random_boxes(sides, image.shape[-1])
+        return Problem(image, valid, image.masked_fill(hole.unsqueeze(1), 0), hole)
+
+    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+        scored = problem.valid & problem.secret
+        return {"inpainting": reconstruction_error(output, problem.image, scored, 2)}
+
+    def picture(self, output: Tensor, problem: Problem) -> Tensor:
+        return torch.where(problem.secret.unsqueeze(1), output.float(), problem.image)
+
+
+class Jigsaw(Task):
+    title = "Puzzles as solved"
+    settings = ("permutations",)
+    alters_image = True
+
+    def __init__(self, config: AuxiliaryConfig, bands: int, device: torch.device) -> None:
+        super().__init__(config, bands, device)
+        self.channels = 16
+        self._orders = distant_orders(config.permutations).to(device)
+
+    def make_readout(self) -> nn.Module:
+        pieces = nn.AdaptiveAvgPool2d(3)
+        return nn.Sequential(pieces, nn.Flatten(), nn.Linear(9 * self.channels, len(self._orders)))
+
+    def pose(self, image: Tensor, valid: Tensor) -> Problem:
+        answer = torch.randint(len(self._orders), (len(image),), device=image.device)
+        return Problem(image, valid, rearrange(image, self._orders[answer]), answer)
+
+    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+        return {"jigsaw": jigsaw_cross_entropy(output, problem.secret, problem.valid)}
+
+    def picture(self, output: Tensor, problem: Problem) -> Tensor:
+        return rearrange(problem.shown, self._orders[output.argmax(dim=1)].argsort(dim=1))
+
+
+TASKS: dict[str, type[Task]] = {
+    "l1": L1,
+    "l2": L2,
+    "kmeans": KMeans,
+    "mumford-shah": MumfordShah,
+    "inpainting": Inpainting,
+    "jigsaw": Jigsaw,
+}

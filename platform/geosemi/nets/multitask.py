@@ -1,0 +1,80 @@
+"""A segmenter with a second task (Castillo-Navarro et al., 2021, section 5.1)."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor, nn
+
+from geosemi.nets.segmenter import NetworkSpec, Perturb, Segmenter
+
+
+class MultiTask(nn.Module, ABC):
+    def __init__(self, segmenter: Segmenter, readout: nn.Module) -> None:
+        """`readout` turns the second task's map into its answer."""
+        super().__init__()
+        self.segmenter, self.readout = segmenter, readout
+
+    def forward(
+        self, image: Tensor, segmented: slice, auxiliary: slice, perturb: Perturb | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Coarse logits for image[segmented], and the second task's answer for image[auxiliary]."""
+        features = self.segmenter.encode(image, perturb)
+        logits, second = self._branch(features, image, segmented, auxiliary)
+        return self.segmenter.trim(logits, image), self.readout(second)
+
+    @abstractmethod
+    def _branch(
+        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+    ) -> tuple[Tensor, Tensor]: ...
+
+
+class BerundaLate(MultiTask):
+    """The tasks share everything but their last convolution."""
+
+    def __init__(self, segmenter: Segmenter, channels: int, readout: nn.Module) -> None:
+        super().__init__(segmenter, readout)
+        self.auxiliary_head = segmenter.make_head(channels)
+
+    def _branch(
+        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+    ) -> tuple[Tensor, Tensor]:
+        first, shared = self.segmenter, self.segmenter.decoder(features)
+        second = self.auxiliary_head(shared[auxiliary])
+        return first.head(shared[segmented]), first.to_pixels(second, image)
+
+
+class BerundaEarly(MultiTask):
+    """The tasks share the encoder, and have a decoder each."""
+
+    def __init__(self, segmenter: Segmenter, channels: int, readout: nn.Module) -> None:
+        super().__init__(segmenter, readout)
+        self.auxiliary_decoder = segmenter.make_decoder()
+        self.auxiliary_head = segmenter.make_head(channels)
+
+    def _branch(
+        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+    ) -> tuple[Tensor, Tensor]:
+        first = self.segmenter
+        decoded = first.decoder([feature[segmented] for feature in features])
+        second = self.auxiliary_decoder([feature[auxiliary] for feature in features])
+        return first.head(decoded), first.to_pixels(self.auxiliary_head(second), image)
+
+
+class WNet(MultiTask):
+    """A second network does the second task from the first one's class probabilities."""
+
+    def __init__(self, segmenter: Segmenter, channels: int, readout: nn.Module) -> None:
+        super().__init__(segmenter, readout)
+        spec = segmenter.spec
+        self.second = Segmenter(
+            NetworkSpec(
+                backbone=spec.backbone, width=spec.width, bands=spec.classes, classes=channels
+            )
+        )
+
+    def _branch(
+        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+    ) -> tuple[Tensor, Tensor]:
+        first = self.segmenter
+        logits = first.head(first.decoder(features))
+        probabilities = first.to_pixels(logits[auxiliary], image).softmax(dim=1)
+        return logits[segmented], self.second(probabilities)

@@ -1,0 +1,55 @@
+"""For the user's own images and masks. docs/results.md says how the defaults were chosen."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from datasets_ingest.layouts.minifrance_generated import generate_minifrance
+from geosemi.feed.sampler import FeedConfig
+from geosemi.inference.sliding import PredictConfig
+from geosemi.methods.segmentation import SegmentationConfig
+from geosemi.recipes.config import Choice, Recipe, TrainConfig
+from geosemi.recipes.papers import casd_lambda
+from geosemi.training.loop import LoopConfig
+
+
+def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig:
+    return SegmentationConfig(
+        backbone="fpn",
+        width=width,
+        encoder_stride=16,
+        learning_rate=learning_rate,
+        schedule="cosine",
+        weight_decay=0.05,
+        ema=ema,
+        cutmix=0.5,
+    )
+
+
+def _follow(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return casd_lambda(settings)
+
+
+RECIPE = Recipe(
+    name="segment",
+    profiles={
+        "paper": TrainConfig(
+            Choice(profile="paper", method="consistency"),
+            _options(width=128, learning_rate=1e-3, ema=0.996),
+            FeedConfig(window=256, batch_size=16),
+            LoopConfig(steps=20_000, log_every=100, val_every=1000, checkpoint_every=1000),
+            PredictConfig(overlap=0.25, tta=False),
+        ),
+        "cpu": TrainConfig(
+            Choice(profile="cpu", method="consistency"),
+            _options(width=32, learning_rate=3e-3, ema=0.99),
+            FeedConfig(window=64, batch_size=16),
+            LoopConfig(
+                steps=3000, log_every=100, val_every=500, val_megapixels=2.5, checkpoint_every=500
+            ),
+            PredictConfig(predict_window=256, overlap=0.25, tta=False),
+        ),
+    },
+    follow=_follow,
+    generate=generate_minifrance,
+    generated_defaults={"steps": 300, "val_every": 100},
+)

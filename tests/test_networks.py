@@ -1,0 +1,80 @@
+"""The backbones against their publications, and what each architecture shares."""
+
+import pytest
+import torch
+import torchvision
+from torch import nn
+
+from geosemi.nets.multitask import BerundaEarly, BerundaLate, WNet
+from geosemi.nets.segmenter import NetworkSpec, Segmenter
+
+
+def convolutions(network):
+    return [m for m in network.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d)]
+
+
+def make(width=4, **spec):
+    return Segmenter(NetworkSpec(width=width, bands=3, classes=2, **spec))
+
+
+@pytest.mark.parametrize(("backbone", "layers", "millions"), [("unet", 23, 31), ("segnet", 26, 29)])
+def test_a_full_width_backbone_has_the_published_size(backbone, layers, millions):
+    with torch.device("meta"):
+        network = make(64, backbone=backbone)
+    assert len(convolutions(network)) == layers
+    assert round(sum(p.numel() for p in network.parameters()) / 1e6) == millions
+
+
+def test_segnet_is_vgg16_and_its_mirror_image():
+    with torch.device("meta"):
+        network, vgg = make(64, backbone="segnet"), torchvision.models.vgg16_bn()
+    shapes = [layer.weight.shape for layer in convolutions(vgg)]
+    assert [layer.weight.shape for layer in convolutions(network.encoder)] == shapes
+    mirrored = [layer.weight.transpose(0, 1).shape for layer in convolutions(network.decoder)]
+    assert mirrored == shapes[:0:-1]
+
+
+@pytest.mark.parametrize(
+    ("architecture", "shared"),
+    [
+        (BerundaEarly, {"encoder"}),
+        (BerundaLate, {"encoder", "decoder"}),
+        (WNet, {"encoder", "decoder", "head"}),
+    ],
+)
+def test_the_second_task_trains_the_layers_that_the_paper_shares(architecture, shared):
+    network, image = architecture(make(), 5, nn.Identity()).eval(), torch.randn(3, 3, 37, 37)
+    logits, second = network(image, slice(1), slice(1, None))
+    torch.testing.assert_close(logits, network.segmenter(image[:1]))
+    assert second.shape == (2, 5, 37, 37)
+    second.square().sum().backward()
+    trained = {
+        n.partition(".")[0] for n, p in network.segmenter.named_parameters() if p.grad is not None
+    }
+    assert trained == shared
+
+
+def test_wnets_second_network_reads_probabilities():
+    network, seen = WNet(make(), 5, nn.Identity()), []
+    network.second.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs))
+    network(torch.randn(2, 3, 32, 32), slice(1), slice(None))
+    torch.testing.assert_close(seen[0].sum(dim=1), torch.ones(2, 32, 32))
+
+
+@pytest.mark.parametrize("backbone", ["unet", "fpn"])
+@pytest.mark.parametrize(
+    "encoder",
+    [
+        "test_resnet",
+        "test_efficientnet",
+        "test_convnext",
+        "test_vit",
+        "swin_tiny_patch4_window7_224",
+    ],
+)
+def test_each_kind_of_timm_network_trains_on_one_small_window(backbone, encoder):
+    network = make(backbone=backbone, encoder=encoder)
+    logits = network(torch.randn(1, 3, 32, 19))
+    assert logits.shape == (1, 2, 32, 19)
+    logits.sum().backward()
+    assert all(p.grad is not None for p in network.parameters() if p.requires_grad)
