@@ -15,7 +15,7 @@ from geosemi.workflows.loopback import LOOPBACK_ONLY
 from support import ingest_here, make_model, write_dataset
 from training_support import StopError, Training, assert_identical
 
-SEGMENT = {"backbone": "fpn", "ema": 0.9, "cutmix": 0.5, "colour_shift": 0.1, "accumulate": 2}
+SEGMENT = {"backbone": "fpn", "ema": 0.9, "cutmix": 0.5, "accumulate": 2}
 VARIANTS = [
     *((method, {}) for method in METHODS),
     *(("berunda-late", {"auxiliary": task, "backbone": "fpn"}) for task in TASKS),

@@ -29,13 +29,13 @@ class ConsistencyConfig(WithTaskConfig):
     """Weight of the loss on pseudo-labels."""
     burn_in: Annotated[float, Field(ge=0, lt=1)] = 0.2
     """Share of the steps that pass before the teacher gives pseudo-labels."""
-    threshold: Share = 0.9
+    threshold: Share = 0.8
     """A pseudo-label is kept from this share of the teacher's mean confidence in its class."""
     alignment: Share = 0.5
     """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
     views: Annotated[int, Field(ge=1, le=2)] = 2
     """Strong views of each unlabelled window. Two also get complementary channel dropout."""
-    strong_shift: NonNegativeFloat = 0.5
+    strong_shift: NonNegativeFloat = 0.4
     """The most that a strong view is brightened, in deviations of a band."""
 
 

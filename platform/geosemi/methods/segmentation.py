@@ -10,14 +10,12 @@ from torch import Tensor, nn
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import class_weights, labelled_weight, masked_cross_entropy
-from geosemi.methods.augment import cutmix, shift_colours
+from geosemi.methods.augment import cutmix
 from geosemi.methods.auxiliary import Task
 from geosemi.methods.base import Batch, Context, Method
 from geosemi.methods.optimisation import OptimiserConfig, RunningAverage
 from geosemi.nets.segmenter import Backbone, NetworkSpec, Segmenter
 from geosemi.settings import Share
-
-_COLOUR_SHIFTED_SHARE = 0.25
 
 
 class SegmentationConfig(OptimiserConfig):
@@ -39,8 +37,6 @@ class SegmentationConfig(OptimiserConfig):
     """A class weighs its share of the labels to the power of minus this. 1 evens them out."""
     cutmix: Share = 0
     """Share of the labelled windows that get a box of another one, with its labels."""
-    colour_shift: NonNegativeFloat = 0
-    """The most that a quarter of the labelled windows are brightened, in deviations of a band."""
 
     def check(self) -> None:
         if self.encoder and self.backbone == "segnet":
@@ -105,7 +101,7 @@ class SegmentationMethod(Method[Config]):
         return masked_cross_entropy(logits, target, self._class_weights) / counts.labels
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
-        backend, batch = self.context.backend, self._augment(batch)
+        backend, batch = self.context.backend, self._mix_labelled(batch)
         counts, passes = self._count(batch), batch.split(self.config.accumulate)
         self._optimiser.zero_grad()
         for layer in self._frozen_norms:  # each step, since validation switches all layers back
@@ -134,16 +130,11 @@ class SegmentationMethod(Method[Config]):
             groups.append({"params": slower, "multiple": self.config.encoder_rate})  # type: ignore[dict-item]
         return torch.optim.AdamW(groups, weight_decay=self.config.weight_decay, fused=True)
 
-    def _augment(self, batch: Batch) -> Batch:
-        config, labelled = self.config, batch.labelled
-        if not (config.colour_shift or config.cutmix):
+    def _mix_labelled(self, batch: Batch) -> Batch:
+        if not self.config.cutmix:
             return batch
-        image, target = batch.image[:labelled], batch.target[:labelled]
-        if config.colour_shift:
-            valid = batch.valid[:labelled]
-            image = shift_colours(image, valid, config.colour_shift, _COLOUR_SHIFTED_SHARE)
-        if config.cutmix:
-            image, target = cutmix(image, target, config.cutmix)
+        labelled = batch.labelled
+        image, target = cutmix(batch.image[:labelled], batch.target[:labelled], self.config.cutmix)
         return replace(
             batch,
             image=torch.cat([image, batch.image[labelled:]]),

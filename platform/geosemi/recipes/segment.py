@@ -26,7 +26,15 @@ def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig
 
 
 def _follow(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return casd_lambda(settings)
+    defaults, encoder = casd_lambda(settings), "encoder" in settings
+    if encoder and settings.get("pretrained", True):
+        defaults["encoder_rate"] = 0.1
+    if settings["profile"] == "cpu":
+        # These take about the same time, so that the methods can be compared.
+        supervised, others = (2200, 1200) if encoder else (5000, 2000)
+        defaults["steps"] = supervised if settings["method"] == "supervised" else others
+        defaults["views"] = 1 if encoder else 2
+    return defaults
 
 
 RECIPE = Recipe(
@@ -44,9 +52,9 @@ RECIPE = Recipe(
             _options(width=32, learning_rate=3e-3, ema=0.99),
             FeedConfig(window=64, batch_size=16),
             LoopConfig(
-                steps=3000, log_every=100, val_every=500, val_megapixels=2.5, checkpoint_every=500
+                steps=2000, log_every=50, val_every=250, val_megapixels=2.5, checkpoint_every=250
             ),
-            PredictConfig(predict_window=256, overlap=0.25, tta=False),
+            PredictConfig(overlap=0.25, tta=False),
         ),
     },
     follow=_follow,
