@@ -20,8 +20,14 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
+def store_of(version):
+    """A version that did not change the store's format shares the first one's."""
+    own = version / "store"
+    return open_store(str(own if own.exists() else version.with_name("v1") / "store"))
+
+
 def test_the_store_opens_whole(version):
-    store = open_store(str(version / "store"))
+    store = store_of(version)
     for area in store.manifest.scorable("labeled"):
         with gdal_env(sidecars=False):
             pixels, target = WindowReader(store.manifest.legend).read(
@@ -47,9 +53,7 @@ def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
     assert Metrics.read(run.path("metrics.json")).val.pixels == 32 * 48
     saved = run.checkpoints.load_latest(pytest.fail)["history"]
     shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")
-    resumed = Training(
-        config.method, open_store(str(version / "store")), **config.options.model_dump()
-    )
+    resumed = Training(config.method, store_of(version), **config.options.model_dump())
     resumed.run(tmp_path / "checkpoints")
     assert [list(row) for row in resumed.loop.history[:1]] == saved
     assert resumed.loop.step == 6

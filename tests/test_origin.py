@@ -117,7 +117,8 @@ def test_training_starts_from_the_weights_and_heeds_the_encoders_settings(
         ({"weights": "none.pth"}, "none.pth is not a file"),
         ({"weights": "."}, "a geosemi model goes to --fine-tune"),
         ({"weights": "short.pth"}, "short.pth is damaged"),
-        ({"weights": "pickled.pth"}, "holds more than named tensors"),
+        ({"weights": "pickled.pth"}, "is not a set of named tensors"),
+        ({"weights": "empty.pth"}, "is not a set of named tensors"),
         ({"weights": "resnet.pth"}, r"resnet.pth (lacks|do not fit)"),
         ({"weights": "partial.pth"}, "partial.pth lacks 1 of the tensors.*conv_stem.weight"),
         ({"encoder": "resnet_18"}, "Did you mean resnet18?"),
@@ -132,6 +133,7 @@ def test_weights_that_cannot_be_had_stop_the_run(store, tmp_path, monkeypatch, f
     save_network(tmp_path / "resnet.pth", "test_resnet")
     (tmp_path / "short.pth").write_bytes((tmp_path / "w.pth").read_bytes()[:5000])
     torch.save(network, "pickled.pth")
+    torch.save({}, "empty.pth")
     torch.save(dict(list(network.state_dict().items())[1:]), "partial.pth")
     with pytest.raises(GeosemiError, match=message):
         begin(store.manifest, **{"encoder": ENCODER, "weights": "w.pth"} | flags)

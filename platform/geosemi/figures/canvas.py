@@ -8,6 +8,9 @@ from matplotlib.figure import Figure
 
 Arguments = ParamSpec("Arguments")
 
+# Ten strong colours, then their pale twins.
+DISTINCT_COLOURS = matplotlib.colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])[:, :3]
+
 
 def as_png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
     @wraps(draw)

@@ -3,10 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from geosemi.figures.canvas import as_png, short
+from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 from geosemi.metrics.segmentation import Scores
 
 _MOST_CLASSES_WITH_NUMBERS = 24
@@ -15,7 +14,6 @@ _CURVES = {
     "val_windows/": "Validation windows",
     "pseudo_labels_kept/": "Share of pseudo-labels kept",
 }
-_PALETTE = colormaps["tab20"](range(20))
 
 
 @as_png
@@ -46,11 +44,11 @@ def draw_curves(history: Sequence[tuple[int, Mapping[str, float]]]) -> Figure:
     groups = {prefix: members for prefix, members in groups.items() if members}
     figure = Figure(figsize=(5 * len(groups), 4.6), layout="constrained")
     for axes, prefix in zip(figure.subplots(1, len(groups)), groups, strict=True):
-        axes.set_prop_cycle(color=[*_PALETTE[::2], *_PALETTE[1::2]])
+        axes.set_prop_cycle(color=list(DISTINCT_COLOURS))
         for key in groups[prefix]:
             points = [(step, values[key]) for step, values in history if key in values]
             axes.plot(*zip(*points, strict=True), marker=".", label=short(key[len(prefix) :], 24))
         axes.set(title=_CURVES[prefix], xlabel="Step", ylim=(0, None))
-        if len(groups[prefix]) <= len(_PALETTE):
+        if len(groups[prefix]) <= len(DISTINCT_COLOURS):
             axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return figure

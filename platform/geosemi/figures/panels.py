@@ -4,14 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from datasets_ingest.classes import NODATA, Legend
 from datasets_ingest.manifest import Bands
-from geosemi.figures.canvas import as_png, short
+from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 
 _LEGEND_COLUMNS = 3
 _LEGEND_ENTRIES = 60
@@ -29,7 +28,7 @@ def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> ND
     """(H, W, 3) in 0..1: true colour where the bands are named so, else the first three."""
     valid = (truth != NODATA)[..., None]
     if pixels.ndim == 2:
-        return np.where(valid, colormaps["Set3"](pixels % 12)[..., :3], 1)
+        return np.where(valid, DISTINCT_COLOURS[pixels % len(DISTINCT_COLOURS)], 1)
     shown = list(bands.rgb or (range(3) if len(bands.names) > 2 else [0] * 3))
     image = np.where(valid, np.moveaxis(pixels[shown], 0, -1), np.nan)
     if bands.dtype == "uint8":

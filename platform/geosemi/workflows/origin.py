@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,10 +32,10 @@ class Origin:
     """Read before Ray starts and on the driver alone, so that workers need no hub or file."""
 
     model: Model | None = None
-    encoder: Weights = field(default_factory=dict)
+    encoder: Weights | None = None
 
     def fit_to(self, manifest: Manifest, config: TrainConfig, terminal: Terminal) -> Start:
-        if self.model is None and not self.encoder:
+        if self.model is None and self.encoder is None:
             return Start(manifest.bands)
         bands = manifest.bands
         with torch.random.fork_rng([]):
@@ -46,6 +46,7 @@ class Origin:
             return _fine_tune(self.model, fresh.state_dict(), manifest, terminal)
         from geosemi.nets import pretrained, timm_encoder
 
+        assert self.encoder
         name, source = str(spec.encoder), _source(config)
         encoder = pretrained.load_encoder(
             name, spec.bands, spec.encoder_stride, self.encoder, source
@@ -107,11 +108,12 @@ def _read_weights(uri: str) -> Weights:
         path = str(Path(folder, f"weights{Path(uris.name(uri)).suffix.lower()}"))
         uris.copy(uri, path)
         try:
-            weights = load_state_dict(path, weights_only=True)
+            if not (weights := load_state_dict(path, weights_only=True)):
+                raise ValueError("no tensors")  # timm would turn to the hub in their place
             return {name: tensor.clone() for name, tensor in weights.items()}
         except Exception as error:  # each format fails in its own ways
             raise GeosemiError(
-                f"{uri} is damaged, or holds more than named tensors. Give --weights a "
+                f"{uri} is damaged, or is not a set of named tensors. Give --weights a "
                 ".safetensors file, or what torch.save(network.state_dict(), ...) writes."
             ) from error
 
@@ -155,12 +157,12 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest, terminal: Termi
 
 def _known_classes(old: Legend, new: Legend) -> dict[int, int]:
     """New index -> old index, by name. Classes that the user did not name go by their value."""
+    by_name = {name: index for index, name in enumerate(old.names)}
+    by_value = {value: index for index, value in enumerate(old.values)}
     known = {}
-    for index, land_class in enumerate(new.classes):
-        for old_index, old_class in enumerate(old.classes):
-            unnamed = f"class {old_class.value}" in (old_class.name, land_class.name)
-            if old_class.name == land_class.name or (
-                unnamed and old_class.value == land_class.value
-            ):
-                known[index] = old_index
+    for index, (value, name) in enumerate(zip(new.values, new.names, strict=True)):
+        if name in by_name:
+            known[index] = by_name[name]
+        elif value in by_value and f"class {value}" in (name, old.names[by_value[value]]):
+            known[index] = by_value[value]
     return known
