@@ -11,6 +11,10 @@ from geosemi.recipes.config import Choice, Recipe, TrainConfig
 from geosemi.recipes.papers import casd_lambda
 from geosemi.training.loop import LoopConfig
 
+# `supervised` gets the time that `consistency` takes, so that the two can be compared.
+_CPU_STEPS = {"consistency": 3500, "supervised": 6500, "other": 2000}
+_CPU_STEPS_WITH_ENCODER = {"supervised": 2200, "other": 1200}
+
 
 def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig:
     return SegmentationConfig(
@@ -30,9 +34,8 @@ def _follow(settings: Mapping[str, Any]) -> dict[str, Any]:
     if encoder and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
     if settings["profile"] == "cpu":
-        # These take about the same time, so that the methods can be compared.
-        supervised, others = (2200, 1200) if encoder else (5000, 2000)
-        defaults["steps"] = supervised if settings["method"] == "supervised" else others
+        steps = _CPU_STEPS_WITH_ENCODER if encoder else _CPU_STEPS
+        defaults["steps"] = steps.get(settings["method"], steps["other"])
         defaults["views"] = 1 if encoder else 2
     return defaults
 
@@ -52,7 +55,7 @@ RECIPE = Recipe(
             _options(width=32, learning_rate=3e-3, ema=0.99),
             FeedConfig(window=64, batch_size=16),
             LoopConfig(
-                steps=2000, log_every=50, val_every=250, val_megapixels=2.5, checkpoint_every=250
+                steps=3500, log_every=50, val_every=250, val_megapixels=2.5, checkpoint_every=250
             ),
             PredictConfig(overlap=0.25, tta=False),
         ),
