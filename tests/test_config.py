@@ -71,6 +71,11 @@ def test_a_task_brings_the_papers_lambda_unless_one_is_given(recipe, lambdas):
         assert configure(**flags, lambda_=7).options.lambda_ == 7
 
 
+def test_segments_average_spans_at_most_a_tenth_of_a_run():
+    decays = [configure(recipe="segment", steps=steps).options.ema for steps in (1, 100, 1200)]
+    assert decays == [0.5, 0.9, 0.99]
+
+
 def test_consistency_has_no_auxiliary_task_unless_asked():
     assert configure(method="consistency").options.auxiliary == "none"
 

@@ -48,7 +48,8 @@ def other_bands(request, tmp_path_factory):
 
 @every_variant
 def test_it_learns_and_its_saved_model_scores_as_in_training(name, options, store, tmp_path):
-    training = Training(name, store, steps=75, every=15, width=8, **options).run(tmp_path)
+    window = 48 if options.get("backbone") == "segnet" else 32  # it would shrink 32 px to one
+    training = Training(name, store, 75, window, every=15, width=8, **options).run(tmp_path)
     first, *_, last = history = [row.values for row in training.loop.history]
     assert last["loss/cross_entropy"] < first["loss/cross_entropy"] * 0.7
     assert last["loss/total"] < first["loss/total"]

@@ -32,9 +32,15 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
     where = "import geosemi, datasets_ingest; print(geosemi.__file__, datasets_ingest.__file__)"
     assert run(sys.executable, "-c", where).stdout.count(str(tmp_path / "installed")) == 2
 
+    torch.manual_seed(0)
     torch.save(timm.create_model("test_resnet").state_dict(), "weights.pth")
-    encoder = ("--encoder=test_resnet", "--weights=weights.pth", "--no-freeze-norm")
-    flags = ("--method=consistency", "--auxiliary=kmeans", "--steps=60", "--batch-size=8")
+    encoder = (
+        "--encoder=test_resnet",
+        "--weights=weights.pth",
+        "--no-freeze-norm",
+        "--encoder-rate=1",
+    )
+    flags = ("--method=consistency", "--auxiliary=kmeans", "--steps=100", "--batch-size=8")
     result = run(GEOSEMI, "train", "segment", *encoder, *flags)
     lines = result.stdout.splitlines()
     assert "GENERATED" in lines[0]

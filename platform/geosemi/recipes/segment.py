@@ -31,6 +31,8 @@ def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig
 
 def _follow(settings: Mapping[str, Any]) -> dict[str, Any]:
     defaults, encoder = casd_lambda(settings), "encoder" in settings
+    # The average spans at most a tenth of the run, or a short run's model would lag far behind.
+    defaults["ema"] = min(settings["ema"], round(1 - 10 / max(settings["steps"], 20), 3))
     if encoder and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
     if settings["profile"] == "cpu":
