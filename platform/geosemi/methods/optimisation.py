@@ -45,7 +45,7 @@ class RunningAverage:
 
     @torch.no_grad()
     def update(self, step: int) -> None:
-        """A plain mean at first, so that the random start is soon forgotten."""
+        """A plain mean of all steps so far, until there are 1 / (1 - decay) of them."""
         torch._foreach_lerp_(self._mine, self._originals, max(1 / (step + 1), 1 - self._decay))
 
 
