@@ -2,7 +2,7 @@
 
 import colorsys
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -76,6 +76,18 @@ class Legend(Record):
                 "ignores them."
             )
 
+    @property
+    def nodata(self) -> int:
+        """A map value that is no class: the masks' own, where they have a usual one."""
+        choices = [value for value in (0, 255) if value in self.ignored]
+        return next(v for v in (*choices, 255, 0, *range(254, 0, -1)) if v not in self.values)
+
+    def value_table(self) -> NDArray[Any]:
+        """Class index, or NODATA, -> the value in a map."""
+        table = np.full(NODATA + 1, self.nodata, np.min_scalar_type(max(*self.values, self.nodata)))
+        table[: len(self.classes)] = self.values
+        return table
+
     def index_table(self) -> NDArray[np.uint8]:
         """For `to_indices`. The first entry stands for NO_VALUE, the last for larger values."""
         table = np.full(max(self.values, default=0) + 3, UNLABELLED, np.uint8)
@@ -92,6 +104,18 @@ def default_colour(index: int) -> str:
         return _PALETTE[index]
     rgb = colorsys.hsv_to_rgb(index * 0.618 % 1, 0.65, 0.9 - 0.2 * (index % 3))
     return "#" + bytes(round(255 * channel) for channel in rgb).hex().upper()
+
+
+def number_classes(source: str, names: Sequence[str]) -> Legend:
+    if len(names) > MAX_CLASSES:
+        raise GeosemiError(
+            f"{source} has {len(names)} classes, but the limit is {MAX_CLASSES}. Merge some."
+        )
+    classes = [
+        LandClass(value=index + 1, name=name, colour=default_colour(index))
+        for index, name in enumerate(names)
+    ]
+    return Legend(classes=tuple(classes))
 
 
 def infer_legend(source: str, values: Collection[int], nodata: Collection[int]) -> Legend:

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
@@ -40,6 +41,12 @@ class Document(Record):
                 f"{uri} is not a readable {cls.FORMAT} file ({cause}). "
                 "Restore it, or make it again."
             ) from error
+
+
+def stated_format(uri: str) -> str | None:
+    """None for a file that is not one of our documents."""
+    head = re.search(rb'"format":\s*"(geosemi-[a-z-]+)"', uris.read_bytes(uri))
+    return head[1].decode() if head else None
 
 
 def check_version(uri: str, found: object, supported: int) -> None:

@@ -8,14 +8,12 @@ from datasets_ingest import uris
 from datasets_ingest.assembly import assemble, check_labels
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts import Inventory
-from datasets_ingest.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.manifest import MANIFEST, Tile
 from datasets_ingest.names import STORE_MARKER, unique_names
 from datasets_ingest.parallel import map_on_cluster
 from datasets_ingest.rasters import reordered
-from datasets_ingest.store import Store, own_files
+from datasets_ingest.store import Store, check_store_folder, own_files, remove_leftovers
 from datasets_ingest.tiling import TileJob, inspect_scene, write_tile
-
-_PARTS = ("images/", "masks/", "tiles/")  # ours to replace, once the folder has the marker
 
 
 @dataclass(frozen=True)
@@ -29,12 +27,14 @@ class IngestPlan:
     def pending(self) -> list[TileJob]:
         return [job for job in self.jobs if job.name not in self.done]
 
+    @property
+    def needs_ray(self) -> bool:
+        return bool(self.pending)
+
 
 def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     """Needs no Ray, writes nothing, and raises for every fault that file headers show."""
-    present = uris.list_files(store)
-    if uris.find_file(store) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
-        raise GeosemiError(f"{store} holds other files than a store. Choose an empty folder.")
+    present = check_store_folder(store)
     names = unique_names([scene.image.uri for scene in inventory.scenes])
     jobs = [TileJob(store, *pair) for pair in zip(names, inventory.scenes, strict=True)]
     recorded = uris.map_requests(
@@ -82,13 +82,7 @@ def run_ingest(plan: IngestPlan, on_progress: Callable[[int, int], None]) -> Sto
             tiles[tile.name] = tile
             on_progress(len(tiles), len(plan.jobs))
     manifest = assemble(plan.store, plan.inventory, [tiles[job.name] for job in plan.jobs])
-    _publish(plan, manifest, {file for tile in tiles.values() for file in own_files(tile)})
-    return Store(plan.store, manifest)
-
-
-def _publish(plan: IngestPlan, manifest: Manifest, files: set[str]) -> None:
     manifest.write(uris.join(plan.store, MANIFEST))
-    wanted = files | {job.record for job in plan.jobs}
-    for path, entry in uris.list_files(plan.store).items():
-        if path.startswith(_PARTS) and path not in wanted:
-            uris.remove(entry.uri)
+    files = {file for tile in tiles.values() for file in own_files(tile)}
+    remove_leftovers(plan.store, files | {job.record for job in plan.jobs})
+    return Store(plan.store, manifest)

@@ -4,6 +4,7 @@ import hashlib
 import json
 from typing import ClassVar, Literal
 
+from datasets_ingest.bands import find_rgb
 from datasets_ingest.classes import Legend
 from datasets_ingest.documents import Document, Record
 from datasets_ingest.geometry import Box, Cells, Coverage, covered_cells
@@ -27,13 +28,8 @@ class Bands(Record):
     std: tuple[float, ...]
 
     @property
-    def rgb(self) -> tuple[int, ...] | None:
-        """The positions of red, green and blue, where the names tell them."""
-        names = [name.lower() for name in self.names]
-        for known in (("red", "green", "blue"), ("b04", "b03", "b02"), ("b4", "b3", "b2")):
-            if set(known) <= set(names):
-                return tuple(map(names.index, known))
-        return None
+    def rgb(self) -> list[int] | None:
+        return find_rgb(self.names)
 
 
 class Labels(Record):

@@ -177,6 +177,12 @@ def open_image(uri: str) -> Iterator[Image]:
             yield image
 
 
+def colour_profile(band_names: Sequence[str]) -> dict[str, str]:
+    """For writing. Left alone, GDAL calls any three 8-bit bands RGB, and a fourth alpha."""
+    is_rgb = tuple(band_names[:3]) == ("red", "green", "blue")
+    return {"photometric": "RGB" if is_rgb else "MINISBLACK", "alpha": "UNSPECIFIED"}
+
+
 def create_geotiff(path: object, like: Any, **profile: Any) -> Any:
     """A tiled GeoTIFF on the grid of the dataset `like`."""
     points, points_crs = like.gcps

@@ -12,8 +12,10 @@ from datasets_ingest.classes import NODATA, UNLABELLED, Legend, to_indices
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.names import STORE_MARKER
 from datasets_ingest.rasters import Image, open_dataset, reading
 
+_PARTS = ("images/", "masks/", "tiles/", "shards/")  # ours to replace, given the marker
 _OPEN_FILES = 256  # closing a file also drops its decoded blocks from GDAL's cache
 
 
@@ -36,10 +38,18 @@ class Store:
         return TileFiles.of(self.uri, self.manifest.tiles[tile])
 
 
-def is_store(uri: str) -> bool:
-    manifest = uris.find_file(uri, MANIFEST)
-    # Users' own data can come with a manifest.json too.
-    return manifest is not None and Manifest.FORMAT.encode() in uris.read_bytes(manifest.uri)
+def check_store_folder(uri: str) -> dict[str, uris.Entry]:
+    """The files of a folder that an ingest may write to."""
+    present = uris.list_files(uri)
+    if uris.find_file(uri) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
+        raise GeosemiError(f"{uri} holds other files than a store. Choose an empty folder.")
+    return present
+
+
+def remove_leftovers(uri: str, wanted: set[str]) -> None:
+    for path, entry in uris.list_files(uri).items():
+        if path.startswith(_PARTS) and path not in wanted:
+            uris.remove(entry.uri)
 
 
 def open_store(uri: str) -> Store:

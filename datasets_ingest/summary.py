@@ -1,9 +1,10 @@
 """What a store holds, in words."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from datasets_ingest.errors import counted
-from datasets_ingest.manifest import SPLITS, Manifest, Split
+from datasets_ingest.manifest import SPLITS, Manifest, Skipped, Split
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
 _SKIPPED_SHOWN = 10
@@ -19,7 +20,7 @@ def summarise(manifest: Manifest) -> str:
         *_split_table(manifest),
         "",
         *_class_table(manifest),
-        *_skipped(manifest),
+        *list_skipped(manifest.skipped),
         *(f"Warning: {warning}" for warning in _warnings(manifest)),
     ]
     return "\n".join(lines)
@@ -56,8 +57,8 @@ def _class_table(manifest: Manifest) -> list[str]:
     return lines
 
 
-def _skipped(manifest: Manifest) -> list[str]:
-    lines = [f"Skipped {item.source}: {item.reason}" for item in manifest.skipped]
+def list_skipped(skipped: Sequence[Skipped]) -> list[str]:
+    lines = [f"Skipped {item.source}: {item.reason}" for item in skipped]
     if hidden := len(lines[_SKIPPED_SHOWN:]):
         lines[_SKIPPED_SHOWN:] = [f"Skipped {hidden} more files, listed in the store's manifest."]
     return lines

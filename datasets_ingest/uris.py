@@ -29,6 +29,10 @@ class Entry(NamedTuple):
     uri: str
     stamp: str  # changes when the file does
 
+    @property
+    def size(self) -> int:
+        return int(self.stamp.partition(":")[0])
+
 
 def is_remote(uri: str) -> bool:
     return uri.startswith("s3://")
@@ -175,6 +179,19 @@ def _walk(root: str) -> Iterator[tuple[str, Entry]]:
 def _open_archive(uri: str) -> Iterator[zipfile.ZipFile]:
     with filesystem(uri).open(uri, "rb") as file, zipfile.ZipFile(file) as archive:
         yield archive
+
+
+@contextmanager
+def open_file(uri: str) -> Iterator[Any]:
+    """For reading at any offset. Call it inside `explained`."""
+    file, member = split_archive(uri)
+    if member is not None:
+        with _open_archive(file) as archive, archive.open(member) as opened:
+            yield opened
+    else:
+        exact = {"cache_type": "none"} if is_remote(uri) else {}  # s3fs reads 50 MB ahead
+        with filesystem(uri).open(uri, "rb", **exact) as opened:
+            yield opened
 
 
 def read_bytes(uri: str) -> bytes:

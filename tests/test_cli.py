@@ -11,7 +11,6 @@ import ray
 import geosemi
 from geosemi.cli import main
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import all_settings
 from geosemi.workflows.run_folder import RunFolder
 from support import PROJECT, make_model, read_raster, write_dataset, write_scene
 
@@ -42,11 +41,15 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"torch", "ray", "mlflow", "numpy"}
 
 
-def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys):
+@pytest.mark.parametrize(
+    ("recipe", "pages"), [("segment", ["training"]), ("classify", ["training", "classification"])]
+)
+def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, recipe, pages):
     with pytest.raises(SystemExit):
-        main(["train", "--help"])
-    shown, manual = capsys.readouterr().out, (PROJECT / "docs/training.md").read_text()
-    for key, field in all_settings().items():
+        main(["train", recipe, "--help"])
+    shown = capsys.readouterr().out
+    manual = "".join((PROJECT / f"docs/{page}.md").read_text() for page in pages)
+    for key, field in find_recipe(recipe).task.settings().items():
         assert field.description
         assert f"--{key.replace('_', '-')}" in shown
         assert f"`--{key.replace('_', '-')}`" in manual
@@ -71,6 +74,10 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys):
             "masks/scene4.tif has 1 band, but the model takes 3",
         ),
         ("evaluate model --out scores", "Give --data"),
+        ("train classify --data data", "holds images and masks, not a folder for each class"),
+        ("predict model data/val/images --out maps --white 9", "no setting white for a segmen"),
+        ("ood model data --out o", "is a segmentation model. This command takes a classifier"),
+        ("download eurosatt", "Did you mean eurosat?"),
         ("ui", "mlflow.db does not exist"),
     ],
 )

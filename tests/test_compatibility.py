@@ -10,13 +10,13 @@ import geosemi
 from datasets_ingest.rasters import gdal_env
 from datasets_ingest.store import WindowReader, open_store
 from geosemi.recipes import find_recipe
+from geosemi.workflows.report import Metrics
 from geosemi.workflows.run_folder import RunFolder
-from geosemi.workflows.scoring import Metrics
 from support import PROJECT
 from training_support import Training
 
 pytestmark = pytest.mark.parametrize(
-    "version", sorted((PROJECT / "tests/fixtures").iterdir()), ids=lambda path: path.name
+    "version", sorted((PROJECT / "tests/fixtures").glob("v*")), ids=lambda path: path.name
 )
 
 

@@ -2,7 +2,7 @@ import pytest
 import yaml
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.methods import METHODS
+from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.auxiliary import TASKS
 from geosemi.recipes import RECIPES
 from geosemi.recipes.config import ComputeConfig, given_settings
@@ -29,12 +29,12 @@ def test_flags_override_the_file_which_overrides_the_recipe(tmp_path):
     assert (config.feed.augment, config.options.width) == (False, 16)
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", ["minifrance_semisup", "casd_auxiliary", "segment"])
 @pytest.mark.parametrize("profile", ["paper", "cpu"])
 @pytest.mark.parametrize(
     "flags",
     [
-        *({"method": method} for method in METHODS),
+        *({"method": method} for method in SEGMENTERS),
         *(
             {"method": method, "auxiliary": task}
             for method in ("berunda-early", "consistency")
@@ -156,3 +156,30 @@ def test_a_plan_leaves_cpus_for_its_readers(capacity, workers, expected):
 def test_a_request_that_cannot_be_met_is_refused(capacity, config, message):
     with pytest.raises(GeosemiError, match=message):
         capacity.plan_prediction(DeviceConfig(**config), scenes=9)
+
+
+@pytest.mark.parametrize("recipe", ["eurosat_jem", "so2sat_jem", "classify"])
+@pytest.mark.parametrize("profile", ["paper", "cpu"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        *({"method": method} for method in CLASSIFIERS if method != "propagate"),
+        *({"method": method, "encoder": "resnet18"} for method in CLASSIFIERS),
+        *({"method": "jem", "sgld": form} for form in ("published", "fast", "coupled")),
+    ],
+    ids=str,
+)
+def test_a_saved_classification_config_gives_the_same_config(tmp_path, recipe, profile, flags):
+    saved = configure(recipe=recipe, profile=profile, bands=["B08", 4], **flags).flat()
+    assert saved.items() >= flags.items() | {("bands", "B08,4")}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(saved))
+    assert configure(tmp_path / "c.yaml", recipe).flat() == saved
+
+
+def test_jem_has_the_published_setting():
+    config = configure(recipe="eurosat_jem", profile="paper").flat()
+    expected = {"method": "jem", "depth": 28, "width": 160, "norm": False, "batch_size": 64}
+    expected |= {"sgld": "published", "sgld_steps": 20, "sgld_step_size": 1, "sgld_noise": 0.01}
+    expected |= {"buffer_size": 10_000, "restart_share": 0.05, "input_noise": 0.03}
+    expected |= {"learning_rate": 1e-4, "schedule": "drops", "energy_penalty": 0}
+    assert {key: config[key] for key in expected} == expected

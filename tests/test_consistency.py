@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from datasets_ingest.classes import NODATA, UNLABELLED
+from datasets_ingest.classes import NODATA, UNLABELLED, infer_legend
 from geosemi.figures.charts import draw_curves
 from geosemi.methods.augment import complementary_dropout, cutmix, shift_colours
 from geosemi.methods.pseudo_labels import PseudoLabeller
@@ -40,9 +40,10 @@ def test_pseudo_labels_equal_a_naive_loop():
         probability, chosen, confidence = (
             0.98 * np.array([probability, chosen, confidence]) + 0.02 * sums
         )
-    assert labeller.take_kept_shares() == pytest.approx(kept / given)
+    legend = infer_legend("masks", (1, 2, 3), ())
+    assert list(labeller.take_kept_shares(legend).values()) == pytest.approx(kept / given)
     assert 0 < kept.sum() < given.sum()
-    assert labeller.take_kept_shares() == [None] * 3
+    assert labeller.take_kept_shares(legend) == {}
 
 
 def test_a_rare_class_that_the_teacher_is_never_sure_of_is_kept():

@@ -4,7 +4,7 @@ import pytest
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.layouts.minifrance_generated import generate_minifrance
+from datasets_ingest.layouts.generated import generate_minifrance
 from datasets_ingest.names import unique_names
 from support import ingest_here, write_dataset
 

@@ -1,23 +1,30 @@
-"""The contract that every registered method inherits, and every task, backbone and encoder."""
+"""The contract that every segmentation method inherits, and every task, backbone and encoder."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
-from torch import distributed, multiprocessing, nn
+from torch import nn
 
 from datasets_ingest.classes import NODATA, UNLABELLED
 from geosemi.inference.model import Model, load_model
-from geosemi.methods import METHODS
+from geosemi.methods import SEGMENTERS
 from geosemi.methods.auxiliary import TASKS
+from geosemi.recipes import find_recipe
 from geosemi.training.loop import DivergedError
-from geosemi.workflows.loopback import LOOPBACK_ONLY
 from support import ingest_here, make_model, write_dataset
-from training_support import StopError, Training, assert_identical
+from training_support import (
+    Training,
+    assert_identical,
+    assert_same_run,
+    on_three_workers,
+    run_twice,
+)
 
 SEGMENT = {"backbone": "fpn", "ema": 0.9, "cutmix": 0.5, "accumulate": 2}
 VARIANTS = [
-    *((method, {}) for method in METHODS),
+    *((method, {}) for method in SEGMENTERS),
     *(("berunda-late", {"auxiliary": task, "backbone": "fpn"}) for task in TASKS),
     ("berunda-early", {"auxiliary": "jigsaw", "backbone": "segnet"}),
     ("wnet", {"auxiliary": "inpainting", "encoder": "test_resnet", "backbone": "fpn"}),
@@ -30,7 +37,7 @@ NAMES = [
     for method, options in VARIANTS
 ]
 every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=NAMES)
-every_method = pytest.mark.parametrize("name", METHODS)
+every_method = pytest.mark.parametrize("name", SEGMENTERS)
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +68,7 @@ def test_it_learns_and_its_saved_model_scores_as_in_training(name, options, stor
     card = make_model().card.model_copy(update={"network": network.spec})
     Model(card, network).save(str(tmp_path / "model"))
     reloaded = load_model(tmp_path / "model").network.to(memory_format=torch.channels_last)
-    assert training.validator()(reloaded).miou == best
+    assert training.validator()(reloaded).score == best
 
 
 @every_variant
@@ -98,14 +105,7 @@ def test_every_weight_gets_a_gradient_at_every_step(name, options, store):
 
 @every_variant
 def test_resuming_is_exact(name, options, store, tmp_path):
-    unbroken = Training(name, store, **options).run(tmp_path / "a")
-    with pytest.raises(StopError):
-        Training(name, store, **options).run(tmp_path / "b", stop_after=4)
-    resumed = Training(name, store, **options).run(tmp_path / "b")
-    assert_identical(resumed.weights(), unbroken.weights())
-    for ours, theirs in zip(resumed.loop.history, unbroken.loop.history, strict=True):
-        measured = [key for key in theirs.values if not key.startswith("speed/")]
-        assert [ours.values[key] for key in measured] == [theirs.values[key] for key in measured]
+    assert_same_run(*run_twice(partial(Training, name, store, **options), tmp_path, stop_after=4))
 
 
 def _gradients(name, store, **options):
@@ -128,6 +128,15 @@ def test_accumulation_gives_the_gradient_of_the_whole_batch(name, store):
     torch.testing.assert_close(_gradients(name, store, accumulate=4), _gradients(name, store))
 
 
+def test_the_paper_profile_takes_a_step(store):
+    config = find_recipe("minifrance_semisup").configure({"data": "d"}, "paper")
+    options = config.options.model_dump()
+    training = Training(config.method, store, 1, config.feed.window, batch_size=1, **options)
+    batch = next(training.batches())
+    assert batch.image.shape == (2, 3, 512, 512)
+    assert training.method.step(batch)["total"].isfinite()
+
+
 def test_float16_scales_its_gradients_and_checkpoints_the_scale(store, tmp_path):
     first = Training("berunda-late", store, steps=1, batch_size=1, precision="float16")
     first.backend.scaler.load_state_dict(first.backend.scaler.state_dict() | {"scale": 8.0})
@@ -143,31 +152,20 @@ def test_divergence_stops_before_it_is_checkpointed(name, store, tmp_path):
     assert not list(tmp_path.glob("*.safetensors"))
 
 
-def _train_as_one_of_three(rank, store, folder):
-    torch.set_num_threads(1)
-    distributed.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=3)
-    results = {name: _gradients(name, store, accumulate=2)[1] for name in METHODS}
+def _train_as_one_of_three(store, folder):
+    results = {name: _gradients(name, store, accumulate=2)[1] for name in SEGMENTERS}
     for number, (name, options) in enumerate(VARIANTS):
-        options = options | {"steps": 4, "every": 2}
-        unbroken = Training(name, store, **options).run(folder / f"{number}a")
-        with pytest.raises(StopError):
-            Training(name, store, **options).run(folder / f"{number}b", stop_after=3)
-        resumed = Training(name, store, **options).run(folder / f"{number}b")
+        make = partial(Training, name, store, steps=4, every=2, **options)
+        unbroken, resumed = run_twice(make, folder / str(number), stop_after=3)
         method = unbroken.method
         shared = [*method.network.parameters(), *method.predictor.buffers()]
         results[number] = shared, unbroken.weights(), resumed.weights()
-    torch.save(results, folder / f"{rank}.pt")
-    distributed.destroy_process_group()
+    return results
 
 
 @pytest.fixture(scope="module")
 def three_workers(store, tmp_path_factory):
-    """Three, since sums over two cannot differ in their order."""
-    folder = tmp_path_factory.mktemp("workers")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK_ONLY["GLOO_SOCKET_IFNAME"])
-        multiprocessing.spawn(_train_as_one_of_three, (store, folder), nprocs=3)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(3)]
+    return on_three_workers(_train_as_one_of_three, store, tmp_path_factory.mktemp("workers"))
 
 
 @pytest.mark.parametrize("number", range(len(VARIANTS)), ids=NAMES)

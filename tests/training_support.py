@@ -1,17 +1,20 @@
 """The training loop on a store, without Ray."""
 
+import pytest
 import torch
+from torch import distributed, multiprocessing
 
 from geosemi.feed.reader import RawBatch, SampleReader
 from geosemi.feed.sampler import FeedConfig, Sampler, validation_samples
-from geosemi.methods import METHODS
+from geosemi.methods import SEGMENTERS
 from geosemi.methods.base import Context
 from geosemi.nets.inputs import Normaliser
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import Loop, LoopConfig
-from geosemi.training.validation import Validator
+from geosemi.training.validation import WindowValidator
+from geosemi.workflows.loopback import LOOPBACK_ONLY
 
 CPU = torch.device("cpu")
 
@@ -20,7 +23,28 @@ class StopError(Exception):
     pass
 
 
-class Training:
+class Trial:
+    """Needs `method`, `loop`, `batches` and `validator`."""
+
+    def run(self, folder, stop_after=None):
+        checkpoints = Checkpoints(str(folder))
+        if state := checkpoints.load_latest(print):
+            self.loop.load_state_dict(state)
+
+        def on_step(step, row):
+            if step == stop_after:
+                raise StopError
+
+        self.loop.run(self.batches(), self.validator(), checkpoints, on_step)
+        return self
+
+    def weights(self):
+        """Of all networks, and any other tensors that the method keeps."""
+        parts = self.method.state
+        return {name: part.state_dict() for name, part in parts.items() if name != "optimiser"}
+
+
+class Training(Trial):
     def __init__(
         self,
         method,
@@ -36,7 +60,7 @@ class Training:
         torch.manual_seed(0)
         self.store, self.backend = store, TorchBackend(CPU, precision)
         self.feed = FeedConfig(window=window, batch_size=batch_size)
-        manifest, kind = store.manifest, METHODS[method]
+        manifest, kind = store.manifest, SEGMENTERS[method]
         options = {"width": 4, "learning_rate": 1e-2, "schedule": "cosine"} | options
         bands, pixels = len(manifest.bands.names), manifest.class_pixels("labeled")
         context = Context(bands, manifest.legend, pixels, steps, self.backend, weights)
@@ -59,24 +83,37 @@ class Training:
         samples = validation_samples(self.store.manifest, 48, 1)
         reader, backend = SampleReader(self.store, 48), self.backend
         batches = [reader.read([sample]) for sample in samples[backend.rank :: backend.workers]]
-        return Validator(batches, self.store.manifest.legend, self.normalise, backend)
+        return WindowValidator(batches, self.store.manifest.legend, self.normalise, backend)
 
-    def run(self, folder, stop_after=None):
-        checkpoints = Checkpoints(str(folder))
-        if state := checkpoints.load_latest(print):
-            self.loop.load_state_dict(state)
 
-        def on_step(step, row):
-            if step == stop_after:
-                raise StopError
+def run_twice(make, folder, stop_after):
+    """Unbroken, and stopped and resumed."""
+    unbroken = make().run(folder / "unbroken")
+    with pytest.raises(StopError):
+        make().run(folder / "resumed", stop_after)
+    return unbroken, make().run(folder / "resumed")
 
-        self.loop.run(self.batches(), self.validator(), checkpoints, on_step)
-        return self
 
-    def weights(self):
-        """Of all networks, and any other tensors that the method keeps."""
-        parts = self.method.state
-        return {name: part.state_dict() for name, part in parts.items() if name != "optimiser"}
+def assert_same_run(ours, theirs):
+    assert_identical(ours.weights(), theirs.weights())
+    for a, b in zip(ours.loop.history, theirs.loop.history, strict=True):
+        measured = [key for key in b.values if not key.startswith("speed/")]
+        assert [a.values[key] for key in measured] == [b.values[key] for key in measured]
+
+
+def _as_worker(rank, work, store, folder):
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=3)
+    torch.save(work(store, folder), folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+def on_three_workers(work, store, folder):
+    """Three, since sums over two cannot differ in their order."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK_ONLY["GLOO_SOCKET_IFNAME"])
+        multiprocessing.spawn(_as_worker, (work, store, folder), nprocs=3)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(3)]
 
 
 def assert_identical(actual, expected):

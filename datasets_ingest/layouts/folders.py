@@ -8,7 +8,7 @@ from datasets_ingest.manifest import Split
 from datasets_ingest.names import folded, stem
 from datasets_ingest.uris import Entry
 
-_SPLITS: dict[str, Split] = {
+SPLIT_FOLDERS: dict[str, Split] = {
     "labeled": "labeled",
     "labelled": "labeled",
     "train": "labeled",
@@ -42,7 +42,7 @@ def _locate(path: str) -> tuple[str | None, _Place]:
 
 
 def _split(folders: tuple[str, ...]) -> Split:
-    named = [_SPLITS[folded(folder)] for folder in folders if folded(folder) in _SPLITS]
+    named = [SPLIT_FOLDERS[folded(folder)] for folder in folders if folded(folder) in SPLIT_FOLDERS]
     return named[-1] if named else "labeled"
 
 
@@ -62,7 +62,7 @@ def _find_scenes(rasters: Rasters) -> list[Scene]:
             image,
             masks.get(place),
             _split(place.folders),
-            region="/".join(f for f in place.folders if folded(f) not in _SPLITS),
+            region="/".join(f for f in place.folders if folded(f) not in SPLIT_FOLDERS),
         )
         for place, image in images.items()
     ]

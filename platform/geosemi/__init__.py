@@ -11,9 +11,12 @@ __version__ = "0.1.0"
 # Imported on first use: readers do without torch, and saved models without Ray and MLflow.
 _HOMES = {
     "GeosemiError": "datasets_ingest.errors",
+    "complete": "geosemi.workflows.patches.complete",
     "evaluate": "geosemi.workflows.evaluate",
+    "generate": "geosemi.workflows.patches.generate",
     "ingest": "geosemi.workflows.ingest",
     "load_model": "geosemi.inference.model",
+    "ood": "geosemi.workflows.patches.ood",
     "predict": "geosemi.workflows.predict",
     "train": "geosemi.workflows.train",
 }

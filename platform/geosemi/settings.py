@@ -11,6 +11,12 @@ from datasets_ingest.documents import Record
 from datasets_ingest.errors import GeosemiError, suggest
 
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
+BandList = Annotated[
+    str,
+    BeforeValidator(lambda v: ",".join(map(str, v)) if isinstance(v, list | tuple) else str(v)),
+    Field(min_length=1),
+]
+Seed = Annotated[int, Field(ge=0, lt=2**31)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
 
@@ -46,24 +52,42 @@ class Settings(Record):
         return {}
 
 
-def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+def refuse_unknown(given: Iterable[str], known: Collection[str], where: str = "") -> None:
     for key in given:
         if key not in known:
-            raise GeosemiError(f"There is no setting {key}. {suggest(key, known)}")
+            raise GeosemiError(f"There is no setting {key}{where}. {suggest(key, known)}")
 
 
-def parse_settings(values: Mapping[str, Any], *parts: type[Settings]) -> list[Any]:
-    refuse_unknown(values, [key for part in parts for key in part.fields()])
-    return [part.parse(values) for part in parts]
+def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str = "") -> list[Any]:
+    refuse_unknown(values, [key for part in parts for key in part.fields()], where)
+    parsed = [part.parse(values) for part in parts]
+    for settings in parsed:
+        settings.check()
+    return parsed
 
 
 class DataConfig(Settings):
     data: Uri | None = None
     """A store, or raw files (a folder or zip) to ingest on first use. Default: $GEOSEMI_DATA."""
     layout: str | None = None
-    """minifrance or folders. Default: recognised from the files."""
+    """minifrance, folders, classes or so2sat. Default: recognised from the files."""
     classes: Uri | None = None
-    """A CSV or YAML file of class values, names and colours. Default: inferred from the masks."""
+    """A CSV or YAML file of class values, names and colours. Default: inferred from the data."""
+
+
+class PrecisionConfig(Settings):
+    precision: Precision = "auto"
+    """auto is mixed precision where the device has it natively, else float32."""
+
+
+class RunnerConfig(PrecisionConfig):
+    tta: bool | None = None
+    """Average over all eight flips and rotations, at eight times the work. Default: the model's."""
+
+
+class ConfidenceConfig(Settings):
+    confidence: bool = False
+    """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
 
 
 class DeviceConfig(Settings):

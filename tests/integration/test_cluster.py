@@ -13,7 +13,7 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from datasets_ingest import uris
 from datasets_ingest.store import open_store
 from geosemi.feed import stream
-from geosemi.feed.reader import SampleReader
+from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.terminal import Terminal
@@ -91,7 +91,7 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
     monkeypatch.setattr(stream, "_BLOCKS_A_DATASET", 3)
 
     def first_batches(rank, workers):
-        feed = stream.Feed(store, config, True, workers, readers=2, reader_cpus=0.25)
+        feed = stream.Feed(WindowSource(store, config, True), workers, readers=2, reader_cpus=0.25)
         return list(islice(feed.batches(rank, range(5, 10**15)), 9))
 
     with ray_session(Terminal()):

@@ -17,7 +17,8 @@ from datasets_ingest import uris
 from datasets_ingest.layouts import take_inventory
 from datasets_ingest.names import stem
 from geosemi.training.checkpoints import Checkpoints
-from support import PROJECT, make_scene, write_dataset
+from patch_support import CLASSES, make_patch, write_patches
+from support import PROJECT, make_scene
 from training_support import assert_identical
 
 JOB = ["python", "jobs/minifrance_semisup.py"]
@@ -195,29 +196,28 @@ def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbro
         assert (tmp_path / f"maps/{name}.confidence.tif").exists()
 
 
-def test_uploaded_code_wins_on_workers_and_the_paper_profile_runs(cluster, tmp_path):
+def test_uploaded_code_takes_jem_from_a_zip_in_s3_to_a_tracked_model(cluster, tmp_path):
+    code = tmp_path / "code"
     for folder in ("jobs", "platform", "datasets_ingest"):
-        shutil.copytree(
-            PROJECT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__")
-        )
-    method = tmp_path / "platform/geosemi/methods/auxiliary.py"
-    method.write_text(method.read_text().replace('"kmeans_regulariser"', '"edited"'))
-    flags = [
-        "--profile",
-        "paper",
-        "--steps",
-        "2",
-        "--batch-size",
-        "1",
-        "--data",
-        "s3://geosemi/data/small",
-    ]
-    for path, entry in uris.list_files(str(write_dataset(tmp_path / "small"))).items():
-        uris.copy(entry.uri, f"s3://geosemi/data/small/{path}")
-    out = "s3://geosemi/runs/uploaded"
-    run(
-        "ray", "job", "submit", "--working-dir", ".", "--", *JOB, *flags, "--out", out, cwd=tmp_path
-    )
-    found = mlflow_run(out)
-    assert np.isfinite(found.data.metrics["loss/edited"])
-    assert (found.data.params["window"], found.data.params["width"]) == ("512", "64")
+        shutil.copytree(PROJECT / folder, code / folder, ignore=shutil.ignore_patterns("__py*"))
+    method = code / "platform/geosemi/methods/patches/jem.py"
+    method.write_text(method.read_text().replace('"energy_squares"', '"edited"'))
+    write_patches(tmp_path / "d", 6, bands=13, dtype="uint16", shape=(300, 300))  # two shards
+    data, out = "s3://geosemi/data/patches.zip", "s3://geosemi/runs/jem"
+    uris.copy(shutil.make_archive(tmp_path / "d", "zip", tmp_path / "d"), data)
+    flags = ["--bands=4,3,2", "--patch-size=16", "--labels-per-class=2", "--batch-size=4"]
+    flags += ["--width=8", "--steps=60", "--val-every=30", "--workers=2", "--calibrate"]
+    job = ("ray", "job", "submit", "--working-dir", ".", "--", "python", "jobs/eurosat_jem.py")
+    printed = run(*job, *flags, "--data", data, "--out", out, cwd=code).stdout
+    assert "Ingest 2/2" in printed
+    assert "12 patches, 6 of them with labels. Validation has 3 labels" in printed
+    found, metrics = mlflow_run(out), read_json(out, "metrics.json")
+    assert found.info.status == "FINISHED"
+    assert found.data.metrics["test/ece"] == metrics["test"]["ece"]
+    assert found.data.metrics.keys() > {"loss/edited", "val_patches/oa", "test_recall/01_dark"}
+
+    patches = np.array([make_patch(label, 99, 13, "uint16") for label in range(3)])
+    logged = mlflow.pyfunc.load_model(f"models:/{found.outputs.model_outputs[0].model_id}")
+    assert np.array_equal(logged.predict(patches), geosemi.load_model(out).predict(patches))
+    rows = uris.read_bytes(f"{out}/predictions/test.csv").decode().splitlines()[1:]
+    assert sorted(row.split("/")[0] for row in rows) == list(CLASSES)

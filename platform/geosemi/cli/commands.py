@@ -2,11 +2,15 @@
 
 from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import geosemi
 from geosemi.cli.flags import add_flags, parse
 
-_MODEL_HELP = "A run's folder, or its model/."
+if TYPE_CHECKING:
+    from geosemi.settings import Settings
+
+_RASTERS_HELP = "Rasters, or folders of them."
 
 
 def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -21,11 +25,12 @@ def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 
 def train(parser: ArgumentParser, words: Sequence[str]) -> None:
-    """Train a recipe, then map and score the held-out tiles."""
+    """Train a recipe, then score it on held-out data."""
     from geosemi.recipes import RECIPES
-    from geosemi.recipes.config import all_settings
 
-    parser.add_argument("recipe", metavar="RECIPE", help=", ".join(RECIPES))
+    parser.add_argument(
+        "recipe", metavar="RECIPE", help=f"{', '.join(RECIPES)}. Each has its own --help."
+    )
     parser.add_argument(
         "--out",
         metavar="URI",
@@ -46,36 +51,88 @@ def train(parser: ArgumentParser, words: Sequence[str]) -> None:
         else f"paper: {paper.get(key, 'unset')}, cpu: {cpu[key]}"
         for key in cpu.keys() - {"profile", "data"}
     }
-    add_flags(parser, all_settings(), defaults)
+    add_flags(parser, recipe.task.settings(), defaults)
     given = parse(parser, words)
     geosemi.train(**given)
 
 
 def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
-    """Map imagery with a saved model."""
+    """Map imagery, or classify patches, with a saved model."""
+    from geosemi.inference.patches.imagery import ImageryConfig
     from geosemi.inference.sliding import PredictConfig
-    from geosemi.settings import DeviceConfig
 
-    parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
-    parser.add_argument("inputs", metavar="INPUT", nargs="+", help="Rasters, or folders of them.")
-    parser.add_argument("--out", metavar="URI", required=True, help="Gets <input name>.tif.")
-    add_flags(parser, PredictConfig.fields() | DeviceConfig.fields())
-    given = parse(parser, words)
-    geosemi.predict(given.pop("model"), *given.pop("inputs"), **given)
+    out = "Gets <input name>.tif, and for patches predictions.csv."
+    _use_model(geosemi.predict, parser, words, _RASTERS_HELP, out, PredictConfig, ImageryConfig)
 
 
 def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Score a saved model on labelled data."""
+    from geosemi.inference.patches.imagery import BandConfig
+    from geosemi.inference.patches.runner import ScoringConfig
     from geosemi.inference.sliding import PredictConfig
-    from geosemi.settings import DataConfig, DeviceConfig
+    from geosemi.settings import DataConfig
 
-    parser.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
-    parser.add_argument(
-        "--out", metavar="URI", required=True, help="Gets scores, figures and maps."
-    )
-    add_flags(parser, DataConfig.fields() | PredictConfig.fields() | DeviceConfig.fields())
+    parts = (DataConfig, PredictConfig, ScoringConfig, BandConfig)
+    _use_model(geosemi.evaluate, parser, words, None, "Gets scores, figures and maps.", *parts)
+
+
+def generate(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Draw samples from a JEM or VAE, and measure FID and KID."""
+    from geosemi.settings import PrecisionConfig
+    from geosemi.workflows.patches.generate import GenerateConfig
+
+    out = "Gets samples/, their figure and generation.json."
+    _use_model(geosemi.generate, parser, words, None, out, GenerateConfig, PrecisionConfig)
+
+
+def ood(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Tell how familiar other imagery is to a classifier."""
+    from geosemi.inference.patches.imagery import ImageryConfig
+    from geosemi.settings import PrecisionConfig
+
+    inputs = "Each is one set to compare: a folder, a zip, a scene or a store."
+    out = "Gets ood.json and the histograms."
+    _use_model(geosemi.ood, parser, words, inputs, out, ImageryConfig, PrecisionConfig)
+
+
+def complete(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Fill missing or defective pixels with a JEM or VAE."""
+    from geosemi.inference.patches.completion import CompletionConfig
+    from geosemi.inference.patches.imagery import BandConfig
+    from geosemi.settings import PrecisionConfig
+
+    parts = (CompletionConfig, BandConfig, PrecisionConfig)
+    _use_model(geosemi.complete, parser, words, _RASTERS_HELP, "Gets <input name>.tif.", *parts)
+
+
+def _use_model(
+    workflow: Callable[..., object],
+    parser: ArgumentParser,
+    words: Sequence[str],
+    inputs_help: str | None,
+    out_help: str,
+    *parts: "type[Settings]",
+) -> None:
+    from geosemi.settings import DeviceConfig
+
+    parser.add_argument("model", metavar="MODEL", help="A run's folder, or its model/.")
+    if inputs_help:
+        parser.add_argument("inputs", metavar="INPUT", nargs="+", help=inputs_help)
+    parser.add_argument("--out", metavar="URI", required=True, help=out_help)
+    add_flags(parser, {k: f for p in parts for k, f in p.fields().items()} | DeviceConfig.fields())
     given = parse(parser, words)
-    geosemi.evaluate(**given)
+    workflow(given.pop("model"), *given.pop("inputs", ()), **given)
+
+
+def download(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Fetch a public data set, and check its checksum."""
+    from datasets_ingest.downloads import DOWNLOADS
+    from geosemi.workflows.download import download
+
+    parser.add_argument("name", metavar="NAME", help=", ".join(DOWNLOADS))
+    parser.add_argument("--out", metavar="URI", default=".", help="The folder for its zip. [.]")
+    parser.add_argument("--mirror", metavar="URL", help="A web folder that has the same zip.")
+    download(**parse(parser, words))
 
 
 def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -88,5 +145,6 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 
 COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
-    command.__name__: command for command in (ingest, train, predict, evaluate, ui)
+    command.__name__: command
+    for command in (ingest, train, predict, evaluate, generate, ood, complete, download, ui)
 }

@@ -1,9 +1,10 @@
 """Samples -> compact arrays, read window by window from the store."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +13,14 @@ from datasets_ingest import uris
 from datasets_ingest.classes import NODATA
 from datasets_ingest.rasters import gdal_env
 from datasets_ingest.store import Store, WindowReader
-from geosemi.feed.sampler import Sample
+from geosemi.feed.sampler import FeedConfig, Sample, Sampler
 
 _REMOTE_THREADS = 8  # a request to S3 mostly waits
 
 
 class Windows(NamedTuple):
     pixels: NDArray[Any]  # (B, C, H, W), in the store's type
-    target: NDArray[np.uint8]  # (B, H, W): a class index, UNLABELLED or NODATA
+    target: NDArray[np.uint8]  # (B, H, W), or (B, 1, 1) for patches: class, UNLABELLED or NODATA
     turn: NDArray[np.uint8]  # (B,)
 
 
@@ -27,6 +28,46 @@ class RawBatch(NamedTuple):
     step: int
     labelled: int  # how many of the windows, from the first, are labelled
     windows: Windows
+
+
+ReadSteps = Callable[[Sequence[int], int, int], Windows]  # (steps, rank, workers) -> their samples
+
+
+class SampleSource(Protocol):
+    """What a reader's process is sent."""
+
+    @property
+    def batch_size(self) -> int: ...
+
+    @property
+    def step_bytes(self) -> int:
+        """Over all workers."""
+
+    def open(self) -> ReadSteps: ...
+
+
+@dataclass(frozen=True)
+class WindowSource:
+    store: Store
+    config: FeedConfig
+    unlabelled: bool
+
+    @property
+    def batch_size(self) -> int:
+        return self.config.batch_size
+
+    @property
+    def step_bytes(self) -> int:
+        bands = self.store.manifest.bands
+        pixel = len(bands.names) * np.dtype(bands.dtype).itemsize + 1
+        return self.batch_size * (1 + self.unlabelled) * self.config.window**2 * pixel
+
+    def open(self) -> ReadSteps:
+        sampler = Sampler(self.store.manifest, self.config, self.unlabelled)
+        reader = SampleReader(self.store, self.config.window)
+        return lambda steps, rank, workers: reader.read(
+            [sample for step in steps for sample in sampler.draw(step, rank, workers)]
+        )
 
 
 class SampleReader:

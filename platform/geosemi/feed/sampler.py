@@ -13,18 +13,21 @@ from pydantic import Field, PositiveInt
 
 from datasets_ingest.geometry import Box, Cells, cell_pixels
 from datasets_ingest.manifest import Area, Manifest
-from geosemi.settings import Settings
+from geosemi.settings import Seed, Settings
 
 
-class FeedConfig(Settings):
-    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+class SamplingConfig(Settings):
+    seed: Seed = 0
     """Seed of the first weights and of the samples."""
+    batch_size: PositiveInt = 8
+    """Labelled samples a step, over all workers. Semi-supervised methods add unlabelled ones."""
+    augment: bool = True
+    """Flip and rotate samples, in all eight ways."""
+
+
+class FeedConfig(SamplingConfig):
     window: Annotated[int, Field(ge=32)] = 512
     """Side of a training window, in pixels."""
-    batch_size: PositiveInt = 8
-    """Labelled windows a step, over all workers. Semi-supervised methods add as many unlabelled."""
-    augment: bool = True
-    """Flip and rotate windows, in all eight ways."""
     oracle: bool = False
     """Also learn from the masks of the unlabelled split: an upper bound for the other methods."""
 
@@ -40,6 +43,10 @@ def uniforms(*key: object) -> list[float]:
     """Five numbers in [0, 1). A hash, unlike a library's generator, never changes its output."""
     words = struct.unpack("<5Q", hashlib.blake2b(repr(key).encode(), digest_size=40).digest())
     return [(word >> 11) / 2**53 for word in words]
+
+
+def worker_slots(batch_size: int, rank: int, workers: int) -> range:
+    return range(rank * batch_size // workers, (rank + 1) * batch_size // workers)
 
 
 def _choose(running_total: NDArray[np.int64], uniform: float) -> int:
@@ -92,11 +99,10 @@ class Sampler:
 
     def draw(self, step: int, rank: int = 0, workers: int = 1) -> list[Sample]:
         size = self._config.batch_size
-        share = range(rank * size // workers, (rank + 1) * size // workers)
         return [
             pool.draw(self._config, step, half * size + slot)
             for half, pool in enumerate(self._pools)
-            for slot in share
+            for slot in worker_slots(size, rank, workers)
         ]
 
 

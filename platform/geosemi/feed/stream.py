@@ -16,9 +16,7 @@ import ray.data
 from numpy.typing import NDArray
 from ray.data._internal.execution.execution_callback import ExecutionCallback
 
-from datasets_ingest.store import Store
-from geosemi.feed.reader import RawBatch, SampleReader, Windows
-from geosemi.feed.sampler import FeedConfig, Sampler
+from geosemi.feed.reader import RawBatch, ReadSteps, SampleSource, Windows
 
 _BLOCK_BYTES = 16 << 20
 _MAX_BLOCK_STEPS = 64
@@ -42,22 +40,18 @@ class _Pace(ExecutionCallback):
 
 @dataclass(frozen=True)
 class Feed:
-    store: Store
-    config: FeedConfig
-    unlabelled: bool
+    source: SampleSource
     workers: int
     readers: int  # tasks at a time, for each worker
     reader_cpus: float
 
     @property
     def labelled_share(self) -> int:
-        return self.config.batch_size // self.workers
+        return self.source.batch_size // self.workers
 
     @property
     def step_bytes(self) -> int:
-        bands = self.store.manifest.bands
-        pixel = len(bands.names) * np.dtype(bands.dtype).itemsize + 1
-        return self.labelled_share * (1 + self.unlabelled) * self.config.window**2 * pixel
+        return self.source.step_bytes // self.workers
 
     def batches(self, rank: int, steps: range) -> Iterator[RawBatch]:
         shared = ray.put(self)
@@ -92,22 +86,21 @@ class Feed:
 
 
 @lru_cache(maxsize=4)
-def _open_feed(shared: Any) -> tuple[Sampler, SampleReader, int]:
+def _open_feed(shared: Any) -> tuple[ReadSteps, int]:
     """Once in each reader process, which then keeps its files open between tasks."""
     feed: Feed = ray.get(shared)
-    sampler = Sampler(feed.store.manifest, feed.config, feed.unlabelled)
-    return sampler, SampleReader(feed.store, feed.config.window), feed.workers
+    return feed.source.open(), feed.workers
 
 
 def _read_block(
     numbers: dict[str, NDArray[Any]], shared: list[Any], rank: int, steps: range, block_steps: int
 ) -> dict[str, NDArray[Any]]:
     """One row a step."""
-    sampler, reader, workers = _open_feed(shared[0])
+    read, workers = _open_feed(shared[0])
     mine = [
         step for n in numbers["item"] for step in steps[n * block_steps : (n + 1) * block_steps]
     ]
-    windows = reader.read([sample for step in mine for sample in sampler.draw(step, rank, workers)])
+    windows = read(mine, rank, workers)
     columns = {
         name: a.reshape(len(mine), -1, *a.shape[1:]) for name, a in windows._asdict().items()
     }

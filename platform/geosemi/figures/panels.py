@@ -39,13 +39,30 @@ def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> ND
     return np.nan_to_num(image, nan=1).clip(0, 1)
 
 
-@as_png
-def draw_panels(panels: Sequence[Panel], legend: Legend, bands: Bands) -> Figure:
+def colour_table(legend: Legend) -> NDArray[np.uint8]:
+    """Class index -> RGB. The rest is white."""
     colours = np.full((NODATA + 1, 3), 255, np.uint8)
     colours[: len(legend.classes)] = [land_class.rgb for land_class in legend.classes]
+    return colours
+
+
+def add_legend(figure: Figure, legend: Legend, white: str) -> None:
+    """Below the rest, which keeps its height."""
     entries = [(short(c.name, 44), c.colour) for c in legend.classes[:_LEGEND_ENTRIES]]
-    entries.append(("not labelled, or nodata", "white"))
-    height = 3 * len(panels) + 0.4 + 0.2 * -(-len(entries) // _LEGEND_COLUMNS)
+    entries.append((white, "white"))
+    figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(entries) // _LEGEND_COLUMNS))
+    figure.legend(
+        [Patch(facecolor=colour, edgecolor="grey") for _, colour in entries],
+        [name for name, _ in entries],
+        loc="outside lower center",
+        ncols=_LEGEND_COLUMNS,
+        frameon=False,
+    )
+
+
+@as_png
+def draw_panels(panels: Sequence[Panel], legend: Legend, bands: Bands) -> Figure:
+    colours, height = colour_table(legend), 3 * len(panels) + 0.4
     titles = ("Image", "Truth", "Prediction", *panels[0].extra)
     figure = Figure(figsize=(3.1 * len(titles), height), layout="constrained")
     grid = figure.subplots(len(panels), len(titles), squeeze=False)
@@ -60,11 +77,5 @@ def draw_panels(panels: Sequence[Panel], legend: Legend, bands: Bands) -> Figure
         row[0].set_ylabel(short(panel.name, 40))
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title)
-    figure.legend(
-        [Patch(facecolor=colour, edgecolor="grey") for _, colour in entries],
-        [name for name, _ in entries],
-        loc="outside lower center",
-        ncols=_LEGEND_COLUMNS,
-        frameon=False,
-    )
+    add_legend(figure, legend, "not labelled, or nodata")
     return figure

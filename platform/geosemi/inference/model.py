@@ -1,29 +1,28 @@
-"""A saved model: weights.safetensors and model.json, complete by themselves."""
+"""A saved segmenter, complete in weights.safetensors and model.json; and loading any model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import safetensors.torch
 import torch
 from numpy.typing import NDArray
-from safetensors import SafetensorError
 from torch import nn
 
 from datasets_ingest import uris
-from datasets_ingest.classes import NODATA, Legend
-from datasets_ingest.documents import Document
+from datasets_ingest.classes import Legend
+from datasets_ingest.documents import Document, stated_format
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Bands
 from datasets_ingest.rasters import finite_pixels, reordered
+from geosemi.inference.doubts import doubt_resolution, doubt_type
+from geosemi.inference.files import CARD, load_weights, save_weights
+from geosemi.inference.patches.card import ClassifierCard
+from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.sliding import PredictConfig, SlidingWindows
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
-
-CARD = "model.json"
-WEIGHTS = "weights.safetensors"
 
 
 class ModelCard(Document):
@@ -45,18 +44,7 @@ class ModelCard(Document):
 
     @property
     def nodata(self) -> int:
-        """A map value that is no class: the masks' own, where they have a usual one."""
-        choices = [value for value in (0, 255) if value in self.legend.ignored]
-        return next(
-            v for v in (*choices, 255, 0, *range(254, 0, -1)) if v not in self.legend.values
-        )
-
-    def value_table(self) -> NDArray[Any]:
-        """Class index, or NODATA, -> the value in a map."""
-        dtype = np.min_scalar_type(max(*self.legend.values, self.nodata))
-        table = np.full(NODATA + 1, self.nodata, dtype)
-        table[: len(self.legend.classes)] = self.legend.values
-        return table
+        return self.legend.nodata
 
     def check_imagery(
         self, source: str, bands: Sequence[str], dtype: str, resolution: float | None
@@ -74,17 +62,8 @@ class ModelCard(Document):
                 f"Warning: {source} names its bands {', '.join(bands)}, but the model takes "
                 f"{', '.join(self.bands.names)}. They are used as they come: reorder them."
             )
-        if dtype != self.bands.dtype:
-            warnings.append(
-                f"Warning: {source} is {dtype}, but the model learnt from {self.bands.dtype}. "
-                "Its values must be on the same scale."
-            )
-        if resolution and self.resolution and not 2 / 3 < resolution / self.resolution < 3 / 2:
-            warnings.append(
-                f"Warning: {source} has {resolution:.3g} m a pixel, but the model learnt from "
-                f"{self.resolution:.3g} m. Resample it for a better map."
-            )
-        return warnings
+        warnings += doubt_type(source, dtype, self.bands.dtype)
+        return warnings + doubt_resolution(source, resolution, self.resolution)
 
 
 @dataclass(frozen=True)
@@ -93,8 +72,7 @@ class Model:
     network: nn.Module
 
     def save(self, uri: str) -> None:
-        weights = {name: tensor.contiguous() for name, tensor in self.network.state_dict().items()}
-        uris.write_bytes(uris.join(uri, WEIGHTS), safetensors.torch.save(weights))
+        save_weights(self.network, uri)
         self.card.write(uris.join(uri, CARD))
 
     def sliding(
@@ -130,10 +108,10 @@ class Model:
 
         for piece in self.sliding(PredictConfig(), torch.device("cpu")).pieces(whole, read):
             indices[piece.box.within(whole)] = piece.indices
-        return self.card.value_table()[indices]
+        return self.card.legend.value_table()[indices]
 
 
-def load_model(location: uris.Location) -> Model:
+def load_model(location: uris.Location) -> Model | ClassifierModel:
     """From a model/ folder, or from the run folder that holds one; local or on S3."""
     root = uris.resolve(location)
     folders = (root, uris.join(root, "model"))
@@ -142,12 +120,21 @@ def load_model(location: uris.Location) -> Model:
         raise GeosemiError(
             f"{root} holds no {CARD}. Give the folder of a finished run, or its model/."
         )
+    if stated_format(uris.join(folder, CARD)) == ClassifierCard.FORMAT:
+        return ClassifierModel.load(folder)
     card = ModelCard.read(uris.join(folder, CARD))
-    network, weights = Segmenter(card.network), uris.join(folder, WEIGHTS)
-    try:
-        network.load_state_dict(safetensors.torch.load(uris.read_bytes(weights)))
-    except (SafetensorError, RuntimeError) as error:
+    network = Segmenter(card.network)
+    load_weights(network, folder)
+    return Model(card, network)
+
+
+def load_classifier(location: uris.Location, generative: bool = False) -> ClassifierModel:
+    model = load_model(location)
+    if isinstance(model, Model):
+        raise GeosemiError(f"{location} is a segmentation model. This command takes a classifier.")
+    if generative and not model.card.network.is_generative:
         raise GeosemiError(
-            f"{weights} is damaged, or does not belong with {CARD}. Copy the model again."
-        ) from error
-    return Model(card, network.eval())
+            f"{location} was trained with {model.card.method}, which does not model the images. "
+            "Train with --method jem, jem-fixmatch or vae."
+        )
+    return model

@@ -18,7 +18,7 @@ from datasets_ingest.classes import NODATA
 from datasets_ingest.geometry import Box
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.precision import autocast, choose_dtype
-from geosemi.settings import Precision, Settings
+from geosemi.settings import ConfidenceConfig, Precision, RunnerConfig
 
 PANEL_BYTES = 256 << 20
 _BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
@@ -27,17 +27,11 @@ NO_CONFIDENCE = 255
 Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
 
 
-class PredictConfig(Settings):
+class PredictConfig(ConfidenceConfig, RunnerConfig):
     predict_window: Annotated[int, Field(ge=32)] | None = None
     """Side of a sliding window, in pixels. Default: the one that the model was validated with."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
     """Share of a sliding window that the next one overlaps. Default: the model's."""
-    tta: bool | None = None
-    """Average over all eight flips and rotations, at eight times the work. Default: the model's."""
-    confidence: bool = False
-    """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
-    precision: Precision = "auto"
-    """auto is mixed precision where the device has it natively, else float32."""
 
 
 class Piece(NamedTuple):

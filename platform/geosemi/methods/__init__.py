@@ -2,15 +2,30 @@
 
 from typing import Any
 
+from geosemi.methods.base import Method
 from geosemi.methods.consistency import Consistency
 from geosemi.methods.multitask import BerundaEarlyMethod, BerundaLateMethod, WNetMethod
+from geosemi.methods.patches import base as patches
+from geosemi.methods.patches.autoencoders import Berunda, VaeMethod
+from geosemi.methods.patches.fixmatch import FixMatch
+from geosemi.methods.patches.jem import Jem, JemFixMatch
+from geosemi.methods.patches.propagation import Propagate
 from geosemi.methods.segmentation import SegmentationMethod
 from geosemi.methods.supervised import Supervised
 
-METHODS: dict[str, type[SegmentationMethod[Any]]] = {
+SEGMENTERS: dict[str, type[SegmentationMethod[Any]]] = {
     "supervised": Supervised,
     "berunda-late": BerundaLateMethod,
     "berunda-early": BerundaEarlyMethod,
     "wnet": WNetMethod,
     "consistency": Consistency,
+}
+CLASSIFIERS: dict[str, type[Method[Any]]] = {
+    "supervised": patches.Supervised,
+    "berunda": Berunda,
+    "fixmatch": FixMatch,
+    "jem": Jem,
+    "jem-fixmatch": JemFixMatch,
+    "vae": VaeMethod,
+    "propagate": Propagate,
 }

@@ -1,11 +1,14 @@
 """Random changes to a batch of square windows, made on its device."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 _CUTMIX_SIDES = (0.3, 0.8)  # shares of the window's
+_CUTOUT_SIDE = 0.5
 _TINT = 0.4  # a band's own shift, against that of all bands
 
 
@@ -41,6 +44,34 @@ def shift_colours(image: Tensor, valid: Tensor, strength: float, share: float) -
     draws = image.new_empty(len(image), image.shape[1] + 1, 1, 1).uniform_(-strength, strength)
     chosen = torch.rand_like(draws[:, :1]) < share
     return image + (draws[:, :1] + _TINT * draws[:, 1:]) * (chosen & valid.unsqueeze(1))
+
+
+def warp(image: Tensor, shift: float, zoom: float = 0, rotate: bool = False) -> Tensor:
+    """Move by up to `shift` of the side and scale by up to e to the `zoom`, mirroring the edges."""
+    count, _, side, _ = image.shape
+    draws = image.new_empty(count, 4).uniform_(-1, 1)
+    # Whole pixels, and right angles for half of the batch, since interpolation blurs texture.
+    across, down = (2 * (draws[:, :2] * shift * side).round() / side).T
+    bent = torch.rand_like(across) < 0.5
+    scale, angle = (zoom * draws[:, 2] * bent).exp(), math.pi * draws[:, 3] * bent * rotate
+    cosine, sine = scale * angle.cos(), scale * angle.sin()
+    matrix = torch.stack([cosine, -sine, across, sine, cosine, down], dim=1).view(count, 2, 3)
+    grid = functional.affine_grid(matrix, list(image.shape), align_corners=False)
+    return functional.grid_sample(image, grid, padding_mode="reflection", align_corners=False)
+
+
+def distort(image: Tensor, strength: float) -> Tensor:
+    """FixMatch's strong view, for any bands: warp, contrast, brightness, tint and a cut-out.
+
+    `strength` is the most that a patch is brightened, in half-ranges of a band.
+    """
+    image = warp(image, shift=0.25, zoom=0.35, rotate=True)
+    mean = image.mean(dim=(2, 3), keepdim=True)
+    contrast = (3 * strength * torch.empty_like(mean[:, :1]).uniform_(-1, 1)).exp()
+    box = random_boxes(image.new_empty(len(image), 2).uniform_(0, _CUTOUT_SIDE), image.shape[-1])
+    everywhere = torch.ones_like(box[:, :1, :1])
+    colour = shift_colours(mean, everywhere, strength, share=1)
+    return torch.addcmul(colour, image - mean, contrast * ~box.unsqueeze(1))
 
 
 def complementary_dropout(first: int, count: int) -> Callable[[Tensor], Tensor]:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from datasets_ingest.classes import NODATA, Legend
-from geosemi.nets.segmenter import Segmenter
 from geosemi.settings import Settings
 
 
@@ -21,7 +20,7 @@ class Batch:
     step: int
     labelled: int
     image: Tensor  # (B, C, H, W), normalised
-    target: Tensor  # (B, H, W): a class index, UNLABELLED or NODATA
+    target: Tensor  # (B, H, W), or (B, 1, 1) for patches: a class index, UNLABELLED or NODATA
 
     @property
     def valid(self) -> Tensor:
@@ -45,6 +44,7 @@ class Backend(Protocol):
     """The device, the precision and the other workers. No call waits for the GPU."""
 
     device: torch.device
+    rank: int
     workers: int
 
     def prepare(self, network: nn.Module) -> nn.Module:
@@ -62,6 +62,9 @@ class Backend(Protocol):
     def sum(self, value: Tensor) -> Tensor:
         """Over all workers."""
 
+    def gather(self, rows: Tensor) -> Tensor:
+        """Those of all workers, in the order of their ranks. Each must give as many."""
+
     def share_buffers(self, network: nn.Module) -> None:
         """Give every worker the batch statistics of the first, whose network is the one saved."""
 
@@ -76,7 +79,7 @@ class Stateful(Protocol):
 class Context:
     bands: int
     legend: Legend
-    class_pixels: Sequence[int]  # of the labelled training data
+    class_counts: Sequence[int]  # of the labelled training pixels, or patches
     steps: int
     backend: Backend
     weights: Mapping[str, Tensor] | None = None  # the predictor's first, unless they are random
@@ -87,10 +90,11 @@ Config = TypeVar("Config", bound=Settings)
 
 class Method(ABC, Generic[Config]):
     config_type: ClassVar[type[Settings]]
-    uses_unlabelled: ClassVar[bool]
 
-    predictor: Segmenter  # what is validated and saved
+    predictor: nn.Module  # what is validated and saved
     state: dict[str, Stateful]  # all that a checkpoint must hold
+
+    rollbacks = 0  # so far in this run; the loop counts them
 
     def __init__(self, config: Config, context: Context) -> None:
         self.config = config
@@ -102,4 +106,12 @@ class Method(ABC, Generic[Config]):
 
     def report(self) -> dict[str, float]:
         """Further metrics of the steps since the last call. All workers call it together."""
+        return {}
+
+    def instability(self, values: Mapping[str, float]) -> str | None:
+        """What shows, in the finite metrics of a record, that training has diverged."""
+        return None
+
+    def settle(self) -> dict[str, float]:
+        """Bring `predictor` up to date before a validation. May return further metrics."""
         return {}

@@ -8,7 +8,7 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 from torch.nn import functional
 
-from datasets_ingest.classes import NODATA, metric_name
+from datasets_ingest.classes import NODATA
 from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.augment import complementary_dropout, cutmix, shift_colours, turn_windows
 from geosemi.methods.auxiliary import TaskName
@@ -44,7 +44,7 @@ class Consistency(WithTask[ConsistencyConfig]):
 
     def __init__(self, config: ConsistencyConfig, context: Context) -> None:
         super().__init__(config, context)
-        labeller = PseudoLabeller(context.class_pixels, config.threshold, config.alignment)
+        labeller = PseudoLabeller(context.class_counts, config.threshold, config.alignment)
         self._labeller = self.state["labeller"] = labeller.to(context.backend.device)
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
@@ -54,12 +54,7 @@ class Consistency(WithTask[ConsistencyConfig]):
         return terms
 
     def report(self) -> dict[str, float]:
-        shares = zip(self.context.legend.classes, self._labeller.take_kept_shares(), strict=True)
-        return {
-            f"pseudo_labels_kept/{metric_name(land_class.value, land_class.name)}": share
-            for land_class, share in shares
-            if share is not None
-        }
+        return self._labeller.take_kept_shares(self.context.legend)
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         labelled = batch.labelled

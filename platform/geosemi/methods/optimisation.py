@@ -12,13 +12,14 @@ from geosemi.settings import Settings
 
 _WARM_UP_SHARE = 0.05
 _POLY_POWER = 0.9
+_DROP, _DROPS_AT, _LONGEST_WARM_UP_BEFORE_DROPS = 0.3, (0.8, 0.9), 1000
 
 
 class OptimiserConfig(Settings):
     learning_rate: PositiveFloat = 1e-4
     """Adam's learning rate."""
-    schedule: Literal["constant", "cosine", "poly"] = "constant"
-    """The rate over time: constant, or cosine or poly, which first warm up for 5 % of the steps."""
+    schedule: Literal["constant", "cosine", "poly", "drops"] = "constant"
+    """The rate over time: constant; or, after a warm-up, cosine, poly or JEM's two drops."""
     weight_decay: NonNegativeFloat = 0
     """Decoupled weight decay, as in AdamW."""
     accumulate: PositiveInt = 1
@@ -30,6 +31,9 @@ class OptimiserConfig(Settings):
         if self.schedule == "constant":
             return self.learning_rate
         warmth, done = min(1.0, (step + 1) / (_WARM_UP_SHARE * steps)), step / steps
+        if self.schedule == "drops":
+            warmth = min(1.0, max(warmth, (step + 1) / _LONGEST_WARM_UP_BEFORE_DROPS))
+            return self.learning_rate * warmth * math.pow(_DROP, sum(done >= d for d in _DROPS_AT))
         cosine = (1 + math.cos(math.pi * done)) / 2
         left = cosine if self.schedule == "cosine" else math.pow(1 - done, _POLY_POWER)
         return self.learning_rate * warmth * left

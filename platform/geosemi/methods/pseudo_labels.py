@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from datasets_ingest.classes import UNLABELLED
+from datasets_ingest.classes import UNLABELLED, Legend, metric_name
 
 _MEMORY = 50  # steps
 _HIGHEST_THRESHOLD = 0.95
@@ -21,11 +21,14 @@ class PseudoLabeller(nn.Module):
     pending: Tensor  # (4, K): this worker's sums in this step of the same, and of those kept
     since_report: Tensor  # (2, K): pseudo-labels, and those kept
 
-    def __init__(self, class_pixels: Sequence[int], threshold: float, alignment: float) -> None:
+    def __init__(
+        self, class_counts: Sequence[int], threshold: float, alignment: float, adapt: bool = True
+    ) -> None:
+        """Unless it is to `adapt`, the threshold is a plain probability."""
         super().__init__()
-        self._threshold, self._alignment = threshold, alignment
-        pixels, classes = torch.tensor(class_pixels), len(class_pixels)
-        self.register_buffer("labelled_shares", pixels / pixels.sum(), persistent=False)
+        self._threshold, self._alignment, self._adapt = threshold, alignment, adapt
+        counts, classes = torch.tensor(class_counts), len(class_counts)
+        self.register_buffer("labelled_shares", counts / counts.sum(), persistent=False)
         self.register_buffer("running", torch.zeros(3, classes))
         # Both are empty whenever a checkpoint is written.
         self.register_buffer("pending", torch.zeros(4, classes), persistent=False)
@@ -46,7 +49,10 @@ class PseudoLabeller(nn.Module):
         aligned_nk, counted = raw_nk * pull, valid.flatten().float()
         most, labels = aligned_nk.max(dim=1)
         sure = most / aligned_nk.sum(dim=1).clamp(min=1e-30)
-        kept = (sure >= thresholds.clamp(max=_HIGHEST_THRESHOLD)[labels]) & valid.flatten()
+        needed = (
+            thresholds.clamp(max=_HIGHEST_THRESHOLD)[labels] if self._adapt else self._threshold
+        )
+        kept = (sure >= needed) & valid.flatten()
         self.pending[0] += counted @ raw_nk
         for sums, values in zip(self.pending[1:], (counted, sure * counted, kept), strict=True):
             sums.scatter_add_(0, labels, values.float())
@@ -58,8 +64,12 @@ class PseudoLabeller(nn.Module):
         self.since_report += sums[1::2]
         self.pending.zero_()
 
-    def take_kept_shares(self) -> list[float | None]:
-        """Since the last call. None for a class that the teacher gave to no pixel."""
-        shares = [kept / given if given else None for given, kept in self.since_report.T.tolist()]
+    def take_kept_shares(self, legend: Legend) -> dict[str, float]:
+        """Since the last call, for the classes that the teacher has given."""
+        counts = self.since_report.T.tolist()
         self.since_report.zero_()
-        return shares
+        return {
+            f"pseudo_labels_kept/{metric_name(land_class.value, land_class.name)}": kept / given
+            for land_class, (given, kept) in zip(legend.classes, counts, strict=True)
+            if given
+        }

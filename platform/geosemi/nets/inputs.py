@@ -13,9 +13,10 @@ class Normaliser:
         # A constant band carries nothing, and must not divide by zero.
         self._std = torch.tensor([std or 1.0 for std in bands.std], device=device).view(-1, 1, 1)
 
-    def __call__(self, pixels: Tensor, valid: Tensor) -> Tensor:
+    def __call__(self, pixels: Tensor, valid: Tensor | None = None) -> Tensor:
         """pixels (B, C, H, W) of any type, valid (B, H, W). Nodata becomes the mean."""
-        return torch.where(valid.unsqueeze(1), (pixels.float() - self._mean) / self._std, 0.0)
+        image = (pixels.float() - self._mean) / self._std
+        return image if valid is None else torch.where(valid.unsqueeze(1), image, 0.0)
 
     def undo(self, image: Tensor) -> Tensor:
         return image * self._std + self._mean

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.manifest import Bands
+from geosemi.nets.blocks import seeded
 from geosemi.nets.timm_encoder import TimmEncoder, published
 
 _PHOTO_MEAN, _PHOTO_STD = 0.45, 0.225  # ImageNet's, on a scale from 0 to 1
@@ -73,6 +74,5 @@ def adapt_photo_weights(encoder: TimmEncoder, name: str, bands: Bands) -> None:
 def _build(
     name: str, bands: int, deepest: int, weights: Mapping[str, Tensor] | None, seed: int
 ) -> TimmEncoder:
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         return TimmEncoder(name, bands, deepest, weights)

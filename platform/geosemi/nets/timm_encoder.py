@@ -26,7 +26,7 @@ class TimmEncoder(Encoder):
     ) -> None:
         """`weights` are for timm's whole network, with any number of bands."""
         super().__init__()
-        network = _create(name, bands, weights)
+        network = create_network(name, bands, weights)
         reductions = [level["reduction"] for level in network.feature_info]
         self._patch = reductions[0] if len(set(reductions)) == 1 else None
         if self._patch:  # a plain transformer: three of its blocks stand in for a pyramid
@@ -74,7 +74,7 @@ def _grouped_convolution(layer: nn.Conv2d, x: Tensor) -> Tensor:
         return type(layer).forward(layer, x.float()).to(x.dtype)
 
 
-def _create(name: str, bands: int, weights: Mapping[str, Tensor] | None) -> Any:
+def create_network(name: str, bands: int, weights: Mapping[str, Tensor] | None) -> Any:
     # This also keeps out `hf-hub:` and `local-dir:`, with which a saved model could fetch files.
     if not timm.is_model(name):
         close = get_close_matches(name, timm.list_models(), n=1)

@@ -1,10 +1,11 @@
 """Named configs: a paper's settings, and a `cpu` profile of each."""
 
 from datasets_ingest.errors import GeosemiError, suggest
-from geosemi.recipes import papers, segment
+from geosemi.recipes import classify, jem, papers, segment
 from geosemi.recipes.config import Recipe
 
-RECIPES = {recipe.name: recipe for recipe in (papers.MINIFRANCE, papers.CASD, segment.RECIPE)}
+_ALL = (papers.MINIFRANCE, papers.CASD, segment.RECIPE, jem.EUROSAT, jem.SO2SAT, classify.RECIPE)
+RECIPES = {recipe.name: recipe for recipe in _ALL}
 
 
 def find_recipe(name: str) -> Recipe:

@@ -5,7 +5,7 @@ Each part owns its settings. Users see them as one flat list of keys.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import NonNegativeInt, PositiveInt
 from pydantic.fields import FieldInfo
@@ -13,9 +13,14 @@ from pydantic.fields import FieldInfo
 from datasets_ingest import uris
 from datasets_ingest.documents import read_yaml
 from datasets_ingest.errors import GeosemiError, suggest
+from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
+from geosemi.inference.patches.runner import ScoringConfig
 from geosemi.inference.sliding import PredictConfig
-from geosemi.methods import METHODS
+from geosemi.methods import CLASSIFIERS, SEGMENTERS
+from geosemi.methods.base import Method
+from geosemi.methods.descent import DescentConfig
+from geosemi.methods.patches.base import ClassifierConfig
 from geosemi.methods.segmentation import SegmentationConfig
 from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri, refuse_unknown
 from geosemi.training.loop import LoopConfig
@@ -27,14 +32,17 @@ class Choice(Settings):
     profile: Profile | None = None
     """Default: paper where the cluster has, or can scale up to, GPUs, else cpu."""
     method: str | None = None
-    """supervised, berunda-late, berunda-early, wnet or consistency."""
+    """How the network learns."""
 
 
-class StartConfig(Settings):
+class WeightsConfig(Settings):
     pretrained: bool = True
     """Start --encoder from pretrained weights: those of --weights, else those on the hub."""
     weights: Uri | None = None
     """A .safetensors or .pth file with the weights of the timm network."""
+
+
+class StartConfig(WeightsConfig):
     fine_tune: Uri | None = None
     """A saved geosemi model to start from. Its network is kept; its classes may change."""
 
@@ -46,24 +54,25 @@ class ComputeConfig(DeviceConfig):
     """How often training starts again from a checkpoint after a worker fails."""
 
 
+Options = TypeVar("Options", bound=SegmentationConfig | ClassifierConfig, covariant=True)
+Feeding = TypeVar("Feeding", bound=FeedConfig | PatchFeedConfig, covariant=True)
+Predicting = TypeVar("Predicting", bound=PredictConfig | ScoringConfig, covariant=True)
+
+
 @dataclass(frozen=True)
-class TrainConfig:
+class Config(Generic[Options, Feeding, Predicting]):
     choice: Choice
-    options: SegmentationConfig
-    feed: FeedConfig
+    options: Options
+    feed: Feeding
     loop: LoopConfig
-    predict: PredictConfig
-    start: StartConfig = field(default_factory=StartConfig)
+    predict: Predicting
+    start: WeightsConfig = field(default_factory=WeightsConfig)
     source: DataConfig = field(default_factory=DataConfig)
     compute: ComputeConfig = field(default_factory=ComputeConfig)
 
     @property
     def method(self) -> str:
         return str(self.choice.method)
-
-    @property
-    def predict_window(self) -> int:
-        return self.predict.predict_window or self.feed.window
 
     def flat(self, only_set: bool = False) -> dict[str, Any]:
         """The settings that have an effect, or those that a recipe has set."""
@@ -78,7 +87,7 @@ class TrainConfig:
     def unused(self) -> dict[str, str]:
         """The keys that the other settings leave without effect, each with the reason."""
         unused = self.options.unused()
-        if self.start.fine_tune:
+        if isinstance(self.start, StartConfig) and self.start.fine_tune:
             return unused | dict.fromkeys(("pretrained", "weights"), "--fine-tune has the weights")
         if not self.options.encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
@@ -87,13 +96,14 @@ class TrainConfig:
 
     def check(self) -> None:
         self.options.check()
+        self.feed.check()
         batch, workers = self.feed.batch_size, self.compute.workers or 1
         if batch % workers:
             raise GeosemiError(
                 f"A batch of {batch} cannot be shared evenly between {workers} workers. Make "
                 "--batch-size a multiple of --workers."
             )
-        if self.options.accumulate > batch // workers:
+        if isinstance(self.options, DescentConfig) and self.options.accumulate > batch // workers:
             raise GeosemiError(
                 f"--accumulate {self.options.accumulate} splits each worker's share of the batch, "
                 f"which is only {batch // workers}. Lower it, or raise --batch-size."
@@ -106,66 +116,88 @@ class TrainConfig:
             (mine.keys() | theirs.keys())
             - DataConfig.fields().keys()
             - ComputeConfig.fields().keys()
-            - {"accumulate"}
+            - {"accumulate", "max_rollbacks"}
         )
         changed = sorted(key for key in fixed if mine.get(key) != theirs.get(key))
         return [f"{key} is {theirs.get(key)} there and {mine.get(key)} here" for key in changed]
 
 
-_PARTS: dict[str, type[Settings]] = {
-    "source": DataConfig,
-    "choice": Choice,
-    "start": StartConfig,
-    "loop": LoopConfig,
-    "feed": FeedConfig,
-    "predict": PredictConfig,
-    "compute": ComputeConfig,
-}
+TrainConfig = Config[Any, Any, Any]
+SegmentationRun = Config[SegmentationConfig, FeedConfig, PredictConfig]
+ClassificationRun = Config[ClassifierConfig, PatchFeedConfig, ScoringConfig]
 
 
-def all_settings() -> dict[str, FieldInfo]:
-    types = [*_PARTS.values(), *(method.config_type for method in METHODS.values())]
-    fields: dict[str, FieldInfo] = {}
-    for settings in types:  # a method that only changes a default does not describe the key again
-        fields |= {key: info for key, info in settings.fields().items() if key not in fields}
-    return fields
+@dataclass(frozen=True)
+class Task:
+    """The methods, and the kinds of settings, of segmentation or of classification."""
+
+    methods: Mapping[str, type[Method[Any]]]
+    start: type[Settings]
+    feed: type[Settings]
+    predict: type[Settings]
+
+    @property
+    def _parts(self) -> dict[str, type[Settings]]:
+        return {
+            "source": DataConfig,
+            "choice": Choice,
+            "start": self.start,
+            "loop": LoopConfig,
+            "feed": self.feed,
+            "predict": self.predict,
+            "compute": ComputeConfig,
+        }
+
+    def settings(self) -> dict[str, FieldInfo]:
+        fields: dict[str, FieldInfo] = {}
+        for settings in (*self._parts.values(), *(m.config_type for m in self.methods.values())):
+            # A method that only changes a default does not describe the key again.
+            fields |= {key: info for key, info in settings.fields().items() if key not in fields}
+        return fields | {
+            "method": FieldInfo(default=None, description=f"{', '.join(self.methods)}.")
+        }
+
+    def parse(self, values: Mapping[str, Any]) -> TrainConfig:
+        if (method := values["method"]) not in self.methods:
+            raise GeosemiError(f"There is no method {method}. {suggest(method, self.methods)}")
+        types = self._parts | {"options": self.methods[method].config_type}
+        parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
+        return Config(**parts)
+
+
+SEGMENTATION = Task(SEGMENTERS, StartConfig, FeedConfig, PredictConfig)
+CLASSIFICATION = Task(CLASSIFIERS, WeightsConfig, PatchFeedConfig, ScoringConfig)
 
 
 @dataclass(frozen=True)
 class Recipe:
     name: str
+    task: Task
     profiles: Mapping[Profile, TrainConfig]
     follow: Callable[[Mapping[str, Any]], Mapping[str, Any]]  # defaults that depend on settings
     generate: Callable[[str], None]  # writes stand-in data to a folder
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
+    with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
-        refuse_unknown(given, all_settings())
+        task = self.task
+        refuse_unknown(given, task.settings())
         profile = self.profiles[Choice.parse(given).profile or default_profile].flat(only_set=True)
+        profile |= self.with_encoder if "encoder" in given else {}
         chosen = {**({} if "data" in given else self.generated_defaults), **given}
-        following = self.follow(_parse(profile | chosen).flat())
-        config = _parse({**profile, **following, **chosen})
+        following = self.follow(task.parse(profile | chosen).flat())
+        config = task.parse({**profile, **following, **chosen})
         config.check()
         unused = config.unused()
         for key in sorted(given.keys() - config.flat().keys()):
             if key in unused:
                 raise GeosemiError(f"The setting {key} has no effect: {unused[key]}. Leave it out.")
-            others = [
-                name for name, method in METHODS.items() if key in method.config_type.fields()
-            ]
+            others = [name for name, m in task.methods.items() if key in m.config_type.fields()]
             raise GeosemiError(
                 f"The method {config.method} has no setting {key}. Leave it out, or use --method "
                 f"{' or '.join(others)}."
             )
         return config
-
-
-def _parse(values: Mapping[str, Any]) -> TrainConfig:
-    if (method := values["method"]) not in METHODS:
-        raise GeosemiError(f"There is no method {method}. {suggest(method, METHODS)}")
-    types = _PARTS | {"options": METHODS[method].config_type}
-    parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
-    return TrainConfig(**parts)
 
 
 def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> dict[str, Any]:

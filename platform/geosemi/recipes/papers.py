@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest.layouts.minifrance_generated import generate_minifrance
+from datasets_ingest.layouts.generated import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods.segmentation import SegmentationConfig
-from geosemi.recipes.config import Choice, Recipe, TrainConfig
+from geosemi.recipes.config import SEGMENTATION, Choice, Config, Recipe, SegmentationRun
 from geosemi.training.loop import LoopConfig
 
 _BATCH = 8  # the papers do not state one
@@ -17,8 +17,8 @@ _CASD_LAMBDAS = {"l1": 0.5, "l2": 5, "kmeans": 1, "mumford-shah": 1, "inpainting
 _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-shah": 5}
 
 
-def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float) -> TrainConfig:
-    return TrainConfig(
+def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float) -> SegmentationRun:
+    return Config(
         Choice(profile="paper", method="berunda-late"),
         SegmentationConfig(width=64, learning_rate=1e-4),
         FeedConfig(window=window, batch_size=_BATCH, augment=False),
@@ -32,7 +32,7 @@ def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float)
     )
 
 
-_CPU = TrainConfig(
+_CPU = Config(
     Choice(profile="cpu", method="berunda-late"),
     SegmentationConfig(width=16, learning_rate=2e-3, schedule="cosine"),
     FeedConfig(window=64, batch_size=8),
@@ -52,6 +52,7 @@ def _minifrance_lambda(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 MINIFRANCE = Recipe(
     name="minifrance_semisup",
+    task=SEGMENTATION,
     profiles={"paper": _paper(512, 450, validate_every=5, overlap=0.25), "cpu": _CPU},
     follow=_minifrance_lambda,
     generate=generate_minifrance,

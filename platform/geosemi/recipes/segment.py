@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from datasets_ingest.layouts.minifrance_generated import generate_minifrance
+from datasets_ingest.layouts.generated import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods.segmentation import SegmentationConfig
-from geosemi.recipes.config import Choice, Recipe, TrainConfig
+from geosemi.recipes.config import SEGMENTATION, Choice, Config, Recipe
 from geosemi.recipes.papers import casd_lambda
 from geosemi.training.loop import LoopConfig
 
@@ -44,15 +44,16 @@ def _follow(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 RECIPE = Recipe(
     name="segment",
+    task=SEGMENTATION,
     profiles={
-        "paper": TrainConfig(
+        "paper": Config(
             Choice(profile="paper", method="consistency"),
             _options(width=128, learning_rate=1e-3, ema=0.996),
             FeedConfig(window=256, batch_size=16),
             LoopConfig(steps=20_000, log_every=100, val_every=1000, checkpoint_every=1000),
             PredictConfig(overlap=0.25, tta=False),
         ),
-        "cpu": TrainConfig(
+        "cpu": Config(
             Choice(profile="cpu", method="consistency"),
             _options(width=32, learning_rate=3e-3, ema=0.99),
             FeedConfig(window=64, batch_size=16),

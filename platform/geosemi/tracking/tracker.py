@@ -13,9 +13,7 @@ from mlflow import MlflowClient
 from mlflow.entities import LoggedModelOutput, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 
-from datasets_ingest.classes import metric_name
 from datasets_ingest.errors import GeosemiError
-from geosemi.metrics.segmentation import Scores
 from geosemi.tracking.server import TrackingServer, page
 
 # Without it, MLflow's UI opens an experiment on its pages for language models.
@@ -121,13 +119,6 @@ class Tracker:
             with self._explained():
                 self._client.log_batch(self.run_id, metrics=metrics[start : start + 1000])
             self._logged.update((m.key, m.step) for m in metrics[start : start + 1000])
-
-    def log_scores(self, split: str, scores: Scores, step: int) -> None:
-        values = {f"{split}/oa": scores.oa, f"{split}/miou": scores.miou}
-        for name, of_class in scores.per_class.items():
-            if of_class.iou is not None:
-                values[f"{split}_iou/{metric_name(of_class.value, name)}"] = of_class.iou
-        self.log_history([(step, values)])
 
     def log_folder(self, folder: Path) -> None:
         with self._explained():

@@ -65,6 +65,13 @@ class TorchBackend:
             distributed.all_reduce(value)
         return value
 
+    def gather(self, rows: Tensor) -> Tensor:
+        if self.workers == 1:
+            return rows
+        parts = [rows.new_empty(rows.shape) for _ in range(self.workers)]
+        distributed.all_gather(parts, rows.contiguous())
+        return torch.cat(parts)
+
     def share_buffers(self, network: nn.Module) -> None:
         if self.workers > 1 and (
             buffers := [b for b in network.buffers() if b.is_floating_point()]

@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
-from pydantic import PositiveFloat, PositiveInt
-from torch import Tensor
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from torch import Tensor, nn
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from geosemi.methods.base import Batch, Method, Stateful
-from geosemi.metrics.segmentation import Scores
-from geosemi.nets.segmenter import Segmenter
 from geosemi.settings import Settings
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import Checkpoints, State
+from geosemi.training.validation import Validation
+
+ROLLBACKS, RESTORED = "stability/rollbacks", "stability/restored_step"
 
 
 class LoopConfig(Settings):
@@ -24,11 +25,19 @@ class LoopConfig(Settings):
     log_every: PositiveInt = 100
     """Steps between records of the losses and the speed."""
     val_every: PositiveInt = 500
-    """Steps between validations. The best of them by mIoU is the saved model."""
+    """Steps between validations. The best of them is the saved model."""
+    patience: NonNegativeInt = 0
+    """Stop after this many validations without a new best. 0 never stops early."""
     val_megapixels: PositiveFloat = 64
     """The most validation data to score during training. The final score uses all of it."""
     checkpoint_every: PositiveInt = 500
     """Steps between checkpoints."""
+    max_rollbacks: NonNegativeInt = 0
+    """How often diverged training goes back to its last checkpoint, and on at half the rate."""
+
+    def is_finished(self, step: int, best: State | None) -> bool:
+        overdue = best and self.patience and step - best["step"] >= self.patience * self.val_every
+        return step >= self.steps or bool(overdue)
 
 
 class Row(NamedTuple):
@@ -89,20 +98,33 @@ class Loop:
 
     def load_state_dict(self, state: State) -> None:
         self.step, self._best = state["step"], state["best"]
+        if self._best and "miou" in self._best:  # its name in earlier checkpoints
+            self._best["score"] = self._best.pop("miou")
         self.history = [Row(*row) for row in state["history"]]
+        self._method.rollbacks = sum(ROLLBACKS in row.values for row in self.history)
+        self._load_parts(state)
+
+    def _load_parts(self, state: State) -> None:
         for name, part in self._parts.items():
             if state["parts"][name]:  # the scaler's is empty unless the device used float16
                 part.load_state_dict(state["parts"][name])
 
+    @property
+    def _finished(self) -> bool:
+        return self._config.is_finished(self.step, self._best)
+
     def run(
         self,
         batches: Iterator[Batch],
-        validate: Callable[[Segmenter], Scores],
+        validate: Callable[[nn.Module], Validation],
         checkpoints: Checkpoints,
         on_step: Callable[[int, Row | None], None],
     ) -> None:
-        config, meter = self._config, _Meter()
-        while self.step < config.steps:
+        config = self._config
+        if config.max_rollbacks and not self.step:
+            self._save(checkpoints)  # something to go back to
+        meter = _Meter()
+        while not self._finished:
             asked = time.perf_counter()
             batch = next(batches)
             waited = time.perf_counter() - asked
@@ -115,32 +137,66 @@ class Loop:
 
             row = None
             if any(map(self._due, (config.log_every, config.val_every, config.checkpoint_every))):
-                row = Row(self.step, meter.read(self._backend) | self._method.report())
-                self._check_finite(row)
-                if self._due(config.val_every):
-                    row.values.update(self._keep_if_best(validate(self._method.predictor)))
-                self.history.append(row)
-                if self._due(config.checkpoint_every) and self._backend.rank == 0:
-                    checkpoints.save(self.step, self.state_dict())
+                row = self._record(meter, validate, checkpoints)
                 meter = _Meter()
             on_step(self.step, row)
 
     def _due(self, every: int) -> bool:
         return self.step % every == 0 or self.step == self._config.steps
 
-    def _check_finite(self, row: Row) -> None:
-        if not all(map(math.isfinite, row.values.values())):
+    def _record(
+        self, meter: _Meter, validate: Callable[[nn.Module], Validation], checkpoints: Checkpoints
+    ) -> Row:
+        values = meter.read(self._backend) | self._method.report()
+        if cause := self._divergence(values):
+            values = self._roll_back(cause, checkpoints)
+        if self._due(self._config.val_every):
+            values |= self._method.settle()
+            values |= self._keep_if_best(validate(self._method.predictor))
+        self.history.append(Row(self.step, values))
+        if cause or self._finished or self._due(self._config.checkpoint_every):
+            self._save(checkpoints)
+        return self.history[-1]
+
+    def _save(self, checkpoints: Checkpoints) -> None:
+        if self._backend.rank == 0:
+            checkpoints.save(self.step, self.state_dict())
+
+    def _divergence(self, values: dict[str, float]) -> str | None:
+        """From sums over the workers, so that all of them come to the same answer."""
+        # No loss has yet seen the weights of the last step.
+        weights = self._method.predictor.state_dict().values()
+        spoilt = self._backend.sum(torch.stack([~w.isfinite().all() for w in weights]).sum())
+        if spoilt or not all(map(math.isfinite, values.values())):
+            return "The loss stopped being finite"
+        return self._method.instability(values)
+
+    def _roll_back(self, cause: str, checkpoints: Checkpoints) -> dict[str, float]:
+        """The step count goes on: the next try has other samples and noise, and takes no longer."""
+        done = self._method.rollbacks
+        state = done < self._config.max_rollbacks and checkpoints.load_latest(lambda uri: None)
+        if not state:
+            tried = f", after {counted(done, 'roll-back')}" if done else ""
             raise DivergedError(
-                f"The loss stopped being finite by step {row.step}. Lower --learning-rate, or "
+                f"{cause} by step {self.step}{tried}. Lower --learning-rate, or use --precision "
+                "float32, with a new --out; or go on with a higher --max-rollbacks."
+            )
+        self._load_parts(state)
+        self._backend.sum(torch.ones(1)).item()  # all have read it before the first writes the next
+        self._method.rollbacks += 1
+        return {ROLLBACKS: done + 1, RESTORED: state["step"]}
+
+    def _keep_if_best(self, validation: Validation) -> dict[str, float]:
+        if not all(map(math.isfinite, validation.values.values())):
+            raise DivergedError(
+                f"The network's output overflowed at step {self.step}. Lower --learning-rate, or "
                 "use --precision float32, with a new --out."
             )
-
-    def _keep_if_best(self, scores: Scores) -> dict[str, float]:
-        if self._best is None or scores.miou > self._best["miou"]:
+        if self._best is None or validation.score > self._best["score"]:
             weights = self._method.predictor.state_dict()
             self._best = {
                 "step": self.step,
-                "miou": scores.miou,
+                "score": validation.score,
                 "weights": {name: tensor.to("cpu", copy=True) for name, tensor in weights.items()},
             }
-        return {"val_windows/oa": scores.oa, "val_windows/miou": scores.miou}
+        return validation.values

@@ -1,38 +1,80 @@
-"""Scoring fixed validation windows during training, shared between the workers."""
+"""Scoring fixed validation samples during training, shared between the workers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
 
 from datasets_ingest.classes import NODATA, Legend
 from geosemi.feed.reader import Windows
-from geosemi.metrics.segmentation import Scores, count_confusion, score
+from geosemi.metrics.segmentation import count_confusion, score
+from geosemi.nets.blocks import evaluating
+from geosemi.nets.generative import Vae
 from geosemi.nets.inputs import Normaliser
-from geosemi.nets.segmenter import Segmenter
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import upload
 
+_TIE_BREAK = 1e-9
 
-class Validator:
-    def __init__(
-        self, batches: list[Windows], legend: Legend, normalise: Normaliser, backend: TorchBackend
-    ) -> None:
-        """`batches` is this worker's share, and may be empty."""
-        self._batches, self._legend = batches, legend
-        self._normalise, self._backend = normalise, backend
 
-    @torch.no_grad()
-    def __call__(self, network: Segmenter) -> Scores:
-        backend, classes = self._backend, len(self._legend.classes)
-        backend.share_buffers(network)
+class Validation(NamedTuple):
+    score: float  # the highest is the saved model
+    values: dict[str, float]
+
+
+@dataclass(frozen=True)
+class _Validator:
+    batches: list[Windows]  # this worker's share, which may be empty
+    legend: Legend
+    normalise: Normaliser
+    backend: TorchBackend
+
+    def _inputs(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for windows in self.batches:
+            pixels, target, _ = upload(windows, self.backend.device)
+            yield self.normalise(pixels, target != NODATA), target
+
+    @contextmanager
+    def _scoring(self, network: nn.Module) -> Iterator[None]:
+        self.backend.share_buffers(network)
+        with evaluating(network), torch.no_grad(), self.backend.autocast():
+            yield
+
+
+class WindowValidator(_Validator):
+    def __call__(self, network: nn.Module) -> Validation:
+        classes = len(self.legend.classes)
         confusion = np.zeros((classes, classes), np.int64)
-        was_training = network.training
-        network.eval()
-        for windows in self._batches:
-            pixels, target, _ = upload(windows, backend.device)
-            image = self._normalise(pixels, target != NODATA)
-            with backend.autocast():
-                logits = network(image)
-            predicted = logits.argmax(dim=1).to(torch.uint8).cpu().numpy()
-            confusion += count_confusion(windows.target, predicted, classes)
-        network.train(was_training)
-        return score(backend.sum(torch.from_numpy(confusion)).cpu().numpy(), self._legend)
+        with self._scoring(network):
+            for image, target in self._inputs():
+                predicted = network(image).argmax(dim=1).to(torch.uint8).cpu().numpy()
+                confusion += count_confusion(target.cpu().numpy(), predicted, classes)
+        scores = score(self.backend.sum(torch.from_numpy(confusion)).cpu().numpy(), self.legend)
+        values = {"val_windows/oa": scores.oa, "val_windows/miou": scores.miou}
+        return Validation(scores.miou, values)
+
+
+class PatchValidator(_Validator):
+    """Ranks by accuracy, and on a tie by cross-entropy. A VAE is ranked by its own objective."""
+
+    def __call__(self, network: nn.Module) -> Validation:
+        sums = torch.zeros(4, dtype=torch.float64, device=self.backend.device)
+        with self._scoring(network):
+            for image, target in self._inputs():
+                logits, labels = network(image), target.flatten().long()
+                sums[0] += len(labels)
+                sums[1] += (logits.argmax(dim=1) == labels).sum()
+                sums[2] += functional.cross_entropy(logits, labels, reduction="sum")
+                if isinstance(network, Vae):
+                    sums[3] += network.log_density(image).sum()
+        sums = self.backend.sum(sums)
+        accuracy, loss, bound = (sums[1:] / sums[0]).tolist()
+        values = {"val_patches/oa": accuracy, "val_patches/cross_entropy": loss}
+        if isinstance(network, Vae):
+            return Validation(bound, values | {"val_patches/elbo": bound})
+        return Validation(accuracy - _TIE_BREAK * loss, values)

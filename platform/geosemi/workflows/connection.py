@@ -43,7 +43,7 @@ def ray_session(terminal: Terminal, log: str | None = None) -> Iterator[None]:
             stack.enter_context(chatter_to(log))
             if not ray.is_initialized():
                 on_terminate = signal.getsignal(signal.SIGTERM)
-                if address := _running_cluster():
+                if address := running_cluster():
                     stack.callback(ray.shutdown)
                     _join(address)
                 else:
@@ -54,7 +54,7 @@ def ray_session(terminal: Terminal, log: str | None = None) -> Iterator[None]:
         yield
 
 
-def _running_cluster() -> str | None:
+def running_cluster() -> str | None:
     address = os.environ.get("RAY_ADDRESS")
     if address == "local":
         return None

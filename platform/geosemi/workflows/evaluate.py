@@ -1,42 +1,60 @@
 """`geosemi evaluate`: score a saved model on labelled data that it did not learn from."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.manifest import Area, Manifest
 from datasets_ingest.names import RUN_MARKER
-from geosemi.inference.model import ModelCard, load_model
+from geosemi.inference.model import Model, ModelCard, load_model
 from geosemi.inference.sliding import PredictConfig
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
 from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session
-from geosemi.workflows.ingest import check_data, finish_data
+from geosemi.workflows.files import check_outputs
+from geosemi.workflows.ingest import check_data, finish_data, need_masks
+from geosemi.workflows.patches.evaluate import evaluate_classifier
+from geosemi.workflows.report import Metrics
 from geosemi.workflows.result import Result
-from geosemi.workflows.scoring import Metrics, score_areas
+from geosemi.workflows.scoring import publish_scores, score_areas
 from geosemi.workflows.terminal import Terminal
 
 
 def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Result:
-    """Write metrics.json, figures and maps to `out`. `settings` are the command's flags."""
+    """Write metrics.json, figures and predictions to `out`. `settings` are the command's flags."""
     terminal, folder = Terminal(), uris.resolve(out)
     settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
-    source, config, devices = parse_settings(settings, DataConfig, PredictConfig, DeviceConfig)
-    if not source.data:
+    if not settings["data"]:
         raise GeosemiError("There is nothing to score on. Give --data, or set GEOSEMI_DATA.")
+    check_outputs(folder)
     if RUN_MARKER in uris.list_files(folder):
         raise GeosemiError(f"{folder} holds a training run and its scores. Choose another --out.")
     loaded = load_model(model)
-    checked = check_data(source, places.store_for(source.data, folder))
+    metrics = (
+        _evaluate_segmenter(loaded, folder, settings, terminal)
+        if isinstance(loaded, Model)
+        else evaluate_classifier(loaded, folder, settings, terminal)
+    )
+    terminal.say(f"\n{metrics.table()}\n\nScores, figures and predictions are in {folder}")
+    return Result(folder, metrics.model_dump(mode="json"))
+
+
+def _evaluate_segmenter(
+    model: Model, out: str, settings: Mapping[str, Any], terminal: Terminal
+) -> Metrics:
+    source, config, devices = parse_settings(
+        settings, DataConfig, PredictConfig, DeviceConfig, where=" for a segmentation model"
+    )
+    checked = check_data(source, places.store_for(source.data, out))
+    checked = need_masks(checked, source.data, "This model segments: give it images and masks.")
     with ray_session(terminal):
         store = finish_data(checked, terminal)
-        _check_fits(loaded.card, store.manifest, terminal)
-        splits = unseen_areas(loaded.card, store.manifest, terminal)
-        scores = score_areas(loaded, store, splits, folder, config, devices, terminal)
-    metrics = Metrics.publish(folder, loaded.card, store, scores, generated=False)
-    terminal.say(f"\n{metrics.table()}\n\nScores, figures and maps are in {folder}")
-    return Result(folder, metrics.model_dump(mode="json"))
+        _check_fits(model.card, store.manifest, terminal)
+        splits = unseen_areas(model.card, store.manifest, terminal)
+        scores = score_areas(model, store, splits, out, config, devices, terminal)
+    return publish_scores(out, model.card, store, scores, generated=False)
 
 
 def _check_fits(card: ModelCard, manifest: Manifest, terminal: Terminal) -> None:

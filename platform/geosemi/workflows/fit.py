@@ -16,14 +16,10 @@ from ray.util.queue import Empty, Queue
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.store import Store
-from geosemi.feed.stream import Feed
-from geosemi.methods import METHODS
-from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
-from geosemi.training.loop import DivergedError
+from geosemi.training.loop import RESTORED, ROLLBACKS, DivergedError
+from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.events import event_queue
-from geosemi.workflows.origin import Start
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.run_folder import LOG, RunFolder
 from geosemi.workflows.terminal import Advance, Terminal
@@ -35,22 +31,13 @@ _SECONDS_BETWEEN_DELIVERIES_THAT_FAIL = 60
 
 
 def fit(
-    config: TrainConfig,
-    store: Store,
-    start: Start,
-    plan: TrainPlan,
-    run: RunFolder,
-    tracker: Tracker,
-    terminal: Terminal,
+    assignment: Assignment, plan: TrainPlan, run: RunFolder, tracker: Tracker, terminal: Terminal
 ) -> None:
     """Train from the latest checkpoint to the last step."""
-    method = METHODS[config.method]
-    feed = Feed(
-        store, config.feed, method.uses_unlabelled, plan.workers, plan.readers, plan.reader_cpus
-    )
+    config = assignment.config
     with event_queue() as events:
-        job = WorkerJob(config, method, feed, ray.put(start), run.checkpoints, plan.threads, events)
-        outcome = _launch(job, plan, run)
+        job = WorkerJob(ray.put(assignment), plan, run.checkpoints, events)
+        outcome = _launch(job, run, config.compute.max_restarts)
         with terminal.progress("Train") as advance:
             monitor = _Monitor(config.loop.steps, tracker, terminal, advance)
             for kind, payload in _until_done(events, outcome):
@@ -63,9 +50,9 @@ def fit(
         uris.remove(entry.uri)
 
 
-def _launch(job: WorkerJob, plan: TrainPlan, run: RunFolder) -> Future[object]:
+def _launch(job: WorkerJob, run: RunFolder, max_restarts: int) -> Future[object]:
     """In a thread: on the main one, Ray Train would take over Ctrl-C and exit with status 0."""
-    remote = uris.is_remote(run.uri)
+    plan, remote = job.plan, uris.is_remote(run.uri)
     trainer = TorchTrainer(
         lambda: job.run(),
         scaling_config=ScalingConfig(
@@ -80,7 +67,7 @@ def _launch(job: WorkerJob, plan: TrainPlan, run: RunFolder) -> Future[object]:
             storage_filesystem=PyFileSystem(FSSpecHandler(uris.filesystem(run.uri)))
             if remote
             else None,
-            failure_config=FailureConfig(max_failures=job.config.compute.max_restarts),
+            failure_config=FailureConfig(max_failures=max_restarts),
         ),
     )
     outcome: Future[object] = Future()
@@ -124,6 +111,11 @@ class _Monitor:
         say = self._terminal.say
         if kind == "step":
             step, values = payload
+            if values and ROLLBACKS in values:
+                say(
+                    f"Training diverged by step {step}. Roll-back {values[ROLLBACKS]}: it goes on "
+                    f"from the weights of step {values[RESTORED]}, at half the learning rate."
+                )
             self._record([(step, values)] if values else [])
             self._advance(step, self._steps, self._note())
         elif kind == "started":
@@ -162,6 +154,7 @@ class _Monitor:
         formats = {
             "loss/total": "loss {:.3f}",
             "val_windows/miou": "val mIoU {:.3f}",
+            "val_patches/oa": "val OA {:.3f}",
             "speed/samples_per_second": "{:.3g} samples/s",
         }
         return "  ".join(

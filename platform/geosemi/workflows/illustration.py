@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from datasets_ingest.manifest import Bands
 from geosemi.methods.segmentation import SegmentationMethod
+from geosemi.nets.blocks import seeded
 from geosemi.nets.inputs import Normaliser
 
 
@@ -27,8 +28,7 @@ class Illustrator:
         mask = torch.from_numpy(valid)[None]
         image = functional.pad(self._normalise(torch.tensor(pixels)[None], mask), padding)
         mask, rows = functional.pad(mask, padding), []
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             for strips in zip(image.split(side, -2), mask.split(side, -2), strict=True):
                 windows = zip(*(strip.split(side, -1) for strip in strips), strict=True)
                 rows.append(torch.cat([self._picture(*window) for window in windows], dim=-1))

@@ -1,16 +1,33 @@
 """From `--data` to a store."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import overload
+
 from datasets_ingest import uris
 from datasets_ingest.class_files import read_legend
+from datasets_ingest.documents import stated_format
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest import IngestPlan, plan_ingest, run_ingest
-from datasets_ingest.layouts import take_inventory
+from datasets_ingest.layouts import Inventory, take_inventory
 from datasets_ingest.manifest import MANIFEST, Manifest
-from datasets_ingest.store import Store, is_store, open_store
+from datasets_ingest.patches.ingest import PatchPlan, ingest_patches, plan_patches
+from datasets_ingest.patches.store import PatchManifest, PatchStore
+from datasets_ingest.patches.summary import summarise_patches
+from datasets_ingest.store import Store, open_store
 from datasets_ingest.summary import summarise
 from geosemi.settings import DataConfig
+from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.terminal import Terminal
+
+AnyStore = Store | PatchStore
+Checked = AnyStore | IngestPlan | PatchPlan
+_KINDS: dict[str, Callable[[str], AnyStore]] = {
+    Manifest.FORMAT: open_store,
+    PatchManifest.FORMAT: PatchStore.open,
+}
 
 
 def ingest(
@@ -23,42 +40,88 @@ def ingest(
     """Turn raw files into a store, or bring the store up to date. Returns its URI."""
     terminal = Terminal()
     config = DataConfig.parse({"data": source, "layout": layout, "classes": classes})
-    if is_store(str(config.data)):
+    if store_format(str(config.data)):
         raise GeosemiError(f"{config.data} is a store already. Give it to --data as it is.")
     result = finish_data(check_data(config, uris.resolve(store)), terminal)
     terminal.say(f"\nThe store is ready: {result.uri}")
     return result.uri
 
 
-def check_data(config: DataConfig, store: str) -> Store | IngestPlan:
+def store_format(uri: str) -> str | None:
+    """None unless it is a finished store."""
+    found = uris.find_file(uri, MANIFEST) and stated_format(uris.join(uri, MANIFEST))
+    return found if found in _KINDS else None
+
+
+def check_data(config: DataConfig, store: str) -> Checked:
     """The quick half, without Ray. Raw files are to go into `store`."""
     source = str(config.data)
-    if is_store(source):
-        opened = open_store(source)
+    if kind := store_format(source):
+        opened = _KINDS[kind](source)
         if config.classes and read_legend(config.classes).classes != opened.manifest.legend.classes:
             raise GeosemiError(
                 f"{source} is a store with other classes than {config.classes}. Run `geosemi "
                 f"ingest {opened.manifest.source} {source} --classes {config.classes}` first."
             )
         return opened
-    plan = plan_ingest(take_inventory(source, config.layout, config.classes), store)
-    if not plan.pending and is_store(store):
-        manifest = Manifest.read(uris.join(store, MANIFEST))
-        if manifest.source_stamp == plan.inventory.stamp:
-            return Store(store, manifest)
+    inventory = take_inventory(source, config.layout, config.classes)
+    plan = (
+        plan_ingest(inventory, store)
+        if isinstance(inventory, Inventory)
+        else plan_patches(inventory, store)
+    )
+    if not plan.pending and (kind := store_format(store)):
+        document = Manifest if kind == Manifest.FORMAT else PatchManifest
+        manifest = document.read(uris.join(store, MANIFEST))
+        if manifest.source_stamp == inventory.stamp:
+            return Store(store, manifest) if isinstance(manifest, Manifest) else _KINDS[kind](store)
     return plan
 
 
-def finish_data(checked: Store | IngestPlan, terminal: Terminal) -> Store:
+def need_masks(checked: Checked, source: str, fix: str) -> Store | IngestPlan:
+    if isinstance(checked, PatchStore | PatchPlan):
+        raise GeosemiError(
+            f"{source} has no images/ beside masks/, and reads as a folder for each class. {fix}"
+        )
+    return checked
+
+
+def need_patches(checked: Checked, source: str, fix: str) -> PatchStore | PatchPlan:
+    if isinstance(checked, Store | IngestPlan):
+        raise GeosemiError(f"{source} holds images and masks, not a folder for each class. {fix}")
+    return checked
+
+
+def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore:
+    """The data for a saved classifier, ingested if need be."""
+    source = str(config.data)
+    checked = check_data(config, places.store_for(source, out))
+    return finish_data(need_patches(checked, source, "This model classifies patches."), terminal)
+
+
+@overload
+def finish_data(checked: Store | IngestPlan, terminal: Terminal) -> Store: ...
+@overload
+def finish_data(checked: PatchStore | PatchPlan, terminal: Terminal) -> PatchStore: ...
+def finish_data(checked: Checked, terminal: Terminal) -> AnyStore:
     """The slow half: ingest what is left, and show what the store holds."""
-    if isinstance(checked, Store):
-        store = checked
-    elif checked.pending:
-        kept = f" ({len(checked.done)} tiles are there already)" if checked.done else ""
-        terminal.say(f"Ingesting {checked.inventory.source} into {checked.store}{kept}")
-        with ray_session(terminal), terminal.progress("Ingest") as advance:
-            store = run_ingest(checked, advance)
-    else:
-        store = run_ingest(checked, lambda done, total: None)
-    terminal.say(f"\n{summarise(store.manifest)}")
+    store = checked if isinstance(checked, AnyStore) else _carry_out(checked, terminal)
+    summary = summarise(store.manifest) if isinstance(store, Store) else summarise_patches(store)
+    terminal.say(f"\n{summary}")
     return store
+
+
+def _carry_out(plan: IngestPlan | PatchPlan, terminal: Terminal) -> AnyStore:
+    run: Callable[[Callable[[int, int], None]], AnyStore]
+    if isinstance(plan, IngestPlan):
+        unit, run = "tiles", partial(run_ingest, plan)
+    else:
+        unit, run = "shards", partial(ingest_patches, plan)
+    if not plan.pending:
+        return run(lambda done, total: None)
+    done = len(plan.jobs) - len(plan.pending)
+    kept = f" ({done} {unit} are there already)" if done else ""
+    terminal.say(f"Ingesting {plan.inventory.source} into {plan.store}{kept}")
+    session = ray_session(terminal) if plan.needs_ray else nullcontext()
+    with session, terminal.progress("Ingest") as advance:
+        return run(advance)

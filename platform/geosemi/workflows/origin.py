@@ -1,29 +1,23 @@
 """Where a run's first weights come from: chance, a pretrained encoder, or a saved model."""
 
-import tempfile
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
-from datasets_ingest import uris
 from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.manifest import Bands, Manifest
 from geosemi.inference.model import Model, load_model
+from geosemi.nets.blocks import seeded
+from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
-from geosemi.recipes.config import StartConfig, TrainConfig
+from geosemi.recipes.config import SegmentationRun, StartConfig, TrainConfig
 from geosemi.workflows.terminal import Terminal
-
-Weights = Mapping[str, Tensor]
+from geosemi.workflows.weights import Weights, download_weights, read_weights
 
 
 class Start(NamedTuple):
     bands: Bands  # what the input is normalised with
-    weights: Weights | None = None  # of the whole segmenter
+    weights: Weights | None = None  # of the whole network
     trained_on: tuple[int, ...] = ()
 
 
@@ -34,27 +28,30 @@ class Origin:
     model: Model | None = None
     encoder: Weights | None = None
 
-    def fit_to(self, manifest: Manifest, config: TrainConfig, terminal: Terminal) -> Start:
+    def fit_to(self, manifest: Manifest, config: SegmentationRun, terminal: Terminal) -> Start:
         if self.model is None and self.encoder is None:
             return Start(manifest.bands)
-        bands = manifest.bands
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(config.feed.seed)
-            spec = config.options.network_spec(len(bands.names), len(manifest.legend.classes))
-            fresh = Segmenter(spec)
+        bands, classes = manifest.bands, len(manifest.legend.classes)
+        with seeded(config.feed.seed):
+            fresh = Segmenter(config.options.network_spec(len(bands.names), classes))
         if self.model:
             return _fine_tune(self.model, fresh.state_dict(), manifest, terminal)
+        return Start(bands, self.with_encoder(fresh, bands, config))
+
+    def with_encoder(
+        self, fresh: Segmenter | Classifier, bands: Bands, config: TrainConfig
+    ) -> Weights:
         from geosemi.nets import pretrained, timm_encoder
 
         assert self.encoder
-        name, source = str(spec.encoder), _source(config)
+        name, stride = config.options.encoder, config.options.encoder_stride
         encoder = pretrained.load_encoder(
-            name, spec.bands, spec.encoder_stride, self.encoder, source
+            name, len(bands.names), stride, self.encoder, _source(config)
         )
         if timm_encoder.weight_bands(name, self.encoder) == 3:
             pretrained.adapt_photo_weights(encoder, name, bands)
         fresh.encoder.load_state_dict(encoder.state_dict())
-        return Start(bands, fresh.state_dict())
+        return fresh.state_dict()
 
 
 def inherit_network(given: dict[str, Any]) -> Model | None:
@@ -62,6 +59,8 @@ def inherit_network(given: dict[str, Any]) -> Model | None:
     if not (location := StartConfig.parse(given).fine_tune):
         return None
     model = load_model(location)
+    if not isinstance(model, Model):
+        raise GeosemiError(f"{location} is a classifier. Give --fine-tune a segmentation model.")
     spec = model.card.network
     keys = ("backbone", "width", "encoder", *(("encoder_stride",) if spec.encoder else ()))
     for key, value in spec.model_dump(include=set(keys)).items():
@@ -85,7 +84,11 @@ def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) ->
     if not start.pretrained:
         terminal.say(f"The encoder {name} starts from random weights.")
         return Origin()
-    weights = _read_weights(start.weights) if start.weights else _download_weights(name, terminal)
+    weights = (
+        read_weights(start.weights)
+        if start.weights
+        else download_weights(name, terminal, ", or train without: --no-pretrained")
+    )
     bands = timm_encoder.weight_bands(name, weights)
     pretrained.load_encoder(name, bands, config.options.encoder_stride, weights, _source(config))
     terminal.say(f"The encoder {name} starts from {_source(config)}.")
@@ -94,42 +97,6 @@ def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) ->
 
 def _source(config: TrainConfig) -> str:
     return config.start.weights or "the hub's file"
-
-
-def _read_weights(uri: str) -> Weights:
-    from timm.models import load_state_dict
-
-    if not uris.find_file(uri):
-        raise GeosemiError(
-            f"{uri} is not a file. Give --weights a timm network's .safetensors or .pth file; a "
-            "geosemi model goes to --fine-tune."
-        )
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
-        path = str(Path(folder, f"weights{Path(uris.name(uri)).suffix.lower()}"))
-        uris.copy(uri, path)
-        try:
-            if not (weights := load_state_dict(path, weights_only=True)):
-                raise ValueError("no tensors")  # timm would turn to the hub in their place
-            return {name: tensor.clone() for name, tensor in weights.items()}
-        except Exception as error:  # each format fails in its own ways
-            raise GeosemiError(
-                f"{uri} is damaged, or is not a set of named tensors. Give --weights a "
-                ".safetensors file, or what torch.save(network.state_dict(), ...) writes."
-            ) from error
-
-
-def _download_weights(name: str, terminal: Terminal) -> Weights:
-    import timm
-
-    terminal.say(f"Fetching the weights of {name}.")
-    try:
-        return timm.create_model(name, pretrained=True).state_dict()
-    except Exception as error:  # its text is left out: it can hold a signed URL
-        cause = type(error).__name__ if timm.is_model_pretrained(name) else "timm lists none"
-        raise GeosemiError(
-            f"The pretrained weights of {name} could not be had from the Hugging Face hub "
-            f"({cause}). Give a copy with --weights FILE, or train without: --no-pretrained."
-        ) from error
 
 
 def _fine_tune(model: Model, fresh: Weights, manifest: Manifest, terminal: Terminal) -> Start:

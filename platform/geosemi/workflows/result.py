@@ -2,7 +2,7 @@ from typing import Any, NamedTuple
 
 
 class Result(NamedTuple):
-    """What `train` and `evaluate` return."""
+    """What every command that measures something returns."""
 
     out: str
-    metrics: dict[str, Any]  # as in metrics.json
+    metrics: dict[str, Any]  # as in its JSON file

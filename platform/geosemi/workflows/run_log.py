@@ -4,22 +4,24 @@ import platform
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import geosemi
 from datasets_ingest import uris
-from datasets_ingest.store import Store
 from geosemi.inference import pyfunc
 from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
 from geosemi.workflows.connection import PACKAGES
+from geosemi.workflows.ingest import AnyStore
+from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.run_folder import CONFIG, RunFolder
-from geosemi.workflows.scoring import METRICS, Metrics
 
 _MODEL_NEEDS = (
     "affine",
     "fsspec",
     "numpy",
+    "pyarrow",
     "pydantic",
     "pyyaml",
     "rasterio",
@@ -31,7 +33,7 @@ _MODEL_NEEDS = (
 
 
 def log_start(
-    tracker: Tracker, config: TrainConfig, store: Store, plan: TrainPlan, run: RunFolder
+    tracker: Tracker, config: TrainConfig, store: AnyStore, plan: TrainPlan, run: RunFolder
 ) -> None:
     """As tags, since these may change when the run resumes."""
     tracker.set_tags(
@@ -55,14 +57,13 @@ def log_start(
     tracker.set_status("RUNNING")
 
 
-def log_end(tracker: Tracker, run: RunFolder, metrics: Metrics, steps: int) -> None:
+def log_end(tracker: Tracker, run: RunFolder, metrics: Report[Any], steps: int) -> None:
     """Sends what the run folder holds, so a later command can finish what an outage cut short."""
     if not tracker.has_logged("loss/total", steps) and (
         state := run.checkpoints.load_latest(lambda uri: None)
     ):
         tracker.log_history(state["history"])
-    for split, scores in metrics.splits.items():
-        tracker.log_scores(split, scores, steps)
+    tracker.log_history([(steps, metrics.tracked())])
     with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
         for path, entry in uris.list_files(run.uri).items():
             if path.startswith(("figures/", "model/")) or path in (CONFIG, METRICS):

@@ -1,13 +1,11 @@
 """Whole tiles of a store -> predictions/, figures/ and scores."""
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self
 
 import numpy as np
 
 from datasets_ingest import uris
 from datasets_ingest.classes import NODATA, to_indices
-from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Area
@@ -22,59 +20,25 @@ from geosemi.metrics.segmentation import Scores, score
 from geosemi.settings import DeviceConfig
 from geosemi.workflows.illustration import Illustrator
 from geosemi.workflows.mapping import map_scenes
+from geosemi.workflows.report import METRICS, Metrics
 from geosemi.workflows.terminal import Terminal
 
-METRICS = "metrics.json"
 _PANELS = 4
 _PANEL_SIDE = 768
 
 
-class Metrics(Document):
-    FORMAT: ClassVar[str] = "geosemi-metrics"
-    VERSION: ClassVar[int] = 1
-
-    model_step: int
-    data_fingerprint: str
-    generated_data: bool
-    val: Scores | None
-    test: Scores | None  # None where the data has no test labels
-
-    @classmethod
-    def publish(
-        cls, out: str, card: ModelCard, store: Store, scores: Mapping[str, Scores], generated: bool
-    ) -> Self:
-        metrics = cls(
-            model_step=card.step,
-            data_fingerprint=store.manifest.fingerprint(),
-            generated_data=generated,
-            val=scores.get("val"),
-            test=scores.get("test"),
-        )
-        metrics.write(uris.join(out, METRICS))
-        return metrics
-
-    @property
-    def splits(self) -> dict[str, Scores]:
-        return {name: scores for name, scores in (("val", self.val), ("test", self.test)) if scores}
-
-    def table(self) -> str:
-        splits = self.splits.values()
-        names = next(iter(splits)).per_class
-        rows: list[tuple[str, list[float | None]]] = [
-            *((f"IoU, {name}", [s.per_class[name].iou for s in splits]) for name in names),
-            ("OA", [scores.oa for scores in splits]),
-            ("mIoU", [scores.miou for scores in splits]),
-        ]
-        lines = ["".join(f"{split:>8}" for split in self.splits)]
-        for name, values in rows:
-            lines.append(
-                "".join(f"{'-' if v is None else f'{v:.3f}':>8}" for v in values) + f"  {name}"
-            )
-        if not self.test:
-            lines.append(
-                "The data has no test labels. Validation chose the model, so its scores flatter it."
-            )
-        return "\n".join(lines)
+def publish_scores(
+    out: str, card: ModelCard, store: Store, scores: Mapping[str, Scores], generated: bool
+) -> Metrics:
+    metrics = Metrics(
+        model_step=card.step,
+        data_fingerprint=store.manifest.fingerprint(),
+        generated_data=generated,
+        val=scores.get("val"),
+        test=scores.get("test"),
+    )
+    metrics.write(uris.join(out, METRICS))
+    return metrics
 
 
 def score_areas(

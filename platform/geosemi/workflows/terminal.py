@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Protocol
@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 _SECONDS_BETWEEN_LINES = 15
+_WARNINGS_SHOWN = 5
 
 
 class Advance(Protocol):
@@ -26,6 +27,12 @@ class Terminal:
 
     def say(self, text: str) -> None:
         self._console.print(text)
+
+    def warn(self, warnings: Sequence[str]) -> None:
+        for warning in warnings[:_WARNINGS_SHOWN]:
+            self.say(warning)
+        if more := len(warnings[_WARNINGS_SHOWN:]):
+            self.say(f"There are {more} more such warnings.")
 
     @contextmanager
     def progress(self, label: str, count: str = "{done}/{total}") -> Iterator[Advance]:

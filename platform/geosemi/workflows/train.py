@@ -4,21 +4,15 @@ import os
 from typing import Any
 
 from datasets_ingest import uris
-from datasets_ingest.ingest import IngestPlan
-from datasets_ingest.store import Store
+from datasets_ingest.patches.store import PatchStore
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import Recipe, TrainConfig, given_settings
+from geosemi.recipes.config import SEGMENTATION, Recipe, TrainConfig, given_settings
 from geosemi.workflows import places
-from geosemi.workflows.ingest import check_data
+from geosemi.workflows.ingest import Checked, check_data, need_masks, need_patches
 from geosemi.workflows.origin import find_origin, inherit_network
 from geosemi.workflows.result import Result
 from geosemi.workflows.run_folder import RunFolder
 from geosemi.workflows.terminal import Terminal
-
-_GENERATED = (
-    "No data was given (--data or GEOSEMI_DATA), so this run uses GENERATED scenes. "
-    "Its scores say nothing about real imagery."
-)
 
 
 def train(
@@ -33,7 +27,7 @@ def train(
     given = given_settings(config, settings)
     if data := os.environ.get("GEOSEMI_DATA"):
         given.setdefault("data", data)
-    model = inherit_network(given)
+    model = inherit_network(given) if chosen.task is SEGMENTATION else None
     # The default profile needs the cluster, but mistakes show before Ray starts.
     draft = chosen.configure(given, "cpu")
     run = RunFolder(uris.resolve(out) if out else places.new_run(recipe))
@@ -48,18 +42,30 @@ def train(
 
     metrics = carry_out(chosen, given, checked, origin, run, terminal)
     if metrics.generated_data:
-        terminal.say(f"\n{_GENERATED}")
+        terminal.say(f"\n{_generated(chosen)}")
     return Result(run.uri, metrics.model_dump(mode="json"))
 
 
 def _check_source(
     recipe: Recipe, config: TrainConfig, run: RunFolder, terminal: Terminal
-) -> Store | IngestPlan:
+) -> Checked:
     data = config.source.data
     if data is None:
-        terminal.say(_GENERATED)
+        terminal.say(_generated(recipe))
         data = uris.join(places.stores_root(run.uri), f"generated-{recipe.name}")
         recipe.generate(data)
-    return check_data(
-        config.source.model_copy(update={"data": data}), places.store_for(data, run.uri)
+    source = config.source.model_copy(update={"data": data})
+    checked = check_data(source, places.store_for(data, run.uri))
+    if recipe.task is SEGMENTATION:
+        return need_masks(checked, data, "Rename its folders, or use the recipe classify.")
+    if isinstance(checked, PatchStore):
+        config.feed.choose(checked)  # too few labels, or a band that is not there
+    return need_patches(checked, data, "Use the recipe segment.")
+
+
+def _generated(recipe: Recipe) -> str:
+    kind = "scenes" if recipe.task is SEGMENTATION else "patches"
+    return (
+        f"No data was given (--data or GEOSEMI_DATA), so this run uses GENERATED {kind}. "
+        "Its scores say nothing about real imagery."
     )

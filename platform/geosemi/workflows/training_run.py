@@ -6,35 +6,35 @@ from typing import Any
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest import IngestPlan
-from datasets_ingest.store import Store
-from geosemi.feed.sampler import labelled_areas
-from geosemi.methods import METHODS
+from datasets_ingest.patches.store import PatchStore
+from geosemi.figures.charts import draw_curves
 from geosemi.recipes.config import ComputeConfig, Recipe, TrainConfig
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError
 from geosemi.workflows import places
+from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.connection import ray_session
-from geosemi.workflows.export import export_and_score
 from geosemi.workflows.fit import fit
-from geosemi.workflows.ingest import finish_data
+from geosemi.workflows.ingest import AnyStore, Checked, finish_data
 from geosemi.workflows.origin import Origin
+from geosemi.workflows.patches.classifying import Classifying
+from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import Capacity
 from geosemi.workflows.run_folder import LOG, RunFolder
 from geosemi.workflows.run_log import log_end, log_start
-from geosemi.workflows.scoring import METRICS, Metrics
+from geosemi.workflows.segmenting import Segmenting
 from geosemi.workflows.terminal import Terminal
 
 
 def carry_out(
     chosen: Recipe,
     given: Mapping[str, Any],
-    checked: Store | IngestPlan,
+    checked: Checked,
     origin: Origin,
     run: RunFolder,
     terminal: Terminal,
-) -> Metrics:
+) -> Report[Any]:
     recipe, compute = chosen.name, ComputeConfig.parse(given)
     tracker = Tracker(TrackingServer(places.local_runs_root()), recipe)
 
@@ -43,10 +43,9 @@ def carry_out(
         final = chosen.configure(given, "paper" if capacity.uses_gpu(compute) else "cpu")
         plan = capacity.plan_training(final.compute, final.feed.batch_size)
         store = finish_data(checked, terminal)
-        _check_trainable(store, final, terminal)
         fingerprint = store.manifest.fingerprint()
         run.check_data(store.manifest.source, fingerprint)
-        start = origin.fit_to(store.manifest, final, terminal)
+        assignment = _assign(final, store, origin, terminal)
 
         status = tracker.reopen(run.record.mlflow_run) if run.record else None
         if status is None:
@@ -57,7 +56,7 @@ def carry_out(
         run.claim(chosen, final, fingerprint, tracker.run_id)
         if finished := uris.find_file(run.path(METRICS)):
             terminal.say(f"\nThe run in {run.uri} has finished already.")
-            metrics = Metrics.read(run.path(METRICS))
+            metrics = assignment.report_type.read(run.path(METRICS))
         if not finished or status != "FINISHED":
             with _noting_an_early_end(run, tracker, terminal):
                 log_start(tracker, final, store, plan, run)
@@ -66,14 +65,14 @@ def carry_out(
                         f"\nTraining {final.method}, {final.choice.profile} profile, on {plan}.\n"
                         f"Run: {run.uri}\nMLflow: {tracker.location}"
                     )
-                    fit(final, store, start, plan, run, tracker, terminal)
-                    metrics = export_and_score(final, store, start, run, terminal)
-                log_end(tracker, run, metrics, final.loop.steps)
+                    fit(assignment, plan, run, tracker, terminal)
+                    metrics = _publish(assignment, run, terminal)
+                log_end(tracker, run, metrics, assignment.config.loop.steps)
 
     terminal.say(f"\n{metrics.table()}\n")
     places_shown = {
         "Model": "model",
-        "Maps": "predictions",
+        assignment.predictions: "predictions",
         "Figures": "figures",
         "Scores": METRICS,
         "Log": LOG,
@@ -84,31 +83,24 @@ def carry_out(
     return metrics
 
 
-def _check_trainable(store: Store, config: TrainConfig, terminal: Terminal) -> None:
-    manifest = store.manifest
-    if config.feed.oracle and not manifest.scorable("unlabeled"):
+def _assign(config: TrainConfig, store: AnyStore, origin: Origin, terminal: Terminal) -> Assignment:
+    if isinstance(store, PatchStore):
+        return Classifying.of(config, store, origin, terminal)
+    return Segmenting.of(config, store, origin, terminal)
+
+
+def _publish(assignment: Assignment, run: RunFolder, terminal: Terminal) -> Report[Any]:
+    state = run.checkpoints.load_latest(lambda uri: None)
+    if not state or not assignment.config.loop.is_finished(state["step"], state["best"]):
         raise GeosemiError(
-            f"--oracle learns from the masks of the unlabelled split, but {manifest.source} has "
-            "none. Add them, as unlabeled/masks/, or leave --oracle out."
+            f"The workers' last checkpoint is not in {run.uri}. On several nodes, --out must be "
+            "an s3:// URI or a folder that all of them share."
         )
-    if not labelled_areas(manifest, config.feed):
-        raise GeosemiError(
-            f"{manifest.source} has no labelled pixel to train on. Add images with masks to its "
-            "labelled split."
-        )
-    if len(manifest.legend.classes) < 2:
-        raise GeosemiError(
-            f"The masks in {manifest.source} have one class, {manifest.legend.values[0]}. If an "
-            f"ignored value {list(manifest.legend.ignored)} is the background, make it a class "
-            "with --classes."
-        )
-    if not manifest.scorable("val"):
-        raise GeosemiError(
-            f"{manifest.source} has too little labelled ground to hold some out for validation. "
-            "Label more, or add val/images and val/masks."
-        )
-    if METHODS[config.method].uses_unlabelled and not manifest.split("unlabeled"):
-        terminal.say("There are no unlabelled images, so the labelled ones stand in for them.")
+    uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
+    if state["step"] < assignment.config.loop.steps:
+        terminal.say(f"Validation stopped improving, so training ended at step {state['step']}.")
+    terminal.say(f"The model of step {state['best']['step']} was best on validation.")
+    return assignment.publish(state, run.uri, terminal)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Generated scenes in MiniFrance's layout: parcels whose colour and texture follow their class."""
+"""Stand-in scenes and patches: parcels whose colour and texture follow their class."""
 
 from typing import Any
 
@@ -21,6 +21,7 @@ _LOOKS = {
     14: ((45, 80, 110), 20, 4),
 }
 _TILES = {"labeled": 3, "unlabeled": 1, "test": 1}  # in each city
+_PATCH_CLASSES = {1: "town", 2: "industry", 5: "field", 7: "pasture", 10: "forest", 14: "water"}
 
 
 def generate_minifrance(root: str, size: int = 384) -> None:
@@ -38,6 +39,30 @@ def generate_minifrance(root: str, size: int = 384) -> None:
                 _write(uris.join(root, path), files[path], east * 1000, north * 1000)
 
 
+def generate_patches(root: str, size: int = 32, count: int = 60) -> None:
+    """Write the patches that `root` lacks, in a folder for each class."""
+    present = uris.list_files(root)
+    for value, name in _PATCH_CLASSES.items():
+        for number in range(count):
+            if (path := f"{name}/{name}_{number}.tif") not in present:
+                random = np.random.RandomState(1000 * value + number)
+                image = _expose(random, _draw_parcel(random, value, size))
+                _write(uris.join(root, path), image, 300_000 + 100 * number, 6_700_000 + value)
+
+
+def _draw_parcel(random: np.random.RandomState, value: int, size: int) -> NDArray[Any]:
+    colour, grain, strength = _LOOKS[value]
+    cells = np.arange(size) // grain
+    texture = random.randn(size // grain + 1, size // grain + 1)[np.ix_(cells, cells)]
+    tint = np.array(colour) + 7 * random.randn(3)
+    return np.asarray(tint[:, None, None] + strength * texture)
+
+
+def _expose(random: np.random.RandomState, image: NDArray[Any]) -> NDArray[np.uint8]:
+    image = image * random.uniform(0.9, 1.1) + 4 * random.randn(*image.shape)
+    return np.asarray(image.clip(0, 255), np.uint8)
+
+
 def _draw_scene(random: np.random.RandomState, size: int) -> tuple[NDArray[Any], NDArray[Any]]:
     rows, columns = np.mgrid[:size, :size]
     seeds = random.randint(size, size=(3 * len(_LOOKS), 2))
@@ -46,14 +71,8 @@ def _draw_scene(random: np.random.RandomState, size: int) -> tuple[NDArray[Any],
     values[-1] = 0
     image = np.zeros((3, size, size))
     for number, value in enumerate(values):
-        colour, grain, strength = _LOOKS[value]
-        texture = random.randn(size // grain + 1, size // grain + 1)[
-            rows // grain, columns // grain
-        ]
-        tint = np.array(colour) + 7 * random.randn(3)
-        image[:, parcel == number] = tint[:, None] + strength * texture[parcel == number]
-    image = image * random.uniform(0.9, 1.1) + 4 * random.randn(*image.shape)
-    return image.clip(0, 255).astype(np.uint8), values[parcel].astype(np.uint8)
+        image = np.where(parcel == number, _draw_parcel(random, value, size), image)
+    return _expose(random, image), values[parcel].astype(np.uint8)
 
 
 def _write(uri: str, pixels: NDArray[Any], west: float, north: float) -> None:

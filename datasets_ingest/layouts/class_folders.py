@@ -1,0 +1,144 @@
+"""A folder for each class, as EuroSAT, UC Merced, AID and NWPU-RESISC45 come."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from datasets_ingest import uris
+from datasets_ingest.bands import is_unnamed
+from datasets_ingest.classes import Legend, number_classes
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.layouts.base import Rasters
+from datasets_ingest.layouts.folders import SPLIT_FOLDERS
+from datasets_ingest.manifest import Skipped, Split, digest
+from datasets_ingest.names import folded
+from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory, class_key
+from datasets_ingest.patches.pixels import Picture, fill_gaps, resize
+from datasets_ingest.patches.store import PatchForm
+from datasets_ingest.rasters import gdal_env, reordered
+
+EXPECTED = "a folder for each class, optionally under train/, val/ and test/, and unlabeled/"
+MAX_SIDE = 1024
+_INSPECTED = 64
+_STRAY_SIZE_FACTOR = 4
+
+# EuroSAT's files name no band, and do not have Sentinel-2's order.
+_EUROSAT_BANDS = (*(f"B{number:02d}" for number in range(1, 13)), "B8A")
+_EUROSAT_CLASSES = {"annualcrop", "herbaceousvegetation", "permanentcrop", "sealake"}
+
+
+class PatchFile(NamedTuple):
+    name: str  # without the folders that wrap the data, so that a zip equals its unpacked copy
+    label: str | None
+    split: Split
+    entry: uris.Entry
+
+
+class FileLot(NamedTuple):
+    files: tuple[PatchFile, ...]
+
+    def read(self, form: PatchForm) -> Iterator[Patch | Skipped]:
+        remote = uris.is_remote(self.files[0].entry.uri)
+        mapper = uris.map_requests if remote else map
+        return iter(mapper(lambda file: _read_patch(file, form), self.files))
+
+
+def _read_patch(file: PatchFile, form: PatchForm) -> Patch | Skipped:
+    uri = file.entry.uri
+    with gdal_env(sidecars=False), (image := Picture(uri)).dataset:
+        names, (_, _, height, width) = image.band_names, image.box
+        if max(height, width, form.side) > _STRAY_SIZE_FACTOR * min(height, width, form.side):
+            reason = f"it is {width} x {height} px, and most patches are {form.side} px square"
+            return Skipped(source=uri, reason=reason)
+        if (len(names), image.dtype.name) != (len(form.bands), form.dtype):
+            raise GeosemiError(
+                f"{uri} has {counted(len(names), 'band')} of {image.dtype.name}, but most patches "
+                f"have {len(form.bands)} of {form.dtype}. Convert or remove it."
+            )
+        if reordered(names, form.bands):
+            raise GeosemiError(
+                f"{uri} has the bands {', '.join(names)}, but most patches have "
+                f"{', '.join(form.bands)}. Put them in one order."
+            )
+        pixels, valid = image.read(image.box)
+    if not valid.any():
+        return Skipped(source=uri, reason="no valid pixel")
+    pixels = resize(fill_gaps(pixels, valid), form.side, form.side)
+    return Patch(file.name, file.label, file.split, pixels)
+
+
+def find_files(rasters: Rasters) -> list[PatchFile]:
+    """An image's class is its folder. Images at another depth than most are strays."""
+    located = []
+    for path, entry in rasters.items():
+        *folders, name = path.split("/")
+        splits = [SPLIT_FOLDERS[folded(f)] for f in folders if folded(f) in SPLIT_FOLDERS]
+        others = [folder for folder in folders if folded(folder) not in SPLIT_FOLDERS]
+        split = splits[-1] if splits else "labeled"
+        label = others[-1] if others and split != "unlabeled" else None
+        file = PatchFile(f"{label or 'unlabeled'}/{name}", label, split, entry)
+        located.append((len(others), file))
+    labelled = [pair for pair in located if pair[1].label]
+    training = [pair for pair in labelled if pair[1].split == "labeled"]
+    depths = Counter(depth for depth, _ in training or labelled)
+    usual = max(depths, key=depths.__getitem__, default=-1)
+    return [file for depth, file in located if depth == usual or file.split == "unlabeled"]
+
+
+def matches(rasters: Rasters) -> bool:
+    in_masks = any("masks" in folded(path).split("/")[:-1] for path in rasters)
+    labels = {folded(file.label) for file in find_files(rasters) if file.label}
+    return not in_masks and len(labels) > 1 and "images" not in labels
+
+
+def take_inventory(source: str, rasters: Rasters, legend: Legend | None) -> PatchInventory:
+    # In this order any run of patches is a fair sample of the data.
+    keyed = sorted((int(digest(f.name, f.split), 16), f) for f in find_files(rasters))
+    files = [file for _, file in keyed]
+    names = {class_key(label): label for label in sorted({f.label for f in files if f.label})}
+    if not names:
+        raise GeosemiError(f"{source} has no labelled image. Expected {EXPECTED}.")
+    legend = legend or number_classes(source, sorted(names.values(), key=folded))
+    for key in sorted(names.keys() - set(map(class_key, legend.names))):
+        raise GeosemiError(
+            f"{source} has the class folder {names[key]}, which the class list lacks. Add a "
+            "class of that name, or remove the folder."
+        )
+    form = _usual_form(source, files[:_INSPECTED])
+    is_eurosat = names.keys() >= _EUROSAT_CLASSES
+    if is_eurosat and len(form.bands) == 13 and all(map(is_unnamed, form.bands)):
+        form = form.model_copy(update={"bands": _EUROSAT_BANDS})
+    # By the first bits of the key, so that a new file changes one shard.
+    bits = max(0, math.ceil(math.log2(len(files) * form.bytes / SHARD_BYTES)))
+    lots: dict[int, list[PatchFile]] = {}
+    for number, file in keyed:
+        lots.setdefault(number >> (64 - bits), []).append(file)
+    used = {file.entry for file in files}
+    skipped = [
+        Skipped(source=entry.uri, reason="not directly in a class's folder")
+        for entry in rasters.values()
+        if entry not in used
+    ]
+    return PatchInventory(
+        source, "classes", form, legend, [FileLot(tuple(lot)) for lot in lots.values()], skipped
+    )
+
+
+def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchForm:
+    def inspect(file: PatchFile) -> tuple[tuple[str, ...], str, int, float | None]:
+        with gdal_env(sidecars=False), (image := Picture(file.entry.uri)).dataset:
+            side = round(math.sqrt(image.box.pixels))
+            metres = image.resolution and float(f"{image.resolution:.2g}")
+            return image.band_names, image.dtype.name, side, metres
+
+    bands, dtype, side, resolution = (
+        Counter(values).most_common(1)[0][0]
+        for values in zip(*uris.map_requests(inspect, files), strict=True)
+    )
+    if side > MAX_SIDE:
+        raise GeosemiError(
+            f"The images in {source} are about {side} px square, but a patch has at most "
+            f"{MAX_SIDE}. Cut them up, or give them masks and use the recipe segment."
+        )
+    return PatchForm(bands=bands, dtype=dtype, side=side, resolution=resolution)

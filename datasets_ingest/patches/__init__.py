@@ -1,0 +1,1 @@
+"""Small images with one class each: files as distributed -> Parquet shards."""

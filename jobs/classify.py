@@ -1,0 +1,10 @@
+"""The best measured defaults, for folders of classes. Takes the flags of `geosemi train`."""
+
+import sys
+
+import _checkout  # noqa: F401
+
+from geosemi.cli import main
+
+if __name__ == "__main__":
+    main(["train", "classify", *sys.argv[1:]])

@@ -1,0 +1,10 @@
+"""JEM on So2Sat LCZ42, with the paper's settings. Takes the flags of `geosemi train`."""
+
+import sys
+
+import _checkout  # noqa: F401
+
+from geosemi.cli import main
+
+if __name__ == "__main__":
+    main(["train", "so2sat_jem", *sys.argv[1:]])

@@ -1,0 +1,78 @@
+"""Maps as Cloud-Optimised GeoTIFFs on their scene's grid."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import rasterio.shutil
+
+from datasets_ingest import uris
+from datasets_ingest.classes import Legend
+from datasets_ingest.rasters import Image, create_geotiff, gdal_env, open_dataset
+from geosemi.inference.sliding import NO_CONFIDENCE
+
+SOFTWARE = "geosemi"
+
+
+def written_by(uri: str) -> str | None:
+    with gdal_env(sidecars=False), open_dataset(uri) as dataset:
+        software: str | None = dataset.tags().get("TIFFTAG_SOFTWARE")
+    return software
+
+
+@contextmanager
+def write_land_cover(uri: str, image: Image, legend: Legend) -> Iterator[Any]:
+    dtype = legend.value_table().dtype
+    with write_cog(uri, image, dtype, legend.nodata, "NEAREST", "land cover") as raster:
+        colours = {c.value: (*c.rgb, 255) for c in legend.classes}
+        raster.write_colormap(1, colours | {legend.nodata: (0, 0, 0, 0)})
+        raster.update_tags(1, **{f"CLASS_{c.value}": c.name for c in legend.classes})
+        yield raster
+    uris.write_bytes(f"{uri}.aux.xml", _attribute_table(legend))
+
+
+def write_confidence(uri: str, image: Image) -> AbstractContextManager[Any]:
+    return write_cog(uri, image, "uint8", NO_CONFIDENCE, "AVERAGE", "confidence, per cent")
+
+
+@contextmanager
+def write_cog(
+    uri: str, image: Image, dtype: Any, nodata: float, resampling: str, description: str
+) -> Iterator[Any]:
+    """GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first."""
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
+        draft = Path(folder, "draft.tif")
+        with create_geotiff(draft, image.dataset, count=1, dtype=dtype, nodata=nodata) as raster:
+            raster.update_tags(TIFFTAG_SOFTWARE=SOFTWARE)
+            raster.descriptions = (description,)
+            yield raster
+        with uris.staged(uri) as path:
+            rasterio.shutil.copy(
+                draft,
+                path,
+                driver="COG",
+                compress="DEFLATE",
+                resampling=resampling,
+                bigtiff="IF_SAFER",
+            )
+
+
+def _attribute_table(legend: Legend) -> bytes:
+    """GeoTIFF has no place for class names. GDAL, and so QGIS, reads them from this sidecar."""
+    root = Element("PAMDataset")
+    band = SubElement(root, "PAMRasterBand", band="1")
+    table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
+    # GDAL's codes for each column's type and use.
+    columns = (("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8))
+    for index, column in enumerate(columns):
+        definition = SubElement(table, "FieldDefn", index=str(index))
+        for tag, content in zip(("Name", "Type", "Usage"), column, strict=True):
+            SubElement(definition, tag).text = str(content)
+    for index, land_class in enumerate(legend.classes):
+        row = SubElement(table, "Row", index=str(index))
+        for cell in (land_class.value, land_class.name, *land_class.rgb):
+            SubElement(row, "F").text = str(cell)
+    return tostring(root, encoding="unicode").encode()

@@ -1,0 +1,1 @@
+"""A saved classifier, and what it does with patches and scenes."""

@@ -1,0 +1,67 @@
+"""A classifier's model.json. docs/formats.md describes it."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.bands import find_rgb
+from datasets_ingest.classes import Legend
+from datasets_ingest.documents import Document, Record
+from datasets_ingest.manifest import Bands
+from datasets_ingest.patches.splits import HoldOut
+from datasets_ingest.patches.store import PatchForm
+from geosemi.nets.classifier import ClassifierSpec
+
+_OUTLYING_SHARE = 0.001
+
+
+class BandRanges(Record):
+    """The network's bands. It sees `low` as -1 and `high` as 1."""
+
+    names: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    @classmethod
+    def of(cls, names: Sequence[str], patches: NDArray[Any]) -> Self:
+        """All of 8 bits. Other types have no agreed white, so all but the outliers."""
+        shares = (_OUTLYING_SHARE, 1 - _OUTLYING_SHARE)
+        limits = [
+            (0, 255) if patches.dtype == np.uint8 else np.quantile(band, shares).tolist()
+            for band in patches.swapaxes(0, 1)
+        ]
+        low, high = zip(*((a, b if b > a else a + 1) for a, b in limits), strict=True)
+        return cls(names=tuple(names), low=low, high=high)
+
+    @property
+    def scaling(self) -> Bands:
+        """For `Normaliser`."""
+        low, high = np.array(self.low), np.array(self.high)
+        centre, half = ((high + low) / 2).tolist(), ((high - low) / 2).tolist()
+        return Bands(names=self.names, dtype="float32", mean=centre, std=half)
+
+    def picture(self, pixels: NDArray[Any]) -> NDArray[np.uint8]:
+        """(..., C, H, W) -> (..., H, W, 3): true colour where the names allow, else the first."""
+        shown = find_rgb(self.names) or ([0, 1, 2] if len(self.names) > 2 else [0] * 3)
+        low, high = np.take(self.low, shown), np.take(self.high, shown)
+        scaled = (np.moveaxis(pixels[..., shown, :, :], -3, -1) - low) / (high - low)
+        return np.asarray((255 * np.nan_to_num(scaled).clip(0, 1)).round(), np.uint8)
+
+
+class ClassifierCard(Document):
+    FORMAT: ClassVar[str] = "geosemi-classifier"
+    VERSION: ClassVar[int] = 1
+
+    task: Literal["classification"] = "classification"
+    network: ClassifierSpec
+    legend: Legend
+    bands: BandRanges
+    data: PatchForm  # of the training data, with all its bands
+    temperature: float
+    tta: bool
+    method: str
+    step: int
+    data_fingerprint: str
+    hold_out: HoldOut

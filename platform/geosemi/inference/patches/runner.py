@@ -1,0 +1,91 @@
+"""A classifier on a device: raw patches of its size in, arrays out."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from geosemi.inference.patches.card import ClassifierCard
+from geosemi.nets.blocks import seeded
+from geosemi.nets.classifier import Classifier
+from geosemi.nets.generative import EnergyClassifier, Generative, Vae
+from geosemi.nets.inputs import Normaliser
+from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.settings import RunnerConfig
+
+_BATCH = {"cpu": 64, "cuda": 256}
+
+# `logits`, and scores that are higher for familiar patches. docs/classification.md lists them.
+Assessment = dict[str, NDArray[np.float32]]
+
+
+class ScoringConfig(RunnerConfig):
+    calibrate: bool = False
+    """Fit a temperature to the validation patches, so that confidence matches accuracy."""
+
+
+def join(parts: Iterable[Assessment]) -> Assessment:
+    filled = [part for part in parts if part]
+    return {key: np.concatenate([p[key] for p in filled]) for key in (filled[0] if filled else ())}
+
+
+class Runner:
+    def __init__(
+        self, card: ClassifierCard, network: Classifier, config: RunnerConfig, device: torch.device
+    ) -> None:
+        self.card, self.device = card, device
+        self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        self._normalise = Normaliser(card.bands.scaling, device)
+        self._tta = card.tta if config.tta is None else config.tta
+        self._dtype = choose_dtype(config.precision, device)
+
+    def _input(self, pixels: NDArray[Any]) -> Tensor:
+        return self._normalise(torch.from_numpy(np.array(pixels, np.float32)).to(self.device))
+
+    def _output(self, image: Tensor) -> NDArray[np.float32]:
+        return self._normalise.undo(image).cpu().numpy()
+
+    @torch.no_grad()
+    def assess(self, pixels: NDArray[Any], gradient: bool = False) -> Assessment:
+        """With `gradient`, JEM also gives the score that needs a backward pass."""
+        size = _BATCH[self.device.type]
+        with autocast(self._dtype, self.device):
+            return join(
+                self._assess(self._input(pixels[start : start + size]), gradient)
+                for start in range(0, len(pixels), size)
+            )
+
+    def _assess(self, image: Tensor, gradient: bool) -> Assessment:
+        network, scores = self._network, {}
+        if gradient and isinstance(network, EnergyClassifier):
+            with torch.enable_grad():
+                density = network.log_density(moving := image.clone().requires_grad_())
+                (slope,) = torch.autograd.grad(density.sum(), moving)
+            scores["minus_gradient_norm"] = -slope.flatten(1).norm(dim=1)
+        logits = network(image)
+        density = network.log_density(image) if isinstance(network, Vae) else logits.logsumexp(1)
+        scores["log_p" if isinstance(network, Generative) else "log_sum_exp"] = density
+        scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)
+        if self._tta:
+            views = [view.rot90(k, (2, 3)) for view in (image, image.mT) for k in range(4)]
+            logits = torch.stack([logits, *map(network, views[1:])]).mean(dim=0)
+        return {key: value.cpu().numpy() for key, value in ({"logits": logits} | scores).items()}
+
+    @torch.no_grad()
+    def sample(
+        self, count: int, label: int | None, steps: int | None, seed: int
+    ) -> NDArray[np.float32]:
+        with seeded(seed, self.device), autocast(self._dtype, self.device):
+            return self._output(self._network.sample(count, label, steps).clamp(-1, 1))
+
+    @torch.no_grad()
+    def fill(
+        self, pixels: NDArray[Any], missing: NDArray[Any], steps: int | None
+    ) -> NDArray[np.float32]:
+        """`pixels` (B, C, H, W) hold a first guess where `missing` (B, H, W) is above 0."""
+        free = torch.from_numpy(np.array(missing[:, None], np.float32)).to(self.device)
+        with autocast(self._dtype, self.device):
+            return self._output(self._network.fill(self._input(pixels), free, steps))

@@ -1,0 +1,50 @@
+"""Label propagation (Zhou et al., 2004) over nearest neighbours, without an N x N matrix."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_BLOCK_VALUES = 1 << 24
+_SHARPNESS = 3
+_BALANCING_ROUNDS = 20
+
+
+def nearest_neighbours(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """For unit vectors (N, D): each one's `count` highest cosines with the others, and whose."""
+    found, rows = [], max(1, _BLOCK_VALUES // len(points))
+    for start in range(0, len(points), rows):
+        cosines = points[start : start + rows] @ points.T
+        cosines.diagonal(start).fill_(-1)
+        found.append(cosines.topk(min(count, len(points) - 1), dim=1))
+    return torch.cat([f.values for f in found]), torch.cat([f.indices for f in found])
+
+
+def propagate(cosines: Tensor, neighbours: Tensor, seeds: Tensor, reach: float) -> Tensor:
+    """Solves (I - reach * S) Z = seeds, where S is the symmetric, normalised graph."""
+    weights = cosines.clamp(min=0) ** _SHARPNESS
+    degrees = weights.sum(dim=1).index_add(0, neighbours.flatten(), weights.flatten())
+    scale = degrees.clamp(min=1e-12).rsqrt()
+    weights = (weights * scale[:, None] * scale[neighbours]).unsqueeze(2)
+
+    def apply(z: Tensor) -> Tensor:
+        spread = torch.zeros_like(z)
+        for weight, neighbour in zip(weights.unbind(1), neighbours.unbind(1), strict=True):
+            spread.addcmul_(weight, z[neighbour]).index_add_(0, neighbour, weight * z)
+        return z - reach * spread
+
+    # Conjugate gradients, for all classes at once. They need about 1 / sqrt(1 - reach) rounds.
+    solution, residual, direction = torch.zeros_like(seeds), seeds, seeds
+    for _ in range(round(10 / (1 - reach) ** 0.5)):
+        image, size = apply(direction), residual.square().sum(dim=0)
+        length = size / (direction * image).sum(dim=0).clamp(min=1e-30)
+        solution, residual = solution + length * direction, residual - length * image
+        direction = residual + residual.square().sum(dim=0) / size.clamp(min=1e-30) * direction
+    return solution.clamp(min=0)
+
+
+def balance(scores: Tensor, shares: Tensor, strength: float) -> Tensor:
+    """Rows of probabilities, whose mean is pulled towards `shares` (Sinkhorn and Knopp)."""
+    pull = torch.ones_like(shares)
+    for _ in range(_BALANCING_ROUNDS):
+        pull *= shares / functional.normalize(scores * pull, p=1).mean(dim=0).clamp(min=1e-12)
+    return functional.normalize(scores * pull**strength, p=1)

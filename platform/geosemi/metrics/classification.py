@@ -1,0 +1,105 @@
+"""Accuracy and calibration of a classifier, from the logits of a whole split."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.classes import Legend
+from datasets_ingest.documents import Record
+from geosemi.metrics.segmentation import count_confusion
+
+BINS = 15
+_TEMPERATURES = (0.05, 20)  # a few patches that are all right would drive it to zero
+_HALVINGS = 40
+
+Floats = NDArray[np.floating[Any]]
+
+
+class ClassScores(Record):
+    value: int
+    patches: int
+    precision: float | None  # None where the class is never predicted
+    recall: float | None  # None where the split has no patch of the class
+
+
+class Bin(Record):
+    """The patches whose confidence is in one of BINS equal ranges. Empty ones are left out."""
+
+    start: float
+    patches: int
+    confidence: float
+    accuracy: float
+
+
+class PatchScores(Record):
+    oa: float
+    mean_recall: float
+    ece: float
+    ece_unscaled: float  # at a temperature of 1
+    patches: int
+    per_class: dict[str, ClassScores]
+    confusion: list[list[int]]
+    calibration: list[Bin]
+
+
+def softmax(logits: Floats, temperature: float = 1) -> Floats:
+    weights = np.exp((logits - logits.max(axis=1, keepdims=True)).astype(float) / temperature)
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def calibration(probabilities: Floats, labels: NDArray[np.uint8]) -> list[Bin]:
+    confidence, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
+    numbers = np.ceil(confidence * BINS).astype(int) - 1
+    return [
+        Bin(
+            start=number / BINS,
+            patches=(inside := numbers == number).sum(),
+            confidence=confidence[inside].mean(),
+            accuracy=right[inside].mean(),
+        )
+        for number in np.unique(numbers)
+    ]
+
+
+def expected_error(bins: list[Bin]) -> float:
+    errors, sizes = [abs(b.accuracy - b.confidence) for b in bins], [b.patches for b in bins]
+    return float(np.average(errors, weights=sizes))
+
+
+def fit_temperature(logits: Floats, labels: NDArray[np.uint8]) -> float:
+    """The one of least cross-entropy (Guo et al., 2017), whose slope has a single zero."""
+    low, high = _TEMPERATURES
+    true = logits[np.arange(len(labels)), labels].mean(dtype=float)
+    for _ in range(_HALVINGS):
+        middle = (low * high) ** 0.5
+        too_sure = (softmax(logits, middle) * logits).sum(axis=1).mean() > true
+        low, high = (middle, high) if too_sure else (low, middle)
+    return float(high)
+
+
+def score_patches(
+    logits: Floats, labels: NDArray[np.uint8], legend: Legend, temperature: float
+) -> PatchScores:
+    predicted = logits.argmax(axis=1).astype(np.uint8)
+    confusion = count_confusion(labels, predicted, len(legend.classes))
+    hits, true, chosen = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
+    bins = calibration(softmax(logits, temperature), labels)
+    return PatchScores(
+        oa=hits.sum() / len(labels),
+        mean_recall=(hits[true > 0] / true[true > 0]).mean(),
+        ece=expected_error(bins),
+        ece_unscaled=expected_error(calibration(softmax(logits), labels)),
+        patches=len(labels),
+        per_class={
+            land_class.name: ClassScores(
+                value=land_class.value,
+                patches=true[i],
+                precision=hits[i] / chosen[i] if chosen[i] else None,
+                recall=hits[i] / true[i] if true[i] else None,
+            )
+            for i, land_class in enumerate(legend.classes)
+        },
+        confusion=confusion.tolist(),
+        calibration=bins,
+    )

@@ -1,0 +1,77 @@
+"""The network that a saved classifier holds: an encoder, a mean over its maps, and a head."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from datasets_ingest.documents import Record
+from geosemi.nets.blocks import Encoder
+from geosemi.nets.langevin import Langevin
+from geosemi.nets.wide_resnet import WideResNet
+
+
+class WideResNetSpec(Record):
+    depth: int
+    width: int
+    fold: int
+    norm: bool
+
+
+class TimmSpec(Record):
+    name: str
+    stride: int
+    size: int  # patches are resized to it
+
+
+class ClassifierSpec(Record):
+    """All that is needed to build the network again."""
+
+    encoder: WideResNetSpec | TimmSpec
+    bands: int
+    side: int
+    classes: int
+    langevin: Langevin | None = None  # JEM's
+    latent: int | None = None  # a VAE's
+
+    @property
+    def is_generative(self) -> bool:
+        return bool(self.langevin or self.latent)
+
+
+class Classifier(nn.Module):
+    """(B, bands, side, side) from -1 to 1 -> logits (B, classes), in float32."""
+
+    def __init__(self, spec: ClassifierSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.encoder = _make_encoder(spec)
+        self.head = nn.Linear(sum(self.encoder.channels[-2:]), spec.classes)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.decide(self.pool(self.encode(image)))
+
+    def encode(self, image: Tensor) -> list[Tensor]:
+        if isinstance(self.spec.encoder, TimmSpec) and image.shape[-1] != self.spec.encoder.size:
+            size = self.spec.encoder.size
+            image = functional.interpolate(
+                image, size, mode="bilinear", antialias=size < image.shape[-1]
+            )
+        levels: list[Tensor] = self.encoder(image.contiguous(memory_format=torch.channels_last))
+        return levels
+
+    def pool(self, levels: list[Tensor]) -> Tensor:
+        """Up to two levels: land cover is texture, of which a photo network's last has little."""
+        return torch.cat([level.float().mean(dim=(2, 3)) for level in levels[-2:]], dim=1)
+
+    def decide(self, features: Tensor) -> Tensor:
+        with torch.autocast(features.device.type, enabled=False):  # an energy needs the digits
+            logits: Tensor = self.head(features)
+        return logits
+
+
+def _make_encoder(spec: ClassifierSpec) -> Encoder:
+    if isinstance(spec.encoder, WideResNetSpec):
+        return WideResNet(spec.bands, **spec.encoder.model_dump())
+    from geosemi.nets.timm_encoder import TimmEncoder
+
+    return TimmEncoder(spec.encoder.name, spec.bands, spec.encoder.stride)

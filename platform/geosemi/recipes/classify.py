@@ -1,0 +1,39 @@
+"""For the user's own folders of classes. docs/results.md says how the defaults were chosen."""
+
+from dataclasses import replace
+
+from geosemi.feed.patches import PatchFeedConfig
+from geosemi.inference.patches.runner import ScoringConfig
+from geosemi.methods.patches.fixmatch import FixMatchConfig
+from geosemi.recipes.config import Choice, Config
+from geosemi.recipes.jem import CPU, EUROSAT
+from geosemi.training.loop import LoopConfig
+
+_PAPER = Config(
+    Choice(profile="paper", method="fixmatch"),
+    FixMatchConfig(
+        depth=28,
+        width=64,
+        grid=32,
+        learning_rate=1e-3,
+        schedule="cosine",
+        weight_decay=0.05,
+        ema=0.999,
+        adaptive=True,
+        threshold=1,
+        alignment=1,
+    ),
+    PatchFeedConfig(batch_size=64),
+    LoopConfig(steps=50_000, val_every=1000, checkpoint_every=1000, patience=20, max_rollbacks=3),
+    ScoringConfig(tta=False),
+)
+_CPU = replace(
+    CPU, choice=Choice(profile="cpu", method="fixmatch"), feed=PatchFeedConfig(batch_size=32)
+)
+
+RECIPE = replace(
+    EUROSAT,
+    name="classify",
+    profiles={"paper": _PAPER, "cpu": _CPU},
+    with_encoder={"method": "propagate", "patch_size": 224},
+)

@@ -1,0 +1,96 @@
+"""JEM and its rivals on EuroSAT and So2Sat (Castillo-Navarro et al., 2022)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from datasets_ingest.layouts.generated import generate_patches
+from geosemi.feed.patches import PatchFeedConfig
+from geosemi.inference.patches.runner import ScoringConfig
+from geosemi.methods.patches.jem import JemConfig
+from geosemi.recipes.config import CLASSIFICATION, Choice, ClassificationRun, Config, Recipe
+from geosemi.training.loop import LoopConfig
+
+_BATCH, _EPOCHS = 64, 200
+_SGLD: dict[str, dict[str, Any]] = {
+    "published": {},
+    "fast": {
+        "chain_share": 0.25,
+        "sgld_steps": 5,
+        "sgld_noise": 0.005,
+        "input_noise": 0.01,
+        "energy_penalty": 0.1,
+    },
+    "coupled": {"sgld_step_size": 1e-3},
+}
+_FIXMATCH = {"norm": True, "schedule": "cosine", "learning_rate": 1e-3, "ema": 0.999}
+_CPU_FIXMATCH = {"unlabelled_ratio": 3, "adaptive": True, "threshold": 1, "alignment": 1}
+_CPU_METHODS: dict[str, dict[str, Any]] = {
+    "supervised": {"steps": 2000},
+    "berunda": {"steps": 3000},
+    "vae": {"steps": 3000, "learning_rate": 1e-3},
+    "fixmatch": {"steps": 12_000, **_CPU_FIXMATCH},
+    "jem": {"steps": 6000, "norm": False, "learning_rate": 1e-3},
+    "jem-fixmatch": {"steps": 4000, "norm": False, "learning_rate": 1e-3, **_CPU_FIXMATCH},
+}
+_PROPAGATE = {"val_every": 1_000_000, "checkpoint_every": 200, "max_rollbacks": 0}
+
+
+def _paper(training_patches: int) -> ClassificationRun:
+    epoch = training_patches // _BATCH
+    return Config(
+        Choice(profile="paper", method="jem"),
+        JemConfig(depth=28, width=160, norm=False, schedule="drops", shift=0.0625),
+        PatchFeedConfig(bands="rgb", batch_size=_BATCH),
+        LoopConfig(
+            steps=_EPOCHS * epoch,
+            log_every=50,
+            val_every=epoch,
+            checkpoint_every=min(epoch, 1000),
+            patience=50,
+            max_rollbacks=5,
+        ),
+        ScoringConfig(tta=False),
+    )
+
+
+CPU = Config(
+    Choice(profile="cpu", method="jem"),
+    JemConfig(
+        depth=10,
+        width=32,
+        grid=16,
+        learning_rate=3e-3,
+        schedule="cosine",
+        weight_decay=0.05,
+        ema=0.99,
+        sgld="fast",
+        buffer_size=1000,
+    ),
+    PatchFeedConfig(bands="rgb", batch_size=32),
+    LoopConfig(log_every=50, val_every=250, checkpoint_every=250, patience=20, max_rollbacks=3),
+    ScoringConfig(tta=False),
+)
+
+
+def follow_method(settings: Mapping[str, Any]) -> dict[str, Any]:
+    method, defaults = settings["method"], dict(_SGLD[settings.get("sgld", "published")])
+    if method == "propagate":
+        cpu = {"steps": 1000, "encoder_size": 128} if settings["profile"] == "cpu" else {}
+        return _PROPAGATE | cpu
+    if "encoder" in settings and settings.get("pretrained", True):
+        defaults["encoder_rate"] = 0.1
+    if settings["profile"] == "cpu":
+        return defaults | _CPU_METHODS[method]
+    return defaults | (_FIXMATCH if method == "fixmatch" else {})
+
+
+EUROSAT = Recipe(
+    name="eurosat_jem",
+    task=CLASSIFICATION,
+    profiles={"paper": _paper(19_440), "cpu": CPU},
+    follow=follow_method,
+    generate=generate_patches,
+    generated_defaults={"steps": 200, "val_every": 100},
+)
+SO2SAT = replace(EUROSAT, name="so2sat_jem", profiles={"paper": _paper(352_366), "cpu": CPU})

@@ -1,0 +1,22 @@
+"""`geosemi download`: a public data set -> its zip, which `--data` takes as it is."""
+
+from datasets_ingest import uris
+from datasets_ingest.downloads import DOWNLOADS, fetch, is_fetched
+from datasets_ingest.errors import GeosemiError, suggest
+from geosemi.workflows.terminal import Terminal
+
+
+def download(name: str, out: uris.Location, mirror: str | None) -> None:
+    if name not in DOWNLOADS:
+        raise GeosemiError(f"There is no data set {name} to download. {suggest(name, DOWNLOADS)}")
+    terminal, (url, md5, credit) = Terminal(), DOWNLOADS[name]
+    target = uris.join(uris.resolve(out), uris.name(url))
+    if not is_fetched(target, md5):
+        with terminal.progress("Download", "{done} of {total} MB") as advance:
+            fetch(
+                uris.join(mirror, uris.name(url)) if mirror else url,
+                md5,
+                target,
+                lambda done, total: advance(done >> 20, total >> 20 or (done >> 20) + 1),
+            )
+    terminal.say(f"{target} has the published checksum. Give it to --data, and cite {credit}.")

@@ -1,0 +1,147 @@
+"""What a classification run learns from, and what it leaves."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from datasets_ingest import uris
+from datasets_ingest.manifest import Bands
+from datasets_ingest.patches.splits import Division
+from datasets_ingest.patches.store import PatchStore
+from geosemi.feed.patches import PatchSource, PatchView
+from geosemi.inference.patches.card import BandRanges, ClassifierCard
+from geosemi.inference.patches.imagery import Adapter
+from geosemi.inference.patches.model import ClassifierModel
+from geosemi.methods import CLASSIFIERS
+from geosemi.methods.base import Method
+from geosemi.methods.patches.base import PatchContext
+from geosemi.nets.blocks import seeded
+from geosemi.nets.generative import make_classifier
+from geosemi.nets.inputs import Normaliser
+from geosemi.recipes.config import ClassificationRun
+from geosemi.training.backend import TorchBackend
+from geosemi.training.checkpoints import State
+from geosemi.training.validation import PatchValidator
+from geosemi.workflows.assignment import Assignment
+from geosemi.workflows.origin import Origin, Start
+from geosemi.workflows.patches.assessing import Stored
+from geosemi.workflows.patches.running import Running, in_lots
+from geosemi.workflows.patches.scoring import Split, calibrated, publish_scores
+from geosemi.workflows.report import PatchMetrics
+from geosemi.workflows.terminal import Terminal
+
+_EXAMPLE_VALUES = 25_000_000
+_REFERENCE_PATCHES = 2048
+
+
+@dataclass(frozen=True)
+class Classifying(Assignment):
+    report_type = PatchMetrics
+    predictions = "Tables"
+
+    config: ClassificationRun
+    view: PatchView
+    division: Division
+    ranges: BandRanges
+    examples: NDArray[Any]  # some training patches, as stored
+
+    @classmethod
+    def of(
+        cls, config: ClassificationRun, store: PatchStore, origin: Origin, terminal: Terminal
+    ) -> Self:
+        view, division = config.feed.choose(store)
+        terminal.say(
+            f"\nTraining has {len(division.training):,} patches, {len(division.labelled):,} of "
+            f"them with labels. Validation has {len(division.val):,} labels, and the test "
+            f"{len(division.test):,}."
+        )
+        count = min(_REFERENCE_PATCHES, _EXAMPLE_VALUES // (len(view.bands) * view.side**2))
+        examples = view.read(view.sample(division.training, max(2, count)))
+        ranges = BandRanges.of([store.manifest.form.bands[band] for band in view.bands], examples)
+        weights = None
+        if origin.encoder:
+            classes, half = len(store.manifest.legend.classes), (127.5,) * len(view.bands)
+            with seeded(config.feed.seed):
+                fresh = make_classifier(config.options.network_spec(len(half), view.side, classes))
+            # To a photo network, a band's range runs from black to white.
+            as_photo = Bands(names=ranges.names, dtype="uint8", mean=half, std=half)
+            weights = origin.with_encoder(fresh, as_photo, config)
+        useful = config.options.useful_steps(-(-len(division.training) // config.feed.batch_size))
+        if useful and useful < config.loop.steps:
+            config = replace(config, loop=config.loop.model_copy(update={"steps": useful}))
+        return cls(config, Start(ranges.scaling, weights), view, division, ranges, examples)
+
+    def samples(self) -> PatchSource:
+        config = self.config
+        return PatchSource(self.view, self.division, config.feed, config.options.unlabelled)
+
+    def make_method(self, backend: TorchBackend) -> Method[Any]:
+        config, store, legend = self.config, self.view.store, self.view.store.manifest.legend
+        labels = store.labels[self.division.labelled]
+        examples = torch.from_numpy(self.examples.astype(np.float32))
+        context = PatchContext(
+            bands=len(self.view.bands),
+            legend=legend,
+            class_counts=np.bincount(labels, minlength=len(legend.classes)).tolist(),
+            steps=config.loop.steps,
+            backend=backend,
+            weights=self.start.weights,
+            side=self.view.side,
+            batch_size=config.feed.batch_size,
+            training_patches=len(self.division.training),
+            examples=Normaliser(self.start.bands, torch.device("cpu"))(examples),
+        )
+        return CLASSIFIERS[config.method](config.options, context)
+
+    def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> PatchValidator:
+        config, view = self.config, self.view
+        most = max(1, int(1e6 * config.loop.val_megapixels / view.side**2))
+        lots = in_lots(view.sample(self.division.val, most), 2 * config.feed.batch_size)
+        batches = [view.windows(lot) for lot in lots[backend.rank :: backend.workers]]
+        return PatchValidator(batches, view.store.manifest.legend, normalise, backend)
+
+    def publish(self, state: State, out: str, terminal: Terminal) -> PatchMetrics:
+        config, view, division, store = self.config, self.view, self.division, self.view.store
+        model = self.best_model(state)
+        state.clear()
+        stored = Stored(view, Adapter(model.card, view.bands, None))
+        train, val, test = stored.assess(
+            Running(model, config.predict, config.compute, terminal),
+            (view.sample(division.training, _REFERENCE_PATCHES), True),
+            (division.val, True),
+            (division.test, False),
+        )
+        for split, found in (("train", train), ("val", val)):
+            model.reference.update((f"{split}/{k}", v) for k, v in found.items() if k != "logits")
+        splits = {
+            "val": Split(division.val, store.labels[division.val], val),
+            "test": Split(division.test, store.labels[division.test], test),
+        }
+        if config.predict.calibrate:
+            model = calibrated(model, splits["val"], terminal)
+        model.save(uris.join(out, "model"))
+        return publish_scores(out, model, stored, splits, generated=config.source.data is None)
+
+    def best_model(self, state: State) -> ClassifierModel:
+        config, view, manifest = self.config, self.view, self.view.store.manifest
+        classes = len(manifest.legend.classes)
+        card = ClassifierCard(
+            network=config.options.network_spec(len(view.bands), view.side, classes),
+            legend=manifest.legend,
+            bands=self.ranges,
+            data=manifest.form,
+            temperature=1,
+            tta=bool(config.predict.tta),
+            method=config.method,
+            step=state["best"]["step"],
+            data_fingerprint=manifest.fingerprint(),
+            hold_out=config.feed.hold_out,
+        )
+        network = make_classifier(card.network).eval()
+        network.load_state_dict(state["best"]["weights"])
+        seen = {"labelled": self.division.labelled, "val": self.division.val}
+        reference = {f"checksums/{k}": view.store.checksums[members] for k, members in seen.items()}
+        return ClassifierModel(card, network, reference)

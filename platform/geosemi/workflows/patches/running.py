@@ -1,0 +1,82 @@
+"""Running a classifier on many jobs: over the cluster if there is one, else in this process."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import ray
+import torch
+
+from datasets_ingest.parallel import map_on_cluster
+from geosemi.inference.patches.model import ClassifierModel
+from geosemi.inference.patches.runner import Runner
+from geosemi.settings import DeviceConfig, RunnerConfig
+from geosemi.workflows.connection import ray_session, running_cluster
+from geosemi.workflows.resources import Capacity, NodeGroup
+from geosemi.workflows.terminal import Terminal
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+@dataclass
+class _Worker:
+    model: ClassifierModel
+    config: RunnerConfig
+    work: Callable[[Runner, Any], Any]
+    gpu: bool
+    threads: int
+
+    @cached_property
+    def _runner(self) -> Runner:
+        torch.set_num_threads(self.threads)
+        device = torch.device("cuda" if self.gpu else "cpu")
+        return Runner(self.model.card, self.model.network, self.config, device)
+
+    def __call__(self, numbered: tuple[int, Any]) -> tuple[int, Any]:
+        return numbered[0], self.work(self._runner, numbered[1])
+
+
+@dataclass(frozen=True)
+class Running:
+    model: ClassifierModel
+    config: RunnerConfig
+    devices: DeviceConfig
+    terminal: Terminal
+
+    def map(
+        self, label: str, work: Callable[[Runner, Job], Result], jobs: Sequence[Job]
+    ) -> list[Result]:
+        """In the order of `jobs`. A worker is sent `work` once."""
+        if not jobs:
+            return []
+        if ray.is_initialized() or (self.devices.workers or 1) > 1 or running_cluster():
+            with ray_session(self.terminal):
+                plan = Capacity.of_cluster().plan_prediction(self.devices, len(jobs))
+                results = map_on_cluster(
+                    _Worker(self.model, self.config, work, plan.gpu, plan.threads),
+                    list(enumerate(jobs)),
+                    workers=plan.workers,
+                    cpus=plan.worker_cpus,
+                    gpus=int(plan.gpu),
+                )
+                return self._collect(label, results, len(jobs))
+        # Most such work is done sooner than Ray would start.
+        threads = torch.get_num_threads()
+        here = Capacity(*[[NodeGroup(threads, torch.cuda.device_count())]] * 2)
+        here.check(self.devices)
+        worker = _Worker(self.model, self.config, work, here.uses_gpu(self.devices), threads)
+        return self._collect(label, map(worker, enumerate(jobs)), len(jobs))
+
+    def _collect(self, label: str, results: Iterable[tuple[int, Any]], total: int) -> list[Any]:
+        found = {}
+        with self.terminal.progress(label, "{done} %") as advance:
+            for number, result in results:
+                found[number] = result
+                advance(100 * len(found) // total, 100)
+        return [found[number] for number in range(total)]
+
+
+def in_lots(items: Any, size: int) -> list[Any]:
+    return [items[start : start + size] for start in range(0, len(items), size)]

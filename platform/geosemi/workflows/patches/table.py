@@ -1,0 +1,50 @@
+"""Predictions for patches, as CSV."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+
+from datasets_ingest import uris
+from geosemi.inference.patches.card import ClassifierCard
+from geosemi.inference.patches.runner import Assessment
+from geosemi.metrics.classification import softmax
+
+_ENCODING = "utf-8-sig"  # without the mark, Excel reads it in a local code page
+_FIRST_COLUMNS = ("file", "class", "value", "confidence")
+
+
+def write_table(
+    uri: str,
+    card: ClassifierCard,
+    files: Sequence[str],
+    found: Assessment,
+    further: Mapping[str, Sequence[str]] = {},
+    empty: Sequence[str] = (),
+) -> None:
+    """The `empty` files have no valid pixel, and get rows with nothing but their name."""
+    legend, text = card.legend, io.StringIO()
+    numbers = ["log_p"] * (card.network.is_generative) + [f"p_{name}" for name in legend.names]
+    header = [*_FIRST_COLUMNS, *further, *numbers]
+    writer = csv.writer(text)
+    writer.writerow(header)
+    for row, shares in enumerate(softmax(found["logits"], card.temperature) if files else ()):
+        chosen = legend.classes[shares.argmax()]
+        writer.writerow(
+            [
+                *(_as_text(files[row]), _as_text(chosen.name), chosen.value, f"{shares.max():.4f}"),
+                *(_as_text(cells[row]) for cells in further.values()),
+                *([f"{found['log_p'][row]:.6g}"] if "log_p" in found else []),
+                *(f"{share:.4f}" for share in shares),
+            ]
+        )
+    writer.writerows([_as_text(file), *[""] * (len(header) - 1)] for file in empty)
+    uris.write_bytes(uri, text.getvalue().encode(_ENCODING, "backslashreplace"))
+
+
+def is_our_table(uri: str) -> bool:
+    return uris.read_bytes(uri).startswith(",".join(_FIRST_COLUMNS).encode(_ENCODING))
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

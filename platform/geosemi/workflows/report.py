@@ -1,0 +1,71 @@
+"""What metrics.json holds for either task, and how it is shown."""
+
+from typing import ClassVar, Generic, TypeVar
+
+from datasets_ingest.classes import metric_name
+from datasets_ingest.documents import Document
+from geosemi.metrics.classification import PatchScores
+from geosemi.metrics.segmentation import Scores
+
+METRICS = "metrics.json"
+
+SplitScores = TypeVar("SplitScores", Scores, PatchScores)
+
+
+class Report(Document, Generic[SplitScores]):
+    BY_CLASS: ClassVar[tuple[str, str]]  # a field, and its title
+    OVERALL: ClassVar[dict[str, str]]
+
+    model_step: int
+    data_fingerprint: str
+    generated_data: bool
+    val: SplitScores | None
+    test: SplitScores | None  # None where the data has no test labels
+
+    @property
+    def splits(self) -> dict[str, SplitScores]:
+        return {name: scores for name, scores in (("val", self.val), ("test", self.test)) if scores}
+
+    def table(self) -> str:
+        splits, (field, title) = self.splits.values(), self.BY_CLASS
+        rows = {
+            f"{title}, {name}": [getattr(scores.per_class[name], field) for scores in splits]
+            for name in next(iter(splits)).per_class
+        } | {title: [getattr(s, field) for s in splits] for field, title in self.OVERALL.items()}
+        lines = ["".join(f"{split:>8}" for split in self.splits)]
+        for name, values in rows.items():
+            lines.append(
+                "".join(f"{'-' if v is None else f'{v:.3f}':>8}" for v in values) + f"  {name}"
+            )
+        if not self.test:
+            lines.append(
+                "The data has no test labels. Validation chose the model, so its scores flatter it."
+            )
+        return "\n".join(lines)
+
+    def tracked(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        by_class, _ = self.BY_CLASS
+        for split, scores in self.splits.items():
+            values |= {f"{split}/{field}": getattr(scores, field) for field in self.OVERALL}
+            for name, of_class in scores.per_class.items():
+                if (value := getattr(of_class, by_class)) is not None:
+                    values[f"{split}_{by_class}/{metric_name(of_class.value, name)}"] = value
+        return values
+
+
+class Metrics(Report[Scores]):
+    FORMAT: ClassVar[str] = "geosemi-metrics"
+    VERSION: ClassVar[int] = 1
+    BY_CLASS: ClassVar[tuple[str, str]] = ("iou", "IoU")
+    OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "miou": "mIoU"}
+
+
+class PatchMetrics(Report[PatchScores]):
+    FORMAT: ClassVar[str] = "geosemi-patch-metrics"
+    VERSION: ClassVar[int] = 1
+    BY_CLASS: ClassVar[tuple[str, str]] = ("recall", "Recall")
+    OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "mean_recall": "Mean recall", "ece": "ECE"}
+
+    temperature: float
+    training_labels: int

@@ -1,0 +1,131 @@
+"""What a segmentation run learns from, and what it leaves."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.store import Store
+from geosemi.feed.reader import SampleReader, WindowSource
+from geosemi.feed.sampler import labelled_areas, validation_samples
+from geosemi.inference.model import Model, ModelCard
+from geosemi.methods import SEGMENTERS
+from geosemi.methods.base import Context
+from geosemi.methods.segmentation import SegmentationMethod
+from geosemi.nets.inputs import Normaliser
+from geosemi.nets.segmenter import Segmenter
+from geosemi.recipes.config import SegmentationRun
+from geosemi.training.backend import TorchBackend
+from geosemi.training.checkpoints import State
+from geosemi.training.validation import WindowValidator
+from geosemi.workflows.assignment import Assignment
+from geosemi.workflows.illustration import Illustrator
+from geosemi.workflows.origin import Origin
+from geosemi.workflows.report import Metrics
+from geosemi.workflows.scoring import publish_scores, score_areas
+from geosemi.workflows.terminal import Terminal
+
+
+@dataclass(frozen=True)
+class Segmenting(Assignment):
+    report_type = Metrics
+    predictions = "Maps"
+
+    config: SegmentationRun
+    store: Store
+
+    @classmethod
+    def of(cls, config: SegmentationRun, store: Store, origin: Origin, terminal: Terminal) -> Self:
+        _check_trainable(store, config, terminal)
+        return cls(config, origin.fit_to(store.manifest, config, terminal), store)
+
+    @property
+    def _predict_window(self) -> int:
+        return self.config.predict.predict_window or self.config.feed.window
+
+    def samples(self) -> WindowSource:
+        unlabelled = SEGMENTERS[self.config.method].uses_unlabelled
+        return WindowSource(self.store, self.config.feed, unlabelled)
+
+    def make_method(self, backend: TorchBackend) -> SegmentationMethod[Any]:
+        config, manifest = self.config, self.store.manifest
+        by_area = (area.class_pixels for area in labelled_areas(manifest, config.feed))
+        pixels = [sum(of_class) for of_class in zip(*by_area, strict=True)]
+        bands, steps = len(manifest.bands.names), config.loop.steps
+        context = Context(bands, manifest.legend, pixels, steps, backend, self.start.weights)
+        return SEGMENTERS[config.method](config.options, context)
+
+    def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> WindowValidator:
+        manifest, feed, window = self.store.manifest, self.config.feed, self._predict_window
+        samples = validation_samples(manifest, window, self.config.loop.val_megapixels)
+        size = max(1, feed.batch_size // backend.workers * feed.window**2 // window**2)
+        groups = [samples[start : start + size] for start in range(0, len(samples), size)]
+        reader = SampleReader(self.store, window)
+        batches = [reader.read(group) for group in groups[backend.rank :: backend.workers]]
+        return WindowValidator(batches, manifest.legend, normalise, backend)
+
+    def publish(self, state: State, out: str, terminal: Terminal) -> Metrics:
+        config, store, manifest, start = self.config, self.store, self.store.manifest, self.start
+        learnt = [manifest.tiles[a.tile].checksum for a in labelled_areas(manifest, config.feed)]
+        card = ModelCard(
+            network=config.options.network_spec(
+                len(start.bands.names), len(manifest.legend.classes)
+            ),
+            legend=manifest.legend,
+            bands=start.bands,
+            resolution=manifest.resolution,
+            window=self._predict_window,
+            **config.predict.model_dump(include={"overlap", "tta"}, exclude_none=True),
+            method=config.method,
+            step=state["best"]["step"],
+            data_fingerprint=manifest.fingerprint(),
+            trained_on=tuple(dict.fromkeys([*start.trained_on, *learnt])),
+        )
+        model = Model(card, Segmenter(card.network).eval())
+        model.network.load_state_dict(state["best"]["weights"])
+        model.save(uris.join(out, "model"))
+        illustrator = self._illustrator(state)
+        state.clear()  # mapping needs the memory
+
+        splits = {"val": manifest.split("val"), "test": manifest.split("test")}
+        scores = score_areas(
+            model, store, splits, out, config.predict, config.compute, terminal, illustrator
+        )
+        return publish_scores(out, card, store, scores, generated=config.source.data is None)
+
+    def _illustrator(self, state: State) -> Illustrator | None:
+        """From the last step's weights: the best step's are kept without their auxiliary branch."""
+        if self.config.flat().get("auxiliary", "none") == "none":
+            return None
+        method = self.make_method(TorchBackend(torch.device("cpu"), "float32"))
+        method.network.load_state_dict(state["parts"]["network"])
+        return Illustrator(method, self.start.bands, self.config.feed.window)
+
+
+def _check_trainable(store: Store, config: SegmentationRun, terminal: Terminal) -> None:
+    manifest = store.manifest
+    if config.feed.oracle and not manifest.scorable("unlabeled"):
+        raise GeosemiError(
+            f"--oracle learns from the masks of the unlabelled split, but {manifest.source} has "
+            "none. Add them, as unlabeled/masks/, or leave --oracle out."
+        )
+    if not labelled_areas(manifest, config.feed):
+        raise GeosemiError(
+            f"{manifest.source} has no labelled pixel to train on. Add images with masks to its "
+            "labelled split."
+        )
+    if len(manifest.legend.classes) < 2:
+        raise GeosemiError(
+            f"The masks in {manifest.source} have one class, {manifest.legend.values[0]}. If an "
+            f"ignored value {list(manifest.legend.ignored)} is the background, make it a class "
+            "with --classes."
+        )
+    if not manifest.scorable("val"):
+        raise GeosemiError(
+            f"{manifest.source} has too little labelled ground to hold some out for validation. "
+            "Label more, or add val/images and val/masks."
+        )
+    if SEGMENTERS[config.method].uses_unlabelled and not manifest.split("unlabeled"):
+        terminal.say("There are no unlabelled images, so the labelled ones stand in for them.")

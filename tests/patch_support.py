@@ -1,0 +1,86 @@
+"""Small sets of patches, and the training loop on them without Ray."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from datasets_ingest.patches.store import PatchStore
+from geosemi.feed.reader import RawBatch
+from geosemi.nets.inputs import Normaliser
+from geosemi.recipes import find_recipe
+from geosemi.settings import DataConfig
+from geosemi.training.backend import TorchBackend
+from geosemi.training.batches import device_batches
+from geosemi.training.loop import Loop
+from geosemi.workflows.ingest import check_data, finish_data
+from geosemi.workflows.origin import find_origin
+from geosemi.workflows.patches.classifying import Classifying
+from geosemi.workflows.terminal import Terminal
+from support import write_raster
+from training_support import CPU, Trial
+
+CLASSES = ("dark", "grey", "light")
+
+
+def make_patch(label, seed=0, bands=3, dtype="uint8", shape=(16, 16)):
+    """Brightness tells the class."""
+    random = np.random.default_rng([label, seed])
+    image = 30 + 70 * label + random.integers(15) + random.integers(25, size=(bands, *shape))
+    return (image * {"uint8": 1, "uint16": 251}.get(dtype, 0.004)).astype(dtype)
+
+
+def write_patches(root, count=20, classes=CLASSES, first=0, **patch):
+    for label, name in enumerate(classes):
+        for seed in range(first, first + count):
+            write_raster(root / name / f"{seed}.tif", make_patch(label, seed, **patch), crs=None)
+    return root
+
+
+def store_of(source, store=None, **config):
+    """In this process, since the data is one shard."""
+    checked = check_data(DataConfig(data=source, **config), str(store or f"{source}-store"))
+    assert isinstance(checked, PatchStore) or not checked.needs_ray
+    return finish_data(checked, Terminal())
+
+
+class PatchTraining(Trial):
+    def __init__(self, method, store, steps=6, every=3, **flags):
+        settings = {"data": store.uri, "method": method, "steps": steps, "batch_size": 6}
+        settings |= {"log_every": every, "val_every": every, "checkpoint_every": every}
+        settings |= {"labels_per_class": 4, "val_share": 0.25, "patience": 0, "max_rollbacks": 0}
+        if method == "propagate":
+            settings |= {"encoder": "test_resnet", "pretrained": False, "encoder_size": 64}
+        else:
+            settings |= {"learning_rate": 1e-2, "ema": 0.5}
+            settings |= {} if "encoder" in flags else {"width": 8, "grid": 8}
+        settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
+        settings |= {"latent": 4} if method == "vae" else {}
+        config = find_recipe("eurosat_jem").configure(settings | flags, "cpu")
+        origin = find_origin(config, None, Terminal())
+        self.assignment = Classifying.of(config, store, origin, Terminal())
+        self.config, self.backend = (
+            self.assignment.config,
+            TorchBackend(CPU, config.predict.precision),
+        )
+        torch.manual_seed(0)
+        self.method = self.assignment.make_method(self.backend)
+        self.loop = Loop(self.method, self.backend, self.config.loop, seed=0)
+        self.normalise = Normaliser(self.assignment.start.bands, CPU)
+
+    def batches(self):
+        read, backend = self.assignment.samples().open(), self.backend
+        share = self.config.feed.batch_size // backend.workers
+        raw = (
+            RawBatch(step, share, read([step], backend.rank, backend.workers))
+            for step in range(self.loop.step, self.config.loop.steps)
+        )
+        return device_batches(raw, self.normalise, CPU)
+
+    def validator(self):
+        return self.assignment.make_validator(self.backend, self.normalise)
+
+    def finish(self, out):
+        """All that `train` leaves in `out`, but for the run's record."""
+        self.run(Path(out, "checkpoints"))
+        return self.assignment.publish(self.loop.state_dict(), str(out), Terminal())
