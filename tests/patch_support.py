@@ -52,8 +52,9 @@ class PatchTraining(Trial):
         if method == "propagate":
             settings |= {"encoder": "test_resnet", "pretrained": False, "encoder_size": 64}
         else:
-            settings |= {"learning_rate": 1e-2, "ema": 0.5}
-            settings |= {} if "encoder" in flags else {"width": 8, "grid": 8}
+            settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0}
+            # These patches' detail is noise.
+            settings |= {} if "encoder" in flags else {"width": 8, "grid": 8, "detail": 0}
         settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
         settings |= {"latent": 4} if method == "vae" else {}
         config = find_recipe("eurosat_jem").configure(settings | flags, "cpu")

@@ -1,5 +1,7 @@
 """Each formula against an independent reference."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -20,6 +22,7 @@ from geosemi.metrics.distributions import auroc, frechet_distance, kernel_distan
 from geosemi.nets.classifier import Classifier, ClassifierSpec, WideResNetSpec
 from geosemi.nets.langevin import Langevin
 from geosemi.nets.textures import Textures
+from geosemi.nets.wide_resnet import boost_detail
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +62,7 @@ def test_the_density_terms_gradient_is_that_of_the_negative_log_likelihood():
 
 
 def test_the_published_network_has_the_size_of_wrn_28_10():
-    encoder = WideResNetSpec(depth=28, width=160, fold=1, norm=False)
+    encoder = WideResNetSpec(depth=28, width=160, fold=1, norm=False, detail=0)
     network = Classifier(ClassifierSpec(encoder=encoder, bands=3, side=32, classes=10))
     assert round(sum(p.numel() for p in network.parameters()) / 1e5) == 365
 
@@ -163,3 +166,12 @@ def test_resizing_equals_torchs(size):
     image = torch.rand(1, 2, 37, 31)
     expected = functional.interpolate(image, size, mode="bilinear", antialias=True)
     assert resize(image.numpy(), *size) == pytest.approx(expected.numpy(), abs=1e-5)
+
+
+def test_detail_is_boosted_within_blocks_that_the_edge_may_cut():
+    image = torch.rand(2, 3, 10, 10) / 20
+    expected = image.clone()
+    for row, column in itertools.product(range(0, 10, 4), repeat=2):
+        block = expected[..., row : row + 4, column : column + 4]
+        block += torch.atan(80 * (block - block.mean(dim=(2, 3), keepdim=True)))
+    torch.testing.assert_close(boost_detail(image, 80), expected)

@@ -18,6 +18,7 @@ VARIANTS = {name: (name, {}) for name in CLASSIFIERS} | {
     "published": ("jem", {"sgld": "published", "accumulate": 2, "density_weight": 0.05}),
     "fewer-chains-than-passes": ("jem", {"chain_share": 0.1, "accumulate": 2}),
     "coupled": ("jem", {"sgld": "coupled", "norm": True}),
+    "detail": ("jem", {"detail": 2, "distortion": 0.02}),
     "narrow": ("fixmatch", {"width": 4}),
     "fixed-threshold": ("fixmatch", {"adaptive": False, "threshold": 0.3, "accumulate": 2}),
     "encoder": ("berunda", {"encoder": "test_resnet", "pretrained": False}),
@@ -110,6 +111,13 @@ def test_energies_that_drift_apart_count_as_divergence(store, tmp_path):
     training = PatchTraining("jem", store)
     training.method.student.head.weight.data *= 1e6
     with pytest.raises(DivergedError, match="The energies of samples and images drew"):
+        training.run(tmp_path)
+
+
+def test_a_classifier_that_collapses_between_calm_energies_counts_as_divergence(store, tmp_path):
+    training = PatchTraining("jem", store)
+    training.method.student.head.bias.data[1:] -= 30
+    with pytest.raises(DivergedError, match="far above chance"):
         training.run(tmp_path)
 
 

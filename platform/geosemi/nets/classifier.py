@@ -15,6 +15,7 @@ class WideResNetSpec(Record):
     width: int
     fold: int
     norm: bool
+    detail: float
 
 
 class TimmSpec(Record):

@@ -7,6 +7,18 @@ from geosemi.nets.blocks import Encoder
 
 _STEM_CHANNELS = 16
 _LEAK = 0.2
+_DETAIL_BLOCK = 4
+
+
+def boost_detail(image: Tensor, gain: float) -> Tensor:
+    """Add each pixel's difference from its block's mean: amplified if faint, bounded if strong.
+
+    Forest, pasture and water differ in textures of a few grey levels, which colour would drown.
+    """
+    height, width = image.shape[-2:]
+    means = functional.avg_pool2d(image, _DETAIL_BLOCK, ceil_mode=True)
+    coarse = functional.interpolate(means, scale_factor=_DETAIL_BLOCK)[..., :height, :width]
+    return image + (gain * (image - coarse)).atan()
 
 
 def _activation(channels: int, norm: bool) -> nn.Module:
@@ -36,13 +48,15 @@ class _Block(nn.Module):
 
 
 class WideResNet(Encoder):
-    def __init__(self, bands: int, depth: int, width: int, fold: int, norm: bool) -> None:
+    def __init__(
+        self, bands: int, depth: int, width: int, fold: int, norm: bool, detail: float
+    ) -> None:
         """WRN-28-10 has a depth of 28 and a width of 160.
 
         Squares of `fold` pixels enter as channels, which divides the work by its square.
         """
         super().__init__()
-        self._fold = fold
+        self._fold, self._detail = fold, detail
         channels = min(_STEM_CHANNELS * fold, width) if fold > 1 else _STEM_CHANNELS
         layers: list[nn.Module] = [nn.Conv2d(bands * fold**2, channels, 3, padding=1)]
         for stage in range(3):
@@ -53,6 +67,8 @@ class WideResNet(Encoder):
         self.channels, self.strides = [channels], [4 * fold]
 
     def forward(self, image: Tensor) -> list[Tensor]:
+        if self._detail:
+            image = boost_detail(image, self._detail)
         if extra := -image.shape[-1] % self._fold:
             image = functional.pad(image, (0, extra, 0, extra), mode="replicate")
         return [self.layers(functional.pixel_unshuffle(image, self._fold))]

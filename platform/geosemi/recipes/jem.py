@@ -25,14 +25,17 @@ _SGLD: dict[str, dict[str, Any]] = {
 }
 _FIXMATCH = {"norm": True, "schedule": "cosine", "learning_rate": 1e-3, "ema": 0.999}
 _CPU_FIXMATCH = {"unlabelled_ratio": 3, "adaptive": True, "threshold": 1, "alignment": 1}
+_CPU_JEM = {"norm": False, "learning_rate": 2e-3}
 _CPU_METHODS: dict[str, dict[str, Any]] = {
     "supervised": {"steps": 2000},
-    "berunda": {"steps": 3000},
-    "vae": {"steps": 3000, "learning_rate": 1e-3},
-    "fixmatch": {"steps": 12_000, **_CPU_FIXMATCH},
-    "jem": {"steps": 6000, "norm": False, "learning_rate": 1e-3},
-    "jem-fixmatch": {"steps": 4000, "norm": False, "learning_rate": 1e-3, **_CPU_FIXMATCH},
+    "berunda": {"steps": 2000},
+    "vae": {"steps": 2000, "learning_rate": 1e-3, "distortion": 0},
+    "fixmatch": {"steps": 6000, **_CPU_FIXMATCH},
+    "jem": {"steps": 3600, **_CPU_JEM},
+    "jem-fixmatch": {"steps": 3000, **_CPU_JEM, **_CPU_FIXMATCH},
 }
+# --detail makes the energy steep in faint textures, so steps and noise have to be as faint.
+_SGLD_WITH_DETAIL = {"sgld_step_size": 0.1, "sgld_noise": 0.002, "input_noise": 0.004}
 _PROPAGATE = {"val_every": 1_000_000, "checkpoint_every": 200, "max_rollbacks": 0}
 
 
@@ -60,6 +63,8 @@ CPU = Config(
         depth=10,
         width=32,
         grid=16,
+        detail=50,
+        distortion=0.1,
         learning_rate=3e-3,
         schedule="cosine",
         weight_decay=0.05,
@@ -78,6 +83,8 @@ def follow_method(settings: Mapping[str, Any]) -> dict[str, Any]:
     if method == "propagate":
         cpu = {"steps": 1000, "encoder_size": 128} if settings["profile"] == "cpu" else {}
         return _PROPAGATE | cpu
+    if "sgld" in settings and settings.get("detail"):
+        defaults |= _SGLD_WITH_DETAIL if settings["sgld"] == "fast" else {"detail": 0}
     if "encoder" in settings and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
     if settings["profile"] == "cpu":

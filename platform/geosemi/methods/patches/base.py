@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Annotated, NamedTuple, TypeVar
 
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
-from geosemi.methods.augment import warp
+from geosemi.methods.augment import distort, warp
 from geosemi.methods.base import Batch, Context
 from geosemi.methods.descent import Descent, DescentConfig, EncoderConfig
 from geosemi.nets.classifier import Classifier, ClassifierSpec, TimmSpec, WideResNetSpec
@@ -58,8 +58,12 @@ class TrainedConfig(ClassifierConfig, DescentConfig):
     """Side of its first maps. Larger patches are folded into channels, to save work."""
     norm: bool = True
     """Whether it has batch normalisation."""
+    detail: NonNegativeFloat = 0
+    """How much it amplifies faint texture in its input. 0 is the published network."""
     shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
     """The most that a labelled patch is moved, as a share of its side."""
+    distortion: NonNegativeFloat = 0
+    """Above 0, labelled patches get FixMatch's strong view instead, with this --strong-shift."""
 
     def check(self) -> None:
         super().check()
@@ -69,14 +73,17 @@ class TrainedConfig(ClassifierConfig, DescentConfig):
             )
 
     def unused(self) -> dict[str, str]:
-        replaced = ("depth", "width", "grid", "norm") if self.encoder else ()
-        return super().unused() | dict.fromkeys(replaced, "--encoder replaces the Wide ResNet")
+        replaced = ("depth", "width", "grid", "norm", "detail") if self.encoder else ()
+        unused = super().unused() | dict.fromkeys(replaced, "--encoder replaces the Wide ResNet")
+        return unused | ({"shift": "--distortion is above 0"} if self.distortion else {})
 
     def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
         if self.encoder:
             return super().encoder_spec(side)
         fold = max(1, side // (self.grid or side))
-        return WideResNetSpec(depth=self.depth, width=self.width, fold=fold, norm=self.norm)
+        return WideResNetSpec(
+            depth=self.depth, width=self.width, fold=fold, norm=self.norm, detail=self.detail
+        )
 
 
 class Counts(NamedTuple):
@@ -111,8 +118,10 @@ class Classification(Descent[Config, Classifier, Counts]):
         labels = labelled_weight(batch.target[: batch.labelled], self.class_weights)
         return Counts(backend.sum(labels).clamp(min=1e-6) / backend.workers, batch.labelled)
 
-    def weak(self, image: Tensor) -> Tensor:
-        """The feed has flipped and rotated it already."""
+    def vary(self, image: Tensor) -> Tensor:
+        """Labelled patches, which the feed has flipped and rotated already."""
+        if self.config.distortion:
+            return distort(image, self.config.distortion)
         return warp(image, self.config.shift) if self.config.shift else image
 
     def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
@@ -124,7 +133,7 @@ class Classification(Descent[Config, Classifier, Counts]):
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         terms = self.terms(batch, counts)
-        images = [self.weak(batch.image[: batch.labelled]), *(term.images for term in terms)]
+        images = [self.vary(batch.image[: batch.labelled]), *(term.images for term in terms)]
         with self.context.backend.autocast():
             labelled, *others = self.prepared(torch.cat(images)).split(list(map(len, images)))
         total = self.cross_entropy(labelled, batch, counts)

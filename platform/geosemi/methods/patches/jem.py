@@ -19,6 +19,7 @@ from geosemi.nets.langevin import Form, Langevin
 from geosemi.settings import Share
 
 _LARGEST_ENERGY_GAP = 1000  # a sound run stays within tens, and a diverging one passes any bound
+_MOST_NATS_ABOVE_CHANCE = 5  # --energy-penalty can hold the energies while the classifier collapses
 
 
 class JemConfig(TrainedConfig):
@@ -143,6 +144,9 @@ class Jem(Classification[Config]):
     def instability(self, values: Mapping[str, float]) -> str | None:
         if abs(gap := values["loss/energy_gap"]) > _LARGEST_ENERGY_GAP:
             return f"The energies of samples and images drew {abs(gap):.3g} apart"
+        chance = math.log(len(self.context.legend.classes))
+        if (loss := values["loss/cross_entropy"]) > chance + _MOST_NATS_ABOVE_CHANCE:
+            return f"The cross-entropy rose to {loss:.3g}, far above chance"
         return None
 
 
