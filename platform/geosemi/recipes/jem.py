@@ -27,12 +27,12 @@ _FIXMATCH = {"norm": True, "schedule": "cosine", "learning_rate": 1e-3, "ema": 0
 _CPU_FIXMATCH = {"unlabelled_ratio": 3, "adaptive": True, "threshold": 1, "alignment": 1}
 _CPU_JEM = {"norm": False, "learning_rate": 2e-3}
 _CPU_METHODS: dict[str, dict[str, Any]] = {
-    "supervised": {"steps": 2000},
-    "berunda": {"steps": 2000},
+    "supervised": {"steps": 5000},
+    "berunda": {"steps": 3000},
     "vae": {"steps": 2000, "learning_rate": 1e-3, "distortion": 0},
     "fixmatch": {"steps": 6000, **_CPU_FIXMATCH},
-    "jem": {"steps": 3600, **_CPU_JEM},
-    "jem-fixmatch": {"steps": 3000, **_CPU_JEM, **_CPU_FIXMATCH},
+    "jem": {"steps": 6000, **_CPU_JEM},
+    "jem-fixmatch": {"steps": 4000, **_CPU_JEM, **_CPU_FIXMATCH},
 }
 # --detail makes the energy steep in faint textures, so steps and noise have to be as faint.
 _SGLD_WITH_DETAIL = {"sgld_step_size": 0.1, "sgld_noise": 0.002, "input_noise": 0.004}
