@@ -32,7 +32,7 @@ _CPU_METHODS: dict[str, dict[str, Any]] = {
     "vae": {"steps": 2000, "learning_rate": 1e-3, "distortion": 0},
     "fixmatch": {"steps": 6000, **_CPU_FIXMATCH},
     "jem": {"steps": 6000, **_CPU_JEM},
-    "jem-fixmatch": {"steps": 4000, **_CPU_JEM, **_CPU_FIXMATCH},
+    "jem-fixmatch": {"steps": 3000, **_CPU_JEM, **_CPU_FIXMATCH},
 }
 # --detail makes the energy steep in faint textures, so steps and noise have to be as faint.
 _SGLD_WITH_DETAIL = {"sgld_step_size": 0.1, "sgld_noise": 0.002, "input_noise": 0.004}
