@@ -18,7 +18,13 @@ from datasets_ingest.patches.pixels import resize
 from geosemi.losses.energy import contrastive_divergence
 from geosemi.methods.patches import graph
 from geosemi.metrics.classification import fit_temperature, score_patches
-from geosemi.metrics.distributions import auroc, frechet_distance, kernel_distance, kl_divergence
+from geosemi.metrics.distributions import (
+    auroc,
+    frechet_distance,
+    kernel_distance,
+    kl_divergence,
+    neighbour_similarity,
+)
 from geosemi.nets.classifier import Classifier, ClassifierSpec, WideResNetSpec
 from geosemi.nets.langevin import Langevin
 from geosemi.nets.textures import Textures
@@ -114,6 +120,15 @@ def test_auroc_equals_scikit_learns_with_ties():
     familiar, other = (torch.randn(n).add(shift).round().numpy() for n, shift in ((90, 1), (70, 0)))
     expected = metrics.roc_auc_score([1] * 90 + [0] * 70, np.concatenate([familiar, other]))
     assert auroc(familiar, other) == pytest.approx(expected)
+
+
+def test_similarity_is_the_cosine_to_scikit_learns_fifth_neighbour():
+    familiar, other = torch.randn(200, 8).numpy(), torch.randn(1500, 8).numpy()
+    search = NearestNeighbors(n_neighbors=5, metric="cosine").fit(familiar)
+    for features, query in ((other, other), (familiar, None)):  # None leaves a row itself out
+        expected = 1 - search.kneighbors(query)[0][:, -1]
+        assert neighbour_similarity(features, familiar) == pytest.approx(expected, abs=1e-5)
+    assert neighbour_similarity(np.zeros((1, 8)), familiar[:2]).tolist() == [0]
 
 
 def test_kl_equals_scipys_on_the_same_bins_and_nears_the_true_value():

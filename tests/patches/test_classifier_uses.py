@@ -157,7 +157,9 @@ def test_ood_tells_noise_from_the_models_own_kind(trained, tmp_path, method):
     ).metrics["sets"]
     assert [entry["patches"] for entry in sets.values()] == [30, 20, 60]
     alike, noise, _ = (entry["scores"] for entry in sets.values())
-    assert alike["log_p"]["auroc"] == pytest.approx(0.5, abs=0.25)
+    for score in ("log_p", "feature_similarity"):
+        assert alike[score]["auroc"] == pytest.approx(0.5, abs=0.25)
+    assert noise["feature_similarity"]["auroc"] > 0.9
     assert max(score["auroc"] for score in noise.values()) > 0.9
     assert ("minus_gradient_norm" in noise) == (method == "jem")
     assert (tmp_path / "o/figures/ood.png").exists()

@@ -39,6 +39,13 @@ def test_the_model_computes_what_it_did_and_finds_its_own_splits(version, tmp_pa
     assert ours.metrics["test"]["ece"] == pytest.approx(saved.test.ece, abs=1e-4)
 
 
+def test_the_models_reference_finds_its_own_store_familiar(version, tmp_path):
+    found = geosemi.ood(version / "run", version / "store", out=tmp_path, precision="float32")
+    scores = found.metrics["sets"]["store"]["scores"]
+    assert scores.keys() == {"log_p", "max_softmax", "minus_gradient_norm", "feature_similarity"}
+    assert all(score["auroc"] == pytest.approx(0.5, abs=0.25) for score in scores.values())
+
+
 def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
     settings = RunFolder(str(version / "run")).record.settings
     shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")

@@ -5,6 +5,7 @@ import numpy as np
 from geosemi.metrics.classification import Floats
 
 _BINS = 50
+_NEIGHBOUR = 5
 _BLOCK_ROWS = 1024
 
 
@@ -27,6 +28,19 @@ def kl_divergence(other: Floats, reference: Floats) -> float:
         for scores in (other, reference)
     )
     return float(p[p > 0] @ np.log(p[p > 0] / q[p > 0]))
+
+
+def neighbour_similarity(features: Floats, familiar: Floats) -> Floats:
+    """The cosine between each row and its fifth nearest in `familiar` (after Sun et al., 2022).
+
+    If they are one array, a row is not its own neighbour.
+    """
+    rank = min(_NEIGHBOUR + (features is familiar), len(familiar))
+    ours, theirs = (
+        x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-12) for x in (features, familiar)
+    )
+    blocks = np.array_split(ours, -(-len(ours) // _BLOCK_ROWS))
+    return np.concatenate([np.partition(b @ theirs.T, -rank)[:, -rank].copy() for b in blocks])
 
 
 def frechet_distance(first: Floats, second: Floats) -> float:

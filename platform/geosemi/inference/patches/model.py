@@ -27,7 +27,7 @@ REFERENCE = "reference.safetensors"
 class ClassifierModel:
     card: ClassifierCard
     network: Classifier
-    # train/SCORE and val/SCORE, for `ood`. checksums/labelled and checksums/val, for `evaluate`.
+    # For `ood`: features, train/SCORE and val/SCORE. For `evaluate`: checksums/labelled and /val.
     reference: dict[str, NDArray[Any]]
 
     def save(self, folder: str) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from geosemi.inference.patches.card import ClassifierCard
+from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import seeded
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.generative import EnergyClassifier, Generative, Vae
@@ -20,6 +21,7 @@ _BATCH = {"cpu": 64, "cuda": 256}
 
 # `logits`, and scores that are higher for familiar patches. docs/classification.md lists them.
 Assessment = dict[str, NDArray[np.float32]]
+FEATURES, SIMILARITY = "features", "feature_similarity"
 
 
 class ScoringConfig(RunnerConfig):
@@ -34,9 +36,14 @@ def join(parts: Iterable[Assessment]) -> Assessment:
 
 class Runner:
     def __init__(
-        self, card: ClassifierCard, network: Classifier, config: RunnerConfig, device: torch.device
+        self,
+        card: ClassifierCard,
+        network: Classifier,
+        config: RunnerConfig,
+        device: torch.device,
+        familiar: NDArray[np.float32] | None = None,  # the features of training patches
     ) -> None:
-        self.card, self.device = card, device
+        self.card, self.device, self._familiar = card, device, familiar
         self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
         self._normalise = Normaliser(card.bands.scaling, device)
         self._tta = card.tta if config.tta is None else config.tta
@@ -49,23 +56,31 @@ class Runner:
         return self._normalise.undo(image).cpu().numpy()
 
     @torch.no_grad()
-    def assess(self, pixels: NDArray[Any], gradient: bool = False) -> Assessment:
-        """With `gradient`, JEM also gives the score that needs a backward pass."""
+    def assess(self, pixels: NDArray[Any], thorough: bool = False) -> Assessment:
+        """`thorough` adds the scores that only `ood` needs.
+
+        A model that has no familiar features yet gives its own, in place of their similarity.
+        """
         size = _BATCH[self.device.type]
         with autocast(self._dtype, self.device):
-            return join(
-                self._assess(self._input(pixels[start : start + size]), gradient)
+            found = join(
+                self._assess(self._input(pixels[start : start + size]), thorough)
                 for start in range(0, len(pixels), size)
             )
+        if FEATURES in found and self._familiar is not None:
+            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), self._familiar)
+        return found
 
-    def _assess(self, image: Tensor, gradient: bool) -> Assessment:
+    def _assess(self, image: Tensor, thorough: bool) -> Assessment:
         network, scores = self._network, {}
-        if gradient and isinstance(network, EnergyClassifier):
+        if thorough and isinstance(network, EnergyClassifier):
             with torch.enable_grad():
                 density = network.log_density(moving := image.clone().requires_grad_())
                 (slope,) = torch.autograd.grad(density.sum(), moving)
             scores["minus_gradient_norm"] = -slope.flatten(1).norm(dim=1)
-        logits = network(image)
+        logits = network.decide(features := network.pool(network.encode(image)))
+        if thorough:
+            scores[FEATURES] = features
         density = network.log_density(image) if isinstance(network, Vae) else logits.logsumexp(1)
         scores["log_p" if isinstance(network, Generative) else "log_sum_exp"] = density
         scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)

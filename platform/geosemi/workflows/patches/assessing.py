@@ -50,14 +50,14 @@ class Stored(NamedTuple):
         return in_lots(indices, max(1, _LOT_BYTES // self.view.patch_bytes))
 
     def assess(self, running: Running, *parts: tuple[Indices, bool]) -> list[Assessment]:
-        """For each set of sorted indices; with the gradient's score where its flag is set."""
-        lots = [[(lot, gradient) for lot in self.lots(indices)] for indices, gradient in parts]
+        """For each set of sorted indices; thoroughly where its flag is set."""
+        lots = [[(lot, thorough) for lot in self.lots(indices)] for indices, thorough in parts]
         jobs = [job for of_part in lots for job in of_part]
         results = iter(running.map("Score", self._assess, jobs))
         return [join(next(results) for _ in of_part) for of_part in lots]
 
     def _assess(self, runner: Runner, job: tuple[Indices, bool]) -> Assessment:
-        return runner.assess(self.read(job[0]), gradient=job[1])
+        return runner.assess(self.read(job[0]), thorough=job[1])
 
 
 def inspect_inputs(
@@ -69,32 +69,32 @@ def inspect_inputs(
 
 
 def assess_patches(
-    running: Running, files: Sequence[Input], gradient: bool = False
+    running: Running, files: Sequence[Input], thorough: bool = False
 ) -> tuple[list[Input], Assessment]:
     """The files that have a valid pixel, and their assessment."""
     spec = running.model.card.network
     size = max(1, _LOT_BYTES // (4 * spec.bands * spec.side**2))
-    results = running.map("Patches", partial(_assess_files, gradient), in_lots(files, size))
+    results = running.map("Patches", partial(_assess_files, thorough), in_lots(files, size))
     usable = [flag for flags, _ in results for flag in flags]
     kept = [file for file, flag in zip(files, usable, strict=True) if flag]
     return kept, join(found for _, found in results)
 
 
 def _assess_files(
-    gradient: bool, runner: Runner, files: Sequence[Input]
+    thorough: bool, runner: Runner, files: Sequence[Input]
 ) -> tuple[list[bool], Assessment]:
     mapper = uris.map_requests if uris.is_remote(files[0].uri) else map
     patches = list(mapper(read_patch, files))
     valid = np.array([patch for patch in patches if patch is not None])
-    return [patch is not None for patch in patches], runner.assess(valid, gradient)
+    return [patch is not None for patch in patches], runner.assess(valid, thorough)
 
 
 def assess_scenes(running: Running, scenes: Sequence[Input]) -> Assessment:
-    """Of all their patches, with the gradient's score."""
+    """Of all their patches, thoroughly."""
     return join(running.map("Scenes", _assess_scene, scenes))
 
 
 def _assess_scene(runner: Runner, scene: Input) -> Assessment:
     with open_picture(scene.uri, sidecars=True) as image:
         strips = cut_scene(image, scene.adapter)
-        return join(runner.assess(strip.patches, gradient=True) for strip in strips)
+        return join(runner.assess(strip.patches, thorough=True) for strip in strips)

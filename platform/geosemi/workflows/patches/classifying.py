@@ -15,9 +15,11 @@ from geosemi.feed.patches import PatchSource, PatchView
 from geosemi.inference.patches.card import BandRanges, ClassifierCard
 from geosemi.inference.patches.imagery import Adapter
 from geosemi.inference.patches.model import ClassifierModel
+from geosemi.inference.patches.runner import FEATURES, SIMILARITY
 from geosemi.methods import CLASSIFIERS
 from geosemi.methods.base import Method
 from geosemi.methods.patches.base import PatchContext
+from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import seeded
 from geosemi.nets.generative import make_classifier
 from geosemi.nets.inputs import Normaliser
@@ -114,7 +116,9 @@ class Classifying(Assignment):
             (division.val, True),
             (division.test, False),
         )
+        familiar = model.reference[FEATURES] = train[FEATURES]
         for split, found in (("train", train), ("val", val)):
+            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), familiar)
             model.reference.update((f"{split}/{k}", v) for k, v in found.items() if k != "logits")
         splits = {
             "val": Split(division.val, store.labels[division.val], val),

@@ -107,7 +107,7 @@ def _assess(running: Running, source: str, patches: Stored | Sequence[Input]) ->
     if isinstance(patches, Stored):
         return patches.assess(running, (np.arange(len(patches.view.store.labels)), True))[0]
     scenes, files = ([f for f in patches if f.is_scene == kind] for kind in (True, False))
-    found = join([assess_patches(running, files, gradient=True)[1], assess_scenes(running, scenes)])
+    found = join([assess_patches(running, files, thorough=True)[1], assess_scenes(running, scenes)])
     if not found:
         raise GeosemiError(f"{source} has no valid pixel. Leave it out.")
     return found

@@ -10,7 +10,7 @@ import torch
 
 from datasets_ingest.parallel import map_on_cluster
 from geosemi.inference.patches.model import ClassifierModel
-from geosemi.inference.patches.runner import Runner
+from geosemi.inference.patches.runner import FEATURES, Runner
 from geosemi.settings import DeviceConfig, RunnerConfig
 from geosemi.workflows.connection import ray_session, running_cluster
 from geosemi.workflows.resources import Capacity, NodeGroup
@@ -32,7 +32,8 @@ class _Worker:
     def _runner(self) -> Runner:
         torch.set_num_threads(self.threads)
         device = torch.device("cuda" if self.gpu else "cpu")
-        return Runner(self.model.card, self.model.network, self.config, device)
+        model = self.model
+        return Runner(model.card, model.network, self.config, device, model.reference.get(FEATURES))
 
     def __call__(self, numbered: tuple[int, Any]) -> tuple[int, Any]:
         return numbered[0], self.work(self._runner, numbered[1])
