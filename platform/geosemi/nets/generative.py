@@ -18,10 +18,6 @@ _VAE_ROUNDS = 4
 
 class Generative(Classifier, ABC):
     @abstractmethod
-    def log_density(self, image: Tensor) -> Tensor:
-        """(B,): log p(x), up to a constant or as a lower bound."""
-
-    @abstractmethod
     def draft(self, count: int) -> Tensor:
         """Samples that are quick to draw."""
 
@@ -51,6 +47,7 @@ class EnergyClassifier(Generative):
         self.textures = Textures(spec.bands, spec.side) if spec.langevin.form == "fast" else None
 
     def log_density(self, image: Tensor) -> Tensor:
+        """(B,): log p(x), up to a constant."""
         logits: Tensor = self(image)
         return logits.logsumexp(dim=1)
 
@@ -101,9 +98,9 @@ class Vae(Generative):
         divergence = (mean.square() + log_variance.exp() - 1 - log_variance).sum(dim=1) / 2
         return error / 2 * (-2 * self.log_spread).exp() + width, divergence / image[0].numel()
 
-    def log_density(self, image: Tensor) -> Tensor:
-        """The ELBO a value, at the posterior's mean so that it is repeatable."""
-        reconstruction, divergence = self.costs(image, self.encode(image), noisy=False)
+    def elbo(self, image: Tensor, levels: list[Tensor]) -> Tensor:
+        """In nats a value, at the posterior's mean so that it is repeatable."""
+        reconstruction, divergence = self.costs(image, levels, noisy=False)
         return -reconstruction - divergence
 
     def draft(self, count: int) -> Tensor:

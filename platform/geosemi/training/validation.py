@@ -14,6 +14,7 @@ from datasets_ingest.classes import NODATA, Legend
 from geosemi.feed.reader import Windows
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.nets.blocks import evaluating
+from geosemi.nets.classifier import Classifier
 from geosemi.nets.generative import Vae
 from geosemi.nets.inputs import Normaliser
 from geosemi.training.backend import TorchBackend
@@ -63,15 +64,17 @@ class PatchValidator(_Validator):
     """Ranks by accuracy, and on a tie by cross-entropy. A VAE is ranked by its own objective."""
 
     def __call__(self, network: nn.Module) -> Validation:
+        assert isinstance(network, Classifier)
         sums = torch.zeros(4, dtype=torch.float64, device=self.backend.device)
         with self._scoring(network):
             for image, target in self._inputs():
-                logits, labels = network(image), target.flatten().long()
+                levels, labels = network.encode(image), target.flatten().long()
+                logits = network.decide(network.pool(levels))
                 sums[0] += len(labels)
                 sums[1] += (logits.argmax(dim=1) == labels).sum()
                 sums[2] += functional.cross_entropy(logits, labels, reduction="sum")
                 if isinstance(network, Vae):
-                    sums[3] += network.log_density(image).sum()
+                    sums[3] += network.elbo(image, levels).sum()
         sums = self.backend.sum(sums)
         accuracy, loss, bound = (sums[1:] / sums[0]).tolist()
         values = {"val_patches/oa": accuracy, "val_patches/cross_entropy": loss}

@@ -78,10 +78,11 @@ class Runner:
                 density = network.log_density(moving := image.clone().requires_grad_())
                 (slope,) = torch.autograd.grad(density.sum(), moving)
             scores["minus_gradient_norm"] = -slope.flatten(1).norm(dim=1)
-        logits = network.decide(features := network.pool(network.encode(image)))
+        levels = network.encode(image)
+        logits = network.decide(features := network.pool(levels))
         if thorough:
             scores[FEATURES] = features
-        density = network.log_density(image) if isinstance(network, Vae) else logits.logsumexp(1)
+        density = network.elbo(image, levels) if isinstance(network, Vae) else logits.logsumexp(1)
         scores["log_p" if isinstance(network, Generative) else "log_sum_exp"] = density
         scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)
         if self._tta:
