@@ -9,6 +9,8 @@ from datasets_ingest.uris import Entry
 
 STORE_MARKER = ".geosemi-store"
 RUN_MARKER = "geosemi-run.json"
+SWEEP_MARKER = "geosemi-sweep.json"
+_MARKERS = (STORE_MARKER, RUN_MARKER, SWEEP_MARKER)
 
 _HIDDEN = re.compile(r"(^|/)(\.|__MACOSX)")
 _EXTENSIONS = re.compile(r"(\.(tiff?|jp2|png|jpe?g|img|vrt))+$", re.IGNORECASE)
@@ -19,7 +21,7 @@ def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
     ours = tuple(
         path.removesuffix(marker)
         for path in files
-        if (marker := path.rpartition("/")[2]) in (STORE_MARKER, RUN_MARKER) and path != marker
+        if (marker := path.rpartition("/")[2]) in _MARKERS and path != marker
     )
     return {
         path: entry

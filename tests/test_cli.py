@@ -11,7 +11,7 @@ import ray
 import geosemi
 from geosemi.cli import main
 from geosemi.recipes import find_recipe
-from geosemi.workflows.run_folder import RunFolder
+from geosemi.workflows.run_folder import RunFolder, locked
 from support import PROJECT, make_model, read_raster, write_dataset, write_scene
 
 
@@ -98,7 +98,7 @@ def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp
     run.claim(recipe, recipe.configure({"data": "data"}, "cpu"), "abc", "0")
     command = "train minifrance_semisup --data data --out run"
     assert "seed is 0 there and 1 here" in refusal(f"{command} --seed 1", capsys)
-    with run.locked():
+    with locked(run.uri):
         assert "Another command is training" in refusal(command, capsys)
     with pytest.raises(geosemi.GeosemiError, match="holds a run on other data"):
         RunFolder(run.uri).check_data("data", "def")

@@ -95,3 +95,5 @@ class DeviceConfig(Settings):
     """Worker processes, with a GPU each where there are GPUs. Default: from the cluster."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
     """auto is gpu where the cluster has, or can scale up to, GPUs."""
+    threads: PositiveInt | None = None
+    """The most CPU threads for each worker on CPUs. Default: its share of the cores."""

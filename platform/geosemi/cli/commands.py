@@ -26,6 +26,35 @@ def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 def train(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Train a recipe, then score it on held-out data."""
+    _add_recipe(parser, words)
+    geosemi.train(**parse(parser, words))
+
+
+def sweep(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Search for a recipe's best settings, or run a grid of them."""
+    from geosemi.recipes.sweep import SweepConfig
+
+    ways = {
+        "--search": "LOW:HIGH, LOW:HIGH:log or A,B,C. Repeat it for each setting. Default: the "
+        "recipe's own search.",
+        "--grid": "A,B,C. Every combination is run to its end, scored on test and tabulated.",
+    }
+    for way, text in ways.items():
+        parser.add_argument(way, action="append", metavar="KEY=VALUES", help=text)
+    add_flags(parser, SweepConfig.fields())
+    _add_recipe(parser, words)
+    geosemi.sweep(**parse(parser, words))
+
+
+def compare(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Tabulate runs: means over seeds, and gains over the supervised baseline."""
+    parser.add_argument("runs", metavar="RUN", nargs="+", help="Runs, sweeps or folders of them.")
+    parser.add_argument("--out", metavar="URI", help="Gets comparison.md and comparison.csv.")
+    given = parse(parser, words)
+    geosemi.compare(*given["runs"], out=given["out"])
+
+
+def _add_recipe(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.recipes import RECIPES
 
     parser.add_argument(
@@ -38,6 +67,9 @@ def train(parser: ArgumentParser, words: Sequence[str]) -> None:
         "Default: a new one under $GEOSEMI_RUNS, else ./runs.",
     )
     parser.add_argument("--config", metavar="FILE", help="Settings in YAML. Flags override them.")
+    parser.add_argument(
+        "--register", metavar="NAME", help="Enter the model in MLflow's registry under this name."
+    )
     recipe = next(
         (RECIPES[word] for word in words if word in RECIPES), next(iter(RECIPES.values()))
     )
@@ -52,8 +84,6 @@ def train(parser: ArgumentParser, words: Sequence[str]) -> None:
         for key in cpu.keys() - {"profile", "data"}
     }
     add_flags(parser, recipe.task.settings(), defaults)
-    given = parse(parser, words)
-    geosemi.train(**given)
 
 
 def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -146,5 +176,17 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
     command.__name__: command
-    for command in (ingest, train, predict, evaluate, generate, ood, complete, download, ui)
+    for command in (
+        ingest,
+        train,
+        sweep,
+        compare,
+        predict,
+        evaluate,
+        generate,
+        ood,
+        complete,
+        download,
+        ui,
+    )
 }

@@ -3,7 +3,7 @@
 Each part owns its settings. Users see them as one flat list of keys.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
@@ -53,6 +53,9 @@ class ComputeConfig(DeviceConfig):
     max_restarts: NonNegativeInt = 3
     """How often training starts again from a checkpoint after a worker fails."""
 
+
+# Where the data is and what it runs on may change when a run resumes. Nothing else.
+FREE_ON_RESUME = {*DataConfig.fields(), *ComputeConfig.fields(), "accumulate", "max_rollbacks"}
 
 Options = TypeVar("Options", bound=SegmentationConfig | ClassifierConfig, covariant=True)
 Feeding = TypeVar("Feeding", bound=FeedConfig | PatchFeedConfig, covariant=True)
@@ -110,14 +113,8 @@ class Config(Generic[Options, Feeding, Predicting]):
             )
 
     def differences(self, other: "TrainConfig") -> list[str]:
-        """Where the data is and what it runs on may change when a run resumes. Nothing else."""
         mine, theirs = self.flat(), other.flat()
-        fixed = (
-            (mine.keys() | theirs.keys())
-            - DataConfig.fields().keys()
-            - ComputeConfig.fields().keys()
-            - {"accumulate", "max_rollbacks"}
-        )
+        fixed = (mine.keys() | theirs.keys()) - FREE_ON_RESUME
         changed = sorted(key for key in fixed if mine.get(key) != theirs.get(key))
         return [f"{key} is {theirs.get(key)} there and {mine.get(key)} here" for key in changed]
 
@@ -148,9 +145,18 @@ class Task:
             "compute": ComputeConfig,
         }
 
+    @property
+    def _owners(self) -> tuple[type[Settings], ...]:
+        return (*self._parts.values(), *(method.config_type for method in self.methods.values()))
+
+    def typed(self, key: str, value: Any) -> Any:
+        """One setting's value, checked, and as a config would hold it."""
+        owner = next(settings for settings in self._owners if key in settings.fields())
+        return owner.parse({key: value}).model_dump()[key]
+
     def settings(self) -> dict[str, FieldInfo]:
         fields: dict[str, FieldInfo] = {}
-        for settings in (*self._parts.values(), *(m.config_type for m in self.methods.values())):
+        for settings in self._owners:
             # A method that only changes a default does not describe the key again.
             fields |= {key: info for key, info in settings.fields().items() if key not in fields}
         return fields | {
@@ -178,8 +184,15 @@ class Recipe:
     generate: Callable[[str], None]  # writes stand-in data to a folder
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
+    search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
+        config = self.merge(given, default_profile)
+        self.refuse_idle(given.keys() - config.flat().keys(), config)
+        return config
+
+    def merge(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
+        """Passes over settings that have no effect."""
         task = self.task
         refuse_unknown(given, task.settings())
         profile = self.profiles[Choice.parse(given).profile or default_profile].flat(only_set=True)
@@ -188,8 +201,11 @@ class Recipe:
         following = self.follow(task.parse(profile | chosen).flat())
         config = task.parse({**profile, **following, **chosen})
         config.check()
-        unused = config.unused()
-        for key in sorted(given.keys() - config.flat().keys()):
+        return config
+
+    def refuse_idle(self, keys: Iterable[str], config: TrainConfig) -> None:
+        unused, task = config.unused(), self.task
+        for key in sorted(keys):
             if key in unused:
                 raise GeosemiError(f"The setting {key} has no effect: {unused[key]}. Leave it out.")
             others = [name for name, m in task.methods.items() if key in m.config_type.fields()]
@@ -197,7 +213,10 @@ class Recipe:
                 f"The method {config.method} has no setting {key}. Leave it out, or use --method "
                 f"{' or '.join(others)}."
             )
-        return config
+
+
+def setting_key(name: str) -> str:
+    return name.replace("-", "_").rstrip("_")  # Python spells lambda as lambda_
 
 
 def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -211,7 +230,7 @@ def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> 
                 f"{uri} is not a list of settings. Write lines such as `steps: 500`."
             )
     return {
-        key.replace("-", "_").rstrip("_"): value  # Python spells lambda as lambda_
+        setting_key(key): value
         for layer in layers
         for key, value in layer.items()
         if value not in (None, "null", "~")

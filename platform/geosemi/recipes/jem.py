@@ -99,5 +99,10 @@ EUROSAT = Recipe(
     follow=follow_method,
     generate=generate_patches,
     generated_defaults={"steps": 200, "val_every": 100},
+    search={
+        "sgld_step_size": "0.01:2:log",
+        "sgld_noise": "5e-4:0.02:log",
+        "sgld_steps": "2:20:log",
+    },
 )
 SO2SAT = replace(EUROSAT, name="so2sat_jem", profiles={"paper": _paper(352_366), "cpu": CPU})

@@ -57,6 +57,7 @@ MINIFRANCE = Recipe(
     follow=_minifrance_lambda,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
+    search={"lambda": "0.05:10:log", "clusters": "3:32:log"},
 )
 CASD = replace(
     MINIFRANCE,

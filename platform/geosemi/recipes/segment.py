@@ -66,4 +66,5 @@ RECIPE = Recipe(
     follow=_follow,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
+    search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},
 )

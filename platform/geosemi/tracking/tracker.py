@@ -1,5 +1,6 @@
 """One MLflow run, which a resumed training run continues."""
 
+import copy
 import logging
 import os
 import tempfile
@@ -10,10 +11,9 @@ from pathlib import Path
 
 import mlflow.pyfunc
 from mlflow import MlflowClient
-from mlflow.entities import LoggedModelOutput, Metric, Param, RunTag
+from mlflow.entities import LoggedModelOutput, Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
-from datasets_ingest.errors import GeosemiError
 from geosemi.tracking.server import TrackingServer, page
 
 # Without it, MLflow's UI opens an experiment on its pages for language models.
@@ -28,10 +28,10 @@ class Tracker:
 
     def __init__(self, server: TrackingServer, experiment: str) -> None:
         self._server = server
-        self._logged: dict[str, int] = {}  # the last step of each metric
+        self._logged: dict[str, int] | None = {}  # the last step of each metric, if known
         self.run_id = ""
         with self._explained():
-            self._client = MlflowClient(server.uri)
+            self._client = MlflowClient(server.uri, server.uri)
             self._experiment = self._find_experiment(
                 os.environ.get("MLFLOW_EXPERIMENT_NAME") or experiment
             )
@@ -46,10 +46,8 @@ class Tracker:
             cause = (
                 "no answer" if "API request to" in str(error) and code == "INTERNAL_ERROR" else code
             )
-            raise GeosemiError(
-                f"MLflow at {self._server} failed ({cause}). Check MLFLOW_TRACKING_URI, the login "
-                "and that the server is up, then run the same command again."
-            ) from error
+            self._logged = None  # a request without an answer may still have arrived
+            raise self._server.failure(cause) from error
 
     def _find_experiment(self, name: str) -> str:
         if not self._client.get_experiment_by_name(name):
@@ -67,27 +65,47 @@ class Tracker:
         return str(experiment.experiment_id)
 
     @property
+    def path(self) -> str:
+        """Of the run's page in MLflow's UI."""
+        return f"experiments/{self._experiment}/runs/{self.run_id}"
+
+    @property
     def location(self) -> str:
         if self._server.is_web:
-            return page(str(self._server), f"experiments/{self._experiment}/runs/{self.run_id}")
+            return page(str(self._server), self.path)
         return f"run {self.run_id} in {self._server}; `geosemi ui` opens it"
 
     def reopen(self, run_id: str) -> str | None:
         """The run's status, or None if this server does not have it."""
+        found = self._open(f"attributes.run_id = '{run_id}'")
+        return str(found.info.status) if found else None
+
+    def _open(self, condition: str) -> Run | None:
         with self._explained():
-            found = self._client.search_runs([self._experiment], f"attributes.run_id = '{run_id}'")
-            if not found:
-                return None
-            self.run_id = run_id
-            for key in found[0].data.metrics:
-                self._logged[key] = max(
-                    m.step for m in self._client.get_metric_history(run_id, key)
-                )
-            return str(found[0].info.status)
+            found = self._client.search_runs([self._experiment], condition)
+        if not found:
+            return None
+        self.run_id, self._logged = found[0].info.run_id, None
+        run: Run = found[0]
+        return run
+
+    def child(self, number: int, name: str, started: float) -> tuple["Tracker", dict[str, str]]:
+        """This run's child of that number, made if need be, and its tags."""
+        child, tags = copy.copy(self), {"mlflow.parentRunId": self.run_id, "trial": str(number)}
+        if found := child._open(" and ".join(f"tags.`{k}` = '{v}'" for k, v in tags.items())):
+            return child, found.data.tags
+        with self._explained():
+            run = self._client.create_run(self._experiment, int(1000 * started), tags, name)
+        child.run_id, child._logged = run.info.run_id, {}
+        return child, tags
 
     def create(self, name: str, params: Mapping[str, object]) -> None:
         with self._explained():
             self.run_id = self._client.create_run(self._experiment, run_name=name).info.run_id
+        self.log_params(params)
+
+    def log_params(self, params: Mapping[str, object]) -> None:
+        with self._explained():
             self._client.log_batch(
                 self.run_id, params=[Param(k, str(v)) for k, v in params.items()]
             )
@@ -96,29 +114,37 @@ class Tracker:
         with self._explained():
             self._client.log_batch(self.run_id, tags=[RunTag(k, str(v)) for k, v in tags.items()])
 
-    def set_status(self, status: str) -> None:
+    def set_status(self, status: str, ended: float | None = None) -> None:
         with self._explained():
             if status == "RUNNING":
                 self._client.update_run(self.run_id, status)
             else:
-                self._client.set_terminated(self.run_id, status)
+                self._client.set_terminated(
+                    self.run_id, status, int(1000 * ended) if ended else None
+                )
 
-    def has_logged(self, key: str, step: int) -> bool:
-        return self._logged.get(key, -1) >= step
+    def _last_steps(self) -> dict[str, int]:
+        if self._logged is None:
+            with self._explained():
+                self._logged = {
+                    key: max(m.step for m in self._client.get_metric_history(self.run_id, key))
+                    for key in self._client.get_run(self.run_id).data.metrics
+                }
+        return self._logged
 
     def log_history(self, history: Iterable[tuple[int, Mapping[str, float]]]) -> None:
         """Sends what the server lacks. MLflow would store a repeated step twice."""
-        now = int(1000 * time.time())
+        now, logged = int(1000 * time.time()), self._last_steps()
         metrics = [
             Metric(key, value, now, step)
             for step, values in history
             for key, value in values.items()
-            if not self.has_logged(key, step)
+            if step > logged.get(key, -1)
         ]
         for start in range(0, len(metrics), 1000):
             with self._explained():
                 self._client.log_batch(self.run_id, metrics=metrics[start : start + 1000])
-            self._logged.update((m.key, m.step) for m in metrics[start : start + 1000])
+            logged.update((m.key, m.step) for m in metrics[start : start + 1000])
 
     def log_folder(self, folder: Path) -> None:
         with self._explained():
@@ -133,10 +159,9 @@ class Tracker:
         step: int,
     ) -> None:
         """As code plus weights: a traced model would take only one image size."""
+        if self._models():
+            return
         with self._explained(), tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-            outputs = self._client.get_run(self.run_id).outputs
-            if outputs and outputs.model_outputs:
-                return
             packaged = os.path.join(scratch, "model")
             mlflow.pyfunc.save_model(
                 packaged,
@@ -151,3 +176,28 @@ class Tracker:
             self._client.log_model_artifacts(model, packaged)
             self._client.finalize_logged_model(model, "READY")
             self._client.log_outputs(self.run_id, [LoggedModelOutput(model, step)])
+
+    def _models(self) -> list[str]:
+        with self._explained():
+            outputs = self._client.get_run(self.run_id).outputs
+        return [output.model_id for output in outputs.model_outputs] if outputs else []
+
+    def adopt_model(self, child: "Tracker", step: int) -> None:
+        """Lists the child's model as this run's too."""
+        for model in set(child._models()) - set(self._models()):
+            with self._explained():
+                self._client.log_outputs(self.run_id, [LoggedModelOutput(model, step)])
+
+    def register(self, name: str) -> str:
+        """The version that the run's model has under that name. It gets only one."""
+        model = self._models()[0]
+        with self._explained():
+            if not self._client.search_registered_models(f"name = '{name}'"):
+                self._client.create_registered_model(name)
+            found = self._client.search_model_versions(
+                f"name = '{name}' and run_id = '{self.run_id}'"
+            )
+            entry = next(iter(found), None) or self._client.create_model_version(
+                name, f"models:/{model}", self.run_id, model_id=model
+            )
+        return str(entry.version)

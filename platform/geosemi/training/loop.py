@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -47,8 +47,16 @@ class Row(NamedTuple):
     values: dict[str, float]
 
 
+History = Sequence[tuple[int, dict[str, float]]]
+
+
 class DivergedError(GeosemiError):
     """All workers raise it together, and a restart would meet it again."""
+
+    @property
+    def cause(self) -> str:
+        """Without the fix."""
+        return f"{str(self).partition('. ')[0]}."
 
 
 class _Meter:

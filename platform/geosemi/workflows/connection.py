@@ -103,13 +103,13 @@ def _join(address: str) -> None:
 
 def _start_embedded(stack: ExitStack) -> None:
     home = stack.enter_context(tempfile.TemporaryDirectory(prefix="geosemi-home-"))
-    stack.enter_context(_environment(LOOPBACK_ONLY))
+    stack.enter_context(environment(LOOPBACK_ONLY))
     stack.callback(ray.shutdown)
     # Workers get the real HOME back, for the user's credentials and caches.
     variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray caches the first it sees
     ray_constants.ENABLE_RAY_CLUSTER = False  # was read from the environment at import
-    with _environment({"HOME": make_private_home(Path(home))}):
+    with environment({"HOME": make_private_home(Path(home))}):
         ray.init("local", include_dashboard=False, runtime_env={"env_vars": variables})
 
 
@@ -128,7 +128,7 @@ def _worker_variables(uploaded: bool) -> dict[str, str]:
 
 
 @contextmanager
-def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
     before = {name: os.environ[name] for name in variables if name in os.environ}
     os.environ.update(variables)
     try:

@@ -74,6 +74,11 @@ def inherit_network(given: dict[str, Any]) -> Model | None:
     return model
 
 
+def origin_key(config: TrainConfig) -> tuple[Any, ...]:
+    """Equal for configs that have one origin."""
+    return tuple(map(config.flat().get, ("encoder", "pretrained", "weights", "fine_tune")))
+
+
 def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) -> Origin:
     name, start = config.options.encoder, config.start
     if model or not name:

@@ -1,9 +1,9 @@
 """What metrics.json holds for either task, and how it is shown."""
 
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from datasets_ingest.classes import metric_name
-from datasets_ingest.documents import Document
+from datasets_ingest.documents import Document, stated_format
 from geosemi.metrics.classification import PatchScores
 from geosemi.metrics.segmentation import Scores
 
@@ -69,3 +69,7 @@ class PatchMetrics(Report[PatchScores]):
 
     temperature: float
     training_labels: int
+
+
+def read_report(uri: str) -> Report[Any]:
+    return (PatchMetrics if stated_format(uri) == PatchMetrics.FORMAT else Metrics).read(uri)

@@ -1,7 +1,8 @@
 """Fitting work to the cluster. Ray waits for ever on a request that cannot be met, so check."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ray
 from ray._private.state import state as cluster_state
@@ -14,6 +15,7 @@ _MAX_THREADS = 16  # small convolutions gain nothing beyond
 _MAX_READERS = 4
 _MAX_PREDICT_THREADS = 4  # each holds a batch's activations
 _UNLIMITED_NODES = 10_000
+_BYTES_A_TRIAL = 2e9  # its driver and Ray Train's controller, and a small worker on a laptop
 
 
 class NodeGroup(NamedTuple):
@@ -42,10 +44,16 @@ class PredictPlan(NamedTuple):
     worker_cpus: float
 
 
+def this_node() -> Any:
+    here = ray.get_runtime_context().get_node_id()
+    return next(node for node in ray.nodes() if node["NodeID"] == here)
+
+
 @dataclass(frozen=True)
 class Capacity:
     live: list[NodeGroup]
     most: list[NodeGroup]  # what the autoscaler may grow to
+    memory_here: float = math.inf  # on the driver's node
 
     @classmethod
     def of_cluster(cls) -> "Capacity":
@@ -59,7 +67,7 @@ class Capacity:
             for g in (autoscaler.node_group_configs if autoscaler else ())
             if g.max_count
         ]
-        return cls(live, most or live)
+        return cls(live, most or live, this_node()["Resources"].get("memory", math.inf))
 
     @property
     def cpus(self) -> int:
@@ -98,19 +106,35 @@ class Capacity:
                     return threads
         return 1
 
-    def plan_training(self, config: ComputeConfig, batch_size: int) -> TrainPlan:
-        """Workers reserve less CPU than they use: with none left, Ray Data would never read."""
+    def trials_at_once(self, config: DeviceConfig, wanted: int | None, useful: int) -> int:
+        """Tune does not count the workers of a trial, so it must not start more than fit."""
+        self.check(config)
+        kind, present = ("GPU", self.gpus) if self.uses_gpu(config) else ("CPU", self.cpus)
+        each = (config.workers or 1) * (1 if kind == "GPU" else config.threads or 1)
+        fitting = max(1, present // each)
+        if wanted and wanted > fitting:
+            raise GeosemiError(
+                f"--concurrent {wanted} needs {wanted * each} {kind}s, but the Ray cluster has, or "
+                f"can scale up to, {present}. Use --concurrent {fitting}, or a larger cluster."
+            )
+        return wanted or max(1, int(min(fitting, useful, self.memory_here / _BYTES_A_TRIAL)))
+
+    def plan_training(self, config: ComputeConfig, batch_size: int, runs: int = 1) -> TrainPlan:
+        """For each of `runs` at once.
+
+        Workers reserve less CPU than they use: with none left, Ray Data would never read.
+        """
         self.check(config)
         if not self.uses_gpu(config):
             workers, readers = config.workers or 1, config.readers or 1
-            threads = self._threads_each(workers, _MAX_THREADS)
+            threads = self._threads_each(workers * runs, config.threads or _MAX_THREADS)
             return TrainPlan(
                 workers, False, threads, threads - 0.5, readers, round(0.25 / readers, 4)
             )
         even_shares = (n for n in range(1, self._gpus_to_start_on + 1) if batch_size % n == 0)
         workers = config.workers or max(even_shares)
         worker_cpus = self._cpus_beside_a_gpu()
-        spare = self.cpus / workers - worker_cpus
+        spare = self.cpus / (workers * runs) - worker_cpus
         readers = config.readers or max(1, min(_MAX_READERS, int(spare)))
         return TrainPlan(
             workers, True, 1, worker_cpus, readers, min(1, int(spare / readers * 100) / 100)
@@ -123,5 +147,6 @@ class Capacity:
             return PredictPlan(min(workers, scenes), True, 1, self._cpus_beside_a_gpu())
         fitting = sum(max(1, g.cpus // _MAX_PREDICT_THREADS) for g in self.live if g.cpus)
         workers = min(config.workers or max(1, fitting), scenes)
-        threads = self._threads_each(workers, _MAX_PREDICT_THREADS)
+        most = min(config.threads or _MAX_PREDICT_THREADS, _MAX_PREDICT_THREADS)
+        threads = self._threads_each(workers, most)
         return PredictPlan(workers, False, threads, threads - 0.5)

@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar
 
@@ -12,13 +12,21 @@ from pydantic import Field
 from datasets_ingest import uris
 from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import RUN_MARKER
+from datasets_ingest.names import RUN_MARKER, SWEEP_MARKER
 from geosemi.recipes.config import Recipe, TrainConfig
 from geosemi.training.checkpoints import Checkpoints
 
 CONFIG = "config.yaml"
 LOG = "ray.log"
-_OUTPUTS = (CONFIG, "metrics.json", "model/", "checkpoints/", "figures/", "predictions/")
+OUTPUTS = (
+    SWEEP_MARKER,
+    CONFIG,
+    "metrics.json",
+    "model/",
+    "checkpoints/",
+    "figures/",
+    "predictions/",
+)
 
 
 class RunRecord(Document):
@@ -41,7 +49,7 @@ class RunFolder:
             raise GeosemiError(f"{uri} is a file. Give --out a folder.")
         files = uris.list_files(uri)
         self.record = RunRecord.read(self.path(RUN_MARKER)) if RUN_MARKER in files else None
-        if not self.record and (taken := [f for f in files if f.startswith(_OUTPUTS)]):
+        if not self.record and (taken := [f for f in files if f.startswith(OUTPUTS)]):
             raise GeosemiError(
                 f"{uri} holds {taken[0]}, but is not a geosemi run. Choose another --out."
             )
@@ -61,11 +69,8 @@ class RunFolder:
                 )
 
     def check_data(self, source: str, fingerprint: str) -> None:
-        if self.record and self.record.data_fingerprint != fingerprint:
-            raise GeosemiError(
-                f"{self.uri} holds a run on other data: the pixels, labels or splits of {source} "
-                "differ. Choose another --out."
-            )
+        if self.record:
+            check_same_data(self.uri, source, fingerprint, self.record.data_fingerprint)
 
     def claim(self, recipe: Recipe, config: TrainConfig, fingerprint: str, mlflow_run: str) -> None:
         settings = config.flat()
@@ -76,25 +81,38 @@ class RunFolder:
             mlflow_run=mlflow_run,
         )
         self.record.write(self.path(RUN_MARKER))
-        text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-        uris.write_bytes(self.path(CONFIG), f"# geosemi train {recipe.name}\n{text}".encode())
+        write_config(self.path(CONFIG), recipe, settings)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Against a second command on this machine. S3 has no lock that a kill would release."""
-        if uris.is_remote(self.uri):
-            yield
-            return
-        with uris.explained(self.uri):
-            os.makedirs(self.uri, exist_ok=True)
-            folder = os.open(self.uri, os.O_RDONLY)
+
+def write_config(uri: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:
+    text = yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True)
+    uris.write_bytes(uri, f"# geosemi train {recipe.name}\n{text}".encode())
+
+
+def check_same_data(out: str, source: str, fingerprint: str, recorded: str) -> None:
+    if fingerprint != recorded:
+        raise GeosemiError(
+            f"{out} holds a run on other data: the pixels, labels or splits of {source} differ. "
+            "Choose another --out."
+        )
+
+
+@contextmanager
+def locked(uri: str) -> Iterator[None]:
+    """Against a second command on this machine. S3 has no lock that a kill would release."""
+    if uris.is_remote(uri):
+        yield
+        return
+    with uris.explained(uri):
+        os.makedirs(uri, exist_ok=True)
+        folder = os.open(uri, os.O_RDONLY)
+    try:
         try:
-            try:
-                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise GeosemiError(
-                    f"Another command is training into {self.uri}. Wait, or choose another --out."
-                ) from None
-            yield
-        finally:
-            os.close(folder)
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise GeosemiError(
+                f"Another command is training into {uri}. Wait, or choose another --out."
+            ) from None
+        yield
+    finally:
+        os.close(folder)

@@ -1,21 +1,27 @@
-"""What MLflow is told about a run, at its start and at its end."""
+"""What MLflow is told about a run."""
 
 import platform
 import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import geosemi
 from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
 from geosemi.inference import pyfunc
 from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
+from geosemi.training.loop import History
 from geosemi.workflows.connection import PACKAGES
 from geosemi.workflows.ingest import AnyStore
 from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import TrainPlan
-from geosemi.workflows.run_folder import CONFIG, RunFolder
+from geosemi.workflows.run_folder import CONFIG
+from geosemi.workflows.terminal import Terminal
 
 _MODEL_NEEDS = (
     "affine",
@@ -32,43 +38,81 @@ _MODEL_NEEDS = (
 )
 
 
-def log_start(
-    tracker: Tracker, config: TrainConfig, store: AnyStore, plan: TrainPlan, run: RunFolder
-) -> None:
-    """As tags, since these may change when the run resumes."""
-    tracker.set_tags(
-        {
-            "mlflow.source.name": "geosemi train",
-            "out": run.uri,
-            "data.source": store.manifest.source,
-            "data.store": store.uri,
-            "data.fingerprint": store.manifest.fingerprint(),
-            "data.generated": str(config.source.data is None).lower(),
-            "workers": plan.workers,
-            "device": "gpu" if plan.gpu else "cpu",
-            "version.geosemi": geosemi.__version__,
-            "version.python": platform.python_version(),
-            **{
-                f"version.{name}": version(name)
-                for name in ("torch", "ray", "mlflow", "rasterio", "numpy")
-            },
-        }
-    )
-    tracker.set_status("RUNNING")
+def run_tags(command: str, config: TrainConfig, store: AnyStore, plan: TrainPlan) -> dict[str, Any]:
+    """Not parameters, since these may change when the run resumes."""
+    libraries = ("torch", "ray", "mlflow", "rasterio", "numpy")
+    return {
+        "mlflow.source.name": f"geosemi {command}",
+        "data.source": store.manifest.source,
+        "data.store": store.uri,
+        "data.fingerprint": store.manifest.fingerprint(),
+        "data.generated": str(config.source.data is None).lower(),
+        "workers": plan.workers,
+        "device": "gpu" if plan.gpu else "cpu",
+        "version.geosemi": geosemi.__version__,
+        "version.python": platform.python_version(),
+        **{f"version.{name}": version(name) for name in libraries},
+    }
 
 
-def log_end(tracker: Tracker, run: RunFolder, metrics: Report[Any], steps: int) -> None:
-    """Sends what the run folder holds, so a later command can finish what an outage cut short."""
-    if not tracker.has_logged("loss/total", steps) and (
-        state := run.checkpoints.load_latest(lambda uri: None)
-    ):
-        tracker.log_history(state["history"])
-    tracker.log_history([(steps, metrics.tracked())])
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        for path, entry in uris.list_files(run.uri).items():
-            if path.startswith(("figures/", "model/")) or path in (CONFIG, METRICS):
-                uris.copy(entry.uri, uris.join(scratch, path))
-        tracker.log_folder(Path(scratch))
+@dataclass
+class RunLog:
+    """The run as it stands. `deliver` brings MLflow up to date, from another thread."""
+
+    tracker: Tracker
+    out: str
+    tags: dict[str, Any]
+    steps: int
+    history: History = field(default_factory=list)
+    metrics: Report[Any] | None = None
+    status: str = "RUNNING"
+    _delivered: str | None = None
+
+    def deliver(self) -> None:
+        status = self.status
+        if not self._delivered:
+            self.tracker.set_tags(self.tags | {"out": self.out})
+        self.tracker.log_history(self.history)
+        if status != self._delivered:
+            if status == "FINISHED" and self.metrics:
+                log_results(self.tracker, self.out, self.metrics, self.steps)
+            self.tracker.set_status(status)
+            self._delivered = status
+
+
+def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> None:
+    """Sends what the folder holds, so a later command can finish what an outage cut short."""
+    tracker.log_history([(step, metrics.tracked())])
+    with local_copy(out, ("figures", "model", CONFIG, METRICS)) as folder:
+        tracker.log_folder(folder)
         requirements = [f"{name}=={version(name).partition('+')[0]}" for name in _MODEL_NEEDS]
-        tracker.log_model(Path(scratch, "model"), pyfunc.__name__, PACKAGES, requirements, steps)
-    tracker.set_status("FINISHED")
+        tracker.log_model(folder / "model", pyfunc.__name__, PACKAGES, requirements, step)
+
+
+@contextmanager
+def local_copy(out: str, names: Collection[str]) -> Iterator[Path]:
+    """Of those files and folders of `out` that exist."""
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
+        for path, entry in uris.list_files(out).items():
+            if path.partition("/")[0] in names:
+                uris.copy(entry.uri, uris.join(scratch, path))
+        yield Path(scratch)
+
+
+def conclude(
+    tracker: Tracker,
+    outage: GeosemiError | None,
+    register: str | None,
+    terminal: Terminal,
+    with_model: Tracker | None = None,
+) -> None:
+    """An outage fails the command only if it kept the model out of the registry."""
+    if outage and register:
+        raise GeosemiError(f"The model is not registered. {outage}")
+    if outage:
+        terminal.say(f"\nWarning: MLflow does not have these results yet. {outage}")
+        return
+    terminal.say(f"{'MLflow':<9}{tracker.location}")
+    if register:
+        number = (with_model or tracker).register(register)
+        terminal.say(f"{'Registry':<9}models:/{register}/{number}")

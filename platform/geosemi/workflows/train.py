@@ -7,6 +7,7 @@ from datasets_ingest import uris
 from datasets_ingest.patches.store import PatchStore
 from geosemi.recipes import find_recipe
 from geosemi.recipes.config import SEGMENTATION, Recipe, TrainConfig, given_settings
+from geosemi.tracking.server import TrackingServer, check_model_name
 from geosemi.workflows import places
 from geosemi.workflows.ingest import Checked, check_data, need_masks, need_patches
 from geosemi.workflows.origin import find_origin, inherit_network
@@ -20,11 +21,13 @@ def train(
     *,
     out: uris.Location | None = None,
     config: uris.Location | None = None,
+    register: str | None = None,
     **settings: Any,
 ) -> Result:
     """Train a recipe, or resume the run in `out`. `settings` are the flags of `geosemi train`."""
     terminal, chosen = Terminal(), find_recipe(recipe)
     given = given_settings(config, settings)
+    check_model_name(register)
     if data := os.environ.get("GEOSEMI_DATA"):
         given.setdefault("data", data)
     model = inherit_network(given) if chosen.task is SEGMENTATION else None
@@ -34,28 +37,28 @@ def train(
     if run.record:
         given.setdefault("profile", run.record.settings["profile"])
         run.check_config(chosen, chosen.configure(given, "cpu"))
-    checked = _check_source(chosen, draft, run, terminal)
+    server = TrackingServer(places.local_runs_root())
+    server.check()
+    checked = check_source(chosen, draft, run.uri, terminal)
     origin = find_origin(draft, model, terminal)
 
     # Ray Train and MLflow take seconds to import, which no mistake above should wait for.
     from geosemi.workflows.training_run import carry_out
 
-    metrics = carry_out(chosen, given, checked, origin, run, terminal)
+    metrics = carry_out(chosen, given, checked, origin, run, server, register, terminal)
     if metrics.generated_data:
-        terminal.say(f"\n{_generated(chosen)}")
+        terminal.say(f"\n{generated_notice(chosen)}")
     return Result(run.uri, metrics.model_dump(mode="json"))
 
 
-def _check_source(
-    recipe: Recipe, config: TrainConfig, run: RunFolder, terminal: Terminal
-) -> Checked:
+def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Terminal) -> Checked:
     data = config.source.data
     if data is None:
-        terminal.say(_generated(recipe))
-        data = uris.join(places.stores_root(run.uri), f"generated-{recipe.name}")
+        terminal.say(generated_notice(recipe))
+        data = uris.join(places.stores_root(out), f"generated-{recipe.name}")
         recipe.generate(data)
     source = config.source.model_copy(update={"data": data})
-    checked = check_data(source, places.store_for(data, run.uri))
+    checked = check_data(source, places.store_for(data, out))
     if recipe.task is SEGMENTATION:
         return need_masks(checked, data, "Rename its folders, or use the recipe classify.")
     if isinstance(checked, PatchStore):
@@ -63,7 +66,7 @@ def _check_source(
     return need_patches(checked, data, "Use the recipe segment.")
 
 
-def _generated(recipe: Recipe) -> str:
+def generated_notice(recipe: Recipe) -> str:
     kind = "scenes" if recipe.task is SEGMENTATION else "patches"
     return (
         f"No data was given (--data or GEOSEMI_DATA), so this run uses GENERATED {kind}. "

@@ -23,9 +23,13 @@ from geosemi.workflows.resources import TrainPlan
 _SECONDS_BETWEEN_PROGRESS = 1
 
 
+class _AbandonedError(Exception):
+    """All workers raise it together."""
+
+
 @dataclass(frozen=True)
 class WorkerJob:
-    """Its events are (kind, payload)."""
+    """Its events are (kind, payload). Once their queue is gone, the workers stop."""
 
     assignment: Any  # in the object store: Ray Train would copy its weights into every call
     plan: TrainPlan
@@ -33,14 +37,16 @@ class WorkerJob:
     events: Queue
 
     def run(self) -> None:
-        with suppress(RayActorError):  # the queue is gone: the driver has given up
+        with suppress(RayActorError):
             self.events.empty()
             try:
                 self._train()
+            except _AbandonedError:
+                return
             except DivergedError as error:
                 self.events.put(("diverged", str(error)))
             except Exception as error:
-                self.events.put(("failed", _cause(error)))
+                self.events.put(("failed", cause_of(error)))
                 raise
 
     def _train(self) -> None:
@@ -48,17 +54,24 @@ class WorkerJob:
         config, plan = assignment.config, self.plan
         torch.set_num_threads(plan.threads)  # Ray sets OMP_NUM_THREADS from the CPUs reserved
         backend = TorchBackend(ray.train.torch.get_device(), config.predict.precision)
-        last_progress = 0.0
+        last_progress, abandoned, alone = 0.0, False, backend.workers == 1
 
         def tell(kind: str, payload: object) -> None:
-            if backend.rank == 0:
-                self.events.put((kind, payload))
+            nonlocal abandoned
+            try:
+                if backend.rank == 0:
+                    self.events.put((kind, payload))
+            except RayActorError:
+                abandoned = True
 
         def on_step(step: int, row: Row | None) -> None:
             nonlocal last_progress
             if row or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
                 tell("step", (step, row and row.values))
                 last_progress = time.monotonic()
+            # Several workers can agree to stop only where they wait for each other anyway.
+            if backend.sum(torch.tensor(int(abandoned))) if row else abandoned and alone:
+                raise _AbandonedError
 
         torch.manual_seed(config.feed.seed)
         loop = Loop(assignment.make_method(backend), backend, config.loop, config.feed.seed)
@@ -75,7 +88,7 @@ class WorkerJob:
         loop.run(batches, assignment.make_validator(backend, normalise), self.checkpoints, on_step)
 
 
-def _cause(error: BaseException) -> str:
+def cause_of(error: BaseException) -> str:
     """One line. Ray wraps what a reader raised in errors of its own."""
     link: BaseException | None = error
     while link is not None:

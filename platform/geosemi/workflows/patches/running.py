@@ -64,8 +64,9 @@ class Running:
                 )
                 return self._collect(label, results, len(jobs))
         # Most such work is done sooner than Ray would start.
-        threads = torch.get_num_threads()
-        here = Capacity(*[[NodeGroup(threads, torch.cuda.device_count())]] * 2)
+        threads = self.devices.threads or torch.get_num_threads()
+        machine = [NodeGroup(threads, torch.cuda.device_count())]
+        here = Capacity(machine, machine)
         here.check(self.devices)
         worker = _Worker(self.model, self.config, work, here.uses_gpu(self.devices), threads)
         return self._collect(label, map(worker, enumerate(jobs)), len(jobs))

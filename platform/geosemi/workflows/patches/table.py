@@ -8,8 +8,8 @@ from datasets_ingest import uris
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.runner import Assessment
 from geosemi.metrics.classification import softmax
+from geosemi.workflows.tables import CSV_ENCODING, as_text
 
-_ENCODING = "utf-8-sig"  # without the mark, Excel reads it in a local code page
 _FIRST_COLUMNS = ("file", "class", "value", "confidence")
 
 
@@ -31,20 +31,15 @@ def write_table(
         chosen = legend.classes[shares.argmax()]
         writer.writerow(
             [
-                *(_as_text(files[row]), _as_text(chosen.name), chosen.value, f"{shares.max():.4f}"),
-                *(_as_text(cells[row]) for cells in further.values()),
+                *(as_text(files[row]), as_text(chosen.name), chosen.value, f"{shares.max():.4f}"),
+                *(as_text(cells[row]) for cells in further.values()),
                 *([f"{found['log_p'][row]:.6g}"] if "log_p" in found else []),
                 *(f"{share:.4f}" for share in shares),
             ]
         )
-    writer.writerows([_as_text(file), *[""] * (len(header) - 1)] for file in empty)
-    uris.write_bytes(uri, text.getvalue().encode(_ENCODING, "backslashreplace"))
+    writer.writerows([as_text(file), *[""] * (len(header) - 1)] for file in empty)
+    uris.write_bytes(uri, text.getvalue().encode(CSV_ENCODING, "backslashreplace"))
 
 
 def is_our_table(uri: str) -> bool:
-    return uris.read_bytes(uri).startswith(",".join(_FIRST_COLUMNS).encode(_ENCODING))
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a name that starts like a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    return uris.read_bytes(uri).startswith(",".join(_FIRST_COLUMNS).encode(CSV_ENCODING))

@@ -1,0 +1,16 @@
+"""The MiniFrance paper's Table 7. Takes the flags of `geosemi sweep`."""
+
+import sys
+
+import _checkout  # noqa: F401
+
+from geosemi.cli import main
+
+GRID = [
+    "--grid=auxiliary=l1,kmeans",
+    "--grid=method+backbone=berunda-early+segnet,berunda-late+segnet,berunda-late+unet,wnet+unet",
+    "--grid=seed=0,1,2",
+]
+
+if __name__ == "__main__":
+    main(["sweep", "minifrance_semisup", *GRID, *sys.argv[1:]])

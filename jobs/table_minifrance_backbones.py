@@ -1,0 +1,17 @@
+"""The MiniFrance paper's Table 6. Takes the flags of `geosemi sweep`."""
+
+import sys
+
+import _checkout  # noqa: F401
+
+from geosemi.cli import main
+
+GRID = [
+    "--grid=backbone=segnet,unet",
+    "--grid=method+oracle=supervised+true,supervised+false,berunda-late+false",
+    "--grid=auxiliary=l1,kmeans",
+    "--grid=seed=0,1,2",
+]
+
+if __name__ == "__main__":
+    main(["sweep", "minifrance_semisup", *GRID, *sys.argv[1:]])

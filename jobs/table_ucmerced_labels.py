@@ -1,0 +1,16 @@
+"""The JEM paper's Table IV, on UC Merced. Takes the flags of `geosemi sweep`."""
+
+import sys
+
+import _checkout  # noqa: F401
+
+from geosemi.cli import main
+
+GRID = [
+    "--grid=labels_per_class=default,10,4,1",
+    "--grid=method=supervised,jem",
+    "--grid=seed=0,1,2",
+]
+
+if __name__ == "__main__":
+    main(["sweep", "eurosat_jem", *GRID, *sys.argv[1:]])

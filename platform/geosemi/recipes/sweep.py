@@ -1,0 +1,156 @@
+"""The config of a sweep, and that of each of its trials."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
+from math import ceil
+from typing import Annotated, Any, Self
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.patches.store import PatchStore
+from geosemi.recipes.config import FREE_ON_RESUME, Profile, Recipe, TrainConfig, given_settings
+from geosemi.recipes.space import Range, Space, Values, parse_space, show
+from geosemi.settings import Settings, refuse_unknown
+
+_MOST_CORNERS = 2000
+
+
+class SweepConfig(Settings):
+    trials: PositiveInt = 16
+    """Trials of a search, or fewer if its choices run out. Raise it to go on with a sweep."""
+    grace: Annotated[float, Field(gt=0, le=1)] = 0.25
+    """Share of its steps that a trial of a search gets before it can be pruned. 1 prunes none."""
+    concurrent: PositiveInt | None = None
+    """Trials at a time. Default: as many as fit the cluster, and at most half of a search's."""
+    keep_checkpoints: NonNegativeInt = 2
+    """Losing trials that keep their checkpoints: the best ones."""
+    retry_failed: bool = False
+    """Run the trials that failed in an earlier command again."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    recipe: Recipe
+    given: Values  # the settings of all trials; for a searched one, its first value
+    space: Space
+    config: SweepConfig
+    profile: Profile = "cpu"  # unless it is given
+
+    @classmethod
+    def parse(
+        cls,
+        recipe: Recipe,
+        file: uris.Location | None,
+        flags: Mapping[str, Any],
+        default_data: str | None = None,
+    ) -> Self:
+        task, written, flagged = recipe.task, given_settings(file, {}), given_settings(None, flags)
+        if default_data:
+            written.setdefault("data", default_data)
+        try:
+            space = parse_space(task, written.pop("search", None), written.pop("grid", None))
+        except GeosemiError as error:
+            raise GeosemiError(f"{file}: {error}") from error
+        asked = parse_space(task, flagged.pop("search", None), flagged.pop("grid", None))
+        given, own = written | flagged, SweepConfig.fields()
+        refuse_unknown(given, [*task.settings(), *own, "search", "grid"])
+        config = SweepConfig.parse(given)
+        given = {key: task.typed(key, value) for key, value in given.items() if key not in own}
+
+        # A flag takes its setting out of the sweep, unless another flag searches it.
+        fixed = flagged.keys() - asked.search.keys()
+        if space.keys or asked.keys:
+            space = space.overridden(asked)
+        else:
+            usual = recipe.configure(given, "cpu").flat()
+            space = parse_space(task, {k: v for k, v in recipe.search.items() if k in usual}, None)
+        space = space.without(fixed)
+        if not space.keys:
+            raise GeosemiError("Nothing is left to sweep. Name a setting with --search or --grid.")
+        if space.grid and space.search:
+            raise GeosemiError(
+                f"The sweep both searches {', '.join(space.search)} and has a grid. Search first, "
+                "then run the grid with --config best.yaml."
+            )
+        if space.grid and (needless := sorted(config.model_fields_set & {"trials", "grace"})):
+            raise GeosemiError(f"A grid runs every point to its end. Leave {needless[0]} out.")
+        return cls(recipe, given, space, config)
+
+    @property
+    def fixed(self) -> Values:
+        """What may not change when the sweep goes on."""
+        settings = {"profile": self.profile} | self.given
+        return {key: value for key, value in settings.items() if key not in FREE_ON_RESUME}
+
+    def configure(self, values: Values) -> TrainConfig:
+        """Settings that have no effect beside these values are left out."""
+        given = {key: value for key, value in (self.given | values).items() if value is not None}
+        config = self.recipe.merge(given, self.profile)
+        first_judged = ceil(config.loop.steps * self.config.grace)
+        if self.space.search and "val_every" not in given and config.loop.val_every > first_judged:
+            return replace(config, loop=config.loop.model_copy(update={"val_every": first_judged}))
+        return config
+
+    def label(self, values: Values) -> Values:
+        """Those of `values` that have an effect."""
+        used = self.configure(values).flat()
+        return {key: value for key, value in values.items() if key in used and value is not None}
+
+    def check(self) -> list[TrainConfig]:
+        """The configs of the space's corners. Raises unless every setting serves in one."""
+        configs: list[TrainConfig] = []
+        refused: dict[tuple[str, Any], tuple[Values, GeosemiError]] = {}
+        served: set[tuple[str, Any]] = set()
+        corners = list(islice(self.space.corners(), None if self.space.grid else _MOST_CORNERS))
+        for values in corners:
+            try:
+                configs.append(self.configure(values))
+                served.update(values.items())
+            except GeosemiError as error:
+                refused |= dict.fromkeys(values.items(), (values, error))
+        for value, (values, cause) in refused.items():
+            if self.space.grid or value not in served:  # a search goes round bad combinations
+                raise GeosemiError(f"With {name_of(values)}: {cause}")
+        used = {key for config in configs for key in config.flat()}
+        chosen = {key for values in corners for key, value in values.items() if value is not None}
+        self.recipe.refuse_idle((self.given.keys() | chosen) - used, configs[0])
+        return configs
+
+    def check_data(self, store: PatchStore) -> None:
+        """Raises for too few labels, or a band that is not there."""
+        feeds = (config.feed.model_copy(update={"seed": 0}) for config in self.check())
+        for feed in dict.fromkeys(feeds):
+            feed.choose(store)
+
+    def starts(self) -> list[Values]:
+        """Where a search begins: at what is given, at the paper's values, then at the profile's."""
+        others = {k: v for k, v in self.given.items() if k not in self.space.search}
+        origins = [self.given] * (others != self.given) + [others | {"profile": "paper"}, others]
+        starts = []
+        for origin in origins:
+            with suppress(GeosemiError):  # a profile may not go with the other settings
+                starts.append(self._nearest(self.recipe.merge(origin, self.profile).flat()))
+        return [
+            start for index, start in enumerate(starts) if start and start not in starts[:index]
+        ]
+
+    def _nearest(self, settings: Values) -> Values:
+        nearest = {}
+        for key, dimension in self.space.search.items():
+            value = settings.get(key)
+            if isinstance(dimension, Range):
+                if value is not None:
+                    nearest[key] = min(max(value, dimension.low), dimension.high)
+            elif value in dimension:
+                nearest[key] = value
+            elif all(type(number) in (int, float) for number in (value, *dimension)):
+                nearest[key] = min((abs(choice - value), choice) for choice in dimension)[1]
+        return nearest
+
+
+def name_of(values: Values) -> str:
+    return " ".join(f"{key}={show(value)}" for key, value in values.items())

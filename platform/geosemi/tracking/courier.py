@@ -1,0 +1,55 @@
+"""Delivering to MLflow from a thread, so that an outage holds nothing up."""
+
+import threading
+from collections.abc import Callable
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.tracking.server import TrackingServer
+
+_SECONDS_BETWEEN_DELIVERIES = 2
+_SECONDS_AFTER_A_FAILURE = 10
+
+
+class Courier:
+    """`deliver` sends whatever MLflow lacks, so repeating it is safe."""
+
+    def __init__(
+        self, server: TrackingServer, deliver: Callable[[], None], say: Callable[[str], None]
+    ) -> None:
+        self._server, self._deliver, self._say = server, deliver, say
+        self._due, self._closed = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def nudge(self) -> None:
+        self._due.set()
+
+    def _run(self) -> None:
+        away = False
+        while self._due.wait() and not self._closed.is_set():
+            self._due.clear()
+            try:
+                self._deliver()
+            except GeosemiError:
+                if not (away or self._closed.is_set()):
+                    self._say("MLflow does not answer. Training goes on; its metrics are kept.")
+                away = True
+                self._due.set()
+            else:
+                if away:
+                    self._say("MLflow answers again, and has the metrics that it missed.")
+                away = False
+            if self._closed.wait(_SECONDS_AFTER_A_FAILURE if away else _SECONDS_BETWEEN_DELIVERIES):
+                return
+
+    def close(self) -> GeosemiError | None:
+        """Makes the last delivery. Returns what kept it from MLflow, if anything did."""
+        self._closed.set()
+        self._due.set()
+        try:
+            self._server.check()  # a request to a server that hangs would hold the thread
+            self._thread.join()
+            self._deliver()
+        except GeosemiError as error:
+            return error
+        return None

@@ -1,0 +1,1 @@
+"""`geosemi sweep`: many runs on one data set, with Ray Tune."""

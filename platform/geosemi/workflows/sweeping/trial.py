@@ -1,0 +1,86 @@
+"""What Tune runs for each trial: a whole Ray Train run."""
+
+import time
+import traceback
+from collections.abc import Generator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from ray import tune
+
+from datasets_ingest import uris
+from geosemi.recipes import find_recipe
+from geosemi.training.loop import DivergedError
+from geosemi.workflows.assignment import Assignment
+from geosemi.workflows.fit import Event, WorkerError, fit
+from geosemi.workflows.ingest import AnyStore
+from geosemi.workflows.origin import Origin, origin_key
+from geosemi.workflows.report import METRICS
+from geosemi.workflows.resources import TrainPlan
+from geosemi.workflows.run_folder import RunFolder
+from geosemi.workflows.tasks import assign, publish
+from geosemi.workflows.terminal import Terminal
+from geosemi.workflows.train_worker import cause_of
+
+_SECONDS_BETWEEN_RESULTS = 2
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the sweep's driver has prepared for all trials."""
+
+    recipe: str
+    store: AnyStore
+    origins: Mapping[tuple[Any, ...], Origin]
+    plan: TrainPlan
+    scores_all: bool  # on test, as a grid does
+
+    def assignment(self, settings: Mapping[str, Any], terminal: Terminal) -> Assignment:
+        config = find_recipe(self.recipe).configure(settings, "cpu")
+        return assign(config, self.store, self.origins[origin_key(config)], terminal)
+
+
+class TrialRunner(tune.Trainable):
+    """A class, since Tune would end a function without letting it release its workers."""
+
+    def setup(self, config: dict[str, Any], shared: Shared) -> None:  # type: ignore[override]
+        self._shared = shared
+        self._events = self._run(config)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """The next trial takes over the process, and with it the imports."""
+        self.cleanup()
+        self._events = self._run(new_config)
+        return True
+
+    def cleanup(self) -> None:
+        self._events.close()
+
+    def step(self) -> dict[str, Any]:
+        """The news of a moment, so that Tune can stop the trial at any time."""
+        news, deadline = [], time.monotonic() + _SECONDS_BETWEEN_RESULTS
+        for event in self._events:
+            news.append(event)
+            if time.monotonic() > deadline:
+                return {"news": news}
+        return {"news": news, "done": True}
+
+    def _run(self, order: Mapping[str, Any]) -> Generator[Event, None, None]:
+        shared, terminal = self._shared, Terminal()
+        try:
+            run = RunFolder(order["folder"])
+            # So that scoring, too, keeps to the trial's share of the cluster.
+            share = {"workers": shared.plan.workers, "threads": shared.plan.threads}
+            assignment = shared.assignment(order["settings"] | share, terminal)
+            yield "steps", assignment.config.loop.steps
+            with closing(fit(assignment, shared.plan, run)) as events:
+                yield from (event for event in events if event[0] != "failed")
+            if shared.scores_all and not uris.find_file(run.path(METRICS)):
+                publish(assignment, run, run.uri, terminal)
+            yield "finished", None
+        except DivergedError as error:
+            yield "failed", error.cause
+        except Exception as error:
+            traceback.print_exc()  # to the sweep's log
+            yield "failed", str(error) if isinstance(error, WorkerError) else cause_of(error)
