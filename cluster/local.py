@@ -27,7 +27,7 @@ import psutil
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES
+from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, page
 from geosemi.workflows.loopback import LOOPBACK_ONLY, make_private_home
 
 PROJECT = Path(__file__).resolve().parents[1]
@@ -136,7 +136,7 @@ class LocalCluster:
             raise
         self._write_environment(settings, credentials)
         say(f"Ray:    {settings['RAY_API_SERVER_ADDRESS']}")
-        say(f"MLflow: {settings['MLFLOW_TRACKING_URI']}")
+        say(f"MLflow: {page(settings['MLFLOW_TRACKING_URI'])}")
 
     def _start_servers(self, ports: dict[str, int]) -> None:
         self._spawn("s3", s3_command(self.state / "s3", ports), {})

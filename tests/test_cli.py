@@ -11,6 +11,7 @@ import ray
 import geosemi
 from geosemi.cli import main
 from geosemi.recipes import find_recipe
+from geosemi.recipes.sweep import SweepConfig
 from geosemi.workflows.run_folder import RunFolder, locked
 from support import PROJECT, make_model, read_raster, write_dataset, write_scene
 
@@ -42,14 +43,20 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "pages"), [("segment", ["training"]), ("classify", ["training", "classification"])]
+    ("command", "recipe", "pages"),
+    [
+        ("train", "segment", ["training"]),
+        ("train", "classify", ["training", "classification"]),
+        ("sweep", "segment", ["training", "sweeps"]),
+    ],
 )
-def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, recipe, pages):
+def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, recipe, pages):
     with pytest.raises(SystemExit):
-        main(["train", recipe, "--help"])
+        main([command, recipe, "--help"])
     shown = capsys.readouterr().out
     manual = "".join((PROJECT / f"docs/{page}.md").read_text() for page in pages)
-    for key, field in find_recipe(recipe).task.settings().items():
+    own = SweepConfig.fields() if command == "sweep" else {}
+    for key, field in (find_recipe(recipe).task.settings() | own).items():
         assert field.description
         assert f"--{key.replace('_', '-')}" in shown
         assert f"`--{key.replace('_', '-')}`" in manual
@@ -77,6 +84,12 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, recipe, p
         ("train classify --data data", "holds images and masks, not a folder for each class"),
         ("predict model data/val/images --out maps --white 9", "no setting white for a segmen"),
         ("ood model data --out o", "is a segmentation model. This command takes a classifier"),
+        ("sweep segment --search lamda=1:2", "Did you mean lambda?"),
+        ("sweep segment --data data --out .", "is not a geosemi sweep"),
+        ("sweep segment --grid seed=0,1 --register m", "A grid picks no winner"),
+        ("sweep segment --search encoder=resnet1,resnet18 --no-pretrained", "resnet1"),
+        ("train segment --register a/b", "is no name for a model"),
+        ("compare data", "holds no run"),
         ("download eurosatt", "Did you mean eurosat?"),
         ("ui", "mlflow.db does not exist"),
     ],
@@ -112,12 +125,13 @@ def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp
         ("AWS_ENDPOINT_URL", "http://{}", "s3://bucket/data: S3 could not be reached"),
     ],
 )
-def test_a_server_that_is_down_is_reported(monkeypatch, capsys, variable, value, message):
+@pytest.mark.parametrize("command", ["train", "sweep"])
+def test_a_server_that_is_down_is_reported(monkeypatch, capsys, command, variable, value, message):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         monkeypatch.setenv(variable, value.format(address))
         data = "s3://bucket/data" if variable.startswith("AWS") else "data"
-        said = refusal(f"train minifrance_semisup --data {data}", capsys)
+        said = refusal(f"{command} minifrance_semisup --data {data}", capsys)
     assert message.format(address) in said
     assert "hunter2" not in said

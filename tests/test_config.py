@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import yaml
 
@@ -156,6 +158,30 @@ def test_a_plan_leaves_cpus_for_its_readers(capacity, workers, expected):
 def test_a_request_that_cannot_be_met_is_refused(capacity, config, message):
     with pytest.raises(GeosemiError, match=message):
         capacity.plan_prediction(DeviceConfig(**config), scenes=9)
+
+
+@pytest.mark.parametrize(
+    ("capacity", "workers", "expected"),
+    [
+        (cluster((1, 0)), 1, 1),
+        (cluster((2, 0)), 1, 2),
+        (cluster((2, 0)), 2, 1),
+        (cluster((64, 0)), 2, 20),
+        (replace(cluster((64, 0)), memory_here=9e9), 1, 4),
+        (cluster((4, 4)), 1, 4),
+        (cluster((0, 0), most=[(0, 0, 1), (2, 1, 7)]), 2, 3),
+    ],
+)
+def test_trials_at_once_leave_cpus_for_their_readers(capacity, workers, expected):
+    config = ComputeConfig(workers=workers)
+    assert capacity.trials_at_once(config, None, useful=20) == expected
+    plan = capacity.plan_training(config, 8, expected)
+    assert min(plan.worker_cpus, plan.reader_cpus) > 0
+    assert (
+        expected * workers * (plan.worker_cpus + plan.readers * plan.reader_cpus) <= capacity.cpus
+    )
+    with pytest.raises(GeosemiError, match="--concurrent 99 needs"):
+        capacity.trials_at_once(config, 99, useful=20)
 
 
 @pytest.mark.parametrize("recipe", ["eurosat_jem", "so2sat_jem", "classify"])

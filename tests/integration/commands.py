@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +27,14 @@ class Cluster(NamedTuple):
         record = json.loads((self.state / "processes.json").read_text())
         heads = [psutil.Process(pid) for pid, _ in record.values()]
         return [process for head in heads for process in (head, *head.children(recursive=True))]
+
+    def named(self, actor):
+        found = []
+        for process in self.processes():
+            with suppress(psutil.NoSuchProcess):
+                if f"ray::{actor}" in " ".join(process.cmdline()):
+                    found.append(process)
+        return found
 
 
 def run(*command, fails=False, **options):
@@ -53,10 +61,10 @@ def started(log, *command):
         process.wait()
 
 
-def wait_until(condition, process, pause=0.1):
+def wait_until(condition, process=None, pause=0.1):
     deadline = time.monotonic() + DEADLINE
     while not (found := condition()):
-        assert process.poll() is None, "the command ended first"
+        assert not process or process.poll() is None, "the command ended first"
         assert time.monotonic() < deadline
         time.sleep(pause)
     return found

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from contextlib import suppress
 
 import mlflow
 import numpy as np
@@ -23,7 +22,7 @@ from training_support import assert_identical
 
 JOB = ["python", "jobs/minifrance_semisup.py"]
 SHORT = [
-    *("--workers=2", "--steps=80", "--width=4", "--window=32", "--predict-window=512"),
+    *("--workers=2", "--steps=120", "--width=4", "--window=32", "--predict-window=512"),
     *("--log-every=10", "--checkpoint-every=10", "--val-every=40"),
 ]
 
@@ -139,34 +138,19 @@ def assert_same_as_unbroken(out, unbroken):
     assert sorted((metric.step, metric.value) for metric in history) == expected
 
 
-def train_workers(cluster):
-    found = []
-    for process in cluster.processes():
-        with suppress(psutil.NoSuchProcess):
-            if "ray::RayTrainWorker" in " ".join(process.cmdline()):
-                found.append(process)
-    return found
-
-
-def test_a_killed_worker_changes_nothing(cluster, unbroken, tmp_path):
-    out = "s3://geosemi/runs/killed-worker"
-    with started(
-        tmp_path / "log", GEOSEMI, "train", "minifrance_semisup", *SHORT, "--out", out
-    ) as driver:
-        wait_until(Checkpoints(f"{out}/checkpoints").steps, driver)
-        train_workers(cluster)[-1].kill()
-        assert driver.wait(DEADLINE) == 0, (tmp_path / "log").read_text()
-    assert "A worker failed. Training restarted from step" in (tmp_path / "log").read_text()
-    assert_same_as_unbroken(out, unbroken)
-
-
-def test_a_killed_driver_and_a_half_written_checkpoint_change_nothing(cluster, unbroken, tmp_path):
+def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
+    cluster, unbroken, tmp_path
+):
     out = "s3://geosemi/runs/killed-driver"
     command = (GEOSEMI, "train", "minifrance_semisup", *SHORT, "--out", out)
     checkpoints = Checkpoints(f"{out}/checkpoints")
-    with started(tmp_path / "log", *command) as driver:
-        wait_until(lambda: len(checkpoints.steps()) > 1, driver)
-        workers = train_workers(cluster)
+    with started(log := tmp_path / "log", *command) as driver:
+        wait_until(checkpoints.steps, driver)
+        cluster.named("RayTrainWorker")[-1].kill()
+        wait_until(lambda: "A worker failed. Training restarted from" in log.read_text(), driver)
+        restored = checkpoints.steps()[-1]
+        wait_until(lambda: checkpoints.steps()[0] > restored, driver)
+        workers = cluster.named("RayTrainWorker")
     assert not psutil.wait_procs(workers, DEADLINE)[1]
     *_, earlier, last = checkpoints.steps()
     latest = f"{out}/checkpoints/step-{last:08d}.safetensors"

@@ -69,6 +69,9 @@ class Space(Record):
         for points in product(*searched, *self.grid):
             yield {key: value for point in points for key, value in point.items()}
 
+    def __str__(self) -> str:
+        return "; ".join(f"{key} {values}" for key, values in self.describe().items())
+
     def describe(self) -> dict[str, str]:
         return {
             key: str(d) if isinstance(d, Range) else ", ".join(map(show, d))

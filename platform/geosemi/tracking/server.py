@@ -25,8 +25,8 @@ SERVER_VARIABLES = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
 
 
 def page(server: str, path: str = "experiments") -> str:
-    """A link into MLflow's UI, in its view for model training."""
-    return f"{server.rstrip('/')}/#/{path}?workflowType=machine_learning"
+    """A link into MLflow's UI, in its view for model training. With no server, from within it."""
+    return f"{server.rstrip('/')}{'/' * bool(server)}#/{path}?workflowType=machine_learning"
 
 
 def check_model_name(name: str | None) -> None:

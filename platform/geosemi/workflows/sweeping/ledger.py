@@ -128,7 +128,7 @@ class Ledger:
         if not self.record:
             return
         there, here = (
-            {"recipe": recipe, "the search": space.describe() if space.search else "a grid"} | fixed
+            {"recipe": recipe, "the search": space if space.search else "a grid"} | fixed
             for recipe, space, fixed in (
                 (self.record.recipe, self.record.space, self.record.settings),
                 (sweep.recipe.name, sweep.space, sweep.fixed),

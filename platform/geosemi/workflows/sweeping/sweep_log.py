@@ -98,16 +98,17 @@ class SweepLog:
     def _note(self) -> str:
         """The first thing on the parent's page: what was swept, and the way to the best trials."""
         ledger, space = self.ledger, self.sweep.space
-        swept = "; ".join(f"{key}: {values}" for key, values in space.describe().items())
-        lines = [f"{'Search' if space.search else 'Grid'} over {literal(swept)}."]
+        lines = [f"{'Search' if space.search else 'Grid'} over {literal(str(space))}."]
         if ledger.published is not None:
             best = ledger[ledger.published]
-            link, pictures = (self._link(best, t) for t in ("model-metrics", "artifacts/figures"))
+            link = self._link(best, "model-metrics")
+            pictures = self._link(best, f"artifacts/{self._picture()}")
+            plots = page("", f"{self.parent.path}/artifacts/figures/sweep_parameters.png")
             lines.insert(
                 0,
                 f"**Best: [{literal(best.name)}]({self._link(best)})**, with its "
                 f"[curves]({link}) and [pictures]({pictures}). "
-                f"[Plots of the sweep]({page('', f'{self.parent.path}/artifacts/figures')}).",
+                f"[Plots of the sweep]({plots}).",
             )
         rows = [
             [f"[{t.number}]({self._link(t)})", literal(t.name), t.state, f"{t.score or 0:.4f}"]
@@ -119,6 +120,11 @@ class SweepLog:
         elif rows:
             lines.append(as_markdown(["trial", "settings", "state", ledger.score_name], rows))
         return "\n\n".join(lines)[:_MOST_IN_A_TAG]
+
+    def _picture(self) -> str:
+        """The figure of the winner that shows imagery."""
+        names = uris.list_files(self.ledger.path("figures"))
+        return f"figures/{next((n for n in names if n.startswith(('panels', 'examples'))), '')}"
 
     def _link(self, trial: Trial, tab: str = "") -> str:
         return page("", f"{self.children[trial.number].path}/{tab}".rstrip("/"))

@@ -116,3 +116,6 @@ def run_trials(conductor: Conductor, shared: Shared, concurrent: int) -> None:
             wait([outcome])
     if link.error:
         raise link.error
+    for trial in conductor.ledger.trials:
+        if trial.state == "running":  # Tune gave it up before it began
+            conductor.hear(trial.number, [("failed", _RUNNER_DIED)])

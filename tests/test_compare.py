@@ -1,0 +1,96 @@
+import csv
+
+import numpy as np
+import pytest
+
+import geosemi
+from geosemi.recipes import find_recipe
+from geosemi.workflows.report import read_report
+from geosemi.workflows.run_folder import RunFolder
+from support import PROJECT
+
+FIXTURES = PROJECT / "tests/fixtures"
+
+
+def write_run(folder, score, recipe="classify", fingerprint="abc", **settings):
+    """With this test accuracy, or unfinished."""
+    run, chosen = RunFolder(str(folder)), find_recipe(recipe)
+    run.claim(chosen, chosen.configure({"data": "d"} | settings, "cpu"), fingerprint, "0")
+    if score is not None:
+        version = "patches-v1" if recipe == "classify" else "v2"
+        report = read_report(str(next((FIXTURES / version).rglob("metrics.json"))))
+        test = report.val.model_copy(update={"oa": score})
+        changes = {"test": test, "data_fingerprint": fingerprint, "generated_data": False}
+        report.model_copy(update=changes).write(run.path("metrics.json"))
+
+
+def test_rows_have_the_mean_deviation_and_gain_over_the_baseline_with_their_labels(tmp_path):
+    scores = {
+        (5, "jem"): [0.50, 0.56, 0.59],
+        (5, "supervised"): [0.40, 0.44],
+        (None, "jem"): [0.90],
+        (None, "supervised"): [0.95],
+        (1, "jem"): [0.30],
+    }
+    for (labels, method), by_seed in scores.items():
+        for seed, score in enumerate(by_seed):
+            settings = {"labels_per_class": labels} if labels else {}
+            folder = tmp_path / f"runs/{method}{labels}{seed}"
+            write_run(folder, score, method=method, seed=seed, workers=1 + seed % 2, **settings)
+    result = geosemi.compare(tmp_path / "runs", tmp_path / "runs/jem50", out=tmp_path)
+    rows = {(row["labels_per_class"], row["method"]): row for row in result.metrics["rows"]}
+    for key, by_seed in scores.items():
+        assert rows[key]["seeds"] == len(by_seed)
+        assert rows[key]["test_oa_mean"] == pytest.approx(np.mean(by_seed))
+    assert rows[5, "jem"]["test_oa_sd"] == pytest.approx(np.std(scores[5, "jem"], ddof=1))
+    gains = [rows[labels, "jem"]["test_oa_gain"] for labels in (5, None, 1)]
+    assert gains == [pytest.approx(0.13), pytest.approx(-0.05), None]
+
+    lines = (tmp_path / "comparison.md").read_text().splitlines()
+    cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[:7]]
+    assert [[row[i] for i in (0, 1, 2, 4, -1)] for row in (cells[0], *cells[2:])] == [
+        ["labels_per_class", "method", "seeds", "test OA", "gain"],
+        ["1", "jem", "1", "30.0", ""],
+        ["5", "supervised", "2", "42.0 ± 2.8", "baseline"],
+        ["5", "jem", "3", "55.0 ± 4.6", "+13.0"],
+        ["all", "supervised", "1", "95.0", "baseline"],
+        ["all", "jem", "1", "90.0", "-5.0"],
+    ]
+    assert "The rows also differ in" in lines[-1]
+    table = csv.DictReader((tmp_path / "comparison.csv").read_text("utf-8-sig").splitlines())
+    assert [float(row["test_oa_mean"]) for row in table] == [
+        r["test_oa_mean"] for r in rows.values()
+    ]
+
+
+def test_the_baseline_has_the_rows_network_and_is_no_oracle(tmp_path):
+    for backbone in ("unet", "segnet"):
+        for name, settings in {
+            "oracle": {"method": "supervised", "oracle": True},
+            "plain": {"method": "supervised"},
+            "semi": {"method": "berunda-late"},
+        }.items():
+            write_run(tmp_path / f"{name}{backbone}", 0.5, "segment", backbone=backbone, **settings)
+    rows = geosemi.compare(tmp_path).metrics["rows"]
+    assert [(r["backbone"], r["oracle"], r["test_miou_gain"]) for r in rows] == [
+        (backbone, *rest)
+        for backbone in ("segnet", "unet")
+        for rest in ((False, None), (True, 0), (False, 0))
+    ]
+
+
+def test_other_data_repeats_and_unfinished_runs_are_not_averaged_in(tmp_path, capsys):
+    write_run(tmp_path / "a", 0.5, method="supervised", data="=a|b")
+    write_run(tmp_path / "b", 0.6, method="supervised", data="=a|b")
+    write_run(tmp_path / "c", None, method="supervised", seed=1)
+    write_run(tmp_path / "d", 0.9, method="jem", fingerprint="other")
+    rows = geosemi.compare(tmp_path, out=tmp_path).metrics["rows"]
+    assert {(r["test_oa_mean"], r["test_oa_gain"]) for r in rows} == {(0.5, None), (0.9, None)}
+    printed = capsys.readouterr().out
+    assert f"{tmp_path}/b repeats {tmp_path}/a" in printed
+    assert f"{tmp_path}/c has not finished" in printed
+    assert r"=a\|b" in printed
+    assert "'=a|b" in (tmp_path / "comparison.csv").read_text()
+    write_run(tmp_path / "e", 0.5, "segment")
+    with pytest.raises(geosemi.GeosemiError, match="are of different tasks"):
+        geosemi.compare(tmp_path)

@@ -1,0 +1,50 @@
+"""MLflow's outages, on a real database that the tests take away."""
+
+import socket
+import sqlite3
+import threading
+
+import pytest
+from mlflow import MlflowClient
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.tracking import courier
+from geosemi.tracking.server import TrackingServer
+from geosemi.tracking.tracker import Tracker
+from geosemi.workflows.run_log import RunLog, conclude
+from geosemi.workflows.terminal import Terminal
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_a_server_that_takes_connections_but_never_answers_is_reported(monkeypatch, scheme):
+    monkeypatch.setattr("geosemi.tracking.server._SECONDS_TO_ANSWER", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"{scheme}://127.0.0.1:{mute.getsockname()[1]}")
+        with pytest.raises(GeosemiError, match=r"failed \(no answer\)"):
+            TrackingServer("unused").check()
+
+
+def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(courier, "_SECONDS_AFTER_A_FAILURE", 0.1)
+    server = TrackingServer(str(tmp_path))
+    tracker, database = Tracker(server, "runs"), sqlite3.connect(server.database)
+    tracker.create("run", {})
+    log, said = RunLog(tracker, "out", {}, 2, [(1, {"loss": 3.0})]), threading.Semaphore(0)
+    log.deliver()
+
+    database.execute("ALTER TABLE metrics RENAME TO away")
+    delivery = courier.Courier(server, log.deliver, lambda text: said.release())
+    log.history = [*log.history, (2, {"loss": 2.0})]
+    delivery.nudge()
+    assert said.acquire(timeout=60)
+    outage = courier.Courier(server, log.deliver, print).close()
+    conclude(tracker, outage, None, Terminal())
+    assert "Warning: MLflow does not have these results yet" in capsys.readouterr().out
+    with pytest.raises(GeosemiError, match="The model is not registered"):
+        conclude(tracker, outage, "name", Terminal())
+
+    database.execute("ALTER TABLE away RENAME TO metrics")
+    assert said.acquire(timeout=60)
+    history = MlflowClient(server.uri).get_metric_history(tracker.run_id, "loss")
+    assert [(metric.step, metric.value) for metric in history] == [(1, 3), (2, 2)]
+    assert delivery.close() is None

@@ -1,0 +1,166 @@
+"""How trials are pruned, ranked, resumed and recorded. The tests play the workers' part."""
+
+import csv
+import random
+import statistics
+from pathlib import Path
+
+import pytest
+from mlflow import MlflowClient
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.recipes import find_recipe
+from geosemi.recipes.sweep import Sweep
+from geosemi.tracking.server import TrackingServer
+from geosemi.tracking.tracker import Tracker
+from geosemi.workflows.sweeping.conductor import Conductor
+from geosemi.workflows.sweeping.ledger import Ledger
+from geosemi.workflows.sweeping.summary import draw_search, write_trials
+from geosemi.workflows.sweeping.sweep_log import SweepLog
+from geosemi.workflows.terminal import Terminal
+
+
+def request(**flags):
+    return Sweep.parse(find_recipe("minifrance_semisup"), None, {"steps": 8} | flags, "data")
+
+
+def conduct(out, **flags):
+    sweep, ledger = request(**flags), Ledger(str(out))
+    ledger.check_sweep(sweep)
+    ledger.claim(sweep, "fingerprint", "run")
+    return Conductor(sweep, ledger, Terminal(), lambda *progress: None, lambda: None)
+
+
+def validations(scores, first=2):
+    return [(first + 2 * i, {"val_windows/miou": score}) for i, score in enumerate(scores)]
+
+
+def train(conductor, scores, end=("finished", None)):
+    """The next trial, which validates at steps 2, 4, 6 and 8."""
+    order = conductor.start_next()
+    Path(order["folder"], "checkpoints").mkdir(exist_ok=True)
+    Path(order["folder"], "checkpoints/step-1.safetensors").touch()
+    news = [("started", (0, [], "float32")), *(("step", row) for row in validations(scores))]
+    conductor.hear(order["number"], [*news, *[end] * bool(end)])
+    return conductor.ledger[order["number"]]
+
+
+def test_trials_below_the_median_stop_at_a_quarter_or_half_also_across_restarts(tmp_path):
+    chance, rungs, states = random.Random(0), {2: [], 4: []}, set()
+    for _ in range(16):
+        scores, expected = [chance.random() for _ in range(4)], ("finished", 8)
+        for step, earlier in rungs.items():
+            best = max(scores[: step // 2])
+            lost = bool(earlier) and best < statistics.median(earlier)
+            earlier.append(best)
+            if lost:
+                expected = ("pruned", step)
+                break
+        trial = train(conduct(tmp_path), scores)
+        assert (trial.state, trial.step) == expected
+        states.add(expected)
+    assert len(states) == 3
+    ledger = Ledger(str(tmp_path))
+    kept = {int(path.parts[-3]) for path in tmp_path.glob("trials/*/checkpoints/*")}
+    finished = sorted((t for t in ledger.trials if t.state == "finished"), key=lambda t: -t.score)
+    assert kept == {trial.number for trial in finished[:3]}
+    assert ledger.winner == finished[0]
+
+
+@pytest.mark.parametrize("flags", [{"grace": 1}, {"grid": ["seed=0,1"]}])
+def test_grids_and_a_whole_grace_prune_nothing(tmp_path, flags):
+    conductor = conduct(tmp_path, **flags)
+    assert [train(conductor, [s] * 4).state for s in (0.9, 0.1)] == ["finished"] * 2
+
+
+def test_a_resumed_trial_is_not_judged_again_where_it_passed(tmp_path):
+    conductor = conduct(tmp_path, trials=2)
+    first = train(conductor, [0.1, 0.2], end=None)
+    train(conductor, [0.9] * 4)
+    resumed = conduct(tmp_path, trials=2, data="moved", workers=2)
+    order = resumed.start_next()
+    assert order["number"] == 0
+    assert order["settings"] == first.settings | {
+        "data": str(Path("moved").resolve()),
+        "workers": 2,
+    }
+    assert resumed.hear(0, [("started", (4, validations([0.1, 0.2]), "float32"))])
+    assert resumed.hear(0, [("step", *validations([0.3], first=6))])
+    assert resumed.start_next() is None
+
+
+def test_a_pruned_trial_goes_on_if_the_one_that_beat_it_fails(tmp_path):
+    conductor = conduct(tmp_path, trials=2)
+    train(conductor, [0.9], end=None)
+    assert train(conductor, [0.2] * 4).state == "pruned"
+    conductor.hear(0, [("failed", "It diverged.")])
+    assert conductor.revive()
+    assert train(conductor, [0.2] * 4) == conductor.ledger.winner
+    assert not conductor.revive()
+
+
+def test_if_all_fail_the_first_cause_is_given_and_only_a_flag_repeats_them(tmp_path):
+    conductor = conduct(tmp_path, trials=2)
+    train(conductor, [], end=None)
+    train(conductor, [], ("failed", "=It diverged."))
+    conductor.hear(0, [("failed", "It crashed.")])
+    with pytest.raises(GeosemiError, match=r"first was trial 1 \(lambda=1 clusters=10\): =It div"):
+        conductor.check_outcome("log")
+    write_trials(conductor.sweep, conductor.ledger)
+    rows = list(csv.DictReader((tmp_path / "trials.csv").read_text("utf-8-sig").splitlines()))
+    assert [row["cause"] for row in rows] == ["It crashed.", "'=It diverged."]
+    assert conduct(tmp_path, trials=2).remaining == 0
+    assert conduct(tmp_path, trials=2, retry_failed=True).remaining == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"steps": 9}, "steps is 8 there and 9 here"),
+        ({"profile": "paper"}, "profile is cpu there and paper here"),
+        ({"search": ["lambda=1:2"]}, "clusters 3 to 32 (log) there and lambda 1 to 2 here"),
+        ({"grid": ["seed=0,1"]}, "a grid here"),
+    ],
+)
+def test_another_sweep_in_the_folder_is_refused(tmp_path, flags, message):
+    conduct(tmp_path)
+    with pytest.raises(GeosemiError) as raised:
+        conduct(tmp_path, **flags)
+    assert message in str(raised.value)
+
+
+def test_a_grid_can_grow(tmp_path):
+    train(conduct(tmp_path, grid=["seed=1"]), [0.5] * 4)
+    grown = conduct(tmp_path, grid=["seed=0,1"])
+    assert (grown.total, grown.remaining) == (2, 1)
+    assert grown.start_next()["settings"]["seed"] == 0
+
+
+def test_mlflow_gets_each_trial_once_and_an_interrupt_leaves_none_running(tmp_path):
+    flags = {"search": ["method=supervised,wnet,berunda-late", "learning_rate=1e-4:1e-2:log"]}
+    conductor, server = conduct(tmp_path / "out", **flags), TrackingServer(str(tmp_path))
+    parent, client = Tracker(server, "sweeps"), MlflowClient(server.uri)
+    parent.create("sweep", {})
+    train(conductor, [0.5, 0.4, 0.7, 0.6])
+    train(conductor, [0.1])
+    train(conductor, [], ("failed", "It <b>crashed</b>."))
+    last = train(conductor, [0.8], end=None)
+    for status in ("RUNNING", "KILLED"):  # as two commands would
+        SweepLog(parent, Ledger(conductor.ledger.uri), conductor.sweep, {}, status).deliver()
+    runs = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{parent.run_id}'")
+    runs.sort(key=lambda run: run.data.tags["trial"])
+    assert [(run.info.status, run.data.tags["state"]) for run in runs] == [
+        ("FINISHED", "finished"),
+        ("KILLED", "pruned"),
+        ("FAILED", "failed"),
+        ("KILLED", "interrupted"),
+    ]
+    assert runs[3].info.run_name == f"[interrupted] {last.name}"
+    assert runs[2].data.tags["mlflow.note.content"] == r"It \<b\>crashed\</b\>."
+    history = client.get_metric_history(runs[0].info.run_id, "sweep/score")
+    assert [(m.step, m.value) for m in history] == [(2, 0.5), (4, 0.5), (6, 0.7), (8, 0.7)]
+    assert client.get_run(parent.run_id).info.status == "KILLED"
+
+    conductor.hear(3, [("finished", None)])
+    draw_search(conductor.sweep, conductor.ledger)
+    assert len(list(tmp_path.glob("out/figures/sweep_*.png"))) == 3
