@@ -7,10 +7,10 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--grid=backbone=segnet,unet",
-    "--grid=method+oracle=supervised+true,supervised+false,berunda-late+false",
-    "--grid=auxiliary=l1,kmeans",
-    "--grid=seed=0,1,2",
+    "--each=backbone=segnet,unet",
+    "--each=method+oracle=supervised+true,supervised+false,berunda-late+false",
+    "--each=auxiliary=l1,kmeans",
+    "--each=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

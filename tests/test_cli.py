@@ -48,6 +48,7 @@ def test_help_imports_nothing_heavy():
         ("train", "segment", ["training"]),
         ("train", "classify", ["training", "classification"]),
         ("sweep", "segment", ["training", "sweeps"]),
+        ("sweep", "classify", ["training", "classification", "sweeps"]),
     ],
 )
 def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, recipe, pages):
@@ -86,7 +87,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
         ("ood model data --out o", "is a segmentation model. This command takes a classifier"),
         ("sweep segment --search lamda=1:2", "Did you mean lambda?"),
         ("sweep segment --data data --out .", "is not a geosemi sweep"),
-        ("sweep segment --grid seed=0,1 --register m", "A grid picks no winner"),
+        ("sweep segment --each seed=0,1 --register m", "A grid picks no winner"),
         ("sweep segment --search encoder=resnet1,resnet18 --no-pretrained", "resnet1"),
         ("train segment --register a/b", "is no name for a model"),
         ("compare data", "holds no run"),

@@ -113,7 +113,7 @@ def test_a_search_outlives_divergence_an_mlflow_outage_and_its_own_death(cluster
 def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster, tmp_path):
     data, out, log = write_patches(tmp_path / "d"), tmp_path / "grid", tmp_path / "log"
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
-    command += ["--grid=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
+    command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
     with started(log, *command) as driver:
         wait_until(lambda: cluster.named("TrialRunner"), driver)[0].kill()
         assert driver.wait(DEADLINE) == 1

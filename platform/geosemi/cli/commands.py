@@ -37,7 +37,7 @@ def sweep(parser: ArgumentParser, words: Sequence[str]) -> None:
     ways = {
         "--search": "LOW:HIGH, LOW:HIGH:log or A,B,C. Repeat it for each setting. Default: the "
         "recipe's own search.",
-        "--grid": "A,B,C. Every combination is run to its end, scored on test and tabulated.",
+        "--each": "A,B,C: an axis of a grid. Every combination is run, scored and tabulated.",
     }
     for way, text in ways.items():
         parser.add_argument(way, action="append", metavar="KEY=VALUES", help=text)

@@ -98,7 +98,7 @@ def parse_space(task: Task, search: Any, grid: Any) -> Space:
     for name, spec in _entries("search", search):
         key = _key(task, name, _SHARED | _NOT_SEARCHED)
         space = space.overridden(Space(search={key: _dimension(task, key, spec)}))
-    for names, spec in _entries("grid", grid):
+    for names, spec in _entries("each", grid):
         keys = [_key(task, name, _SHARED) for name in names.split("+")]
         axis = [_point(task, keys, choice) for choice in _choices(task, keys[0], spec)]
         space = space.overridden(Space(grid=[axis]))
@@ -112,7 +112,7 @@ def _entries(kind: str, given: Any) -> Iterable[tuple[str, Any]]:
     for word in words:
         if not isinstance(word, str) or "=" not in word:
             raise GeosemiError(
-                f"The {kind} has {word!r}, which is not a setting with its values. Write "
+                f"The sweep has {word!r}, which is not a setting with its values. Write "
                 f"`--{kind} clusters=4,8,16`, or in YAML `clusters: [4, 8, 16]` below `{kind}:`."
             )
     return [word.partition("=")[::2] for word in words]

@@ -52,12 +52,12 @@ class Sweep:
         if default_data:
             written.setdefault("data", default_data)
         try:
-            space = parse_space(task, written.pop("search", None), written.pop("grid", None))
+            space = parse_space(task, written.pop("search", None), written.pop("each", None))
         except GeosemiError as error:
             raise GeosemiError(f"{file}: {error}") from error
-        asked = parse_space(task, flagged.pop("search", None), flagged.pop("grid", None))
+        asked = parse_space(task, flagged.pop("search", None), flagged.pop("each", None))
         given, own = written | flagged, SweepConfig.fields()
-        refuse_unknown(given, [*task.settings(), *own, "search", "grid"])
+        refuse_unknown(given, [*task.settings(), *own, "search", "each"])
         config = SweepConfig.parse(given)
         given = {key: task.typed(key, value) for key, value in given.items() if key not in own}
 
@@ -70,7 +70,7 @@ class Sweep:
             space = parse_space(task, {k: v for k, v in recipe.search.items() if k in usual}, None)
         space = space.without(fixed)
         if not space.keys:
-            raise GeosemiError("Nothing is left to sweep. Name a setting with --search or --grid.")
+            raise GeosemiError("Nothing is left to sweep. Name a setting with --search or --each.")
         if space.grid and space.search:
             raise GeosemiError(
                 f"The sweep both searches {', '.join(space.search)} and has a grid. Search first, "

@@ -29,7 +29,7 @@ def sweep(
 ) -> Result:
     """Run a search or a grid, or go on with the one in `out`. `settings` are the command's flags.
 
-    `search` and `grid` map settings to their values. The result has the winner's scores after a
+    `search` and `each` map settings to their values. The result has the winner's scores after a
     search, and what `compare` returns after a grid.
     """
     terminal, chosen = Terminal(), find_recipe(recipe)
