@@ -4,13 +4,17 @@ BIN := $(abspath $(VENV))/bin
 # The install is editable, so an environment last used with another checkout is installed again.
 INSTALLED := $(VENV)/.installed-$(shell pwd | cksum | cut -d' ' -f1)
 
-.PHONY: demo test lint install constraints
+.PHONY: demo test test-nodes lint install constraints
 
 demo: install
 	env -u GEOSEMI_DATA "$(BIN)/python" jobs/minifrance_semisup.py
 
 test: lint
-	"$(BIN)/python" -m pytest
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup
+
+# Needs root. The namespace has no way out, and the test makes its hosts inside it.
+test-nodes: install
+	unshare --net "$(BIN)/python" -m pytest tests/nodes
 
 lint: install
 	"$(BIN)/ruff" check .

@@ -70,13 +70,15 @@ def _check_alike(kinds: dict[str, tuple[tuple[str, ...], str]]) -> None:
             )
 
 
-def run_ingest(plan: IngestPlan, on_progress: Callable[[int, int], None]) -> Store:
+def run_ingest(
+    plan: IngestPlan, on_progress: Callable[[int, int], None], workers: int | None = None
+) -> Store:
     """Ray must be running if the plan has pending tiles."""
     tiles = dict(plan.done)
     if plan.pending:
         uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
         on_progress(len(tiles), len(plan.jobs))
-        for tile in map_on_cluster(write_tile, plan.pending):
+        for tile in map_on_cluster(write_tile, plan.pending, workers=workers):
             if plan.inventory.legend:
                 check_labels(plan.inventory.legend, tile)
             tiles[tile.name] = tile

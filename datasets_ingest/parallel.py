@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.outages import patient
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -25,7 +26,7 @@ def map_on_cluster(
 
     class Runner:
         def __init__(self) -> None:
-            self.work = ray.get(shared)
+            self.work = patient(ray.get(shared))
 
         def __call__(self, row: dict[str, Any]) -> dict[str, bytes]:
             try:

@@ -1,5 +1,6 @@
 """Reading imagery through GDAL: which bands are data, and which pixels are valid."""
 
+import ctypes
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,7 @@ from rasterio.session import DummySession
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
+from datasets_ingest.outages import DoubtfulReadError
 
 BLOCK = 256  # the side of a block in every GeoTIFF that we write
 _CHUNK_BYTES = 32 << 20
@@ -32,6 +34,9 @@ def gdal_env(*, sidecars: bool = True) -> Any:
         "GDAL_CACHEMAX": 192 << 20,  # bytes; the default is 5 % of RAM in every process
         "GDAL_HTTP_MAX_RETRY": 5,
         "GDAL_HTTP_RETRY_DELAY": 1,
+        "GDAL_HTTP_CONNECTTIMEOUT": 10,
+        "GDAL_HTTP_LOW_SPEED_TIME": 60,  # else a connection that has gone silent hangs for ever
+        "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
         "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a truncated JPEG ends in grey
         "GDAL_TIFF_INTERNAL_MASK": True,
     }
@@ -61,7 +66,11 @@ def reading(uri: str) -> Iterator[None]:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
-        raise GeosemiError(
+        if remote := uris.is_remote(uri):
+            uris.find_file(uris.split_archive(uri)[0])  # waits out, or reports, an outage
+            # GDAL would remember the failure, and rasterio 1.4 has no call for this.
+            ctypes.CDLL(rasterio._base.__file__).VSICurlClearCache()
+        raise (DoubtfulReadError if remote else GeosemiError)(
             f"{uri} cannot be read: it is truncated, damaged or not a raster "
             f"({str(cause).strip().rstrip('.')}). Copy it again, or remove it."
         ) from error

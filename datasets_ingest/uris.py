@@ -13,12 +13,15 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import fsspec
+from fsspec.exceptions import FSTimeoutError
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.outages import UnreachableError, patient
 
 Location = str | os.PathLike[str]
 T = TypeVar("T")
@@ -88,6 +91,7 @@ def filesystem(uri: str) -> Any:
 @contextmanager
 def explained(uri: str) -> Iterator[None]:
     """Turn a storage failure into a message about `uri`."""
+    import aiohttp
     from botocore.exceptions import BotoCoreError, NoCredentialsError, PartialCredentialsError
 
     keys = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
@@ -104,23 +108,32 @@ def explained(uri: str) -> Iterator[None]:
         raise GeosemiError(f"{uri}: access is denied. Check {fix}.") from error
     except (NoCredentialsError, PartialCredentialsError) as error:
         raise GeosemiError(f"{uri}: no S3 credentials were found. Set {keys}.") from error
-    except BotoCoreError as error:
-        raise GeosemiError(
+    except (BotoCoreError, aiohttp.ClientError, FSTimeoutError) as error:
+        raise UnreachableError(
             f"{uri}: S3 could not be reached ({type(error).__name__}). Check AWS_ENDPOINT_URL "
             "and that the server is up."
         ) from error
     except zipfile.BadZipFile as error:
         raise GeosemiError(f"{uri} is a damaged zip archive. Copy it again.") from error
     except OSError as error:
+        if is_remote(uri) and _is_the_servers_fault(error):
+            raise UnreachableError(f"{uri}: S3 failed ({error}). Check the server.") from error
         raise GeosemiError(
             f"{uri}: {error.strerror or error}. Check the path and the free space."
         ) from error
+
+
+def _is_the_servers_fault(error: OSError) -> bool:
+    answer = getattr(error.__cause__, "response", None) or {}
+    status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    return status >= HTTPStatus.INTERNAL_SERVER_ERROR or isinstance(error, ConnectionError)
 
 
 def _entry(uri: str, info: dict[str, Any]) -> Entry:
     return Entry(uri, f"{info['size']}:{info.get('ETag') or info.get('mtime')}")
 
 
+@patient
 def find_file(*parts: str) -> Entry | None:
     """A failure is blamed on the first part, which is the one that the user gave."""
     uri = join(*parts)
@@ -132,6 +145,7 @@ def find_file(*parts: str) -> Entry | None:
     return None if info["type"] == "directory" else _entry(uri, info)
 
 
+@patient
 def list_files(root: str) -> dict[str, Entry]:
     """Every file below a folder or inside a zip, by relative path. Empty if there is no folder."""
     with explained(root):
@@ -149,12 +163,16 @@ def list_files(root: str) -> dict[str, Entry]:
     return dict(sorted(found.items()))
 
 
-def _list_bucket(root: str) -> Iterator[tuple[str, Entry]]:
-    s3 = filesystem(root)
+def check_bucket(root: str) -> None:
+    """find() and info() hide a missing bucket and wrong keys; a plain request tells them apart."""
     bucket, _, prefix = root.removeprefix("s3://").partition("/")
-    # find() and info() hide a missing bucket and wrong keys; a plain request tells them apart.
-    s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
-    for key, info in s3.find(root, detail=True).items():
+    with explained(root):
+        filesystem(root).call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
+
+
+def _list_bucket(root: str) -> Iterator[tuple[str, Entry]]:
+    check_bucket(root)
+    for key, info in filesystem(root).find(root, detail=True).items():
         relative = f"s3://{key}"[len(root) + 1 :]
         if relative and not relative.endswith("/"):
             yield relative, _entry(join(root, relative), info)
@@ -194,6 +212,7 @@ def open_file(uri: str) -> Iterator[Any]:
             yield opened
 
 
+@patient
 def read_bytes(uri: str) -> bytes:
     file, member = split_archive(uri)
     with explained(uri):
@@ -210,7 +229,7 @@ def staged(uri: str) -> Iterator[Path]:
         if is_remote(uri):
             with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
                 yield Path(folder, "upload")
-                filesystem(uri).put_file(os.path.join(folder, "upload"), uri)
+                _upload(os.path.join(folder, "upload"), uri)
             return
         target = Path(uri)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -224,6 +243,12 @@ def staged(uri: str) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
 
 
+@patient
+def _upload(path: str, uri: str) -> None:
+    with explained(uri):
+        filesystem(uri).put_file(path, uri)
+
+
 def write_bytes(uri: str, data: bytes) -> None:
     with staged(uri) as path:
         path.write_bytes(data)
@@ -233,6 +258,7 @@ def write_json(uri: str, value: object) -> None:
     write_bytes(uri, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
 
 
+@patient
 def copy(source: str, target: str) -> None:
     with (
         staged(target) as path,
@@ -243,6 +269,7 @@ def copy(source: str, target: str) -> None:
         shutil.copyfileobj(reader, writer)
 
 
+@patient
 def remove(uri: str) -> None:
     with explained(uri), suppress(FileNotFoundError):
         filesystem(uri).rm_file(uri)

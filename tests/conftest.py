@@ -15,9 +15,19 @@ os.environ.update(
     HF_HUB_OFFLINE="1",
     MLFLOW_DISABLE_TELEMETRY="true",
     MLFLOW_MODEL_CATALOG_URI="",
+    OMP_WAIT_POLICY="PASSIVE",  # a thread that spins would take the other lane's core
     RAY_ADDRESS="local",
 )
 pytest.register_assert_rewrite("support")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` runs two lanes. The tests that start Ray leave much of a core idle."""
+    for item in items:
+        item.add_marker(
+            pytest.mark.xdist_group("ray" if "integration" in item.path.parts else "rest")
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -39,11 +39,17 @@ def plan_patches(inventory: PatchInventory, store: str) -> PatchPlan:
     return PatchPlan(store, inventory, jobs, pending)
 
 
-def ingest_patches(plan: PatchPlan, on_progress: Callable[[int, int], None]) -> PatchStore:
+def ingest_patches(
+    plan: PatchPlan, on_progress: Callable[[int, int], None], workers: int | None = None
+) -> PatchStore:
     uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
     kept = len(plan.jobs) - len(plan.pending)
     on_progress(kept, len(plan.jobs))
-    written = (map_on_cluster if plan.needs_ray else map)(write_shard, plan.pending)
+    written = (
+        map_on_cluster(write_shard, plan.pending, workers=workers)
+        if plan.needs_ray
+        else map(write_shard, plan.pending)
+    )
     for done, _ in enumerate(written, kept + 1):
         on_progress(done, len(plan.jobs))
     manifest = _write_index(plan)

@@ -14,6 +14,7 @@ from datasets_ingest.classes import Legend
 from datasets_ingest.documents import Document, Record
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.manifest import MANIFEST, SPLITS, Skipped, Split
+from datasets_ingest.outages import patient
 
 Indices = NDArray[np.int64]  # of patches, which are numbered through the shards in order
 _GROUP_BYTES = 1 << 20
@@ -120,6 +121,7 @@ class PatchStore:
         return np.stack([plane.reshape(-1, form.side, form.side)[rows] for plane in planes], axis=1)
 
 
+@patient
 def _read(
     store: str, file: str, manifest: PatchManifest, columns: list[str], group: int | None = None
 ) -> Any:

@@ -111,6 +111,14 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
                 assert np.array_equal(np.concatenate([a[:2], b[:2], a[2:], b[2:]]), expected)
 
 
+def test_the_doctor_passes_what_works_and_names_what_does_not(cluster):
+    result = run(GEOSEMI, "doctor", "--data", "s3://geosemi/nothing", fails=True)
+    marks = {line.split()[1]: line.split()[0] for line in result.stdout.splitlines()[2:]}
+    marks.pop("space")  # this machine's affair
+    assert marks == {"versions": "ok", "devices": "ok", "runs": "ok", "data": "FIX", "MLflow": "ok"}
+    assert not [path for path in uris.list_files("s3://geosemi/runs") if ".doctor" in path]
+
+
 def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
     error = run(
         GEOSEMI, "train", "minifrance_semisup", "--workers", 4096, "--batch-size", 4096, fails=True

@@ -165,6 +165,17 @@ def download(parser: ArgumentParser, words: Sequence[str]) -> None:
     download(**parse(parser, words))
 
 
+def doctor(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Check versions, devices, storage and MLflow from every node."""
+    from geosemi.workflows.doctor import doctor
+
+    parser.add_argument("--data", metavar="URI", help="The data to read. [$GEOSEMI_DATA]")
+    parser.add_argument(
+        "--wake", action="store_true", help="Have the autoscaler start a node of each kind."
+    )
+    doctor(**parse(parser, words))
+
+
 def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Browse the runs in MLflow."""
     from geosemi.workflows.ui import open_ui
@@ -187,6 +198,7 @@ COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
         ood,
         complete,
         download,
+        doctor,
         ui,
     )
 }

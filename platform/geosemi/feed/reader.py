@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest import uris
 from datasets_ingest.classes import NODATA
+from datasets_ingest.outages import patient
 from datasets_ingest.rasters import gdal_env
 from datasets_ingest.store import Store, WindowReader
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler
@@ -77,6 +78,7 @@ class SampleReader:
         self._pool = ThreadPoolExecutor(self._threads)
         self._local = threading.local()  # GDAL's handles belong to one thread
 
+    @patient
     def read(self, samples: Sequence[Sample]) -> Windows:
         bands, side = self._store.manifest.bands, self._window
         dtype = "float32" if bands.dtype == "float64" else bands.dtype
@@ -100,5 +102,8 @@ class SampleReader:
                     windows.target[i, : box.height, : box.width] = target
 
         by_tile = np.argsort([sample.area.tile for sample in samples])
-        list(self._pool.map(fill, np.array_split(by_tile, self._threads)))
+        parts = [self._pool.submit(fill, part) for part in np.array_split(by_tile, self._threads)]
+        if errors := [error for part in parts if (error := part.exception())]:
+            self._local = threading.local()  # a file that failed is opened afresh
+            raise errors[0]
         return windows

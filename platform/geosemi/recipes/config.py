@@ -51,7 +51,7 @@ class ComputeConfig(DeviceConfig):
     readers: PositiveInt | None = None
     """Ray Data tasks that read for each worker. Default: from the spare CPUs."""
     max_restarts: NonNegativeInt = 3
-    """How often training starts again from a checkpoint after a worker fails."""
+    """How often training restarts after a worker fails, without reaching a new checkpoint."""
 
 
 # Where the data is and what it runs on may change when a run resumes. Nothing else.

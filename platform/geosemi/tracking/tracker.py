@@ -14,6 +14,7 @@ from mlflow import MlflowClient
 from mlflow.entities import LoggedModelOutput, Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
+from datasets_ingest.errors import GeosemiError
 from geosemi.tracking.server import TrackingServer, page
 
 # Without it, MLflow's UI opens an experiment on its pages for language models.
@@ -21,6 +22,27 @@ _TRAINING_EXPERIMENT = {"mlflow.experimentKind": "custom_model_development"}
 
 for _chatty in ("mlflow", "alembic"):
     logging.getLogger(_chatty).setLevel(logging.ERROR)
+
+
+def _failure(server: TrackingServer, error: Exception) -> GeosemiError:
+    """MLflow passes on the errors of requests, SQLAlchemy and boto3.
+
+    Their text is left out: it can hold the URI with a password.
+    """
+    code = error.error_code if isinstance(error, MlflowException) else type(error).__name__
+    if code == "UNAUTHENTICATED" or "error code 401" in str(error):
+        return server.failure("it wants MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD")
+    if "Invalid Host header" in str(error):
+        return server.failure("its --allowed-hosts lacks this name")
+    unanswered = "API request to" in str(error) and code == "INTERNAL_ERROR"
+    return server.failure("no answer" if unanswered else code)
+
+
+def check_login(server: TrackingServer) -> None:
+    try:
+        MlflowClient(server.uri, server.uri).search_experiments(max_results=1)
+    except Exception as error:
+        raise _failure(server, error) from error
 
 
 class Tracker:
@@ -40,14 +62,9 @@ class Tracker:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except Exception as error:  # MLflow passes on those of requests, SQLAlchemy and boto3
-            # Its own text is left out: it can hold the URI with a password.
-            code = error.error_code if isinstance(error, MlflowException) else type(error).__name__
-            cause = (
-                "no answer" if "API request to" in str(error) and code == "INTERNAL_ERROR" else code
-            )
+        except Exception as error:
             self._logged = None  # a request without an answer may still have arrived
-            raise self._server.failure(cause) from error
+            raise _failure(self._server, error) from error
 
     def _find_experiment(self, name: str) -> str:
         if not self._client.get_experiment_by_name(name):

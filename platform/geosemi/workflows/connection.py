@@ -7,7 +7,7 @@ import signal
 import socket
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -21,26 +21,46 @@ from ray.exceptions import AuthenticationError
 import datasets_ingest
 import geosemi
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.outages import PATIENCE, patience
 from geosemi.workflows.chatter import chatter_to
 from geosemi.workflows.loopback import LOOPBACK_ONLY, make_private_home
+from geosemi.workflows.nodes import prepare_nodes
 from geosemi.workflows.terminal import Terminal
 from geosemi.workflows.waiting import explain_waiting
 
 PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
 
 # Never credentials: Ray shows a job's environment in its dashboard and logs.
-_FORWARDED = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION")
+_FORWARDED = (
+    "AWS_ENDPOINT_URL",
+    "AWS_ENDPOINT_URL_S3",
+    "AWS_REGION",
+    "AWS_DEFAULT_REGION",
+    PATIENCE,
+)
+_SECONDS_OF_PATIENCE = 300
 
 _session_is_open = ContextVar("session_is_open", default=False)
 
 
 @contextmanager
-def ray_session(terminal: Terminal, log: str | None = None) -> Iterator[None]:
-    """Ray is connected inside, and what it prints goes to `log`. Sessions can nest."""
+def ray_session(
+    terminal: Terminal,
+    log: str | None = None,
+    *,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+) -> Iterator[None]:
+    """Ray is connected inside, and what it prints goes to `log`. Sessions can nest.
+
+    Workers are to read `inputs` and write to `outputs`.
+    """
     with ExitStack() as stack:
         if not _session_is_open.get():
+            seconds = patience() if os.environ.get(PATIENCE) else _SECONDS_OF_PATIENCE
             stack.callback(_session_is_open.reset, _session_is_open.set(True))
             stack.enter_context(chatter_to(log))
+            stack.enter_context(environment({PATIENCE: f"{seconds:.0f}"}))
             if not ray.is_initialized():
                 on_terminate = signal.getsignal(signal.SIGTERM)
                 if address := running_cluster():
@@ -51,6 +71,8 @@ def ray_session(terminal: Terminal, log: str | None = None) -> Iterator[None]:
                 if callable(on_terminate) and threading.current_thread() is threading.main_thread():
                     signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
             stack.enter_context(explain_waiting(terminal))
+            if inputs or outputs:
+                prepare_nodes(inputs, outputs)
         yield
 
 

@@ -12,9 +12,8 @@ from geosemi.inference.model import Model, ModelCard, load_model
 from geosemi.inference.sliding import PredictConfig
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
 from geosemi.workflows import places
-from geosemi.workflows.connection import ray_session
 from geosemi.workflows.files import check_outputs
-from geosemi.workflows.ingest import check_data, finish_data, need_masks
+from geosemi.workflows.ingest import check_data, data_session, finish_data, need_masks
 from geosemi.workflows.patches.evaluate import evaluate_classifier
 from geosemi.workflows.report import Metrics
 from geosemi.workflows.result import Result
@@ -49,7 +48,7 @@ def _evaluate_segmenter(
     )
     checked = check_data(source, places.store_for(source.data, out))
     checked = need_masks(checked, source.data, "This model segments: give it images and masks.")
-    with ray_session(terminal):
+    with data_session(checked, out, terminal):
         store = finish_data(checked, terminal)
         _check_fits(model.card, store.manifest, terminal)
         splits = unseen_areas(model.card, store.manifest, terminal)

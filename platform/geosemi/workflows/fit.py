@@ -1,18 +1,16 @@
 """Launching Ray Train, and hearing from its workers."""
 
-import secrets
+import tempfile
 import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 import ray
-from pyarrow.fs import FSSpecHandler, PyFileSystem
 from ray.train import FailureConfig, RunConfig, ScalingConfig
 from ray.train.torch import TorchTrainer
 from ray.util.queue import Empty
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.assignment import Assignment
@@ -36,10 +34,24 @@ def fit(assignment: Assignment, plan: TrainPlan, run: RunFolder) -> Generator[Ev
 
     It yields `quiet` for each second without news.
     """
+    while True:
+        reached = max(run.checkpoints.steps(), default=0)
+        try:
+            return (yield from _attempt(assignment, plan, run))
+        except WorkerError:
+            # Ray counts all failures, and a long run on spot instances has any number of them.
+            advanced = max(run.checkpoints.steps(), default=0) > reached
+            if not (advanced and assignment.config.compute.max_restarts):
+                raise
+
+
+def _attempt(
+    assignment: Assignment, plan: TrainPlan, run: RunFolder
+) -> Generator[Event, None, None]:
     cause = None
-    with event_queue() as events:
+    with event_queue() as events, tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
         job = WorkerJob(ray.put(assignment), plan, run.checkpoints, events)
-        outcome = in_thread(_trainer(job, run, assignment.config.compute.max_restarts).fit)
+        outcome = in_thread(_trainer(job, scratch, assignment.config.compute.max_restarts).fit)
         try:
             while not (outcome.done() and events.empty()):
                 try:
@@ -57,8 +69,6 @@ def fit(assignment: Assignment, plan: TrainPlan, run: RunFolder) -> Generator[Ev
             raise
     if error := outcome.exception():
         raise WorkerError(cause or "a worker process died, perhaps for lack of memory.") from error
-    for entry in uris.list_files(run.path(".ray")).values():
-        uris.remove(entry.uri)
 
 
 def in_thread(work: Callable[[], T]) -> Future[T]:
@@ -75,8 +85,8 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
     return outcome
 
 
-def _trainer(job: WorkerJob, run: RunFolder, max_restarts: int) -> TorchTrainer:
-    plan, remote = job.plan, uris.is_remote(run.uri)
+def _trainer(job: WorkerJob, scratch: str, max_restarts: int) -> TorchTrainer:
+    plan = job.plan
     return TorchTrainer(
         lambda: job.run(),
         scaling_config=ScalingConfig(
@@ -86,11 +96,7 @@ def _trainer(job: WorkerJob, run: RunFolder, max_restarts: int) -> TorchTrainer:
             placement_strategy="PACK" if plan.gpu else "SPREAD",
         ),
         run_config=RunConfig(
-            name=secrets.token_hex(4),  # only our own checkpoints decide where a run resumes
-            storage_path=run.path(".ray").removeprefix("s3://"),
-            storage_filesystem=PyFileSystem(FSSpecHandler(uris.filesystem(run.uri)))
-            if remote
-            else None,
+            storage_path=scratch,  # no worker writes there: the checkpoints are ours
             failure_config=FailureConfig(max_failures=max_restarts),
         ),
     )

@@ -1,7 +1,7 @@
 """From `--data` to a store."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import overload
 
@@ -20,6 +20,7 @@ from datasets_ingest.summary import summarise
 from geosemi.settings import DataConfig
 from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session
+from geosemi.workflows.resources import Capacity
 from geosemi.workflows.terminal import Terminal
 
 AnyStore = Store | PatchStore
@@ -99,6 +100,21 @@ def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore
     return finish_data(need_patches(checked, source, "This model classifies patches."), terminal)
 
 
+def data_session(
+    checked: Checked, out: str | None, terminal: Terminal, log: str | None = None
+) -> AbstractContextManager[None]:
+    """A Ray session whose workers read this data, ingest it if need be, and write to `out`."""
+    outputs = [out] if out else []
+    if isinstance(checked, Store):
+        in_place = [tile.source for tile in checked.manifest.tiles if not tile.file]
+        inputs = [checked.uri, *in_place]
+    elif isinstance(checked, PatchStore):
+        inputs = [checked.uri]
+    else:
+        inputs, outputs = [checked.inventory.source], [*outputs, checked.store]
+    return ray_session(terminal, log, inputs=inputs, outputs=outputs)
+
+
 @overload
 def finish_data(checked: Store | IngestPlan, terminal: Terminal) -> Store: ...
 @overload
@@ -112,7 +128,7 @@ def finish_data(checked: Checked, terminal: Terminal) -> AnyStore:
 
 
 def _carry_out(plan: IngestPlan | PatchPlan, terminal: Terminal) -> AnyStore:
-    run: Callable[[Callable[[int, int], None]], AnyStore]
+    run: Callable[..., AnyStore]
     if isinstance(plan, IngestPlan):
         unit, run = "tiles", partial(run_ingest, plan)
     else:
@@ -122,6 +138,6 @@ def _carry_out(plan: IngestPlan | PatchPlan, terminal: Terminal) -> AnyStore:
     done = len(plan.jobs) - len(plan.pending)
     kept = f" ({done} {unit} are there already)" if done else ""
     terminal.say(f"Ingesting {plan.inventory.source} into {plan.store}{kept}")
-    session = ray_session(terminal) if plan.needs_ray else nullcontext()
+    session = data_session(plan, None, terminal) if plan.needs_ray else nullcontext()
     with session, terminal.progress("Ingest") as advance:
-        return run(advance)
+        return run(advance, Capacity.of_cluster().ingest_workers if plan.needs_ray else None)

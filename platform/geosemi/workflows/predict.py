@@ -44,7 +44,7 @@ def predict(
             )
 
     terminal.warn([warning for found in uris.map_requests(inspect, images) for warning in found])
-    with ray_session(terminal):
+    with ray_session(terminal, inputs=images, outputs=[folder]):
         map_scenes(loaded, jobs, config, devices, terminal)
     terminal.say(
         f"Wrote {jobs[0].map}" if len(jobs) == 1 else f"Wrote {len(jobs)} maps to {folder}"

@@ -13,6 +13,7 @@ from geosemi.settings import DeviceConfig
 
 _MAX_THREADS = 16  # small convolutions gain nothing beyond
 _MAX_READERS = 4
+_MAX_INGESTERS = 128  # of those that have yet to be started
 _MAX_PREDICT_THREADS = 4  # each holds a batch's activations
 _UNLIMITED_NODES = 10_000
 _BYTES_A_TRIAL = 2e9  # its driver and Ray Train's controller, and a small worker on a laptop
@@ -76,6 +77,12 @@ class Capacity:
     @property
     def gpus(self) -> int:
         return sum(group.gpus * group.nodes for group in self.most if group.cpus)
+
+    @property
+    def ingest_workers(self) -> int:
+        """The CPUs that are up, or those that the autoscaler can bring without GPUs."""
+        without_gpus = sum(group.cpus * group.nodes for group in self.most if not group.gpus)
+        return max(1, sum(group.cpus for group in self.live), min(without_gpus, _MAX_INGESTERS))
 
     @property
     def _gpus_to_start_on(self) -> int:

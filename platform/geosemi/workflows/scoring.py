@@ -9,6 +9,7 @@ from datasets_ingest.classes import NODATA, to_indices
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Area
+from datasets_ingest.outages import patient
 from datasets_ingest.rasters import gdal_env, open_dataset
 from datasets_ingest.store import Store, WindowReader
 from geosemi.figures.charts import draw_confusion
@@ -94,6 +95,7 @@ def score_areas(
     return scores
 
 
+@patient
 def _panel(card: ModelCard, store: Store, area: Area, map_uri: str) -> Panel:
     """A crop around labelled ground, with the prediction read back from the finished map."""
     tile = store.manifest.tiles[area.tile]

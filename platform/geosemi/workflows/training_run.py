@@ -10,9 +10,8 @@ from geosemi.tracking.courier import Courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError, History
-from geosemi.workflows.connection import ray_session
 from geosemi.workflows.fit import WorkerError, fit
-from geosemi.workflows.ingest import Checked, finish_data
+from geosemi.workflows.ingest import Checked, data_session, finish_data
 from geosemi.workflows.monitor import follow
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.report import METRICS, Report
@@ -36,7 +35,7 @@ def carry_out(
     recipe, compute = chosen.name, ComputeConfig.parse(given)
     tracker = Tracker(server, recipe)
 
-    with locked(run.uri), ray_session(terminal, run.path(LOG)):
+    with locked(run.uri), data_session(checked, run.uri, terminal, run.path(LOG)):
         capacity = Capacity.of_cluster()
         final = chosen.configure(given, "paper" if capacity.uses_gpu(compute) else "cpu")
         plan = capacity.plan_training(final.compute, final.feed.batch_size)

@@ -54,11 +54,13 @@ def complete(
         if file.pixels > MAX_PIXELS:
             raise GeosemiError(f"{file.uri} has more than {MAX_PIXELS:,} pixels. Cut it up.")
     targets = [uris.join(folder, f"{name}.tif") for name in unique_names(images)]
-    check_outputs(folder, [*images, *filter(None, [config.mask])], targets, SOFTWARE)
+    read = [*filter(None, [config.mask]), *images]
+    check_outputs(folder, read, targets, SOFTWARE)
 
     every = -(-len(files) // EXAMPLES)
     jobs = [(*pair, not i % every) for i, pair in enumerate(zip(files, targets, strict=True))]
-    running = Running(loaded, RunnerConfig(**precision.model_dump()), devices, terminal)
+    runner = RunnerConfig(**precision.model_dump())
+    running = Running(loaded, runner, devices, terminal, read, [folder])
     results = running.map("Complete", partial(_complete, config), jobs)
     filled = sum(result.filled for result in results)
     errors = {way: sum(result.errors[way] for result in results) for way in results[0].errors}

@@ -42,7 +42,7 @@ def evaluate_classifier(
             f"--calibrate needs validation patches, and {store.manifest.source} has none. Put "
             "some under val/, or give the data of the training run."
         )
-    running = Running(model, config, devices, terminal)
+    running = Running(model, config, devices, terminal, [store.uri])
     assessed = stored.assess(running, *((indices, False) for indices in unseen.values()))
     splits = {
         name: Split(indices, positions[store.labels[indices]], found)

@@ -110,7 +110,8 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
         store = open_patches(DataConfig(data=config.data), folder, terminal)
         stored = Stored.of(store, card, BandConfig(), terminal)
 
-    running = Running(loaded, RunnerConfig(**precision.model_dump()), devices, terminal)
+    runner, read = RunnerConfig(**precision.model_dump()), [stored.view.store.uri] if stored else []
+    running = Running(loaded, runner, devices, terminal, read, [folder])
     results = running.map("Generate", partial(_draw, config.steps, features), lots)
     rows: dict[int | None, list[NDArray[np.uint8]]] = {}
     for lot, (pictures, _) in zip(lots, results, strict=True):

@@ -67,7 +67,9 @@ def ood(
         else inspect_inputs(find_images([source], folder), loaded.card, imagery, terminal)
         for source in sources
     ]
-    running = Running(loaded, RunnerConfig(tta=False, **config.model_dump()), devices, terminal)
+    running = Running(
+        loaded, RunnerConfig(tta=False, **config.model_dump()), devices, terminal, sources
+    )
     found = [_assess(running, *pair) for pair in zip(sources, sets, strict=True)]
 
     train, val = loaded.scores("train"), loaded.scores("val")

@@ -49,7 +49,7 @@ def classify_files(
     if patches and uris.find_file(table) and not is_our_table(table):
         raise GeosemiError(f"Writing {table} would overwrite another file. Choose another --out.")
 
-    running = Running(model, config, devices, terminal)
+    running = Running(model, config, devices, terminal, images, [out] if scenes else [])
     written = running.map("Scenes", partial(_map_scene, out), jobs)
     if written:
         terminal.say(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")

@@ -45,6 +45,8 @@ class Running:
     config: RunnerConfig
     devices: DeviceConfig
     terminal: Terminal
+    inputs: Sequence[str] = ()  # what the jobs read
+    outputs: Sequence[str] = ()  # and where they write
 
     def map(
         self, label: str, work: Callable[[Runner, Job], Result], jobs: Sequence[Job]
@@ -53,7 +55,7 @@ class Running:
         if not jobs:
             return []
         if ray.is_initialized() or (self.devices.workers or 1) > 1 or running_cluster():
-            with ray_session(self.terminal):
+            with ray_session(self.terminal, inputs=self.inputs, outputs=self.outputs):
                 plan = Capacity.of_cluster().plan_prediction(self.devices, len(jobs))
                 results = map_on_cluster(
                     _Worker(self.model, self.config, work, plan.gpu, plan.threads),

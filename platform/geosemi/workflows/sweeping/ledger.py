@@ -172,11 +172,7 @@ class Ledger:
     def drop_checkpoints(self, losers: int) -> None:
         """Of the trials that are over, all but the winner's and those of the next best."""
         over = [trial for trial in self.ranked if trial.is_over]
-        folders = tuple(
-            uris.join(self.folder(trial), name)
-            for trial in over[1 + losers :]
-            for name in ("checkpoints/", ".ray/")
-        )
+        folders = tuple(uris.join(self.folder(t), "checkpoints/") for t in over[1 + losers :])
         for entry in uris.list_files(self.path("trials")).values() if folders else ():
             if entry.uri.startswith(folders):
                 uris.remove(entry.uri)

@@ -49,10 +49,11 @@ def draw_search(sweep: Sweep, ledger: Ledger) -> None:
         key: Axis(d.log, []) if isinstance(d, Range) else Axis(False, list(map(show, d)))
         for key, d in sweep.space.search.items()
     }
+    scored = sum(bool(point.scores) for point in points)
     figures = {
         "parameters": draw_parameters(points, axes, score),
         "history": draw_history(points, score),
-        "importances": draw_importances(importances(sweep.space, ledger.trials), len(points)),
+        "importances": draw_importances(importances(sweep.space, ledger.trials), scored),
     }
     for name, png in figures.items():
         uris.write_bytes(ledger.path(f"figures/sweep_{name}.png"), png)

@@ -13,8 +13,7 @@ from geosemi.tracking.courier import Courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.workflows.compare import compare_runs
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.ingest import Checked, finish_data
+from geosemi.workflows.ingest import Checked, data_session, finish_data
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.report import METRICS, read_report
 from geosemi.workflows.resources import Capacity
@@ -41,7 +40,7 @@ def carry_out(
     terminal: Terminal,
 ) -> dict[str, Any]:
     tracker, compute = Tracker(server, sweep.recipe.name), ComputeConfig.parse(sweep.given)
-    with locked(ledger.uri), ray_session(terminal, ledger.path(LOG)):
+    with locked(ledger.uri), data_session(checked, ledger.uri, terminal, ledger.path(LOG)):
         capacity = Capacity.of_cluster()
         if not ledger.record:
             sweep = replace(sweep, profile="paper" if capacity.uses_gpu(compute) else "cpu")

@@ -1,5 +1,6 @@
 """Ray Tune runs the trials, and asks the conductor what to start and what to stop."""
 
+import logging
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import wait
@@ -19,6 +20,7 @@ T = TypeVar("T")
 
 # The ledger is the record, so Tune need keep none.
 _NO_RECORDS = {"TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1", "TUNE_GLOBAL_CHECKPOINT_S": "1000000"}
+logging.getLogger("ray.tune.analysis.experiment_analysis").setLevel(logging.ERROR)  # nor miss them
 _RUNNER_DIED = "The process that led the trial died, perhaps for lack of memory on this node."
 
 

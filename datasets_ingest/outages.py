@@ -1,0 +1,52 @@
+"""Waiting for S3 to come back. Only work on a cluster does: a wrong address must fail at once."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import wraps
+from itertools import count
+from typing import ParamSpec, TypeVar
+
+from datasets_ingest.errors import GeosemiError
+
+PATIENCE = "GEOSEMI_S3_PATIENCE"  # seconds
+_LONGEST_PAUSE = 10
+_REREADS = 2
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class UnreachableError(GeosemiError):
+    """S3 gave no answer, or an error of its own."""
+
+
+class DoubtfulReadError(GeosemiError):
+    """S3 answers now. GDAL does not say whether the file is damaged or an outage cut it short."""
+
+
+def patience() -> float:
+    text = os.environ.get(PATIENCE) or "0"
+    if not text.isdecimal():
+        raise GeosemiError(f"{PATIENCE} is {text!r}. Give it a whole number of seconds.")
+    return float(text)
+
+
+def patient(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For work that can be repeated, and that keeps no open file from a try that failed."""
+
+    @wraps(work)
+    def attempt(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        deadline, doubts = None, 0
+        for tries in count():
+            try:
+                return work(*args, **kwargs)
+            except (UnreachableError, DoubtfulReadError) as error:
+                deadline = deadline or time.monotonic() + patience()
+                doubts += isinstance(error, DoubtfulReadError)
+                if doubts > _REREADS or time.monotonic() >= deadline:
+                    raise GeosemiError(str(error)) from error  # which no outer call repeats
+            time.sleep(min(0.5 * 2**tries, _LONGEST_PAUSE))
+        raise AssertionError
+
+    return attempt

@@ -1,0 +1,24 @@
+# An existing bucket, through an IAM role for the service account. Fill in what is in capitals.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: geosemi
+resources: [../../base]
+images:
+  - {name: geosemi, newName: REGISTRY/geosemi, newTag: 0.1.0}
+configMapGenerator:
+  - name: settings
+    behavior: merge
+    literals:
+      - AWS_DEFAULT_REGION=REGION
+      - GEOSEMI_DATA=s3://BUCKET/data
+      - GEOSEMI_RUNS=s3://BUCKET/runs
+      - ARTIFACTS=s3://BUCKET/mlflow
+patches:
+  - patch: |
+      apiVersion: v1
+      kind: ServiceAccount
+      metadata:
+        name: geosemi
+        namespace: geosemi
+        annotations:
+          eks.amazonaws.com/role-arn: ROLE_ARN

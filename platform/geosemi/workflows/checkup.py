@@ -1,0 +1,164 @@
+"""What `geosemi doctor` checks on one node."""
+
+import os
+import platform
+import secrets
+import shutil
+import socket
+import tempfile
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib.metadata import version
+from typing import NamedTuple
+
+import numpy as np
+
+import geosemi
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.outages import PATIENCE
+from datasets_ingest.rasters import gdal_env, open_image
+from geosemi.tracking.server import TrackingServer
+
+_LEAST_SCRATCH_GB = 5
+_LEAST_SHARED_MEMORY_GB = 1
+
+
+class Finding(NamedTuple):
+    topic: str
+    ok: bool
+    text: str
+
+
+class Expected(NamedTuple):
+    """What the driver has."""
+
+    versions: Mapping[str, str]
+    data: str | None
+    runs: str
+    witness: str | None  # a file that the driver has put among the runs
+    server: TrackingServer
+
+
+def versions() -> dict[str, str]:
+    libraries = ("ray", "torch", "rasterio", "pyarrow", "numpy", "mlflow")
+    return {"geosemi": geosemi.__version__, "python": platform.python_version()} | {
+        name: version(name).partition("+")[0] for name in libraries
+    }
+
+
+def examine(expected: Expected, gpus: int) -> tuple[str, list[Finding]]:
+    """The node's name, and what was found. It changes the process's environment."""
+    os.environ[PATIENCE] = "0"
+    if not os.environ.get("CUDA_VISIBLE_DEVICES"):
+        os.environ.pop("CUDA_VISIBLE_DEVICES", None)  # Ray hides them from a task without one
+    checks: dict[str, Callable[[], str]] = {
+        "versions": partial(_versions, expected.versions),
+        "devices": partial(_devices, gpus),
+        "space": partial(_space, gpus),
+        "runs": partial(_runs, expected.runs, expected.witness),
+        "data": partial(_data, expected.data),
+        "MLflow": partial(_tracking, expected.server),
+    }
+    return socket.gethostname(), [attempt(topic, check) for topic, check in checks.items()]
+
+
+def attempt(topic: str, check: Callable[[], str]) -> Finding:
+    try:
+        return Finding(topic, True, check())
+    except GeosemiError as error:
+        return Finding(topic, False, str(error))
+
+
+def _versions(expected: Mapping[str, str]) -> str:
+    found = versions()
+    if others := [f"{n} {found[n]}, not {v}" for n, v in expected.items() if found[n] != v]:
+        raise GeosemiError(f"It has {'; '.join(others)}. Use the driver's image on every node.")
+    return ", ".join(f"{name} {found[name]}" for name in ("geosemi", "python", "ray", "torch"))
+
+
+def _devices(gpus: int) -> str:
+    import torch
+
+    seen = torch.cuda.device_count()
+    if seen < gpus:
+        build = f"for CUDA {torch.version.cuda}" if torch.version.cuda else "without CUDA"
+        raise GeosemiError(
+            f"Ray counts {counted(gpus, 'GPU')}, but PyTorch, built {build}, sees {seen}. Check "
+            "that `nvidia-smi` works there, with a driver for that CUDA."
+        )
+    try:
+        for index in range(gpus):
+            torch.ones(2, device=f"cuda:{index}").sum().item()
+    except RuntimeError as error:
+        raise GeosemiError(
+            f"A GPU does not compute ({str(error).splitlines()[0]}). Check that PyTorch's CUDA "
+            f"{torch.version.cuda} supports it and its driver."
+        ) from error
+    names = {torch.cuda.get_device_name(index) for index in range(gpus)}
+    return f"{gpus} x {', '.join(names)}" if gpus else "no GPU"
+
+
+def _space(gpus: int) -> str:
+    scratch = shutil.disk_usage(folder := tempfile.gettempdir()).free / 1e9
+    if scratch < _LEAST_SCRATCH_GB:
+        raise GeosemiError(
+            f"{folder} has {scratch:.1f} GB free, and maps and checkpoints pass through it. Give "
+            f"it {_LEAST_SCRATCH_GB} GB, or set TMPDIR."
+        )
+    if gpus and shutil.disk_usage("/dev/shm").total < _LEAST_SHARED_MEMORY_GB * 1e9:
+        raise GeosemiError(
+            f"/dev/shm has less than {_LEAST_SHARED_MEMORY_GB} GB, too little for Ray and NCCL. "
+            "Mount a larger one, as k8s/base/ray.yaml does."
+        )
+    return f"{scratch:.0f} GB free in {folder}"
+
+
+def _runs(root: str, witness: str | None) -> str:
+    """GDAL has its own S3 client, which can fail where the other works."""
+    import rasterio
+
+    if witness and not uris.is_remote(root) and not uris.find_file(witness):
+        raise GeosemiError(
+            f"{root} is on the driver's own disk. Set GEOSEMI_RUNS to an s3:// URI, or to a "
+            "folder that every node mounts."
+        )
+    probe = uris.join(root, f".doctor-{secrets.token_hex(4)}.tif")
+    with (
+        uris.staged(probe) as path,
+        gdal_env(),
+        rasterio.open(path, "w", "GTiff", 1, 1, 1, dtype="uint8") as file,
+    ):
+        file.write(np.ones((1, 1, 1), np.uint8))
+    try:
+        with open_image(probe) as image:
+            image.read(image.box)
+    except GeosemiError as error:
+        raise GeosemiError(
+            f"{root} can be written, but GDAL cannot read there. It needs keys, an instance's "
+            "role or a web identity token, and AWS_DEFAULT_REGION."
+        ) from error
+    finally:
+        uris.remove(probe)
+    return f"wrote, read and removed a file in {root}"
+
+
+def _data(uri: str | None) -> str:
+    if not uri:
+        return "none is given, so jobs would train on generated data"
+    found = uris.find_file(uri) or next(iter(uris.list_files(uri).values()), None)
+    if not found:
+        raise GeosemiError(f"{uri} does not exist here, or is empty. Check --data or GEOSEMI_DATA.")
+    with uris.explained(found.uri), uris.open_file(found.uri) as file:
+        file.read(1)
+    return f"read from {uri}"
+
+
+def _tracking(server: TrackingServer) -> str:
+    from geosemi.tracking.tracker import check_login
+
+    if server.database:
+        return f"{server.database}, which only the driver uses, and which is on its disk"
+    server.check()
+    check_login(server)
+    return f"{server} answers, and lets this node in"

@@ -1,0 +1,192 @@
+"""A head and worker nodes that share only S3 and MLflow. The tests run in this order."""
+
+import base64
+import json
+import shlex
+import time
+import urllib.error
+import urllib.request
+from contextlib import suppress
+
+import psutil
+import pytest
+from hosts import ADDRESSES, wait_until
+
+from datasets_ingest import uris
+from geosemi.training.checkpoints import Checkpoints
+from manifests import JOBS
+from support import ingest_here, write_dataset
+
+STEPS, STORE, RUNS = 300, "s3://geosemi/store", "s3://geosemi/runs"
+FLAGS = [f"--data={STORE}", f"--steps={STEPS}", "--width=4", "--window=64", "--log-every=1"]
+FLAGS += ["--checkpoint-every=20", "--val-every=100", "--precision=float32"]
+
+
+@pytest.fixture(autouse=True)
+def outside(site, monkeypatch):
+    """This process is a laptop that forwards the ports."""
+    for name, value in site.hosts["head"].variables.items():
+        if name.startswith(("AWS_", "MLFLOW_")):
+            monkeypatch.setenv(name, value.replace("//s3", f"//{ADDRESSES['s3']}"))
+    if not uris.find_file(STORE, "manifest.json"):
+        folder = site.hosts["head"].path("/tmp/data")
+        for path, entry in uris.list_files(ingest_here(write_dataset(folder)).uri).items():
+            uris.copy(entry.uri, uris.join(STORE, path))
+
+
+def submission(*words):
+    return ["ray", "job", "submit", "--address=http://head:8265", "--", *words]
+
+
+def train(out, *flags):
+    script = shlex.split(JOBS["train"]["spec"]["entrypoint"])[:2]
+    return submission(*script, *FLAGS, f"--out={RUNS}/{out}", *flags)
+
+
+def runs_actor(host, name):
+    for process in host.processes():
+        with suppress(psutil.Error):
+            if f"ray::{name}" in " ".join(process.cmdline()):
+                return True
+    return False
+
+
+def ask_mlflow(path, password=None, host="mlflow:5000"):
+    login = base64.b64encode(f"admin:{password}".encode()).decode()
+    headers = {"Host": host} | ({"Authorization": f"Basic {login}"} if password else {})
+    url = f"http://{ADDRESSES['mlflow']}:5000/api/2.0/mlflow/{path}"
+    try:
+        return json.load(urllib.request.urlopen(urllib.request.Request(url, headers=headers)))
+    except urllib.error.HTTPError as error:
+        return error.code
+
+
+def test_mlflow_and_ray_refuse_a_request_without_the_login(site):
+    path, password = "experiments/get?experiment_id=0", site.secrets["mlflow"]["password"]
+    assert ask_mlflow(path, password)["experiment"]["name"] == "Default"
+    assert [ask_mlflow(path), ask_mlflow(path, "wrong")] == [401, 401]
+    assert ask_mlflow(path, password, host="elsewhere:5000") == 403
+    with pytest.raises(urllib.error.HTTPError, match="401"):
+        urllib.request.urlopen(f"http://{ADDRESSES['head']}:8265/api/jobs/")
+
+
+def test_the_doctor_sees_every_node_and_says_what_to_fix(site):
+    head = site.hosts["head"]
+    printed = head.run(submission("geosemi", "doctor", f"--data={STORE}")).stdout
+    assert printed.count("http://mlflow:5000 answers, and lets this node in") == 3
+    assert all(f"GPUs, {name}\n" in printed for name in ("head", "node-a", "node-b"))
+
+    wrong = {
+        "GEOSEMI_RUNS": "/tmp/runs",
+        "MLFLOW_TRACKING_URI": f"http://{ADDRESSES['mlflow']}:5000",
+    }
+    printed = head.run("geosemi doctor --data /tmp/data", fails=True, **wrong).stdout
+    assert printed.count("FIX  runs      /tmp/runs is on the driver's own disk") == 2
+    assert printed.count("FIX  data      /tmp/data does not exist here") == 2
+    assert printed.count("its --allowed-hosts lacks this name") == 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "variables", "message"),
+    [
+        (
+            "--data /tmp/data",
+            {},
+            "/tmp/data is not there: it is on the driver's own disk. Use an s3",
+        ),
+        (f"--data {STORE} --out /tmp", {}, "/tmp is not there"),
+        (
+            f"--data {STORE}",
+            {"MLFLOW_TRACKING_PASSWORD": "wrong"},
+            "wants MLFLOW_TRACKING_USERNAME",
+        ),
+    ],
+)
+def test_what_cannot_work_is_refused_before_training(site, flags, variables, message):
+    printed = (
+        site.hosts["head"].run(f"geosemi train segment {flags}", fails=True, **variables).stdout
+    )
+    assert message in printed
+    assert "Training" not in printed
+    assert "Traceback" not in printed
+
+
+def last_state(out):
+    return Checkpoints(f"{RUNS}/{out}/checkpoints").load_latest(pytest.fail)
+
+
+def losses(out):
+    return [(step, values["loss/total"]) for step, values in last_state(out)["history"]]
+
+
+def test_a_job_outlives_a_lost_node_and_an_outage_of_s3_with_the_same_result(site, tmp_path):
+    hosts, log = site.hosts, tmp_path / "log"
+    checkpoints = Checkpoints(f"{RUNS}/rough/checkpoints")
+    job = hosts["head"].start(train("rough", "--workers=2"), log)
+
+    def reached(step):
+        assert job.poll() is None, log.read_text()
+        return max(checkpoints.steps(), default=0) >= step
+
+    wait_until(lambda: reached(40))
+    assert all(runs_actor(hosts[name], "RayTrainWorker") for name in ("node-a", "node-b"))
+    hosts["node-a"].kill()
+    site.start_node("node-c")
+    wait_until(lambda: "Training restarted from step" in log.read_text() or reached(STEPS))
+    restored = max(checkpoints.steps())
+    for process in hosts["s3"].processes():  # just as the new readers start
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    time.sleep(20)
+    site.start_s3()
+    assert restored < STEPS
+    mapped_on = set()
+    while job.poll() is None:
+        mapped_on |= {name for name in ("node-b", "node-c") if runs_actor(hosts[name], "MapWorker")}
+        time.sleep(0.5)
+    assert job.returncode == 0, log.read_text()
+    assert log.read_text().count("Training restarted") == 1
+    assert mapped_on == {"node-b", "node-c"}
+
+    hosts["head"].run(train("calm", "--workers=2"))
+    assert [step for step, _ in losses("rough")] == list(range(1, STEPS + 1))
+    assert losses("rough") == losses("calm")
+    for name in ("model/weights.safetensors", "metrics.json"):
+        assert uris.read_bytes(f"{RUNS}/rough/{name}") == uris.read_bytes(f"{RUNS}/calm/{name}")
+
+    password = site.secrets["mlflow"]["password"]
+    run = json.loads(uris.read_bytes(f"{RUNS}/rough/geosemi-run.json"))["mlflow_run"]
+    assert ask_mlflow(f"runs/get?run_id={run}", password)["run"]["info"]["status"] == "FINISHED"
+    logged = ask_mlflow(f"metrics/get-history?run_id={run}&metric_key=loss/total", password)
+    assert sorted((m["step"], m["value"]) for m in logged["metrics"]) == losses("rough")
+    assert any(
+        f"{run}/artifacts/figures/" in path for path in uris.list_files("s3://geosemi/mlflow")
+    )
+    everything = log.read_text() + uris.read_bytes(f"{RUNS}/rough/ray.log").decode()
+    everything += hosts["mlflow"].log.read_text()
+    assert not [
+        key for of in site.secrets.values() for key, value in of.items() if value in everything
+    ]
+
+
+def test_a_run_of_two_workers_resumes_on_one(site):
+    earlier = Checkpoints(f"{RUNS}/calm/checkpoints").steps()[0]
+    for name in ("geosemi-run.json", f"checkpoints/step-{earlier:08d}.safetensors"):
+        uris.copy(f"{RUNS}/calm/{name}", f"{RUNS}/fewer/{name}")
+    printed = site.hosts["head"].run(train("fewer", "--workers=1")).stdout
+    assert f"Resuming from step {earlier}" in printed
+    ours, theirs = losses("fewer"), losses("calm")
+    assert (len(ours), ours[:earlier]) == (STEPS, theirs[:earlier])
+    # Batch statistics are each worker's own, so the losses are close and not equal.
+    assert sum(loss for _, loss in ours[earlier:]) == pytest.approx(
+        sum(loss for _, loss in theirs[earlier:]), rel=0.2
+    )
+
+
+def test_a_sweep_spreads_its_trials_over_the_nodes(site):
+    script = shlex.split(JOBS["sweep"]["spec"]["entrypoint"])[:2]
+    flags = [*FLAGS, "--steps=40", "--val-every=10", "--trials=2", "--concurrent=2"]
+    printed = site.hosts["head"].run(submission(*script, *flags, "--register=ortho")).stdout
+    assert "2 at a time" in printed
+    assert ", 0 failed." in printed
+    assert "models:/ortho/1" in printed

@@ -1,0 +1,219 @@
+"""The image, the manifests and the launcher file are valid, and agree with code and docs."""
+
+import json
+import re
+import shlex
+import subprocess
+import tomllib
+from functools import cache
+from importlib.metadata import requires, version
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import ray.autoscaler
+import yaml
+from mlflow import environment_variables
+from ray._private import ray_constants
+
+import geosemi
+from geosemi.cli import main
+from manifests import JOBS, OVERLAYS, TOOLS, container, environment, pods, ray_groups, render
+from support import PROJECT
+
+CRDS = PROJECT.parent / "shared/kuberay-crds"
+DOCKERFILE = (PROJECT / "cluster/Dockerfile").read_text()
+GUIDE = (PROJECT / "docs/kubernetes.md").read_text()
+LAUNCHER = yaml.safe_load((PROJECT / "cluster/aws.yaml").read_text())
+IMAGE = f"REGISTRY/geosemi:{geosemi.__version__}"
+SECRETS = {  # as the guide makes them
+    name: dict.fromkeys(re.findall(r"--from-literal=([\w-]+)=", keys), "secret")
+    for name, keys in re.findall(r"create secret generic (\S+)((?:.*\\\n)*.*)", GUIDE)
+}
+
+each_overlay = pytest.mark.parametrize("overlay", OVERLAYS)
+needs_crds = pytest.mark.skipif(not CRDS.exists(), reason="../shared/kuberay-crds is absent")
+
+
+def close(schema):
+    """Kubernetes drops a field that a CRD does not know. Here it is an error."""
+    if "properties" in schema:
+        schema.setdefault("additionalProperties", False)
+    children = (
+        *schema.get("properties", {}).values(),
+        *map(schema.get, ("items", "additionalProperties")),
+    )
+    for child in children:
+        if isinstance(child, dict):
+            close(child)
+    return schema
+
+
+@cache
+def ray_schema(kind):
+    crd = yaml.load((CRDS / f"ray.io_{kind.lower()}s.yaml").read_text(), yaml.CSafeLoader)
+    (served,) = (each for each in crd["spec"]["versions"] if each["name"] == "v1")
+    return jsonschema.Draft4Validator(close(served["schema"]["openAPIV3Schema"]))
+
+
+def validate(manifest):
+    if manifest["apiVersion"] == "ray.io/v1":
+        ray_schema(manifest["kind"]).validate(manifest)
+    else:
+        kubernetes_validate.validate(manifest, "1.33", strict=True)
+
+
+@needs_crds
+@each_overlay
+def test_every_manifest_is_valid(overlay):
+    manifests = [*render(overlay).values(), *JOBS.values()]
+    for manifest in manifests:
+        validate(manifest)
+    assert {m["metadata"].get("namespace", m["metadata"]["name"]) for m in manifests} == {"geosemi"}
+
+
+@needs_crds
+@pytest.mark.parametrize(
+    ("key", "right", "wrong"),
+    [
+        (("RayCluster", "geosemi"), "maxReplicas", "maxReplica"),
+        (("RayCluster", "geosemi"), "tolerations", "toleration"),
+        (("Deployment", "mlflow"), "livenessProbe", "livelinessProbe"),
+        ("train", "entrypoint", "entryPoint"),
+    ],
+)
+def test_a_misspelt_field_fails(key, right, wrong):
+    text = json.dumps((render("bucket-secret") | JOBS)[key])
+    with pytest.raises(
+        (jsonschema.ValidationError, kubernetes_validate.ValidationError), match=wrong
+    ):
+        validate(json.loads(text.replace(f'"{right}"', f'"{wrong}"')))
+
+
+def test_the_dockerfile_passes_hadolint_and_the_launcher_file_rays_schema():
+    lint = subprocess.run(
+        [TOOLS / "hadolint", "-"], input=DOCKERFILE, text=True, capture_output=True
+    )
+    assert (lint.returncode, lint.stdout) == (0, "")
+    schema = json.loads((Path(ray.autoscaler.__file__).parent / "ray-schema.json").read_text())
+    jsonschema.validate(LAUNCHER, schema)
+
+
+def test_the_image_has_the_tested_versions_and_all_that_the_install_reads():
+    pinned = dict(re.findall(r"(?m)^(\S+)==(\S+)", (PROJECT / "constraints.txt").read_text()))
+    base = re.search(r"FROM rayproject/ray:(\S+)-py311-cu(\d\d)", DOCKERFILE)
+    assert base[1] == pinned["ray"] == version("ray")
+    assert any(re.match(rf"cuda-toolkit.*=={base[2]}\.", each) for each in requires("torch"))
+    project = tomllib.loads((PROJECT / "pyproject.toml").read_text())
+    assert project["project"]["version"] == geosemi.__version__
+    assert re.search(r"'\.\[(\S+)\]'", DOCKERFILE)[1] in project["project"]["optional-dependencies"]
+    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    needed = {"constraints.txt", "jobs", project["project"]["readme"], "pyproject.toml"}
+    sent = re.findall(r"(?m)^!(\S+)", (PROJECT / ".dockerignore").read_text())
+    assert set(sent) == needed | {package.split("/")[0] for package in packages}
+    assert LAUNCHER["docker"]["image"] == IMAGE
+
+
+@each_overlay
+def test_pods_have_the_image_limits_and_probes_and_no_root(overlay):
+    objects = render(overlay)
+    spec = objects["RayCluster", "geosemi"]["spec"]
+    assert (spec["rayVersion"], spec["authOptions"]) == (version("ray"), {"mode": "token"})
+    assert ray_groups(objects)["head"]["rayStartParams"]["num-cpus"] == "0"
+    for name, pod in pods(objects).items():
+        ours, security = container(objects, name), pod["spec"]["securityContext"]
+        assert security["runAsNonRoot"]
+        assert ours.keys() >= {"readinessProbe", "livenessProbe"}
+        assert all(ours["resources"][k].keys() >= {"cpu", "memory"} for k in ("requests", "limits"))
+        if name != "postgres":
+            assert ours["image"] == IMAGE
+            assert f"USER {security['runAsUser']}:{security['runAsGroup']}\n" in DOCKERFILE
+
+
+@each_overlay
+def test_every_node_gets_variables_that_are_read_and_no_secret_is_written(overlay):
+    objects = render(overlay)
+    source = "".join(
+        path.read_text()
+        for top in ("platform", "datasets_ingest")
+        for path in (PROJECT / top).rglob("*.py")
+    )
+    variables = {name: environment(objects, name, SECRETS) for name in pods(objects)}
+    assert all(variables[name] == variables["head"] for name in ray_groups(objects))
+    assert ("AWS_ACCESS_KEY_ID" in variables["head"]) == (overlay != "bucket-identity")
+    launcher = re.findall(r"--env ((?:GEOSEMI|AWS|MLFLOW)\w+)", str(LAUNCHER))
+    for name in {*variables["head"], *variables["mlflow"], *launcher} - {"ARTIFACTS", "PGPASSWORD"}:
+        assert re.search(rf"\b{name}\b", source) or hasattr(environment_variables, name)
+    for of_pod in variables.values():
+        assert all(v == "secret" for k, v in of_pod.items() if re.search("PASSWORD|KEY", k))
+    assert not {kind for kind, _ in objects} & {"Secret", "Ingress"}
+    assert not re.search("NodePort|LoadBalancer|hostPort|hostNetwork", str(objects))
+
+
+def admits(objects, sender, receiver, port):
+    """By the NetworkPolicies of both ends."""
+    labels = {name: pod["metadata"]["labels"] for name, pod in pods(objects).items()}
+
+    def selects(selector, name):
+        return selector.get("matchLabels", {}).items() <= labels[name].items()
+
+    def lets(name, direction, key, other):
+        return any(
+            any(entry["port"] == port for entry in rule.get("ports", [{"port": port}]))
+            and any(
+                "podSelector" in peer and selects(peer["podSelector"], other)
+                for peer in rule.get(key, [{"podSelector": {}}])
+            )
+            for (kind, _), policy in objects.items()
+            if kind == "NetworkPolicy" and selects(policy["spec"]["podSelector"], name)
+            for rule in policy["spec"].get(direction, ())
+        )
+
+    return lets(sender, "egress", "to", receiver) and lets(receiver, "ingress", "from", sender)
+
+
+@each_overlay
+def test_addresses_lead_to_services_and_the_policies_admit_only_their_users(overlay):
+    objects = render(overlay)
+    assert objects["NetworkPolicy", "only-dns"]["spec"]["podSelector"] == {}
+    nodes, settings = set(ray_groups(objects)), objects["ConfigMap", "settings"]["data"]
+    flags = dict(word.split("=", 1) for word in container(objects, "mlflow")["command"][2:])
+    assert flags["--backend-store-uri"] in objects["ConfigMap", "mlflow-login"]["data"]["login.ini"]
+    assert settings["MLFLOW_TRACKING_URI"].endswith(f":{flags['--port']}")
+    users = {settings["MLFLOW_TRACKING_URI"]: nodes, flags["--backend-store-uri"]: {"mlflow"}}
+    if endpoint := settings.get("AWS_ENDPOINT_URL"):
+        users[endpoint] = nodes | {"mlflow"}
+    for address, expected in users.items():
+        name, port = urlsplit(address).hostname, urlsplit(address).port
+        service = objects["Service", name]["spec"]
+        assert service["selector"] == pods(objects)[name]["metadata"]["labels"]
+        assert service["ports"][0]["port"] == port
+        assert container(objects, name)["ports"][0]["containerPort"] == port
+        assert {pod for pod in pods(objects) if admits(objects, pod, name, port)} == expected
+    head = container(objects, "head")
+    ports = [entry["containerPort"] for entry in head["ports"]]
+    assert ports == [ray_constants.DEFAULT_PORT, ray_constants.DEFAULT_DASHBOARD_PORT]
+    agent = ray_constants.DEFAULT_DASHBOARD_AGENT_LISTEN_PORT
+    assert head["livenessProbe"]["httpGet"]["port"] == agent
+    assert {pod for pod in pods(objects) if admits(objects, pod, "head", ports[1])} == nodes
+    forwarded = re.findall(r"port-forward service/(\S+) (\d+)", GUIDE)
+    assert set(forwarded) == {
+        ("geosemi-head-svc", "8265"),
+        ("mlflow", flags["--port"]),
+        ("s3", "8333"),
+    }
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_rayjob_runs_a_script_with_flags_that_it_takes(name, monkeypatch):
+    spec = JOBS[name]["spec"]
+    assert ("RayCluster", spec["clusterSelector"]["ray.io/cluster"]) in render(OVERLAYS[0])
+    _, script, *flags = shlex.split(spec["entrypoint"])
+    command = re.search(r'main\(\["(\w+)", "(\w+)"', (PROJECT / script).read_text()).groups()
+    called = {}
+    monkeypatch.setattr(geosemi, command[0], called.update, raising=False)
+    monkeypatch.setattr("signal.signal", lambda *arguments: None)
+    main([*command, *flags])
+    assert called["out"].startswith("$GEOSEMI_RUNS/")

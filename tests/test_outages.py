@@ -1,0 +1,43 @@
+import pytest
+
+from datasets_ingest import outages
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.outages import PATIENCE, DoubtfulReadError, UnreachableError, patient
+from geosemi.workflows.nodes import is_on_the_network
+
+
+@pytest.mark.parametrize(
+    ("seconds", "error", "tries"),
+    [
+        ("", UnreachableError, 1),
+        ("9999", UnreachableError, 10),
+        ("9999", DoubtfulReadError, 3),
+        ("9999", GeosemiError, 1),
+    ],
+)
+def test_an_outage_is_waited_for_but_not_a_damaged_file(monkeypatch, seconds, error, tries):
+    monkeypatch.setenv(PATIENCE, seconds)
+    monkeypatch.setattr(outages, "_LONGEST_PAUSE", 0)
+    calls = []
+
+    @patient
+    @patient
+    def read():
+        calls.append(None)
+        if len(calls) < 10:
+            raise error("away")
+        raise GeosemiError("back")
+
+    with pytest.raises(GeosemiError, match="back" if tries == 10 else "away"):
+        read()
+    assert len(calls) == tries
+
+
+def test_a_bad_patience_is_refused(monkeypatch):
+    monkeypatch.setenv(PATIENCE, "5 min")
+    with pytest.raises(GeosemiError, match="whole number of seconds"):
+        outages.patience()
+
+
+def test_a_local_folder_is_not_taken_for_a_shared_one():
+    assert not is_on_the_network("/dev/shm/not/yet/made")
