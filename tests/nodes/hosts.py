@@ -52,7 +52,11 @@ class Host:
     def __init__(self, name, folder, variables):
         self.name, self.address, self.directory = name, ADDRESSES[name], HOME
         self.tmp, self.log = folder / name, folder / f"{name}.log"
-        self.variables = variables | {"HOME": HOME, "PATH": f"{TOOLS}:{os.environ['PATH']}"}
+        self.variables = variables | {
+            "HOME": HOME,
+            "PYTHONUNBUFFERED": "1",
+            "PATH": f"{TOOLS}:{os.environ['PATH']}",
+        }
         self.tmp.mkdir(mode=0o777)
         names = folder / f"{name}.hosts"
         names.write_text(
@@ -60,9 +64,12 @@ class Host:
         )
         isolated = ["unshare", "--net", "--uts", "--pid", "--mount-proc", "--kill-child"]
         self._outer = subprocess.Popen(
-            [*isolated, "sh", "-ec", _BOOT, "boot", name, names, self.tmp], stdout=subprocess.PIPE
+            [*isolated, "sh", "-ec", _BOOT, "boot", name, names, self.tmp],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
         )
-        assert self._outer.stdout.readline() == b"up\n"
+        said = self._outer.stdout.readline()
+        assert said == b"up\n", said
         (self._init,) = psutil.Process(self._outer.pid).children()
         ip("link", "add", name, "type", "veth", "peer", "eth0", "netns", self._init.pid)
         ip("link", "set", name, "master", "hub", "up")

@@ -8,11 +8,16 @@ import urllib.error
 import urllib.request
 from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
 from hosts import ADDRESSES, wait_until
 
 from datasets_ingest import uris
+from datasets_ingest.outages import PATIENCE
+from datasets_ingest.store import open_store
+from geosemi.feed.reader import WindowSource
+from geosemi.feed.sampler import FeedConfig
 from geosemi.training.checkpoints import Checkpoints
 from manifests import JOBS
 from support import ingest_here, write_dataset
@@ -111,6 +116,23 @@ def test_what_cannot_work_is_refused_before_training(site, flags, variables, mes
     assert "Traceback" not in printed
 
 
+def test_windows_that_are_read_during_an_outage_are_right(site, tmp_path, monkeypatch):
+    """A job's readers are so far ahead that the outage below may pass them by."""
+    local, uri = (
+        ingest_here(write_dataset(tmp_path / "d", shape=(1500, 1500))),
+        "s3://geosemi/large",
+    )
+    for path, entry in uris.list_files(local.uri).items():
+        uris.copy(entry.uri, uris.join(uri, path))
+    monkeypatch.setenv(PATIENCE, "300")
+    config = FeedConfig(window=64, batch_size=2)
+    ours, theirs = (WindowSource(store, config, True).open() for store in (open_store(uri), local))
+    ours([0], 0, 1)  # some files are open, and some are not
+    with site.without_s3():
+        read = ours(range(1, 20), 0, 1)
+    assert all(map(np.array_equal, read, theirs(range(1, 20), 0, 1)))
+
+
 def last_state(out):
     return Checkpoints(f"{RUNS}/{out}/checkpoints").load_latest(pytest.fail)
 
@@ -132,14 +154,10 @@ def test_a_job_outlives_a_lost_node_and_an_outage_of_s3_with_the_same_result(sit
     assert all(runs_actor(hosts[name], "RayTrainWorker") for name in ("node-a", "node-b"))
     hosts["node-a"].kill()
     site.start_node("node-c")
-    wait_until(lambda: "Training restarted from step" in log.read_text() or reached(STEPS))
-    restored = max(checkpoints.steps())
-    for process in hosts["s3"].processes():  # just as the new readers start
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
-    time.sleep(20)
-    site.start_s3()
-    assert restored < STEPS
+    wait_until(lambda: reached(120))
+    assert not reached(STEPS - 40)
+    with site.without_s3():
+        assert job.poll() is None
     mapped_on = set()
     while job.poll() is None:
         mapped_on |= {name for name in ("node-b", "node-c") if runs_actor(hosts[name], "MapWorker")}

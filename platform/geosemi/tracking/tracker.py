@@ -45,6 +45,18 @@ def check_login(server: TrackingServer) -> None:
         raise _failure(server, error) from error
 
 
+def latest_runs_path(server: TrackingServer) -> str:
+    """The page of the newest run's experiment. From the list of all, MLflow opens its LLM view."""
+    try:
+        client = MlflowClient(server.uri, server.uri)
+        runs = client.search_runs(
+            [e.experiment_id for e in client.search_experiments()], max_results=1
+        )
+    except Exception as error:
+        raise _failure(server, error) from error
+    return f"experiments/{runs[0].info.experiment_id}/runs" if runs else "experiments"
+
+
 class Tracker:
     """Uses only MLflow's client, so that the caller's own active run is left alone."""
 

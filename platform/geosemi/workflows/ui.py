@@ -20,13 +20,13 @@ def open_ui(port: int, browser: bool) -> None:
     """Serves a local database on loopback until interrupted. A server has its own UI."""
     terminal, server = Terminal(), TrackingServer(places.local_runs_root())
 
-    def show(address: str) -> None:
-        terminal.say(f"MLflow is at {page(address)}")
+    def show(link: str) -> None:
+        terminal.say(f"MLflow is at {link}")
         if browser:
-            webbrowser.open(page(address))
+            webbrowser.open(link)
 
     if server.is_web:
-        show(str(server))
+        show(page(str(server)))
         return
     if server.database and not server.database.exists():
         raise GeosemiError(
@@ -34,6 +34,9 @@ def open_ui(port: int, browser: bool) -> None:
         )
     if not 0 < port < 65536 or _listens(port):
         raise GeosemiError(f"Port {port} is in use or out of range. Choose another with --port.")
+    from geosemi.tracking.tracker import latest_runs_path
+
+    path = latest_runs_path(server)
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(
             [
@@ -55,7 +58,7 @@ def open_ui(port: int, browser: bool) -> None:
             while process.poll() is None and not _listens(port):
                 time.sleep(0.2)
             if process.poll() is None:
-                show(f"http://127.0.0.1:{port}")
+                show(page(f"http://127.0.0.1:{port}", path))
                 terminal.say("Ctrl-C stops it.")
                 process.wait()
             log.seek(0)

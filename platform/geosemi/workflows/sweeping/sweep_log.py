@@ -1,5 +1,6 @@
 """A sweep in MLflow: a parent run, with a child for each trial."""
 
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from geosemi.workflows.report import METRICS, read_report
 from geosemi.workflows.run_folder import RunRecord
 from geosemi.workflows.run_log import local_copy, log_results
 from geosemi.workflows.sweeping.ledger import BEST, TABLE, Ledger, Trial
-from geosemi.workflows.tables import as_markdown, literal
+from geosemi.workflows.tables import literal
 
 _STATUS = {
     "waiting": "KILLED",
@@ -111,14 +112,15 @@ class SweepLog:
                 f"[Plots of the sweep]({plots}).",
             )
         rows = [
-            [f"[{t.number}]({self._link(t)})", literal(t.name), t.state, f"{t.score or 0:.4f}"]
+            f"- {t.score:.4f}, {t.state}: [{literal(t.name)}]({self._link(t)})"
             for t in ledger.ranked[:_TRIALS_IN_THE_NOTE]
             if t.number in self.children and t.score is not None
         ]
         if space.grid and self.status == "FINISHED":
-            lines.append(uris.read_bytes(ledger.path("comparison.md")).decode())
+            table = uris.read_bytes(ledger.path("comparison.md")).decode()
+            lines.append(textwrap.indent(table, "    "))  # MLflow's own tables have no margins
         elif rows:
-            lines.append(as_markdown(["trial", "settings", "state", ledger.score_name], rows))
+            lines += [f"By {ledger.score_name}:", "\n".join(rows)]
         return "\n\n".join(lines)[:_MOST_IN_A_TAG]
 
     def _picture(self) -> str:

@@ -97,7 +97,7 @@ def _open_parent(sweep: Sweep, ledger: Ledger, tracker: Tracker, terminal: Termi
         terminal.say("This MLflow experiment does not have the sweep yet, so it gets a copy.")
     recipe, space = sweep.recipe.name, sweep.space
     place = uris.name(ledger.uri).removeprefix(f"{recipe}-sweep-")
-    name = f"{'sweep' if space.search else 'grid'} {', '.join(space.keys)} ({place})"
+    name = f"{'sweep' if space.search else 'grid'} {place}: {', '.join(space.keys)}"
     searched = {f"search.{key}": values for key, values in space.describe().items()}
     tracker.create(name, {"recipe": recipe} | sweep.fixed | (searched if space.search else {}))
 
