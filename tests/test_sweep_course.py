@@ -2,6 +2,7 @@
 
 import csv
 import random
+import shutil
 import statistics
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from geosemi.workflows.sweeping.ledger import Ledger
 from geosemi.workflows.sweeping.summary import draw_search, write_trials
 from geosemi.workflows.sweeping.sweep_log import SweepLog
 from geosemi.workflows.terminal import Terminal
+from support import PROJECT
 
 
 def request(**flags):
@@ -127,6 +129,18 @@ def test_another_sweep_in_the_folder_is_refused(tmp_path, flags, message):
     with pytest.raises(GeosemiError) as raised:
         conduct(tmp_path, **flags)
     assert message in str(raised.value)
+
+
+def test_a_released_sweep_goes_on(tmp_path):
+    """Never write this fixture again: add another version's."""
+    out = shutil.copytree(PROJECT / "tests/fixtures/sweep-v1", tmp_path / "out")
+    conductor = conduct(out, trials=4, search=["lambda=0.1:10:log", "clusters=4,10"])
+    assert [(trial.state, trial.score) for trial in conductor.ledger.trials] == [
+        ("finished", 0.7),
+        ("pruned", 0.1),
+        ("waiting", 0.8),
+    ]
+    assert [conductor.start_next()["number"] for _ in range(2)] == [2, 3]
 
 
 def test_a_grid_can_grow(tmp_path):
