@@ -115,7 +115,8 @@ def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster,
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
     command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
     with started(log, *command) as driver:
-        wait_until(lambda: cluster.named("TrialRunner"), driver)[0].kill()
+        wait_until(lambda: cluster.named("TrainController"), driver)
+        cluster.named("TrialRunner")[-1].kill()
         assert driver.wait(DEADLINE) == 1
     assert (
         "Every trial failed. The first was trial 0 (method=supervised): The process that led"

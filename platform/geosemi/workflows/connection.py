@@ -39,6 +39,7 @@ _FORWARDED = (
     PATIENCE,
 )
 _SECONDS_OF_PATIENCE = 300
+_NO_USAGE = {"RAY_DATA_USAGE_DISABLED": "1"}  # else it starts an actor, and looks for Prometheus
 
 _session_is_open = ContextVar("session_is_open", default=False)
 
@@ -60,7 +61,7 @@ def ray_session(
             seconds = patience() if os.environ.get(PATIENCE) else _SECONDS_OF_PATIENCE
             stack.callback(_session_is_open.reset, _session_is_open.set(True))
             stack.enter_context(chatter_to(log))
-            stack.enter_context(environment({PATIENCE: f"{seconds:.0f}"}))
+            stack.enter_context(environment(_NO_USAGE | {PATIENCE: f"{seconds:.0f}"}))
             if not ray.is_initialized():
                 on_terminate = signal.getsignal(signal.SIGTERM)
                 if address := running_cluster():
@@ -143,7 +144,7 @@ def _worker_variables(uploaded: bool) -> dict[str, str]:
     here = Path.cwd()
     # An uploaded folder is every worker's working directory, but its path differs by node.
     paths = [str(r.relative_to(here) if uploaded and r.is_relative_to(here) else r) for r in roots]
-    variables = {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    variables = _NO_USAGE | {name: os.environ[name] for name in _FORWARDED if name in os.environ}
     if paths:
         variables["PYTHONPATH"] = os.pathsep.join([*paths, "${PYTHONPATH}"])
     return variables

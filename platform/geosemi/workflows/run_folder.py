@@ -18,7 +18,8 @@ from geosemi.training.checkpoints import Checkpoints
 
 CONFIG = "config.yaml"
 LOG = "ray.log"
-OUTPUTS = (
+_OUTPUTS = (
+    RUN_MARKER,
     SWEEP_MARKER,
     CONFIG,
     "metrics.json",
@@ -45,14 +46,8 @@ class RunFolder:
     def __init__(self, uri: str) -> None:
         self.uri = uri
         self.checkpoints = Checkpoints(self.path("checkpoints"))
-        if uris.find_file(uri):
-            raise GeosemiError(f"{uri} is a file. Give --out a folder.")
-        files = uris.list_files(uri)
+        files = files_of("run", uri, RUN_MARKER)
         self.record = RunRecord.read(self.path(RUN_MARKER)) if RUN_MARKER in files else None
-        if not self.record and (taken := [f for f in files if f.startswith(OUTPUTS)]):
-            raise GeosemiError(
-                f"{uri} holds {taken[0]}, but is not a geosemi run. Choose another --out."
-            )
 
     def path(self, name: str) -> str:
         return uris.join(self.uri, name)
@@ -82,6 +77,21 @@ class RunFolder:
         )
         self.record.write(self.path(RUN_MARKER))
         write_config(self.path(CONFIG), recipe, settings)
+
+
+def files_of(
+    kind: str, uri: str, marker: str, outputs: tuple[str, ...] = ()
+) -> dict[str, uris.Entry]:
+    """Raises if, without its `marker`, the folder has files that a run or sweep would write."""
+    if uris.find_file(uri):
+        raise GeosemiError(f"{uri} is a file. Give --out a folder.")
+    files = uris.list_files(uri)
+    taken = [name for name in files if name.startswith((*_OUTPUTS, *outputs))]
+    if taken and marker not in files:
+        raise GeosemiError(
+            f"{uri} holds {taken[0]}, but is not a geosemi {kind}. Choose another --out."
+        )
+    return files
 
 
 def write_config(uri: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:

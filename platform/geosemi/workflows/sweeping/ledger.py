@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Literal
 from datasets_ingest import uris
 from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import RUN_MARKER, SWEEP_MARKER
+from datasets_ingest.names import SWEEP_MARKER
 from geosemi.recipes.space import Space, Values, show
 from geosemi.recipes.sweep import Sweep, name_of
 from geosemi.training.loop import History
-from geosemi.workflows.run_folder import OUTPUTS, check_same_data
+from geosemi.workflows.run_folder import check_same_data, files_of
 
 TRIAL, TABLE, BEST = "geosemi-trial.json", "trials.csv", "best.yaml"
 SCORE_NAMES = {"val_windows/miou": "validation mIoU", "val_patches/oa": "validation OA"}
@@ -76,15 +76,8 @@ class SweepRecord(Document):
 class Ledger:
     def __init__(self, uri: str) -> None:
         self.uri = uri
-        if uris.find_file(uri):
-            raise GeosemiError(f"{uri} is a file. Give --out a folder.")
-        files = uris.list_files(uri)
+        files = files_of("sweep", uri, SWEEP_MARKER, (TABLE, BEST, "trials/", "comparison."))
         self.record = SweepRecord.read(self.path(SWEEP_MARKER)) if SWEEP_MARKER in files else None
-        ours = (*OUTPUTS, RUN_MARKER, TABLE, BEST, "trials/", "comparison.")
-        if not self.record and (taken := [name for name in files if name.startswith(ours)]):
-            raise GeosemiError(
-                f"{uri} holds {taken[0]}, but is not a geosemi sweep. Choose another --out."
-            )
         found = [f.uri for n, f in files.items() if n.startswith("trials/") and n.endswith(TRIAL)]
         self._trials = {trial.number: trial for trial in uris.map_requests(Trial.read, found)}
 
