@@ -19,6 +19,7 @@ docker:
     - --env AWS_DEFAULT_REGION=eu-west-3
     - --env GEOSEMI_DATA=s3://BUCKET/data
     - --env GEOSEMI_RUNS=s3://BUCKET/runs
+    - --env GEOSEMI_SCALES_TO=8x8cpu+1gpu,4x16cpu  # the worker types below
     - --env MLFLOW_TRACKING_URI=https://MLFLOW_HOST
 
 # As files, so that they are in no command line or log.

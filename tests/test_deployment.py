@@ -20,6 +20,7 @@ from ray._private import ray_constants
 
 import geosemi
 from geosemi.cli import main
+from geosemi.workflows.resources import SCALES_TO, declared_groups
 from manifests import JOBS, OVERLAYS, TOOLS, container, environment, pods, ray_groups, render
 from support import PROJECT
 
@@ -99,6 +100,28 @@ def test_the_dockerfile_passes_hadolint_and_the_launcher_file_rays_schema():
     assert (lint.returncode, lint.stdout) == (0, "")
     schema = json.loads((Path(ray.autoscaler.__file__).parent / "ray-schema.json").read_text())
     jsonschema.validate(LAUNCHER, schema)
+
+
+@each_overlay
+def test_jobs_are_told_the_worker_groups_that_the_autoscaler_has(overlay):
+    objects, groups = render(overlay), []
+    for name, group in list(ray_groups(objects).items())[1:]:
+        limits = container(objects, name)["resources"]["limits"]
+        size = (int(limits.get(kind, 0)) for kind in ("cpu", "nvidia.com/gpu"))
+        groups.append((*size, group["maxReplicas"]))
+    assert declared_groups(objects["ConfigMap", "settings"]["data"][SCALES_TO]) == groups
+
+
+def test_the_launcher_file_tells_them_too_and_a_misspelling_is_refused():
+    (told,) = re.findall(rf"{SCALES_TO}=(\S+)", " ".join(LAUNCHER["docker"]["run_options"]))
+    _, *workers = LAUNCHER["available_node_types"].values()
+    assert declared_groups(told) == [
+        (kind["resources"]["CPU"], kind["resources"].get("GPU", 0), kind["max_workers"])
+        for kind in workers
+    ]
+    assert declared_groups("2 x 4 CPUs + 1 GPU, 0x8cpu") == [(4, 1, 2)]
+    with pytest.raises(geosemi.GeosemiError, match="has '8gpu'"):
+        declared_groups("8gpu")
 
 
 def test_the_image_has_the_tested_versions_and_all_that_the_install_reads():

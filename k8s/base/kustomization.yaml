@@ -15,5 +15,6 @@ configMapGenerator:
     literals:
       - MLFLOW_TRACKING_URI=http://mlflow:5000
       - MLFLOW_TRACKING_USERNAME=admin
+      - GEOSEMI_SCALES_TO=8x6cpu+1gpu,4x8cpu  # the worker groups of ray.yaml
   - name: mlflow-login
     files: [login.ini]

@@ -71,7 +71,7 @@ spec:
           - name: scratch
             emptyDir: {sizeLimit: 50Gi}
 
-  workerGroupSpecs:
+  workerGroupSpecs:  # jobs learn their sizes from GEOSEMI_SCALES_TO, so change both
     - groupName: gpu
       minReplicas: 0
       maxReplicas: 8

@@ -41,11 +41,12 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
         "--encoder-rate=1",
     )
     flags = ("--method=consistency", "--auxiliary=kmeans", "--steps=100", "--batch-size=8")
-    result = run(GEOSEMI, "train", "segment", *encoder, *flags)
+    result = run(GEOSEMI, "train", "segment", *encoder, *flags, "--register=mine")
     lines = result.stdout.splitlines()
     assert "GENERATED" in lines[0]
     assert "GENERATED" in lines[-1]
     assert result.stderr == ""
+    assert "models:/mine/1" in result.stdout
     (out,) = tmp_path.glob("runs/segment-*")
     assert json.loads((out / "metrics.json").read_text())["test"]["miou"] > 0.6
     assert len(list(out.glob("predictions/*.tif"))) == 8

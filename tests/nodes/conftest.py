@@ -94,20 +94,24 @@ class Site:
         )
         self._await_probe(host, spec["startupProbe"])
 
-    def start_node(self, name):
+    def start_node(self, name, flags=(), files=None, **variables):
         """As KubeRay would, with a copy of the image's working directory."""
-        group = "head" if name == "head" else "cpu"
+        group = "cpu" if name.startswith("node-") else "head"
         host, spec = self._boot(name, group)
         host.directory = f"{HOME}/geosemi"
         for part in ("jobs", "platform", "datasets_ingest"):
             shutil.copytree(PROJECT / part, host.path(host.directory) / part)
         token = self.secrets["geosemi"]["auth_token"]
         host.variables |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
-        flags = {"num-cpus": 1} | ray_groups(self._objects)[group]["rayStartParams"]
-        role = "--head" if name == "head" else f"--address={ADDRESSES['head']}:6379"
-        command = ["ray", "start", "--block", role, f"--node-ip-address={host.address}"]
-        host.start([*command, *(f"--{key}={value}" for key, value in flags.items())])
+        host.variables |= {"GEOSEMI_SCALES_TO": ""} | variables  # no KubeRay would start them
+        for file, text in (files or {}).items():
+            host.path(f"{host.directory}/{file}").write_text(text)
+        params = {"num-cpus": 1} | ray_groups(self._objects)[group]["rayStartParams"]
+        role = "--head" if group == "head" else f"--address={ADDRESSES['head']}:6379"
+        command = ["ray", "start", "--block", role, f"--node-ip-address={host.address}", *flags]
+        host.start([*command, *(f"--{key}={value}" for key, value in params.items())])
         self._await_probe(host, spec["readinessProbe"])
+        return host
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ import psutil
 from manifests import TOOLS
 
 NETWORK = "10.77.0"
-HOSTS = ("s3", "postgres", "mlflow", "head", "node-a", "node-b", "node-c")
+HOSTS = ("s3", "postgres", "mlflow", "head", "node-a", "node-b", "node-c", "elastic")
 ADDRESSES = {name: f"{NETWORK}.{number}" for number, name in enumerate(HOSTS, 2)}
 HOME = "/tmp/home"
 DEADLINE = 900  # against a hang

@@ -12,6 +12,10 @@ import numpy as np
 import psutil
 import pytest
 from hosts import ADDRESSES, wait_until
+from ray.autoscaler._private.fake_multi_node.node_provider import (
+    FAKE_HEAD_NODE_ID,
+    FakeMultiNodeProvider,
+)
 
 from datasets_ingest import uris
 from datasets_ingest.outages import PATIENCE
@@ -208,3 +212,70 @@ def test_a_sweep_spreads_its_trials_over_the_nodes(site):
     assert "2 at a time" in printed
     assert ", 0 failed." in printed
     assert "models:/ortho/1" in printed
+
+
+def test_a_sweep_and_the_doctor_on_a_cluster_that_scales_up_from_a_bare_head(site, tmp_path):
+    """Ray's real autoscaler, with its test provider, whose nodes are processes beside the head."""
+    for name in ("head", "node-a", "node-b", "node-c"):
+        if name in site.hosts:
+            site.hosts[name].kill()
+    sizes = {
+        "ray.head.default": ({"CPU": 0}, 0),
+        "cpu": ({"CPU": 1}, 2),
+        "gpu": ({"CPU": 1, "GPU": 1}, 1),
+    }
+    commands = (
+        "initialization",
+        "setup",
+        "head_setup",
+        "worker_setup",
+        "head_start_ray",
+        "worker_start_ray",
+    )
+    config = {
+        "cluster_name": "elastic",
+        "max_workers": 3,
+        "auth": {},
+        "file_mounts": {},
+        "cluster_synced_files": [],
+        **{f"{kind}_commands": [] for kind in commands},
+        "provider": {
+            "type": "external",  # by its own name, it wants a file that Ray's wheel lacks
+            "module": f"{FakeMultiNodeProvider.__module__}.FakeMultiNodeProvider",
+            "use_node_id_as_ip": True,
+            "disable_node_updaters": True,
+            "disable_launch_config_check": True,
+            "launch_multiple": True,
+            "head_node_id": FAKE_HEAD_NODE_ID,
+        },
+        "head_node_type": "ray.head.default",
+        "available_node_types": {
+            name: {"resources": resources, "max_workers": most, "node_config": {}}
+            for name, (resources, most) in sizes.items()
+        },
+    }
+    head = site.start_node(
+        "elastic",
+        files={"autoscaling.json": json.dumps(config)},
+        flags=["--autoscaling-config=autoscaling.json"],
+        GEOSEMI_SCALES_TO="2x1cpu,1x1cpu+1gpu",
+        RAY_FAKE_CLUSTER="1",
+        RAY_enable_autoscaler_v2="1",
+        RAY_CLOUD_INSTANCE_ID=FAKE_HEAD_NODE_ID,
+        RAY_OVERRIDE_NODE_ID_FOR_TESTING=FAKE_HEAD_NODE_ID,
+    )
+    head.variables.pop("RAY_OVERRIDE_NODE_ID_FOR_TESTING")
+    assert "--wake starts" in head.run("geosemi doctor").stdout
+    refused = head.run(f"geosemi train segment --data {STORE} --out run", fails=True).stdout
+    assert "which the nodes that the autoscaler starts cannot see" in refused
+
+    for path, entry in uris.list_files(str(write_dataset(tmp_path))).items():
+        uris.copy(entry.uri, f"s3://geosemi/raw/{path}")
+    flags = "--data s3://geosemi/raw --device cpu --steps 20 --width 4 --concurrent 2"
+    printed = head.run(f"python jobs/table_minifrance_full.py {flags} --seed 0").stdout
+    assert "2 finished, 0 pruned, 0 failed" in printed
+    assert "| baseline |" in printed
+
+    printed = head.run("geosemi doctor --wake", fails=True).stdout
+    assert "Ray counts 1 GPU, but PyTorch" in printed
+    assert "Found 1 problem" in printed

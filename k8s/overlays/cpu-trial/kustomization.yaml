@@ -13,6 +13,7 @@ configMapGenerator:
       - AWS_DEFAULT_REGION=us-east-1
       - AWS_ENDPOINT_URL=http://s3:8333
       - GEOSEMI_RUNS=s3://geosemi/runs
+      - GEOSEMI_SCALES_TO=2x2cpu
       - ARTIFACTS=s3://geosemi/mlflow
 patches:
   - target: {kind: RayCluster}

@@ -226,7 +226,10 @@ class Tracker:
             found = self._client.search_model_versions(
                 f"name = '{name}' and run_id = '{self.run_id}'"
             )
+            source = f"models:/{model}"
+            if not self._server.is_web:  # MLflow would look that up in its default database
+                source = self._client.get_logged_model(model).artifact_location
             entry = next(iter(found), None) or self._client.create_model_version(
-                name, f"models:/{model}", self.run_id, model_id=model
+                name, source, self.run_id, model_id=model
             )
         return str(entry.version)

@@ -1,21 +1,23 @@
 """Fitting work to the cluster. Ray waits for ever on a request that cannot be met, so check."""
 
 import math
+import os
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import ray
-from ray._private.state import state as cluster_state
 
 from datasets_ingest.errors import GeosemiError, counted
 from geosemi.recipes.config import ComputeConfig
 from geosemi.settings import DeviceConfig
 
+SCALES_TO = "GEOSEMI_SCALES_TO"
+
 _MAX_THREADS = 16  # small convolutions gain nothing beyond
 _MAX_READERS = 4
 _MAX_INGESTERS = 128  # of those that have yet to be started
 _MAX_PREDICT_THREADS = 4  # each holds a batch's activations
-_UNLIMITED_NODES = 10_000
 _BYTES_A_TRIAL = 2e9  # its driver and Ray Train's controller, and a small worker on a laptop
 
 
@@ -45,6 +47,19 @@ class PredictPlan(NamedTuple):
     worker_cpus: float
 
 
+def declared_groups(text: str) -> list[NodeGroup]:
+    """What the autoscaler may start. Ray does not tell a job, so the cluster's owner has to."""
+    groups = []
+    for word in filter(None, re.sub(r"\s", "", text).lower().split(",")):
+        if not (found := re.fullmatch(r"(\d+)x([1-9]\d*)cpus?(?:\+(\d+)gpus?)?", word)):
+            raise GeosemiError(
+                f"{SCALES_TO} has {word!r}. Give the most nodes of each kind with their size, "
+                "such as 8x6cpu+1gpu,4x8cpu."
+            )
+        groups.append(NodeGroup(int(found[2]), int(found[3] or 0), int(found[1])))
+    return [group for group in groups if group.nodes]
+
+
 def this_node() -> Any:
     here = ray.get_runtime_context().get_node_id()
     return next(node for node in ray.nodes() if node["NodeID"] == here)
@@ -58,17 +73,12 @@ class Capacity:
 
     @classmethod
     def of_cluster(cls) -> "Capacity":
-        def group(resources: dict[str, float], nodes: int) -> NodeGroup:
-            return NodeGroup(int(resources.get("CPU", 0)), int(resources.get("GPU", 0)), nodes)
-
-        live = [group(node["Resources"], 1) for node in ray.nodes() if node["Alive"]]
-        autoscaler = cluster_state.get_cluster_config()
-        most = [
-            group(dict(g.resources), g.max_count if g.max_count >= 0 else _UNLIMITED_NODES)
-            for g in (autoscaler.node_group_configs if autoscaler else ())
-            if g.max_count
-        ]
-        return cls(live, most or live, this_node()["Resources"].get("memory", math.inf))
+        sizes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        live = [NodeGroup(int(size.get("CPU", 0)), int(size.get("GPU", 0))) for size in sizes]
+        most = declared_groups(os.environ.get(SCALES_TO, ""))
+        kinds = {group._replace(nodes=1) for group in most}
+        most += [node for node in live if node not in kinds]  # such as the head
+        return cls(live, most, this_node()["Resources"].get("memory", math.inf))
 
     @property
     def cpus(self) -> int:
@@ -100,7 +110,8 @@ class Capacity:
             fix = f"Use --workers {present}" if present else without_any
             raise GeosemiError(
                 f"--workers {workers} needs a {kind} for each worker, but the Ray cluster has, or "
-                f"can scale up to, {present} {kind}s. {fix}, or a larger cluster."
+                f"can scale up to, {present} {kind}s. {fix}, or a larger cluster. If an autoscaler "
+                f"adds nodes, list them in {SCALES_TO}."
             )
 
     def _cpus_beside_a_gpu(self) -> float:

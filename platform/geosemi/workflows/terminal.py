@@ -48,19 +48,18 @@ class Terminal:
         )
         task = bar.add_task("starting", total=None)
         remaining = _estimator()
-        last_line = -float("inf")
+        last_line, last_done = -float("inf"), None
 
         def advance(done: int, total: int, note: str = "") -> None:
-            nonlocal last_line
+            nonlocal last_line, last_done
             text = "  ".join(
                 filter(None, [count.format(done=done, total=total), remaining(done, total), note])
             )
             bar.update(task, completed=done, total=total, description=text)
-            if not live and (
-                done == total or time.monotonic() > last_line + _SECONDS_BETWEEN_LINES
-            ):
+            due = time.monotonic() > last_line + _SECONDS_BETWEEN_LINES
+            if not live and (due or done == total != last_done):
                 self.say(f"{label} {text}")
-                last_line = time.monotonic()
+                last_line, last_done = time.monotonic(), done
 
         if live:
             bar.start()
