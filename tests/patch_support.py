@@ -1,6 +1,8 @@
 """Small sets of patches, and the training loop on them without Ray."""
 
+import copy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -12,11 +14,14 @@ from geosemi.recipes import find_recipe
 from geosemi.settings import DataConfig
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
+from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import Loop
 from geosemi.workflows.ingest import check_data, finish_data
-from geosemi.workflows.origin import find_origin
 from geosemi.workflows.patches.classifying import Classifying
+from geosemi.workflows.stages import Stages
+from geosemi.workflows.tasks import publish
 from geosemi.workflows.terminal import Terminal
+from geosemi.workflows.train import gather_origin
 from support import write_raster
 from training_support import CPU, Trial
 
@@ -51,6 +56,9 @@ class PatchTraining(Trial):
         settings |= {"labels_per_class": 4, "val_share": 0.25, "patience": 0, "max_rollbacks": 0}
         if method == "propagate":
             settings |= {"encoder": "test_resnet", "pretrained": False, "encoder_size": 64}
+        elif method == "degan":
+            settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0, "width": 16}
+            settings |= {"generator_width": 8, "transfer": "encoder" in flags}
         else:
             settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0}
             # These patches' detail is noise.
@@ -58,12 +66,12 @@ class PatchTraining(Trial):
         settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
         settings |= {"latent": 4} if method == "vae" else {}
         config = find_recipe("eurosat_jem").configure(settings | flags, "cpu")
-        origin = find_origin(config, None, Terminal())
-        self.assignment = Classifying.of(config, store, origin, Terminal())
-        self.config, self.backend = (
-            self.assignment.config,
-            TorchBackend(CPU, config.predict.precision),
-        )
+        self.origin = gather_origin(config, None, f"{store.uri}-run", Terminal())
+        self.take(Classifying.of(config, store, self.origin, Terminal()))
+
+    def take(self, assignment):
+        self.assignment, self.config = assignment, assignment.config
+        self.backend = TorchBackend(CPU, self.config.predict.precision)
         torch.manual_seed(0)
         self.method = self.assignment.make_method(self.backend)
         self.loop = Loop(self.method, self.backend, self.config.loop, seed=0)
@@ -83,5 +91,14 @@ class PatchTraining(Trial):
 
     def finish(self, out):
         """All that `train` leaves in `out`, but for the run's record."""
-        self.run(Path(out, "checkpoints"))
-        return self.assignment.publish(self.loop.state_dict(), str(out), Terminal())
+        later = copy.copy(self)
+
+        class InThisProcess(Stages):
+            def launch(self, assignment, checkpoints):
+                later.take(assignment)
+                later.run(Path(out, "checkpoints/encoder"))
+
+        run = SimpleNamespace(uri=str(out), path=f"{out}/{{}}".format)
+        run.checkpoints = Checkpoints(run.path("checkpoints"))
+        self.run(run.path("checkpoints"))
+        return publish(self.assignment, self.origin, InThisProcess(run, None, Terminal()), run.uri)

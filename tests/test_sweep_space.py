@@ -173,6 +173,8 @@ def test_a_flag_fixes_a_setting_of_a_grid_and_a_later_axis_replaces_it(tmp_path)
         ("table_so2sat_labels", 8 * 3),
         ("table_aid_labels", 10 * 3),
         ("table_ucmerced_labels", 8 * 3),
+        ("table_degan_ablation", 5 * 3),
+        ("table_degan_rivals", 5 * 3),
     ],
 )
 def test_a_job_has_a_run_for_each_cell_and_seed_of_its_table(monkeypatch, job, runs):

@@ -41,7 +41,7 @@ class Trial:
     def weights(self):
         """Of all networks, and any other tensors that the method keeps."""
         parts = self.method.state
-        return {name: part.state_dict() for name, part in parts.items() if name != "optimiser"}
+        return {name: part.state_dict() for name, part in parts.items() if "optimiser" not in name}
 
 
 class Training(Trial):

@@ -68,12 +68,21 @@ def divide(store: PatchStore, hold_out: HoldOut) -> Division:
 
 
 def keep_labels(
-    store: PatchStore, division: Division, seed: int, per_class: int | None, share: float
+    store: PatchStore,
+    division: Division,
+    seed: int,
+    per_class: int | None,
+    share: float,
+    ratio: float | None = None,
 ) -> Division:
-    """With one seed, a smaller choice of labels is part of a larger one."""
+    """With one seed, a smaller choice of labels is part of a larger one.
+
+    `share` is of the training labels, and `ratio` of all that the store has.
+    """
     kept = []
     by_class = _by_class(store, division.labelled, seed, 2)
-    for name, members in zip(store.manifest.legend.names, by_class, strict=True):
+    totals = np.bincount(store.labels, minlength=len(by_class)).tolist()
+    for name, members, total in zip(store.manifest.legend.names, by_class, totals, strict=False):
         if len(members) < (per_class or 1):
             fix = "Lower --labels-per-class, or add" if len(members) else "Remove it, or add"
             raise GeosemiError(
@@ -81,5 +90,6 @@ def keep_labels(
                 f"{counted(len(members), 'image')} to train on beside those held out, but needs "
                 f"{per_class or 1}. {fix} images."
             )
-        kept.append(members[: per_class or max(1, round(share * len(members)))])
+        count = round(ratio * total if ratio else share * len(members))
+        kept.append(members[: per_class or max(1, count)])
     return division._replace(labelled=np.sort(np.concatenate(kept)))

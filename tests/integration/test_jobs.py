@@ -205,3 +205,34 @@ def test_uploaded_code_takes_jem_from_a_zip_in_s3_to_a_tracked_model(cluster, tm
     assert np.array_equal(logged.predict(patches), geosemi.load_model(out).predict(patches))
     rows = uris.read_bytes(f"{out}/predictions/test.csv").decode().splitlines()[1:]
     assert sorted(row.split("/")[0] for row in rows) == list(CLASSES)
+
+
+def test_degan_borrows_goes_on_after_a_kill_between_its_stages_and_shows_samples(cluster, tmp_path):
+    for name, first in (("own", 0), ("other", 100)):
+        write_patches(tmp_path / name, first=first)
+        archive = shutil.make_archive(tmp_path / name, "zip", tmp_path / name)
+        uris.copy(archive, f"s3://geosemi/data/{name}.zip")
+    out = "s3://geosemi/runs/degan"
+    flags = ["--data=s3://geosemi/data/own.zip", "--borrow=s3://geosemi/data/other.zip"]
+    flags += ["--encoder=test_resnet", "--no-pretrained", "--encoder-size=64", "--encoder-steps=6"]
+    flags += ["--steps=20", "--val-every=10", "--width=16", "--generator-width=8", "--batch-size=6"]
+    flags += ["--encoder-batch-size=5", "--workers=2", f"--out={out}"]
+    with started(log := tmp_path / "log", GEOSEMI, "train", "ucmerced_degan", *flags) as driver:
+        wait_until(lambda: "Fine-tuning test_resnet on 1 worker" in log.read_text(), driver)
+    assert "It borrows 36 patches" in log.read_text()
+    assert "test_resnet starts from random weights" in log.read_text()
+
+    printed = run(
+        "ray", "job", "submit", "--", "python", PROJECT / "jobs/ucmerced_degan.py", *flags
+    )
+    assert "Resuming from step 20" not in printed.stdout
+    found, client = mlflow_run(out), mlflow.MlflowClient()
+    assert (found.info.status, found.data.params["pretrained"]) == ("FINISHED", "False")
+    assert found.data.metrics.keys() > {"diversity/spread", "encoder_val_patches/oa", "test/oa"}
+    pictures = [file.path for file in client.list_artifacts(found.info.run_id, "images")]
+    assert sum(path.endswith(".png") for path in pictures) == 2
+    figures = {file.path for file in client.list_artifacts(found.info.run_id, "figures")}
+    assert "figures/confusion_test.png" in figures
+    patches = np.array([make_patch(label, 99) for label in range(3)])
+    logged = mlflow.pyfunc.load_model(f"models:/{found.outputs.model_outputs[0].model_id}")
+    assert np.array_equal(logged.predict(patches), geosemi.load_model(out).predict(patches))

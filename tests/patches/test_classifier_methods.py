@@ -22,6 +22,9 @@ VARIANTS = {name: (name, {}) for name in CLASSIFIERS} | {
     "narrow": ("fixmatch", {"width": 4}),
     "fixed-threshold": ("fixmatch", {"adaptive": False, "threshold": 0.3, "accumulate": 2}),
     "encoder": ("berunda", {"encoder": "test_resnet", "pretrained": False}),
+    "gan-in-passes": ("degan", {"accumulate": 2, "ema": 0}),
+    "co-training": ("co-training", {"threshold": 0.3, "accumulate": 2}),
+    "self-training": ("self-training", {"threshold": 0.3}),
 }
 every_variant = pytest.mark.parametrize(("name", "flags"), VARIANTS.values(), ids=VARIANTS)
 
@@ -63,7 +66,7 @@ def test_any_bands_and_odd_sizes_work(name, flags, other_bands, tmp_path):
 def test_the_unlabelled_term_alone_gives_every_weight_a_gradient(name, flags, store):
     """On GPUs, the workers would wait for ever for a weight that gets none."""
     method = (training := PatchTraining(name, store, **flags)).method
-    batch = next(training.batches())
+    batch = replace(next(training.batches()), step=5)  # past the first round of self-training
     terms = method.step(replace(batch, target=torch.full_like(batch.target, UNLABELLED)))
     if name == "propagate":
         assert not any(weight.requires_grad for weight in method.predictor.parameters())

@@ -8,7 +8,7 @@ import torch
 
 import geosemi
 from datasets_ingest.patches.store import PatchStore
-from geosemi.feed.patches import PatchView
+from geosemi.feed.patch_pools import PatchView
 from geosemi.workflows.report import PatchMetrics
 from geosemi.workflows.run_folder import RunFolder
 from patch_support import CLASSES, PatchTraining, make_patch

@@ -13,8 +13,9 @@ from datasets_ingest.layouts import class_folders, so2sat, take_inventory
 from datasets_ingest.patches import store as patch_store
 from datasets_ingest.patches.ingest import plan_patches
 from datasets_ingest.patches.shards import write_shard
-from geosemi.feed import patches
-from geosemi.feed.patches import PatchFeedConfig, PatchSource, PatchView
+from geosemi.feed import patch_pools
+from geosemi.feed.patch_pools import PatchView
+from geosemi.feed.patches import PatchFeedConfig, PatchSource
 from patch_support import CLASSES, make_patch, store_of, write_patches
 from support import REAL_DATA, needs_real_data, read_raster, write_raster
 
@@ -201,7 +202,7 @@ def test_batches_depend_on_seed_step_and_slot_alone(store):
 
 
 def test_a_pass_shows_each_patch_once_and_reads_little_more_than_the_store(store, monkeypatch):
-    monkeypatch.setattr(patches, "CACHE_BYTES", 40 * 768)  # of 108 training patches
+    monkeypatch.setattr(patch_pools, "CACHE_BYTES", 40 * 768)  # of 108 training patches
     read, view, division = open_feed(store)
     expected, fetched = view.read(division.training), []
     read_group = patch_store.PatchStore.read_group

@@ -1,9 +1,12 @@
 """Patches in rows, and a scene beside its patch-wise maps."""
 
+import io
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import image
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -13,8 +16,18 @@ from geosemi.figures.panels import add_legend, colour_table
 
 EXAMPLES = 8  # in a row
 _MOST_ROWS = 48
+_LARGEST_GRID = 1024  # pixels
 
 Picture = NDArray[np.uint8]  # (H, W, 3)
+
+
+def draw_grid(pictures: NDArray[np.uint8]) -> bytes:
+    """The first of (N, H, W, 3) in a square, pixel for pixel, with white lines between."""
+    count = max(1, min(math.isqrt(len(pictures)), _LARGEST_GRID // pictures.shape[1]))
+    framed = np.pad(pictures[: count**2], ((0, 0), (1, 1), (1, 1), (0, 0)), constant_values=255)
+    grid = np.vstack([np.hstack(list(row)) for row in np.split(framed, count)])
+    image.imsave(file := io.BytesIO(), grid, format="png")
+    return file.getvalue()
 
 
 @as_png
@@ -52,9 +65,9 @@ def draw_scene(
         shown["log p(x): low is unfamiliar"] = log_p
     figure = Figure(figsize=(4.2 * len(shown), 4.4), layout="constrained")
     for axes, (title, values) in zip(figure.subplots(1, len(shown)), shown.items(), strict=True):
-        image = axes.imshow(values, interpolation="nearest")
+        drawn = axes.imshow(values, interpolation="nearest")
         axes.set(title=title, xticks=[], yticks=[])
         if values is log_p:
-            figure.colorbar(image, shrink=0.7)
+            figure.colorbar(drawn, shrink=0.7)
     add_legend(figure, legend, "nodata")
     return figure

@@ -135,6 +135,6 @@ def load_classifier(location: uris.Location, generative: bool = False) -> Classi
     if generative and not model.card.network.is_generative:
         raise GeosemiError(
             f"{location} was trained with {model.card.method}, which does not model the images. "
-            "Train with --method jem, jem-fixmatch or vae."
+            "Train with --method jem, jem-fixmatch, vae or degan."
         )
     return model

@@ -100,6 +100,11 @@ class Method(ABC, Generic[Config]):
         self.config = config
         self.context = context
 
+    @property
+    def caution(self) -> float:
+        """What learning rates are multiplied by: half for each roll-back."""
+        return 0.5**self.rollbacks
+
     @abstractmethod
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """Learn from one batch. Returns scalar loss terms, with their sum as `total`."""
@@ -115,3 +120,7 @@ class Method(ABC, Generic[Config]):
     def settle(self) -> dict[str, float]:
         """Bring `predictor` up to date before a validation. May return further metrics."""
         return {}
+
+    def samples(self) -> Tensor | None:
+        """Generated images to show after a validation, normalised and on the CPU."""
+        return None

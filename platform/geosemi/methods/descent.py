@@ -1,6 +1,8 @@
-"""The step of every method that trains one network with Adam. Each writes its own losses."""
+"""The step of every method that trains one network. Each writes its own losses."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Generic, Literal, TypeVar
 
 import torch
@@ -8,13 +10,35 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat
 from torch import Tensor, nn
 
 from geosemi.losses.cross_entropy import class_weights
-from geosemi.methods.base import Batch, Context, Method
+from geosemi.methods.base import Backend, Batch, Context, Method
 from geosemi.methods.optimisation import OptimiserConfig, RunningAverage
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
 from geosemi.settings import Settings, Share
 
-_RATE_AFTER_A_ROLLBACK = 0.5
+Part = TypeVar("Part")
+
+
+def descend(
+    backend: Backend,
+    prepared: nn.Module,
+    optimiser: torch.optim.Optimizer,
+    rate: float,
+    passes: Sequence[Part],
+    losses: Callable[[Part], dict[str, Tensor]],
+) -> dict[str, Tensor]:
+    """One update, down the sum of each pass's `total`. Returns the sums of all terms."""
+    optimiser.zero_grad()
+    sums: dict[str, Tensor] = {}
+    for part in passes:
+        with backend.accumulating(prepared, last=part is passes[-1]):
+            terms = losses(part)
+            backend.backward(terms["total"])
+        sums = {name: sums.get(name, 0) + term.detach() for name, term in terms.items()}
+    for group in optimiser.param_groups:
+        group["lr"] = rate * group.get("multiple", 1)
+    backend.update(optimiser)
+    return sums
 
 
 class EncoderConfig(Settings):
@@ -24,6 +48,11 @@ class EncoderConfig(Settings):
         Literal[8, 16, 32], BeforeValidator(lambda v: int(v) if str(v).isdecimal() else v)
     ] = 32
     """8, 16 or 32: the timm network is cut off after the level of this stride."""
+
+    @property
+    def whole_encoder(self) -> bool:
+        """Whether it keeps the layers that gave its own classes."""
+        return False
 
     def unused(self) -> dict[str, str]:
         keys = [key for key in self.fields() if key.startswith("encoder_") or key == "freeze_norm"]
@@ -49,15 +78,11 @@ Counts = TypeVar("Counts")
 class Descent(Method[Config], Generic[Config, Student, Counts]):
     def __init__(self, config: Config, context: Context) -> None:
         super().__init__(config, context)
-        self.student = self.make_student()
-        if context.weights:
-            self.student.load_state_dict(context.weights)
-        if config.encoder and config.freeze_norm and context.weights:
-            for layer in self.student.encoder.modules():
-                layer.training &= not isinstance(layer, nn.BatchNorm2d)
+        self._encoders: list[nn.Module] = []  # the timm networks, which have a rate of their own
+        self.student = self.start_student()
         self.network = self.build(self.student)
         self.prepared = context.backend.prepare(self.network)
-        self._optimiser = self._make_adam()
+        self._optimiser = self.make_optimiser()
         self.predictor = self.student
         self.state = {"network": self.network, "optimiser": self._optimiser}
         self._average = RunningAverage(self.student, config.ema) if config.ema else None
@@ -68,6 +93,18 @@ class Descent(Method[Config], Generic[Config, Student, Counts]):
 
     @abstractmethod
     def make_student(self) -> Student: ...
+
+    def start_student(self) -> Student:
+        """A new one, with the run's first weights."""
+        student, config, weights = self.make_student(), self.config, self.context.weights
+        if weights:
+            student.load_state_dict(weights)
+        if config.encoder:
+            self._encoders.append(student.encoder)
+        if config.encoder and config.freeze_norm and weights:
+            for layer in student.encoder.modules():
+                layer.training &= not isinstance(layer, nn.BatchNorm2d)
+        return student
 
     def build(self, student: Student) -> nn.Module:
         """All that is trained."""
@@ -84,25 +121,17 @@ class Descent(Method[Config], Generic[Config, Student, Counts]):
     def step(self, batch: Batch) -> dict[str, Tensor]:
         backend = self.context.backend
         counts, passes = self.count(batch), batch.split(self.config.accumulate)
-        self._optimiser.zero_grad()
-        sums: dict[str, Tensor] = {}
-        for part in passes:
-            with backend.accumulating(self.prepared, last=part is passes[-1]):
-                terms = self.losses(part, counts)
-                backend.backward(terms["total"])
-            sums = {name: sums.get(name, 0) + term.detach() for name, term in terms.items()}
-        rate = self.config.rate_at(batch.step, self.context.steps)
-        for group in self._optimiser.param_groups:
-            group["lr"] = rate * group.get("multiple", 1) * _RATE_AFTER_A_ROLLBACK**self.rollbacks
-        backend.update(self._optimiser)
+        rate = self.config.rate_at(batch.step, self.context.steps) * self.caution
+        losses = partial(self.losses, counts=counts)
+        sums = descend(backend, self.prepared, self._optimiser, rate, passes, losses)
         if self._average:
             # A checkpoint holds one worker's average, so all must have the same.
             backend.share_buffers(self.student)
             self._average.update(batch.step)
         return sums
 
-    def _make_adam(self) -> torch.optim.Optimizer:
-        slower = list(self.student.encoder.parameters()) if self.config.encoder else []
+    def make_optimiser(self) -> torch.optim.Optimizer:
+        slower = [weight for encoder in self._encoders for weight in encoder.parameters()]
         apart = set(slower)
         groups = [{"params": [p for p in self.network.parameters() if p not in apart]}]
         if slower:

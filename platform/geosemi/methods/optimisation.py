@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Generic, Literal, TypeVar
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -39,10 +39,13 @@ class OptimiserConfig(Settings):
         return self.learning_rate * warmth * left
 
 
-class RunningAverage:
+Network = TypeVar("Network", bound=nn.Module)
+
+
+class RunningAverage(Generic[Network]):
     """A copy of a network whose weights and batch statistics trail the original's."""
 
-    def __init__(self, original: nn.Module, decay: float) -> None:
+    def __init__(self, original: Network, decay: float) -> None:
         self.network = copy.deepcopy(original).requires_grad_(False).eval()
         self._decay = decay
         self._mine, self._originals = _floats(self.network), _floats(original)

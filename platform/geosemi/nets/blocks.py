@@ -14,6 +14,7 @@ class Encoder(nn.Module):
 
     channels: Sequence[int]
     strides: Sequence[int]
+    pooled = 2  # the last levels, whose means a classifier's head reads
 
 
 class Decoder(nn.Module):

@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from datasets_ingest.documents import Record
 from geosemi.nets.blocks import Encoder
+from geosemi.nets.gan import Discriminator
 from geosemi.nets.langevin import Langevin
 from geosemi.nets.wide_resnet import WideResNet
 
@@ -22,21 +23,39 @@ class TimmSpec(Record):
     name: str
     stride: int
     size: int  # patches are resized to it
+    whole: bool = False  # with the layers that gave its own classes
+
+
+class GanSpec(Record):
+    width: int  # of the discriminator, which is the encoder
+    generator_width: int
+
+
+class FusionSpec(Record):
+    """What DEGAN's SVM reads, beside the discriminator's dense features."""
+
+    encoder: TimmSpec | None
+    gaussians: int  # of the Fisher vectors. 0 for none
 
 
 class ClassifierSpec(Record):
     """All that is needed to build the network again."""
 
-    encoder: WideResNetSpec | TimmSpec
+    encoder: WideResNetSpec | TimmSpec | GanSpec
     bands: int
     side: int
     classes: int
     langevin: Langevin | None = None  # JEM's
     latent: int | None = None  # a VAE's
+    fusion: FusionSpec | None = None
+
+    @property
+    def has_density(self) -> bool:
+        return bool(self.langevin or self.latent)
 
     @property
     def is_generative(self) -> bool:
-        return bool(self.langevin or self.latent)
+        return self.has_density or isinstance(self.encoder, GanSpec)
 
 
 class Classifier(nn.Module):
@@ -46,7 +65,7 @@ class Classifier(nn.Module):
         super().__init__()
         self.spec = spec
         self.encoder = _make_encoder(spec)
-        self.head = nn.Linear(sum(self.encoder.channels[-2:]), spec.classes)
+        self.head = nn.Linear(sum(self.encoder.channels[-self.encoder.pooled :]), spec.classes)
 
     def forward(self, image: Tensor) -> Tensor:
         return self.decide(self.pool(self.encode(image)))
@@ -62,7 +81,12 @@ class Classifier(nn.Module):
 
     def pool(self, levels: list[Tensor]) -> Tensor:
         """Up to two levels: land cover is texture, of which a photo network's last has little."""
-        return torch.cat([level.float().mean(dim=(2, 3)) for level in levels[-2:]], dim=1)
+        read = levels[-self.encoder.pooled :]
+        return torch.cat([level.float().mean(dim=(2, 3)) for level in read], dim=1)
+
+    def brief(self, features: Tensor) -> Tensor:
+        """The part of them that patches are compared by."""
+        return features
 
     def decide(self, features: Tensor) -> Tensor:
         with torch.autocast(features.device.type, enabled=False):  # an energy needs the digits
@@ -73,6 +97,10 @@ class Classifier(nn.Module):
 def _make_encoder(spec: ClassifierSpec) -> Encoder:
     if isinstance(spec.encoder, WideResNetSpec):
         return WideResNet(spec.bands, **spec.encoder.model_dump())
+    if isinstance(spec.encoder, GanSpec):
+        return Discriminator(spec.bands, spec.side, spec.encoder.width)
     from geosemi.nets.timm_encoder import TimmEncoder
+    from geosemi.nets.transfer import TransferEncoder
 
-    return TimmEncoder(spec.encoder.name, spec.bands, spec.encoder.stride)
+    kind = TransferEncoder if spec.encoder.whole else TimmEncoder
+    return kind(spec.encoder.name, spec.bands, spec.encoder.stride)

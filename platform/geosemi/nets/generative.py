@@ -1,4 +1,4 @@
-"""Classifiers that also model the images: JEM's, and the VAE."""
+"""Classifiers that also model the images: JEM's, the VAE and DEGAN's GAN."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from geosemi.nets.classifier import Classifier, ClassifierSpec
+from geosemi.nets.classifier import Classifier, ClassifierSpec, GanSpec
+from geosemi.nets.gan import NOISE, Discriminator, Generator
 from geosemi.nets.patch_decoder import GRID, PatchDecoder
 from geosemi.nets.textures import Textures
 
@@ -24,10 +25,6 @@ class Generative(Classifier, ABC):
     def polish(self, drafts: Tensor, labels: Tensor | None, steps: int | None) -> Tensor:
         return drafts
 
-    @abstractmethod
-    def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
-        """Improve on a guess. `missing` (B, 1, H, W) is 1 where a pixel may change, else 0."""
-
     def sample(self, count: int, label: int | None = None, steps: int | None = None) -> Tensor:
         """For a class, each starts from the one of several drafts that is most like it."""
         if label is None:
@@ -37,7 +34,15 @@ class Generative(Classifier, ABC):
         return self.polish(chosen, torch.full((count, 1), label, device=chosen.device), steps)
 
 
-class EnergyClassifier(Generative):
+class Density(Generative):
+    """It also knows how likely an image is."""
+
+    @abstractmethod
+    def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
+        """Improve on a guess. `missing` (B, 1, H, W) is 1 where a pixel may change, else 0."""
+
+
+class EnergyClassifier(Density):
     """Logits read as log p(x, y) (Grathwohl et al., 2020)."""
 
     def __init__(self, spec: ClassifierSpec) -> None:
@@ -67,7 +72,7 @@ class EnergyClassifier(Generative):
         return self.langevin.run(self.log_density, image, steps, missing)
 
 
-class Vae(Generative):
+class Vae(Density):
     """With a Gaussian likelihood of learnt width. The head only reads the encoder's features."""
 
     def __init__(self, spec: ClassifierSpec) -> None:
@@ -112,5 +117,20 @@ class Vae(Generative):
         return image
 
 
-def make_classifier(spec: ClassifierSpec) -> Classifier:
-    return (EnergyClassifier if spec.langevin else Vae if spec.latent else Classifier)(spec)
+class Gan(Generative):
+    """Its head has one more logit, for generated patches, which only training reads."""
+
+    encoder: Discriminator
+
+    def __init__(self, spec: ClassifierSpec) -> None:
+        super().__init__(spec)
+        assert isinstance(spec.encoder, GanSpec)
+        self.head = nn.Linear(spec.encoder.width, spec.classes + 1)
+        self.generator = Generator(spec.bands, spec.side, spec.encoder.generator_width)
+
+    def decide(self, features: Tensor) -> Tensor:
+        return super().decide(features)[:, :-1]
+
+    def draft(self, count: int) -> Tensor:
+        image: Tensor = self.generator(self.head.weight.new_empty(count, NOISE).normal_())
+        return image

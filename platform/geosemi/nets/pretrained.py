@@ -10,13 +10,14 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.manifest import Bands
 from geosemi.nets.blocks import seeded
 from geosemi.nets.timm_encoder import TimmEncoder, published
+from geosemi.nets.transfer import TransferEncoder
 
 _PHOTO_MEAN, _PHOTO_STD = 0.45, 0.225  # ImageNet's, on a scale from 0 to 1
 
 
-def check_encoder(name: str, deepest: int) -> None:
+def check_encoder(name: str, deepest: int, whole: bool = False) -> None:
     try:
-        strides = list(_build(name, 3, deepest, None, seed=0).strides)
+        strides = list(_build(name, 3, deepest, None, 0, whole).strides)
     except GeosemiError:
         raise
     except Exception as error:  # each family fails in its own way
@@ -33,12 +34,17 @@ def check_encoder(name: str, deepest: int) -> None:
 
 
 def load_encoder(
-    name: str, bands: int, deepest: int, weights: Mapping[str, Tensor], source: str
+    name: str,
+    bands: int,
+    deepest: int,
+    weights: Mapping[str, Tensor],
+    source: str,
+    whole: bool = False,
 ) -> TimmEncoder:
     """Raises unless `weights` fill every layer."""
     fix = "Give --weights a file of that network, or train without: --no-pretrained."
     try:
-        encoder, twin = (_build(name, bands, deepest, weights, seed) for seed in (0, 1))
+        encoder, twin = (_build(name, bands, deepest, weights, seed, whole) for seed in (0, 1))
     except (RuntimeError, KeyError, ValueError) as error:
         raise GeosemiError(f"The tensors in {source} do not fit {name}. {fix}") from error
     # timm passes over what is missing. A layer that depends on the seed was not loaded.
@@ -72,7 +78,12 @@ def adapt_photo_weights(encoder: TimmEncoder, name: str, bands: Bands) -> None:
 
 
 def _build(
-    name: str, bands: int, deepest: int, weights: Mapping[str, Tensor] | None, seed: int
+    name: str,
+    bands: int,
+    deepest: int,
+    weights: Mapping[str, Tensor] | None,
+    seed: int,
+    whole: bool,
 ) -> TimmEncoder:
     with seeded(seed):
-        return TimmEncoder(name, bands, deepest, weights)
+        return (TransferEncoder if whole else TimmEncoder)(name, bands, deepest, weights)

@@ -20,13 +20,14 @@ _TRANSFORMER_STRIDES = (4, 8, 16)
 class TimmEncoder(Encoder):
     scale: Tensor  # with `shift`, from standardised bands to what the pretrained weights expect
     shift: Tensor
+    whole = False  # whether the layers after its last level are kept
 
     def __init__(
         self, name: str, bands: int, deepest: int, weights: Mapping[str, Tensor] | None = None
     ) -> None:
         """`weights` are for timm's whole network, with any number of bands."""
         super().__init__()
-        network = create_network(name, bands, weights)
+        network = create_network(name, bands, weights, self.whole)
         reductions = [level["reduction"] for level in network.feature_info]
         self._patch = reductions[0] if len(set(reductions)) == 1 else None
         if self._patch:  # a plain transformer: three of its blocks stand in for a pyramid
@@ -35,7 +36,7 @@ class TimmEncoder(Encoder):
         else:
             last_of_each = {stride: i for i, stride in enumerate(reductions) if stride <= deepest}
             taken, self.strides = list(last_of_each.values()), list(last_of_each)
-        self.levels = FeatureGetterNet(network, tuple(taken))
+        self.levels = FeatureGetterNet(network, tuple(taken), prune=not self.whole)
         self.channels = self.levels.feature_info.channels()
         self.register_buffer("scale", torch.ones(bands, 1, 1))
         self.register_buffer("shift", torch.zeros(bands, 1, 1))
@@ -46,14 +47,16 @@ class TimmEncoder(Encoder):
 
     def forward(self, image: Tensor) -> list[Tensor]:
         height, width = image.shape[-2:]
-        image = image * self.scale + self.shift
-        if self._patch:
-            patches = (side // self.strides[-1] for side in (height, width))
-            image = resize(image, [self._patch * count for count in patches])
         return [
             resize(feature, (height // stride, width // stride))
-            for feature, stride in zip(self.levels(image), self.strides, strict=True)
+            for feature, stride in zip(self.levels(self.adapt(image)), self.strides, strict=True)
         ]
+
+    def adapt(self, image: Tensor) -> Tensor:
+        image = image * self.scale + self.shift
+        if not self._patch:
+            return image
+        return resize(image, [self._patch * (n // self.strides[-1]) for n in image.shape[-2:]])
 
     def _freeze_unused(self, bands: int) -> None:
         """Several workers would wait for ever for the gradients of a leftover layer."""
@@ -74,13 +77,15 @@ def _grouped_convolution(layer: nn.Conv2d, x: Tensor) -> Tensor:
         return type(layer).forward(layer, x.float()).to(x.dtype)
 
 
-def create_network(name: str, bands: int, weights: Mapping[str, Tensor] | None) -> Any:
+def create_network(
+    name: str, bands: int, weights: Mapping[str, Tensor] | None, whole: bool = False
+) -> Any:
     # This also keeps out `hf-hub:` and `local-dir:`, with which a saved model could fetch files.
     if not timm.is_model(name):
         close = get_close_matches(name, timm.list_models(), n=1)
         hint = f"Did you mean {close[0]}?" if close else "timm.list_models() has the names."
         raise GeosemiError(f"timm has no network {name}. {hint}")
-    options: dict[str, Any] = {"in_chans": bands, "num_classes": 0}
+    options: dict[str, Any] = {"in_chans": bands} | ({} if whole else {"num_classes": 0})
     if weights is not None:
         size = (weight_bands(name, weights), *published(name).input_size[1:])
         source = {"state_dict": dict(weights), "input_size": size}

@@ -1,10 +1,18 @@
 """Named configs: a paper's settings, and a `cpu` profile of each."""
 
 from datasets_ingest.errors import GeosemiError, suggest
-from geosemi.recipes import classify, jem, papers, segment
+from geosemi.recipes import classify, degan, jem, papers, segment
 from geosemi.recipes.config import Recipe
 
-_ALL = (papers.MINIFRANCE, papers.CASD, segment.RECIPE, jem.EUROSAT, jem.SO2SAT, classify.RECIPE)
+_ALL = (
+    papers.MINIFRANCE,
+    papers.CASD,
+    segment.RECIPE,
+    jem.EUROSAT,
+    jem.SO2SAT,
+    degan.RECIPE,
+    classify.RECIPE,
+)
 RECIPES = {recipe.name: recipe for recipe in _ALL}
 
 

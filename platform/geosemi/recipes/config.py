@@ -19,7 +19,7 @@ from geosemi.inference.patches.runner import ScoringConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
-from geosemi.methods.descent import DescentConfig
+from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.patches.base import ClassifierConfig
 from geosemi.methods.segmentation import SegmentationConfig
 from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri, refuse_unknown
@@ -89,7 +89,9 @@ class Config(Generic[Options, Feeding, Predicting]):
 
     def unused(self) -> dict[str, str]:
         """The keys that the other settings leave without effect, each with the reason."""
-        unused = self.options.unused()
+        unused = self.options.unused() | self.feed.unused()
+        if isinstance(self.options, ClassifierConfig) and not self.options.unlabelled:
+            unused |= dict.fromkeys(("borrow", "borrow_classes"), "no unlabelled patch is used")
         if isinstance(self.start, StartConfig) and self.start.fine_tune:
             return unused | dict.fromkeys(("pretrained", "weights"), "--fine-tune has the weights")
         if not self.options.encoder:
@@ -106,7 +108,7 @@ class Config(Generic[Options, Feeding, Predicting]):
                 f"A batch of {batch} cannot be shared evenly between {workers} workers. Make "
                 "--batch-size a multiple of --workers."
             )
-        if isinstance(self.options, DescentConfig) and self.options.accumulate > batch // workers:
+        if isinstance(self.options, OptimiserConfig) and self.options.accumulate > batch // workers:
             raise GeosemiError(
                 f"--accumulate {self.options.accumulate} splits each worker's share of the batch, "
                 f"which is only {batch // workers}. Lower it, or raise --batch-size."

@@ -24,6 +24,7 @@ _SGLD: dict[str, dict[str, Any]] = {
     "coupled": {"sgld_step_size": 1e-3},
 }
 _FIXMATCH = {"norm": True, "schedule": "cosine", "learning_rate": 1e-3, "ema": 0.999}
+_PSEUDO_LABELLING = ("fixmatch", "mixmatch", "self-training", "co-training")
 _CPU_FIXMATCH = {"unlabelled_ratio": 3, "adaptive": True, "threshold": 1, "alignment": 1}
 _CPU_JEM = {"norm": False, "learning_rate": 2e-3}
 _CPU_METHODS: dict[str, dict[str, Any]] = {
@@ -33,10 +34,37 @@ _CPU_METHODS: dict[str, dict[str, Any]] = {
     "fixmatch": {"steps": 6000, **_CPU_FIXMATCH},
     "jem": {"steps": 6000, **_CPU_JEM},
     "jem-fixmatch": {"steps": 3000, **_CPU_JEM, **_CPU_FIXMATCH},
+    "mixmatch": {"steps": 4000},
+    "self-training": {"steps": 5000},
+    "co-training": {"steps": 3000},
 }
 # --detail makes the energy steep in faint textures, so steps and noise have to be as faint.
 _SGLD_WITH_DETAIL = {"sgld_step_size": 0.1, "sgld_noise": 0.002, "input_noise": 0.004}
 _PROPAGATE = {"val_every": 1_000_000, "checkpoint_every": 200, "max_rollbacks": 0}
+# DEGAN has networks of its own, and so the same settings in every recipe.
+_DEGAN = {"calibrate": True, "encoder_stride": 16, "encoder_size": 224}
+_DEGAN_PROFILES: dict[str, dict[str, Any]] = {
+    "paper": {
+        "width": 384,
+        "learning_rate": 6e-4,
+        "schedule": "constant",
+        "weight_decay": 0,
+        "ema": 0,
+        "distortion": 0,
+        "encoder_batch_size": 50,
+    },
+    "cpu": {
+        "steps": 2800,
+        "width": 96,
+        "generator_width": 64,
+        "learning_rate": 4e-3,
+        "generator_rate": 1,
+        "adversarial_weight": 0.2,
+        "entropy_weight": 0.3,
+        "encoder_size": 128,
+        "encoder_steps": 200,
+    },
+}
 
 
 def _paper(training_patches: int) -> ClassificationRun:
@@ -83,13 +111,16 @@ def follow_method(settings: Mapping[str, Any]) -> dict[str, Any]:
     if method == "propagate":
         cpu = {"steps": 1000, "encoder_size": 128} if settings["profile"] == "cpu" else {}
         return _PROPAGATE | cpu
+    if method == "degan":
+        encoder = {"encoder": "vgg16"} if settings["transfer"] else {}
+        return _DEGAN | _DEGAN_PROFILES[settings["profile"]] | encoder
     if "sgld" in settings and settings.get("detail"):
         defaults |= _SGLD_WITH_DETAIL if settings["sgld"] == "fast" else {"detail": 0}
     if "encoder" in settings and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
     if settings["profile"] == "cpu":
         return defaults | _CPU_METHODS[method]
-    return defaults | (_FIXMATCH if method == "fixmatch" else {})
+    return defaults | (_FIXMATCH if method in _PSEUDO_LABELLING else {})
 
 
 EUROSAT = Recipe(

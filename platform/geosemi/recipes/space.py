@@ -15,7 +15,7 @@ Values = dict[str, Any]  # None leaves a setting to the recipe
 
 _DEFAULT = (None, "default", "null", "~")
 _SHARED = (
-    dict.fromkeys(DataConfig.fields(), "a sweep has one data set")
+    dict.fromkeys((*DataConfig.fields(), "borrow"), "a sweep has one data set")
     | dict.fromkeys(ComputeConfig.fields(), "all trials get the same share of the cluster")
     | {"fine_tune": "the model decides on the network of all trials"}
 )
@@ -23,7 +23,7 @@ _NOT_SEARCHED = dict.fromkeys(
     ("log_every", "checkpoint_every", "overlap", "tta", "confidence", "calibrate"),
     "it does not change the validation score that ranks trials",
 ) | dict.fromkeys(
-    ("val_share", "test_share", "split_seed", "val_megapixels"),
+    ("val_share", "test_share", "split_seed", "training_ratio", "val_megapixels"),
     "it changes the data that ranks trials",
 )
 

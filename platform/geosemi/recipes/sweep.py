@@ -12,6 +12,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.patches.store import PatchStore
+from geosemi.methods.patches.degan_config import SECOND_STAGE, DeganConfig
 from geosemi.recipes.config import FREE_ON_RESUME, Profile, Recipe, TrainConfig, given_settings
 from geosemi.recipes.space import Range, Space, Values, parse_space, show
 from geosemi.settings import Settings, refuse_unknown
@@ -118,6 +119,11 @@ class Sweep:
         used = {key for config in configs for key in config.flat()}
         chosen = {key for values in corners for key, value in values.items() if value is not None}
         self.recipe.refuse_idle((self.given.keys() | chosen) - used, configs[0])
+        late = sorted(SECOND_STAGE & self.space.search.keys())
+        if late and all(isinstance(config.options, DeganConfig) for config in configs):
+            raise GeosemiError(
+                f"A search ranks trials by their GAN, which {late[0]} does not change. Use --each."
+            )
         return configs
 
     def check_data(self, store: PatchStore) -> None:

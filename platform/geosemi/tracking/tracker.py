@@ -1,8 +1,10 @@
 """One MLflow run, which a resumed training run continues."""
 
 import copy
+import io
 import logging
 import os
+import re
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,6 +15,7 @@ import mlflow.pyfunc
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModelOutput, Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
+from PIL import Image
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.tracking.server import TrackingServer, page
@@ -174,6 +177,17 @@ class Tracker:
             with self._explained():
                 self._client.log_batch(self.run_id, metrics=metrics[start : start + 1000])
             logged.update((m.key, m.step) for m in metrics[start : start + 1000])
+
+    def pictured_steps(self) -> set[int]:
+        with self._explained():
+            files = self._client.list_artifacts(self.run_id, "images")
+        return {int(m[1]) for file in files if (m := re.search(r"step\W(\d+)\W.*png", file.path))}
+
+    def log_picture(self, key: str, step: int, png: bytes) -> None:
+        """MLflow shows the pictures of a key among the charts, with a slider for the step."""
+        with self._explained():
+            picture = Image.open(io.BytesIO(png))
+            self._client.log_image(self.run_id, picture, key=key, step=step, synchronous=True)
 
     def log_folder(self, folder: Path) -> None:
         with self._explained():

@@ -40,6 +40,10 @@ class Assignment(ABC):
     @abstractmethod
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> Validate: ...
 
+    def draw_samples(self, method: Method[Any]) -> bytes | None:
+        """A PNG of what the method generates now, if it shows any."""
+        return None
+
     @abstractmethod
     def publish(self, state: State, out: str, terminal: Terminal) -> Report[Any]:
         """The last checkpoint -> the saved model, its predictions, figures and scores."""

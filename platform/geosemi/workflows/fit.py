@@ -12,11 +12,11 @@ from ray.train.torch import TorchTrainer
 from ray.util.queue import Empty
 
 from datasets_ingest.errors import GeosemiError
+from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.events import event_queue
 from geosemi.workflows.resources import TrainPlan
-from geosemi.workflows.run_folder import RunFolder
 from geosemi.workflows.train_worker import WorkerJob
 
 Event = tuple[str, Any]  # a kind, and its payload
@@ -29,28 +29,30 @@ class WorkerError(GeosemiError):
     """The workers failed more often than they may be restarted."""
 
 
-def fit(assignment: Assignment, plan: TrainPlan, run: RunFolder) -> Generator[Event, None, None]:
+def fit(
+    assignment: Assignment, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None = None
+) -> Generator[Event, None, None]:
     """Train from the latest checkpoint to the last step. Closing the generator stops the workers.
 
-    It yields `quiet` for each second without news.
+    It yields `quiet` for each second without news. Pictures of samples go to the folder `samples`.
     """
     while True:
-        reached = max(run.checkpoints.steps(), default=0)
+        reached = max(checkpoints.steps(), default=0)
         try:
-            return (yield from _attempt(assignment, plan, run))
+            return (yield from _attempt(assignment, plan, checkpoints, samples))
         except WorkerError:
             # Ray counts all failures, and a long run on spot instances has any number of them.
-            advanced = max(run.checkpoints.steps(), default=0) > reached
+            advanced = max(checkpoints.steps(), default=0) > reached
             if not (advanced and assignment.config.compute.max_restarts):
                 raise
 
 
 def _attempt(
-    assignment: Assignment, plan: TrainPlan, run: RunFolder
+    assignment: Assignment, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None
 ) -> Generator[Event, None, None]:
     cause = None
     with event_queue() as events, tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        job = WorkerJob(ray.put(assignment), plan, run.checkpoints, events)
+        job = WorkerJob(ray.put(assignment), plan, checkpoints, samples, events)
         outcome = in_thread(_trainer(job, scratch, assignment.config.compute.max_restarts).fit)
         try:
             while not (outcome.done() and events.empty()):

@@ -1,6 +1,6 @@
 """From `--data` to a store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import overload
@@ -11,7 +11,7 @@ from datasets_ingest.documents import stated_format
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest import IngestPlan, plan_ingest, run_ingest
 from datasets_ingest.layouts import Inventory, take_inventory
-from datasets_ingest.manifest import MANIFEST, Manifest
+from datasets_ingest.manifest import MANIFEST, Manifest, digest
 from datasets_ingest.patches.ingest import PatchPlan, ingest_patches, plan_patches
 from datasets_ingest.patches.store import PatchManifest, PatchStore
 from datasets_ingest.patches.summary import summarise_patches
@@ -100,8 +100,21 @@ def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore
     return finish_data(need_patches(checked, source, "This model classifies patches."), terminal)
 
 
+def open_lenders(sources: Sequence[str], out: str, terminal: Terminal) -> tuple[PatchStore, ...]:
+    """The data sets of --borrow, ingested if need be."""
+    checked = [
+        need_patches(check_data(DataConfig(data=s), places.store_for(s, out)), s, "Borrow patches.")
+        for s in sources
+    ]
+    return tuple(c if isinstance(c, PatchStore) else finish_data(c, terminal) for c in checked)
+
+
 def data_session(
-    checked: Checked, out: str | None, terminal: Terminal, log: str | None = None
+    checked: Checked,
+    out: str | None,
+    terminal: Terminal,
+    log: str | None = None,
+    lenders: Sequence[PatchStore] = (),
 ) -> AbstractContextManager[None]:
     """A Ray session whose workers read this data, ingest it if need be, and write to `out`."""
     outputs = [out] if out else []
@@ -112,7 +125,12 @@ def data_session(
         inputs = [checked.uri]
     else:
         inputs, outputs = [checked.inventory.source], [*outputs, checked.store]
-    return ray_session(terminal, log, inputs=inputs, outputs=outputs)
+    return ray_session(terminal, log, inputs=[*inputs, *(s.uri for s in lenders)], outputs=outputs)
+
+
+def joint_fingerprint(store: AnyStore, lenders: Sequence[PatchStore]) -> str:
+    own, *borrowed = (each.manifest.fingerprint() for each in (store, *lenders))
+    return digest(own, borrowed) if borrowed else own
 
 
 @overload

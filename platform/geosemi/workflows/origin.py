@@ -1,4 +1,4 @@
-"""Where a run's first weights come from: chance, a pretrained encoder, or a saved model."""
+"""What a run brings from outside its data: first weights, and data sets to borrow from."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.manifest import Bands, Manifest
+from datasets_ingest.patches.store import PatchStore
 from geosemi.inference.model import Model, load_model
 from geosemi.nets.blocks import seeded
 from geosemi.nets.classifier import Classifier
@@ -13,6 +14,11 @@ from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import SegmentationRun, StartConfig, TrainConfig
 from geosemi.workflows.terminal import Terminal
 from geosemi.workflows.weights import Weights, download_weights, read_weights
+
+_WITHOUT_TRANSFER = (
+    " (for vgg16: model.safetensors of timm/vgg16.tv_in1k there, or torchvision's "
+    "vgg16-397923af.pth), or run without that branch: --no-transfer"
+)
 
 
 class Start(NamedTuple):
@@ -27,6 +33,7 @@ class Origin:
 
     model: Model | None = None
     encoder: Weights | None = None
+    lenders: tuple[PatchStore, ...] = ()
 
     def fit_to(self, manifest: Manifest, config: SegmentationRun, terminal: Terminal) -> Start:
         if self.model is None and self.encoder is None:
@@ -46,7 +53,12 @@ class Origin:
         assert self.encoder
         name, stride = config.options.encoder, config.options.encoder_stride
         encoder = pretrained.load_encoder(
-            name, len(bands.names), stride, self.encoder, _source(config)
+            name,
+            len(bands.names),
+            stride,
+            self.encoder,
+            _source(config),
+            config.options.whole_encoder,
         )
         if timm_encoder.weight_bands(name, self.encoder) == 3:
             pretrained.adapt_photo_weights(encoder, name, bands)
@@ -76,7 +88,12 @@ def inherit_network(given: dict[str, Any]) -> Model | None:
 
 def origin_key(config: TrainConfig) -> tuple[Any, ...]:
     """Equal for configs that have one origin."""
-    return tuple(map(config.flat().get, ("encoder", "pretrained", "weights", "fine_tune")))
+    return tuple(
+        map(
+            config.flat().get,
+            ("encoder", "pretrained", "weights", "fine_tune", "borrow", "transfer"),
+        )
+    )
 
 
 def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) -> Origin:
@@ -85,17 +102,17 @@ def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) ->
         return Origin(model)
     from geosemi.nets import pretrained, timm_encoder
 
-    pretrained.check_encoder(name, config.options.encoder_stride)
+    stride, whole = config.options.encoder_stride, config.options.whole_encoder
+    pretrained.check_encoder(name, stride, whole)
     if not start.pretrained:
         terminal.say(f"The encoder {name} starts from random weights.")
         return Origin()
+    fix = _WITHOUT_TRANSFER if whole else ", or train without: --no-pretrained"
     weights = (
-        read_weights(start.weights)
-        if start.weights
-        else download_weights(name, terminal, ", or train without: --no-pretrained")
+        read_weights(start.weights) if start.weights else download_weights(name, terminal, fix)
     )
     bands = timm_encoder.weight_bands(name, weights)
-    pretrained.load_encoder(name, bands, config.options.encoder_stride, weights, _source(config))
+    pretrained.load_encoder(name, bands, stride, weights, _source(config), whole)
     terminal.say(f"The encoder {name} starts from {_source(config)}.")
     return Origin(encoder=weights)
 

@@ -18,6 +18,7 @@ from geosemi.training.checkpoints import Checkpoints
 
 CONFIG = "config.yaml"
 LOG = "ray.log"
+SAMPLES = "figures/samples"
 _OUTPUTS = (
     RUN_MARKER,
     SWEEP_MARKER,

@@ -20,7 +20,7 @@ from geosemi.workflows.connection import PACKAGES
 from geosemi.workflows.ingest import AnyStore
 from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import TrainPlan
-from geosemi.workflows.run_folder import CONFIG
+from geosemi.workflows.run_folder import CONFIG, SAMPLES
 from geosemi.workflows.terminal import Terminal
 
 _MODEL_NEEDS = (
@@ -63,7 +63,7 @@ class RunLog:
     out: str
     tags: dict[str, Any]
     steps: int
-    history: History = field(default_factory=list)
+    histories: dict[str, History] = field(default_factory=dict)  # by stage. The first is ""
     metrics: Report[Any] | None = None
     status: str = "RUNNING"
     _delivered: str | None = None
@@ -72,12 +72,26 @@ class RunLog:
         status = self.status
         if not self._delivered:
             self.tracker.set_tags(self.tags | {"out": self.out})
-        self.tracker.log_history(self.history)
+        for stage, history in self.histories.items():
+            prefix = stage and f"{stage}_"
+            self.tracker.log_history(
+                (step, {prefix + key: value for key, value in values.items()})
+                for step, values in history
+            )
+        log_samples(self.tracker, self.out, self.histories.get("", ()))
         if status != self._delivered:
             if status == "FINISHED" and self.metrics:
                 log_results(self.tracker, self.out, self.metrics, self.steps)
             self.tracker.set_status(status)
             self._delivered = status
+
+
+def log_samples(tracker: Tracker, out: str, history: History) -> None:
+    """A method that measures its samples' diversity has left a picture of them at that step."""
+    steps = {step for step, values in history if "diversity/spread" in values}
+    for step in sorted(steps and steps - tracker.pictured_steps()):
+        if found := uris.find_file(uris.join(out, SAMPLES, f"step-{step:08d}.png")):
+            tracker.log_picture("samples", step, uris.read_bytes(found.uri))
 
 
 def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> None:

@@ -3,17 +3,19 @@
 from typing import Any
 
 from datasets_ingest import uris
-from datasets_ingest.errors import GeosemiError
 from datasets_ingest.patches.store import PatchStore
 from geosemi.figures.charts import draw_curves
+from geosemi.methods.patches.degan_config import DeganConfig
 from geosemi.recipes.config import TrainConfig
 from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.ingest import AnyStore
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.patches.classifying import Classifying
+from geosemi.workflows.patches.fusing import fuse
 from geosemi.workflows.report import METRICS, Report
-from geosemi.workflows.run_folder import LOG, RunFolder
+from geosemi.workflows.run_folder import LOG
 from geosemi.workflows.segmenting import Segmenting
+from geosemi.workflows.stages import Stages
 from geosemi.workflows.terminal import Terminal
 
 
@@ -23,18 +25,18 @@ def assign(config: TrainConfig, store: AnyStore, origin: Origin, terminal: Termi
     return Segmenting.of(config, store, origin, terminal)
 
 
-def publish(assignment: Assignment, run: RunFolder, out: str, terminal: Terminal) -> Report[Any]:
-    """The last checkpoint of `run` -> the model, its predictions, figures and scores in `out`."""
-    state = run.checkpoints.load_latest(lambda uri: None)
-    if not state or not assignment.config.loop.is_finished(state["step"], state["best"]):
-        raise GeosemiError(
-            f"The workers' last checkpoint is not in {run.uri}. On several nodes, --out must be "
-            "an s3:// URI or a folder that all of them share."
-        )
+def publish(assignment: Assignment, origin: Origin, stages: Stages, out: str) -> Report[Any]:
+    """A run's last checkpoint -> the model, its predictions, figures and scores in `out`."""
+    state, terminal = stages.last_state(assignment, stages.run.checkpoints), stages.terminal
     uris.write_bytes(uris.join(out, "figures/curves.png"), draw_curves(state["history"]))
     if state["step"] < assignment.config.loop.steps:
         terminal.say(f"Validation stopped improving, so training ended at step {state['step']}.")
     terminal.say(f"The model of step {state['best']['step']} was best on validation.")
+    if isinstance(assignment, Classifying) and isinstance(assignment.config.options, DeganConfig):
+        assignment = fuse(assignment, state, origin, stages)
+    if out != stages.run.uri:
+        for name, entry in uris.list_files(stages.run.path("figures")).items():
+            uris.copy(entry.uri, uris.join(out, "figures", name))
     return assignment.publish(state, out, terminal)
 
 

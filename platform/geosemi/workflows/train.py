@@ -1,16 +1,18 @@
 """`geosemi train`: every check that needs no cluster, and then the run."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 from datasets_ingest import uris
 from datasets_ingest.patches.store import PatchStore
+from geosemi.inference.model import Model
 from geosemi.recipes import find_recipe
 from geosemi.recipes.config import SEGMENTATION, Recipe, TrainConfig, given_settings
 from geosemi.tracking.server import TrackingServer, check_model_name
 from geosemi.workflows import places
-from geosemi.workflows.ingest import Checked, check_data, need_masks, need_patches
-from geosemi.workflows.origin import find_origin, inherit_network
+from geosemi.workflows.ingest import Checked, check_data, need_masks, need_patches, open_lenders
+from geosemi.workflows.origin import Origin, find_origin, inherit_network
 from geosemi.workflows.result import Result
 from geosemi.workflows.run_folder import RunFolder
 from geosemi.workflows.terminal import Terminal
@@ -40,7 +42,7 @@ def train(
     server = TrackingServer(places.local_runs_root())
     server.check()
     checked = check_source(chosen, draft, run.uri, terminal)
-    origin = find_origin(draft, model, terminal)
+    origin = gather_origin(draft, model, run.uri, terminal)
 
     # Ray Train and MLflow take seconds to import, which no mistake above should wait for.
     from geosemi.workflows.training_run import carry_out
@@ -64,6 +66,13 @@ def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Termin
     if isinstance(checked, PatchStore):
         config.feed.choose(checked)  # too few labels, or a band that is not there
     return need_patches(checked, data, "Use the recipe segment.")
+
+
+def gather_origin(config: TrainConfig, model: Model | None, out: str, terminal: Terminal) -> Origin:
+    origin = find_origin(config, model, terminal)
+    if "borrow" not in config.flat():
+        return origin
+    return replace(origin, lenders=open_lenders(config.feed.lenders, out, terminal))
 
 
 def generated_notice(recipe: Recipe) -> str:

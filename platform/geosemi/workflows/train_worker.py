@@ -10,6 +10,7 @@ import torch
 from ray.exceptions import RayActorError
 from ray.util.queue import Queue
 
+from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from geosemi.feed.stream import Feed
 from geosemi.nets.inputs import Normaliser
@@ -34,6 +35,7 @@ class WorkerJob:
     assignment: Any  # in the object store: Ray Train would copy its weights into every call
     plan: TrainPlan
     checkpoints: Checkpoints
+    samples: str | None  # a folder
     events: Queue
 
     def run(self) -> None:
@@ -66,6 +68,10 @@ class WorkerJob:
 
         def on_step(step: int, row: Row | None) -> None:
             nonlocal last_progress
+            validated = step % config.loop.val_every == 0 or step == config.loop.steps
+            shows = validated and backend.rank == 0
+            if shows and self.samples and (picture := assignment.draw_samples(method)):
+                uris.write_bytes(uris.join(self.samples, f"step-{step:08d}.png"), picture)
             if row or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
                 tell("step", (step, row and row.values))
                 last_progress = time.monotonic()
@@ -74,7 +80,8 @@ class WorkerJob:
                 raise _AbandonedError
 
         torch.manual_seed(config.feed.seed)
-        loop = Loop(assignment.make_method(backend), backend, config.loop, config.feed.seed)
+        method = assignment.make_method(backend)
+        loop = Loop(method, backend, config.loop, config.feed.seed)
         if state := self.checkpoints.load_latest(lambda uri: tell("damaged", uri)):
             loop.load_state_dict(state)
         del state

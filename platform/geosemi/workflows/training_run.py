@@ -1,6 +1,7 @@
 """A checked request -> a finished run: ingest, train, export, score, record."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from datasets_ingest import uris
@@ -11,13 +12,14 @@ from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError, History
 from geosemi.workflows.fit import WorkerError, fit
-from geosemi.workflows.ingest import Checked, data_session, finish_data
+from geosemi.workflows.ingest import Checked, data_session, finish_data, joint_fingerprint
 from geosemi.workflows.monitor import follow
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import Capacity
-from geosemi.workflows.run_folder import LOG, RunFolder, locked
+from geosemi.workflows.run_folder import LOG, SAMPLES, RunFolder, locked
 from geosemi.workflows.run_log import RunLog, conclude, run_tags
+from geosemi.workflows.stages import ENCODER, Stages
 from geosemi.workflows.tasks import assign, publish, show_results
 from geosemi.workflows.terminal import Terminal
 
@@ -35,12 +37,13 @@ def carry_out(
     recipe, compute = chosen.name, ComputeConfig.parse(given)
     tracker = Tracker(server, recipe)
 
-    with locked(run.uri), data_session(checked, run.uri, terminal, run.path(LOG)):
+    session = data_session(checked, run.uri, terminal, run.path(LOG), origin.lenders)
+    with locked(run.uri), session:
         capacity = Capacity.of_cluster()
         final = chosen.configure(given, "paper" if capacity.uses_gpu(compute) else "cpu")
         plan = capacity.plan_training(final.compute, final.feed.batch_size)
         store = finish_data(checked, terminal)
-        fingerprint = store.manifest.fingerprint()
+        fingerprint = joint_fingerprint(store, origin.lenders)
         run.check_data(store.manifest.source, fingerprint)
         assignment = assign(final, store, origin, terminal)
 
@@ -59,10 +62,11 @@ def carry_out(
         if not log.metrics or status != "FINISHED":
             courier = Courier(server, log.deliver, terminal.say)
 
-            def record(history: History) -> None:
-                log.history = history
+            def record(stage: str, history: History) -> None:
+                log.histories = log.histories | {stage: history}
                 courier.nudge()
 
+            stages = Stages(run, plan, terminal, partial(record, ENCODER))
             try:
                 if not log.metrics:
                     courier.nudge()
@@ -70,10 +74,14 @@ def carry_out(
                         f"\nTraining {final.method}, {final.choice.profile} profile, on {plan}.\n"
                         f"Run: {run.uri}\nMLflow: {tracker.location}"
                     )
-                    follow(fit(assignment, plan, run), steps, terminal, record)
-                if not log.history and (state := run.checkpoints.load_latest(lambda uri: None)):
-                    log.history = state["history"]
-                log.metrics = log.metrics or publish(assignment, run, run.uri, terminal)
+                    if not stages.is_finished(assignment):
+                        events = fit(assignment, plan, run.checkpoints, run.path(SAMPLES))
+                        follow(events, steps, terminal, partial(record, ""))
+                for stage, kept in (("", run.checkpoints), (ENCODER, stages.checkpoints(ENCODER))):
+                    if stage not in log.histories and (state := kept.load_latest(lambda uri: None)):
+                        record(stage, state.pop("history"))
+                        del state
+                log.metrics = log.metrics or publish(assignment, origin, stages, run.uri)
                 log.status = "FINISHED"
             except BaseException as error:
                 log.status = "FAILED" if isinstance(error, Exception) else "KILLED"

@@ -52,7 +52,7 @@ class BandRanges(Record):
 
 class ClassifierCard(Document):
     FORMAT: ClassVar[str] = "geosemi-classifier"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     task: Literal["classification"] = "classification"
     network: ClassifierSpec

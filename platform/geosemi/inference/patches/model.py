@@ -17,7 +17,7 @@ from geosemi.inference.patches.imagery import Adapter, BandConfig
 from geosemi.inference.patches.runner import Runner
 from geosemi.metrics.classification import Floats, softmax
 from geosemi.nets.classifier import Classifier
-from geosemi.nets.generative import make_classifier
+from geosemi.nets.factory import make_classifier
 from geosemi.settings import RunnerConfig
 
 REFERENCE = "reference.safetensors"

@@ -1,6 +1,6 @@
 """A classifier on a device: raw patches of its size in, arrays out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from geosemi.inference.patches.card import ClassifierCard
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import seeded
 from geosemi.nets.classifier import Classifier
-from geosemi.nets.generative import EnergyClassifier, Generative, Vae
+from geosemi.nets.generative import Density, EnergyClassifier, Vae
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import RunnerConfig
@@ -52,6 +52,10 @@ class Runner:
     def _input(self, pixels: NDArray[Any]) -> Tensor:
         return self._normalise(torch.from_numpy(np.array(pixels, np.float32)).to(self.device))
 
+    def _batches(self, pixels: NDArray[Any]) -> Iterable[Tensor]:
+        size = _BATCH[self.device.type]
+        return (self._input(pixels[start : start + size]) for start in range(0, len(pixels), size))
+
     def _output(self, image: Tensor) -> NDArray[np.float32]:
         return self._normalise.undo(image).cpu().numpy()
 
@@ -61,12 +65,8 @@ class Runner:
 
         A model that has no familiar features yet gives its own, in place of their similarity.
         """
-        size = _BATCH[self.device.type]
         with autocast(self._dtype, self.device):
-            found = join(
-                self._assess(self._input(pixels[start : start + size]), thorough)
-                for start in range(0, len(pixels), size)
-            )
+            found = join(self._assess(image, thorough) for image in self._batches(pixels))
         if FEATURES in found and self._familiar is not None:
             found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), self._familiar)
         return found
@@ -81,14 +81,29 @@ class Runner:
         levels = network.encode(image)
         logits = network.decide(features := network.pool(levels))
         if thorough:
-            scores[FEATURES] = features
+            scores[FEATURES] = network.brief(features)
         density = network.elbo(image, levels) if isinstance(network, Vae) else logits.logsumexp(1)
-        scores["log_p" if isinstance(network, Generative) else "log_sum_exp"] = density
+        scores["log_p" if isinstance(network, Density) else "log_sum_exp"] = density
         scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)
         if self._tta:
             views = [view.rot90(k, (2, 3)) for view in (image, image.mT) for k in range(4)]
             logits = torch.stack([logits, *map(network, views[1:])]).mean(dim=0)
         return {key: value.cpu().numpy() for key, value in ({"logits": logits} | scores).items()}
+
+    def levels(self, pixels: NDArray[Any]) -> list[NDArray[np.float32]]:
+        return self._batched(self._network.encode, pixels)
+
+    def features(self, pixels: NDArray[Any]) -> NDArray[np.float32]:
+        network = self._network
+        return self._batched(lambda image: [network.pool(network.encode(image))], pixels)[0]
+
+    @torch.no_grad()
+    def _batched(
+        self, compute: Callable[[Tensor], list[Tensor]], pixels: NDArray[Any]
+    ) -> list[NDArray[np.float32]]:
+        with autocast(self._dtype, self.device):
+            parts = [[t.float().cpu().numpy() for t in compute(x)] for x in self._batches(pixels)]
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
     @torch.no_grad()
     def sample(

@@ -36,7 +36,9 @@ class Berunda(Classification[BerundaConfig]):
         return _WithDecoder(student)
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
-        image = torch.cat([self.vary(batch.image[: batch.labelled]), batch.image[batch.labelled :]])
+        image = torch.cat(
+            [self.config.vary(batch.image[: batch.labelled]), batch.image[batch.labelled :]]
+        )
         with self.context.backend.autocast():
             logits, output = self.prepared(image)
         cross_entropy = self.cross_entropy(logits[: batch.labelled], batch, counts)
@@ -72,7 +74,9 @@ class VaeMethod(Classification[VaeConfig]):
         return _WithCosts(student)
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
-        image = torch.cat([self.vary(batch.image[: batch.labelled]), batch.image[batch.labelled :]])
+        image = torch.cat(
+            [self.config.vary(batch.image[: batch.labelled]), batch.image[batch.labelled :]]
+        )
         with self.context.backend.autocast():
             logits, *costs = self.prepared(image, batch.labelled)
         reconstruction, divergence = (cost.sum() / counts.labelled for cost in costs)

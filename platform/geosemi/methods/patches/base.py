@@ -14,7 +14,8 @@ from geosemi.methods.augment import distort, warp
 from geosemi.methods.base import Batch, Context
 from geosemi.methods.descent import Descent, DescentConfig, EncoderConfig
 from geosemi.nets.classifier import Classifier, ClassifierSpec, TimmSpec, WideResNetSpec
-from geosemi.nets.generative import make_classifier
+from geosemi.nets.factory import make_classifier
+from geosemi.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,31 +40,46 @@ class ClassifierConfig(EncoderConfig):
         return None
 
     def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
+        return self.timm_spec(side)
+
+    def timm_spec(self, side: int) -> TimmSpec:
         assert self.encoder
         stride = self.encoder_stride
         size = -(-(self.encoder_size or max(side, 64)) // stride) * stride
-        return TimmSpec(name=self.encoder, stride=stride, size=size)
+        return TimmSpec(name=self.encoder, stride=stride, size=size, whole=self.whole_encoder)
 
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
         encoder = self.encoder_spec(side)
         return ClassifierSpec(encoder=encoder, bands=bands, side=side, classes=classes)
 
 
-class TrainedConfig(ClassifierConfig, DescentConfig):
+class VariationConfig(Settings):
+    shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
+    """The most that a labelled patch is moved, as a share of its side."""
+    distortion: NonNegativeFloat = 0
+    """Above 0, labelled patches get FixMatch's strong view instead, with this --strong-shift."""
+
+    def unused(self) -> dict[str, str]:
+        return super().unused() | ({"shift": "--distortion is above 0"} if self.distortion else {})
+
+    def vary(self, image: Tensor) -> Tensor:
+        """Labelled patches, which the feed has flipped and rotated already."""
+        if self.distortion:
+            return distort(image, self.distortion)
+        return warp(image, self.shift) if self.shift else image
+
+
+class TrainedConfig(VariationConfig, ClassifierConfig, DescentConfig):
     depth: Annotated[int, Field(ge=10)] = 28
     """Layers of the Wide ResNet: 10, 16, 22, 28 and so on."""
     width: PositiveInt = 160
-    """Channels of its first stage: 16 times the published widening factor."""
+    """Channels of its first stage: 16 times the widening factor. In degan, the discriminator's."""
     grid: Annotated[int, Field(ge=8)] | None = None
     """Side of its first maps. Larger patches are folded into channels, to save work."""
     norm: bool = True
     """Whether it has batch normalisation."""
     detail: NonNegativeFloat = 0
     """How much it amplifies faint texture in its input. 0 is the published network."""
-    shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
-    """The most that a labelled patch is moved, as a share of its side."""
-    distortion: NonNegativeFloat = 0
-    """Above 0, labelled patches get FixMatch's strong view instead, with this --strong-shift."""
 
     def check(self) -> None:
         super().check()
@@ -74,8 +90,7 @@ class TrainedConfig(ClassifierConfig, DescentConfig):
 
     def unused(self) -> dict[str, str]:
         replaced = ("depth", "width", "grid", "norm", "detail") if self.encoder else ()
-        unused = super().unused() | dict.fromkeys(replaced, "--encoder replaces the Wide ResNet")
-        return unused | ({"shift": "--distortion is above 0"} if self.distortion else {})
+        return super().unused() | dict.fromkeys(replaced, "--encoder replaces the Wide ResNet")
 
     def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
         if self.encoder:
@@ -118,12 +133,6 @@ class Classification(Descent[Config, Classifier, Counts]):
         labels = labelled_weight(batch.target[: batch.labelled], self.class_weights)
         return Counts(backend.sum(labels).clamp(min=1e-6) / backend.workers, batch.labelled)
 
-    def vary(self, image: Tensor) -> Tensor:
-        """Labelled patches, which the feed has flipped and rotated already."""
-        if self.config.distortion:
-            return distort(image, self.config.distortion)
-        return warp(image, self.config.shift) if self.config.shift else image
-
     def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
         target = batch.target[: batch.labelled].flatten()
         return masked_cross_entropy(logits, target, self.class_weights) / counts.labels
@@ -133,7 +142,7 @@ class Classification(Descent[Config, Classifier, Counts]):
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         terms = self.terms(batch, counts)
-        images = [self.vary(batch.image[: batch.labelled]), *(term.images for term in terms)]
+        images = [self.config.vary(batch.image[: batch.labelled]), *(term.images for term in terms)]
         with self.context.backend.autocast():
             labelled, *others = self.prepared(torch.cat(images)).split(list(map(len, images)))
         total = self.cross_entropy(labelled, batch, counts)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest import uris
 from datasets_ingest.patches.store import Indices, PatchStore
-from geosemi.feed.patches import PatchView
+from geosemi.feed.patch_pools import PatchView
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.imagery import (
     Adapter,

@@ -1,6 +1,7 @@
 """What a classification run learns from, and what it leaves."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,9 @@ from datasets_ingest import uris
 from datasets_ingest.manifest import Bands
 from datasets_ingest.patches.splits import Division
 from datasets_ingest.patches.store import PatchStore
-from geosemi.feed.patches import PatchSource, PatchView
+from geosemi.feed.patch_pools import PatchView, Share
+from geosemi.feed.patches import PatchSource
+from geosemi.figures.patches import draw_grid
 from geosemi.inference.patches.card import BandRanges, ClassifierCard
 from geosemi.inference.patches.imagery import Adapter
 from geosemi.inference.patches.model import ClassifierModel
@@ -21,7 +24,8 @@ from geosemi.methods.base import Method
 from geosemi.methods.patches.base import PatchContext
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import seeded
-from geosemi.nets.generative import make_classifier
+from geosemi.nets.classifier import FusionSpec, TimmSpec
+from geosemi.nets.factory import make_classifier
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes.config import ClassificationRun
 from geosemi.training.backend import TorchBackend
@@ -34,6 +38,7 @@ from geosemi.workflows.patches.running import Running, in_lots
 from geosemi.workflows.patches.scoring import Split, calibrated, publish_scores
 from geosemi.workflows.report import PatchMetrics
 from geosemi.workflows.terminal import Terminal
+from geosemi.workflows.weights import Weights
 
 _EXAMPLE_VALUES = 25_000_000
 _REFERENCE_PATCHES = 2048
@@ -49,6 +54,8 @@ class Classifying(Assignment):
     division: Division
     ranges: BandRanges
     examples: NDArray[Any]  # some training patches, as stored
+    borrowed: tuple[Share, ...] = ()
+    fusion: FusionSpec | None = None  # once DEGAN has come to its SVM
 
     @classmethod
     def of(
@@ -60,25 +67,29 @@ class Classifying(Assignment):
             f"them with labels. Validation has {len(division.val):,} labels, and the test "
             f"{len(division.test):,}."
         )
+        borrowed = tuple(config.feed.borrow_from(s, view, division) for s in origin.lenders)
+        for lender, members in borrowed:
+            terminal.say(f"It borrows {len(members):,} patches of {lender.store.manifest.source}.")
         count = min(_REFERENCE_PATCHES, _EXAMPLE_VALUES // (len(view.bands) * view.side**2))
         examples = view.read(view.sample(division.training, max(2, count)))
         ranges = BandRanges.of([store.manifest.form.bands[band] for band in view.bands], examples)
-        weights = None
-        if origin.encoder:
-            classes, half = len(store.manifest.legend.classes), (127.5,) * len(view.bands)
-            with seeded(config.feed.seed):
-                fresh = make_classifier(config.options.network_spec(len(half), view.side, classes))
-            # To a photo network, a band's range runs from black to white.
-            as_photo = Bands(names=ranges.names, dtype="uint8", mean=half, std=half)
-            weights = origin.with_encoder(fresh, as_photo, config)
-        useful = config.options.useful_steps(-(-len(division.training) // config.feed.batch_size))
-        if useful and useful < config.loop.steps:
-            config = replace(config, loop=config.loop.model_copy(update={"steps": useful}))
-        return cls(config, Start(ranges.scaling, weights), view, division, ranges, examples)
+        start = Start(ranges.scaling, first_weights(config, view, ranges, origin))
+        whole = cls(config, start, view, division, ranges, examples, borrowed)
+        useful = config.options.useful_steps(-(-whole.training_patches // config.feed.batch_size))
+        loop = config.loop.model_copy(update={"steps": min(useful or inf, config.loop.steps)})
+        return replace(whole, config=replace(config, loop=loop))
+
+    @property
+    def training_patches(self) -> int:
+        return len(self.division.training) + sum(len(share.members) for share in self.borrowed)
+
+    @property
+    def method_type(self) -> type[Method[Any]]:
+        return CLASSIFIERS[self.config.method]
 
     def samples(self) -> PatchSource:
-        config = self.config
-        return PatchSource(self.view, self.division, config.feed, config.options.unlabelled)
+        feed, unlabelled = self.config.feed, self.config.options.unlabelled
+        return PatchSource(self.view, self.division, feed, unlabelled, self.borrowed)
 
     def make_method(self, backend: TorchBackend) -> Method[Any]:
         config, store, legend = self.config, self.view.store, self.view.store.manifest.legend
@@ -93,10 +104,10 @@ class Classifying(Assignment):
             weights=self.start.weights,
             side=self.view.side,
             batch_size=config.feed.batch_size,
-            training_patches=len(self.division.training),
+            training_patches=self.training_patches,
             examples=Normaliser(self.start.bands, torch.device("cpu"))(examples),
         )
-        return CLASSIFIERS[config.method](config.options, context)
+        return self.method_type(config.options, context)
 
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> PatchValidator:
         config, view = self.config, self.view
@@ -104,6 +115,12 @@ class Classifying(Assignment):
         lots = in_lots(view.sample(self.division.val, most), 2 * config.feed.batch_size)
         batches = [view.windows(lot) for lot in lots[backend.rank :: backend.workers]]
         return PatchValidator(batches, view.store.manifest.legend, normalise, backend)
+
+    def draw_samples(self, method: Method[Any]) -> bytes | None:
+        if (samples := method.samples()) is None:
+            return None
+        pixels = Normaliser(self.start.bands, samples.device).undo(samples)
+        return draw_grid(self.ranges.picture(pixels.numpy()))
 
     def publish(self, state: State, out: str, terminal: Terminal) -> PatchMetrics:
         config, view, division, store = self.config, self.view, self.division, self.view.store
@@ -129,23 +146,41 @@ class Classifying(Assignment):
         model.save(uris.join(out, "model"))
         return publish_scores(out, model, stored, splits, generated=config.source.data is None)
 
-    def best_model(self, state: State) -> ClassifierModel:
+    def card(self, step: int) -> ClassifierCard:
         config, view, manifest = self.config, self.view, self.view.store.manifest
-        classes = len(manifest.legend.classes)
-        card = ClassifierCard(
-            network=config.options.network_spec(len(view.bands), view.side, classes),
+        spec = config.options.network_spec(len(view.bands), view.side, len(manifest.legend.classes))
+        return ClassifierCard(
+            network=spec.model_copy(update={"fusion": self.fusion}),
             legend=manifest.legend,
             bands=self.ranges,
             data=manifest.form,
             temperature=1,
             tta=bool(config.predict.tta),
             method=config.method,
-            step=state["best"]["step"],
+            step=step,
             data_fingerprint=manifest.fingerprint(),
             hold_out=config.feed.hold_out,
         )
+
+    def best_model(self, state: State) -> ClassifierModel:
+        card, view = self.card(state["best"]["step"]), self.view
         network = make_classifier(card.network).eval()
         network.load_state_dict(state["best"]["weights"])
         seen = {"labelled": self.division.labelled, "val": self.division.val}
         reference = {f"checksums/{k}": view.store.checksums[members] for k, members in seen.items()}
         return ClassifierModel(card, network, reference)
+
+
+def first_weights(
+    config: ClassificationRun, view: PatchView, ranges: BandRanges, origin: Origin
+) -> Weights | None:
+    """None where they are all random."""
+    classes, half = len(view.store.manifest.legend.classes), (127.5,) * len(view.bands)
+    spec = config.options.network_spec(len(half), view.side, classes)
+    if not origin.encoder or not isinstance(spec.encoder, TimmSpec):
+        return None
+    with seeded(config.feed.seed):
+        fresh = make_classifier(spec)
+    # To a photo network, a band's range runs from black to white.
+    as_photo = Bands(names=ranges.names, dtype="uint8", mean=half, std=half)
+    return origin.with_encoder(fresh, as_photo, config)

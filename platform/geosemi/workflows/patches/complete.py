@@ -48,6 +48,11 @@ def complete(
         settings, CompletionConfig, PrecisionConfig, BandConfig, DeviceConfig
     )
     loaded, images = load_classifier(model, generative=True), find_images(inputs, folder)
+    if not loaded.card.network.has_density:
+        raise GeosemiError(
+            f"{model} is a GAN, which cannot tell how likely an image is. Train with --method "
+            "jem, jem-fixmatch or vae."
+        )
     imagery = ImageryConfig(**bands.model_dump(), mode="patches")
     files = inspect_inputs(images, loaded.card, imagery, terminal)
     for file in files:

@@ -38,7 +38,7 @@ def classify_files(
         SceneJob(
             scene,
             uris.join(out, f"{name}.tif"),
-            uris.join(out, f"{name}.logp.tif") if model.card.network.is_generative else None,
+            uris.join(out, f"{name}.logp.tif") if model.card.network.has_density else None,
             uris.join(out, f"{name}.confidence.tif") if extra.confidence else None,
         )
         for scene, name in zip(scenes, unique_names([s.uri for s in scenes]), strict=True)

@@ -23,7 +23,7 @@ def write_table(
 ) -> None:
     """The `empty` files have no valid pixel, and get rows with nothing but their name."""
     legend, text = card.legend, io.StringIO()
-    numbers = ["log_p"] * (card.network.is_generative) + [f"p_{name}" for name in legend.names]
+    numbers = ["log_p"] * (card.network.has_density) + [f"p_{name}" for name in legend.names]
     header = [*_FIRST_COLUMNS, *further, *numbers]
     writer = csv.writer(text)
     writer.writerow(header)

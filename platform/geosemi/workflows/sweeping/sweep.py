@@ -12,11 +12,11 @@ from geosemi.recipes.config import SEGMENTATION
 from geosemi.recipes.sweep import Sweep
 from geosemi.tracking.server import TrackingServer, check_model_name
 from geosemi.workflows import places
-from geosemi.workflows.origin import find_origin, inherit_network, origin_key
+from geosemi.workflows.origin import inherit_network, origin_key
 from geosemi.workflows.result import Result
 from geosemi.workflows.sweeping.ledger import Ledger
 from geosemi.workflows.terminal import Terminal
-from geosemi.workflows.train import check_source, generated_notice
+from geosemi.workflows.train import check_source, gather_origin, generated_notice
 
 
 def sweep(
@@ -55,7 +55,9 @@ def sweep(
     if isinstance(checked, PatchStore):
         request.check_data(checked)
     distinct = {origin_key(each): each for each in configs}
-    origins = {key: find_origin(each, model, terminal) for key, each in distinct.items()}
+    origins = {
+        key: gather_origin(each, model, ledger.uri, terminal) for key, each in distinct.items()
+    }
 
     # Ray Tune and MLflow take seconds to import, which no mistake above should wait for.
     from geosemi.workflows.sweeping.sweep_run import carry_out

@@ -13,7 +13,7 @@ from geosemi.tracking.courier import Courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.workflows.compare import compare_runs
-from geosemi.workflows.ingest import Checked, data_session, finish_data
+from geosemi.workflows.ingest import Checked, data_session, finish_data, joint_fingerprint
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.report import METRICS, read_report
 from geosemi.workflows.resources import Capacity
@@ -26,7 +26,7 @@ from geosemi.workflows.sweeping.summary import draw_search, write_trials
 from geosemi.workflows.sweeping.sweep_log import SweepLog
 from geosemi.workflows.sweeping.trial import Shared
 from geosemi.workflows.sweeping.tuning import run_trials
-from geosemi.workflows.tasks import publish, show_results
+from geosemi.workflows.tasks import show_results
 from geosemi.workflows.terminal import Terminal
 
 
@@ -40,7 +40,8 @@ def carry_out(
     terminal: Terminal,
 ) -> dict[str, Any]:
     tracker, compute = Tracker(server, sweep.recipe.name), ComputeConfig.parse(sweep.given)
-    with locked(ledger.uri), data_session(checked, ledger.uri, terminal, ledger.path(LOG)):
+    lenders = max((origin.lenders for origin in origins.values()), key=len)  # some use none
+    with locked(ledger.uri), data_session(checked, ledger.uri, terminal, ledger.path(LOG), lenders):
         capacity = Capacity.of_cluster()
         if not ledger.record:
             sweep = replace(sweep, profile="paper" if capacity.uses_gpu(compute) else "cpu")
@@ -51,7 +52,7 @@ def carry_out(
         share = compute.model_copy(update={"workers": compute.workers or 1})
         plan = capacity.plan_training(share, first.feed.batch_size, concurrent)
         store = finish_data(checked, terminal)
-        ledger.check_data(store.manifest.source, fingerprint := store.manifest.fingerprint())
+        ledger.check_data(store.manifest.source, fingerprint := joint_fingerprint(store, lenders))
         if isinstance(store, PatchStore) and store is not checked:
             sweep.check_data(store)
         shared = Shared(sweep.recipe.name, store, origins, plan, bool(sweep.space.grid))
@@ -142,6 +143,6 @@ def _publish_winner(
         settings = settings_now(sweep, winner)
         write_config(ledger.path(BEST), sweep.recipe, winner.settings | settings)
         run = RunFolder(ledger.folder(winner))
-        publish(shared.assignment(settings, terminal), run, ledger.uri, terminal)
+        shared.publish(shared.assignment(settings, terminal), run, ledger.uri, terminal)
         ledger.note_published(winner.number)
     return read_report(ledger.path(METRICS)).model_dump(mode="json")

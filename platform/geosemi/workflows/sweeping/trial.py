@@ -18,7 +18,8 @@ from geosemi.workflows.ingest import AnyStore
 from geosemi.workflows.origin import Origin, origin_key
 from geosemi.workflows.report import METRICS
 from geosemi.workflows.resources import TrainPlan
-from geosemi.workflows.run_folder import RunFolder
+from geosemi.workflows.run_folder import SAMPLES, RunFolder
+from geosemi.workflows.stages import Stages
 from geosemi.workflows.tasks import assign, publish
 from geosemi.workflows.terminal import Terminal
 from geosemi.workflows.train_worker import cause_of
@@ -39,6 +40,10 @@ class Shared:
     def assignment(self, settings: Mapping[str, Any], terminal: Terminal) -> Assignment:
         config = find_recipe(self.recipe).configure(settings, "cpu")
         return assign(config, self.store, self.origins[origin_key(config)], terminal)
+
+    def publish(self, assignment: Assignment, run: RunFolder, out: str, terminal: Terminal) -> None:
+        origin = self.origins[origin_key(assignment.config)]
+        publish(assignment, origin, Stages(run, self.plan, terminal), out)
 
 
 class TrialRunner(tune.Trainable):
@@ -74,10 +79,11 @@ class TrialRunner(tune.Trainable):
             share = {"workers": shared.plan.workers, "threads": shared.plan.threads}
             assignment = shared.assignment(order["settings"] | share, terminal)
             yield "steps", assignment.config.loop.steps
-            with closing(fit(assignment, shared.plan, run)) as events:
+            events = fit(assignment, shared.plan, run.checkpoints, run.path(SAMPLES))
+            with closing(events):
                 yield from (event for event in events if event[0] != "failed")
             if shared.scores_all and not uris.find_file(run.path(METRICS)):
-                publish(assignment, run, run.uri, terminal)
+                shared.publish(assignment, run, run.uri, terminal)
             yield "finished", None
         except DivergedError as error:
             yield "failed", error.cause

@@ -1,0 +1,41 @@
+"""DEGAN's terms, each a cost for every row. The last of K + 1 logits stands for "generated"."""
+
+import math
+
+from torch import Tensor
+from torch.nn import functional
+
+
+def _log_odds_of_real(logits: Tensor) -> Tensor:
+    return logits[:, :-1].logsumexp(dim=1) - logits[:, -1]
+
+
+def real_cost(logits: Tensor) -> Tensor:
+    """-log P(any of the K classes)."""
+    return functional.softplus(-_log_odds_of_real(logits))
+
+
+def fake_cost(logits: Tensor) -> Tensor:
+    """-log P(generated)."""
+    return functional.softplus(_log_odds_of_real(logits))
+
+
+def conditional_entropy(logits: Tensor) -> Tensor:
+    """Of the K classes, given that the image is real."""
+    log_p = logits[:, :-1].log_softmax(dim=1)
+    return -(log_p.exp() * log_p).sum(dim=1)
+
+
+def entropy_bound(noise: Tensor, mean: Tensor, log_deviation: Tensor) -> Tensor:
+    """-log q(noise | image), a bound on H(noise | image). The lower, the more varied the images."""
+    standard = (noise - mean) * (-log_deviation).exp()
+    return (standard.square() / 2 + log_deviation + math.log(2 * math.pi) / 2).sum(dim=1)
+
+
+def feature_matching(features: Tensor, gap: Tensor) -> Tensor:
+    """`gap` is the whole step's mean of generated features, less that of real ones: a constant.
+
+    The mean of these costs has the value and the gradient of its squared length. So workers and
+    passes can each take their own rows, which the square of a mean would not allow.
+    """
+    return gap.square().sum() + 2 * (features - features.detach()) @ gap

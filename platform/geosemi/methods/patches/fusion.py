@@ -1,0 +1,50 @@
+"""DEGAN's last stage: the Fisher vectors' mixtures and the SVM, fitted by scikit-learn.
+
+Only their numbers are kept, in layers of the network, so a saved model needs no pickle.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import GaussianMixture
+from sklearn.svm import LinearSVC
+from torch import nn
+
+from geosemi.nets.fisher import FisherVectors
+
+_VARIANCE_FLOOR = 0.01  # of the mean variance: rectified channels are often constant in a cluster
+_MIXTURE_ROUNDS = 50
+
+
+def fit_mixture(coder: FisherVectors, cells: NDArray[Any], seed: int) -> GaussianMixture:
+    """`cells` is (N, channels)."""
+    cells = np.resize(cells, (max(len(cells), len(coder.weights), 2), cells.shape[1])).astype(float)
+    mixture = GaussianMixture(
+        len(coder.weights),
+        covariance_type="diag",
+        reg_covar=max(1e-12, _VARIANCE_FLOOR * cells.var(axis=0).mean()),
+        max_iter=_MIXTURE_ROUNDS,
+        random_state=seed,
+    )
+    with warnings.catch_warnings():  # any mixture is a sound code book
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        mixture.fit(cells)
+    fitted = {"weights": "weights_", "means": "means_", "variances": "covariances_"}
+    coder.load_state_dict({k: torch.from_numpy(getattr(mixture, v)) for k, v in fitted.items()})
+    return mixture
+
+
+def fit_svm(
+    layer: nn.Linear, features: NDArray[Any], labels: NDArray[Any], cost: float, seed: int
+) -> LinearSVC:
+    """One class against the rest. The layer then gives each class's margin."""
+    svm = LinearSVC(C=cost, max_iter=100_000, random_state=seed).fit(features, labels)
+    weight, bias = torch.from_numpy(svm.coef_), torch.from_numpy(svm.intercept_)
+    if layer.out_features == 2:  # they share one boundary
+        weight, bias = torch.cat([-weight, weight]), torch.cat([-bias, bias])
+    layer.load_state_dict({"weight": weight, "bias": bias})
+    return svm

@@ -1,0 +1,123 @@
+"""DEGAN after its GAN, and what users do with the fused model."""
+
+import json
+
+import numpy as np
+import pytest
+import timm
+import torch
+
+import geosemi
+from geosemi import GeosemiError
+from geosemi.methods.patches import fusion
+from geosemi.nets.pretrained import load_encoder
+from geosemi.recipes import find_recipe
+from geosemi.training.checkpoints import Checkpoints
+from patch_support import CLASSES, PatchTraining, make_patch, store_of, write_patches
+from support import read_raster, write_raster
+
+FUSED = {"encoder": "test_resnet", "encoder_size": 64, "encoder_steps": 4, "gaussians": 2}
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    root = tmp_path_factory.mktemp("fused")
+    torch.manual_seed(0)
+    torch.save(timm.create_model("test_resnet").state_dict(), root / "weights.pth")
+    write_patches(root / "data")
+    return root
+
+
+def training(root, **flags):
+    return PatchTraining("degan", store_of(root / "data"), weights=root / "weights.pth", **flags)
+
+
+@pytest.fixture(scope="module")
+def run(root):
+    training(root, **FUSED).finish(root / "run")
+    return root / "run"
+
+
+def test_the_fused_model_is_one_folder_of_tensors_that_every_command_takes(run, root, tmp_path):
+    saved = json.loads((run / "metrics.json").read_text())
+    assert saved["test"]["oa"] > 0.8
+    files = {path.name for path in (run / "model").iterdir()}
+    assert files == {"model.json", "weights.safetensors", "reference.safetensors"}
+    scores = geosemi.evaluate(run, data=root / "data", out=tmp_path / "e").metrics
+    assert scores["test"] == saved["test"]
+
+    patches = np.array([make_patch(label, 99) for label in range(3)])
+    assert geosemi.load_model(run).predict(patches).tolist() == [1, 2, 3]
+    scene = write_raster(tmp_path / "scene.tif", np.concatenate(patches, axis=2))
+    geosemi.predict(run, scene, out=tmp_path / "p")
+    assert read_raster(tmp_path / "p/scene.tif")[0, 0, ::16].tolist() == [1, 2, 3]
+    assert not (tmp_path / "p/scene.logp.tif").exists()
+
+    geosemi.generate(run, out=tmp_path / "g", per_class=2, free=3)
+    assert len(list(tmp_path.glob("g/samples/*/*.tif"))) == 2 * len(CLASSES) + 3
+    found = geosemi.ood(run, root / "data", out=tmp_path / "o").metrics["sets"]["data"]["scores"]
+    assert found.keys() == {"log_sum_exp", "max_softmax", "feature_similarity"}
+    with pytest.raises(GeosemiError, match="is a GAN, which cannot tell how likely"):
+        geosemi.complete(run, scene, out=tmp_path / "c")
+
+
+def test_the_model_has_the_best_gan_and_the_encoder_fine_tuned_from_the_file(run, root):
+    ours = geosemi.load_model(run).network.state_dict()
+    for folder, prefix in (("checkpoints", ""), ("checkpoints/encoder", "transfer.")):
+        best = Checkpoints(str(run / folder)).load_latest(pytest.fail)["best"]["weights"]
+        assert all(ours[prefix + name].equal(tensor) for name, tensor in best.items())
+    given = torch.load(root / "weights.pth")["fc.weight"]
+    assert 0 < (ours["transfer.encoder.levels.model.fc.weight"] - given).norm() < given.norm() / 10
+
+
+def test_no_finished_stage_is_repeated_and_the_svm_sees_only_labelled_patches(
+    run, root, monkeypatch, capsys
+):
+    weights, fitted, fit_svm = (run / "model/weights.safetensors").read_bytes(), [], fusion.fit_svm
+    monkeypatch.setattr(fusion, "fit_svm", lambda *a: fitted.append(a[2]) or fit_svm(*a))
+    training(root, **FUSED).finish(run)
+    assert "The SVM is fitted already." in capsys.readouterr().out
+    assert not fitted
+
+    next(run.glob("checkpoints/fusion/*")).write_bytes(b"torn")
+    training(root, **FUSED).finish(run)
+    assert "test_resnet is fine-tuned already." in capsys.readouterr().out
+    assert np.bincount(*fitted).tolist() == [4] * len(CLASSES)
+    assert (run / "model/weights.safetensors").read_bytes() == weights
+
+
+@pytest.mark.parametrize(("fisher", "features"), [(False, 16), (True, 16 + 2 * 8 * 16)])
+def test_without_the_encoder_the_svm_reads_the_discriminator_alone(tmp_path, fisher, features):
+    store = store_of(write_patches(tmp_path / "d", 8, CLASSES[:2], bands=13, dtype="uint16"))
+    PatchTraining("degan", store, 30, 30, fisher=fisher).finish(tmp_path / "run")
+    model = geosemi.load_model(tmp_path / "run")
+    assert model.network.svm.in_features == features
+    patches = np.array([make_patch(label, 99, 13, "uint16") for label in range(2)])
+    assert model.predict(patches).tolist() == [1, 2]
+
+
+def test_without_vgg_weights_it_stops_before_ray_and_says_what_to_do(root, tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path))
+    with pytest.raises(GeosemiError, match=r"of vgg16 could not be had .* --weights .*no-transfer"):
+        geosemi.train("ucmerced_degan", data=root / "data")
+    with pytest.raises(GeosemiError, match="--no-transfer leaves the encoder out"):
+        find_recipe("ucmerced_degan").configure({"transfer": False, "encoder": "vgg16"}, "cpu")
+    with pytest.raises(GeosemiError, match="ranks trials by their GAN, which svm_c does not"):
+        geosemi.sweep("ucmerced_degan", data=root / "data", search={"svm_c": [1, 2]})
+
+
+def test_weights_without_the_last_layer_are_not_passed_off_as_whole(root):
+    weights = {k: v for k, v in torch.load(root / "weights.pth").items() if "fc." not in k}
+    with pytest.raises(GeosemiError, match=r"lacks 2 of the tensors .* such as fc.weight"):
+        load_encoder("test_resnet", 3, 16, weights, "file", whole=True)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "counts"), [(None, (2, 12, 4, 4)), (0.5, (10, 12, 4, 4)), (0.8, (16, 16, 2, 2))]
+)
+def test_the_recipe_has_the_papers_splits(root, ratio, counts):
+    given = {"data": root / "data"} | ({"training_ratio": ratio} if ratio else {})
+    config = find_recipe("ucmerced_degan").configure(given, "paper")
+    _, division = config.feed.choose(store_of(root / "data"))
+    assert tuple(len(part) / len(CLASSES) for part in division) == counts
+    assert not config.differences(find_recipe("ucmerced_degan").configure(config.flat(), "cpu"))
