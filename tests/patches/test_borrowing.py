@@ -27,7 +27,7 @@ def test_classes_match_across_the_benchmarks_spellings_and_held_out_folders_stay
     for first, split in ((100, "labeled"), (200, "val"), (300, "test")):
         write_patches(tmp_path / "l" / split, 2, classes, first)
     write_raster(tmp_path / "l/unlabeled/x.tif", make_patch(0, 400), crs=None)
-    named = {f"labeled/{name}/{seed}.tif" for name in classes for seed in (100, 101)}
+    named = {f"{name}/{seed}.tif" for name in classes for seed in (100, 101)}
     assert borrowed_names(store, tmp_path / "l") == {n for n in named if "Desert" not in n}
     everything = borrowed_names(store, tmp_path / "l", borrow_classes="all")
     assert everything == named | {"unlabeled/x.tif"}

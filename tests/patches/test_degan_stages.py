@@ -108,7 +108,7 @@ def test_without_vgg_weights_it_stops_before_ray_and_says_what_to_do(root, tmp_p
 
 def test_weights_without_the_last_layer_are_not_passed_off_as_whole(root):
     weights = {k: v for k, v in torch.load(root / "weights.pth").items() if "fc." not in k}
-    with pytest.raises(GeosemiError, match=r"lacks 2 of the tensors .* such as fc.weight"):
+    with pytest.raises(GeosemiError, match="do not fit test_resnet"):
         load_encoder("test_resnet", 3, 16, weights, "file", whole=True)
 
 

@@ -36,6 +36,7 @@ class FusionSpec(Record):
 
     encoder: TimmSpec | None
     gaussians: int  # of the Fisher vectors. 0 for none
+    discriminator_weight: float = 1  # the length of its blocks. The encoder's have 1
 
 
 class ClassifierSpec(Record):

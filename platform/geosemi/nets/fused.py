@@ -24,6 +24,7 @@ class Fused(Gan):
             dense.append(self.transfer.encoder.channels[1])
         coders = [FisherVectors(fusion.gaussians, size) for size in maps if fusion.gaussians]
         self.fisher, self._dense = nn.ModuleList(coders), sum(dense)
+        self._weights = (fusion.discriminator_weight, 1)
         self.svm = nn.Linear(self._dense + sum(coder.size for coder in coders), spec.classes)
 
     def encode(self, image: Tensor) -> list[Tensor]:
@@ -31,11 +32,14 @@ class Fused(Gan):
         return [maps, maps, *(self.transfer.encode(image)[:2] if self.transfer else ())]
 
     def pool(self, levels: list[Tensor]) -> Tensor:
-        """Blocks of length 1: the dense features, then the Fisher vectors."""
+        """Normalised blocks: the dense features, then the Fisher vectors."""
         with torch.autocast(levels[0].device.type, enabled=False):
             dense = [functional.normalize(level.float().mean(dim=(2, 3))) for level in levels[1::2]]
             coded = [coder(maps) for coder, maps in zip(self.fisher, levels[::2], strict=False)]
-        return torch.cat([*dense, *coded], dim=1)
+        blocks = (
+            b * w for kind in (dense, coded) for b, w in zip(kind, self._weights, strict=False)
+        )
+        return torch.cat(list(blocks), dim=1)
 
     def brief(self, features: Tensor) -> Tensor:
         return features[:, : self._dense]

@@ -63,6 +63,9 @@ _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
         "entropy_weight": 0.3,
         "encoder_size": 128,
         "encoder_steps": 200,
+        "discriminator_weight": 0.25,
+        "val_every": 400,
+        "checkpoint_every": 400,
     },
 }
 

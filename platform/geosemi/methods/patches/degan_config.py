@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.patches.base import ClassifierConfig, VariationConfig
-from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec, TimmSpec
+from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec
 
 
 class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
@@ -37,6 +37,8 @@ class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
     """Join the Fisher vectors of each network's maps to its dense features."""
     gaussians: Annotated[int, Field(ge=1, le=256)] = 8
     """Components of the Fisher vectors' mixtures."""
+    discriminator_weight: PositiveFloat = 1
+    """The length of the discriminator's features, where the encoder's have 1."""
     svm_c: PositiveFloat = 10
     """The SVM's cost of a patch inside its margin."""
 
@@ -55,6 +57,7 @@ class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
     def unused(self) -> dict[str, str]:
         unused = super().unused()
         unused |= {} if self.use_unlabelled else {"entropy_weight": "--no-use-unlabelled is set"}
+        unused |= {} if self.encoder else {"discriminator_weight": "there is no --encoder"}
         return unused | ({} if self.fisher else {"gaussians": "--no-fisher is set"})
 
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
@@ -62,9 +65,13 @@ class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
         return ClassifierSpec(encoder=gan, bands=bands, side=side, classes=classes)
 
     def fusion_spec(self, side: int) -> FusionSpec:
-        encoder: TimmSpec | None = self.timm_spec(side) if self.encoder else None
-        return FusionSpec(encoder=encoder, gaussians=self.gaussians * self.fisher)
+        return FusionSpec(
+            encoder=self.timm_spec(side) if self.encoder else None,
+            gaussians=self.gaussians * self.fisher,
+            discriminator_weight=self.discriminator_weight if self.encoder else 1,
+        )
 
 
 SECOND_STAGE = {key for key in DeganConfig.fields() if key.startswith("encoder")}
-SECOND_STAGE |= {"transfer", "pretrained", "weights", "freeze_norm", "fisher", "gaussians", "svm_c"}
+SECOND_STAGE |= {"transfer", "pretrained", "weights", "freeze_norm", "fisher", "gaussians"}
+SECOND_STAGE |= {"discriminator_weight", "svm_c"}

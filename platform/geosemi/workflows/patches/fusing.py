@@ -64,7 +64,7 @@ def _fine_tuning(gan: Classifying, options: DeganConfig, origin: Origin) -> Clas
         config,
         options=FineTuningConfig(
             learning_rate=options.encoder_learning_rate,
-            **options.model_dump(include=shared | {"shift", "distortion"}),
+            **options.model_dump(include=shared),
         ),
         loop=config.loop.model_copy(update=timing),
         feed=config.feed.model_copy(update={"batch_size": batch_size}),
