@@ -46,9 +46,9 @@ def test_help_imports_nothing_heavy():
     ("command", "recipe", "pages"),
     [
         ("train", "segment", ["training"]),
-        ("train", "classify", ["training", "classification"]),
+        ("train", "classify", ["training", "classification", "degan"]),
         ("sweep", "segment", ["training", "sweeps"]),
-        ("sweep", "classify", ["training", "classification", "sweeps"]),
+        ("sweep", "classify", ["training", "classification", "degan", "sweeps"]),
     ],
 )
 def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, recipe, pages):
