@@ -16,24 +16,29 @@ from datasets_ingest.statistics import pool_bands
 from datasets_ingest.store import TileFiles, WindowReader
 
 
-def assemble(store: str, inventory: Inventory, written: Sequence[Tile]) -> Manifest:
+def assemble(
+    store: str, inventory: Inventory, written: Sequence[Tile], by_colour: Legend | None
+) -> Manifest:
     """`written` has one tile for each of the inventory's scenes."""
     kept = [
         (s, tile) for s, tile in zip(inventory.scenes, written, strict=True) if tile.valid_pixels
     ]
     scenes, tiles = [scene for scene, _ in kept], [tile for _, tile in kept]
-    legend = _choose_legend(inventory, tiles)
+    legend = by_colour or _choose_legend(inventory, tiles)
     labelled = [any(class_pixels(tile, legend)) for tile in tiles]
-    if not any(labelled):
+    if not tiles:
+        raise GeosemiError(f"No image of {inventory.source} has a valid pixel. Check their nodata.")
+    if not any(labelled) and any(scene.split != "unlabeled" for scene in scenes):
         example = next((tile.labels.source for tile in tiles if tile.labels), None)
         cause = (
-            f"masks such as {example} hold only ignored values"
+            f"masks such as {example} hold only ignored values, or lie on other ground"
             if example
             else "no image has a mask"
         )
         raise GeosemiError(
             f"{inventory.source} has no labelled pixel: {cause}. Add masks named like their "
-            "images, or make the values classes with --classes."
+            "images, or make the values classes with --classes. Imagery without labels "
+            "goes in unlabeled/."
         )
 
     splits: list[Split] = [
@@ -42,8 +47,9 @@ def assemble(store: str, inventory: Inventory, written: Sequence[Tile]) -> Manif
     ]
     pool = [i for i, split in enumerate(splits) if split == "labeled"]
     has_val = any(s == "val" and has for s, has in zip(splits, labelled, strict=True))
+    is_cut = any(scene.window for scene in scenes)  # from a store, whose splits stay
     wanted: tuple[Split, ...] = ("val",) if "test" in splits else ("val", "test")
-    held_out = wanted if pool and not has_val else ()
+    held_out = wanted if pool and not has_val and not is_cut else ()
     pieces: list[Piece] = [
         (i, tiles[i].box, split)
         for i, split in enumerate(splits)
@@ -79,6 +85,7 @@ def assemble(store: str, inventory: Inventory, written: Sequence[Tile]) -> Manif
         skipped=(*inventory.skipped, *empty),
         areas=tuple(areas),
         tiles=tuple(tiles),
+        known_by="colour" if by_colour else inventory.known_by,
     )
 
 

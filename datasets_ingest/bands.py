@@ -17,14 +17,14 @@ def is_unnamed(name: str) -> bool:
     return bool(re.fullmatch(r"band \d+", name))
 
 
-def _find(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
+def find_bands(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
     known, sought = ([_canonical(name) for name in group] for group in (names, wanted))
     return [known.index(name) for name in sought] if set(sought) <= set(known) else None
 
 
 def find_rgb(names: Sequence[str]) -> list[int] | None:
     """The positions of red, green and blue, where the names tell them."""
-    return _find(names, ("red", "green", "blue"))
+    return find_bands(names, ("red", "green", "blue"))
 
 
 def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
@@ -33,7 +33,7 @@ def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
         return (wanted.lower() == "rgb" and find_rgb(names)) or list(range(len(names)))
     positions = []
     for word in map(str.strip, wanted.split(",")):
-        found = _find(names, [word]) or ([int(word) - 1] if word.isdecimal() else [-1])
+        found = find_bands(names, [word]) or ([int(word) - 1] if word.isdecimal() else [-1])
         if found[0] not in range(len(names)):
             raise GeosemiError(
                 f"{source} has no band {word!r}. Give --bands some of {', '.join(names)}, or "
@@ -49,7 +49,7 @@ def match_bands(
     """Where `names` has the bands that a model has `taken` from data with the bands `among`."""
     if _agree(names, among):
         return [among.index(name) for name in taken]
-    if not any(map(is_unnamed, taken)) and (found := _find(names, taken)):
+    if not any(map(is_unnamed, taken)) and (found := find_bands(names, taken)):
         return found
     if _agree(names, taken):
         return list(range(len(names)))

@@ -2,7 +2,9 @@
 
 import colorsys
 import re
-from collections.abc import Collection, Iterable, Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -20,6 +22,8 @@ MAX_CLASSES = UNLABELLED
 NO_VALUE = -1  # in a stored mask: the user's mask does not reach here, or the image is nodata
 MAX_MASK_VALUE = 999_999
 MAX_CLASS_VALUE = 65_534  # maps are 16-bit at most, the limit of a GeoTIFF colour table
+
+_MaskValue = Annotated[int, Field(ge=0, le=MAX_MASK_VALUE)]
 
 _PALETTE = (
     *("#E6194B", "#3CB44B", "#4363D8", "#FFE119", "#F58231", "#911EB4", "#42D4F4", "#F032E6"),
@@ -42,17 +46,29 @@ def metric_name(value: int, name: str) -> str:
     return f"{value:02d}_" + re.sub(r"\W+", "_", name)[:80]
 
 
+def class_key(name: str) -> str:
+    """Equal for the spellings of a class: data sets have StorageTanks and storage_tanks."""
+    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFC", name).casefold())
+
+
 class Legend(Record):
     """The classes in index order, and the mask values that mean "not labelled"."""
 
     classes: Annotated[tuple[LandClass, ...], Field(max_length=MAX_CLASSES)]
-    ignored: tuple[Annotated[int, Field(ge=0, le=MAX_MASK_VALUE)], ...] = ()
+    ignored: tuple[_MaskValue, ...] = ()
+    merged: dict[_MaskValue, int] = Field(default_factory=dict)  # into a class's value
+    # What masks and polygons may call the values that are ignored or merged.
+    other_colours: dict[str, int] = Field(default_factory=dict)
+    other_names: dict[str, int] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_distinct(self) -> Self:
-        for kind, items in (("value", [*self.values, *self.ignored]), ("name", self.names)):
-            if repeated := [item for item in items if items.count(item) > 1]:
+        values = [*self.values, *self.ignored, *self.merged]
+        for kind, items in (("value", values), ("name", self.names)):
+            if repeated := [item for item, count in Counter(items).items() if count > 1]:
                 raise ValueError(f"the {kind} {repeated[0]} is given twice")
+        if strays := set(self.merged.values()) - set(self.values):
+            raise ValueError(f"a value is merged into {min(strays)}, which is no class")
         return self
 
     @property
@@ -63,13 +79,31 @@ class Legend(Record):
     def names(self) -> list[Any]:
         return [land_class.name for land_class in self.classes]
 
+    @property
+    def known_values(self) -> set[int]:
+        return {*self.values, *self.ignored, *self.merged}
+
+    def indices(self) -> dict[int, int]:
+        """The class index of each mask value that has one."""
+        own = {value: index for index, value in enumerate(self.values)}
+        return own | {value: own[into] for value, into in self.merged.items()}
+
+    def colour_values(self) -> dict[str, int]:
+        """Without a colour that several classes are shown in."""
+        uses = Counter(land_class.colour for land_class in self.classes)
+        return self.other_colours | {c.colour: c.value for c in self.classes if uses[c.colour] == 1}
+
+    def name_values(self) -> dict[str, int]:
+        named = self.other_names | {c.name: c.value for c in self.classes}
+        return {class_key(name): value for name, value in named.items()}
+
     def ignoring(self, values: Iterable[int]) -> "Legend":
         """Also ignore those of `values` that are not classes."""
-        ignored = {*self.ignored, *values} - set(self.values)
-        return Legend(classes=self.classes, ignored=tuple(sorted(ignored)))
+        ignored = {*self.ignored, *values} - self.indices().keys()
+        return self.model_copy(update={"ignored": tuple(sorted(ignored))})
 
     def check_covers(self, mask: str, values: Iterable[int]) -> None:
-        if unknown := sorted(set(values) - {*self.values, *self.ignored}):
+        if unknown := sorted(set(values) - self.known_values):
             raise GeosemiError(
                 f"{mask} holds mask values outside the class list: {unknown[:10]} (the classes "
                 f"are {self.values}). Correct the mask, or give --classes a file that names or "
@@ -88,15 +122,16 @@ class Legend(Record):
         table[: len(self.classes)] = self.values
         return table
 
-    def index_table(self) -> NDArray[np.uint8]:
-        """For `to_indices`. The first entry stands for NO_VALUE, the last for larger values."""
-        table = np.full(max(self.values, default=0) + 3, UNLABELLED, np.uint8)
-        table[np.array(self.values, int) + 1] = np.arange(len(self.classes))
-        return table
+
+def index_table(indices: Mapping[int, int]) -> NDArray[np.uint8]:
+    """For `to_indices`. The first entry stands for NO_VALUE, the last for larger values."""
+    table = np.full(max(indices, default=0) + 3, UNLABELLED, np.uint8)
+    table[np.array(list(indices), int) + 1] = list(indices.values())
+    return table
 
 
-def to_indices(mask_values: NDArray[Any], index_table: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    return np.asarray(index_table.take(mask_values + 1, mode="clip"))
+def to_indices(mask_values: NDArray[Any], table: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    return np.asarray(table.take(mask_values + 1, mode="clip"))
 
 
 def default_colour(index: int) -> str:

@@ -10,7 +10,8 @@ import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from datasets_ingest import uris
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, Note
+from datasets_ingest.limits import MAX_TEXT_BYTES
 
 
 class Record(BaseModel):
@@ -71,18 +72,32 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_text(uri: str) -> str:
-    """Decode as the file's byte-order mark says, else as UTF-8. A code page is never guessed."""
-    raw = uris.read_bytes(uri)
+# Accents stand alone or in pairs. In other code pages, the same bytes make whole words or signs.
+_WESTERN = re.compile(
+    rb"(?:[\x01-\x7f]|[\x80\x8c\x91-\x94\x96\x97\x9c\xa0\xab\xb0\xb2\xbb\xc0-\xff]{1,2}(?![\xc0-\xff]))*+"
+)
+
+
+def read_text(uri: str, note: Note | None = None) -> str:
+    """Decode as the file's byte-order mark says, else as UTF-8.
+
+    Given a way to `note` it, text that looks like Excel's Western code page is read as that.
+    """
+    if len(raw := uris.read_bytes(uri, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
+        raise GeosemiError(f"{uri} has over {MAX_TEXT_BYTES >> 20} MB. Is it the right file?")
     encoding = next((name for marks, name in _BYTE_ORDER_MARKS if raw.startswith(marks)), None)
     try:
         text = raw.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise GeosemiError(
-            f"{uri}, line {line}: the text is not UTF-8. Save the file as UTF-8 "
-            '("CSV UTF-8" in Excel).'
-        ) from error
+        where = f"{uri}, line {raw.count(bytes([10]), 0, error.start) + 1}: the text is not UTF-8"
+        fix = 'as UTF-8 ("CSV UTF-8" in Excel).'
+        is_western = (
+            not encoding and _WESTERN.fullmatch(raw) and raw.decode(errors="ignore").isascii()
+        )
+        if not note or not is_western:
+            raise GeosemiError(f"{where}. Save the file {fix}") from error
+        note(f"{where}, so it is read as Windows-1252. If a name looks wrong, save it {fix}")
+        text = raw.decode("cp1252")
     if "\0" in text:
         raise GeosemiError(f"{uri} is not UTF-8 text. Save the file as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
@@ -101,10 +116,10 @@ class _TextLoader(yaml.BaseLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_yaml(uri: str) -> Any:
+def read_yaml(uri: str, note: Note | None = None) -> Any:
     """Nested lists and dicts of strings: the reader's own types give them meaning."""
     try:
-        return yaml.load(read_text(uri), _TextLoader)
+        return yaml.load(read_text(uri, note), _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{uri}, line {mark.line + 1}" if mark else uri

@@ -1,7 +1,9 @@
 """The error that users see as a message instead of a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+
+Note = Callable[[str], None]  # tells the user something that is no error
 
 
 class GeosemiError(Exception):

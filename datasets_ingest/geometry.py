@@ -47,6 +47,13 @@ class Box(NamedTuple):
         bottom, right = min(self.bottom, other.bottom), min(self.right, other.right)
         return Box(top, left, max(top, bottom), max(left, right))
 
+    def grown(self, margin: int) -> "Box":
+        return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
+
+    def relative_to(self, outer: "Box") -> "Box":
+        top, left = outer[:2]
+        return Box(self.top - top, self.left - left, self.bottom - top, self.right - left)
+
     def square_around(self, row: int, column: int, size: int) -> "Box":
         """Centred as far as this box allows, and clipped if this box is smaller."""
         top = max(self.top, min(row - size // 2, self.bottom - size))

@@ -13,6 +13,7 @@ MANIFEST = "manifest.json"
 
 Split = Literal["labeled", "unlabeled", "val", "test"]
 SPLITS: tuple[Split, ...] = ("labeled", "unlabeled", "val", "test")
+KnownBy = Literal["value", "colour", "name"]  # all that the labels said of their classes
 
 
 def digest(*parts: object) -> str:
@@ -32,6 +33,13 @@ class Bands(Record):
         return find_rgb(self.names)
 
 
+class Colours(Record):
+    """Of a mask that has some."""
+
+    main: tuple[str, ...]
+    by_index: dict[int, str] | None  # the entries in use, if it is a PNG with a table
+
+
 class Labels(Record):
     file: str  # relative to the store
     source: str
@@ -39,13 +47,15 @@ class Labels(Record):
     counts: dict[int, int]  # pixels by mask value
     coverage: dict[int, Coverage]  # by mask value
     checksum: int
+    colours: Colours | None = None
+    off_palette: int = 0  # pixels
 
 
 class Tile(Document):
     """One scene. It is also a file of its own, written when the scene is done."""
 
     FORMAT: ClassVar[str] = "geosemi-tile"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     name: str
     file: str | None  # relative to the store; None where the source is used in place
@@ -61,6 +71,8 @@ class Tile(Document):
     coverage: Coverage
     checksum: int
     labels: Labels | None
+    resampled_from: float | None = None  # metres a pixel
+    treatment: str = ""  # changes with the resolution and the palette that it was made for
 
     @property
     def box(self) -> Box:
@@ -71,7 +83,7 @@ class Tile(Document):
 
     def labelled_cells(self, area: Box, legend: Legend) -> Cells:
         coverage = self.labels.coverage if self.labels else {}
-        return covered_cells([coverage[v] for v in legend.values if v in coverage], area)
+        return covered_cells([coverage[v] for v in legend.indices() if v in coverage], area)
 
 
 class Area(Record):
@@ -95,7 +107,7 @@ class Skipped(Record):
 
 class Manifest(Document):
     FORMAT: ClassVar[str] = "geosemi-store"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     task: Literal["segmentation"] = "segmentation"
     layout: str
@@ -108,6 +120,7 @@ class Manifest(Document):
     skipped: tuple[Skipped, ...]
     areas: tuple[Area, ...]
     tiles: tuple[Tile, ...]
+    known_by: KnownBy = "value"
 
     def split(self, split: Split) -> list[Area]:
         return [area for area in self.areas if area.split == split]
@@ -125,4 +138,5 @@ class Manifest(Document):
             [(tile.checksum, tile.labels and tile.labels.checksum) for tile in self.tiles],
             [(area.tile, area.box, area.split) for area in self.areas],
             self.legend.values,
+            *sorted(self.legend.merged.items()),
         )

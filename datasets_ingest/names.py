@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
+from datasets_ingest.manifest import Split
 from datasets_ingest.uris import Entry
 
 STORE_MARKER = ".geosemi-store"
@@ -12,11 +13,27 @@ RUN_MARKER = "geosemi-run.json"
 SWEEP_MARKER = "geosemi-sweep.json"
 _MARKERS = (STORE_MARKER, RUN_MARKER, SWEEP_MARKER)
 
+SPLIT_FOLDERS: dict[str, Split] = {
+    "labeled": "labeled",
+    "labelled": "labeled",
+    "train": "labeled",
+    "unlabeled": "unlabeled",
+    "unlabelled": "unlabeled",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+}
+
 _HIDDEN = re.compile(r"(^|/)(\.|__MACOSX)")
-_EXTENSIONS = re.compile(r"(\.(tiff?|jp2|png|jpe?g|img|vrt))+$", re.IGNORECASE)
+_EXTENSIONS = re.compile(r"(\.(tiff?|jp2|png|jpe?g|img|vrt|bands))+$", re.IGNORECASE)
 
 
 def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
+    return visible(files, _EXTENSIONS)
+
+
+def visible(files: dict[str, Entry], kind: re.Pattern[str]) -> dict[str, Entry]:
     """Without hidden files, or those of stores and runs, which users keep beside their data."""
     ours = tuple(
         path.removesuffix(marker)
@@ -26,7 +43,7 @@ def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
     return {
         path: entry
         for path, entry in files.items()
-        if _EXTENSIONS.search(path) and not _HIDDEN.search(path) and not path.startswith(ours)
+        if kind.search(path) and not _HIDDEN.search(path) and not path.startswith(ours)
     }
 
 
@@ -42,14 +59,14 @@ def folded(text: str) -> str:
 
 def unique_names(paths: Sequence[str]) -> list[str]:
     """Each path's stem. Where stems collide, the folders that tell them apart go in front."""
-    rivals: dict[str, list[list[str]]] = {}
+    common: dict[str, set[str]] = {}
     for path in paths:
-        rivals.setdefault(folded(stem(path)), []).append(path.split("/")[:-1])
+        folders = set(path.split("/")[:-1])
+        common[folded(stem(path))] = common.get(folded(stem(path)), folders) & folders
     names = []
     taken: Counter[str] = Counter()
     for path in paths:
-        others = rivals[folded(stem(path))]
-        telling = [part for part in path.split("/")[:-1] if not all(part in o for o in others)]
+        telling = [part for part in path.split("/")[:-1] if part not in common[folded(stem(path))]]
         name = "_".join([*telling, stem(path)])
         while taken[folded(name)]:
             taken[folded(name)] += 1

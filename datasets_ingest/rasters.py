@@ -16,11 +16,13 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.session import DummySession
 
 from datasets_ingest import uris
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.geometry import Box
+from datasets_ingest.limits import MAX_BANDS, MAX_PIXELS
 from datasets_ingest.outages import DoubtfulReadError
 
 BLOCK = 256  # the side of a block in every GeoTIFF that we write
+_METRES_A_DEGREE = 111_200
 _CHUNK_BYTES = 32 << 20
 _FILL_MAGNITUDE = 1e30  # fill values such as -3.4e38 often differ from the nodata tag by rounding
 
@@ -84,7 +86,16 @@ def open_dataset(uri: str) -> Any:
         raise GeosemiError(
             f"{uri} has no band of real numbers. Convert it to an integer or float GeoTIFF."
         )
+    check_size(uri, extent(dataset), dataset.count)
     return dataset
+
+
+def check_size(uri: str, box: Box, bands: int) -> None:
+    if box.pixels > MAX_PIXELS or bands > MAX_BANDS:
+        raise GeosemiError(
+            f"{uri} comes to {box.width:,} x {box.height:,} px and {counted(bands, 'band')}, but "
+            f"the limits are {MAX_PIXELS:,} px and {MAX_BANDS:,} bands. Cut it up."
+        )
 
 
 def extent(dataset: Any) -> Box:
@@ -113,7 +124,7 @@ class Image:
 
     def __init__(self, uri: str) -> None:
         self.uri = uri
-        self.dataset = open_dataset(uri)
+        self.dataset = self.native = open_dataset(uri)  # they differ once it is resampled
         self.box = extent(self.dataset)
         with reading(uri):
             self.alpha = self._find_alpha()
@@ -147,17 +158,24 @@ class Image:
     @property
     def resolution(self) -> float | None:
         """Metres a pixel, where the CRS says so."""
-        crs = self.dataset.crs
-        if not crs or not crs.is_projected:
+        crs, transform = self.dataset.crs, self.dataset.transform
+        side = math.sqrt(abs(transform.determinant))
+        if not crs or transform.is_identity:
             return None
-        return float(
-            math.sqrt(abs(self.dataset.transform.determinant)) * crs.linear_units_factor[1]
-        )
+        if crs.is_projected:
+            return float(side * crs.linear_units_factor[1])
+        _, latitude = transform @ (self.box.width / 2, self.box.height / 2)
+        if crs.is_geographic and abs(latitude) < 90:
+            return side * _METRES_A_DEGREE * math.sqrt(math.cos(math.radians(latitude)))
+        return None
 
-    def chunks(self) -> Iterator[Box]:
-        """Boxes of bounded memory that cover the image, in the order that suits striped files."""
+    def check_ending(self) -> None:
+        check_ending(self.uri, self.dataset)
+
+    def chunks(self, part: Box | None = None) -> Iterator[Box]:
+        """Boxes of bounded memory that cover it, in the order that suits striped files."""
         column_bytes = BLOCK * (len(self.indexes) * self.dtype.itemsize + 4)
-        return self.box.cut(BLOCK, max(1, _CHUNK_BYTES // column_bytes // BLOCK) * BLOCK)
+        return (part or self.box).cut(BLOCK, max(1, _CHUNK_BYTES // column_bytes // BLOCK) * BLOCK)
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         """Pixels (C, H, W) as stored, and which of them are valid (H, W)."""
@@ -178,29 +196,22 @@ class Image:
         return pixels, valid
 
 
-@contextmanager
-def open_image(uri: str) -> Iterator[Image]:
-    with gdal_env():
-        image = Image(uri)
-        with image.dataset:
-            yield image
-
-
 def colour_profile(band_names: Sequence[str]) -> dict[str, str]:
     """For writing. Left alone, GDAL calls any three 8-bit bands RGB, and a fourth alpha."""
     is_rgb = tuple(band_names[:3]) == ("red", "green", "blue")
     return {"photometric": "RGB" if is_rgb else "MINISBLACK", "alpha": "UNSPECIFIED"}
 
 
-def create_geotiff(path: object, like: Any, **profile: Any) -> Any:
-    """A tiled GeoTIFF on the grid of the dataset `like`."""
+@contextmanager
+def create_geotiff(path: object, like: Any, **profile: Any) -> Iterator[Any]:
+    """A tiled GeoTIFF on the grid of the dataset `like`. Raises OSError unless it is whole."""
     points, points_crs = like.gcps
     place = (
         {"gcps": points, "crs": points_crs}
         if points
         else {"crs": like.crs, "transform": None if like.transform.is_identity else like.transform}
     )
-    return rasterio.open(
+    raster = rasterio.open(
         path,
         "w",
         driver="GTiff",
@@ -214,3 +225,19 @@ def create_geotiff(path: object, like: Any, **profile: Any) -> Any:
         **place,
         **profile,
     )
+    try:
+        with raster:
+            yield raster
+        _check_written(path)
+    except RasterioError as error:
+        raise OSError("it could not be written whole") from error
+
+
+def _check_written(path: object) -> None:
+    """GDAL writes the last blocks on closing, and reports no failure there."""
+    with rasterio.open(path) as written:
+        for (row, column), window in written.block_windows(1):
+            written.block_size(written.count, row, column)
+            written.read(window=window)
+            if written.mask_flag_enums[0] == [MaskFlags.per_dataset]:
+                written.read_masks(1, window=window)

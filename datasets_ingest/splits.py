@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from datasets_ingest.classes import Legend
 from datasets_ingest.geometry import Box, cell_pixels
+from datasets_ingest.grids import bounds
 from datasets_ingest.manifest import Split, Tile
-from datasets_ingest.masks import bounds
 
 HELD_OUT_SHARE = 0.15
 _SITES_FOR_WHOLE_TILES = 5
@@ -38,7 +38,10 @@ def hold_out(tiles: Sequence[Tile], legend: Legend, splits: Sequence[Split]) -> 
 
 def class_pixels(tile: Tile, legend: Legend) -> tuple[int, ...]:
     counts = tile.labels.counts if tile.labels else {}
-    return tuple(counts.get(value, 0) for value in legend.values)
+    pixels = [0] * len(legend.classes)
+    for value, index in legend.indices().items():
+        pixels[index] += counts.get(value, 0)
+    return tuple(pixels)
 
 
 def _find_sites(tiles: Sequence[Tile]) -> list[list[int]]:

@@ -1,6 +1,7 @@
 """An ingested store, and reading boxes of pixels and targets from it."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest import uris
-from datasets_ingest.classes import NODATA, UNLABELLED, Legend, to_indices
+from datasets_ingest.classes import NODATA, UNLABELLED, Legend, index_table, to_indices
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import MANIFEST, Manifest, Tile
@@ -77,8 +78,9 @@ def own_files(tile: Tile) -> list[str]:
 class WindowReader:
     """Keeps recently used files open. One thread uses it, inside `gdal_env`."""
 
-    def __init__(self, legend: Legend) -> None:
-        self._index_table = legend.index_table()
+    def __init__(self, legend: Legend | Mapping[int, int]) -> None:
+        """A mapping gives the class index of each mask value."""
+        self._index_table = index_table(legend.indices() if isinstance(legend, Legend) else legend)
         self._open: OrderedDict[str, Any] = OrderedDict()
 
     def _opened(self, uri: str, opener: Any) -> Any:

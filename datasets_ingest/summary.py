@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from datasets_ingest.errors import counted
+from datasets_ingest.imagery import MIXED_RESOLUTIONS
 from datasets_ingest.manifest import SPLITS, Manifest, Skipped, Split
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
@@ -19,7 +20,8 @@ def summarise(manifest: Manifest) -> str:
         "",
         *_split_table(manifest),
         "",
-        *_class_table(manifest),
+        *(_class_table(manifest) if manifest.legend.classes else ()),
+        *_resampling(manifest),
         *list_skipped(manifest.skipped),
         *(f"Warning: {warning}" for warning in _warnings(manifest)),
     ]
@@ -54,6 +56,10 @@ def _class_table(manifest: Manifest) -> list[str]:
         pixels.update(tile.labels.counts if tile.labels else {})
     if ignored := [f"{v} ({pixels[v]:,} px)" for v in manifest.legend.ignored if pixels[v]]:
         lines.append(f"  Ignored mask values: {', '.join(ignored)}")
+    if merged := [f"{v} into {into}" for v, into in manifest.legend.merged.items() if pixels[v]]:
+        lines.append(f"  Merged mask values: {', '.join(merged)}")
+    if strays := sum(tile.labels.off_palette for tile in manifest.tiles if tile.labels):
+        lines.append(f"  Unlabelled, since they have the colour of no class: {strays:,} px")
     return lines
 
 
@@ -64,6 +70,18 @@ def list_skipped(skipped: Sequence[Skipped]) -> list[str]:
     return lines
 
 
+def _resampling(manifest: Manifest) -> list[str]:
+    resampled = [tile for tile in manifest.tiles if tile.resampled_from]
+    if not resampled:
+        return []
+    sizes = sorted({float(f"{tile.resampled_from:.3g}") for tile in resampled})
+    span = f"{sizes[0]:g}" + f" to {sizes[-1]:g}" * (len(sizes) > 1)
+    return [
+        f"Resampled {counted(len(resampled), 'tile')} of {span} m a pixel to "
+        f"{resampled[0].resolution:.3g} m. --resolution chooses another, or native."
+    ]
+
+
 def _warnings(manifest: Manifest) -> list[str]:
     warnings = []
     trained, *others = (manifest.class_pixels(split) for split in _SCORED)
@@ -72,9 +90,11 @@ def _warnings(manifest: Manifest) -> list[str]:
     if unseen and any(trained):
         warnings.append(f"scored, but with no training label: {', '.join(unseen)}.")
     sizes = [tile.resolution for tile in manifest.tiles if tile.resolution]
-    if sizes and max(sizes) > 1.2 * min(sizes):
+    if sizes and max(sizes) > MIXED_RESOLUTIONS * min(sizes):
         warnings.append(
             f"resolutions range from {min(sizes):.3g} to {max(sizes):.3g} m and are used as they "
-            "are. Resample the images to one."
+            "are. --resolution resamples them to one."
         )
+    if sizes and (unknown := len(manifest.tiles) - len(sizes)):
+        warnings.append(f"no resolution is known for {counted(unknown, 'tile')} without a CRS.")
     return warnings

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 import fsspec
 from fsspec.exceptions import FSTimeoutError
 
+from datasets_ingest.archives import members
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.outages import UnreachableError, patient
 
@@ -152,9 +153,8 @@ def list_files(root: str) -> dict[str, Entry]:
         if root.lower().endswith(".zip") and find_file(root):
             with _open_archive(root) as archive:
                 found = {
-                    item.filename: Entry(f"{root}!/{item.filename}", f"{item.file_size}:{item.CRC}")
-                    for item in archive.infolist()
-                    if not item.is_dir()
+                    path: Entry(f"{root}!/{path}", f"{item.file_size}:{item.CRC}")
+                    for path, item in members(root, archive).items()
                 }
         elif is_remote(root):
             found = dict(_list_bucket(root))
@@ -204,8 +204,11 @@ def open_file(uri: str) -> Iterator[Any]:
     """For reading at any offset. Call it inside `explained`."""
     file, member = split_archive(uri)
     if member is not None:
-        with _open_archive(file) as archive, archive.open(member) as opened:
-            yield opened
+        with _open_archive(file) as archive:
+            if member not in (found := members(file, archive)):
+                raise FileNotFoundError(member)
+            with archive.open(found[member]) as opened:
+                yield opened
     else:
         exact = {"cache_type": "none"} if is_remote(uri) else {}  # s3fs reads 50 MB ahead
         with filesystem(uri).open(uri, "rb", **exact) as opened:
@@ -213,13 +216,12 @@ def open_file(uri: str) -> Iterator[Any]:
 
 
 @patient
-def read_bytes(uri: str) -> bytes:
-    file, member = split_archive(uri)
+def read_bytes(uri: str, most: int = -1) -> bytes:
     with explained(uri):
-        if member is None:
+        if most < 0 and split_archive(uri)[1] is None:
             return bytes(filesystem(uri).cat_file(uri))
-        with _open_archive(file) as archive:
-            return archive.read(member)
+        with open_file(uri) as file:
+            return bytes(file.read(most))
 
 
 @contextmanager
@@ -260,10 +262,11 @@ def write_json(uri: str, value: object) -> None:
 
 @patient
 def copy(source: str, target: str) -> None:
+    zipped = split_archive(source)[1] is not None
     with (
         staged(target) as path,
         explained(source),
-        filesystem(source).open(source, "rb") as reader,
+        open_file(source) if zipped else filesystem(source).open(source, "rb") as reader,
         path.open("wb") as writer,
     ):
         shutil.copyfileobj(reader, writer)

@@ -10,8 +10,10 @@ from affine import Affine
 
 from datasets_ingest.classes import infer_legend
 from datasets_ingest.ingest import plan_ingest, run_ingest
-from datasets_ingest.layouts import take_inventory
+from datasets_ingest.layouts import Options, take_inventory
 from datasets_ingest.manifest import Bands
+from datasets_ingest.rasters import gdal_env
+from datasets_ingest.store import WindowReader
 from datasets_ingest.tiling import write_tile
 from geosemi.inference.model import Model, ModelCard
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
@@ -70,16 +72,36 @@ def write_dataset(root, **scene):
     return root
 
 
-def ingest_here(source, store=None, classes=None):
+def ingest_here(source, store=None, classes=None, **options):
     """The whole ingest, with this process writing the tiles in place of Ray's."""
     store = Path(store or f"{source}-store")
-    inventory = take_inventory(str(source), classes=classes and str(classes))
+    inventory = take_inventory(
+        str(source), classes=classes and str(classes), options=Options(**options)
+    )
+    return ingest_inventory(inventory, store)
+
+
+def ingest_inventory(inventory, store):
     pending = plan_ingest(inventory, str(store)).pending
     store.mkdir(exist_ok=True)
     (store / ".geosemi-store").touch()
     for job in pending:
         write_tile(job)
     return run_ingest(plan_ingest(inventory, str(store)), print)
+
+
+def read_tile(store, tile=0):
+    """Its pixels, and its target."""
+    with gdal_env(sidecars=False):
+        reader = WindowReader(store.manifest.legend)
+        return reader.read(store.files(tile), store.manifest.tiles[tile].box)
+
+
+def read_classes(store, tile=0):
+    """The value of each pixel's class, or -1."""
+    values = np.full(256, -1)
+    values[: len(store.manifest.legend.classes)] = store.manifest.legend.values
+    return values[read_tile(store, tile)[1]]
 
 
 def make_model(values=(1, 2, 3), bands=3, ignored=(), window=48, per_pixel=False):

@@ -17,6 +17,9 @@ YAML = "0: {ignore: yes}\n1: {name: Forêt, colour: '#008000'}\n10: {name: no, c
         ("c.csv", f"sep=;\nMy classes\n\n{CSV.replace(',', ' ; ')};;;\n".encode()),
         ("c.csv", CSV.replace("value,name", "ID,Name").replace("10,", "10.0,").encode()),
         ("c.csv", CSV.replace("\n", ",remarks\n").encode()),
+        ("c.csv", CSV.encode("cp1252")),
+        ("c.csv", CSV.replace("#008000", '"0, 128, 0"').encode()),
+        ("c.yaml", YAML.replace("'#008000'", "[0, 128, 0]").encode()),
         ("c.yaml", YAML.encode()),
         ("c.YML", YAML.encode("utf-16")),
     ],
@@ -34,7 +37,10 @@ def test_every_spelling_gives_the_same_classes(tmp_path, name, content):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("c.csv", CSV.encode("cp1252"), "line 3: the text is not UTF-8"),
+        ("c.csv", "value,name\n1,Вода\n".encode("cp1251"), "line 2: the text is not UTF-8"),
+        ("c.csv", "value,name\n1,łąka\n".encode("cp1250"), "line 2: the text is not UTF-8"),
+        ("c.csv", b"value,name,merge_into\n1,a,\n2,b,c\n", "line 3: there is no class c"),
+        ("c.csv", b"value,name,merge,ignore\n1,a,,\n2,b,a,yes\n", "both ignored and merged"),
         ("c.csv", b"1,water\n", "no header"),
         ("c.csv", b"value,name\n1,a\n1,b\n", "value 1 is given twice"),
         ("c.csv", b"value,name\n1,a\n2,a\n", "name a is given twice"),

@@ -9,28 +9,21 @@ from affine import Affine
 
 from datasets_ingest.classes import NODATA
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.grids import bounds
 from datasets_ingest.ingest import plan_ingest
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.masks import bounds
-from datasets_ingest.rasters import gdal_env
-from datasets_ingest.store import WindowReader, open_store
+from datasets_ingest.store import open_store
 from datasets_ingest.summary import summarise
 from support import (
     ingest_here,
     make_scene,
     place,
     read_raster,
+    read_tile,
     write_dataset,
     write_raster,
     write_scene,
 )
-
-
-def read_tile(store, tile):
-    with gdal_env(sidecars=False):
-        return WindowReader(store.manifest.legend).read(
-            store.files(tile), store.manifest.tiles[tile].box
-        )
 
 
 @pytest.mark.parametrize(

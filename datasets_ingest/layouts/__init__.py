@@ -1,26 +1,57 @@
 """Layouts: how the files of a data set pair up, and which split each is in."""
 
+from collections.abc import Iterator
+
 from datasets_ingest import class_files, uris
+from datasets_ingest.band_files import bundle_bands
 from datasets_ingest.classes import Legend
-from datasets_ingest.errors import GeosemiError, suggest
-from datasets_ingest.layouts import class_folders, folders, minifrance, so2sat
-from datasets_ingest.layouts.base import Inventory, Layout, Rasters, Scene
+from datasets_ingest.errors import GeosemiError, Note, suggest
+from datasets_ingest.imagery import files_of
+from datasets_ingest.layouts import (
+    casd,
+    class_folders,
+    dfc2022,
+    folders,
+    isprs,
+    minifrance,
+    oscd,
+    pairs,
+    so2sat,
+)
+from datasets_ingest.layouts.base import Found, Inventory, Layout, Options, Rasters, Scene
 from datasets_ingest.manifest import Skipped
 from datasets_ingest.names import STORE_MARKER, find_rasters
 from datasets_ingest.patches.inventory import PatchInventory
+from datasets_ingest.vectors.labels import Polygons, VectorLabels, find_vectors
+from datasets_ingest.vectors.survey import survey
 
-__all__ = ["Inventory", "Scene", "take_inventory"]
+__all__ = ["Inventory", "Options", "Scene", "take_inventory"]
 
-# In the order that they are tried.
-_WITH_MASKS: dict[str, Layout] = {"minifrance": minifrance.LAYOUT, "folders": folders.LAYOUT}
-_EXPECTED = {name: layout.expected for name, layout in _WITH_MASKS.items()} | {
+_OF_SCENES: dict[str, Layout] = {
+    "folders": folders.LAYOUT,
+    "pairs": pairs.LAYOUT,
+    "minifrance": minifrance.LAYOUT,
+    "tinyminifrance": minifrance.TINY,
+    "dfc2022": dfc2022.LAYOUT,
+    "casd": casd.LAYOUT,
+    "vaihingen": isprs.VAIHINGEN,
+    "potsdam": isprs.POTSDAM,
+    "oscd": oscd.LAYOUT,
+}
+_EXPECTED = {name: layout.expected for name, layout in _OF_SCENES.items()} | {
     "classes": class_folders.EXPECTED,
+    "bigearthnet": class_folders.BIGEARTHNET,
     "so2sat": so2sat.EXPECTED,
 }
+_NO_OPTIONS = Options()
 
 
 def take_inventory(
-    source: str, layout: str | None = None, classes: str | None = None
+    source: str,
+    layout: str | None = None,
+    classes: str | None = None,
+    options: Options = _NO_OPTIONS,
+    note: Note = print,
 ) -> Inventory | PatchInventory:
     if layout and layout not in _EXPECTED:
         raise GeosemiError(f"There is no layout {layout}. {suggest(layout, _EXPECTED)}")
@@ -30,45 +61,102 @@ def take_inventory(
         raise GeosemiError(f"{source} {cause}. Give the folder or zip that holds the data.")
     if STORE_MARKER in files:
         raise GeosemiError(f"{source} is a store whose ingest did not finish. Run it again.")
-    rasters = find_rasters(files)
-    name = layout or _recognise(files, rasters)
-    legend = _find_legend(source, files, rasters, classes)
+    found = Found(bundle_bands(find_rasters(files)), find_vectors(files), options)
+    name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
+    legend = _find_legend(source, files, found.rasters, classes, note)
+    for key, value in options._asdict().items():
+        if (
+            value
+            and name
+            and (name not in _OF_SCENES or (key == "elevation" and name != "dfc2022"))
+        ):
+            flag = key.replace("_", "-")
+            raise GeosemiError(f"{source} is in the {name} layout, which takes no --{flag}.")
     if name == "so2sat":
         return so2sat.take_inventory(source, files, legend)
     if name == "classes":
-        return class_folders.take_inventory(source, rasters, legend)
+        return class_folders.take_inventory(source, found.rasters, legend)
+    if name == "bigearthnet":
+        return class_folders.take_bigearthnet(source, found.rasters)
 
-    known = _WITH_MASKS[name] if name else None
-    scenes = known.find_scenes(rasters) if known and known.matches(rasters) else []
+    scenes = _OF_SCENES[name].find_scenes(found) if name else []
     if not name or not scenes:
-        expected = _EXPECTED[layout] if layout else "; or ".join(_EXPECTED.values())
+        own = "; or ".join(_EXPECTED[kind] for kind in ("folders", "pairs", "classes"))
+        expected = _EXPECTED[layout] if layout else f"{own}; or a public data set as distributed"
         raise GeosemiError(f"{source} has no imagery in a known layout. Expected {expected}.")
-    used = {entry for scene in scenes for entry in (scene.image, scene.mask)}
-    skipped = [
-        Skipped(source=entry.uri, reason=f"no image's mask, nor an image in the {name} layout")
-        for entry in rasters.values()
-        if entry not in used
-    ]
-    return Inventory(source, name, scenes, skipped, legend or _WITH_MASKS[name].legend)
+    known = _OF_SCENES[name]
+    if options.labels:
+        labels = _given_labels(options.labels)
+        scenes = [scene._replace(mask=labels) for scene in scenes]
+    if known.caveat and not legend:
+        note(known.caveat)
+    skipped = list(_left_over(found, scenes, name))
+    legend = legend or (None if options.labels else known.legend)
+    inventory = Inventory(source, name, scenes, skipped, legend, options.resolution or "auto")
+    return survey(inventory, options)
 
 
-def _recognise(files: dict[str, uris.Entry], rasters: Rasters) -> str | None:
-    if so2sat.find_files(files):
-        return "so2sat"
-    name = next((name for name, known in _WITH_MASKS.items() if known.matches(rasters)), None)
+def _recognise(found: Found) -> str | None:
+    def first(*names: str) -> str | None:
+        return next((name for name in names if _OF_SCENES[name].matches(found)), None)
+
+    paths = (*found.rasters, *found.vectors)
+    named = {folder for path in paths for folder in path.lower().split("/")[:-1]}
+    if name := first("dfc2022", "tinyminifrance", "minifrance"):
+        return name
+    # Also a public set that the user has put into folders of their own.
+    if "images" in named and {"masks", "labels"} & named:
+        return "folders"
+    if not {"unlabeled", "unlabelled"} & named:
+        if name := first("vaihingen", "potsdam", "casd", "oscd"):
+            return name
+        if class_folders.is_bigearthnet(found.rasters):
+            return "bigearthnet"
+    if first("pairs"):
+        return "pairs"
     # UC Merced's class folders lie in an Images/.
-    return "classes" if name != "minifrance" and class_folders.matches(rasters) else name
+    if class_folders.matches(found.rasters) and not found.options.labels:
+        return "classes"
+    return first("folders") or ("pairs" if found.options.labels or found.vectors else None)
+
+
+def _given_labels(location: str) -> VectorLabels:
+    folder, _, name = location.rpartition("/")
+    if uris.find_file(location) and not name.lower().endswith(".zip"):
+        stem = location.rpartition(".")[0]
+        sides = (f"{stem}.{s}" for low in ("shx", "dbf", "prj", "cpg") for s in (low, low.upper()))
+        entries = filter(None, map(uris.find_file, (location, *sides)))
+        files = {entry.uri.removeprefix(f"{folder}/"): entry for entry in entries}
+    else:
+        files = uris.list_files(location)
+    if not (vectors := find_vectors(files)):
+        raise GeosemiError(
+            f"{location} does not exist, or holds no vector labels. Give --labels a .gpkg, .shp "
+            "or .geojson file, or a folder or zip of them."
+        )
+    return VectorLabels(tuple(Polygons(files, is_shared=True) for files in vectors.values()))
+
+
+def _left_over(found: Found, scenes: list[Scene], name: str) -> Iterator[Skipped]:
+    used = {entry.uri for scene in scenes for entry in (scene.image, *files_of(scene.image))}
+    for mask in {scene.mask for scene in scenes if scene.mask}:
+        used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else [mask]))
+    unwanted = _OF_SCENES[name].unwanted
+    for path, entry in (*found.rasters.items(), *((p, f[0]) for p, f in found.vectors.items())):
+        if entry.uri not in used and not (unwanted and unwanted.search(f"/{path}")):
+            reason = f"no image's mask, nor an image in the {name} layout"
+            yield Skipped(source=entry.uri, reason=reason)
 
 
 def _find_legend(
-    source: str, files: dict[str, uris.Entry], rasters: Rasters, classes: str | None
+    source: str, files: dict[str, uris.Entry], rasters: Rasters, classes: str | None, note: Note
 ) -> Legend | None:
     lists = [path for path in files if uris.name(path).lower() in class_files.FILE_NAMES]
     nearest = [path for path in lists if path.count("/") <= _depth_of_top(rasters)]
     if not classes and len(nearest) > 1:
         raise GeosemiError(f"{source} holds {' and '.join(nearest)}. Choose one with --classes.")
     classes = classes or next((files[path].uri for path in nearest), None)
-    return class_files.read_legend(classes) if classes else None
+    return class_files.read_legend(classes, note) if classes else None
 
 
 def _depth_of_top(rasters: Rasters) -> int:

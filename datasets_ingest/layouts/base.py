@@ -1,30 +1,54 @@
-"""What every layout produces."""
+"""What every layout is given, and produces."""
 
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.manifest import Skipped, Split, digest
-from datasets_ingest.uris import Entry
+from datasets_ingest.geometry import Box
+from datasets_ingest.imagery import Imagery
+from datasets_ingest.manifest import KnownBy, Skipped, Split, digest
+from datasets_ingest.vectors.labels import Files, VectorLabels
 
-Rasters = dict[str, Entry]  # by path below the source
+Rasters = dict[str, Imagery]  # by path below the source
+Resolution = float | Literal["auto", "native"]
 Key = TypeVar("Key", bound=Hashable)
 
 
+class Options(NamedTuple):
+    """What only the user can say about their files. docs/data.md explains each."""
+
+    labels: str | None = None
+    class_field: str | None = None
+    uncovered: Literal["background", "unlabelled"] | None = None
+    resolution: Resolution | None = None
+    elevation: bool | None = None
+
+
+class Found(NamedTuple):
+    rasters: Rasters
+    vectors: dict[str, Files]
+    options: Options
+
+
 class Scene(NamedTuple):
-    image: Entry
-    mask: Entry | None
+    image: Imagery
+    mask: Imagery | VectorLabels | None
     split: Split
     region: str
+    window: Box | None = None  # if only a part of the image is taken
+    name: str | None = None  # if not that of its file
 
 
 class Layout(NamedTuple):
-    matches: Callable[[Rasters], bool]
-    find_scenes: Callable[[Rasters], list[Scene]]
+    matches: Callable[[Found], bool]
+    find_scenes: Callable[[Found], list[Scene]]
     expected: str  # what the layout looks like, for messages
     legend: Legend | None = None
+    caveat: str | None = None  # for a user who gives no class list
+    unwanted: re.Pattern[str] | None = None  # its files that no one would miss
 
 
 @dataclass(frozen=True)
@@ -34,15 +58,19 @@ class Inventory:
     scenes: list[Scene]
     skipped: list[Skipped]
     legend: Legend | None  # None: infer it from the masks
+    resolution: Resolution = "auto"
+    known_by: KnownBy = "value"
 
     @property
     def stamp(self) -> str:
         """Changes when anything does that the store depends on."""
-        skipped = [item.source for item in self.skipped]
-        return digest(self.layout, self.scenes, skipped, self.legend and self.legend.model_dump())
+        skipped, legend = [item.source for item in self.skipped], self.legend
+        return digest(
+            self.layout, self.scenes, skipped, legend and legend.model_dump(), self.resolution
+        )
 
 
-def add_once(found: dict[Key, Entry], key: Key, entry: Entry) -> None:
+def add_once(found: dict[Key, Imagery], key: Key, entry: Imagery) -> None:
     if key in found:
         raise GeosemiError(
             f"{entry.uri} and {found[key].uri} have the same name, so they cannot be paired "

@@ -1,24 +1,27 @@
 """A folder for each class, as EuroSAT, UC Merced, AID and NWPU-RESISC45 come."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from datasets_ingest import uris
 from datasets_ingest.bands import is_unnamed
-from datasets_ingest.classes import Legend, number_classes
+from datasets_ingest.classes import Legend, class_key, number_classes
 from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.imagery import Bundle, Imagery, open_image
 from datasets_ingest.layouts.base import Rasters
-from datasets_ingest.layouts.folders import SPLIT_FOLDERS
 from datasets_ingest.manifest import Skipped, Split, digest
-from datasets_ingest.names import folded
-from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory, class_key
-from datasets_ingest.patches.pixels import Picture, fill_gaps, resize
+from datasets_ingest.names import SPLIT_FOLDERS, folded
+from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory
+from datasets_ingest.patches.pixels import fill_gaps, resize
 from datasets_ingest.patches.store import PatchForm
-from datasets_ingest.rasters import gdal_env, reordered
+from datasets_ingest.rasters import reordered
 
 EXPECTED = "a folder for each class, optionally under train/, val/ and test/, and unlabeled/"
+BIGEARTHNET = "BigEarthNet's folder for each patch, with a file for each band"
+_BIGEARTHNET_PATCH = re.compile(r"S2[AB]_MSIL2A_\w+_\d+_\d+\.bands")
 MAX_SIDE = 1024
 _INSPECTED = 64
 _STRAY_SIZE_FACTOR = 4
@@ -32,7 +35,7 @@ class PatchFile(NamedTuple):
     name: str  # without the folders that wrap the data, so that a zip equals its unpacked copy
     label: str | None
     split: Split
-    entry: uris.Entry
+    entry: Imagery
 
 
 class FileLot(NamedTuple):
@@ -46,7 +49,7 @@ class FileLot(NamedTuple):
 
 def _read_patch(file: PatchFile, form: PatchForm) -> Patch | Skipped:
     uri = file.entry.uri
-    with gdal_env(sidecars=False), (image := Picture(uri)).dataset:
+    with open_image(file.entry, sidecars=False, as_picture=True) as image:
         names, (_, _, height, width) = image.band_names, image.box
         if max(height, width, form.side) > _STRAY_SIZE_FACTOR * min(height, width, form.side):
             reason = f"it is {width} x {height} px, and most patches are {form.side} px square"
@@ -93,9 +96,7 @@ def matches(rasters: Rasters) -> bool:
 
 
 def take_inventory(source: str, rasters: Rasters, legend: Legend | None) -> PatchInventory:
-    # In this order any run of patches is a fair sample of the data.
-    keyed = sorted((int(digest(f.name, f.split), 16), f) for f in find_files(rasters))
-    files = [file for _, file in keyed]
+    files = find_files(rasters)
     names = {class_key(label): label for label in sorted({f.label for f in files if f.label})}
     if not names:
         raise GeosemiError(f"{source} has no labelled image. Expected {EXPECTED}.")
@@ -105,8 +106,32 @@ def take_inventory(source: str, rasters: Rasters, legend: Legend | None) -> Patc
             f"{source} has the class folder {names[key]}, which the class list lacks. Add a "
             "class of that name, or remove the folder."
         )
-    form = _usual_form(source, files[:_INSPECTED])
-    is_eurosat = names.keys() >= _EUROSAT_CLASSES
+    return _in_lots(source, "classes", files, rasters, legend)
+
+
+def is_bigearthnet(rasters: Rasters) -> bool:
+    return any(_BIGEARTHNET_PATCH.fullmatch(uris.name(p)) for p in rasters)
+
+
+def take_bigearthnet(source: str, rasters: Rasters) -> PatchInventory:
+    """As unlabelled patches: each has several classes, which no method here takes."""
+    files = [
+        PatchFile(f"unlabeled/{uris.name(path)}", None, "unlabeled", entry)
+        for path, entry in rasters.items()
+        if isinstance(entry, Bundle)
+    ]
+    if not files:
+        raise GeosemiError(f"{source} has no imagery in that layout. Expected {BIGEARTHNET}.")
+    return _in_lots(source, "bigearthnet", files, rasters, Legend(classes=()))
+
+
+def _in_lots(
+    source: str, layout: str, files: list[PatchFile], rasters: Rasters, legend: Legend
+) -> PatchInventory:
+    # In this order any run of patches is a fair sample of the data.
+    keyed = sorted((int(digest(f.name, f.split), 16), f) for f in files)
+    form = _usual_form(source, [file for _, file in keyed[:_INSPECTED]])
+    is_eurosat = {class_key(f.label) for f in files if f.label} >= _EUROSAT_CLASSES
     if is_eurosat and len(form.bands) == 13 and all(map(is_unnamed, form.bands)):
         form = form.model_copy(update={"bands": _EUROSAT_BANDS})
     # By the first bits of the key, so that a new file changes one shard.
@@ -121,13 +146,13 @@ def take_inventory(source: str, rasters: Rasters, legend: Legend | None) -> Patc
         if entry not in used
     ]
     return PatchInventory(
-        source, "classes", form, legend, [FileLot(tuple(lot)) for lot in lots.values()], skipped
+        source, layout, form, legend, [FileLot(tuple(lot)) for lot in lots.values()], skipped
     )
 
 
 def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchForm:
     def inspect(file: PatchFile) -> tuple[tuple[str, ...], str, int, float | None]:
-        with gdal_env(sidecars=False), (image := Picture(file.entry.uri)).dataset:
+        with open_image(file.entry, sidecars=False, as_picture=True) as image:
             side = round(math.sqrt(image.box.pixels))
             metres = image.resolution and float(f"{image.resolution:.2g}")
             return image.band_names, image.dtype.name, side, metres

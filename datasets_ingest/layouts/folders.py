@@ -1,66 +1,87 @@
 """The user's own data: images/ beside masks/, or that pair inside a folder for each split."""
 
 import re
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from datasets_ingest.layouts.base import Layout, Rasters, Scene, add_once
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.imagery import Imagery
+from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
 from datasets_ingest.manifest import Split
-from datasets_ingest.names import folded, stem
-from datasets_ingest.uris import Entry
+from datasets_ingest.names import SPLIT_FOLDERS, folded, stem
+from datasets_ingest.vectors.labels import VECTOR, Files, Polygons, VectorLabels
 
-SPLIT_FOLDERS: dict[str, Split] = {
-    "labeled": "labeled",
-    "labelled": "labeled",
-    "train": "labeled",
-    "unlabeled": "unlabeled",
-    "unlabelled": "unlabeled",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-}
-_MASK_SUFFIX = re.compile(r"[_-](mask|label|ua2012)$")
+MASK_SUFFIX = re.compile(r"[_-](mask|label|ua2012)$")
+
+Folders = tuple[str, ...]
 
 
-class _Place(NamedTuple):
+class Place(NamedTuple):
     """What an image and its mask have in common."""
 
-    folders: tuple[str, ...]  # without images/ or masks/
+    folders: Folders  # without images/ or masks/
     stem: str
 
 
-def _locate(path: str) -> tuple[str | None, _Place]:
+def _locate(path: str, masks: str = "masks") -> tuple[str | None, Place]:
     """Whether a file is one of the images or masks, and its place."""
-    folders = path.split("/")[:-1]
-    roles = [i for i, folder in enumerate(folders) if folded(folder) in ("images", "masks")]
+    folders = unicodedata.normalize("NFC", path).split("/")[:-1]  # macOS spells accents apart
+    roles = [i for i, folder in enumerate(folders) if folded(folder) in ("images", masks)]
     role: str | None
     if roles:
-        role = folded(folders.pop(roles[-1]))
+        role = "images" if folded(folders.pop(roles[-1])) == "images" else "masks"
     else:
         role = "images" if _split(tuple(folders)) == "unlabeled" else None
-    return role, _Place(tuple(folders), folded(stem(path)))
+    return role, Place(tuple(folders), folded(stem(path)))
 
 
-def _split(folders: tuple[str, ...]) -> Split:
+def _split(folders: Folders) -> Split:
     named = [SPLIT_FOLDERS[folded(folder)] for folder in folders if folded(folder) in SPLIT_FOLDERS]
     return named[-1] if named else "labeled"
 
 
-def _find_scenes(rasters: Rasters) -> list[Scene]:
-    located = [(*_locate(path), entry) for path, entry in rasters.items()]
-    images: dict[_Place, Entry] = {}
-    masks: dict[_Place, Entry] = {}
+def _find_scenes(found: Found) -> list[Scene]:
+    has_masks = any(_locate(path)[0] == "masks" for path in (*found.rasters, *found.vectors))
+    folder = "masks" if has_masks else "labels"
+    located = [(*_locate(path, folder), entry) for path, entry in found.rasters.items()]
+    images: dict[Place, Imagery] = {}
+    masks: dict[Place, Imagery] = {}
     for role, place, entry in located:
         if role == "images":
             add_once(images, place, entry)
     for role, place, entry in located:
         if role == "masks":
-            bare = place._replace(stem=_MASK_SUFFIX.sub("", place.stem))
+            bare = place._replace(stem=MASK_SUFFIX.sub("", place.stem))
             add_once(masks, place if place in images else bare, entry)
+    vectors = [(*_locate(path, folder), files) for path, files in found.vectors.items()]
+    return scenes_of(images, masks, [(p.folders, f) for role, p, f in vectors if role == "masks"])
+
+
+def scenes_of(
+    images: Mapping[Place, Imagery],
+    masks: Mapping[Place, Imagery],
+    vectors: Sequence[tuple[Folders, Files]],
+) -> list[Scene]:
+    """A vector file that is named like no image labels those in and below its folder."""
+    labels: dict[Place, Imagery | VectorLabels] = dict(masks)
+    shared = []
+    for folders, files in vectors:
+        name = folded(stem(VECTOR.sub("", files[0].uri)))
+        names = (Place(folders, name), Place(folders, MASK_SUFFIX.sub("", name)))
+        if not (place := next((place for place in names if place in images), None)):
+            shared.append((folders, Polygons(files, is_shared=True)))
+        elif place not in labels:
+            labels[place] = VectorLabels((Polygons(files, is_shared=False),))
+        elif place not in masks:  # beside a raster, it is what that was made from
+            raise GeosemiError(f"{files[0].uri} and {labels[place].uri} label one image. Keep one.")
+    for place in images.keys() - labels.keys() if not masks else ():
+        if above := tuple(p for folders, p in shared if place.folders[: len(folders)] == folders):
+            labels[place] = VectorLabels(above)
     return [
         Scene(
             image,
-            masks.get(place),
+            labels.get(place),
             _split(place.folders),
             region="/".join(f for f in place.folders if folded(f) not in SPLIT_FOLDERS),
         )
@@ -69,7 +90,7 @@ def _find_scenes(rasters: Rasters) -> list[Scene]:
 
 
 LAYOUT = Layout(
-    matches=lambda rasters: any(_locate(path)[0] == "images" for path in rasters),
+    matches=lambda found: any(_locate(path)[0] == "images" for path in found.rasters),
     find_scenes=_find_scenes,
     expected="images/ beside masks/, optionally under labeled/, unlabeled/, val/ and test/",
 )

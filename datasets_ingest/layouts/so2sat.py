@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from datasets_ingest import uris
-from datasets_ingest.classes import Legend, number_classes
+from datasets_ingest.classes import Legend, class_key, number_classes
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.manifest import Skipped, Split
-from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory, class_key
+from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.patches.pixels import fill_gaps
 from datasets_ingest.patches.store import PatchForm
 from datasets_ingest.rasters import finite_pixels

@@ -8,12 +8,12 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from datasets_ingest import uris
-from datasets_ingest.classes import UNLABELLED
+from datasets_ingest.classes import UNLABELLED, class_key
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.manifest import MANIFEST, SPLITS, digest
 from datasets_ingest.names import STORE_MARKER
 from datasets_ingest.parallel import map_on_cluster
-from datasets_ingest.patches.inventory import PatchInventory, class_key
+from datasets_ingest.patches.inventory import PatchInventory
 from datasets_ingest.patches.shards import Shard, ShardJob, write_shard
 from datasets_ingest.patches.store import PatchManifest, PatchStore, ShardFile
 from datasets_ingest.store import check_store_folder, remove_leftovers
@@ -68,7 +68,7 @@ def _write_index(plan: PatchPlan) -> PatchManifest:
         for shard in shards
         for label in shard.labels
     ]
-    if all(label == UNLABELLED for label in labels):
+    if not labels or (positions and all(label == UNLABELLED for label in labels)):
         raise GeosemiError(
             f"{inventory.source} has no labelled patch with a valid pixel. Add some."
         )

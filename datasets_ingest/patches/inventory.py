@@ -1,6 +1,5 @@
 """What every layout of patches produces."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -9,7 +8,6 @@ from numpy.typing import NDArray
 
 from datasets_ingest.classes import Legend
 from datasets_ingest.manifest import Skipped, Split, digest
-from datasets_ingest.names import folded
 from datasets_ingest.patches.store import PatchForm
 
 SHARD_BYTES = 32 << 20
@@ -41,8 +39,3 @@ class PatchInventory:
     def stamp(self) -> str:
         skipped = [item.source for item in self.skipped]
         return digest(self.lots, skipped, self.form.model_dump(), self.legend.model_dump())
-
-
-def class_key(name: str) -> str:
-    """Equal for the spellings of a class: data sets have StorageTanks and storage_tanks."""
-    return re.sub(r"[\s_-]", "", folded(name))

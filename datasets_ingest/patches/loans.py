@@ -4,8 +4,8 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
+from datasets_ingest.classes import class_key
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.patches.inventory import class_key
 from datasets_ingest.patches.splits import Division, HoldOut, divide
 from datasets_ingest.patches.store import Indices, PatchStore
 

@@ -1,6 +1,6 @@
 """What is done to a patch's pixels. Ingest, training and prediction all come through here."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,17 +46,17 @@ def fill_gaps(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:
 class Picture(Image):
     """An image whose colour table, if it has one, holds its colours and not classes."""
 
-    @property
-    def _has_palette(self) -> bool:
+    @cached_property
+    def has_palette(self) -> bool:
         return bool(self.dataset.colorinterp[0] == ColorInterp.palette and self.dtype == np.uint8)
 
     @property
     def band_names(self) -> tuple[str, ...]:
-        return ("red", "green", "blue") if self._has_palette else super().band_names
+        return ("red", "green", "blue") if self.has_palette else super().band_names
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         pixels, valid = super().read(box)
-        if self._has_palette:
+        if self.has_palette:
             colours = self.dataset.colormap(1)
             table = np.array([colours.get(value, (0,) * 4)[:3] for value in range(256)], np.uint8)
             return table.T[:, pixels[0]], valid

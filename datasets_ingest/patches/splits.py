@@ -58,6 +58,8 @@ def _take_share(
 def divide(store: PatchStore, hold_out: HoldOut) -> Division:
     """With all the labels that are not held out."""
     rest, val, test = store.given("labeled"), store.given("val"), store.given("test")
+    if not store.manifest.legend.classes:
+        return Division(rest, store.given("unlabeled"), val, test)
     if not len(test) and not len(val):
         test, rest = _take_share(store, rest, hold_out.test_share, hold_out.split_seed, 0)
     if not len(val):

@@ -44,7 +44,7 @@ class ShardFile(Record):
 
 class PatchManifest(Document):
     FORMAT: ClassVar[str] = "geosemi-patches"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     layout: str
     source: str

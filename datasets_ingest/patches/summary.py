@@ -21,8 +21,9 @@ def summarise_patches(store: PatchStore) -> str:
         f"{len(store.labels):,} patches of {form.side} x {form.side} px in the {manifest.layout} "
         f"layout, {form.dtype}{resolution}; bands: {', '.join(form.bands)}",
         "",
-        f"  value{''.join(f'{split:>9}' for split in counts)}  class",
     ]
+    if counts:
+        lines.append(f"  value{''.join(f'{split:>9}' for split in counts)}  class")
     for index, land_class in enumerate(manifest.legend.classes):
         cells = "".join(f"{count[index]:>9,}" for count in counts.values())
         lines.append(f"  {land_class.value:>5}{cells}  {land_class.name}")

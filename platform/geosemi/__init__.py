@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 # Imported on first use: readers do without torch, and saved models without Ray and MLflow.
 _HOMES = {
     "GeosemiError": "datasets_ingest.errors",
+    "analyze": "geosemi.workflows.analysis.analyze",
     "compare": "geosemi.workflows.compare",
     "complete": "geosemi.workflows.patches.complete",
     "evaluate": "geosemi.workflows.evaluate",
@@ -19,6 +20,7 @@ _HOMES = {
     "load_model": "geosemi.inference.model",
     "ood": "geosemi.workflows.patches.ood",
     "predict": "geosemi.workflows.predict",
+    "subsample": "geosemi.workflows.subsample",
     "sweep": "geosemi.workflows.sweeping.sweep",
     "train": "geosemi.workflows.train",
 }

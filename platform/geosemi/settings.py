@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError
+from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
 from pydantic.fields import FieldInfo
 
 from datasets_ingest import uris
@@ -70,9 +70,35 @@ class DataConfig(Settings):
     data: Uri | None = None
     """A store, or raw files (a folder or zip) to ingest on first use. Default: $GEOSEMI_DATA."""
     layout: str | None = None
-    """minifrance, folders, classes or so2sat. Default: recognised from the files."""
+    """folders, pairs, classes, or a public data set's name. Default: recognised from the files."""
     classes: Uri | None = None
     """A CSV or YAML file of class values, names and colours. Default: inferred from the data."""
+    labels: Uri | None = None
+    """Polygons that label all the images: a .gpkg, .shp or .geojson file, or a folder of them."""
+    class_field: Annotated[str, Field(min_length=1)] | None = None
+    """The polygons' field with their class, or none. Default: one with a usual name."""
+    uncovered: (
+        Annotated[
+            Literal["background", "unlabelled"],
+            BeforeValidator(lambda word: "unlabelled" if word == "unlabeled" else word),
+        ]
+        | None
+    ) = None
+    """What the ground between polygons is: background or unlabelled."""
+    resolution: PositiveFloat | Literal["auto", "native"] | None = None
+    """Metres a pixel to resample to, or native. Default: auto, the median if they are mixed."""
+    elevation: bool | None = None
+    """DFC2022: add the elevation as a band."""
+
+
+class ResampleConfig(Settings):
+    resample: bool = False
+    """Resample scenes to the model's resolution, which their maps then have."""
+
+
+class FitConfig(ResampleConfig):
+    gain: PositiveFloat | None = None
+    """A segmenter gets the imagery's values multiplied by this, to be on its own scale."""
 
 
 class PrecisionConfig(Settings):

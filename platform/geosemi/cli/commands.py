@@ -24,6 +24,26 @@ def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
     geosemi.ingest(**given)
 
 
+def subsample(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Make a small store that stands for a large one."""
+    from geosemi.workflows.subsample import SubsampleConfig
+
+    parser.add_argument("store", metavar="STORE", help="Of scenes or patches.")
+    parser.add_argument("new_store", metavar="NEW", help="A new folder.")
+    add_flags(parser, SubsampleConfig.fields())
+    geosemi.subsample(**parse(parser, words))
+
+
+def analyze(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Report whether a split is any good, and which tiles to label next."""
+    from geosemi.settings import DataConfig, DeviceConfig
+    from geosemi.workflows.analysis.config import AnalysisConfig
+
+    parser.add_argument("--out", metavar="URI", help="Gets the report. Default: a new run folder.")
+    add_flags(parser, DataConfig.fields() | AnalysisConfig.fields() | DeviceConfig.fields())
+    geosemi.analyze(**parse(parser, words))
+
+
 def train(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Train a recipe, then score it on held-out data."""
     _add_recipe(parser, words)
@@ -90,9 +110,11 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Map imagery, or classify patches, with a saved model."""
     from geosemi.inference.patches.imagery import ImageryConfig
     from geosemi.inference.sliding import PredictConfig
+    from geosemi.settings import FitConfig
 
+    parts = (PredictConfig, FitConfig, ImageryConfig)
     out = "Gets <input name>.tif, and for patches predictions.csv."
-    _use_model(geosemi.predict, parser, words, _RASTERS_HELP, out, PredictConfig, ImageryConfig)
+    _use_model(geosemi.predict, parser, words, _RASTERS_HELP, out, *parts)
 
 
 def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -100,14 +122,14 @@ def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.inference.patches.imagery import BandConfig
     from geosemi.inference.patches.runner import ScoringConfig
     from geosemi.inference.sliding import PredictConfig
-    from geosemi.settings import DataConfig
+    from geosemi.settings import DataConfig, FitConfig
 
-    parts = (DataConfig, PredictConfig, ScoringConfig, BandConfig)
+    parts = (DataConfig, PredictConfig, FitConfig, ScoringConfig, BandConfig)
     _use_model(geosemi.evaluate, parser, words, None, "Gets scores, figures and maps.", *parts)
 
 
 def generate(parser: ArgumentParser, words: Sequence[str]) -> None:
-    """Draw samples from a JEM or VAE, and measure FID and KID."""
+    """Draw samples from a JEM, VAE or DEGAN, and measure FID and KID."""
     from geosemi.settings import PrecisionConfig
     from geosemi.workflows.patches.generate import GenerateConfig
 
@@ -189,6 +211,8 @@ COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
     command.__name__: command
     for command in (
         ingest,
+        analyze,
+        subsample,
         train,
         sweep,
         compare,

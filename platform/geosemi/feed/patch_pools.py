@@ -125,7 +125,7 @@ class Blend:
 
     def read(self, positions: Indices) -> NDArray[Any]:
         laps, turns = np.divmod(positions, len(self._owners))
-        owners, parts = self._owners[turns], []
+        owners, parts = self._owners[turns], list[NDArray[Any]]()
         for owner in np.unique(owners).tolist():
             pool, theirs = self._pools[owner], owners == owner
             places = laps[theirs] * self._sizes[owner] + self._places[turns[theirs]]

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from datasets_ingest import uris
 from datasets_ingest.bands import choose_bands, match_bands
 from datasets_ingest.classes import UNLABELLED
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.patches.loans import lend
 from datasets_ingest.patches.splits import Division, HoldOut, divide, keep_labels, scramble
 from datasets_ingest.patches.store import PatchStore
@@ -71,7 +71,10 @@ class PatchFeedConfig(SamplingConfig):
         """What these settings take of a store. Raises if it cannot be trained on."""
         source, form = store.manifest.source, store.manifest.form
         if len(names := store.manifest.legend.names) < 2:
-            raise GeosemiError(f"{source} has one class, {names[0]}. Add a folder for another.")
+            raise GeosemiError(
+                f"{source} has {counted(len(names), 'class folder')}, and training needs two. "
+                "Add some, or give it to --borrow."
+            )
         bands, division = choose_bands(source, form.bands, self.bands), divide(store, self.hold_out)
         division = keep_labels(
             store,

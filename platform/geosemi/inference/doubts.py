@@ -1,5 +1,17 @@
 """Warnings about imagery that a model can run on, but perhaps not well."""
 
+from itertools import product
+
+import numpy as np
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.manifest import Bands
+from datasets_ingest.rasters import Image
+from datasets_ingest.statistics import Moments
+
+_SAMPLED_SIDE, _SAMPLES_ACROSS = 64, 4
+_MOST_DEVIATIONS, _MOST_RATIO = 4, 6
+
 
 def doubt_type(source: str, dtype: str, learnt: str) -> list[str]:
     if dtype == learnt:
@@ -10,10 +22,48 @@ def doubt_type(source: str, dtype: str, learnt: str) -> list[str]:
     ]
 
 
+def doubt_values(image: Image, learnt: Bands, gain: float | None) -> list[str]:
+    """From a few windows of it."""
+    moments, box = Moments(len(learnt.names)), image.box
+    shares = (np.arange(_SAMPLES_ACROSS) + 0.5) / _SAMPLES_ACROSS
+    for down, across in product(shares, shares):
+        window = box.square_around(int(down * box.height), int(across * box.width), _SAMPLED_SIDE)
+        moments.add_pixels(*image.read(window))
+    found = moments.describe(learnt.names, learnt.dtype)
+    return doubt_statistics(image.uri, found, learnt, gain) if moments.count else []
+
+
+def doubt_statistics(source: str, found: Bands, learnt: Bands, gain: float | None) -> list[str]:
+    mean, std = np.array([found.mean, found.std]) * (gain or 1)
+    ratio = np.hypot(mean, std).mean() / max(1e-12, np.hypot(learnt.mean, learnt.std).mean())
+    shift = np.median(np.abs(mean - learnt.mean) / np.maximum(learnt.std, 1e-12))
+    if not ratio or (shift < _MOST_DEVIATIONS and 1 / _MOST_RATIO < ratio < _MOST_RATIO):
+        return []
+    return [
+        f"Warning: the values of {source} are around {mean.mean():.3g}, but the model learnt from "
+        f"{np.mean(learnt.mean):.3g}, give or take {np.mean(learnt.std):.3g}. If they are on "
+        f"another scale, give --gain, perhaps near {(gain or 1) / ratio:.2g}."
+    ]
+
+
 def doubt_resolution(source: str, resolution: float | None, learnt: float | None) -> list[str]:
     if not resolution or not learnt or 2 / 3 < resolution / learnt < 3 / 2:
         return []
     return [
         f"Warning: {source} has {resolution:.3g} m a pixel, but the model learnt from "
-        f"{learnt:.3g} m. Resample it for a better map."
+        f"{learnt:.3g} m. --resample gives a better map."
     ]
+
+
+def wanted_resolution(resample: bool, learnt: float | None) -> float | None:
+    if resample and not learnt:
+        raise GeosemiError("The model's data had no known resolution. Leave --resample out.")
+    return learnt if resample else None
+
+
+def check_resampled(image: Image, resolution: float | None) -> None:
+    if resolution and not image.resolution:
+        raise GeosemiError(
+            f"{image.uri} has no CRS, and so no resolution to resample from. Georeference it, or "
+            "leave --resample out."
+        )

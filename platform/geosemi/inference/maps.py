@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from datasets_ingest.geometry import Box
-from datasets_ingest.rasters import open_image
+from datasets_ingest.imagery import Imagery, open_image
 from datasets_ingest.store import WindowReader
 from geosemi.inference.map_files import write_confidence, write_land_cover
 from geosemi.inference.model import ModelCard
@@ -16,14 +17,17 @@ from geosemi.metrics.segmentation import Confusion, count_confusion
 
 
 class MapJob(NamedTuple):
-    image: str
+    image: Imagery | str
     map: str | None  # None: only score
     confidence: str | None = None
     mask: str | None = None  # from a store
     scored: tuple[tuple[str, Box], ...] = ()  # the split of each box to score
+    indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
+    resolution: float | None = None  # to resample it to
+    gain: float | None = None
 
     @classmethod
-    def writing(cls, image: str, stem: str, config: PredictConfig) -> "MapJob":
+    def writing(cls, image: Imagery | str, stem: str, config: PredictConfig) -> "MapJob":
         return cls(image, f"{stem}.tif", f"{stem}.confidence.tif" if config.confidence else None)
 
 
@@ -35,13 +39,18 @@ def map_scene(
 ) -> dict[str, Confusion]:
     classes, values = len(card.legend.classes), card.legend.value_table()
     confusions = {split: np.zeros((classes, classes), np.int64) for split, _ in job.scored}
-    truth = WindowReader(card.legend)
+    truth = WindowReader(job.indices or card.legend)
     with ExitStack() as files:
-        image = files.enter_context(open_image(job.image))
+        image = files.enter_context(open_image(job.image, job.resolution))
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
+
+        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+            pixels, valid = image.read(box)
+            return pixels * np.float32(job.gain) if job.gain else pixels, valid
+
         done = 0
-        for piece in windows.pieces(image.box, image.read):
+        for piece in windows.pieces(image.box, read):
             done += piece.box.pixels
             on_progress(done / image.box.pixels)
             if land_cover:

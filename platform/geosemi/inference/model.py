@@ -27,7 +27,7 @@ from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     task: Literal["segmentation"] = "segmentation"
     network: NetworkSpec

@@ -16,8 +16,9 @@ import numpy as np
 import geosemi
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.imagery import open_image
 from datasets_ingest.outages import PATIENCE
-from datasets_ingest.rasters import gdal_env, open_image
+from datasets_ingest.rasters import gdal_env
 from geosemi.tracking.server import TrackingServer
 
 _LEAST_SCRATCH_GB = 5

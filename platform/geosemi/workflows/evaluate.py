@@ -5,15 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from datasets_ingest import uris
+from datasets_ingest.classes import Legend, class_key
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.manifest import Area, Manifest
 from datasets_ingest.names import RUN_MARKER
+from datasets_ingest.store import Store
+from geosemi.inference.doubts import doubt_statistics, wanted_resolution
 from geosemi.inference.model import Model, ModelCard, load_model
 from geosemi.inference.sliding import PredictConfig
-from geosemi.settings import DataConfig, DeviceConfig, parse_settings
+from geosemi.settings import DataConfig, DeviceConfig, FitConfig, parse_settings
 from geosemi.workflows import places
 from geosemi.workflows.files import check_outputs
-from geosemi.workflows.ingest import check_data, data_session, finish_data, need_masks
+from geosemi.workflows.ingest import check_data, data_session, finish_data, need_masks, store_format
 from geosemi.workflows.patches.evaluate import evaluate_classifier
 from geosemi.workflows.report import Metrics
 from geosemi.workflows.result import Result
@@ -43,34 +46,63 @@ def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
 def _evaluate_segmenter(
     model: Model, out: str, settings: Mapping[str, Any], terminal: Terminal
 ) -> Metrics:
-    source, config, devices = parse_settings(
-        settings, DataConfig, PredictConfig, DeviceConfig, where=" for a segmentation model"
+    source, config, fit, devices = parse_settings(
+        settings,
+        DataConfig,
+        PredictConfig,
+        FitConfig,
+        DeviceConfig,
+        where=" for a segmentation model",
     )
-    checked = check_data(source, places.store_for(source.data, out))
+    if resolution := wanted_resolution(fit.resample, model.card.resolution):
+        if source.resolution or store_format(source.data):
+            raise GeosemiError("--resample takes raw files, and no --resolution. Leave it out.")
+        source = source.model_copy(update={"resolution": resolution})
+    checked = check_data(source, places.store_for(source.data, out, source))
     checked = need_masks(checked, source.data, "This model segments: give it images and masks.")
     with data_session(checked, out, terminal):
         store = finish_data(checked, terminal)
-        _check_fits(model.card, store.manifest, terminal)
+        _check_fits(model.card, store, fit.gain, terminal)
+        indices = match_classes(model.card.legend, store.manifest)
         splits = unseen_areas(model.card, store.manifest, terminal)
-        scores = score_areas(model, store, splits, out, config, devices, terminal)
+        scores = score_areas(
+            model, store, splits, out, config, devices, terminal, indices=indices, gain=fit.gain
+        )
     return publish_scores(out, model.card, store, scores, generated=False)
 
 
-def _check_fits(card: ModelCard, manifest: Manifest, terminal: Terminal) -> None:
-    bands = manifest.bands
-    for warning in card.check_imagery(
-        manifest.source, bands.names, bands.dtype, manifest.resolution
-    ):
-        terminal.say(warning)
-    for value in set(card.legend.values) & set(manifest.legend.ignored):
-        raise GeosemiError(
-            f"{manifest.source} ignores the mask value {value}, which is a class of the model. "
-            "Give --classes the file that the model was trained with."
-        )
-    legend = card.legend.ignoring(manifest.legend.ignored)
-    for tile in manifest.tiles:
-        if tile.labels:
-            legend.check_covers(tile.labels.source, tile.labels.counts)
+def _check_fits(card: ModelCard, store: Store, gain: float | None, terminal: Terminal) -> None:
+    manifest, dtype = store.manifest, card.bands.dtype if gain else store.manifest.bands.dtype
+    doubts = card.check_imagery(manifest.source, manifest.bands.names, dtype, manifest.resolution)
+    terminal.warn(doubts + doubt_statistics(manifest.source, manifest.bands, card.bands, gain))
+
+
+def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
+    """The model's class index for each of the data's mask values."""
+    theirs, indices = manifest.legend, legend.indices()
+    if manifest.known_by == "value":
+        for value in set(legend.values) & set(theirs.ignored):
+            raise GeosemiError(
+                f"{manifest.source} ignores the mask value {value}, which is a class of the model. "
+                "Give --classes the file that the model was trained with."
+            )
+        for tile in manifest.tiles:
+            if tile.labels:
+                held = (theirs.merged.get(value, value) for value in tile.labels.counts)
+                legend.ignoring(theirs.ignored).check_covers(tile.labels.source, held)
+        values = {value: theirs.merged.get(value, value) for value in theirs.indices()}
+    else:  # ingest has numbered them, and would number other data otherwise
+        by_colour = manifest.known_by == "colour"
+        known = legend.colour_values() if by_colour else legend.name_values()
+        keys = {c.value: c.colour if by_colour else class_key(c.name) for c in theirs.classes}
+        for land_class in theirs.classes:
+            if keys[land_class.value] not in known:
+                raise GeosemiError(
+                    f"{manifest.source} has the class {land_class.name!r}, which the model lacks. "
+                    "Give --classes a file with the model's values, that merges or ignores it."
+                )
+        values = {value: known[key] for value, key in keys.items()}
+    return {value: indices[ours] for value, ours in values.items() if ours in indices}
 
 
 def unseen_areas(card: ModelCard, manifest: Manifest, terminal: Terminal) -> dict[str, list[Area]]:

@@ -4,26 +4,33 @@ import os
 from collections.abc import Iterable, Sequence
 
 from datasets_ingest import uris
+from datasets_ingest.band_files import bundle_bands
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.imagery import Imagery, files_of
 from datasets_ingest.names import find_rasters, folded
 from geosemi.inference.map_files import written_by
 
 
-def find_images(inputs: Iterable[uris.Location], out: str) -> list[str]:
+def find_images(inputs: Iterable[uris.Location], out: str) -> list[Imagery]:
     images = [image for given in inputs for image in _expand(uris.resolve(given), out)]
     if not images:
         raise GeosemiError("There is no input. Give rasters, or folders of them.")
     return list(dict.fromkeys(images))
 
 
-def _expand(given: str, out: str) -> list[str]:
-    rasters = find_rasters(uris.list_files(given))
+def uris_of(images: Iterable[Imagery]) -> list[str]:
+    """Of the files that they are read from."""
+    return [file.uri for image in images for file in files_of(image)]
+
+
+def _expand(given: str, out: str) -> list[Imagery]:
+    rasters = find_rasters(uris.list_files(given)).items()
     # What an earlier command wrote may lie below the inputs' folder.
-    found = [e.uri for e in rasters.values() if out == given or not e.uri.startswith(f"{out}/")]
+    found = {path: e for path, e in rasters if out == given or not e.uri.startswith(f"{out}/")}
     if found:
-        return found
-    if uris.find_file(given):
-        return [given]
+        return list(bundle_bands(found).values())
+    if file := uris.find_file(given):
+        return [file]
     raise GeosemiError(f"{given} does not exist, or holds no raster. Check the path.")
 
 

@@ -3,21 +3,21 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import overload
+from typing import Any, overload
 
 from datasets_ingest import uris
 from datasets_ingest.class_files import read_legend
 from datasets_ingest.documents import stated_format
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest import IngestPlan, plan_ingest, run_ingest
-from datasets_ingest.layouts import Inventory, take_inventory
+from datasets_ingest.layouts import Inventory, Options, take_inventory
 from datasets_ingest.manifest import MANIFEST, Manifest, digest
 from datasets_ingest.patches.ingest import PatchPlan, ingest_patches, plan_patches
 from datasets_ingest.patches.store import PatchManifest, PatchStore
 from datasets_ingest.patches.summary import summarise_patches
 from datasets_ingest.store import Store, open_store
 from datasets_ingest.summary import summarise
-from geosemi.settings import DataConfig
+from geosemi.settings import DataConfig, parse_settings
 from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.resources import Capacity
@@ -37,10 +37,11 @@ def ingest(
     *,
     layout: str | None = None,
     classes: uris.Location | None = None,
+    **settings: Any,
 ) -> str:
     """Turn raw files into a store, or bring the store up to date. Returns its URI."""
-    terminal = Terminal()
-    config = DataConfig.parse({"data": source, "layout": layout, "classes": classes})
+    terminal, named = Terminal(), {"data": source, "layout": layout, "classes": classes}
+    (config,) = parse_settings(settings | named, DataConfig)
     if store_format(str(config.data)):
         raise GeosemiError(f"{config.data} is a store already. Give it to --data as it is.")
     result = finish_data(check_data(config, uris.resolve(store)), terminal)
@@ -54,18 +55,31 @@ def store_format(uri: str) -> str | None:
     return found if found in _KINDS else None
 
 
+def find_store(uri: str) -> AnyStore | None:
+    return _KINDS[kind](uri) if (kind := store_format(uri)) else None
+
+
 def check_data(config: DataConfig, store: str) -> Checked:
     """The quick half, without Ray. Raw files are to go into `store`."""
-    source = str(config.data)
-    if kind := store_format(source):
-        opened = _KINDS[kind](source)
-        if config.classes and read_legend(config.classes).classes != opened.manifest.legend.classes:
+    source, note = str(config.data), Terminal().say
+    options = Options(**config.model_dump(include=set(Options._fields)))
+    if opened := find_store(source):
+        if given := [key.replace("_", "-") for key, value in options._asdict().items() if value]:
+            raise GeosemiError(
+                f"{source} is a store, and --{given[0]} is for raw files. Leave it out, or give "
+                f"--data {opened.manifest.source}."
+            )
+        legend, theirs = (
+            config.classes and read_legend(config.classes, note),
+            opened.manifest.legend,
+        )
+        if legend and (legend.classes, legend.merged) != (theirs.classes, theirs.merged):
             raise GeosemiError(
                 f"{source} is a store with other classes than {config.classes}. Run `geosemi "
                 f"ingest {opened.manifest.source} {source} --classes {config.classes}` first."
             )
         return opened
-    inventory = take_inventory(source, config.layout, config.classes)
+    inventory = take_inventory(source, config.layout, config.classes, options, note)
     plan = (
         plan_ingest(inventory, store)
         if isinstance(inventory, Inventory)
@@ -74,9 +88,16 @@ def check_data(config: DataConfig, store: str) -> Checked:
     if not plan.pending and (kind := store_format(store)):
         document = Manifest if kind == Manifest.FORMAT else PatchManifest
         manifest = document.read(uris.join(store, MANIFEST))
-        if manifest.source_stamp == inventory.stamp:
+        if manifest.source_stamp == inventory.stamp and _is_current(manifest, plan):
             return Store(store, manifest) if isinstance(manifest, Manifest) else _KINDS[kind](store)
     return plan
+
+
+def _is_current(manifest: Manifest | PatchManifest, plan: IngestPlan | PatchPlan) -> bool:
+    """Not if an update has written the tiles anew, and was stopped before its manifest."""
+    if not isinstance(manifest, Manifest) or not isinstance(plan, IngestPlan):
+        return True
+    return all(plan.done.get(tile.name) == tile for tile in manifest.tiles)
 
 
 def need_masks(checked: Checked, source: str, fix: str) -> Store | IngestPlan:
@@ -96,7 +117,7 @@ def need_patches(checked: Checked, source: str, fix: str) -> PatchStore | PatchP
 def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore:
     """The data for a saved classifier, ingested if need be."""
     source = str(config.data)
-    checked = check_data(config, places.store_for(source, out))
+    checked = check_data(config, places.store_for(source, out, config))
     return finish_data(need_patches(checked, source, "This model classifies patches."), terminal)
 
 
@@ -125,6 +146,8 @@ def data_session(
         inputs = [checked.uri]
     else:
         inputs, outputs = [checked.inventory.source], [*outputs, checked.store]
+        if isinstance(checked, IngestPlan):  # --labels may lie elsewhere
+            inputs += [scene.mask.uri for scene in checked.inventory.scenes[:1] if scene.mask]
     return ray_session(terminal, log, inputs=[*inputs, *(s.uri for s in lenders)], outputs=outputs)
 
 
@@ -137,6 +160,8 @@ def joint_fingerprint(store: AnyStore, lenders: Sequence[PatchStore]) -> str:
 def finish_data(checked: Store | IngestPlan, terminal: Terminal) -> Store: ...
 @overload
 def finish_data(checked: PatchStore | PatchPlan, terminal: Terminal) -> PatchStore: ...
+@overload
+def finish_data(checked: Checked, terminal: Terminal) -> AnyStore: ...
 def finish_data(checked: Checked, terminal: Terminal) -> AnyStore:
     """The slow half: ingest what is left, and show what the store holds."""
     store = checked if isinstance(checked, AnyStore) else _carry_out(checked, terminal)

@@ -80,7 +80,7 @@ def map_scenes(
 
 def _show_progress(events: Queue, scenes: int, advance: Advance) -> None:
     """In per cent, since one large scene can take minutes."""
-    shares: dict[str, float] = {}
+    shares: dict[object, float] = {}
     advance(0, 100)
     with suppress(RayActorError):  # the queue is gone: mapping failed
         for image, share in iter(events.get, None):

@@ -5,7 +5,9 @@ import secrets
 from datetime import datetime
 
 from datasets_ingest import uris
+from datasets_ingest.layouts import Options
 from datasets_ingest.manifest import digest
+from geosemi.settings import DataConfig
 
 
 def runs_root() -> str:
@@ -29,5 +31,7 @@ def stores_root(out: str) -> str:
     return uris.join(root, "stores")
 
 
-def store_for(source: str, out: str) -> str:
-    return uris.join(stores_root(out), f"{uris.name(source)}-{digest(source)[:8]}")
+def store_for(source: str, out: str, config: DataConfig | None = None) -> str:
+    """Files that are read in another way get another store, and leave the first to its runs."""
+    ways = config.model_dump(include=set(Options._fields), exclude_none=True) if config else {}
+    return uris.join(stores_root(out), f"{uris.name(source)}-{digest(source, *ways.items())[:8]}")

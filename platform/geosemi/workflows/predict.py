@@ -1,17 +1,21 @@
 """`geosemi predict`: any imagery -> maps, or for patches a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from datasets_ingest import uris
+from datasets_ingest.bands import find_bands
+from datasets_ingest.imagery import Bundle, Imagery, open_image
+from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
 from datasets_ingest.names import unique_names
-from datasets_ingest.rasters import check_ending, open_image
+from geosemi.inference.doubts import check_resampled, doubt_values, wanted_resolution
 from geosemi.inference.map_files import SOFTWARE
 from geosemi.inference.maps import MapJob
 from geosemi.inference.model import Model, load_model
 from geosemi.inference.sliding import PredictConfig
-from geosemi.settings import DeviceConfig, parse_settings
+from geosemi.settings import DeviceConfig, FitConfig, parse_settings
 from geosemi.workflows.connection import ray_session
-from geosemi.workflows.files import check_outputs, find_images
+from geosemi.workflows.files import check_outputs, find_images, uris_of
 from geosemi.workflows.mapping import map_scenes
 from geosemi.workflows.patches.predict import classify_files
 from geosemi.workflows.terminal import Terminal
@@ -28,25 +32,42 @@ def predict(
     images = find_images(inputs, folder)
     if not isinstance(loaded, Model):
         return classify_files(loaded, images, folder, settings, terminal)
-    config, devices = parse_settings(
-        settings, PredictConfig, DeviceConfig, where=" for a segmentation model"
+    config, fit, devices = parse_settings(
+        settings, PredictConfig, FitConfig, DeviceConfig, where=" for a segmentation model"
     )
-    stems = [uris.join(folder, name) for name in unique_names(images)]
-    jobs = [MapJob.writing(*pair, config) for pair in zip(images, stems, strict=True)]
+    card, resolution = loaded.card, wanted_resolution(fit.resample, loaded.card.resolution)
+    images = [_with_bands(image, card.bands.names) for image in images]
+    stems = [uris.join(folder, name) for name in unique_names([image.uri for image in images])]
+    jobs = [
+        MapJob.writing(*pair, config)._replace(resolution=resolution, gain=fit.gain)
+        for pair in zip(images, stems, strict=True)
+    ]
     rasters = [uri for job in jobs for uri in (job.map, job.confidence) if uri]
-    check_outputs(folder, images, rasters, SOFTWARE)
+    check_outputs(folder, uris_of(images), rasters, SOFTWARE)
 
-    def inspect(uri: str) -> list[str]:
-        with open_image(uri) as image:
-            check_ending(uri, image.dataset)
-            return loaded.card.check_imagery(
-                uri, image.band_names, image.dtype.name, image.resolution
-            )
+    def inspect(imagery: Imagery) -> list[str]:
+        with open_image(imagery, resolution) as image:
+            image.check_ending()
+            check_resampled(image, resolution)
+            dtype = card.bands.dtype if fit.gain else image.dtype.name
+            doubts = card.check_imagery(image.uri, image.band_names, dtype, image.resolution)
+        with open_image(imagery) as image:
+            return doubts + doubt_values(image, card.bands, fit.gain)
 
     terminal.warn([warning for found in uris.map_requests(inspect, images) for warning in found])
-    with ray_session(terminal, inputs=images, outputs=[folder]):
+    with ray_session(terminal, inputs=uris_of(images), outputs=[folder]):
         map_scenes(loaded, jobs, config, devices, terminal)
     terminal.say(
         f"Wrote {jobs[0].map}" if len(jobs) == 1 else f"Wrote {len(jobs)} maps to {folder}"
     )
     return [str(job.map) for job in jobs]
+
+
+def _with_bands(image: Imagery, wanted: Sequence[str]) -> Imagery:
+    """Of a file for each band, those that the model takes; in DFC2022, also the elevation."""
+    if isinstance(image, Bundle):
+        places = find_bands([name for name, _ in image.parts], wanted) or ()
+        parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, places, strict=False))
+        return image._replace(parts=parts or image.parts)
+    is_dfc = wanted[-1] == ELEVATION and image.uri.split("/")[-2] == "BDORTHO"
+    return with_elevation(image) if is_dfc else image

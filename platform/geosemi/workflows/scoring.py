@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from datasets_ingest import uris
-from datasets_ingest.classes import NODATA, to_indices
+from datasets_ingest.classes import NODATA, index_table, to_indices
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Area
@@ -51,8 +51,14 @@ def score_areas(
     devices: DeviceConfig,
     terminal: Terminal,
     illustrator: Illustrator | None = None,
+    indices: dict[int, int] | None = None,
+    gain: float | None = None,
 ) -> dict[str, Scores]:
-    """The test tiles get maps. So do the validation tiles, where only they have labels."""
+    """The test tiles get maps. So do the validation tiles, where only they have labels.
+
+    `indices` are the model's classes of the mask values, if they are not as in its legend.
+    """
+    indices = indices or model.card.legend.indices()
     shown = "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
     mapped = {area.tile for area in (*splits["test"], *splits[shown])}
     scored: dict[int, list[tuple[str, Box]]] = {tile: [] for tile in mapped}
@@ -65,7 +71,7 @@ def score_areas(
         image, mask = store.files(tile)
         stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
         job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
-        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes))
+        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes), indices=indices, gain=gain)
     confusions = map_scenes(model, list(jobs.values()), config, devices, terminal)
     scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
     if not scores:
@@ -81,7 +87,8 @@ def score_areas(
     labelled = [area for area in splits[shown] if area.labelled_pixels]
     spread = np.unique(np.linspace(0, len(labelled) - 1, _PANELS).round().astype(int))
     panels = [
-        _panel(model.card, store, labelled[i], str(jobs[labelled[i].tile].map)) for i in spread
+        _panel(model.card, indices, store, labelled[i], str(jobs[labelled[i].tile].map))
+        for i in spread
     ]
     if illustrator:
         panels = [
@@ -96,13 +103,15 @@ def score_areas(
 
 
 @patient
-def _panel(card: ModelCard, store: Store, area: Area, map_uri: str) -> Panel:
+def _panel(
+    card: ModelCard, indices: dict[int, int], store: Store, area: Area, map_uri: str
+) -> Panel:
     """A crop around labelled ground, with the prediction read back from the finished map."""
     tile = store.manifest.tiles[area.tile]
     cells = tile.labelled_cells(area.box, store.manifest.legend)
     top, left = cells[len(cells) // 2, :2].tolist()
     box = area.box.square_around(top, left, _PANEL_SIDE)
     with gdal_env(sidecars=False), open_dataset(map_uri) as finished:
-        pixels, truth = WindowReader(card.legend).read(store.files(area.tile), box)
+        pixels, truth = WindowReader(indices).read(store.files(area.tile), box)
         values = finished.read(1, window=box.window).astype(np.int32)
-    return Panel(tile.name, pixels, truth, to_indices(values, card.legend.index_table()))
+    return Panel(tile.name, pixels, truth, to_indices(values, index_table(card.legend.indices())))

@@ -60,7 +60,7 @@ def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Termin
         data = uris.join(places.stores_root(out), f"generated-{recipe.name}")
         recipe.generate(data)
     source = config.source.model_copy(update={"data": data})
-    checked = check_data(source, places.store_for(data, out))
+    checked = check_data(source, places.store_for(data, out, source))
     if recipe.task is SEGMENTATION:
         return need_masks(checked, data, "Rename its folders, or use the recipe classify.")
     if isinstance(checked, PatchStore):

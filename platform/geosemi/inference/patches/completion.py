@@ -13,9 +13,9 @@ from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.masks import open_mask
-from datasets_ingest.patches.pixels import Picture, fill_gaps, resize, to_type
-from datasets_ingest.rasters import colour_profile, create_geotiff
-from geosemi.inference.patches.imagery import Adapter, Input, cells, open_picture
+from datasets_ingest.patches.pixels import fill_gaps, resize, to_type
+from datasets_ingest.rasters import Image, colour_profile, create_geotiff
+from geosemi.inference.patches.imagery import Adapter, Input, cells
 from geosemi.inference.patches.runner import Runner
 from geosemi.settings import Settings, Uri
 
@@ -52,7 +52,7 @@ class Completed(NamedTuple):
 
 def complete_file(file: Input, target: str, config: CompletionConfig, runner: Runner) -> Completed:
     adapter = file.adapter
-    with open_picture(file.uri, sidecars=True) as image:
+    with file.open() as image:
         stored, valid = image.read(image.box)
         pixels = stored[adapter.bands]
         missing = _find_missing(image, stored, valid, config)
@@ -83,7 +83,7 @@ def complete_file(file: Input, target: str, config: CompletionConfig, runner: Ru
 
 
 def _find_missing(
-    image: Picture, pixels: NDArray[Any], valid: NDArray[np.bool_], config: CompletionConfig
+    image: Image, pixels: NDArray[Any], valid: NDArray[np.bool_], config: CompletionConfig
 ) -> NDArray[np.bool_]:
     if config.damage == "pixels":
         random = np.random.RandomState(zlib.crc32(uris.name(image.uri).encode()))
@@ -133,7 +133,7 @@ def _improve(
 
 
 def _write(
-    uri: str, image: Picture, adapter: Adapter, pixels: NDArray[Any], valid: NDArray[np.bool_]
+    uri: str, image: Image, adapter: Adapter, pixels: NDArray[Any], valid: NDArray[np.bool_]
 ) -> None:
     """With a mask and no nodata tag, since a filled pixel may equal that value."""
     names = tuple(image.band_names[band] for band in adapter.bands)

@@ -1,7 +1,7 @@
 """Users' files -> patches with a classifier's bands, scale and size."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,12 +11,18 @@ from pydantic import PositiveFloat
 from datasets_ingest.bands import choose_bands, match_bands
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.geometry import Box
+from datasets_ingest.imagery import Imagery, open_image
 from datasets_ingest.layouts.class_folders import MAX_SIDE
-from datasets_ingest.patches.pixels import Picture, fill_gaps, resize
-from datasets_ingest.rasters import check_ending, gdal_env
-from geosemi.inference.doubts import doubt_resolution, doubt_type
+from datasets_ingest.patches.pixels import fill_gaps, resize
+from datasets_ingest.rasters import Image
+from geosemi.inference.doubts import (
+    check_resampled,
+    doubt_resolution,
+    doubt_type,
+    wanted_resolution,
+)
 from geosemi.inference.patches.card import ClassifierCard
-from geosemi.settings import BandList, Settings
+from geosemi.settings import BandList, ResampleConfig, Settings
 
 _CELLS_A_STRIP = 64
 
@@ -28,7 +34,7 @@ class BandConfig(Settings):
     """For an 8-bit classifier: the value that becomes 255. EuroSAT's RGB images use 2750."""
 
 
-class ImageryConfig(BandConfig):
+class ImageryConfig(BandConfig, ResampleConfig):
     mode: Literal["auto", "patches", "scenes"] = "auto"
     """A classifier resizes a patch, and cuts up a scene. auto goes by size and georeferencing."""
 
@@ -77,39 +83,45 @@ class Adapter(NamedTuple):
 class Input(NamedTuple):
     """A file that a model has been found to run on."""
 
-    uri: str
+    source: Imagery
+    resolution: float | None  # to resample it to
     adapter: Adapter
     is_scene: bool
     pixels: int
     warnings: list[str]
 
+    @property
+    def uri(self) -> str:
+        return self.source.uri
 
-@contextmanager
-def open_picture(uri: str, sidecars: bool) -> Iterator[Picture]:
-    with gdal_env(sidecars=sidecars), (image := Picture(uri)).dataset:
-        yield image
+    def open(self, sidecars: bool = True) -> AbstractContextManager[Image]:
+        return open_image(self.source, self.resolution, sidecars=sidecars, as_picture=True)
 
 
-def inspect_input(uri: str, card: ClassifierCard, config: ImageryConfig) -> Input:
+def inspect_input(source: Imagery, card: ClassifierCard, config: ImageryConfig) -> Input:
     # Looking for a world file lists the folder, which is slow among thousands of patches.
-    with open_picture(uri, sidecars=False) as image:
+    uri, resolution = source.uri, None
+    with open_image(source, sidecars=False, as_picture=True) as image:
         longest = max(image.box.height, image.box.width)
     is_large = longest >= 2 * card.data.side
-    with open_picture(uri, sidecars=is_large or config.mode == "scenes") as image:
-        check_ending(uri, image.dataset)
+    sidecars = is_large or config.mode == "scenes"
+    with open_image(source, sidecars=sidecars, as_picture=True) as image:
+        image.check_ending()
         adapter = Adapter.of(card, config, uri, image.band_names, image.dtype.name)
         is_placed = not image.dataset.transform.is_identity or bool(image.dataset.gcps[0])
         looks_like_one = is_large and (is_placed or longest > MAX_SIDE)
         is_scene = config.mode == "scenes" or (config.mode == "auto" and looks_like_one)
         warnings = adapter.doubts(uri, image.dtype.name)
         if is_scene:
-            warnings += doubt_resolution(uri, image.resolution, card.data.resolution)
-        return Input(uri, adapter, is_scene, image.box.pixels, warnings)
+            resolution = wanted_resolution(config.resample, card.data.resolution)
+            check_resampled(image, resolution)
+            warnings += doubt_resolution(uri, resolution or image.resolution, card.data.resolution)
+        return Input(source, resolution, adapter, is_scene, image.box.pixels, warnings)
 
 
 def read_patch(file: Input) -> NDArray[Any] | None:
     """None if it has no valid pixel."""
-    with open_picture(file.uri, sidecars=False) as image:
+    with file.open(sidecars=False) as image:
         pixels, valid = image.read(image.box)
     return file.adapter.patch(pixels, valid) if valid.any() else None
 
@@ -127,7 +139,7 @@ class Strip(NamedTuple):
     patches: NDArray[Any]
 
 
-def cut_scene(image: Picture, adapter: Adapter) -> Iterator[Strip]:
+def cut_scene(image: Image, adapter: Adapter) -> Iterator[Strip]:
     """The strips cover the scene once."""
     side = adapter.card.data.side
     for box in image.box.cut(side, _CELLS_A_STRIP * side):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from datasets_ingest.classes import NODATA
 from datasets_ingest.patches.pixels import resize
 from geosemi.inference.map_files import write_cog, write_confidence, write_land_cover
-from geosemi.inference.patches.imagery import Input, Strip, cut_scene, open_picture
+from geosemi.inference.patches.imagery import Input, Strip, cut_scene
 from geosemi.inference.patches.runner import Runner
 from geosemi.inference.sliding import NO_CONFIDENCE
 from geosemi.metrics.classification import softmax
@@ -33,7 +33,7 @@ class Preview(NamedTuple):
 def map_by_patches(job: SceneJob, runner: Runner) -> Preview:
     card, side = runner.card, runner.card.data.side
     with ExitStack() as files:
-        image = files.enter_context(open_picture(job.scene.uri, sidecars=True))
+        image = files.enter_context(job.scene.open())
         land_cover = files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
         log_p = job.log_p and files.enter_context(

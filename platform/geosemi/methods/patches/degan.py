@@ -134,8 +134,8 @@ class Degan(Method[DeganConfig]):
         count, describe = sum(map(len, noises)), self.judge.features
         with _fixed(self.judge), torch.no_grad(), backend.autocast():
             # A pass needs the whole step's gap. The first adds its own share to the others'.
-            others = sum(describe(self.student.generator(z)).sum(dim=0) for z in noises[1:])
-            others = others - sum(describe(self._real(part)).sum(dim=0) for part in passes)
+            later = sum(describe(self.student.generator(z)).sum(dim=0) for z in noises[1:])
+            others = later - sum(describe(self._real(part)).sum(dim=0) for part in passes)
         gap = None
 
         def losses(noise: Tensor) -> dict[str, Tensor]:

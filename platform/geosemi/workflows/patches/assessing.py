@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest import uris
+from datasets_ingest.imagery import Imagery
 from datasets_ingest.patches.store import Indices, PatchStore
 from geosemi.feed.patch_pools import PatchView
 from geosemi.inference.patches.card import ClassifierCard
@@ -18,7 +19,6 @@ from geosemi.inference.patches.imagery import (
     Input,
     cut_scene,
     inspect_input,
-    open_picture,
     read_patch,
 )
 from geosemi.inference.patches.runner import Assessment, Runner, join
@@ -61,7 +61,7 @@ class Stored(NamedTuple):
 
 
 def inspect_inputs(
-    images: Sequence[str], card: ClassifierCard, config: ImageryConfig, terminal: Terminal
+    images: Sequence[Imagery], card: ClassifierCard, config: ImageryConfig, terminal: Terminal
 ) -> list[Input]:
     files = uris.map_requests(partial(inspect_input, card=card, config=config), images)
     terminal.warn([warning for file in files for warning in file.warnings])
@@ -95,6 +95,6 @@ def assess_scenes(running: Running, scenes: Sequence[Input]) -> Assessment:
 
 
 def _assess_scene(runner: Runner, scene: Input) -> Assessment:
-    with open_picture(scene.uri, sidecars=True) as image:
+    with scene.open() as image:
         strips = cut_scene(image, scene.adapter)
         return join(runner.assess(strip.patches, thorough=True) for strip in strips)

@@ -20,7 +20,7 @@ from geosemi.inference.patches.completion import (
 from geosemi.inference.patches.imagery import BandConfig, ImageryConfig, Input
 from geosemi.inference.patches.runner import Runner
 from geosemi.settings import DeviceConfig, PrecisionConfig, RunnerConfig, parse_settings
-from geosemi.workflows.files import check_outputs, find_images
+from geosemi.workflows.files import check_outputs, find_images, uris_of
 from geosemi.workflows.patches.assessing import inspect_inputs
 from geosemi.workflows.patches.running import Running
 from geosemi.workflows.result import Result
@@ -58,8 +58,8 @@ def complete(
     for file in files:
         if file.pixels > MAX_PIXELS:
             raise GeosemiError(f"{file.uri} has more than {MAX_PIXELS:,} pixels. Cut it up.")
-    targets = [uris.join(folder, f"{name}.tif") for name in unique_names(images)]
-    read = [*filter(None, [config.mask]), *images]
+    targets = [uris.join(folder, f"{name}.tif") for name in unique_names([f.uri for f in files])]
+    read = [*filter(None, [config.mask]), *uris_of(images)]
     check_outputs(folder, read, targets, SOFTWARE)
 
     every = -(-len(files) // EXAMPLES)

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest import uris
+from datasets_ingest.classes import class_key
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.patches.inventory import class_key
 from datasets_ingest.patches.splits import divide
 from datasets_ingest.patches.store import Indices, PatchStore
 from geosemi.inference.files import CARD

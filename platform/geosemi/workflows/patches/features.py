@@ -33,7 +33,7 @@ def _describe(
 ) -> NDArray[np.float32]:
     network.to(device).eval()
     batches = torch.from_numpy(pictures).permute(0, 3, 1, 2).split(_BATCH)
-    return torch.cat([network(batch.to(device)).cpu() for batch in batches]).numpy()
+    return torch.cat([network(batch.to(device)).float().cpu() for batch in batches]).numpy()
 
 
 class _Inception(nn.Module):

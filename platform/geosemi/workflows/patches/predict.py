@@ -8,6 +8,7 @@ import numpy as np
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.imagery import Imagery
 from datasets_ingest.names import unique_names
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
 from geosemi.inference.map_files import SOFTWARE
@@ -16,7 +17,7 @@ from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import Runner
 from geosemi.inference.patches.scenes import SceneJob, map_by_patches
 from geosemi.settings import ConfidenceConfig, DeviceConfig, RunnerConfig, parse_settings
-from geosemi.workflows.files import check_outputs
+from geosemi.workflows.files import check_outputs, uris_of
 from geosemi.workflows.patches.assessing import assess_patches, inspect_inputs
 from geosemi.workflows.patches.running import Running
 from geosemi.workflows.patches.table import is_our_table, write_table
@@ -25,7 +26,7 @@ from geosemi.workflows.terminal import Terminal
 
 def classify_files(
     model: ClassifierModel,
-    images: Sequence[str],
+    images: Sequence[Imagery],
     out: str,
     settings: Mapping[str, Any],
     terminal: Terminal,
@@ -44,12 +45,12 @@ def classify_files(
         for scene, name in zip(scenes, unique_names([s.uri for s in scenes]), strict=True)
     ]
     rasters = [uri for job in jobs for uri in (job.map, job.log_p, job.confidence) if uri]
-    check_outputs(out, images, rasters, SOFTWARE)
+    check_outputs(out, uris_of(images), rasters, SOFTWARE)
     table = uris.join(out, "predictions.csv")
     if patches and uris.find_file(table) and not is_our_table(table):
         raise GeosemiError(f"Writing {table} would overwrite another file. Choose another --out.")
 
-    running = Running(model, config, devices, terminal, images, [out] if scenes else [])
+    running = Running(model, config, devices, terminal, uris_of(images), [out] if scenes else [])
     written = running.map("Scenes", partial(_map_scene, out), jobs)
     if written:
         terminal.say(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")

@@ -1,0 +1,1 @@
+"""Labels as polygons: GeoPackage, Shapefile or GeoJSON."""

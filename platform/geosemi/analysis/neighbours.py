@@ -1,0 +1,61 @@
+"""What is far from the training windows in feature space, and what to label to come nearer."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geosemi.analysis.samples import Flags, Floats, Samples
+
+_DEVIATIONS = 2.5 * 1.4826  # of the median absolute kind, which a few odd tiles do not widen
+_BLOCK = 1024
+
+
+def nearest(
+    rows: Floats, row_keys: NDArray[np.generic], others: Floats, keys: NDArray[np.generic]
+) -> tuple[Floats, NDArray[np.int64]]:
+    """Each row's highest dot product with one of `others` that has another key, and whose."""
+    best, whose = np.empty(len(rows)), np.empty(len(rows), np.int64)
+    for start in range(0, len(rows), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        products = np.where(row_keys[block, None] == keys, -1, rows[block] @ others.T)
+        best[block], whose[block] = products.max(axis=1), products.argmax(axis=1)
+    return best, whose
+
+
+def unfamiliar(samples: Samples) -> Flags | None:
+    """Much further from any training window than those usually are from another tile's."""
+    training, points = samples.training, samples.directions
+    if len(np.unique(samples.unit[training])) < 2:
+        return None
+    likeness, _ = nearest(points, samples.unit, points[training], samples.unit[training])
+    usual = np.median(likeness[training])
+    spread = np.median(np.abs(likeness[training] - usual))
+    return np.asarray(likeness < usual - _DEVIATIONS * spread - 1e-6)
+
+
+class Suggestion(NamedTuple):
+    unit: int
+    gain: float  # as a share of the distance at the start
+
+
+def worth_labelling(samples: Samples, count: int) -> list[Suggestion]:
+    """Greedily, the tile that most shortens all training windows' way to a labelled one.
+
+    So a tile counts for what it stands for, and an odd one alone counts for little.
+    """
+    points, units = samples.directions[samples.training], samples.unit[samples.training]
+    labelled = samples.split[samples.training] == "labeled"
+    candidates = np.unique(units[~labelled])
+    if not len(candidates):
+        return []
+    offers = np.stack([1 - (points @ points[units == unit].T).max(axis=1) for unit in candidates])
+    distances = 1 - (points @ points[labelled].T).max(axis=1, initial=-1)
+    start, chosen = max(1e-12, distances.sum()), list[Suggestion]()
+    for _ in range(min(count, len(candidates))):
+        gains = np.maximum(distances - offers, 0).sum(axis=1)
+        if gains[best := gains.argmax()] <= 1e-6 * start:
+            break
+        chosen.append(Suggestion(int(candidates[best]), float(gains[best] / start)))
+        distances = np.minimum(distances, offers[best])
+    return chosen

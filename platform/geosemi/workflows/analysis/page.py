@@ -1,0 +1,55 @@
+"""A study as one HTML file, with its pictures inside it and no script."""
+
+import base64
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from geosemi.analysis.appearance import EXTENT, FEWEST_WINDOWS
+from geosemi.analysis.findings import LEAST_COVER, MOST_UNFAMILIAR, is_uncovered
+from geosemi.analysis.study import MOST_REGIONS, Study
+from geosemi.figures.appearance import draw_group, draw_mosaic, draw_shares
+from geosemi.figures.patches import draw_grid
+
+
+def _inline(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+
+
+def render(study: Study, analysis: Any, unit: str, colours: Sequence[str]) -> str:
+    samples, points = study.samples, study.points
+
+    def maps(groups: dict[str, Any], surfaces: dict[str, Any]) -> list[tuple[str, int, str]]:
+        return [
+            (name, members.sum(), _inline(draw_group(points, members, surfaces.get(name), EXTENT)))
+            for name, members in groups.items()
+        ]
+
+    present = np.flatnonzero(samples.class_shares.any(axis=0))[:MOST_REGIONS]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["share"] = lambda value: "" if value is None else f"{value:.0%}"
+    template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
+    return template.render(
+        analysis=analysis,
+        unit=unit,
+        study=study,
+        limits=(LEAST_COVER, MOST_UNFAMILIAR, FEWEST_WINDOWS),
+        is_uncovered=is_uncovered,
+        regions_left_out=len(np.unique(samples.region)) - len(study.regions),
+        classes=list(zip(samples.classes, colours, strict=True)),
+        counts={by: study.class_counts(by) for by in ("split", "region")},
+        mosaic=_inline(draw_mosaic(points, samples.thumbnails)),
+        split_maps=maps(study.splits, study.split_maps),
+        region_maps=maps(study.regions, study.region_maps),
+        class_maps=[
+            (samples.classes[i], _inline(draw_shares(points, samples.class_shares[:, i], EXTENT)))
+            for i in present
+        ],
+        suggestions=[
+            (samples.units[n], gain, _inline(draw_grid(samples.thumbnails[samples.unit == n][:16])))
+            for n, gain in study.suggestions
+        ],
+    )

@@ -1,0 +1,49 @@
+"""`geosemi subsample`: a small store that stands for a large one."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, PositiveInt
+
+from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.ingest import plan_ingest
+from datasets_ingest.patches.ingest import plan_patches
+from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.subsample import subsample_patches, subsample_scenes
+from geosemi.settings import Seed, Settings, parse_settings
+from geosemi.workflows.ingest import find_store, finish_data
+from geosemi.workflows.terminal import Terminal
+
+_TINY_MINIFRANCE_SIDE = 1000
+
+
+class SubsampleConfig(Settings):
+    count: PositiveInt | None = None
+    """Sub-tiles or patches to keep. Default: one sub-tile of each tile."""
+    size: Annotated[int, Field(ge=16)] | None = None
+    """Side of a sub-tile, in pixels. Default: 1,000."""
+    seed: Seed = 0
+    """Seed of the choice."""
+
+
+def subsample(store: uris.Location, new_store: uris.Location, **settings: Any) -> str:
+    """Write a smaller store with the same splits, regions and classes. Returns its URI."""
+    terminal, source, target = Terminal(), uris.resolve(store), uris.resolve(new_store)
+    (config,) = parse_settings(settings, SubsampleConfig)
+    if not (whole := find_store(source)):
+        raise GeosemiError(f"{source} is not a store. Make one with `geosemi ingest` first.")
+    if (there := find_store(target)) and there.manifest.source != source:
+        raise GeosemiError(f"{target} is a store of other data. Choose an empty folder.")
+    if isinstance(whole, PatchStore):
+        if config.size or not config.count:
+            raise GeosemiError(f"{source} holds patches, which stay whole. Give --count alone.")
+        finish_data(
+            plan_patches(subsample_patches(whole, config.count, config.seed), target), terminal
+        )
+    else:
+        size = config.size or _TINY_MINIFRANCE_SIDE
+        finish_data(
+            plan_ingest(subsample_scenes(whole, size, config.count, config.seed), target), terminal
+        )
+    terminal.say(f"\nThe store is ready: {target}")
+    return target
