@@ -93,9 +93,8 @@ def choose_palette(masks: Mapping[str, Colours], legend: Legend | None) -> Palet
                 f"The colours of {next(iter(masks))} say other classes than its values do. Give "
                 "the class list only the right ones, values or colours."
             )
-    elif legend is None or unlisted:
-        if holders.keys() <= _GREYS.keys():
-            return Palette(_GREYS if pairs else None)
+    elif (legend is None or unlisted) and holders.keys() <= _GREYS.keys():
+        return Palette(_GREYS if pairs else None)
     if not legend:
         return _infer(sorted(holders), next(iter(masks)))
     if unlisted:

@@ -65,7 +65,7 @@ def study():
     none = (0, 0)
     samples = make_samples(
         ("labeled", "plain", 0, (9, 0)),
-        *[("unlabeled", "plain", 0, none), ("unlabeled", "odd", 2, none)],
+        *[("unlabeled", "plain", 0, none), *[("unlabeled", "odd", 2, none)] * 2],
         *[("unlabeled", "hills", 1, none)] * 3,
         *[("test", "plain", 0, (5, 5)), ("test", "hills", 1, (5, 5)), ("test", NASTY, 3, (5, 5))],
     )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from geosemi.analysis.samples import Flags, Floats, Samples
 
-_DEVIATIONS = 2.5 * 1.4826  # of the median absolute kind, which a few odd tiles do not widen
+_UNFAMILIAR_SHARE = 0.05  # of the training windows themselves
 _BLOCK = 1024
 
 
@@ -24,14 +24,12 @@ def nearest(
 
 
 def unfamiliar(samples: Samples) -> Flags | None:
-    """Much further from any training window than those usually are from another tile's."""
+    """Further from any training window than nearly all of those are from another tile's."""
     training, points = samples.training, samples.directions
     if len(np.unique(samples.unit[training])) < 2:
         return None
     likeness, _ = nearest(points, samples.unit, points[training], samples.unit[training])
-    usual = np.median(likeness[training])
-    spread = np.median(np.abs(likeness[training] - usual))
-    return np.asarray(likeness < usual - _DEVIATIONS * spread - 1e-6)
+    return np.asarray(likeness < np.quantile(likeness[training], _UNFAMILIAR_SHARE) - 1e-6)
 
 
 class Suggestion(NamedTuple):

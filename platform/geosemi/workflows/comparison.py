@@ -15,7 +15,8 @@ from geosemi.workflows.tables import as_markdown, literal
 _WITHOUT_EFFECT = FREE_ON_RESUME | {"seed", "log_every", "checkpoint_every", "confidence"}
 _LABELS = ("data", "labels_per_class", "labelled_share", "test_share", "val_share", "split_seed")
 _NETWORK = ("backbone", "encoder", "fine_tune", "bands")
-_TELLING = ("oracle", "auxiliary", *_NETWORK, "profile", "steps")  # better names than the rest
+# Better names than the rest.
+_TELLING = ("oracle", "auxiliary", "use_unlabelled", *_NETWORK, "profile", "steps")
 
 
 class Run(NamedTuple):
