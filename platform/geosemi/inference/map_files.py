@@ -43,7 +43,7 @@ def write_cog(
     uri: str, image: Image, dtype: Any, nodata: float, resampling: str, description: str
 ) -> Iterator[Any]:
     """GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first."""
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, uris.explained(folder):
         draft = Path(folder, "draft.tif")
         with create_geotiff(draft, image.dataset, count=1, dtype=dtype, nodata=nodata) as raster:
             raster.update_tags(TIFFTAG_SOFTWARE=SOFTWARE)
