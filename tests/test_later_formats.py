@@ -1,0 +1,40 @@
+"""Released files with merged classes, and of DEGAN. Never write these fixtures again."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import geosemi
+from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.store import open_store
+from patch_support import PatchTraining
+from support import PROJECT, make_scene, read_classes
+
+FIXTURES = PROJECT / "tests/fixtures"
+
+
+@pytest.mark.parametrize(
+    ("folder", "model", "side", "limit"), [("merged-v3", "model", 16, 2), ("degan-v2", "run", 8, 1)]
+)
+def test_the_model_computes_what_it_did(folder, model, side, limit):
+    image = torch.linspace(-limit, limit, 3 * side**2).view(1, 3, side, side)
+    with torch.no_grad():
+        logits = geosemi.load_model(FIXTURES / folder / model).network(image)
+    assert logits.numpy() == pytest.approx(np.load(FIXTURES / folder / "logits.npy"), abs=1e-3)
+
+
+def test_a_resampled_store_with_merged_classes_opens_whole():
+    store = open_store(str(FIXTURES / "merged-v3/store"))
+    mask = make_scene(shape=(32, 96), values=(1, 2, 9))[1]
+    assert np.array_equal(read_classes(store), mask[::2, ::2].clip(max=2))
+    assert store.manifest.tiles[0].resampled_from == 0.5
+    assert geosemi.load_model(FIXTURES / "merged-v3").card.legend == store.manifest.legend
+
+
+def test_degans_checkpoint_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "degan-v2/run/checkpoints", tmp_path / "checkpoints")
+    store = PatchStore.open(str(FIXTURES / "degan-v2/store"))
+    training = PatchTraining("degan", store, width=4, generator_width=2, ema=0)
+    assert [row.step for row in training.run(tmp_path / "checkpoints").loop.history] == [3, 6]
