@@ -68,10 +68,8 @@ class Header(NamedTuple):
 
     @classmethod
     def of(cls, tile: Tile) -> "Header":
-        resolution, colours = (
-            tile.resampled_from or tile.resolution,
-            tile.labels and tile.labels.colours,
-        )
+        resolution = tile.resampled_from or tile.resolution
+        colours = tile.labels and tile.labels.colours
         return cls(tile.bands.names, tile.bands.dtype, resolution, colours or None)
 
 
@@ -105,11 +103,9 @@ def write_tile(job: TileJob) -> Tile:
         copy = _create_copy(files, uris.join(job.store, file), image, grid) if file else None
         mask = files.enter_context(_open_labels(job.scene, image, job.palette))
         labels = _LabelWriter(files, job, grid, mask) if mask else None
-        moments, coverage, checksum = (
-            Moments(len(image.band_names)),
-            CoverageBuilder(extent(grid)),
-            0,
-        )
+        moments = Moments(len(image.band_names))
+        coverage = CoverageBuilder(extent(grid))
+        checksum = 0
         for box in image.chunks(part):
             (pixels, valid), place = image.read(box), box.relative_to(part)
             moments.add_pixels(pixels, valid)

@@ -22,6 +22,8 @@ VARIANTS = {name: (name, {}) for name in CLASSIFIERS} | {
     "narrow": ("fixmatch", {"width": 4}),
     "fixed-threshold": ("fixmatch", {"adaptive": False, "threshold": 0.3, "accumulate": 2}),
     "encoder": ("berunda", {"encoder": "test_resnet", "pretrained": False}),
+    # Mixed labels put a floor under the cross-entropy, and 75 is a weight for long runs.
+    "mixmatch": ("mixmatch", {"mixup": 0.1, "consistency_weight": 3}),
     "gan-in-passes": ("degan", {"accumulate": 2, "ema": 0}),
     "co-training": ("co-training", {"threshold": 0.3, "accumulate": 2}),
     "self-training": ("self-training", {"threshold": 0.3}),

@@ -12,6 +12,7 @@ from geosemi import GeosemiError
 from geosemi.methods.patches import fusion
 from geosemi.nets.pretrained import load_encoder
 from geosemi.recipes import find_recipe
+from geosemi.recipes.sweep import Sweep
 from geosemi.training.checkpoints import Checkpoints
 from patch_support import CLASSES, PatchTraining, make_patch, store_of, write_patches
 from support import read_raster, write_raster
@@ -104,6 +105,12 @@ def test_without_vgg_weights_it_stops_before_ray_and_says_what_to_do(root, tmp_p
         find_recipe("ucmerced_degan").configure({"transfer": False, "encoder": "vgg16"}, "cpu")
     with pytest.raises(GeosemiError, match="ranks trials by their GAN, which svm_c does not"):
         geosemi.sweep("ucmerced_degan", data=root / "data", search={"svm_c": [1, 2]})
+
+
+def test_a_grid_gives_the_encoder_only_to_the_rows_that_fuse():
+    flags = {"encoder": "resnet34", "weights": "w.pth", "each": ["transfer=false,true"]}
+    configs = Sweep.parse(find_recipe("ucmerced_degan"), None, flags).check()
+    assert [config.options.encoder for config in configs] == [None, "resnet34"]
 
 
 def test_weights_without_the_last_layer_are_not_passed_off_as_whole(root):

@@ -89,11 +89,9 @@ class PatchFeedConfig(SamplingConfig):
         return PatchView(store, bands, min(self.patch_size, form.side)), division
 
     def borrow_from(self, lender: PatchStore, view: PatchView, division: Division) -> Share:
-        source, theirs, ours = (
-            lender.manifest.source,
-            lender.manifest.form,
-            view.store.manifest.form,
-        )
+        source = lender.manifest.source
+        theirs = lender.manifest.form
+        ours = view.store.manifest.form
         fix = "Convert it, or leave it out of --borrow."
         if theirs.dtype != ours.dtype:
             raise GeosemiError(f"{source} is {theirs.dtype}, but --data is {ours.dtype}. {fix}")

@@ -69,10 +69,8 @@ def check_data(config: DataConfig, store: str) -> Checked:
                 f"{source} is a store, and --{given[0]} is for raw files. Leave it out, or give "
                 f"--data {opened.manifest.source}."
             )
-        legend, theirs = (
-            config.classes and read_legend(config.classes, note),
-            opened.manifest.legend,
-        )
+        legend = config.classes and read_legend(config.classes, note)
+        theirs = opened.manifest.legend
         if legend and (legend.classes, legend.merged) != (theirs.classes, theirs.merged):
             raise GeosemiError(
                 f"{source} is a store with other classes than {config.classes}. Run `geosemi "

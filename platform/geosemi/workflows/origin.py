@@ -91,7 +91,7 @@ def origin_key(config: TrainConfig) -> tuple[Any, ...]:
     return tuple(
         map(
             config.flat().get,
-            ("encoder", "pretrained", "weights", "fine_tune", "borrow", "transfer"),
+            ("encoder", "pretrained", "weights", "fine_tune", "borrow"),
         )
     )
 

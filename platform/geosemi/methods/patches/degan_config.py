@@ -1,10 +1,10 @@
 """The settings of DEGAN's stages."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from datasets_ingest.errors import GeosemiError
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.patches.base import ClassifierConfig, VariationConfig
 from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec
@@ -50,12 +50,14 @@ class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
     def whole_encoder(self) -> bool:
         return True
 
-    def check(self) -> None:
-        if self.encoder and not self.transfer:
-            raise GeosemiError("--no-transfer leaves the encoder out. Give it or --encoder.")
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        config = super().parse(values)
+        return config if config.transfer else config.model_copy(update={"encoder": None})
 
     def unused(self) -> dict[str, str]:
         unused = super().unused()
+        unused |= {} if self.transfer else {"encoder": "--no-transfer leaves the encoder out"}
         unused |= {} if self.use_unlabelled else {"entropy_weight": "--no-use-unlabelled is set"}
         unused |= {} if self.encoder else {"discriminator_weight": "there is no --encoder"}
         return unused | ({} if self.fisher else {"gaussians": "--no-fisher is set"})

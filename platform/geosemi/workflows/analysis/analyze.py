@@ -123,10 +123,8 @@ def gather(stores: list[AnyStore], surveys: list[Survey], encoded: list[list[Enc
     """A second data set becomes one more split, and one more region."""
     names, units, rows = stores[0].manifest.legend.names, list(surveys[0].units), list(encoded[0])
     if len(stores) > 1:
-        region, nothing = (
-            f"{OTHER}: {uris.name(stores[1].manifest.source)}",
-            np.zeros(len(names), int),
-        )
+        region = f"{OTHER}: {uris.name(stores[1].manifest.source)}"
+        nothing = np.zeros(len(names), int)
         rows += [
             row._replace(unit=row.unit + len(units), class_counts=nothing) for row in encoded[1]
         ]

@@ -53,11 +53,9 @@ class SceneLot(NamedTuple):
             for unit, files, box in self.places:
                 pixels, target = reader.read(files, box)
                 if (valid := target != NODATA).mean() >= _LEAST_VALID_SHARE:
-                    counts = np.bincount(target.ravel(), minlength=NODATA)[
-                        : len(self.legend.classes)
-                    ]
+                    counts = np.bincount(target.ravel(), minlength=NODATA)
                     filled = resize(fill_gaps(pixels, valid), self.side, self.side)
-                    windows.append(Window(unit, filled, counts))
+                    windows.append(Window(unit, filled, counts[: len(self.legend.classes)]))
         return windows
 
 
@@ -66,10 +64,8 @@ class PatchLot(NamedTuple):
     indices: Indices
 
     def read(self) -> list[Window]:
-        classes, labels = (
-            np.arange(len(self.view.store.manifest.legend.classes)),
-            self.view.store.labels,
-        )
+        store = self.view.store
+        classes, labels = np.arange(len(store.manifest.legend.classes)), store.labels
         pairs = zip(self.indices.tolist(), self.view.read(self.indices), strict=True)
         return [Window(i, pixels, (classes == labels[i]).astype(int)) for i, pixels in pairs]
 
@@ -86,10 +82,8 @@ class Survey(NamedTuple):
 def survey_patches(store: PatchStore, config: AnalysisConfig) -> Survey:
     """With the splits that a run would make. Patches have no region, so their classes stand in."""
     manifest, form, everything = store.manifest, store.manifest.form, np.arange(len(store.labels))
-    division, splits = (
-        divide(store, PatchFeedConfig().hold_out),
-        np.full(len(everything), "unlabeled"),
-    )
+    division = divide(store, PatchFeedConfig().hold_out)
+    splits = np.full(len(everything), "unlabeled")
     splits[store.given("labeled")] = "labeled"
     splits[division.val], splits[division.test] = "val", "test"
     names, classes = store.names(everything), dict(enumerate(manifest.legend.names))
