@@ -29,12 +29,12 @@ def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, capsy
     server = TrackingServer(str(tmp_path))
     tracker, database = Tracker(server, "runs"), sqlite3.connect(server.database)
     tracker.create("run", {})
-    log, said = RunLog(tracker, "out", {}, 2, [(1, {"loss": 3.0})]), threading.Semaphore(0)
+    log, said = RunLog(tracker, "out", {}, 2, {"": [(1, {"loss": 3.0})]}), threading.Semaphore(0)
     log.deliver()
 
     database.execute("ALTER TABLE metrics RENAME TO away")
     delivery = courier.Courier(server, log.deliver, lambda text: said.release())
-    log.history = [*log.history, (2, {"loss": 2.0})]
+    log.histories[""].append((2, {"loss": 2.0}))
     delivery.nudge()
     assert said.acquire(timeout=60)
     outage = courier.Courier(server, log.deliver, print).close()
