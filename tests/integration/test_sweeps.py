@@ -114,9 +114,11 @@ def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster,
     data, out, log = write_patches(tmp_path / "d"), tmp_path / "grid", tmp_path / "log"
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
     command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
+    earlier = set(cluster.named("TrainController"))  # of a test that killed its driver
     with started(log, *command) as driver:
-        wait_until(lambda: cluster.named("TrainController"), driver)
-        cluster.named("TrialRunner")[-1].kill()
+        wait_until(lambda: set(cluster.named("TrainController")) - earlier, driver)
+        for runner in wait_until(lambda: cluster.named("TrialRunner"), driver):
+            runner.kill()
         assert driver.wait(DEADLINE) == 1
     assert (
         "Every trial failed. The first was trial 0 (method=supervised): The process that led"
