@@ -114,9 +114,9 @@ def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster,
     data, out, log = write_patches(tmp_path / "d"), tmp_path / "grid", tmp_path / "log"
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
     command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
-    earlier = set(cluster.named("TrainController"))  # of a test that killed its driver
+    own_log = out / "ray.log"  # processes of an earlier test's killed driver may linger
     with started(log, *command) as driver:
-        wait_until(lambda: set(cluster.named("TrainController")) - earlier, driver)
+        wait_until(lambda: own_log.exists() and b"(TrainController" in own_log.read_bytes(), driver)
         for runner in wait_until(lambda: cluster.named("TrialRunner"), driver):
             runner.kill()
         assert driver.wait(DEADLINE) == 1
