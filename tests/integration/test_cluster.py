@@ -17,6 +17,7 @@ from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.terminal import Terminal
+from geosemi.workflows.waiting import has_unplaced_requests
 from support import ingest_here, make_model, write_dataset, write_raster, write_scene
 
 
@@ -120,6 +121,11 @@ def test_the_doctor_passes_what_works_and_names_what_does_not(cluster):
 
 
 def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
+    @ray.remote(num_cpus=0)
+    class TrainController:
+        def hold_all_cpus(self):
+            ray.get(ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}]).ready())
+
     error = run(
         GEOSEMI, "train", "minifrance_semisup", "--workers", 4096, "--batch-size", 4096, fails=True
     ).stderr
@@ -136,13 +142,16 @@ def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
         tmp_path / "maps",
     )
     with ray_session(Terminal()):
-        other_job = ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}])
-        ray.get(other_job.ready())
+        other_run = TrainController.remote()
+        ray.get(other_run.hold_all_cpus.remote())
         with started(tmp_path / "log", *command) as process:
+            ours = ray.util.placement_group([{"CPU": 1}])  # as Ray Train asks
+            wait_until(has_unplaced_requests)
+            ray.util.remove_placement_group(ours)
             wait_until(
                 lambda: "Waiting for the Ray cluster, where 0 of" in (tmp_path / "log").read_text(),
                 process,
             )
-            ray.util.remove_placement_group(other_job)
+            ray.kill(other_run)  # Ray would keep its group for as long as this job lives
             assert process.wait(DEADLINE) == 0
     assert (tmp_path / "maps/a.tif").exists()

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import ray
 from ray.train import FailureConfig, RunConfig, ScalingConfig
 from ray.train.torch import TorchTrainer
+from ray.train.v2._internal.execution.callback import WorkerGroupCallback
 from ray.util.queue import Empty
 
 from datasets_ingest.errors import GeosemiError
@@ -16,6 +17,7 @@ from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.events import event_queue
+from geosemi.workflows.placement import is_orphaned
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.train_worker import WorkerJob
 
@@ -88,6 +90,11 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
 
 
 def _trainer(job: WorkerJob, scratch: str, max_restarts: int) -> TorchTrainer:
+    class NoWorkersForTheDead(WorkerGroupCallback):  # local, so the controller need not import us
+        def before_worker_group_start(self, worker_group_context: object) -> None:
+            if is_orphaned():
+                raise RuntimeError("The command that started this run has ended.")
+
     plan = job.plan
     return TorchTrainer(
         lambda: job.run(),
@@ -100,5 +107,6 @@ def _trainer(job: WorkerJob, scratch: str, max_restarts: int) -> TorchTrainer:
         run_config=RunConfig(
             storage_path=scratch,  # no worker writes there: the checkpoints are ours
             failure_config=FailureConfig(max_failures=max_restarts),
+            callbacks=[NoWorkersForTheDead()],  # type: ignore[list-item]
         ),
     )

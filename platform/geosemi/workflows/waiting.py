@@ -8,6 +8,7 @@ import ray
 from ray._private.state import state as cluster_state
 from ray.autoscaler.v2.sdk import get_cluster_status
 
+from geosemi.workflows.placement import placement_groups, release_abandoned_groups
 from geosemi.workflows.terminal import Terminal
 
 
@@ -29,13 +30,15 @@ def explain_waiting(terminal: Terminal, seconds: float = 20) -> Iterator[None]:
     def watch() -> None:
         waited_before, pause = False, seconds
         while not done.wait(pause):
-            waiting = _has_unplaced_requests()
+            waiting = has_unplaced_requests()
+            if waiting:
+                release_abandoned_groups()
             if waiting and waited_before:
                 terminal.say(
                     f"Waiting for the Ray cluster, where {describe_free_resources()} are free. "
                     "Other jobs hold the rest, or nodes are starting: see `ray status`."
                 )
-            pause = min(2 * pause, 300) if waiting and waited_before else seconds / 2
+            pause = min(2 * pause, 120) if waiting and waited_before else seconds / 2
             waited_before = waiting
 
     watcher = threading.Thread(target=watch, daemon=True)
@@ -47,14 +50,14 @@ def explain_waiting(terminal: Terminal, seconds: float = 20) -> Iterator[None]:
         watcher.join()
 
 
-def _has_unplaced_requests() -> bool:
+def has_unplaced_requests() -> bool:
     context = ray.get_runtime_context()
     demand = get_cluster_status(context.gcs_address).resource_demands
     if not (demand.placement_group_demand or demand.ray_task_actor_demand):
         return False  # an actor that is pending has its resources, and is only starting
     job = context.get_job_id()
-    groups = ray.util.placement_group_table().values()
+    groups = [group for group in placement_groups() if group.creator_job_id.hex() == job]
     actors = cluster_state.actor_table(None, job_id=ray.JobID.from_hex(job)).values()
-    return any(g["state"] == "PENDING" and g["creator_job_id"] == job for g in groups) or any(
+    return any(group.state == group.PENDING for group in groups) or any(
         actor["State"] == "PENDING_CREATION" for actor in actors
     )
