@@ -16,7 +16,7 @@ from datasets_ingest.rasters import gdal_env
 from datasets_ingest.store import Store, WindowReader
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler
 
-_REMOTE_THREADS = 8  # a request to S3 mostly waits
+_REMOTE_THREADS = 16  # a request to S3 mostly waits
 
 
 class Windows(NamedTuple):

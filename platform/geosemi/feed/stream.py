@@ -14,28 +14,35 @@ import numpy as np
 import ray
 import ray.data
 from numpy.typing import NDArray
+from ray.data._internal.execution import streaming_executor_state
 from ray.data._internal.execution.execution_callback import ExecutionCallback
 
 from geosemi.feed.reader import RawBatch, ReadSteps, SampleSource, Windows
 
-_BLOCK_BYTES = 16 << 20
+_BLOCK_BYTES = 32 << 20
 _MAX_BLOCK_STEPS = 64
 # Ray Data plans every block before it yields the first, so a long run is a chain of datasets.
 _BLOCKS_A_DATASET = 512
-_SECONDS_A_SCHEDULING_ROUND = 0.05
+_SECONDS_A_ROUND, _LONGEST_ROUND = 0.02, 0.25
 
 
 class _Pace(ExecutionCallback):
-    """When the readers are far enough ahead, Ray Data's scheduler spins without a pause.
+    """Ray Data's scheduler gets quick rounds while we wait for it, and slow ones once it is ahead.
 
-    It runs in the training process, where that takes a whole core and the interpreter lock.
+    Left alone, it lets a finished reader idle for up to 0.1 s, and spins when none is running. It
+    lives in the training process, where that takes a whole core and the interpreter lock.
     """
 
-    _next_round = 0.0
+    _last_round = 0.0
 
-    def on_execution_step(self, executor: object) -> None:
-        time.sleep(max(0.0, self._next_round - time.monotonic()))
-        self._next_round = time.monotonic() + _SECONDS_A_SCHEDULING_ROUND
+    def before_execution_starts(self, executor: object) -> None:
+        streaming_executor_state.WAIT_FOR_TASK_COMPLETION_TIMEOUT_S = _SECONDS_A_ROUND
+
+    def on_execution_step(self, executor: Any) -> None:
+        ready = len(executor._output_node[1].output_queue)
+        length = min(_LONGEST_ROUND, _SECONDS_A_ROUND * ready**2 + 0.002)
+        time.sleep(max(0.0, self._last_round + length - time.monotonic()))
+        self._last_round = time.monotonic()
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,7 @@ class Feed:
         options = dataset.context.execution_options
         options.preserve_order = True
         # Left alone, readers run ahead until the object store is full.
-        ahead = 4 * (self.readers + 2) * block_steps * self.step_bytes
+        ahead = 3 * (self.readers + 2) * block_steps * self.step_bytes
         options.resource_limits = options.resource_limits.copy(object_store_memory=ahead)
         return dataset
 

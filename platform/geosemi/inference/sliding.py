@@ -4,9 +4,10 @@ Windows lie on one grid over the whole scene. The scene is worked through in ver
 from top to bottom. A window that straddles two panels is run for both, so panels leave no seam.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Annotated, Any, NamedTuple
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -16,14 +17,16 @@ from torch import Tensor, nn
 
 from datasets_ingest.classes import NODATA
 from datasets_ingest.geometry import Box
-from geosemi.nets.inputs import Normaliser
+from geosemi.nets.blocks import on_device, without_norms
+from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import ConfidenceConfig, Precision, RunnerConfig
 
 PANEL_BYTES = 256 << 20
-_BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
+BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
 NO_CONFIDENCE = 255
 
+T = TypeVar("T")
 Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
 
 
@@ -40,6 +43,17 @@ class Piece(NamedTuple):
     box: Box
     indices: NDArray[np.uint8]  # a class index, or NODATA
     confidence: NDArray[np.uint8]  # per cent, or NO_CONFIDENCE
+
+
+class _Running(NamedTuple):
+    columns: list[slice]
+    outcome: Future[Tensor]
+
+
+class _StripEnd(NamedTuple):
+    finished: Box  # no later window reaches it
+    strip: Box
+    valid: NDArray[np.bool_]
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
@@ -69,7 +83,7 @@ class SlidingWindows:
         threads: int,
     ) -> None:
         """`threads` run whole batches side by side, so their number cannot change a result."""
-        self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        self._network = on_device(without_norms(network), device)
         self._normalise, self._classes, self._window = normalise, classes, window
         self._overlap, self._device, self._threads = overlap, device, threads
         self._turns = range(1, 8 if tta else 1)
@@ -90,67 +104,76 @@ class SlidingWindows:
         tops = window_starts(scene.height, height, self._overlap)
         lefts = window_starts(scene.width, width, self._overlap)
         lefts = [left for left in lefts if panel.left - width < left < panel.right]
-        weight = torch.outer(_tent(height), _tent(width)).unsqueeze(2).to(self._device)
-        batch_size = max(1, _BATCH_PIXELS[self._device.type] // (height * width))
-        votes_hwk = torch.zeros(
-            height, lefts[-1] + width - lefts[0], self._classes, device=self._device
-        )
+        weight = torch.outer(_tent(height), _tent(width)).to(self._device)
+        batch_size = max(1, BATCH_PIXELS[self._device.type] // (height * width))
+        votes_khw = weight.new_zeros(self._classes, height, lefts[-1] + width - lefts[0])
 
-        for top, next_top in zip(tops, [*tops[1:], scene.bottom], strict=True):
-            strip = Box(top, lefts[0], top + height, lefts[-1] + width)
-            pixels, valid = read(strip)
-            columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
-            columns = [column for column in columns if valid[:, column].any()]
-            batches = [columns[i : i + batch_size] for i in range(0, len(columns), batch_size)]
-            # A round at a time: finished batches must not pile up.
-            for start in range(0, len(batches), self._threads):
-                running = [
-                    (batch, pool.submit(self._probabilities, pixels, valid, batch))
-                    for batch in batches[start : start + self._threads]
-                ]
-                for batch, future in running:
-                    for column, probabilities in zip(batch, future.result(), strict=True):
-                        votes_hwk[:, column].addcmul_(probabilities, weight)
+        def submit() -> Iterator[_Running | _StripEnd]:
+            for top, next_top in zip(tops, [*tops[1:], scene.bottom], strict=True):
+                strip = Box(top, lefts[0], top + height, lefts[-1] + width)
+                pixels, valid = read(strip)
+                columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
+                columns = [column for column in columns if valid[:, column].any()]
+                for start in range(0, len(columns), batch_size):
+                    batch = columns[start : start + batch_size]
+                    yield _Running(batch, pool.submit(self._probabilities, pixels, valid, batch))
+                yield _StripEnd(Box(top, panel.left, next_top, panel.right), strip, valid)
 
-            finished = Box(top, panel.left, next_top, panel.right)
-            yield _decide(
-                finished, votes_hwk[finished.within(strip)], valid[finished.within(strip)]
-            )
+        # The network has work while a strip is read or written, and results do not pile up.
+        for item in _ahead(submit(), 2 * self._threads + 1):
+            if isinstance(item, _Running):
+                for column, probabilities in zip(item.columns, item.outcome.result(), strict=True):
+                    votes_khw[..., column].addcmul_(probabilities, weight)
+                continue
+            finished, place = item.finished, item.finished.within(item.strip)
+            yield _decide(finished, votes_khw[:, *place], item.valid[place])
             kept = height - finished.height
-            votes_hwk[:kept] = votes_hwk[finished.height :].clone()
-            votes_hwk[kept:] = 0
+            votes_khw[:, :kept] = votes_khw[:, finished.height :].clone()
+            votes_khw[:, kept:] = 0
 
     @torch.no_grad()
     def _probabilities(
         self, pixels: NDArray[Any], valid: NDArray[np.bool_], columns: Sequence[slice]
     ) -> Tensor:
-        """(B, H, W, K) for some windows of one strip, summed over the flips and rotations."""
-        image = self._normalise(
-            *(
-                torch.from_numpy(np.stack([array[..., column] for column in columns])).to(
-                    self._device
-                )
-                for array in (pixels, valid)
-            )
-        )
+        """(B, K, H, W) for some windows of one strip, summed over the flips and rotations."""
+        arrays = (np.stack([array[..., column] for column in columns]) for array in (pixels, valid))
+        image = self._normalise(*(to_tensor(array, self._device) for array in arrays))
         total = self._run(image)
         for turn in self._turns:
-            # The same axes count from the end of (B, C, H, W) and, one further, of (B, H, W, K).
             flipped = [axis for bit, axis in ((1, -1), (2, -2)) if turn & bit]
             turned = image.flip(flipped)
-            votes = self._run(turned.mT).transpose(1, 2) if turn & 4 else self._run(turned)
-            total += votes.flip([axis - 1 for axis in flipped])
+            total += (self._run(turned.mT).mT if turn & 4 else self._run(turned)).flip(flipped)
         return total
 
     def _run(self, image: Tensor) -> Tensor:
+        # With classes last, a CPU's vector units would be nearly empty in every later pass.
+        return self.logits(image).contiguous().softmax(dim=1, dtype=torch.float32)
+
+    def logits(self, image: Tensor) -> Tensor:
         with autocast(self._dtype, self._device):
             logits: Tensor = self._network(image.contiguous(memory_format=torch.channels_last))
-        return logits.permute(0, 2, 3, 1).float().softmax(dim=3)
+        return logits
 
 
-def _decide(box: Box, votes_hwk: Tensor, valid: NDArray[np.bool_]) -> Piece:
-    most, winner = votes_hwk.max(dim=2)
-    percent = (100 * most / votes_hwk.sum(dim=2).clamp(min=1e-30)).round()
+def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
+    """The same items, each once `count` later ones have been made."""
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting
+
+
+def _decide(box: Box, votes_khw: Tensor, valid: NDArray[np.bool_]) -> Piece:
+    most = votes_khw.amax(dim=0)
+    # The first class that has the most. On a CPU, argmax takes several times as long.
+    winner = torch.zeros_like(most, dtype=torch.uint8)
+    undecided = torch.ones_like(most, dtype=torch.bool)
+    for votes in votes_khw[:-1]:
+        undecided &= votes < most
+        winner += undecided
+    percent = (100 * most / votes_khw.sum(dim=0).clamp(min=1e-30)).round()
     indices, confidence = (tensor.to(torch.uint8).cpu().numpy() for tensor in (winner, percent))
     indices[~valid], confidence[~valid] = NODATA, NO_CONFIDENCE
     return Piece(box, indices, confidence)

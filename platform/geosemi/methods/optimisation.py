@@ -2,12 +2,13 @@
 
 import copy
 import math
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
+from geosemi.nets.blocks import Network
 from geosemi.settings import Settings
 
 _WARM_UP_SHARE = 0.05
@@ -37,9 +38,6 @@ class OptimiserConfig(Settings):
         cosine = (1 + math.cos(math.pi * done)) / 2
         left = cosine if self.schedule == "cosine" else math.pow(1 - done, _POLY_POWER)
         return self.learning_rate * warmth * left
-
-
-Network = TypeVar("Network", bound=nn.Module)
 
 
 class RunningAverage(Generic[Network]):

@@ -1,12 +1,17 @@
 """What every encoder and decoder has in common."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_eval
+
+Network = TypeVar("Network", bound=nn.Module)
 
 
 class Encoder(nn.Module):
@@ -23,6 +28,22 @@ class Decoder(nn.Module):
     channels: int
     stride = 1
     head_kernel = 1
+
+
+def on_device(network: Network, device: torch.device) -> Network:
+    """In the memory layout that convolutions in mixed precision are quickest with."""
+    network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network
+
+
+def without_norms(network: Network) -> Network:
+    """A copy for prediction, with batch normalisation folded into the convolution before it."""
+    folded = copy.deepcopy(network).eval()
+    for block in [block for block in folded.modules() if type(block) is nn.Sequential]:
+        for index, (layer, norm) in enumerate(pairwise(list(block))):
+            if type(layer) is nn.Conv2d and layer.groups == 1 and type(norm) is nn.BatchNorm2d:
+                block[index], block[index + 1] = fuse_conv_bn_eval(layer, norm), nn.Identity()
+    return folded
 
 
 @contextmanager

@@ -1,9 +1,18 @@
 """Stored pixels -> network input. Training and prediction both come through here."""
 
+from typing import Any
+
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from datasets_ingest.manifest import Bands
+
+
+def to_tensor(array: NDArray[Any], device: torch.device) -> Tensor:
+    """To a GPU through pinned memory, so that the copy holds nothing up."""
+    tensor = torch.from_numpy(array)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor
 
 
 class Normaliser:

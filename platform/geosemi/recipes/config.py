@@ -52,6 +52,8 @@ class ComputeConfig(DeviceConfig):
     """Ray Data tasks that read for each worker. Default: from the spare CPUs."""
     max_restarts: NonNegativeInt = 3
     """How often training restarts after a worker fails, without reaching a new checkpoint."""
+    compile: bool = False
+    """Train through torch.compile. It takes minutes to start, and is meant for long GPU runs."""
 
 
 # Where the data is and what it runs on may change when a run resumes. Nothing else.
@@ -72,6 +74,8 @@ class Config(Generic[Options, Feeding, Predicting]):
     start: WeightsConfig = field(default_factory=WeightsConfig)
     source: DataConfig = field(default_factory=DataConfig)
     compute: ComputeConfig = field(default_factory=ComputeConfig)
+    # It travels with the config, since workers do not know the methods that a user has registered.
+    method_type: type[Method[Any]] = Method  # type: ignore[type-abstract]
 
     @property
     def method(self) -> str:
@@ -83,6 +87,7 @@ class Config(Generic[Options, Feeding, Predicting]):
         return {
             key: value
             for part in vars(self).values()
+            if isinstance(part, Settings)
             for key, value in part.model_dump(exclude_none=True, exclude_unset=only_set).items()
             if key not in unused
         }
@@ -170,7 +175,7 @@ class Task:
             raise GeosemiError(f"There is no method {method}. {suggest(method, self.methods)}")
         types = self._parts | {"options": self.methods[method].config_type}
         parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
-        return Config(**parts)
+        return Config(**parts, method_type=self.methods[method])
 
 
 SEGMENTATION = Task(SEGMENTERS, StartConfig, FeedConfig, PredictConfig)

@@ -122,7 +122,7 @@ def follow_method(settings: Mapping[str, Any]) -> dict[str, Any]:
     if "encoder" in settings and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
     if settings["profile"] == "cpu":
-        return defaults | _CPU_METHODS[method]
+        return defaults | _CPU_METHODS.get(method, _CPU_METHODS["supervised"])
     return defaults | (_FIXMATCH if method in _PSEUDO_LABELLING else {})
 
 

@@ -7,6 +7,7 @@ from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from geosemi.feed.sampler import uniforms
+from geosemi.nets.blocks import on_device
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import Precision
 
@@ -14,8 +15,8 @@ from geosemi.settings import Precision
 class TorchBackend:
     """Uses the default process group if there is one: NCCL on GPUs, gloo on CPUs."""
 
-    def __init__(self, device: torch.device, precision: Precision) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, precision: Precision, compile: bool = False) -> None:
+        self.device, self._compile = device, compile
         self.dtype = choose_dtype(precision, device)
         self.rank = distributed.get_rank() if distributed.is_initialized() else 0
         self.workers = distributed.get_world_size() if distributed.is_initialized() else 1
@@ -31,7 +32,9 @@ class TorchBackend:
             torch.cuda.manual_seed(seed)
 
     def prepare(self, network: nn.Module) -> nn.Module:
-        network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        on_device(network, self.device)
+        if self._compile:  # in place: the weights keep their names, and Langevin steps gain too
+            network.compile(dynamic=False)
         if self.workers == 1:
             return network
         return DistributedDataParallel(

@@ -12,7 +12,7 @@ from datasets_ingest.classes import NODATA
 from geosemi.feed.reader import RawBatch, Windows
 from geosemi.methods.augment import turn_windows
 from geosemi.methods.base import Batch
-from geosemi.nets.inputs import Normaliser
+from geosemi.nets.inputs import Normaliser, to_tensor
 
 _AHEAD = 4
 
@@ -21,10 +21,7 @@ _Upload = tuple[RawBatch, list[Tensor], torch.cuda.Event | None]
 
 def upload(windows: Windows, device: torch.device) -> list[Tensor]:
     # Ray's arrays are read-only views of shared memory, so they are copied in any case.
-    tensors = [torch.from_numpy(array.copy()) for array in windows]
-    if device.type == "cuda":
-        return [tensor.pin_memory().to(device, non_blocking=True) for tensor in tensors]
-    return tensors
+    return [to_tensor(array.copy(), device) for array in windows]
 
 
 def device_batches(

@@ -1,22 +1,25 @@
-"""Running a model over whole scenes, spread over the cluster."""
+"""Running a model over whole scenes: spread over the cluster, or in this process."""
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
+import ray
 import torch
 from ray.exceptions import RayActorError
 from ray.util.queue import Queue
 
+from datasets_ingest.outages import patient
 from datasets_ingest.parallel import map_on_cluster
 from geosemi.inference.maps import MapJob, map_scene
 from geosemi.inference.model import Model
 from geosemi.inference.sliding import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
 from geosemi.settings import DeviceConfig
+from geosemi.workflows.connection import running_cluster
 from geosemi.workflows.events import event_queue
 from geosemi.workflows.resources import Capacity, PredictPlan
 from geosemi.workflows.terminal import Advance, Terminal
@@ -29,7 +32,7 @@ class _Mapper:
     model: Model
     config: PredictConfig
     plan: PredictPlan
-    events: Queue  # of (image, share done)
+    tell: Callable[[tuple[object, float]], object]  # an image, and its share that is done
 
     @cached_property
     def _windows(self) -> SlidingWindows:
@@ -44,11 +47,11 @@ class _Mapper:
         def report(share: float) -> None:
             nonlocal last_report
             if time.monotonic() > last_report + _SECONDS_BETWEEN_REPORTS:
-                self.events.put((job.image, min(share, 0.99)))  # the files are not finished yet
+                self.tell((job.image, min(share, 0.99)))  # the files are not finished yet
                 last_report = time.monotonic()
 
         confusions = map_scene(job, self.model.card, self._windows, report)
-        self.events.put((job.image, 1.0))
+        self.tell((job.image, 1.0))
         return confusions
 
 
@@ -64,10 +67,10 @@ def map_scenes(
     totals: dict[str, Confusion] = {}
     with event_queue() as events, terminal.progress("Predict", "{done} %") as advance:
         display = threading.Thread(
-            target=_show_progress, args=(events, len(jobs), advance), daemon=True
+            target=_show_progress, args=(events, _progress(len(jobs), advance)), daemon=True
         )
         display.start()
-        mapper = _Mapper(model, config, plan, events)
+        mapper = _Mapper(model, config, plan, events.put)
         for confusions in map_on_cluster(
             mapper, jobs, workers=plan.workers, cpus=plan.worker_cpus, gpus=int(plan.gpu)
         ):
@@ -78,11 +81,44 @@ def map_scenes(
     return totals
 
 
-def _show_progress(events: Queue, scenes: int, advance: Advance) -> None:
+def plan_without_ray(devices: DeviceConfig, scenes: int) -> PredictPlan | None:
+    """Where Ray would be started for a single worker."""
+    if ray.is_initialized() or running_cluster():
+        return None
+    plan = Capacity.of_this_machine().plan_prediction(devices, scenes)
+    return plan if plan.workers == 1 else None
+
+
+def map_scenes_here(
+    model: Model,
+    jobs: Sequence[MapJob],
+    config: PredictConfig,
+    plan: PredictPlan,
+    terminal: Terminal,
+) -> None:
+    callers_threads = torch.get_num_threads()
+    try:
+        with terminal.progress("Predict", "{done} %") as advance:
+            mapper = patient(_Mapper(model, config, plan, _progress(len(jobs), advance)))
+            for job in jobs:
+                mapper(job)
+    finally:
+        torch.set_num_threads(callers_threads)
+
+
+def _progress(scenes: int, advance: Advance) -> Callable[[tuple[object, float]], None]:
     """In per cent, since one large scene can take minutes."""
     shares: dict[object, float] = {}
     advance(0, 100)
+
+    def hear(news: tuple[object, float]) -> None:
+        shares.update([news])
+        advance(int(100 * sum(shares.values()) / scenes), 100)
+
+    return hear
+
+
+def _show_progress(events: Queue, hear: Callable[[tuple[object, float]], None]) -> None:
     with suppress(RayActorError):  # the queue is gone: mapping failed
-        for image, share in iter(events.get, None):
-            shares[image] = share
-            advance(int(100 * sum(shares.values()) / scenes), 100)
+        for news in iter(events.get, None):
+            hear(news)

@@ -8,14 +8,14 @@ from typing import Any
 
 import ray
 from ray._private.state import state as cluster_state
-from ray.core.generated.gcs_pb2 import PlacementGroupTableData
+from ray.core.generated import gcs_pb2
 from ray.util.placement_group import PlacementGroup
 
 
 def placement_groups() -> list[Any]:
     """Those that hold or want resources. Ray's public table does not say whose they are."""
     rows = cluster_state._connect_and_get_accessor().get_placement_group_table()
-    groups = map(PlacementGroupTableData.FromString, rows)
+    groups = map(gcs_pb2.PlacementGroupTableData.FromString, rows)  # type: ignore[attr-defined]
     return [group for group in groups if group.state != group.REMOVED]
 
 

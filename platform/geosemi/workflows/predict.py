@@ -16,7 +16,7 @@ from geosemi.inference.sliding import PredictConfig
 from geosemi.settings import DeviceConfig, FitConfig, parse_settings
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.files import check_outputs, find_images, uris_of
-from geosemi.workflows.mapping import map_scenes
+from geosemi.workflows.mapping import map_scenes, map_scenes_here, plan_without_ray
 from geosemi.workflows.patches.predict import classify_files
 from geosemi.workflows.terminal import Terminal
 
@@ -55,8 +55,11 @@ def predict(
             return doubts + doubt_values(image, card.bands, fit.gain)
 
     terminal.warn([warning for found in uris.map_requests(inspect, images) for warning in found])
-    with ray_session(terminal, inputs=uris_of(images), outputs=[folder]):
-        map_scenes(loaded, jobs, config, devices, terminal)
+    if plan := plan_without_ray(devices, len(jobs)):
+        map_scenes_here(loaded, jobs, config, plan, terminal)
+    else:
+        with ray_session(terminal, inputs=uris_of(images), outputs=[folder]):
+            map_scenes(loaded, jobs, config, devices, terminal)
     terminal.say(
         f"Wrote {jobs[0].map}" if len(jobs) == 1 else f"Wrote {len(jobs)} maps to {folder}"
     )

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import ray
+import torch
+from ray._private.utils import get_num_cpus
 
 from datasets_ingest.errors import GeosemiError, counted
 from geosemi.recipes.config import ComputeConfig
@@ -79,6 +81,12 @@ class Capacity:
         kinds = {group._replace(nodes=1) for group in most}
         most += [node for node in live if node not in kinds]  # such as the head
         return cls(live, most, this_node()["Resources"].get("memory", math.inf))
+
+    @classmethod
+    def of_this_machine(cls) -> "Capacity":
+        """For work that is done sooner than Ray would start."""
+        machine = [NodeGroup(max(1, int(get_num_cpus())), torch.cuda.device_count())]
+        return cls(machine, machine)
 
     @property
     def cpus(self) -> int:

@@ -80,6 +80,10 @@ class RunFolder:
         write_config(self.path(CONFIG), recipe, settings)
 
 
+def sample_picture(folder: str, step: int) -> str:
+    return uris.join(folder, f"step-{step:08d}.png")
+
+
 def files_of(
     kind: str, uri: str, marker: str, outputs: tuple[str, ...] = ()
 ) -> dict[str, uris.Entry]:

@@ -20,7 +20,7 @@ from geosemi.workflows.connection import PACKAGES
 from geosemi.workflows.ingest import AnyStore
 from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import TrainPlan
-from geosemi.workflows.run_folder import CONFIG, SAMPLES
+from geosemi.workflows.run_folder import CONFIG, SAMPLES, sample_picture
 from geosemi.workflows.terminal import Terminal
 
 _MODEL_NEEDS = (
@@ -90,7 +90,7 @@ def log_samples(tracker: Tracker, out: str, history: History) -> None:
     """A method that measures its samples' diversity has left a picture of them at that step."""
     steps = {step for step, values in history if "diversity/spread" in values}
     for step in sorted(steps and steps - tracker.pictured_steps()):
-        if found := uris.find_file(uris.join(out, SAMPLES, f"step-{step:08d}.png")):
+        if found := uris.find_file(sample_picture(uris.join(out, SAMPLES), step)):
             tracker.log_picture("samples", step, uris.read_bytes(found.uri))
 
 

@@ -11,7 +11,6 @@ from datasets_ingest.store import Store
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import labelled_areas, validation_samples
 from geosemi.inference.model import Model, ModelCard
-from geosemi.methods import SEGMENTERS
 from geosemi.methods.base import Context
 from geosemi.methods.segmentation import SegmentationMethod
 from geosemi.nets.inputs import Normaliser
@@ -46,8 +45,7 @@ class Segmenting(Assignment):
         return self.config.predict.predict_window or self.config.feed.window
 
     def samples(self) -> WindowSource:
-        unlabelled = SEGMENTERS[self.config.method].uses_unlabelled
-        return WindowSource(self.store, self.config.feed, unlabelled)
+        return WindowSource(self.store, self.config.feed, _method_type(self.config).uses_unlabelled)
 
     def make_method(self, backend: TorchBackend) -> SegmentationMethod[Any]:
         config, manifest = self.config, self.store.manifest
@@ -55,7 +53,7 @@ class Segmenting(Assignment):
         pixels = [sum(of_class) for of_class in zip(*by_area, strict=True)]
         bands, steps = len(manifest.bands.names), config.loop.steps
         context = Context(bands, manifest.legend, pixels, steps, backend, self.start.weights)
-        return SEGMENTERS[config.method](config.options, context)
+        return _method_type(config)(config.options, context)
 
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> WindowValidator:
         manifest, feed, window = self.store.manifest, self.config.feed, self._predict_window
@@ -104,6 +102,11 @@ class Segmenting(Assignment):
         return Illustrator(method, self.start.bands, self.config.feed.window)
 
 
+def _method_type(config: SegmentationRun) -> type[SegmentationMethod[Any]]:
+    assert issubclass(config.method_type, SegmentationMethod)
+    return config.method_type
+
+
 def _check_trainable(store: Store, config: SegmentationRun, terminal: Terminal) -> None:
     manifest = store.manifest
     if config.feed.oracle and not manifest.scorable("unlabeled"):
@@ -127,5 +130,5 @@ def _check_trainable(store: Store, config: SegmentationRun, terminal: Terminal) 
             f"{manifest.source} has too little labelled ground to hold some out for validation. "
             "Label more, or add val/images and val/masks."
         )
-    if SEGMENTERS[config.method].uses_unlabelled and not manifest.split("unlabeled"):
+    if _method_type(config).uses_unlabelled and not manifest.split("unlabeled"):
         terminal.say("There are no unlabelled images, so the labelled ones stand in for them.")

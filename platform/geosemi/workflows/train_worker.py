@@ -20,6 +20,7 @@ from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import DivergedError, Loop, Row
 from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.resources import TrainPlan
+from geosemi.workflows.run_folder import sample_picture
 
 _SECONDS_BETWEEN_PROGRESS = 1
 
@@ -55,7 +56,8 @@ class WorkerJob:
         assignment: Assignment = ray.get(self.assignment)
         config, plan = assignment.config, self.plan
         torch.set_num_threads(plan.threads)  # Ray sets OMP_NUM_THREADS from the CPUs reserved
-        backend = TorchBackend(ray.train.torch.get_device(), config.predict.precision)
+        device = ray.train.torch.get_device()
+        backend = TorchBackend(device, config.predict.precision, config.compute.compile)
         last_progress, abandoned, alone = 0.0, False, backend.workers == 1
 
         def tell(kind: str, payload: object) -> None:
@@ -71,7 +73,7 @@ class WorkerJob:
             validated = step % config.loop.val_every == 0 or step == config.loop.steps
             shows = validated and backend.rank == 0
             if shows and self.samples and (picture := assignment.draw_samples(method)):
-                uris.write_bytes(uris.join(self.samples, f"step-{step:08d}.png"), picture)
+                uris.write_bytes(sample_picture(self.samples, step), picture)
             if row or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
                 tell("step", (step, row and row.values))
                 last_progress = time.monotonic()

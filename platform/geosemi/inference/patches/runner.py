@@ -10,10 +10,10 @@ from torch import Tensor
 
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.metrics.distributions import neighbour_similarity
-from geosemi.nets.blocks import seeded
+from geosemi.nets.blocks import on_device, seeded
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.generative import Density, EnergyClassifier, Vae
-from geosemi.nets.inputs import Normaliser
+from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import RunnerConfig
 
@@ -44,13 +44,13 @@ class Runner:
         familiar: NDArray[np.float32] | None = None,  # the features of training patches
     ) -> None:
         self.card, self.device, self._familiar = card, device, familiar
-        self._network = network.to(device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        self._network: Any = on_device(network, device).eval()
         self._normalise = Normaliser(card.bands.scaling, device)
         self._tta = card.tta if config.tta is None else config.tta
         self._dtype = choose_dtype(config.precision, device)
 
     def _input(self, pixels: NDArray[Any]) -> Tensor:
-        return self._normalise(torch.from_numpy(np.array(pixels, np.float32)).to(self.device))
+        return self._normalise(to_tensor(np.array(pixels, np.float32), self.device))
 
     def _batches(self, pixels: NDArray[Any]) -> Iterable[Tensor]:
         size = _BATCH[self.device.type]
@@ -117,6 +117,6 @@ class Runner:
         self, pixels: NDArray[Any], missing: NDArray[Any], steps: int | None
     ) -> NDArray[np.float32]:
         """`pixels` (B, C, H, W) hold a first guess where `missing` (B, H, W) is above 0."""
-        free = torch.from_numpy(np.array(missing[:, None], np.float32)).to(self.device)
+        free = to_tensor(np.array(missing[:, None], np.float32), self.device)
         with autocast(self._dtype, self.device):
             return self._output(self._network.fill(self._input(pixels), free, steps))

@@ -15,6 +15,7 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.methods.base import Batch, Method
 from geosemi.methods.patches.base import ClassifierConfig, PatchContext
 from geosemi.methods.patches.graph import balance, nearest_neighbours, propagate
+from geosemi.nets.blocks import on_device
 from geosemi.nets.classifier import Classifier
 from geosemi.settings import Share
 
@@ -66,7 +67,7 @@ class Propagate(Method[PropagateConfig]):
         self.predictor = Classifier(spec).eval().requires_grad_(False)
         if context.weights:
             self.predictor.load_state_dict(context.weights)
-        self.predictor.to(context.backend.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        on_device(self.predictor, context.backend.device)
         most, dimensions = context.steps * context.batch_size, self.predictor.head.in_features
         self._labelled, self._unlabelled = (
             _Bank(min(size, most), dimensions).to(context.backend.device)

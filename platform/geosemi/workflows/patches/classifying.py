@@ -19,7 +19,6 @@ from geosemi.inference.patches.card import BandRanges, ClassifierCard
 from geosemi.inference.patches.imagery import Adapter
 from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import FEATURES, SIMILARITY
-from geosemi.methods import CLASSIFIERS
 from geosemi.methods.base import Method
 from geosemi.methods.patches.base import PatchContext
 from geosemi.metrics.distributions import neighbour_similarity
@@ -83,10 +82,6 @@ class Classifying(Assignment):
     def training_patches(self) -> int:
         return len(self.division.training) + sum(len(share.members) for share in self.borrowed)
 
-    @property
-    def method_type(self) -> type[Method[Any]]:
-        return CLASSIFIERS[self.config.method]
-
     def samples(self) -> PatchSource:
         feed, unlabelled = self.config.feed, self.config.options.unlabelled
         return PatchSource(self.view, self.division, feed, unlabelled, self.borrowed)
@@ -107,7 +102,7 @@ class Classifying(Assignment):
             training_patches=self.training_patches,
             examples=Normaliser(self.start.bands, torch.device("cpu"))(examples),
         )
-        return self.method_type(config.options, context)
+        return config.method_type(config.options, context)
 
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> PatchValidator:
         config, view = self.config, self.view

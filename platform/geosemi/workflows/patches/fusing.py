@@ -1,6 +1,6 @@
 """DEGAN after its GAN: the fine-tuned encoder, the features of both, and the SVM on them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,6 @@ from datasets_ingest.patches.store import Indices
 from geosemi.inference.patches.imagery import Adapter
 from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import Runner
-from geosemi.methods.base import Method
 from geosemi.methods.patches.degan_config import DeganConfig
 from geosemi.methods.patches.fine_tuning import FineTuning, FineTuningConfig
 from geosemi.nets.blocks import seeded
@@ -27,13 +26,6 @@ from geosemi.workflows.weights import Weights
 _FUSION = "fusion"
 _MIXTURE_CELLS = 50_000
 _VALIDATIONS = 15
-
-
-@dataclass(frozen=True)
-class _FineTuning(Classifying):
-    @property
-    def method_type(self) -> type[Method[Any]]:
-        return FineTuning
 
 
 def fuse(gan: Classifying, state: State, origin: Origin, stages: Stages) -> Classifying:
@@ -62,6 +54,7 @@ def _fine_tuning(gan: Classifying, options: DeganConfig, origin: Origin) -> Clas
     batch_size = options.encoder_batch_size or config.feed.batch_size
     config = replace(
         config,
+        method_type=FineTuning,
         options=FineTuningConfig(
             learning_rate=options.encoder_learning_rate,
             **options.model_dump(include=shared),
@@ -70,7 +63,7 @@ def _fine_tuning(gan: Classifying, options: DeganConfig, origin: Origin) -> Clas
         feed=config.feed.model_copy(update={"batch_size": batch_size}),
     )
     start = gan.start._replace(weights=first_weights(config, gan.view, gan.ranges, origin))
-    return _FineTuning(config, start, gan.view, gan.division, gan.ranges, gan.examples)
+    return Classifying(config, start, gan.view, gan.division, gan.ranges, gan.examples)
 
 
 def _fit(fused: Classifying, options: DeganConfig, weights: Weights, stages: Stages) -> Weights:

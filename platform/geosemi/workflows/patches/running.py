@@ -13,7 +13,7 @@ from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import FEATURES, Runner
 from geosemi.settings import DeviceConfig, RunnerConfig
 from geosemi.workflows.connection import ray_session, running_cluster
-from geosemi.workflows.resources import Capacity, NodeGroup
+from geosemi.workflows.resources import Capacity
 from geosemi.workflows.terminal import Terminal
 
 Job = TypeVar("Job")
@@ -65,10 +65,7 @@ class Running:
                     gpus=int(plan.gpu),
                 )
                 return self._collect(label, results, len(jobs))
-        # Most such work is done sooner than Ray would start.
-        threads = self.devices.threads or torch.get_num_threads()
-        machine = [NodeGroup(threads, torch.cuda.device_count())]
-        here = Capacity(machine, machine)
+        threads, here = self.devices.threads or torch.get_num_threads(), Capacity.of_this_machine()
         here.check(self.devices)
         worker = _Worker(self.model, self.config, work, here.uses_gpu(self.devices), threads)
         return self._collect(label, map(worker, enumerate(jobs)), len(jobs))

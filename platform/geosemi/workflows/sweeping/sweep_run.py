@@ -55,7 +55,7 @@ def carry_out(
         ledger.check_data(store.manifest.source, fingerprint := joint_fingerprint(store, lenders))
         if isinstance(store, PatchStore) and store is not checked:
             sweep.check_data(store)
-        shared = Shared(sweep.recipe.name, store, origins, plan, bool(sweep.space.grid))
+        shared = Shared(sweep.recipe, store, origins, plan, bool(sweep.space.grid))
         assignment = shared.assignment(first.flat(), terminal)  # data that no trial could use
 
         _open_parent(sweep, ledger, tracker, terminal)

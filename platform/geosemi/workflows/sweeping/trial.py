@@ -10,7 +10,7 @@ from typing import Any
 from ray import tune
 
 from datasets_ingest import uris
-from geosemi.recipes import find_recipe
+from geosemi.recipes.config import Recipe
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.fit import Event, WorkerError, fit
@@ -31,14 +31,14 @@ _SECONDS_BETWEEN_RESULTS = 2
 class Shared:
     """What the sweep's driver has prepared for all trials."""
 
-    recipe: str
+    recipe: Recipe  # whole, since it knows the methods that the user has registered
     store: AnyStore
     origins: Mapping[tuple[Any, ...], Origin]
     plan: TrainPlan
     scores_all: bool  # on test, as a grid does
 
     def assignment(self, settings: Mapping[str, Any], terminal: Terminal) -> Assignment:
-        config = find_recipe(self.recipe).configure(settings, "cpu")
+        config = self.recipe.configure(settings, "cpu")
         return assign(config, self.store, self.origins[origin_key(config)], terminal)
 
     def publish(self, assignment: Assignment, run: RunFolder, out: str, terminal: Terminal) -> None:

@@ -1,0 +1,47 @@
+"""Our side of the reading benchmarks: a store, and its batches as a training worker gets them."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from _turns import CORES, one_turn, steady_rate
+
+import geosemi
+
+if TYPE_CHECKING:
+    from geosemi.feed.reader import SampleSource
+
+
+def _ingest(source: str, store: Path) -> float:
+    started = time.perf_counter()
+    geosemi.ingest(source, store)
+    return time.perf_counter() - started
+
+
+def ingest(source: str, store: Path) -> float:
+    """The seconds that it took when the store was made, with Ray's start."""
+    record = store.with_suffix(".seconds")
+    if not record.exists():
+        record.write_text(str(one_turn(partial(_ingest, source, store)).rate))
+    return float(record.read_text())
+
+
+def feed_rate(
+    source: "SampleSource", seconds: float, on_batch: Callable[[int], None] = lambda size: None
+) -> float:
+    import torch
+
+    from geosemi.feed.stream import Feed
+    from geosemi.training.batches import upload
+    from geosemi.workflows.connection import ray_session
+    from geosemi.workflows.terminal import Terminal
+
+    def sizes() -> Iterator[int]:
+        for batch in Feed(source, 1, readers=CORES, reader_cpus=1).batches(0, range(10**9)):
+            on_batch(size := len(upload(batch.windows, torch.device("cpu"))[0]))
+            yield size
+
+    with ray_session(Terminal()):
+        return steady_rate(sizes(), seconds, warm_up=4)

@@ -1,0 +1,51 @@
+"""A recipe's method with batches in memory: our own loop, without Ray or MLflow."""
+
+from itertools import count, cycle
+from typing import Any
+
+import torch
+from _turns import CORES, steady_rate
+
+from geosemi.feed.reader import RawBatch
+from geosemi.methods.base import Batch, Method
+from geosemi.nets.inputs import Normaliser
+from geosemi.recipes import find_recipe
+from geosemi.training.backend import TorchBackend
+from geosemi.training.batches import device_batches
+from geosemi.workflows.ingest import find_store
+from geosemi.workflows.origin import Origin
+from geosemi.workflows.tasks import assign
+from geosemi.workflows.terminal import Terminal
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+_BATCHES = 8
+
+
+def prepare(recipe: str, settings: dict[str, Any]) -> tuple[Method[Any], list[Batch]]:
+    torch.set_num_threads(min(CORES, 16))
+    config, store = find_recipe(recipe).configure(settings, "cpu"), find_store(settings["data"])
+    assert store
+    assignment = assign(config, store, Origin(), Terminal())
+    read, size = assignment.samples().open(), config.feed.batch_size
+    raw = (RawBatch(step, size, read([step], 0, 1)) for step in range(_BATCHES))
+    batches = list(device_batches(raw, Normaliser(assignment.start.bands, DEVICE), DEVICE))
+    backend = TorchBackend(DEVICE, config.predict.precision, config.compute.compile)
+    return assignment.make_method(backend), batches
+
+
+def step_rate(step: Any, batches: list[Batch], seconds: float, first: int = 0) -> float:
+    """Samples a second. A GPU is waited for once in every lap of the batches."""
+
+    def run(number: int, batch: Batch) -> int:
+        step(Batch(number, batch.labelled, batch.image, batch.target))
+        if DEVICE.type == "cuda" and batch is batches[-1]:
+            torch.cuda.synchronize()
+        return len(batch.image)
+
+    return steady_rate(map(run, count(first), cycle(batches)), seconds)
+
+
+def bare_rate(recipe: str, settings: dict[str, Any], seconds: float) -> float:
+    """From the middle of the run, where every term of the loss is on."""
+    method, batches = prepare(recipe, settings)
+    return step_rate(method.step, batches, seconds, method.context.steps // 2)

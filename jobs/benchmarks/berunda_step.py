@@ -1,0 +1,61 @@
+"""A step of BerundaNet-late against the same network and losses in a plain float32 loop."""
+
+from functools import partial
+from typing import Any
+
+from _turns import compete, parser, workplace  # isort: skip
+
+import torch
+from _feeds import ingest
+from _training import DEVICE, bare_rate, prepare, step_rate
+from torch.nn import functional
+
+from datasets_ingest.classes import UNLABELLED
+from geosemi.losses.clustering import relaxed_kmeans
+from geosemi.methods.base import Batch
+
+RECIPE = "minifrance_semisup"
+
+
+def plain(settings: dict[str, Any], seconds: float) -> float:
+    """PyTorch's default memory layout, precision and Adam, with cuDNN's tuning on."""
+    method: Any
+    method, batches = prepare(RECIPE, settings | {"compile": False})
+    network = method.network.to(memory_format=torch.contiguous_format)
+    first, optimiser = network.segmenter, torch.optim.Adam(network.parameters(), 1e-4)
+
+    def step(batch: Batch) -> None:
+        image, count = batch.image.contiguous(), batch.labelled
+        shared = first.decoder(first.encoder(image))
+        labels = batch.target[:count].long().clamp(max=UNLABELLED)
+        loss = functional.cross_entropy(first.head(shared[:count]), labels, ignore_index=UNLABELLED)
+        error, crispness = relaxed_kmeans(network.auxiliary_head(shared), image, batch.valid)
+        optimiser.zero_grad()
+        (loss + 5 * (error + crispness) / batch.target.numel()).backward()
+        optimiser.step()
+
+    return step_rate(step, batches, seconds)
+
+
+def main() -> None:
+    flags = parser(__doc__, "images with masks")
+    on_gpu = DEVICE.type == "cuda"
+    flags.add_argument("--profile", choices=("cpu", "paper"), default="paper", help="the network")
+    flags.add_argument("--window", type=int, default=512 if on_gpu else 128)
+    flags.add_argument("--batch-size", type=int, default=8 if on_gpu else 2)
+    flags.add_argument("--compile", action="store_true", help="on our side")
+    flags.add_argument("--seconds", type=float, default=8, help="of a turn")
+    given = flags.parse_args()
+    with workplace(given.work) as work:
+        ingest(given.data, store := work / "scenes-store")
+        keys = ("profile", "window", "batch_size", "compile")
+        settings = {"data": str(store)} | {key: getattr(given, key) for key in keys}
+        contenders = {
+            "geosemi": partial(bare_rate, RECIPE, settings, given.seconds),
+            "plain float32": partial(plain, settings, given.seconds),
+        }
+        compete(contenders, [("geosemi", "plain float32")], "windows a second", given.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""A 10,000 px tile to a finished map, against its forward passes and the paper's 75 % overlap."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+from _turns import compete, one_turn, parser, steady_rate, workplace  # isort: skip
+
+import torch
+from _mosaic import SIDE, write_mosaic
+
+import geosemi
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.geometry import Box
+from datasets_ingest.imagery import open_image
+from geosemi.inference.model import Model
+from geosemi.inference.sliding import BATCH_PIXELS, PredictConfig, window_starts
+from geosemi.nets.inputs import Normaliser, to_tensor
+from geosemi.settings import DeviceConfig
+from geosemi.workflows.resources import Capacity
+
+PAPER: dict[str, Any] = {"overlap": 0.75, "precision": "float32"}
+OURS, FORWARD, THEIRS = "geosemi predict", "forward passes alone", "75 % overlap, float32"
+
+
+def load(location: str) -> Model:
+    if not isinstance(model := geosemi.load_model(location), Model):
+        raise GeosemiError(f"{location} is a classifier. Give a segmentation model.")
+    return model
+
+
+def predict(model: str, tile: Path) -> float:
+    """Megapixels a second, from loading the model to the closed Cloud-Optimised GeoTIFF."""
+    run, started = geosemi.predict, time.perf_counter()
+    run(model, tile, out=tile.with_name("maps"), tta=False)
+    with open_image(str(tile)) as image:
+        return image.box.pixels / 1e6 / (time.perf_counter() - started)
+
+
+def forward_passes(location: str, tile: Path, seconds: float, is_ours: bool) -> float:
+    """The tile's megapixels a second if nothing else took time, from a sample of its batches.
+
+    Ours run just as in `predict`. The paper's get the saved network, in the same batches.
+    """
+    model, plan = load(location), Capacity.of_this_machine().plan_prediction(DeviceConfig(), 1)
+    device, side = torch.device("cuda" if plan.gpu else "cpu"), model.card.window
+    torch.set_num_threads(1)
+    network = model.sliding(PredictConfig(), device).logits if is_ours else model.network.to(device)
+    size = max(1, BATCH_PIXELS[device.type] // side**2)
+    with open_image(str(tile)) as image:
+        window = to_tensor(image.read(Box.square(0, 0, side))[0], device)
+    batch = Normaliser(model.card.bands, device)(window.repeat(size, 1, 1, 1))
+
+    @torch.no_grad()
+    def run(batch: torch.Tensor) -> int:
+        for _ in range(4):
+            logits = network(batch)
+        logits[0, 0, 0, 0].item()  # waits for a GPU
+        return 4 * size
+
+    def rate(_: int) -> float:
+        return steady_rate(map(run, repeat(batch)), seconds)
+
+    with ThreadPoolExecutor(plan.threads) as pool:
+        windows_a_second = sum(pool.map(rate, range(plan.threads)))
+    overlap = model.card.overlap if is_ours else PAPER["overlap"]
+    return windows_a_second / len(window_starts(SIDE, side, overlap)) ** 2 * SIDE**2 / 1e6
+
+
+def score(model: str, data: str, out: Path, settings: dict[str, Any]) -> float:
+    metrics = geosemi.evaluate(model, data=data, out=out, tta=False, **settings).metrics
+    return float(100 * (metrics["test"] or metrics["val"])["miou"])
+
+
+def main() -> None:
+    flags = parser(__doc__, "the model's images and masks, which are made into the tile")
+    flags.add_argument("model", help="a trained segmentation model")
+    flags.add_argument("--seconds", type=float, default=10, help="of a turn of forward passes")
+    flags.add_argument("--no-scores", dest="scores", action="store_false", help="only time it")
+    given = flags.parse_args()
+    with workplace(given.work) as work:
+        load(given.model)
+        tile, strip = (work / f"height-{height}/image.tif" for height in (SIDE, SIDE // 10))
+        write_mosaic(given.data, tile, tile.with_stem("mask"))
+        write_mosaic(given.data, strip, strip.with_stem("mask"), SIDE // 10)
+        contenders = {
+            OURS: partial(predict, given.model, tile),
+            FORWARD: partial(forward_passes, given.model, tile, given.seconds, True),
+            THEIRS: partial(forward_passes, given.model, tile, given.seconds, False),
+        }
+        compete(contenders, [(OURS, FORWARD), (OURS, THEIRS)], "megapixels a second", given.rounds)
+        low = one_turn(partial(predict, given.model, strip))
+        print(f"Peak MB of {OURS} at a tenth of the height: {low.largest_mb:,.0f}")
+        for name, settings in ((OURS, {}), (THEIRS, PAPER)) if given.scores else ():
+            miou = one_turn(partial(score, given.model, given.data, work / "scores", settings)).rate
+            print(f"mIoU in %: {miou:.2f} with {name}")
+
+
+if __name__ == "__main__":
+    main()
