@@ -62,10 +62,8 @@ class Box(NamedTuple):
 
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """This box's place in an array that holds `outer`."""
-        return (
-            slice(self.top - outer.top, self.bottom - outer.top),
-            slice(self.left - outer.left, self.right - outer.left),
-        )
+        rows, columns = self.relative_to(outer).window
+        return slice(*rows), slice(*columns)
 
     def cut(self, height: int, width: int) -> Iterator["Box"]:
         for top in range(self.top, self.bottom, height):

@@ -11,6 +11,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.layouts.base import Inventory, Scene
 from datasets_ingest.manifest import SPLITS, Area, Manifest
+from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.patches.splits import scramble
 from datasets_ingest.patches.store import Indices, PatchForm, PatchStore
@@ -126,7 +127,5 @@ def choose_patches(store: PatchStore, count: int, seed: int) -> Indices:
 def subsample_patches(store: PatchStore, count: int, seed: int) -> PatchInventory:
     manifest, chosen = store.manifest, choose_patches(store, count, seed).tolist()
     size, stamp = max(1, SHARD_BYTES // manifest.form.bytes), manifest.fingerprint()
-    lots = [
-        _StoredLot(store.uri, stamp, (*chosen[i : i + size],)) for i in range(0, len(chosen), size)
-    ]
+    lots = [_StoredLot(store.uri, stamp, tuple(lot)) for lot in in_lots(chosen, size)]
     return PatchInventory(store.uri, "subsample", manifest.form, manifest.legend, lots, ())

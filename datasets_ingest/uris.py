@@ -278,6 +278,11 @@ def remove(uri: str) -> None:
         filesystem(uri).rm_file(uri)
 
 
+def map_reads(uri: str, read: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Side by side if they are where `uri` is, in a bucket. On a disk, threads only cost time."""
+    return map_requests(read, items) if is_remote(uri) else list(map(read, items))
+
+
 def map_requests(request: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Run many small storage requests side by side, since each mostly waits."""
     pool = ThreadPoolExecutor(8)

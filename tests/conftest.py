@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import torch
 
 # No test may reach a real account, cluster or server that the developer's shell points at.
 for name in list(os.environ):
@@ -18,6 +19,7 @@ os.environ.update(
     OMP_WAIT_POLICY="PASSIVE",  # a thread that spins would take the other lane's core
     RAY_ADDRESS="local",
 )
+torch.set_num_threads(1)  # tiny networks gain nothing from more, and the other lane needs a core
 pytest.register_assert_rewrite("support")
 
 

@@ -16,7 +16,7 @@ from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import Loop
-from geosemi.workflows.ingest import check_data, finish_data
+from geosemi.workflows.data import check_data, finish_data
 from geosemi.workflows.patches.classifying import Classifying
 from geosemi.workflows.stages import Stages
 from geosemi.workflows.tasks import publish

@@ -1,5 +1,6 @@
 """Making small data sets, stores and models."""
 
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from datasets_ingest.rasters import gdal_env
 from datasets_ingest.store import WindowReader
 from datasets_ingest.tiling import write_tile
 from geosemi.inference.model import Model, ModelCard
+from geosemi.methods import SEGMENTERS
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
 PROJECT = Path(__file__).resolve().parents[1]
@@ -43,6 +45,19 @@ def write_raster(path, pixels, transform=None, crs="EPSG:2154", driver="GTiff", 
 def read_raster(path):
     with rasterio.open(path) as file:
         return file.read()
+
+
+def write_example_method(folder):
+    """The worked example, as the manual has it."""
+    page = (PROJECT / "docs/architecture.md").read_text()
+    (script := folder / "entropy.py").write_text(page.split("```python\n")[1].partition("```")[0])
+    return script
+
+
+def register_example_method(folder, monkeypatch):
+    method = runpy.run_path(str(write_example_method(folder)))["Entropy"]
+    monkeypatch.setitem(SEGMENTERS, "entropy", SEGMENTERS.pop("entropy"))  # to go with the test
+    return method
 
 
 def make_scene(seed=0, bands=3, dtype="uint8", shape=(80, 96), values=(1, 2, 3)):

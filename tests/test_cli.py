@@ -109,7 +109,8 @@ def test_a_map_never_replaces_the_users_files(tmp_path, folder, capsys):
 
 def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp_path, capsys):
     recipe, run = find_recipe("minifrance_semisup"), RunFolder(str(tmp_path / "run"))
-    run.claim(recipe, recipe.configure({"data": "data"}, "cpu"), "abc", "0")
+    earlier_default = {"overlap": 0.25}
+    run.claim(recipe, recipe.configure({"data": "data"} | earlier_default, "cpu"), "abc", "0")
     command = "train minifrance_semisup --data data --out run"
     assert "seed is 0 there and 1 here" in refusal(f"{command} --seed 1", capsys)
     with locked(run.uri):

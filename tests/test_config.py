@@ -7,7 +7,8 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.auxiliary import TASKS
 from geosemi.recipes import RECIPES
-from geosemi.recipes.config import ComputeConfig, given_settings
+from geosemi.recipes.config import ComputeConfig
+from geosemi.recipes.recipe import given_settings
 from geosemi.settings import DeviceConfig
 from geosemi.workflows.resources import Capacity, NodeGroup
 

@@ -1,14 +1,22 @@
 """Released files with merged classes, and of DEGAN. Never write these fixtures again."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 import torch
+from safetensors import safe_open
 
 import geosemi
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.manifest import Manifest
+from datasets_ingest.patches.store import PatchManifest, PatchStore
 from datasets_ingest.store import open_store
+from geosemi.inference.model import ModelCard
+from geosemi.inference.patches.card import ClassifierCard
+from geosemi.training import checkpoints
+from geosemi.workflows.run_folder import RunRecord
+from geosemi.workflows.sweeping.ledger import SweepRecord
 from patch_support import PatchTraining
 from support import PROJECT, make_scene, read_classes
 
@@ -23,6 +31,24 @@ def test_the_model_computes_what_it_did(folder, model, side, limit):
     with torch.no_grad():
         logits = geosemi.load_model(FIXTURES / folder / model).network(image)
     assert logits.numpy() == pytest.approx(np.load(FIXTURES / folder / "logits.npy"), abs=1e-3)
+
+
+def test_every_version_of_every_lasting_format_has_a_fixture():
+    stated = [json.loads(path.read_text()) for path in FIXTURES.rglob("*.json")]
+    for path in FIXTURES.rglob("step-*.safetensors"):
+        with safe_open(path, "pt") as file:
+            stated.append(file.metadata())
+    kept = {(fields["format"], int(fields["version"])) for fields in stated}
+    kinds = (
+        Manifest,
+        PatchManifest,
+        ModelCard,
+        ClassifierCard,
+        RunRecord,
+        SweepRecord,
+        checkpoints,
+    )
+    assert kept >= {(k.FORMAT, version) for k in kinds for version in range(1, k.VERSION + 1)}
 
 
 def test_a_resampled_store_with_merged_classes_opens_whole():

@@ -8,7 +8,8 @@ import torch
 from torch import nn
 
 from datasets_ingest.classes import NODATA, UNLABELLED
-from geosemi.inference.model import Model, load_model
+from geosemi.inference.loading import load_model
+from geosemi.inference.model import Model
 from geosemi.methods import SEGMENTERS
 from geosemi.methods.auxiliary import TASKS
 from geosemi.recipes import find_recipe

@@ -5,6 +5,7 @@ import torch
 import torchvision
 from torch import nn
 
+from geosemi.nets.blocks import without_norms
 from geosemi.nets.multitask import BerundaEarly, BerundaLate, WNet
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
@@ -78,3 +79,15 @@ def test_each_kind_of_timm_network_trains_on_one_small_window(backbone, encoder)
     assert logits.shape == (1, 2, 32, 19)
     logits.sum().backward()
     assert all(p.grad is not None for p in network.parameters() if p.requires_grad)
+
+
+@pytest.mark.parametrize("backbone", ["unet", "segnet", "fpn"])
+def test_folding_the_norms_changes_neither_the_output_nor_the_original(backbone):
+    torch.manual_seed(0)
+    network = Segmenter(NetworkSpec(backbone=backbone, width=4, bands=3, classes=5)).double()
+    image = torch.randn(2, 3, 64, 64, dtype=torch.float64)
+    network(3 * image + 1)  # gives it statistics
+    folded, expected = without_norms(network), network.eval()(image)
+    torch.testing.assert_close(folded(image), expected)
+    norms = [sum(type(m) is nn.BatchNorm2d for m in n.modules()) for n in (folded, network)]
+    assert norms[0] == 0 < norms[1]

@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 from datasets_ingest.classes import LandClass, Legend
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.manifest import Bands
-from geosemi.inference.model import load_model
+from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe

@@ -55,10 +55,11 @@ class Training(Trial):
         precision="auto",
         every=3,
         weights=None,
+        compile=False,
         **options,
     ):
         torch.manual_seed(0)
-        self.store, self.backend = store, TorchBackend(CPU, precision)
+        self.store, self.backend = store, TorchBackend(CPU, precision, compile)
         self.feed = FeedConfig(window=window, batch_size=batch_size)
         manifest, kind = store.manifest, SEGMENTERS[method]
         options = {"width": 4, "learning_rate": 1e-2, "schedule": "cosine"} | options

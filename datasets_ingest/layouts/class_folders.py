@@ -42,9 +42,8 @@ class FileLot(NamedTuple):
     files: tuple[PatchFile, ...]
 
     def read(self, form: PatchForm) -> Iterator[Patch | Skipped]:
-        remote = uris.is_remote(self.files[0].entry.uri)
-        mapper = uris.map_requests if remote else map
-        return iter(mapper(lambda file: _read_patch(file, form), self.files))
+        place = self.files[0].entry.uri
+        return iter(uris.map_reads(place, lambda file: _read_patch(file, form), self.files))
 
 
 def _read_patch(file: PatchFile, form: PatchForm) -> Patch | Skipped:

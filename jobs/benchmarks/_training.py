@@ -12,7 +12,7 @@ from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
-from geosemi.workflows.ingest import find_store
+from geosemi.workflows.data import find_store
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.tasks import assign
 from geosemi.workflows.terminal import Terminal

@@ -41,7 +41,7 @@ def main() -> None:
     flags = parser(__doc__, "images with masks")
     on_gpu = DEVICE.type == "cuda"
     flags.add_argument("--profile", choices=("cpu", "paper"), default="paper", help="the network")
-    flags.add_argument("--window", type=int, default=512 if on_gpu else 128)
+    flags.add_argument("--window", type=int, default=512 if on_gpu else 256)
     flags.add_argument("--batch-size", type=int, default=8 if on_gpu else 2)
     flags.add_argument("--compile", action="store_true", help="on our side")
     flags.add_argument("--seconds", type=float, default=8, help="of a turn")

@@ -83,9 +83,9 @@ def main() -> None:
     given = flags.parse_args()
     with workplace(given.work) as work:
         load(given.model)
-        tile, strip = (work / f"height-{height}/image.tif" for height in (SIDE, SIDE // 10))
+        tile, strip = (work / f"height-{height}/image.tif" for height in (SIDE, SIDE // 2))
         write_mosaic(given.data, tile, tile.with_stem("mask"))
-        write_mosaic(given.data, strip, strip.with_stem("mask"), SIDE // 10)
+        write_mosaic(given.data, strip, strip.with_stem("mask"), SIDE // 2)
         contenders = {
             OURS: partial(predict, given.model, tile),
             FORWARD: partial(forward_passes, given.model, tile, given.seconds, True),
@@ -93,7 +93,7 @@ def main() -> None:
         }
         compete(contenders, [(OURS, FORWARD), (OURS, THEIRS)], "megapixels a second", given.rounds)
         low = one_turn(partial(predict, given.model, strip))
-        print(f"Peak MB of {OURS} at a tenth of the height: {low.largest_mb:,.0f}")
+        print(f"Peak MB of {OURS} at half the height: {low.largest_mb:,.0f}")
         for name, settings in ((OURS, {}), (THEIRS, PAPER)) if given.scores else ():
             miou = one_turn(partial(score, given.model, given.data, work / "scores", settings)).rate
             print(f"mIoU in %: {miou:.2f} with {name}")

@@ -110,7 +110,9 @@ def main() -> None:
             for name, entry in uris.list_files(str(store)).items():
                 uris.copy(entry.uri, uris.join(remote, name))
             relay = Relay(endpoint, given.latency / 1000) if given.latency else None
-            contenders[S3] = partial(ours_from_s3, remote, relay.endpoint if relay else "", given.seconds)
+            contenders[S3] = partial(
+                ours_from_s3, remote, relay.endpoint if relay else "", given.seconds
+            )
             ratios.append((S3, OURS))
         rates = compete(contenders, ratios, "windows a second", given.rounds)
         even = seconds / (1 / rates[STRIPED] - 1 / rates[OURS])

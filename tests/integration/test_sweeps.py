@@ -13,12 +13,12 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
 from datasets_ingest import uris
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import given_settings
+from geosemi.recipes.recipe import given_settings
 from geosemi.workflows.connection import ray_session
 from geosemi.workflows.sweeping.ledger import Ledger
 from geosemi.workflows.terminal import Terminal
 from patch_support import write_patches
-from support import ingest_here, write_dataset
+from support import ingest_here, register_example_method, write_dataset
 
 LOAD_AND_PREDICT = """
 import mlflow, numpy
@@ -54,9 +54,13 @@ def tracked(out):
     return parent, sorted(children, key=lambda child: child.data.tags["trial"])
 
 
-def test_a_search_outlives_divergence_an_mlflow_outage_and_its_own_death(cluster, tmp_path):
+def test_a_search_of_a_users_method_outlives_divergence_an_mlflow_outage_and_its_own_death(
+    cluster, tmp_path, monkeypatch
+):
+    register_example_method(tmp_path, monkeypatch)
     store, out = ingest_here(write_dataset(tmp_path / "d")).uri, "s3://geosemi/runs/search"
-    command = [GEOSEMI, "sweep", "segment", "--data", store, "--out", out, "--method=supervised"]
+    command = [sys.executable, tmp_path / "entropy.py", "sweep", "segment", "--method=entropy"]
+    command += ["--entropy-weight=0.05", "--data", store, "--out", out]
     command += ["--search=learning_rate=0.01,1e-9,1e30", "--learning-rate=0.01", "--grace=0.5"]
     command += ["--steps=120", "--width=8", "--window=32", "--batch-size=4", "--log-every=10"]
     command += ["--keep-checkpoints=0", "--register=ortho"]
@@ -102,7 +106,7 @@ def test_a_search_outlives_divergence_an_mlflow_outage_and_its_own_death(cluster
     score = json.loads(uris.read_bytes(f"{out}/metrics.json"))["test"]["miou"]
     assert (parent.info.status, parent.data.metrics["test/miou"]) == ("FINISHED", score)
     client = mlflow.MlflowClient()
-    losses = client.get_metric_history(children[0].info.run_id, "loss/total")
+    losses = client.get_metric_history(children[0].info.run_id, "loss/entropy")
     assert sorted(metric.step for metric in losses) == list(range(10, 121, 10))
     figures = {file.path for file in client.list_artifacts(parent.info.run_id, "figures")}
     assert figures > {"figures/sweep_parameters.png", "figures/panels_test.png"}

@@ -11,6 +11,7 @@ from geosemi.cli.commands import COMMANDS
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """The `geosemi` command, on these words or on those that the script was started with."""
     listing = "\n".join(f"  {name:<10}{command.__doc__}" for name, command in COMMANDS.items())
     parser = argparse.ArgumentParser(
         "geosemi",

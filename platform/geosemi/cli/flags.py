@@ -21,7 +21,7 @@ def add_flags(
 ) -> None:
     for key, field in fields.items():
         default = (defaults or {}).get(key, field.default)
-        text = f"{field.description}" + ("" if default is None else f" [{default}]")
+        text = (field.description or "") + ("" if default is None else f" [{default}]")
         kind: dict[str, Any] = (
             {"action": BooleanOptionalAction}
             if field.annotation in (bool, bool | None)

@@ -13,7 +13,7 @@ from datasets_ingest import uris
 from datasets_ingest.patches.pixels import resize
 from datasets_ingest.patches.splits import scramble
 from datasets_ingest.patches.store import Indices, PatchStore
-from geosemi.feed.reader import Windows
+from geosemi.feed.reader import Windows, shipped_type
 
 CACHE_BYTES = 384 << 20  # for the labelled patches, the unlabelled ones, and each lender's
 _MIXED_SHARE_OF_CACHE = 0.4
@@ -33,8 +33,7 @@ class PatchView:
 
     @property
     def dtype(self) -> str:
-        stored = self.store.manifest.form.dtype
-        return "float32" if stored == "float64" else stored
+        return shipped_type(self.store.manifest.form.dtype)
 
     def read_groups(self, indices: Indices) -> list[tuple[Indices, NDArray[Any]]]:
         """`indices` are sorted. Each row group's part of them, with its pixels."""
@@ -44,8 +43,7 @@ class PatchView:
             return part, resize(pixels, self.side, self.side)
 
         starts = np.flatnonzero(np.diff(self.store.group_of(indices), prepend=-1))
-        mapper = uris.map_requests if uris.is_remote(self.store.uri) else map
-        return list(mapper(read, np.split(indices, starts)[1:]))
+        return uris.map_reads(self.store.uri, read, np.split(indices, starts)[1:])
 
     def read(self, indices: Indices) -> NDArray[Any]:
         """(N, C, side, side) for sorted `indices`."""

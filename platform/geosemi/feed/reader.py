@@ -34,6 +34,10 @@ class RawBatch(NamedTuple):
 ReadSteps = Callable[[Sequence[int], int, int], Windows]  # (steps, rank, workers) -> their samples
 
 
+def shipped_type(stored: str) -> str:
+    return "float32" if stored == "float64" else stored
+
+
 class SampleSource(Protocol):
     """What a reader's process is sent."""
 
@@ -60,7 +64,7 @@ class WindowSource:
     @property
     def step_bytes(self) -> int:
         bands = self.store.manifest.bands
-        pixel = len(bands.names) * np.dtype(bands.dtype).itemsize + 1
+        pixel = len(bands.names) * np.dtype(shipped_type(bands.dtype)).itemsize + 1
         return self.batch_size * (1 + self.unlabelled) * self.config.window**2 * pixel
 
     def open(self) -> ReadSteps:
@@ -81,9 +85,8 @@ class SampleReader:
     @patient
     def read(self, samples: Sequence[Sample]) -> Windows:
         bands, side = self._store.manifest.bands, self._window
-        dtype = "float32" if bands.dtype == "float64" else bands.dtype
         windows = Windows(
-            np.zeros((len(samples), len(bands.names), side, side), dtype),
+            np.zeros((len(samples), len(bands.names), side, side), shipped_type(bands.dtype)),
             np.full((len(samples), side, side), NODATA, np.uint8),
             np.array([sample.turn for sample in samples], np.uint8),
         )

@@ -1,4 +1,4 @@
-"""A saved segmenter, complete in weights.safetensors and model.json; and loading any model."""
+"""A saved segmenter, complete in weights.safetensors and model.json."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,18 +11,16 @@ from torch import nn
 
 from datasets_ingest import uris
 from datasets_ingest.classes import Legend
-from datasets_ingest.documents import Document, stated_format
+from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Bands
 from datasets_ingest.rasters import finite_pixels, reordered
 from geosemi.inference.doubts import doubt_resolution, doubt_type
-from geosemi.inference.files import CARD, load_weights, save_weights
-from geosemi.inference.patches.card import ClassifierCard
-from geosemi.inference.patches.model import ClassifierModel
+from geosemi.inference.files import CARD, save_weights
 from geosemi.inference.sliding import PredictConfig, SlidingWindows
 from geosemi.nets.inputs import Normaliser
-from geosemi.nets.segmenter import NetworkSpec, Segmenter
+from geosemi.nets.segmenter import NetworkSpec
 
 
 class ModelCard(Document):
@@ -109,32 +107,3 @@ class Model:
         for piece in self.sliding(PredictConfig(), torch.device("cpu")).pieces(whole, read):
             indices[piece.box.within(whole)] = piece.indices
         return self.card.legend.value_table()[indices]
-
-
-def load_model(location: uris.Location) -> Model | ClassifierModel:
-    """From a model/ folder, or from the run folder that holds one; local or on S3."""
-    root = uris.resolve(location)
-    folders = (root, uris.join(root, "model"))
-    folder = next((f for f in folders if uris.find_file(f, CARD)), None)
-    if folder is None:
-        raise GeosemiError(
-            f"{root} holds no {CARD}. Give the folder of a finished run, or its model/."
-        )
-    if stated_format(uris.join(folder, CARD)) == ClassifierCard.FORMAT:
-        return ClassifierModel.load(folder)
-    card = ModelCard.read(uris.join(folder, CARD))
-    network = Segmenter(card.network)
-    load_weights(network, folder)
-    return Model(card, network)
-
-
-def load_classifier(location: uris.Location, generative: bool = False) -> ClassifierModel:
-    model = load_model(location)
-    if isinstance(model, Model):
-        raise GeosemiError(f"{location} is a segmentation model. This command takes a classifier.")
-    if generative and not model.card.network.is_generative:
-        raise GeosemiError(
-            f"{location} was trained with {model.card.method}, which does not model the images. "
-            "Train with --method jem, jem-fixmatch, vae or degan."
-        )
-    return model

@@ -5,14 +5,15 @@ from typing import Any
 from geosemi.methods.base import Method
 from geosemi.methods.consistency import Consistency
 from geosemi.methods.multitask import BerundaEarlyMethod, BerundaLateMethod, WNetMethod
-from geosemi.methods.patches.autoencoders import Berunda, VaeMethod
-from geosemi.methods.patches.base import Supervised as SupervisedClassifier
+from geosemi.methods.patches.berunda import Berunda
 from geosemi.methods.patches.degan import Degan
 from geosemi.methods.patches.fixmatch import FixMatch
 from geosemi.methods.patches.jem import Jem, JemFixMatch
 from geosemi.methods.patches.mixmatch import MixMatch
 from geosemi.methods.patches.propagation import Propagate
 from geosemi.methods.patches.self_training import CoTraining, SelfTraining
+from geosemi.methods.patches.supervised import Supervised as SupervisedClassifier
+from geosemi.methods.patches.vae import VaeMethod
 from geosemi.methods.segmentation import SegmentationMethod
 from geosemi.methods.supervised import Supervised
 

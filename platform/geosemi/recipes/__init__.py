@@ -2,7 +2,7 @@
 
 from datasets_ingest.errors import GeosemiError, suggest
 from geosemi.recipes import classify, degan, jem, papers, segment
-from geosemi.recipes.config import Recipe
+from geosemi.recipes.recipe import Recipe
 
 _ALL = (
     papers.MINIFRANCE,

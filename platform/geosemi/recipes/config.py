@@ -1,28 +1,20 @@
-"""The one config of a run: recipe, then YAML file, then flags.
+"""The one config of a run. Each part owns its settings; users see one flat list of keys."""
 
-Each part owns its settings. Users see them as one flat list of keys.
-"""
-
-from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import NonNegativeInt, PositiveInt
-from pydantic.fields import FieldInfo
 
-from datasets_ingest import uris
-from datasets_ingest.documents import read_yaml
-from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.errors import GeosemiError
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.patches.runner import ScoringConfig
 from geosemi.inference.sliding import PredictConfig
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.patches.base import ClassifierConfig
 from geosemi.methods.segmentation import SegmentationConfig
-from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri, refuse_unknown
+from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri
 from geosemi.training.loop import LoopConfig
 
 Profile = Literal["paper", "cpu"]
@@ -129,116 +121,3 @@ class Config(Generic[Options, Feeding, Predicting]):
 TrainConfig = Config[Any, Any, Any]
 SegmentationRun = Config[SegmentationConfig, FeedConfig, PredictConfig]
 ClassificationRun = Config[ClassifierConfig, PatchFeedConfig, ScoringConfig]
-
-
-@dataclass(frozen=True)
-class Task:
-    """The methods, and the kinds of settings, of segmentation or of classification."""
-
-    methods: Mapping[str, type[Method[Any]]]
-    start: type[Settings]
-    feed: type[Settings]
-    predict: type[Settings]
-
-    @property
-    def _parts(self) -> dict[str, type[Settings]]:
-        return {
-            "source": DataConfig,
-            "choice": Choice,
-            "start": self.start,
-            "loop": LoopConfig,
-            "feed": self.feed,
-            "predict": self.predict,
-            "compute": ComputeConfig,
-        }
-
-    @property
-    def _owners(self) -> tuple[type[Settings], ...]:
-        return (*self._parts.values(), *(method.config_type for method in self.methods.values()))
-
-    def typed(self, key: str, value: Any) -> Any:
-        """One setting's value, checked, and as a config would hold it."""
-        owner = next(settings for settings in self._owners if key in settings.fields())
-        return owner.parse({key: value}).model_dump()[key]
-
-    def settings(self) -> dict[str, FieldInfo]:
-        fields: dict[str, FieldInfo] = {}
-        for settings in self._owners:
-            # A method that only changes a default does not describe the key again.
-            fields |= {key: info for key, info in settings.fields().items() if key not in fields}
-        return fields | {
-            "method": FieldInfo(default=None, description=f"{', '.join(self.methods)}.")
-        }
-
-    def parse(self, values: Mapping[str, Any]) -> TrainConfig:
-        if (method := values["method"]) not in self.methods:
-            raise GeosemiError(f"There is no method {method}. {suggest(method, self.methods)}")
-        types = self._parts | {"options": self.methods[method].config_type}
-        parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
-        return Config(**parts, method_type=self.methods[method])
-
-
-SEGMENTATION = Task(SEGMENTERS, StartConfig, FeedConfig, PredictConfig)
-CLASSIFICATION = Task(CLASSIFIERS, WeightsConfig, PatchFeedConfig, ScoringConfig)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    name: str
-    task: Task
-    profiles: Mapping[Profile, TrainConfig]
-    follow: Callable[[Mapping[str, Any]], Mapping[str, Any]]  # defaults that depend on settings
-    generate: Callable[[str], None]  # writes stand-in data to a folder
-    generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
-    with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
-    search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
-
-    def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
-        config = self.merge(given, default_profile)
-        self.refuse_idle(given.keys() - config.flat().keys(), config)
-        return config
-
-    def merge(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
-        """Passes over settings that have no effect."""
-        task = self.task
-        refuse_unknown(given, task.settings())
-        profile = self.profiles[Choice.parse(given).profile or default_profile].flat(only_set=True)
-        profile |= self.with_encoder if "encoder" in given else {}
-        chosen = {**({} if "data" in given else self.generated_defaults), **given}
-        following = self.follow(task.parse(profile | chosen).flat())
-        config = task.parse({**profile, **following, **chosen})
-        config.check()
-        return config
-
-    def refuse_idle(self, keys: Iterable[str], config: TrainConfig) -> None:
-        unused, task = config.unused(), self.task
-        for key in sorted(keys):
-            if key in unused:
-                raise GeosemiError(f"The setting {key} has no effect: {unused[key]}. Leave it out.")
-            others = [name for name, m in task.methods.items() if key in m.config_type.fields()]
-            raise GeosemiError(
-                f"The method {config.method} has no setting {key}. Leave it out, or use --method "
-                f"{' or '.join(others)}."
-            )
-
-
-def setting_key(name: str) -> str:
-    return name.replace("-", "_").rstrip("_")  # Python spells lambda as lambda_
-
-
-def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """What the user set, under the keys that config.yaml uses."""
-    layers = [overrides]
-    if file:
-        uri = uris.resolve(file)
-        layers.insert(0, content := read_yaml(uri) or {})
-        if not isinstance(content, dict):
-            raise GeosemiError(
-                f"{uri} is not a list of settings. Write lines such as `steps: 500`."
-            )
-    return {
-        setting_key(key): value
-        for layer in layers
-        for key, value in layer.items()
-        if value not in (None, "null", "~")
-    }

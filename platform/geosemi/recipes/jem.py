@@ -8,7 +8,8 @@ from datasets_ingest.layouts.generated import generate_patches
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.patches.runner import ScoringConfig
 from geosemi.methods.patches.jem import JemConfig
-from geosemi.recipes.config import CLASSIFICATION, Choice, ClassificationRun, Config, Recipe
+from geosemi.recipes.config import Choice, ClassificationRun, Config
+from geosemi.recipes.recipe import CLASSIFICATION, Recipe
 from geosemi.training.loop import LoopConfig
 
 _BATCH, _EPOCHS = 64, 200

@@ -8,10 +8,12 @@ from datasets_ingest.layouts.generated import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods.segmentation import SegmentationConfig
-from geosemi.recipes.config import SEGMENTATION, Choice, Config, Recipe, SegmentationRun
+from geosemi.recipes.config import Choice, Config, SegmentationRun
+from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 
 _BATCH = 8  # the papers do not state one
+_OVERLAP = 0.125  # a twelfth of the windows of CASD's 0.75; docs/benchmarks.md has its cost
 _PSEUDO_EPOCH = 5000 // _BATCH
 _CASD_LAMBDAS = {"l1": 0.5, "l2": 5, "kmeans": 1, "mumford-shah": 1, "inpainting": 5, "jigsaw": 0.5}
 _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-shah": 5}
@@ -37,7 +39,7 @@ _CPU = Config(
     SegmentationConfig(width=16, learning_rate=2e-3, schedule="cosine"),
     FeedConfig(window=64, batch_size=8),
     LoopConfig(steps=1800, log_every=50, val_every=200, val_megapixels=2.5, checkpoint_every=200),
-    PredictConfig(overlap=0.25, tta=False),
+    PredictConfig(overlap=_OVERLAP, tta=False),
 )
 
 
@@ -53,7 +55,7 @@ def _minifrance_lambda(settings: Mapping[str, Any]) -> dict[str, Any]:
 MINIFRANCE = Recipe(
     name="minifrance_semisup",
     task=SEGMENTATION,
-    profiles={"paper": _paper(512, 450, validate_every=5, overlap=0.25), "cpu": _CPU},
+    profiles={"paper": _paper(512, 450, validate_every=5, overlap=_OVERLAP), "cpu": _CPU},
     follow=_minifrance_lambda,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},

@@ -7,8 +7,9 @@ from datasets_ingest.layouts.generated import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods.segmentation import SegmentationConfig
-from geosemi.recipes.config import SEGMENTATION, Choice, Config, Recipe
+from geosemi.recipes.config import Choice, Config
 from geosemi.recipes.papers import casd_lambda
+from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 
 # `supervised` gets the time that `consistency` takes, so that the two can be compared.

@@ -8,7 +8,8 @@ from pydantic import Field
 
 from datasets_ingest.documents import Record
 from datasets_ingest.errors import GeosemiError
-from geosemi.recipes.config import ComputeConfig, Task, setting_key
+from geosemi.recipes.config import ComputeConfig
+from geosemi.recipes.recipe import Task, setting_key
 from geosemi.settings import DataConfig, refuse_unknown
 
 Values = dict[str, Any]  # None leaves a setting to the recipe

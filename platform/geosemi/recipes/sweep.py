@@ -13,7 +13,8 @@ from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.patches.store import PatchStore
 from geosemi.methods.patches.degan_config import SECOND_STAGE, DeganConfig
-from geosemi.recipes.config import FREE_ON_RESUME, Profile, Recipe, TrainConfig, given_settings
+from geosemi.recipes.config import FREE_ON_RESUME, Profile, TrainConfig
+from geosemi.recipes.recipe import Recipe, given_settings
 from geosemi.recipes.space import Range, Space, Values, parse_space, show
 from geosemi.settings import Settings, refuse_unknown
 

@@ -11,12 +11,13 @@ from datasets_ingest.manifest import Area, Manifest
 from datasets_ingest.names import RUN_MARKER
 from datasets_ingest.store import Store
 from geosemi.inference.doubts import doubt_statistics, wanted_resolution
-from geosemi.inference.model import Model, ModelCard, load_model
+from geosemi.inference.loading import load_model
+from geosemi.inference.model import Model, ModelCard
 from geosemi.inference.sliding import PredictConfig
 from geosemi.settings import DataConfig, DeviceConfig, FitConfig, parse_settings
 from geosemi.workflows import places
+from geosemi.workflows.data import check_data, data_session, finish_data, need_masks, store_format
 from geosemi.workflows.files import check_outputs
-from geosemi.workflows.ingest import check_data, data_session, finish_data, need_masks, store_format
 from geosemi.workflows.patches.evaluate import evaluate_classifier
 from geosemi.workflows.report import Metrics
 from geosemi.workflows.result import Result

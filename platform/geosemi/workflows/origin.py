@@ -7,7 +7,8 @@ from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.manifest import Bands, Manifest
 from datasets_ingest.patches.store import PatchStore
-from geosemi.inference.model import Model, load_model
+from geosemi.inference.loading import load_model
+from geosemi.inference.model import Model
 from geosemi.nets.blocks import seeded
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter

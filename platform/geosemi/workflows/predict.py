@@ -9,9 +9,10 @@ from datasets_ingest.imagery import Bundle, Imagery, open_image
 from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
 from datasets_ingest.names import unique_names
 from geosemi.inference.doubts import check_resampled, doubt_values, wanted_resolution
+from geosemi.inference.loading import load_model
 from geosemi.inference.map_files import SOFTWARE
 from geosemi.inference.maps import MapJob
-from geosemi.inference.model import Model, load_model
+from geosemi.inference.model import Model
 from geosemi.inference.sliding import PredictConfig
 from geosemi.settings import DeviceConfig, FitConfig, parse_settings
 from geosemi.workflows.connection import ray_session

@@ -13,7 +13,8 @@ from datasets_ingest import uris
 from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.names import RUN_MARKER, SWEEP_MARKER
-from geosemi.recipes.config import Recipe, TrainConfig
+from geosemi.recipes.config import TrainConfig
+from geosemi.recipes.recipe import Recipe
 from geosemi.training.checkpoints import Checkpoints
 
 CONFIG = "config.yaml"

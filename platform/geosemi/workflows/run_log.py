@@ -17,7 +17,7 @@ from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import History
 from geosemi.workflows.connection import PACKAGES
-from geosemi.workflows.ingest import AnyStore
+from geosemi.workflows.data import AnyStore
 from geosemi.workflows.report import METRICS, Report
 from geosemi.workflows.resources import TrainPlan
 from geosemi.workflows.run_folder import CONFIG, SAMPLES, sample_picture

@@ -7,6 +7,7 @@ import torch
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.parallel import in_lots
 from datasets_ingest.store import Store
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import labelled_areas, validation_samples
@@ -59,7 +60,7 @@ class Segmenting(Assignment):
         manifest, feed, window = self.store.manifest, self.config.feed, self._predict_window
         samples = validation_samples(manifest, window, self.config.loop.val_megapixels)
         size = max(1, feed.batch_size // backend.workers * feed.window**2 // window**2)
-        groups = [samples[start : start + size] for start in range(0, len(samples), size)]
+        groups = in_lots(samples, size)
         reader = SampleReader(self.store, window)
         batches = [reader.read(group) for group in groups[backend.rank :: backend.workers]]
         return WindowValidator(batches, manifest.legend, normalise, backend)

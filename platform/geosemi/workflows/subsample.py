@@ -11,7 +11,7 @@ from datasets_ingest.patches.ingest import plan_patches
 from datasets_ingest.patches.store import PatchStore
 from datasets_ingest.subsample import subsample_patches, subsample_scenes
 from geosemi.settings import Seed, Settings, parse_settings
-from geosemi.workflows.ingest import find_store, finish_data
+from geosemi.workflows.data import find_store, finish_data
 from geosemi.workflows.terminal import Terminal
 
 _TINY_MINIFRANCE_SIDE = 1000

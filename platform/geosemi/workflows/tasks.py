@@ -8,7 +8,7 @@ from geosemi.figures.charts import draw_curves
 from geosemi.methods.patches.degan_config import DeganConfig
 from geosemi.recipes.config import TrainConfig
 from geosemi.workflows.assignment import Assignment
-from geosemi.workflows.ingest import AnyStore
+from geosemi.workflows.data import AnyStore
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.patches.classifying import Classifying
 from geosemi.workflows.patches.fusing import fuse

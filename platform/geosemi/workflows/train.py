@@ -8,10 +8,11 @@ from datasets_ingest import uris
 from datasets_ingest.patches.store import PatchStore
 from geosemi.inference.model import Model
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import SEGMENTATION, Recipe, TrainConfig, given_settings
+from geosemi.recipes.config import TrainConfig
+from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
 from geosemi.tracking.server import TrackingServer, check_model_name
 from geosemi.workflows import places
-from geosemi.workflows.ingest import Checked, check_data, need_masks, need_patches, open_lenders
+from geosemi.workflows.data import Checked, check_data, need_masks, need_patches, open_lenders
 from geosemi.workflows.origin import Origin, find_origin, inherit_network
 from geosemi.workflows.result import Result
 from geosemi.workflows.run_folder import RunFolder
@@ -37,7 +38,10 @@ def train(
     draft = chosen.configure(given, "cpu")
     run = RunFolder(uris.resolve(out) if out else places.new_run(recipe))
     if run.record:
-        given.setdefault("profile", run.record.settings["profile"])
+        # The defaults of these depend on the cluster, or on the release.
+        given = {
+            k: v for k, v in run.record.settings.items() if k in ("profile", "overlap")
+        } | given
         run.check_config(chosen, chosen.configure(given, "cpu"))
     server = TrackingServer(places.local_runs_root())
     server.check()

@@ -6,13 +6,14 @@ from typing import Any
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from geosemi.recipes.config import ComputeConfig, Recipe
+from geosemi.recipes.config import ComputeConfig
+from geosemi.recipes.recipe import Recipe
 from geosemi.tracking.courier import Courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError, History
+from geosemi.workflows.data import Checked, data_session, finish_data, joint_fingerprint
 from geosemi.workflows.fit import WorkerError, fit
-from geosemi.workflows.ingest import Checked, data_session, finish_data, joint_fingerprint
 from geosemi.workflows.monitor import follow
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.report import METRICS, Report

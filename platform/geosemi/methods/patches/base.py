@@ -1,4 +1,4 @@
-"""What classification methods share, and the baseline: cross-entropy on the labelled patches."""
+"""What classification methods share. Each adds its own terms to the loss."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ class PatchContext(Context):
 
 
 class ClassifierConfig(EncoderConfig):
+    """Of any classifier, also one that is frozen or has networks of its own."""
+
     encoder_size: Annotated[int, Field(ge=32)] | None = None
     """The timm network gets patches resized to this side. Default: their own, and at least 64."""
 
@@ -69,7 +71,9 @@ class VariationConfig(Settings):
         return warp(image, self.shift) if self.shift else image
 
 
-class TrainedConfig(VariationConfig, ClassifierConfig, DescentConfig):
+class ClassificationConfig(VariationConfig, ClassifierConfig, DescentConfig):
+    """Of a `ClassificationMethod`, which trains one network."""
+
     depth: Annotated[int, Field(ge=10)] = 28
     """Layers of the Wide ResNet: 10, 16, 22, 28 and so on."""
     width: PositiveInt = 160
@@ -116,10 +120,10 @@ class Term(NamedTuple):
     losses: Callable[[Tensor], dict[str, Tensor]]
 
 
-Config = TypeVar("Config", bound=TrainedConfig)
+Config = TypeVar("Config", bound=ClassificationConfig)
 
 
-class Classification(Descent[Config, Classifier, Counts]):
+class ClassificationMethod(Descent[Config, Classifier, Counts]):
     context: PatchContext
 
     def make_student(self) -> Classifier:
@@ -132,6 +136,11 @@ class Classification(Descent[Config, Classifier, Counts]):
         backend = self.context.backend
         labels = labelled_weight(batch.target[: batch.labelled], self.class_weights)
         return Counts(backend.sum(labels).clamp(min=1e-6) / backend.workers, batch.labelled)
+
+    def all_images(self, batch: Batch) -> Tensor:
+        """The labelled ones varied, and then the others as they are."""
+        labelled, others = batch.image[: batch.labelled], batch.image[batch.labelled :]
+        return torch.cat([self.config.vary(labelled), others])
 
     def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
         target = batch.target[: batch.labelled].flatten()
@@ -151,13 +160,3 @@ class Classification(Descent[Config, Classifier, Counts]):
             values |= term.losses(logits)
             total = total + values.pop("total")
         return {"total": total, **values}
-
-
-class SupervisedConfig(TrainedConfig):
-    @property
-    def unlabelled(self) -> int:
-        return 0
-
-
-class Supervised(Classification[SupervisedConfig]):
-    config_type = SupervisedConfig

@@ -2,7 +2,8 @@
 
 import torch
 
-from geosemi.methods.patches.base import Classification, SupervisedConfig
+from geosemi.methods.patches.base import ClassificationMethod
+from geosemi.methods.patches.supervised import SupervisedConfig
 
 _MOMENTUM, _WEIGHT_DECAY = 0.9, 5e-4
 
@@ -13,7 +14,7 @@ class FineTuningConfig(SupervisedConfig):
         return True
 
 
-class FineTuning(Classification[FineTuningConfig]):
+class FineTuning(ClassificationMethod[FineTuningConfig]):
     config_type = FineTuningConfig
 
     def make_optimiser(self) -> torch.optim.Optimizer:

@@ -9,12 +9,18 @@ from torch import Tensor
 from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.augment import distort
 from geosemi.methods.base import Batch
-from geosemi.methods.patches.base import Classification, Counts, PatchContext, Term, TrainedConfig
+from geosemi.methods.patches.base import (
+    ClassificationConfig,
+    ClassificationMethod,
+    Counts,
+    PatchContext,
+    Term,
+)
 from geosemi.methods.pseudo_labels import PseudoLabeller
 from geosemi.settings import Share
 
 
-class FixMatchConfig(TrainedConfig):
+class FixMatchConfig(ClassificationConfig):
     unlabelled_ratio: PositiveInt = 7
     """Unlabelled patches in a step, for each labelled one."""
     consistency_weight: NonNegativeFloat = 1
@@ -36,7 +42,7 @@ class FixMatchConfig(TrainedConfig):
 Config = TypeVar("Config", bound=FixMatchConfig)
 
 
-class FixMatch(Classification[Config]):
+class FixMatch(ClassificationMethod[Config]):
     config_type = FixMatchConfig
 
     def __init__(self, config: Config, context: PatchContext) -> None:

@@ -10,7 +10,13 @@ from torch import Tensor, nn
 
 from geosemi.losses.energy import contrastive_divergence
 from geosemi.methods.base import Batch
-from geosemi.methods.patches.base import Classification, Counts, PatchContext, Term, TrainedConfig
+from geosemi.methods.patches.base import (
+    ClassificationConfig,
+    ClassificationMethod,
+    Counts,
+    PatchContext,
+    Term,
+)
 from geosemi.methods.patches.fixmatch import FixMatch, FixMatchConfig
 from geosemi.nets.blocks import evaluating
 from geosemi.nets.classifier import ClassifierSpec
@@ -22,7 +28,7 @@ _LARGEST_ENERGY_GAP = 1000  # a sound run stays within tens, and a diverging one
 _MOST_NATS_ABOVE_CHANCE = 5  # --energy-penalty can hold the energies while the classifier collapses
 
 
-class JemConfig(TrainedConfig):
+class JemConfig(ClassificationConfig):
     sgld: Form = "published"
     """published; fast, which starts from fitted textures and clamps; or coupled, the equation."""
     sgld_steps: PositiveInt = 20
@@ -89,7 +95,7 @@ class ReplayBuffer(nn.Module):
 Config = TypeVar("Config", bound=JemConfig)
 
 
-class Jem(Classification[Config]):
+class Jem(ClassificationMethod[Config]):
     config_type = JemConfig
     student: EnergyClassifier
 

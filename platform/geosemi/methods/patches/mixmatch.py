@@ -9,13 +9,13 @@ from torch.nn import functional
 
 from geosemi.methods.augment import turn_windows, warp
 from geosemi.methods.base import Batch
-from geosemi.methods.patches.base import Classification, Counts, TrainedConfig
+from geosemi.methods.patches.base import ClassificationConfig, ClassificationMethod, Counts
 
 _VIEWS = 2
 _VIEW_SHIFT = 0.125
 
 
-class MixMatchConfig(TrainedConfig):
+class MixMatchConfig(ClassificationConfig):
     consistency_weight: NonNegativeFloat = 75
     sharpening: Annotated[float, Field(ge=0.05, le=1)] = 0.5
     """The temperature of MixMatch's guesses."""
@@ -37,7 +37,7 @@ def mix(image: Tensor, target: Tensor, concentration: float) -> tuple[Tensor, Te
     return image.lerp(image[partner], other[..., None, None]), target.lerp(target[partner], other)
 
 
-class MixMatch(Classification[MixMatchConfig]):
+class MixMatch(ClassificationMethod[MixMatchConfig]):
     config_type = MixMatchConfig
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:

@@ -15,13 +15,18 @@ from torch.nn import functional
 from datasets_ingest.classes import UNLABELLED
 from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.base import Batch
-from geosemi.methods.patches.base import Classification, Counts, PatchContext, TrainedConfig
+from geosemi.methods.patches.base import (
+    ClassificationConfig,
+    ClassificationMethod,
+    Counts,
+    PatchContext,
+)
 from geosemi.nets.blocks import resize
 from geosemi.nets.classifier import Classifier
 from geosemi.settings import Share
 
 
-class SelfTrainingConfig(TrainedConfig):
+class SelfTrainingConfig(ClassificationConfig):
     rounds: Annotated[int, Field(ge=2)] = 5
     """Equal parts of the run. The first has only the labels, and each other a new teacher."""
     threshold: Share = 0.95
@@ -55,7 +60,7 @@ class _Teacher(nn.Module):
         self.round = state
 
 
-class SelfTraining(Classification[SelfTrainingConfig]):
+class SelfTraining(ClassificationMethod[SelfTrainingConfig]):
     config_type = SelfTrainingConfig
 
     def __init__(self, config: SelfTrainingConfig, context: PatchContext) -> None:

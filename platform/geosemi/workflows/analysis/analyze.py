@@ -24,8 +24,8 @@ from geosemi.workflows.analysis.config import ENCODER, AnalysisConfig
 from geosemi.workflows.analysis.encoding import Encoded, check_fits, encode, load_encoder
 from geosemi.workflows.analysis.page import render
 from geosemi.workflows.analysis.windows import Survey, survey_patches, survey_scenes
+from geosemi.workflows.data import AnyStore, check_data, data_session, finish_data
 from geosemi.workflows.files import check_outputs
-from geosemi.workflows.ingest import AnyStore, check_data, data_session, finish_data
 from geosemi.workflows.result import Result
 from geosemi.workflows.terminal import Terminal
 

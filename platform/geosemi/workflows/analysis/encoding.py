@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest.parallel import map_on_cluster
+from datasets_ingest.parallel import in_lots, map_on_cluster
 from datasets_ingest.patches.pixels import resize
-from geosemi.inference.model import Model, load_model
+from geosemi.inference.loading import load_model
+from geosemi.inference.model import Model
 from geosemi.inference.patches.card import BandRanges
 from geosemi.inference.patches.imagery import Adapter, BandConfig
 from geosemi.inference.patches.model import ClassifierModel
@@ -65,7 +66,7 @@ class _Worker:
             return number, []
         pixels = np.stack([window.pixels for window in windows])
         size = max(1, _BATCH_PIXELS // pixels[0, 0].size)
-        batches = (pixels[start : start + size] for start in range(0, len(pixels), size))
+        batches = in_lots(pixels, size)
         features = np.concatenate([self._features(batch, ranges) for batch in batches])
         small = ranges.picture(resize(pixels, _THUMBNAIL, _THUMBNAIL))
         rows = zip(windows, features, small, strict=True)

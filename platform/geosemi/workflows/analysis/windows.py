@@ -15,6 +15,7 @@ from datasets_ingest.classes import NODATA, UNLABELLED, Legend
 from datasets_ingest.errors import GeosemiError, Note
 from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Area, Manifest, Tile
+from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.pixels import fill_gaps, resize
 from datasets_ingest.patches.splits import divide, scramble
 from datasets_ingest.patches.store import Indices, PatchStore
@@ -26,7 +27,6 @@ from geosemi.feed.patch_pools import PatchView
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.patches.card import BandRanges
 from geosemi.workflows.analysis.config import AnalysisConfig
-from geosemi.workflows.patches.running import in_lots
 
 _SIDES = (1024, 512, 256, 128, 64)
 _ENOUGH_WINDOWS = 1000

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest import uris
 from datasets_ingest.imagery import Imagery
+from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.store import Indices, PatchStore
 from geosemi.feed.patch_pools import PatchView
 from geosemi.inference.patches.card import ClassifierCard
@@ -22,7 +23,7 @@ from geosemi.inference.patches.imagery import (
     read_patch,
 )
 from geosemi.inference.patches.runner import Assessment, Runner, join
-from geosemi.workflows.patches.running import Running, in_lots
+from geosemi.workflows.patches.running import Running
 from geosemi.workflows.terminal import Terminal
 
 _LOT_BYTES = 16 << 20
@@ -83,8 +84,7 @@ def assess_patches(
 def _assess_files(
     thorough: bool, runner: Runner, files: Sequence[Input]
 ) -> tuple[list[bool], Assessment]:
-    mapper = uris.map_requests if uris.is_remote(files[0].uri) else map
-    patches = list(mapper(read_patch, files))
+    patches = uris.map_reads(files[0].uri, read_patch, files)
     valid = np.array([patch for patch in patches if patch is not None])
     return [patch is not None for patch in patches], runner.assess(valid, thorough)
 

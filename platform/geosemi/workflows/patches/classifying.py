@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest import uris
 from datasets_ingest.manifest import Bands
+from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.splits import Division
 from datasets_ingest.patches.store import PatchStore
 from geosemi.feed.patch_pools import PatchView, Share
@@ -33,7 +34,7 @@ from geosemi.training.validation import PatchValidator
 from geosemi.workflows.assignment import Assignment
 from geosemi.workflows.origin import Origin, Start
 from geosemi.workflows.patches.assessing import Stored
-from geosemi.workflows.patches.running import Running, in_lots
+from geosemi.workflows.patches.running import Running
 from geosemi.workflows.patches.scoring import Split, calibrated, publish_scores
 from geosemi.workflows.report import PatchMetrics
 from geosemi.workflows.terminal import Terminal

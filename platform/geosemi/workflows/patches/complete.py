@@ -9,7 +9,7 @@ from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.names import unique_names
 from geosemi.figures.patches import EXAMPLES, draw_rows
-from geosemi.inference.model import load_classifier
+from geosemi.inference.loading import load_classifier
 from geosemi.inference.patches.completion import (
     MAX_PIXELS,
     SOFTWARE,

@@ -17,7 +17,7 @@ from geosemi.inference.patches.imagery import BandConfig
 from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import ScoringConfig
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
-from geosemi.workflows.ingest import open_patches
+from geosemi.workflows.data import open_patches
 from geosemi.workflows.patches.assessing import Stored
 from geosemi.workflows.patches.running import Running
 from geosemi.workflows.patches.scoring import Split, calibrated, publish_scores

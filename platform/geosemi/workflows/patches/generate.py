@@ -12,11 +12,12 @@ from datasets_ingest import uris
 from datasets_ingest.classes import metric_name
 from datasets_ingest.documents import Document, Record
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.pixels import to_type
 from datasets_ingest.rasters import colour_profile
 from geosemi.feed.sampler import uniforms
 from geosemi.figures.patches import EXAMPLES, draw_rows
-from geosemi.inference.model import load_classifier
+from geosemi.inference.loading import load_classifier
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.imagery import BandConfig
 from geosemi.inference.patches.runner import Runner
@@ -31,11 +32,11 @@ from geosemi.settings import (
     Uri,
     parse_settings,
 )
+from geosemi.workflows.data import open_patches
 from geosemi.workflows.files import check_outputs
-from geosemi.workflows.ingest import open_patches
 from geosemi.workflows.patches.assessing import Stored
 from geosemi.workflows.patches.features import INCEPTION, Features, load_features
-from geosemi.workflows.patches.running import Running, in_lots
+from geosemi.workflows.patches.running import Running
 from geosemi.workflows.result import Result
 from geosemi.workflows.terminal import Terminal
 

@@ -12,13 +12,13 @@ from datasets_ingest.names import unique_names
 from datasets_ingest.patches.store import PatchManifest, PatchStore
 from geosemi.figures.canvas import short
 from geosemi.figures.charts import draw_histograms
-from geosemi.inference.model import load_classifier
+from geosemi.inference.loading import load_classifier
 from geosemi.inference.patches.imagery import ImageryConfig, Input
 from geosemi.inference.patches.runner import Assessment, join
 from geosemi.metrics.distributions import auroc, kl_divergence
 from geosemi.settings import DeviceConfig, PrecisionConfig, RunnerConfig, parse_settings
+from geosemi.workflows.data import store_format
 from geosemi.workflows.files import check_outputs, find_images
-from geosemi.workflows.ingest import store_format
 from geosemi.workflows.patches.assessing import (
     Stored,
     assess_patches,

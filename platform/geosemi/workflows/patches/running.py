@@ -77,7 +77,3 @@ class Running:
                 found[number] = result
                 advance(100 * len(found) // total, 100)
         return [found[number] for number in range(total)]
-
-
-def in_lots(items: Any, size: int) -> list[Any]:
-    return [items[start : start + size] for start in range(0, len(items), size)]

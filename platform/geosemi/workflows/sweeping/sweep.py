@@ -8,7 +8,7 @@ from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.patches.store import PatchStore
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import SEGMENTATION
+from geosemi.recipes.recipe import SEGMENTATION
 from geosemi.recipes.sweep import Sweep
 from geosemi.tracking.server import TrackingServer, check_model_name
 from geosemi.workflows import places

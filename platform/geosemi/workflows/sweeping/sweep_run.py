@@ -13,7 +13,7 @@ from geosemi.tracking.courier import Courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.workflows.compare import compare_runs
-from geosemi.workflows.ingest import Checked, data_session, finish_data, joint_fingerprint
+from geosemi.workflows.data import Checked, data_session, finish_data, joint_fingerprint
 from geosemi.workflows.origin import Origin
 from geosemi.workflows.report import METRICS, read_report
 from geosemi.workflows.resources import Capacity

@@ -10,11 +10,11 @@ from typing import Any
 from ray import tune
 
 from datasets_ingest import uris
-from geosemi.recipes.config import Recipe
+from geosemi.recipes.recipe import Recipe
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.assignment import Assignment
+from geosemi.workflows.data import AnyStore
 from geosemi.workflows.fit import Event, WorkerError, fit
-from geosemi.workflows.ingest import AnyStore
 from geosemi.workflows.origin import Origin, origin_key
 from geosemi.workflows.report import METRICS
 from geosemi.workflows.resources import TrainPlan

@@ -1,0 +1,39 @@
+"""Opening a saved model of either task."""
+
+from datasets_ingest import uris
+from datasets_ingest.documents import stated_format
+from datasets_ingest.errors import GeosemiError
+from geosemi.inference.files import CARD, load_weights
+from geosemi.inference.model import Model, ModelCard
+from geosemi.inference.patches.card import ClassifierCard
+from geosemi.inference.patches.model import ClassifierModel
+from geosemi.nets.segmenter import Segmenter
+
+
+def load_model(location: uris.Location) -> Model | ClassifierModel:
+    """From a model/ folder, or from the run folder that holds one; local or on S3."""
+    root = uris.resolve(location)
+    folders = (root, uris.join(root, "model"))
+    folder = next((f for f in folders if uris.find_file(f, CARD)), None)
+    if folder is None:
+        raise GeosemiError(
+            f"{root} holds no {CARD}. Give the folder of a finished run, or its model/."
+        )
+    if stated_format(uris.join(folder, CARD)) == ClassifierCard.FORMAT:
+        return ClassifierModel.load(folder)
+    card = ModelCard.read(uris.join(folder, CARD))
+    network = Segmenter(card.network)
+    load_weights(network, folder)
+    return Model(card, network)
+
+
+def load_classifier(location: uris.Location, generative: bool = False) -> ClassifierModel:
+    model = load_model(location)
+    if isinstance(model, Model):
+        raise GeosemiError(f"{location} is a segmentation model. This command takes a classifier.")
+    if generative and not model.card.network.is_generative:
+        raise GeosemiError(
+            f"{location} was trained with {model.card.method}, which does not model the images. "
+            "Train with --method jem, jem-fixmatch, vae or degan."
+        )
+    return model

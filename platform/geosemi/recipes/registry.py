@@ -1,0 +1,54 @@
+"""Methods that users bring."""
+
+import re
+from typing import Any
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.methods import CLASSIFIERS, SEGMENTERS
+from geosemi.methods.base import Method
+from geosemi.methods.patches.base import ClassificationConfig, ClassificationMethod
+from geosemi.methods.segmentation import SegmentationConfig, SegmentationMethod
+from geosemi.recipes.recipe import CLASSIFICATION, SEGMENTATION, Task
+from geosemi.recipes.sweep import SweepConfig
+from geosemi.settings import Settings
+
+_KINDS: list[tuple[type, type[Settings], Task, dict[str, Any]]] = [
+    (SegmentationMethod, SegmentationConfig, SEGMENTATION, SEGMENTERS),
+    (ClassificationMethod, ClassificationConfig, CLASSIFICATION, CLASSIFIERS),
+]
+_ARGUMENTS = {
+    "recipe",
+    "out",
+    "config",
+    "register",
+    "search",
+    "each",
+    "help",
+    *SweepConfig.fields(),
+}
+
+
+def register_method(name: str, method: type[Method[Any]]) -> None:
+    """Make it a `--method` of its task's recipes, in this process and the runs that it starts."""
+    kind = next((k for k in _KINDS if isinstance(method, type) and issubclass(method, k[0])), None)
+    if not kind:
+        raise GeosemiError(
+            f"{method!r} is not a method. Subclass geosemi.SegmentationMethod or "
+            "geosemi.ClassificationMethod."
+        )
+    _, base_config, task, methods = kind
+    is_ours = name in methods and methods[name].__module__.startswith("geosemi.")
+    if is_ours or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
+        raise GeosemiError(f"{name!r} is taken, or no name for a method. Use one like my-method.")
+    needed = ["config_type", *["uses_unlabelled"] * (task is SEGMENTATION)]
+    if lacking := [*method.__abstractmethods__, *(a for a in needed if not hasattr(method, a))]:
+        raise GeosemiError(f"{method.__name__} has no {lacking[0]}. Define it in the class.")
+    if not issubclass(method.config_type, base_config):
+        public = "Segmentation" if task is SEGMENTATION else "Classification"
+        raise GeosemiError(f"The config_type of {method.__name__} must extend {public}Config.")
+    taken = {key for part in task.parts.values() for key in part.fields()}
+    if clashes := sorted(method.config_type.fields().keys() & (taken | _ARGUMENTS)):
+        raise GeosemiError(
+            f"{method.__name__} has the setting {clashes[0]}, as runs do. Rename it."
+        )
+    methods[name] = method

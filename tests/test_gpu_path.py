@@ -1,0 +1,123 @@
+"""What keeps a GPU busy, as far as CPUs can show it."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from geosemi.methods import CLASSIFIERS, SEGMENTERS
+from geosemi.methods.auxiliary import TASKS
+from patch_support import PatchTraining, store_of, write_patches
+from support import ingest_here, write_dataset
+from training_support import Training, on_three_workers
+
+# On CUDA each of these waits for the device: for a value, or for the size of its result.
+WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "bincount", "equal", "multinomial"}
+WAITING |= {"_unique2", "unique_dim", "repeat_interleave", "_linalg_check_errors", "one_hot"}
+
+
+class Waits(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.found = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.overloadpacket.__name__
+        indices = args[1] if name in ("index", "index_put", "index_put_") else ()
+        if name in WAITING or any(i is not None and i.dtype == torch.bool for i in indices):
+            self.found.append(name)
+        return operation(*args, **(kwargs or {}))
+
+
+class Copies(TorchFunctionMode):
+    def __init__(self, found):
+        super().__init__()
+        self.found = found
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("tolist", "numpy", "cpu", "tensor", "new_tensor", "as_tensor"):
+            self.found.append(function.__name__)
+        return function(*args, **(kwargs or {}))
+
+
+def waits_in(work):
+    with Waits() as waits, Copies(waits.found):
+        work()
+    return waits.found
+
+
+@pytest.fixture(scope="module")
+def scenes(tmp_path_factory):
+    return ingest_here(write_dataset(tmp_path_factory.mktemp("scenes") / "d"))
+
+
+@pytest.fixture(scope="module")
+def patches(tmp_path_factory):
+    return store_of(write_patches(tmp_path_factory.mktemp("patches") / "d"))
+
+
+def waits_in_later_steps(training):
+    """The first step makes the optimiser's state."""
+    first, *_, last = training.batches()
+    training.method.step(first)
+    return waits_in(partial(training.method.step, last))
+
+
+@pytest.mark.parametrize("waiting", [torch.Tensor.tolist, lambda x: x[x > 0], lambda x: bool(x[0])])
+def test_a_wait_would_be_noticed(waiting):
+    assert waits_in(partial(waiting, torch.ones(2)))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in SEGMENTERS] + [("consistency", {"auxiliary": t}) for t in TASKS],
+)
+def test_no_segmenter_waits_for_the_device_in_a_step(name, options, scenes):
+    training = Training(name, scenes, steps=3, cutmix=0.5, ema=0.9, accumulate=2, **options)
+    assert waits_in_later_steps(training) == []
+
+
+@pytest.mark.parametrize("name", CLASSIFIERS)
+def test_no_classifier_waits_for_the_device_in_a_step(name, patches):
+    assert waits_in_later_steps(PatchTraining(name, patches, steps=3)) == []
+
+
+def _count_exchanges(store, folder):
+    training, exchanges = PatchTraining("jem", store, steps=3, accumulate=2), []
+
+    def count(state, bucket):
+        exchanges.append(bucket.is_last())
+        return allreduce_hook(None, bucket)
+
+    training.method.prepared.register_comm_hook(None, count)
+    for batch in training.batches():
+        training.method.step(batch)
+    return sum(exchanges)
+
+
+def test_neither_passes_nor_langevin_steps_exchange_gradients(patches, tmp_path):
+    assert on_three_workers(_count_exchanges, patches, tmp_path) == [3] * 3
+
+
+def test_a_compiled_step_has_the_same_gradient_and_checkpoint(scenes):
+    plain, compiled = (
+        Training("berunda-late", scenes, precision="float32", backbone="fpn", compile=flag)
+        for flag in (False, True)
+    )
+    graphs = []
+
+    def keep(graph, inputs):  # in place of generating C++, which takes minutes
+        graphs.append(graph)
+        return graph
+
+    with torch.compiler.set_stance(force_backend=keep):
+        for training in (plain, compiled):
+            training.method.step(next(training.batches()))
+    assert len(graphs) == 1
+    assert compiled.weights()["network"].keys() == plain.weights()["network"].keys()
+    torch.testing.assert_close(
+        *([weight.grad for weight in t.method.network.parameters()] for t in (plain, compiled))
+    )

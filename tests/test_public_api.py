@@ -1,0 +1,77 @@
+import re
+from functools import partial
+
+import pytest
+
+import geosemi
+from geosemi.methods import CLASSIFIERS
+from patch_support import PatchTraining, store_of, write_patches
+from support import PROJECT, ingest_here, register_example_method, write_dataset
+from training_support import Training, assert_same_run, run_twice
+
+
+def test_the_stub_and_the_manual_have_every_public_name():
+    stub = (PROJECT / "platform/geosemi/__init__.pyi").read_text()
+    homes = {name: module for module, name in re.findall(r"from (\S+) import (\w+)", stub)}
+    assert homes == {name: getattr(geosemi, name).__module__ for name in dir(geosemi)}
+    page = (PROJECT / "docs/python.md").read_text()
+    assert [name for name in homes if not re.search(rf"`{name}\b", page)] == []
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    for page in (PROJECT / "README.md", *PROJECT.glob("docs/*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page, file)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in slugs, (page, file, anchor)
+
+
+def test_the_worked_example_learns_resumes_and_has_its_flag(tmp_path, monkeypatch, capsys):
+    register_example_method(tmp_path, monkeypatch)
+    make = partial(Training, "entropy", ingest_here(write_dataset(tmp_path / "d")), 40, every=10)
+    unbroken, resumed = run_twice(make, tmp_path, stop_after=15)
+    assert_same_run(unbroken, resumed)
+    first, *_, last = (row.values for row in unbroken.loop.history)
+    assert all(
+        last[f"loss/{term}"] < first[f"loss/{term}"] for term in ("entropy", "cross_entropy")
+    )
+    monkeypatch.setattr("signal.signal", lambda *_: None)  # the command would keep SIGTERM
+    with pytest.raises(SystemExit):
+        geosemi.main(["train", "segment", "--help"])
+    assert "Weight of the entropy" in capsys.readouterr().out
+
+
+def test_a_users_classifier_trains_with_a_recipe(tmp_path, monkeypatch):
+    class Mine(geosemi.ClassificationMethod):
+        config_type = geosemi.ClassificationConfig
+
+        def losses(self, batch, counts):
+            with self.context.backend.autocast():
+                logits = self.prepared(self.all_images(batch))
+            return {"total": self.cross_entropy(logits[: batch.labelled], batch, counts)}
+
+    geosemi.register_method("mine", Mine)
+    monkeypatch.setitem(CLASSIFIERS, "mine", CLASSIFIERS.pop("mine"))
+    training = PatchTraining("mine", store_of(write_patches(tmp_path / "d")), 40, 20).run(tmp_path)
+    assert training.loop.history[-1].values["val_patches/oa"] > 0.8
+
+
+def test_a_method_that_cannot_work_is_refused(tmp_path, monkeypatch):
+    example = register_example_method(tmp_path, monkeypatch)
+
+    class Clashing(geosemi.SegmentationConfig):
+        window: int = 3
+
+    for name, method, message in [
+        ("supervised", example, "is taken"),
+        ("a,b", example, "no name for a method"),
+        ("mine", object(), "is not a method"),
+        ("mine", geosemi.SegmentationMethod, "has no losses"),
+        ("mine", type("M", (example,), {"config_type": Clashing}), "has the setting window"),
+        ("mine", type("M", (example,), {"config_type": dict}), "must extend SegmentationConfig"),
+    ]:
+        with pytest.raises(geosemi.GeosemiError, match=message):
+            geosemi.register_method(name, method)
