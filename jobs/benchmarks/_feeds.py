@@ -1,7 +1,7 @@
 """Our side of the reading benchmarks: a store, and its batches as a training worker gets them."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,9 +28,7 @@ def ingest(source: str, store: Path) -> float:
     return float(record.read_text())
 
 
-def feed_rate(
-    source: "SampleSource", seconds: float, on_batch: Callable[[int], None] = lambda size: None
-) -> float:
+def feed_rate(source: "SampleSource", seconds: float) -> float:
     import torch
 
     from geosemi.feed.stream import Feed
@@ -39,9 +37,9 @@ def feed_rate(
     from geosemi.workflows.terminal import Terminal
 
     def sizes() -> Iterator[int]:
-        for batch in Feed(source, 1, readers=CORES, reader_cpus=1).batches(0, range(10**9)):
-            on_batch(size := len(upload(batch.windows, torch.device("cpu"))[0]))
-            yield size
+        # One reader more than cores, so that none idles between two tasks.
+        for batch in Feed(source, 1, CORES + 1, reader_cpus=0.5).batches(0, range(10**9)):
+            yield len(upload(batch.windows, torch.device("cpu"))[0])
 
     with ray_session(Terminal()):
         return steady_rate(sizes(), seconds, warm_up=4)

@@ -20,7 +20,8 @@ from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import FeedConfig
 
 WINDOW, BATCH = 512, 8
-OURS, S3, STRIPED, TILED = "geosemi", "geosemi, S3", "TorchGeo, striped LZW", "TorchGeo, our files"
+OURS, S3, AT_ONCE = "geosemi", "geosemi, S3", "geosemi, S3 with no latency added"
+STRIPED, TILED = "TorchGeo, striped LZW", "TorchGeo, our files"
 
 
 def prepare(data: str, tiles: int, folder: Path) -> None:
@@ -110,6 +111,11 @@ def main() -> None:
             for name, entry in uris.list_files(str(store)).items():
                 uris.copy(entry.uri, uris.join(remote, name))
             relay = Relay(endpoint, given.latency / 1000) if given.latency else None
+            if relay:  # tells the cost of waiting from that of a server on the same cores
+                contenders[AT_ONCE] = partial(
+                    ours_from_s3, remote, Relay(endpoint, 0).endpoint, given.seconds
+                )
+                ratios.append((S3, AT_ONCE))
             contenders[S3] = partial(
                 ours_from_s3, remote, relay.endpoint if relay else "", given.seconds
             )

@@ -14,7 +14,7 @@ from support import PROJECT
 
 TOOLS = Path(sys.executable).parent
 GEOSEMI = str(TOOLS / "geosemi")
-DEADLINE = 600  # against a hang; no test is about speed
+DEADLINE = 400  # against a hang; no test is about speed
 
 
 class Cluster(NamedTuple):

@@ -149,6 +149,8 @@ class PatchSource:
 
 
 def _by_step(halves: Sequence[NDArray[Any]], steps: int) -> NDArray[Any]:
+    if len(halves) == 1:
+        return halves[0]
     shape = halves[0].shape[1:]
     joined = np.concatenate([half.reshape(steps, -1, *shape) for half in halves], axis=1)
     return joined.reshape(-1, *shape)

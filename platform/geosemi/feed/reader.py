@@ -8,15 +8,17 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from rasterio.io import MemoryFile
 
 from datasets_ingest import uris
 from datasets_ingest.classes import NODATA
 from datasets_ingest.outages import patient
 from datasets_ingest.rasters import gdal_env
-from datasets_ingest.store import Store, WindowReader
+from datasets_ingest.store import Store, TileFiles, WindowReader
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
+_HELD_MASK_BYTES = 256 << 20  # in each reader. Further masks are read in ranges, as images are
 
 
 class Windows(NamedTuple):
@@ -75,12 +77,40 @@ class WindowSource:
         )
 
 
+class _HeldMasks:
+    """Masks in a bucket, fetched whole: they are small, yet would take half of all requests."""
+
+    def __init__(self, store: Store) -> None:
+        self._files: dict[str, Any] = {}
+        self._locks = {}
+        if uris.is_remote(store.uri):
+            listed = {
+                e.uri: e.size for e in uris.list_files(uris.join(store.uri, "masks")).values()
+            }
+            wanted = (
+                str(store.files(area.tile).mask) for area in store.manifest.scorable("labeled")
+            )
+            room = _HELD_MASK_BYTES
+            for uri in dict.fromkeys(wanted):
+                if (room := room - listed.get(uri, 0)) >= 0:
+                    self._locks[uri] = threading.Lock()
+
+    def path(self, uri: str | None) -> str | None:
+        if uri not in self._locks:
+            return uri
+        with self._locks[uri]:
+            if uri not in self._files:
+                self._files[uri] = MemoryFile(uris.read_bytes(uri), filename=uris.name(uri))
+        return str(self._files[uri].name)
+
+
 class SampleReader:
     def __init__(self, store: Store, window: int) -> None:
         self._store, self._window = store, window
         self._threads = _REMOTE_THREADS if uris.is_remote(store.uri) else 1
         self._pool = ThreadPoolExecutor(self._threads)
         self._local = threading.local()  # GDAL's handles belong to one thread
+        self._masks = _HeldMasks(store)
 
     @patient
     def read(self, samples: Sequence[Sample]) -> Windows:
@@ -97,10 +127,9 @@ class SampleReader:
             with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
                 for i in positions:
                     area, box, labelled, _ = samples[i]
-                    files = self._store.files(area.tile)
-                    pixels, target = self._local.reader.read(
-                        files if labelled else files._replace(mask=None), box
-                    )
+                    image, mask = self._store.files(area.tile)
+                    files = TileFiles(image, self._masks.path(mask) if labelled else None)
+                    pixels, target = self._local.reader.read(files, box)
                     windows.pixels[i, :, : box.height, : box.width] = pixels
                     windows.target[i, : box.height, : box.width] = target
 

@@ -22,7 +22,7 @@ def placement_groups() -> list[Any]:
 def release_abandoned_groups() -> None:
     for group in placement_groups():
         creator = cluster_state.actor_table(group.creator_actor_id.hex())
-        if (creator.get("ActorClassName"), creator.get("State")) == ("TrainController", "DEAD"):
+        if creator.get("State") == "DEAD" and creator["ActorClassName"].endswith("TrainController"):
             identity = ray.PlacementGroupID(group.placement_group_id)
             ray.util.remove_placement_group(PlacementGroup(identity))
 
