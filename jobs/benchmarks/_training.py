@@ -22,9 +22,9 @@ _BATCHES = 8
 
 
 def prepare(recipe: str, settings: dict[str, Any]) -> tuple[Method[Any], list[Batch]]:
-    torch.set_num_threads(min(CORES, 16))
     config, store = find_recipe(recipe).configure(settings, "cpu"), find_store(settings["data"])
     assert store
+    torch.set_num_threads(config.compute.threads or min(CORES, 16))
     assignment = assign(config, store, Origin(), Terminal())
     read, size = assignment.samples().open(), config.feed.batch_size
     raw = (RawBatch(step, size, read([step], 0, 1)) for step in range(_BATCHES))

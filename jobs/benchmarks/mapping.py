@@ -1,5 +1,6 @@
 """A 10,000 px tile to a finished map, against its forward passes and the paper's 75 % overlap."""
 
+import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,7 +17,7 @@ import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.imagery import open_image
-from geosemi.inference.model import Model
+from geosemi.inference.model import Model, ModelCard
 from geosemi.inference.sliding import BATCH_PIXELS, PredictConfig, window_starts
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.settings import DeviceConfig
@@ -32,23 +33,31 @@ def load(location: str) -> Model:
     return model
 
 
-def predict(model: str, tile: Path) -> float:
+def windows(card: ModelCard, overlap: float, height: int = SIDE) -> int:
+    return math.prod(len(window_starts(side, card.window, overlap)) for side in (height, SIDE))
+
+
+def predict(model: str, tile: Path, **settings: Any) -> float:
     """Megapixels a second, from loading the model to the closed Cloud-Optimised GeoTIFF."""
     run, started = geosemi.predict, time.perf_counter()
-    run(model, tile, out=tile.with_name("maps"), tta=False)
+    run(model, tile, out=tile.with_name("maps"), tta=False, **settings)
     with open_image(str(tile)) as image:
         return image.box.pixels / 1e6 / (time.perf_counter() - started)
 
 
-def forward_passes(location: str, tile: Path, seconds: float, is_ours: bool) -> float:
-    """The tile's megapixels a second if nothing else took time, from a sample of its batches.
+def predict_as_the_paper(model: str, strip: Path, height: int) -> float:
+    """The whole tile's rate, from a strip of it and the number of windows in each."""
+    card, overlap = load(model).card, PAPER["overlap"]
+    share = windows(card, overlap, height) / windows(card, overlap)
+    return predict(model, strip, **PAPER) * SIDE / height * share
 
-    Ours run just as in `predict`. The paper's get the saved network, in the same batches.
-    """
+
+def forward_passes(location: str, tile: Path, seconds: float) -> float:
+    """The tile's rate if nothing else took time. The passes run just as in `predict`."""
     model, plan = load(location), Capacity.of_this_machine().plan_prediction(DeviceConfig(), 1)
     device, side = torch.device("cuda" if plan.gpu else "cpu"), model.card.window
     torch.set_num_threads(1)
-    network = model.sliding(PredictConfig(), device).logits if is_ours else model.network.to(device)
+    network = model.sliding(PredictConfig(), device).logits
     size = max(1, BATCH_PIXELS[device.type] // side**2)
     with open_image(str(tile)) as image:
         window = to_tensor(image.read(Box.square(0, 0, side))[0], device)
@@ -66,8 +75,7 @@ def forward_passes(location: str, tile: Path, seconds: float, is_ours: bool) -> 
 
     with ThreadPoolExecutor(plan.threads) as pool:
         windows_a_second = sum(pool.map(rate, range(plan.threads)))
-    overlap = model.card.overlap if is_ours else PAPER["overlap"]
-    return windows_a_second / len(window_starts(SIDE, side, overlap)) ** 2 * SIDE**2 / 1e6
+    return windows_a_second / windows(model.card, model.card.overlap) * SIDE**2 / 1e6
 
 
 def score(model: str, data: str, out: Path, settings: dict[str, Any]) -> float:
@@ -82,17 +90,17 @@ def main() -> None:
     flags.add_argument("--no-scores", dest="scores", action="store_false", help="only time it")
     given = flags.parse_args()
     with workplace(given.work) as work:
-        load(given.model)
-        tile, strip = (work / f"height-{height}/image.tif" for height in (SIDE, SIDE // 2))
-        write_mosaic(given.data, tile, tile.with_stem("mask"))
-        write_mosaic(given.data, strip, strip.with_stem("mask"), SIDE // 2)
+        heights = (SIDE, SIDE // 2, min(SIDE, 4 * load(given.model).card.window))
+        tile, half, strip = tiles = [work / f"height-{height}/image.tif" for height in heights]
+        for path, height in zip(tiles, heights, strict=True):
+            write_mosaic(given.data, path, path.with_stem("mask"), height)
         contenders = {
             OURS: partial(predict, given.model, tile),
-            FORWARD: partial(forward_passes, given.model, tile, given.seconds, True),
-            THEIRS: partial(forward_passes, given.model, tile, given.seconds, False),
+            FORWARD: partial(forward_passes, given.model, tile, given.seconds),
+            THEIRS: partial(predict_as_the_paper, given.model, strip, heights[2]),
         }
         compete(contenders, [(OURS, FORWARD), (OURS, THEIRS)], "megapixels a second", given.rounds)
-        low = one_turn(partial(predict, given.model, strip))
+        low = one_turn(partial(predict, given.model, half))
         print(f"Peak MB of {OURS} at half the height: {low.largest_mb:,.0f}")
         for name, settings in ((OURS, {}), (THEIRS, PAPER)) if given.scores else ():
             miou = one_turn(partial(score, given.model, given.data, work / "scores", settings)).rate

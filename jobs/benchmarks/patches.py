@@ -26,6 +26,8 @@ def image_folder(folder: Path, seconds: float) -> float:
     from torchvision import datasets, io
 
     dataset = datasets.ImageFolder(folder, loader=io.decode_image)
+    for path, _ in dataset.samples:  # so that it waits for no disk, as we do not
+        Path(path).read_bytes()
     loader = torch.utils.data.DataLoader(
         dataset,
         BATCH,

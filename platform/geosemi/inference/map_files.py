@@ -15,6 +15,7 @@ from datasets_ingest.rasters import Image, create_geotiff, gdal_env, open_datase
 from geosemi.inference.sliding import NO_CONFIDENCE
 
 SOFTWARE = "geosemi"
+_THREADS = 2  # the network is idle by then
 
 
 def written_by(uri: str) -> str | None:
@@ -55,6 +56,7 @@ def write_cog(
                 path,
                 driver="COG",
                 compress="DEFLATE",
+                num_threads=_THREADS,
                 resampling=resampling,
                 bigtiff="IF_SAFER",
             )
