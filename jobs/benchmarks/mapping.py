@@ -33,7 +33,7 @@ def load(location: str) -> Model:
     return model
 
 
-def windows(card: ModelCard, overlap: float, height: int = SIDE) -> int:
+def windows(card: ModelCard, overlap: float, height: int) -> int:
     return math.prod(len(window_starts(side, card.window, overlap)) for side in (height, SIDE))
 
 
@@ -45,14 +45,14 @@ def predict(model: str, tile: Path, **settings: Any) -> float:
         return image.box.pixels / 1e6 / (time.perf_counter() - started)
 
 
-def predict_as_the_paper(model: str, strip: Path, height: int) -> float:
+def predict_as_the_paper(model: str, strip: Path, rows: int, height: int) -> float:
     """The whole tile's rate, from a strip of it and the number of windows in each."""
     card, overlap = load(model).card, PAPER["overlap"]
-    share = windows(card, overlap, height) / windows(card, overlap)
-    return predict(model, strip, **PAPER) * SIDE / height * share
+    share = windows(card, overlap, rows) / windows(card, overlap, height)
+    return predict(model, strip, **PAPER) * height / rows * share
 
 
-def forward_passes(location: str, tile: Path, seconds: float) -> float:
+def forward_passes(location: str, tile: Path, height: int, seconds: float) -> float:
     """The tile's rate if nothing else took time. The passes run just as in `predict`."""
     model, plan = load(location), Capacity.of_this_machine().plan_prediction(DeviceConfig(), 1)
     device, side = torch.device("cuda" if plan.gpu else "cpu"), model.card.window
@@ -75,7 +75,7 @@ def forward_passes(location: str, tile: Path, seconds: float) -> float:
 
     with ThreadPoolExecutor(plan.threads) as pool:
         windows_a_second = sum(pool.map(rate, range(plan.threads)))
-    return windows_a_second / windows(model.card, model.card.overlap) * SIDE**2 / 1e6
+    return windows_a_second / windows(model.card, model.card.overlap, height) * SIDE * height / 1e6
 
 
 def score(model: str, data: str, out: Path, settings: dict[str, Any]) -> float:
@@ -87,23 +87,27 @@ def main() -> None:
     flags = parser(__doc__, "the model's images and masks, which are made into the tile")
     flags.add_argument("model", help="a trained segmentation model")
     flags.add_argument("--seconds", type=float, default=10, help="of a turn of forward passes")
-    flags.add_argument("--no-scores", dest="scores", action="store_false", help="only time it")
+    flags.add_argument("--height", type=int, default=SIDE, help="of the tile")
+    flags.add_argument("--no-paper", dest="paper", action="store_false", help="skip its overlap")
     given = flags.parse_args()
     with workplace(given.work) as work:
-        heights = (SIDE, SIDE // 2, min(SIDE, 4 * load(given.model).card.window))
-        tile, half, strip = tiles = [work / f"height-{height}/image.tif" for height in heights]
-        for path, height in zip(tiles, heights, strict=True):
-            write_mosaic(given.data, path, path.with_stem("mask"), height)
+        model, height = given.model, given.height
+        heights = (height, height // 2, min(height, 4 * load(model).card.window))
+        tile, half, strip = tiles = [work / f"height-{rows}/image.tif" for rows in heights]
+        for path, rows in zip(tiles, heights, strict=True):
+            write_mosaic(given.data, path, path.with_stem("mask"), rows)
         contenders = {
-            OURS: partial(predict, given.model, tile),
-            FORWARD: partial(forward_passes, given.model, tile, given.seconds),
-            THEIRS: partial(predict_as_the_paper, given.model, strip, heights[2]),
+            OURS: partial(predict, model, tile),
+            FORWARD: partial(forward_passes, model, tile, height, given.seconds),
         }
-        compete(contenders, [(OURS, FORWARD), (OURS, THEIRS)], "megapixels a second", given.rounds)
-        low = one_turn(partial(predict, given.model, half))
+        if given.paper:
+            contenders[THEIRS] = partial(predict_as_the_paper, model, strip, heights[2], height)
+        ratios = [(OURS, other) for other in contenders if other != OURS]
+        compete(contenders, ratios, "megapixels a second", given.rounds)
+        low = one_turn(partial(predict, model, half))
         print(f"Peak MB of {OURS} at half the height: {low.largest_mb:,.0f}")
-        for name, settings in ((OURS, {}), (THEIRS, PAPER)) if given.scores else ():
-            miou = one_turn(partial(score, given.model, given.data, work / "scores", settings)).rate
+        for name, settings in ((OURS, {}), (THEIRS, PAPER)) if given.paper else ():
+            miou = one_turn(partial(score, model, given.data, work / "scores", settings)).rate
             print(f"mIoU in %: {miou:.2f} with {name}")
 
 
