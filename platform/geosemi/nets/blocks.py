@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import fuse_conv_bn_eval
 
+from geosemi.nets.allocator import keep_freed_memory
+
 Network = TypeVar("Network", bound=nn.Module)
 
 
@@ -34,9 +36,7 @@ def on_device(network: Network, device: torch.device) -> Network:
     """In the memory layout that convolutions in mixed precision are quickest with."""
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     if device.type == "cpu":
-        # Until glibc has seen a block this large freed, it hands every activation back to the
-        # system, and the page faults take a fifth of a small network's time.
-        torch.empty(31 << 20, dtype=torch.uint8)
+        keep_freed_memory()
     return network
 
 

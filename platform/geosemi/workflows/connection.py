@@ -5,6 +5,7 @@ import os
 import secrets
 import signal
 import socket
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -133,8 +134,19 @@ def _start_embedded(stack: ExitStack) -> None:
     variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray caches the first it sees
     ray_constants.ENABLE_RAY_CLUSTER = False  # was read from the environment at import
-    with environment({"HOME": make_private_home(Path(home))}):
+    with environment({"HOME": make_private_home(Path(home))}), _children_wait_their_turn():
         ray.init("local", include_dashboard=False, runtime_env={"env_vars": variables})
+
+
+@contextmanager
+def _children_wait_their_turn() -> Iterator[None]:
+    """Idle Ray wakes a thousand times a second, and each would stall all of a step's threads."""
+    with ExitStack() as stack:
+        if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+            with suppress(OSError):  # some sandboxes have one policy
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def _worker_variables(uploaded: bool) -> dict[str, str]:
