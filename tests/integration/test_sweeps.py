@@ -118,11 +118,13 @@ def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster,
     data, out, log = write_patches(tmp_path / "d"), tmp_path / "grid", tmp_path / "log"
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
     command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
-    own_log = out / "ray.log"  # processes of an earlier test's killed driver may linger
     with started(log, *command) as driver:
-        wait_until(lambda: own_log.exists() and b"(TrainController" in own_log.read_bytes(), driver)
-        for runner in wait_until(lambda: cluster.named("TrialRunner"), driver):
-            runner.kill()
+        begun = psutil.Process(driver.pid).create_time()  # an earlier test's runner may linger
+        (runner,) = wait_until(
+            lambda: [p for p in cluster.named("TrialRunner") if p.create_time() > begun], driver
+        )
+        wait_until(lambda: "Trials 0/1" in log.read_text(), driver)  # it has reported once
+        runner.kill()
         assert driver.wait(DEADLINE) == 1
     assert (
         "Every trial failed. The first was trial 0 (method=supervised): The process that led"
