@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import sys
 from contextlib import contextmanager
 
@@ -119,12 +120,11 @@ def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster,
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
     command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
     with started(log, *command) as driver:
-        begun = psutil.Process(driver.pid).create_time()  # an earlier test's runner may linger
-        (runner,) = wait_until(
-            lambda: [p for p in cluster.named("TrialRunner") if p.create_time() > begun], driver
-        )
         wait_until(lambda: "Trials 0/1" in log.read_text(), driver)  # it has reported once
-        runner.kill()
+        # By its log, since a busy runner's process has another name.
+        prefix, own_log = re.compile(rb"\(TrialRunner pid=(\d+)"), out / "ray.log"
+        runner = wait_until(lambda: prefix.search(own_log.read_bytes()), driver)
+        psutil.Process(int(runner[1])).kill()
         assert driver.wait(DEADLINE) == 1
     assert (
         "Every trial failed. The first was trial 0 (method=supervised): The process that led"
