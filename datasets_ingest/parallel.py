@@ -11,10 +11,6 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-def in_lots(items: Any, size: int) -> list[Any]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
-
-
 def map_on_cluster(
     work: Callable[[Job], Result],
     jobs: Sequence[Job],

@@ -10,8 +10,8 @@ from datasets_ingest.classes import UNLABELLED
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
 from datasets_ingest.layouts.base import Inventory, Scene
+from datasets_ingest.lots import in_lots
 from datasets_ingest.manifest import SPLITS, Area, Manifest
-from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.patches.splits import scramble
 from datasets_ingest.patches.store import Indices, PatchForm, PatchStore

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from datasets_ingest.classes import NODATA
 from datasets_ingest.geometry import Box
+from datasets_ingest.lots import in_lots
 from geosemi.nets.blocks import on_device, without_norms
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
@@ -114,8 +115,7 @@ class SlidingWindows:
                 pixels, valid = read(strip)
                 columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
                 columns = [column for column in columns if valid[:, column].any()]
-                for start in range(0, len(columns), batch_size):
-                    batch = columns[start : start + batch_size]
+                for batch in in_lots(columns, batch_size):
                     yield _Running(batch, pool.submit(self._probabilities, pixels, valid, batch))
                 yield _StripEnd(Box(top, panel.left, next_top, panel.right), strip, valid)
 

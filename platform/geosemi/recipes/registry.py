@@ -44,8 +44,9 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
     if lacking := [*method.__abstractmethods__, *(a for a in needed if not hasattr(method, a))]:
         raise GeosemiError(f"{method.__name__} has no {lacking[0]}. Define it in the class.")
     if not issubclass(method.config_type, base_config):
-        public = "Segmentation" if task is SEGMENTATION else "Classification"
-        raise GeosemiError(f"The config_type of {method.__name__} must extend {public}Config.")
+        raise GeosemiError(
+            f"The config_type of {method.__name__} must extend {base_config.__name__}."
+        )
     taken = {key for part in task.parts.values() for key in part.fields()}
     if clashes := sorted(method.config_type.fields().keys() & (taken | _ARGUMENTS)):
         raise GeosemiError(

@@ -7,7 +7,7 @@ import torch
 
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.parallel import in_lots
+from datasets_ingest.lots import in_lots
 from datasets_ingest.store import Store
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import labelled_areas, validation_samples

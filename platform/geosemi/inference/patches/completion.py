@@ -12,6 +12,7 @@ from rasterio.fill import fillnodata
 from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.geometry import Box
+from datasets_ingest.lots import in_lots
 from datasets_ingest.masks import open_mask
 from datasets_ingest.patches.pixels import fill_gaps, resize, to_type
 from datasets_ingest.rasters import Image, colour_profile, create_geotiff
@@ -121,8 +122,7 @@ def _improve(
     whole, side, result = Box(0, 0, *missing.shape), adapter.card.network.side, guess.copy()
     pairs = cells(whole, whole, adapter.card.data.side)
     pairs_left = [(cell, window) for cell, window in pairs if missing[cell.within(whole)].any()]
-    for start in range(0, len(pairs_left), _BATCH):
-        batch = pairs_left[start : start + _BATCH]
+    for batch in in_lots(pairs_left, _BATCH):
         before = adapter.fit(np.stack([guess[:, *window.within(whole)] for _, window in batch]))
         free = np.array([missing[window.within(whole)] for _, window in batch], np.float32)
         changes = runner.fill(before, resize(free, side, side), steps) - before

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from datasets_ingest.lots import in_lots
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import on_device, seeded
@@ -53,8 +54,7 @@ class Runner:
         return self._normalise(to_tensor(np.array(pixels, np.float32), self.device))
 
     def _batches(self, pixels: NDArray[Any]) -> Iterable[Tensor]:
-        size = _BATCH[self.device.type]
-        return (self._input(pixels[start : start + size]) for start in range(0, len(pixels), size))
+        return map(self._input, in_lots(pixels, _BATCH[self.device.type]))
 
     def _output(self, image: Tensor) -> NDArray[np.float32]:
         return self._normalise.undo(image).cpu().numpy()

@@ -14,8 +14,8 @@ from rasterio.warp import transform
 from datasets_ingest.classes import NODATA, UNLABELLED, Legend
 from datasets_ingest.errors import GeosemiError, Note
 from datasets_ingest.geometry import Box
+from datasets_ingest.lots import in_lots
 from datasets_ingest.manifest import Area, Manifest, Tile
-from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.pixels import fill_gaps, resize
 from datasets_ingest.patches.splits import divide, scramble
 from datasets_ingest.patches.store import Indices, PatchStore

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest import uris
 from datasets_ingest.imagery import Imagery
-from datasets_ingest.parallel import in_lots
+from datasets_ingest.lots import in_lots
 from datasets_ingest.patches.store import Indices, PatchStore
 from geosemi.feed.patch_pools import PatchView
 from geosemi.inference.patches.card import ClassifierCard

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 
 from datasets_ingest import uris
+from datasets_ingest.lots import in_lots
 from datasets_ingest.manifest import Bands
-from datasets_ingest.parallel import in_lots
 from datasets_ingest.patches.splits import Division
 from datasets_ingest.patches.store import PatchStore
 from geosemi.feed.patch_pools import PatchView, Share

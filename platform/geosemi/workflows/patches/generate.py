@@ -12,7 +12,7 @@ from datasets_ingest import uris
 from datasets_ingest.classes import metric_name
 from datasets_ingest.documents import Document, Record
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.parallel import in_lots
+from datasets_ingest.lots import in_lots
 from datasets_ingest.patches.pixels import to_type
 from datasets_ingest.rasters import colour_profile
 from geosemi.feed.sampler import uniforms
