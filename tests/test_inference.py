@@ -35,7 +35,7 @@ def stitch(model, pixels, valid, threads=1, **config):
     result, visits = np.zeros((2, *valid.shape), "uint8"), np.zeros(valid.shape, int)
     windows = model.sliding(PredictConfig(precision="float32", **config), CPU, threads)
     for piece in windows.pieces(
-        scene, lambda b: (pixels[:, *b.within(scene)], valid[b.within(scene)])
+        scene, lambda b: (pixels[:, *b.within(scene)], valid[b.within(scene)]), confidence=True
     ):
         result[:, *piece.box.within(scene)] = piece.indices, piece.confidence
         visits[piece.box.within(scene)] += 1

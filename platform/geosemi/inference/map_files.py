@@ -56,6 +56,7 @@ def write_cog(
                 path,
                 driver="COG",
                 compress="DEFLATE",
+                level=5,  # half the time of the default 6, for 6 % more bytes
                 num_threads=_THREADS,
                 resampling=resampling,
                 bigtiff="IF_SAFER",

@@ -50,11 +50,11 @@ def map_scene(
             return pixels * np.float32(job.gain) if job.gain else pixels, valid
 
         done = 0
-        for piece in windows.pieces(image.box, read):
+        for piece in windows.pieces(image.box, read, confidence=bool(confidence)):
             done += piece.box.pixels
             on_progress(done / image.box.pixels)
             if land_cover:
-                land_cover.write(values[piece.indices], 1, window=piece.box.window)
+                land_cover.write(values.take(piece.indices), 1, window=piece.box.window)
             if confidence:
                 confidence.write(piece.confidence, 1, window=piece.box.window)
             for split, area in job.scored:

@@ -43,7 +43,7 @@ class Piece(NamedTuple):
 
     box: Box
     indices: NDArray[np.uint8]  # a class index, or NODATA
-    confidence: NDArray[np.uint8]  # per cent, or NO_CONFIDENCE
+    confidence: NDArray[np.uint8] | None  # per cent, or NO_CONFIDENCE
 
 
 class _Running(NamedTuple):
@@ -90,17 +90,21 @@ class SlidingWindows:
         self._turns = range(1, 8 if tta else 1)
         self._dtype = choose_dtype(precision, device)
 
-    def pieces(self, scene: Box, read: Read) -> Iterator[Piece]:
+    def pieces(self, scene: Box, read: Read, *, confidence: bool = False) -> Iterator[Piece]:
         """`scene` starts at (0, 0)."""
         column_bytes = 4 * self._window * (self._classes + self._normalise.bands)
         panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
         with ThreadPoolExecutor(self._threads) as pool:
             for panel in scene.cut(scene.height, panel_width):
-                yield from self._panel_pieces(scene, panel, read, pool)
+                for box, votes_khw, valid in self._votes(scene, panel, read, pool):
+                    indices = _winners(votes_khw)
+                    indices[~valid] = NODATA
+                    yield Piece(box, indices, _confidence(votes_khw, valid) if confidence else None)
 
-    def _panel_pieces(
+    def _votes(
         self, scene: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
-    ) -> Iterator[Piece]:
+    ) -> Iterator[tuple[Box, Tensor, NDArray[np.bool_]]]:
+        """Each finished strip of a panel. Its votes are overwritten by the next one's."""
         height, width = min(self._window, scene.height), min(self._window, scene.width)
         tops = window_starts(scene.height, height, self._overlap)
         lefts = window_starts(scene.width, width, self._overlap)
@@ -126,7 +130,7 @@ class SlidingWindows:
                     votes_khw[..., column].addcmul_(probabilities, weight)
                 continue
             finished, place = item.finished, item.finished.within(item.strip)
-            yield _decide(finished, votes_khw[:, *place], item.valid[place])
+            yield finished, votes_khw[:, *place], item.valid[place]
             kept = height - finished.height
             votes_khw[:, :kept] = votes_khw[:, finished.height :].clone()
             votes_khw[:, kept:] = 0
@@ -165,15 +169,18 @@ def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
     yield from waiting
 
 
-def _decide(box: Box, votes_khw: Tensor, valid: NDArray[np.bool_]) -> Piece:
-    most = votes_khw.amax(dim=0)
-    # The first class that has the most. On a CPU, argmax takes several times as long.
-    winner = torch.zeros_like(most, dtype=torch.uint8)
-    undecided = torch.ones_like(most, dtype=torch.bool)
-    for votes in votes_khw[:-1]:
+def _winners(votes_khw: Tensor) -> NDArray[np.uint8]:
+    """The first class that has the most. On a CPU, argmax takes several times as long."""
+    if votes_khw.is_cuda:
+        return votes_khw.argmax(dim=0).byte().cpu().numpy()
+    most = votes_khw.amax(dim=0).numpy()
+    winner, undecided = np.zeros(most.shape, np.uint8), np.ones(most.shape, bool)
+    for votes in votes_khw[:-1].numpy():
         undecided &= votes < most
-        winner += undecided
-    percent = (100 * most / votes_khw.sum(dim=0).clamp(min=1e-30)).round()
-    indices, confidence = (tensor.to(torch.uint8).cpu().numpy() for tensor in (winner, percent))
-    indices[~valid], confidence[~valid] = NODATA, NO_CONFIDENCE
-    return Piece(box, indices, confidence)
+        winner += undecided.view(np.uint8)
+    return winner
+
+
+def _confidence(votes_khw: Tensor, valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    percent = 100 * votes_khw.amax(dim=0) / votes_khw.sum(dim=0).clamp(min=1e-30)
+    return np.where(valid, percent.round().byte().cpu().numpy(), np.uint8(NO_CONFIDENCE))
