@@ -187,7 +187,8 @@ class Image:
                 valid = self.dataset.read_masks(1, window=box.window) > 0
             else:
                 valid = np.ones(pixels.shape[1:], bool)
-        valid &= finite_pixels(pixels)
+        if pixels.dtype.kind == "f":
+            valid &= finite_pixels(pixels)
         if (nodata := self.dataset.nodata) is not None:
             # A shadow can be 0 in one band, and a roof 255; one band at -9999 spoils the pixel.
             ordinary_value = nodata == 0 or self.dtype == np.uint8

@@ -31,10 +31,21 @@ class Turn(NamedTuple):
     total_mb: float  # of all processes, with what they share counted once
 
 
-def parser(description: str | None, data: str) -> argparse.ArgumentParser:
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number of 1 or more")
+    return int(text)
+
+
+def bare_parser(description: str | None, rounds: int = 3) -> argparse.ArgumentParser:
     flags = argparse.ArgumentParser(description=description)
+    flags.add_argument("--rounds", type=positive, default=rounds)
+    return flags
+
+
+def parser(description: str | None, data: str) -> argparse.ArgumentParser:
+    flags = bare_parser(description)
     flags.add_argument("data", help=data)
-    flags.add_argument("--rounds", type=int, default=3)
     flags.add_argument("--work", help="keeps the prepared files for the next time")
     return flags
 

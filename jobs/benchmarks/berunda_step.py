@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from _turns import compete, parser, workplace  # isort: skip
+from _turns import compete, parser, positive, workplace  # isort: skip
 
 import torch
 from _feeds import ingest
@@ -41,8 +41,8 @@ def main() -> None:
     flags = parser(__doc__, "images with masks")
     on_gpu = DEVICE.type == "cuda"
     flags.add_argument("--profile", choices=("cpu", "paper"), default="paper", help="the network")
-    flags.add_argument("--window", type=int, default=512 if on_gpu else 256)
-    flags.add_argument("--batch-size", type=int, default=8 if on_gpu else 2)
+    flags.add_argument("--window", type=positive, default=512 if on_gpu else 256)
+    flags.add_argument("--batch-size", type=positive, default=8 if on_gpu else 2)
     flags.add_argument("--compile", action="store_true", help="on our side")
     flags.add_argument("--seconds", type=float, default=8, help="of a turn")
     given = flags.parse_args()

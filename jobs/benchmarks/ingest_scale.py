@@ -1,18 +1,16 @@
 """Ingest of a data set, and of ten times as much: seconds, and the peak memory of any process.
 
-Usage: python jobs/benchmarks/ingest_scale.py FOLDER
-
-Each file of the local FOLDER is linked ten times under new names, so the copies take no room.
+Each file of the local folder is linked ten times under new names, so the copies take no room.
 """
 
+import argparse
 import contextlib
 import io
-import os
-import sys
-import tempfile
 import threading
 import time
 from pathlib import Path
+
+from _turns import workplace  # isort: skip
 
 import psutil
 
@@ -51,10 +49,13 @@ def measure(source: Path, store: Path) -> tuple[float, float, float]:
     return time.perf_counter() - started, peaks[0] / 1e6, peaks[1] / 1e6
 
 
-def main(source: Path) -> None:
-    os.environ["RAY_ADDRESS"] = "local"  # so that the workers are this process's children
+def main() -> None:
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("data", type=Path, help="a local folder")
+    if not (source := flags.parse_args().data.resolve()).is_dir():
+        flags.error(f"{source} is not a folder. Give a local one, unpacked.")
     rows = []
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch, ray_session(Terminal()):
+    with workplace(None) as scratch, ray_session(Terminal()):
         for times in (1, 10):
             files = multiply(source, data := Path(scratch, f"data-{times}"), times)
             rows.append((files, *measure(data, Path(scratch, f"store-{times}"))))
@@ -65,6 +66,4 @@ def main(source: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2 or not Path(sys.argv[1]).is_dir():
-        sys.exit(__doc__)
-    main(Path(sys.argv[1]).resolve())
+    main()

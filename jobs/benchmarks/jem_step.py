@@ -3,10 +3,11 @@
 Both have the same network and batch, and take turns on this machine's GPU or CPUs.
 """
 
-import argparse
 import statistics
 import time
 from collections.abc import Callable
+
+from _turns import bare_parser, positive  # isort: skip
 
 import torch
 from torch import Tensor
@@ -54,10 +55,9 @@ def seconds(step: Callable[[], object], device: torch.device) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = bare_parser(__doc__, rounds=20)
     parser.add_argument("--profile", choices=("cpu", "paper"), default="cpu", help="the network")
-    parser.add_argument("--batch-size", type=int, help="default: the profile's")
-    parser.add_argument("--rounds", type=int, default=20)
+    parser.add_argument("--batch-size", type=positive, help="default: the profile's")
     flags = vars(parser.parse_args())
     rounds, device = (
         flags.pop("rounds"),

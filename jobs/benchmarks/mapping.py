@@ -8,7 +8,7 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
-from _turns import compete, one_turn, parser, steady_rate, workplace  # isort: skip
+from _turns import compete, one_turn, parser, positive, steady_rate, workplace  # isort: skip
 
 import torch
 from _mosaic import SIDE, write_mosaic
@@ -87,7 +87,7 @@ def main() -> None:
     flags = parser(__doc__, "the model's images and masks, which are made into the tile")
     flags.add_argument("model", help="a trained segmentation model")
     flags.add_argument("--seconds", type=float, default=10, help="of a turn of forward passes")
-    flags.add_argument("--height", type=int, default=SIDE, help="of the tile")
+    flags.add_argument("--height", type=positive, default=SIDE, help="of the tile")
     flags.add_argument("--no-paper", dest="paper", action="store_false", help="skip its overlap")
     given = flags.parse_args()
     with workplace(given.work) as work:

@@ -4,7 +4,7 @@ import statistics
 from functools import partial
 from typing import Any
 
-from _turns import CORES, compete, parser, workplace  # isort: skip
+from _turns import CORES, compete, parser, positive, workplace  # isort: skip
 
 from _feeds import ingest
 from _training import DEVICE, bare_rate
@@ -25,8 +25,8 @@ def through_ray(recipe: str, settings: dict[str, Any]) -> float:
 def main() -> None:
     flags = parser(__doc__, "data of the recipe's task")
     flags.add_argument("--recipe", default="minifrance_semisup")
-    flags.add_argument("--steps", type=int, default=200, help="of a run, in four records")
-    flags.add_argument("--threads", type=int, default=min(CORES, 16), help="of both, on CPUs")
+    flags.add_argument("--steps", type=positive, default=200, help="of a run, in four records")
+    flags.add_argument("--threads", type=positive, default=min(CORES, 16), help="of both, on CPUs")
     flags.add_argument("--seconds", type=float, default=20, help="of the bare loop's turn")
     given = flags.parse_args()
     with workplace(given.work) as work:

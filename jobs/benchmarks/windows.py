@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from _turns import CORES, compete, parser, steady_rate, workplace  # isort: skip
+from _turns import CORES, compete, parser, positive, steady_rate, workplace  # isort: skip
 
 import rasterio
 from _feeds import feed_rate, ingest
@@ -87,7 +87,9 @@ def torchgeo(folder: Path, seconds: float) -> float:
 
 def main() -> None:
     flags = parser(__doc__, "images with masks, which are made into the tiles")
-    flags.add_argument("--tiles", type=int, default=8, help="400 MB each once they are decoded")
+    flags.add_argument(
+        "--tiles", type=positive, default=8, help="400 MB each once they are decoded"
+    )
     flags.add_argument("--seconds", type=float, default=8, help="of a turn")
     flags.add_argument(
         "--s3", metavar="URI", help="also read from there; it gets a copy of the store"

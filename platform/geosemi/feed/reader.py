@@ -12,10 +12,11 @@ from rasterio.io import MemoryFile
 
 from datasets_ingest import uris
 from datasets_ingest.classes import NODATA
+from datasets_ingest.manifest import Area
 from datasets_ingest.outages import patient
 from datasets_ingest.rasters import gdal_env
 from datasets_ingest.store import Store, TileFiles, WindowReader
-from geosemi.feed.sampler import FeedConfig, Sample, Sampler
+from geosemi.feed.sampler import FeedConfig, Sample, Sampler, labelled_areas
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
 _HELD_MASK_BYTES = 256 << 20  # in each reader. Further masks are read in ranges, as images are
@@ -71,7 +72,8 @@ class WindowSource:
 
     def open(self) -> ReadSteps:
         sampler = Sampler(self.store.manifest, self.config, self.unlabelled)
-        reader = SampleReader(self.store, self.config.window)
+        labelled = labelled_areas(self.store.manifest, self.config)
+        reader = SampleReader(self.store, self.config.window, labelled)
         return lambda steps, rank, workers: reader.read(
             [sample for step in steps for sample in sampler.draw(step, rank, workers)]
         )
@@ -80,18 +82,15 @@ class WindowSource:
 class _HeldMasks:
     """Masks in a bucket, fetched whole: they are small, yet would take half of all requests."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, areas: Sequence[Area]) -> None:
         self._files: dict[str, Any] = {}
         self._locks = {}
-        if uris.is_remote(store.uri):
+        if areas and uris.is_remote(store.uri):
             listed = {
                 e.uri: e.size for e in uris.list_files(uris.join(store.uri, "masks")).values()
             }
-            wanted = (
-                str(store.files(area.tile).mask) for area in store.manifest.scorable("labeled")
-            )
             room = _HELD_MASK_BYTES
-            for uri in dict.fromkeys(wanted):
+            for uri in dict.fromkeys(str(store.files(area.tile).mask) for area in areas):
                 if (room := room - listed.get(uri, 0)) >= 0:
                     self._locks[uri] = threading.Lock()
 
@@ -105,12 +104,13 @@ class _HeldMasks:
 
 
 class SampleReader:
-    def __init__(self, store: Store, window: int) -> None:
+    def __init__(self, store: Store, window: int, often: Sequence[Area] = ()) -> None:
+        """`often` are the areas whose masks will be read again and again."""
         self._store, self._window = store, window
         self._threads = _REMOTE_THREADS if uris.is_remote(store.uri) else 1
         self._pool = ThreadPoolExecutor(self._threads)
         self._local = threading.local()  # GDAL's handles belong to one thread
-        self._masks = _HeldMasks(store)
+        self._masks = _HeldMasks(store, often)
 
     @patient
     def read(self, samples: Sequence[Sample]) -> Windows:

@@ -79,6 +79,10 @@ def ray_session(
         yield
 
 
+def has_cluster() -> bool:
+    return ray.is_initialized() or bool(running_cluster())
+
+
 def running_cluster() -> str | None:
     address = os.environ.get("RAY_ADDRESS")
     if address == "local":

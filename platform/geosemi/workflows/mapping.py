@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
-import ray
 import torch
 from ray.exceptions import RayActorError
 from ray.util.queue import Queue
@@ -19,7 +18,7 @@ from geosemi.inference.model import Model
 from geosemi.inference.sliding import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
 from geosemi.settings import DeviceConfig
-from geosemi.workflows.connection import running_cluster
+from geosemi.workflows.connection import has_cluster
 from geosemi.workflows.events import event_queue
 from geosemi.workflows.resources import Capacity, PredictPlan
 from geosemi.workflows.terminal import Advance, Terminal
@@ -83,7 +82,7 @@ def map_scenes(
 
 def plan_without_ray(devices: DeviceConfig, scenes: int) -> PredictPlan | None:
     """Where Ray would be started for a single worker."""
-    if ray.is_initialized() or running_cluster():
+    if has_cluster():
         return None
     plan = Capacity.of_this_machine().plan_prediction(devices, scenes)
     return plan if plan.workers == 1 else None

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
-import ray
 import torch
 
 from datasets_ingest.parallel import map_on_cluster
 from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import FEATURES, Runner
 from geosemi.settings import DeviceConfig, RunnerConfig
-from geosemi.workflows.connection import ray_session, running_cluster
+from geosemi.workflows.connection import has_cluster, ray_session
 from geosemi.workflows.resources import Capacity
 from geosemi.workflows.terminal import Terminal
 
@@ -54,7 +53,7 @@ class Running:
         """In the order of `jobs`. A worker is sent `work` once."""
         if not jobs:
             return []
-        if ray.is_initialized() or (self.devices.workers or 1) > 1 or running_cluster():
+        if (self.devices.workers or 1) > 1 or has_cluster():
             with ray_session(self.terminal, inputs=self.inputs, outputs=self.outputs):
                 plan = Capacity.of_cluster().plan_prediction(self.devices, len(jobs))
                 results = map_on_cluster(
