@@ -1,8 +1,10 @@
 """Starting from a pretrained encoder or a saved model."""
 
+import http.server
 import os
 import subprocess
 import sys
+import threading
 from dataclasses import replace
 
 import pytest
@@ -165,6 +167,30 @@ main(["train", "segment", "--data", {store.uri!r}, "--encoder", "test_resnet"])
     assert result.stderr.startswith("geosemi: error: The pretrained weights of test_resnet could")
     assert "--weights FILE" in result.stderr
     assert_identical(torch.load(tmp_path / "first.pt"), theirs.conv_stem.weight)
+
+
+def test_a_hub_that_fails_gets_one_notice_and_no_url_is_printed(store, tmp_path):
+    statuses = [503, 503]
+
+    class Hub(http.server.BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            self.send_response_only(statuses.pop() if statuses else 404)
+            self.end_headers()
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Hub) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        hub = {"HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}", "HF_HUB_OFFLINE": "0"}
+        command = ["train", "segment", "--data", store.uri, "--encoder", ENCODER]
+        result = subprocess.run(
+            [sys.executable, "-m", "geosemi", *command],
+            env=os.environ | hub | {"HF_HUB_CACHE": str(tmp_path / "hub")},
+            capture_output=True,
+            text=True,
+        )
+        server.shutdown()
+    assert (result.returncode, statuses) == (1, [])
+    assert result.stdout.count("The hub does not answer") == 1
+    assert "http" not in result.stdout + result.stderr
 
 
 def test_fine_tuning_on_the_same_classes_starts_as_the_model_itself(store, tmp_path):

@@ -1,7 +1,10 @@
 """A timm network's pretrained weights, from the user's file or the hub."""
 
+import logging
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from torch import Tensor
@@ -35,12 +38,34 @@ def read_weights(uri: str) -> Weights:
             ) from error
 
 
+@contextmanager
+def _quiet_retries(terminal: Terminal) -> Iterator[None]:
+    """One notice in place of the hub client's two dozen warnings, whose URLs can be signed."""
+
+    @cache
+    def tell() -> None:
+        terminal.say("The hub does not answer. Trying for a minute; offline, give --weights FILE.")
+
+    def keep(record: logging.LogRecord) -> bool:
+        if retrying := any(word in record.getMessage() for word in ("thrown while", "[Retry")):
+            tell()
+        return not retrying
+
+    log = logging.getLogger("huggingface_hub.utils._http")
+    log.addFilter(keep)
+    try:
+        yield
+    finally:
+        log.removeFilter(keep)
+
+
 def download_weights(name: str, terminal: Terminal, other_fix: str = "") -> Weights:
     import timm
 
     terminal.say(f"Fetching the weights of {name}.")
     try:
-        return timm.create_model(name, pretrained=True).state_dict()
+        with _quiet_retries(terminal):
+            return timm.create_model(name, pretrained=True).state_dict()
     except Exception as error:  # its text is left out: it can hold a signed URL
         cause = type(error).__name__ if timm.is_model_pretrained(name) else "timm lists none"
         raise GeosemiError(
