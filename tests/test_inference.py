@@ -15,6 +15,7 @@ import geosemi
 from datasets_ingest.classes import NODATA
 from datasets_ingest.geometry import Box
 from geosemi.inference import sliding
+from geosemi.inference.doubts import doubt_resolution
 from geosemi.inference.maps import MapJob, map_scene
 from geosemi.inference.sliding import PredictConfig
 from support import (
@@ -152,6 +153,14 @@ def test_gdal_reads_class_names_as_typed(tmp_path):
         ("2", "$x^$"),
         ("3", "c"),
     ]
+    categories = ElementTree.parse(tmp_path / "copy.vrt").findall(".//CategoryNames/Category")
+    assert [category.text for category in categories] == [None, '<b>&"é', "$x^$", "c"]
+
+
+@pytest.mark.parametrize(("metres", "advised"), [(0.05, True), (2, True), (10, False)])
+def test_resampling_is_advised_only_where_it_can_help(metres, advised):
+    (warning,) = doubt_resolution("a.tif", metres, 0.5)
+    assert ("--resample" in warning) == advised
 
 
 def test_each_valid_labelled_pixel_is_scored_once_in_its_own_split(tmp_path):

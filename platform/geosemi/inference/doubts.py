@@ -11,6 +11,7 @@ from datasets_ingest.statistics import Moments
 
 _SAMPLED_SIDE, _SAMPLES_ACROSS = 64, 4
 _MOST_DEVIATIONS, _MOST_RATIO = 4, 6
+_MOST_ENLARGEMENT = 4
 
 
 def doubt_type(source: str, dtype: str, learnt: str) -> list[str]:
@@ -49,9 +50,12 @@ def doubt_statistics(source: str, found: Bands, learnt: Bands, gain: float | Non
 def doubt_resolution(source: str, resolution: float | None, learnt: float | None) -> list[str]:
     if not resolution or not learnt or 2 / 3 < resolution / learnt < 3 / 2:
         return []
+    fix = "--resample gives a better map."
+    if resolution / learnt > _MOST_ENLARGEMENT:
+        fix = "Resampling cannot add that detail: use a model of such imagery."
     return [
         f"Warning: {source} has {resolution:.3g} m a pixel, but the model learnt from "
-        f"{learnt:.3g} m. --resample gives a better map."
+        f"{learnt:.3g} m. {fix}"
     ]
 
 

@@ -32,7 +32,7 @@ def write_land_cover(uri: str, image: Image, legend: Legend) -> Iterator[Any]:
         raster.write_colormap(1, colours | {legend.nodata: (0, 0, 0, 0)})
         raster.update_tags(1, **{f"CLASS_{c.value}": c.name for c in legend.classes})
         yield raster
-    uris.write_bytes(f"{uri}.aux.xml", _attribute_table(legend))
+    uris.write_bytes(f"{uri}.aux.xml", _sidecar(legend))
 
 
 def write_confidence(uri: str, image: Image) -> AbstractContextManager[Any]:
@@ -63,10 +63,25 @@ def write_cog(
             )
 
 
-def _attribute_table(legend: Legend) -> bytes:
-    """GeoTIFF has no place for class names. GDAL, and so QGIS, reads them from this sidecar."""
+def _sidecar(legend: Legend) -> bytes:
+    """GeoTIFF has no place for class names. GDAL, and so QGIS, reads them from here."""
     root = Element("PAMDataset")
     band = SubElement(root, "PAMRasterBand", band="1")
+    if max(legend.values) <= 255:  # the list needs an entry for every lower value
+        _add_categories(band, legend)
+    _add_attribute_table(band, legend)
+    return tostring(root, encoding="unicode").encode()
+
+
+def _add_categories(band: Element, legend: Legend) -> None:
+    """An older QGIS reads no attribute table, but takes its legend's names from these."""
+    names = {land_class.value: land_class.name for land_class in legend.classes}
+    categories = SubElement(band, "CategoryNames")
+    for value in range(max(names) + 1):
+        SubElement(categories, "Category").text = names.get(value, "")
+
+
+def _add_attribute_table(band: Element, legend: Legend) -> None:
     table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
     # GDAL's codes for each column's type and use.
     columns = (("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8))
@@ -78,4 +93,3 @@ def _attribute_table(legend: Legend) -> bytes:
         row = SubElement(table, "Row", index=str(index))
         for cell in (land_class.value, land_class.name, *land_class.rgb):
             SubElement(row, "F").text = str(cell)
-    return tostring(root, encoding="unicode").encode()
