@@ -28,6 +28,16 @@ def ingest(source: str, store: Path) -> float:
     return float(record.read_text())
 
 
+def store_of(data: str, new_store: Path) -> str:
+    from datasets_ingest import uris
+    from datasets_ingest.manifest import MANIFEST
+
+    if uris.find_file(uris.resolve(data), MANIFEST):
+        return data
+    ingest(data, new_store)
+    return str(new_store)
+
+
 def feed_rate(source: "SampleSource", seconds: float) -> float:
     import torch
 

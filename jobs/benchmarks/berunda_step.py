@@ -6,7 +6,7 @@ from typing import Any
 from _turns import compete, parser, positive, workplace  # isort: skip
 
 import torch
-from _feeds import ingest
+from _feeds import store_of
 from _training import DEVICE, bare_rate, prepare, step_rate
 from torch.nn import functional
 
@@ -47,9 +47,9 @@ def main() -> None:
     flags.add_argument("--seconds", type=float, default=8, help="of a turn")
     given = flags.parse_args()
     with workplace(given.work) as work:
-        ingest(given.data, store := work / "scenes-store")
+        store = store_of(given.data, work / "scenes-store")
         keys = ("profile", "window", "batch_size", "compile")
-        settings = {"data": str(store)} | {key: getattr(given, key) for key in keys}
+        settings = {"data": store} | {key: getattr(given, key) for key in keys}
         contenders = {
             "geosemi": partial(bare_rate, RECIPE, settings, given.seconds),
             "plain float32": partial(plain, settings, given.seconds),

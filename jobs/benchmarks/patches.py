@@ -9,6 +9,7 @@ from _turns import CORES, compete, parser, steady_rate, workplace  # isort: skip
 from _feeds import feed_rate, ingest
 
 from datasets_ingest import uris
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.patches.store import PatchStore
 from geosemi.feed.patches import PatchFeedConfig, PatchSource
 
@@ -43,7 +44,9 @@ def main() -> None:
     flags.add_argument("--seconds", type=float, default=8, help="of a turn")
     given = flags.parse_args()
     with workplace(given.work) as work:
-        seconds = ingest(data := uris.resolve(given.data), store := work / "patches-store")
+        if uris.is_remote(data := uris.resolve(given.data)):
+            raise GeosemiError(f"{data} is in a bucket, which ImageFolder cannot read. Copy it.")
+        seconds = ingest(data, store := work / "patches-store")
         folder = Path(data)
         if folder.is_file() and not (folder := work / "patches").exists():
             shutil.unpack_archive(data, folder)

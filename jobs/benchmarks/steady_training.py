@@ -6,7 +6,7 @@ from typing import Any
 
 from _turns import CORES, compete, parser, positive, workplace  # isort: skip
 
-from _feeds import ingest
+from _feeds import store_of
 from _training import DEVICE, bare_rate
 
 import geosemi
@@ -30,9 +30,9 @@ def main() -> None:
     flags.add_argument("--seconds", type=float, default=20, help="of the bare loop's turn")
     given = flags.parse_args()
     with workplace(given.work) as work:
-        ingest(given.data, store := work / f"{given.recipe}-store")
+        store = store_of(given.data, work / f"{given.recipe}-store")
         settings = {
-            "data": str(store),
+            "data": store,
             "profile": "paper" if DEVICE.type == "cuda" else "cpu",
             "threads": given.threads,
             "log_every": max(1, given.steps // 4),

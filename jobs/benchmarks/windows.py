@@ -3,6 +3,7 @@
 import os
 import shutil
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -95,19 +96,21 @@ def main() -> None:
         "--s3", metavar="URI", help="also read from there; it gets a copy of the store"
     )
     flags.add_argument("--latency", type=float, default=20, help="ms added to each S3 request")
+    flags.add_argument("--no-torchgeo", dest="torchgeo", action="store_false", help="skip it")
     given = flags.parse_args()
+    if given.torchgeo and not find_spec("torchgeo"):
+        flags.error("TorchGeo is missing. Run pip install '.[benchmarks]', or give --no-torchgeo.")
     with workplace(given.work) as work:
         endpoint = uris.s3_endpoint() or ""
         if given.s3 and given.latency and not endpoint.startswith("http://"):
             raise GeosemiError("--latency needs an http:// AWS_ENDPOINT_URL. Give --latency 0.")
         prepare(given.data, given.tiles, raw := work / f"{given.tiles}-tiles")
         seconds = ingest(str(raw), store := work / f"{given.tiles}-tiles-store")
-        contenders = {
-            OURS: partial(ours, str(store), given.seconds),
-            STRIPED: partial(torchgeo, raw / "labeled", given.seconds),
-            TILED: partial(torchgeo, store, given.seconds),
+        peers = {STRIPED: raw / "labeled", TILED: store} if given.torchgeo else {}
+        contenders = {OURS: partial(ours, str(store), given.seconds)} | {
+            peer: partial(torchgeo, folder, given.seconds) for peer, folder in peers.items()
         }
-        ratios, relay = [(OURS, STRIPED), (OURS, TILED)], None
+        ratios, relay = [(OURS, peer) for peer in peers], None
         if given.s3:
             remote = uris.join(uris.resolve(given.s3), "windows-benchmark")
             for name, entry in uris.list_files(str(store)).items():
@@ -123,8 +126,10 @@ def main() -> None:
             )
             ratios.append((S3, OURS))
         rates = compete(contenders, ratios, "windows a second", given.rounds)
-        even = seconds / (1 / rates[STRIPED] - 1 / rates[OURS])
-        print(f"Ingest of {given.tiles} tiles: {seconds:.0f} s, repaid after {even:,.0f} windows")
+        print(f"Ingest of {given.tiles} tiles: {seconds:.0f} s")
+        if peers and rates[OURS] > rates[STRIPED]:
+            even = seconds / (1 / rates[STRIPED] - 1 / rates[OURS])
+            print(f"It is repaid after {even:,.0f} windows")
         if relay:
             print(traffic(remote, relay))
 

@@ -15,7 +15,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.imagery import Bundle, open_image
 from datasets_ingest.layouts import take_inventory
 from datasets_ingest.summary import summarise
-from geosemi.inference.doubts import doubt_values
+from geosemi.inference.doubts import doubt_black, doubt_values
 from geosemi.inference.maps import MapJob, map_scene
 from geosemi.inference.sliding import PredictConfig
 from geosemi.workflows.files import find_images
@@ -125,6 +125,16 @@ def test_a_resampled_or_rescaled_scene_gets_the_map_of_the_clean_one(tmp_path):
     with open_image(str(odd)) as opened:
         assert "give --gain, perhaps near 0.004" in doubt_values(opened, model.card.bands, None)[0]
         assert not doubt_values(opened, model.card.bands, 1 / 257)
+
+
+@pytest.mark.parametrize(
+    ("columns", "nodata", "warned"), [(60, None, True), (60, 0, False), (5, None, False)]
+)
+def test_a_black_area_without_a_nodata_tag_gets_a_warning(tmp_path, columns, nodata, warned):
+    pixels = make_scene(shape=(200, 200))[0]
+    pixels[..., :columns] = 0
+    with open_image(str(write_raster(tmp_path / "a.tif", pixels, nodata=nodata))) as opened:
+        assert bool(doubt_black(opened)) == warned
 
 
 def test_a_classifier_takes_band_files_and_resamples_a_scene(tmp_path):

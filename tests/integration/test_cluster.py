@@ -112,6 +112,14 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
                 assert np.array_equal(np.concatenate([a[:2], b[:2], a[2:], b[2:]]), expected)
 
 
+def test_a_submitted_job_with_an_upload_can_start_a_ray_of_its_own(cluster, tmp_path):
+    """As the benchmarks do."""
+    write_scene(tmp_path / "upload/d", "a")
+    job = ("ray", "job", "submit", "--working-dir", tmp_path / "upload", "--")
+    run(*job, "env", "RAY_ADDRESS=local", GEOSEMI, "ingest", "d", tmp_path / "store")
+    assert len(open_store(str(tmp_path / "store")).manifest.tiles) == 1
+
+
 def test_the_doctor_passes_what_works_and_names_what_does_not(cluster):
     result = run(GEOSEMI, "doctor", "--data", "s3://geosemi/nothing", fails=True)
     marks = {line.split()[1]: line.split()[0] for line in result.stdout.splitlines()[2:]}

@@ -1,10 +1,12 @@
 """Warnings about imagery that a model can run on, but perhaps not well."""
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.geometry import Box
 from datasets_ingest.manifest import Bands
 from datasets_ingest.rasters import Image
 from datasets_ingest.statistics import Moments
@@ -23,12 +25,26 @@ def doubt_type(source: str, dtype: str, learnt: str) -> list[str]:
     ]
 
 
-def doubt_values(image: Image, learnt: Bands, gain: float | None) -> list[str]:
-    """From a few windows of it."""
-    moments, box = Moments(len(learnt.names)), image.box
+def _samples(box: Box) -> Iterator[Box]:
     shares = (np.arange(_SAMPLES_ACROSS) + 0.5) / _SAMPLES_ACROSS
     for down, across in product(shares, shares):
-        window = box.square_around(int(down * box.height), int(across * box.width), _SAMPLED_SIDE)
+        yield box.square_around(int(down * box.height), int(across * box.width), _SAMPLED_SIDE)
+
+
+def doubt_black(image: Image) -> list[str]:
+    """Sentinel-2's files, among others, fill what lies beside the swath with 0 and tag nothing."""
+    for pixels, valid in map(image.read, _samples(image.box)):
+        if len(pixels) > 1 and (valid & ~pixels.any(axis=0)).mean() > 0.5:
+            return [
+                f"Warning: an area of {image.uri} is 0 in every band, and counts as ground. If it "
+                "is nodata, tag it so: gdal_edit -a_nodata 0."
+            ]
+    return []
+
+
+def doubt_values(image: Image, learnt: Bands, gain: float | None) -> list[str]:
+    moments = Moments(len(learnt.names))
+    for window in _samples(image.box):
         moments.add_pixels(*image.read(window))
     found = moments.describe(learnt.names, learnt.dtype)
     return doubt_statistics(image.uri, found, learnt, gain) if moments.count else []

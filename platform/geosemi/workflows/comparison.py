@@ -151,10 +151,13 @@ class Comparison:
                 ]
             )
         header = [*columns, "seeds", *(f"{of} {titles[score]}" for of, score in scores), "gain"]
-        notes = [
-            "Scores are in %: the mean ± the sample deviation over the seeds. The gain is in "
-            f"points of {split} {titles[name]}, over the supervised baseline above the row."
-        ]
+        gain_note = (
+            f"The gain is in points of {split} {titles[name]}, over the supervised baseline above "
+            "the row."
+            if any(line[-1] for line in lines)
+            else "A gain needs a run with --method supervised on the same data."
+        )
+        notes = [f"Scores are in %: the mean ± the sample deviation over the seeds. {gain_note}"]
         if hidden := [key for key in self._differing() if key not in columns]:
             notes.append(f"The rows also differ in {', '.join(hidden)}.")
         if any(run.report.generated_data for row in self.rows for run in row.runs.values()):

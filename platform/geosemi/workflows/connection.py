@@ -40,6 +40,7 @@ _FORWARDED = (
     "GEOSEMI_SCALES_TO",
     PATIENCE,
 )
+_JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 _SECONDS_OF_PATIENCE = 300
 _NO_USAGE = {"RAY_DATA_USAGE_DISABLED": "1"}  # else it starts an actor, and looks for Prometheus
 
@@ -118,7 +119,7 @@ def _answers(address: str) -> bool:
 def _join(address: str) -> None:
     if address.startswith(("127.", "localhost:")):
         ray_constants.ENABLE_RAY_CLUSTER = False  # else Ray swaps in an outward address
-    job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
+    job = json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env") or {}
     variables = _worker_variables(uploaded="working_dir" in job)
     # Ray refuses a variable that the job has set too.
     variables = {k: v for k, v in variables.items() if k not in (job.get("env_vars") or {})}
@@ -132,7 +133,8 @@ def _join(address: str) -> None:
 
 def _start_embedded(stack: ExitStack) -> None:
     home = stack.enter_context(tempfile.TemporaryDirectory(prefix="geosemi-home-"))
-    stack.enter_context(environment(LOOPBACK_ONLY))
+    # Inside a submitted job, Ray would look for the job's upload in this new cluster.
+    stack.enter_context(environment(LOOPBACK_ONLY | {_JOB_CONFIG: "{}"}))
     stack.callback(ray.shutdown)
     # Workers get the real HOME back, for the user's credentials and caches.
     variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}

@@ -8,7 +8,7 @@ from datasets_ingest.bands import find_bands
 from datasets_ingest.imagery import Bundle, Imagery, open_image
 from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
 from datasets_ingest.names import unique_names
-from geosemi.inference.doubts import check_resampled, doubt_values, wanted_resolution
+from geosemi.inference.doubts import check_resampled, doubt_black, doubt_values, wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.map_files import SOFTWARE
 from geosemi.inference.maps import MapJob
@@ -53,7 +53,7 @@ def predict(
             dtype = card.bands.dtype if fit.gain else image.dtype.name
             doubts = card.check_imagery(image.uri, image.band_names, dtype, image.resolution)
         with open_image(imagery) as image:
-            return doubts + doubt_values(image, card.bands, fit.gain)
+            return doubts + doubt_black(image) + doubt_values(image, card.bands, fit.gain)
 
     terminal.warn([warning for found in uris.map_requests(inspect, images) for warning in found])
     if plan := plan_without_ray(devices, len(jobs)):

@@ -17,6 +17,7 @@ from datasets_ingest.patches.pixels import fill_gaps, resize
 from datasets_ingest.rasters import Image
 from geosemi.inference.doubts import (
     check_resampled,
+    doubt_black,
     doubt_resolution,
     doubt_type,
     wanted_resolution,
@@ -116,6 +117,7 @@ def inspect_input(source: Imagery, card: ClassifierCard, config: ImageryConfig) 
             resolution = wanted_resolution(config.resample, card.data.resolution)
             check_resampled(image, resolution)
             warnings += doubt_resolution(uri, resolution or image.resolution, card.data.resolution)
+            warnings += doubt_black(image)
         return Input(source, resolution, adapter, is_scene, image.box.pixels, warnings)
 
 
