@@ -13,6 +13,8 @@ import geosemi
 if TYPE_CHECKING:
     from geosemi.feed.reader import SampleSource
 
+_SECONDS_TO_WIND_DOWN = 3  # a thread of Ray Data's that outlives Ray ends the whole process
+
 
 def _ingest(source: str, store: Path) -> float:
     started = time.perf_counter()
@@ -23,8 +25,9 @@ def _ingest(source: str, store: Path) -> float:
 def ingest(source: str, store: Path) -> float:
     """The seconds that it took when the store was made, with Ray's start."""
     record = store.with_suffix(".seconds")
+    seconds = one_turn(partial(_ingest, source, store)).rate  # a kept store may be out of date
     if not record.exists():
-        record.write_text(str(one_turn(partial(_ingest, source, store)).rate))
+        record.write_text(str(seconds))
     return float(record.read_text())
 
 
@@ -52,4 +55,6 @@ def feed_rate(source: "SampleSource", seconds: float) -> float:
             yield len(upload(batch.windows, torch.device("cpu"))[0])
 
     with ray_session(Terminal()):
-        return steady_rate(sizes(), seconds, warm_up=4)
+        rate = steady_rate(sizes(), seconds, warm_up=4)
+        time.sleep(_SECONDS_TO_WIND_DOWN)
+    return rate

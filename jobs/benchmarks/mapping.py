@@ -24,6 +24,7 @@ from geosemi.settings import DeviceConfig
 from geosemi.workflows.resources import Capacity
 
 PAPER: dict[str, Any] = {"overlap": 0.75, "precision": "float32"}
+_STRIP_ROWS = 256
 OURS, FORWARD, THEIRS = "geosemi predict", "forward passes alone", "75 % overlap, float32"
 
 
@@ -92,7 +93,7 @@ def main() -> None:
     given = flags.parse_args()
     with workplace(given.work) as work:
         model, height = given.model, given.height
-        heights = (height, height // 2, min(height, 4 * load(model).card.window))
+        heights = (height, height // 2, min(height, max(_STRIP_ROWS, load(model).card.window)))
         tile, half, strip = tiles = [work / f"height-{rows}/image.tif" for rows in heights]
         for path, rows in zip(tiles, heights, strict=True):
             write_mosaic(given.data, path, path.with_stem("mask"), rows)

@@ -23,6 +23,29 @@ from geosemi.inference.sliding import PredictConfig
 from support import PROJECT, make_model, make_scene, place
 
 
+def test_a_worker_that_hangs_as_it_exits_ends_with_the_embedded_ray():
+    script = """
+import atexit, os, signal, time, ray
+from geosemi.workflows.connection import ray_session
+from geosemi.workflows.terminal import Terminal
+
+@ray.remote
+class Hanging:
+    def pid(self):
+        atexit.register(lambda: (signal.signal(signal.SIGTERM, signal.SIG_IGN), time.sleep(60)))
+        return os.getpid()
+
+with ray_session(Terminal()):
+    pid = ray.get((actor := Hanging.remote()).pid.remote())
+    del actor
+    time.sleep(2)
+print(pid)
+"""
+    pid = int(run(sys.executable, "-c", script).stdout.split()[-1])
+    with suppress(psutil.NoSuchProcess):
+        assert psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+
+
 def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, monkeypatch):
     run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=PROJECT)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "installed")

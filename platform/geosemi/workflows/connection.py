@@ -14,6 +14,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import psutil
 import ray
 from ray._private import ray_constants
 from ray._private.utils import read_ray_address
@@ -135,13 +136,25 @@ def _start_embedded(stack: ExitStack) -> None:
     home = stack.enter_context(tempfile.TemporaryDirectory(prefix="geosemi-home-"))
     # Inside a submitted job, Ray would look for the job's upload in this new cluster.
     stack.enter_context(environment(LOOPBACK_ONLY | {_JOB_CONFIG: "{}"}))
-    stack.callback(ray.shutdown)
+    stack.callback(_stop_embedded, set(psutil.Process().children()))
     # Workers get the real HOME back, for the user's credentials and caches.
     variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray caches the first it sees
     ray_constants.ENABLE_RAY_CLUSTER = False  # was read from the environment at import
     with environment({"HOME": make_private_home(Path(home))}), _children_wait_their_turn():
         ray.init("local", include_dashboard=False, runtime_env={"env_vars": variables})
+
+
+def _stop_embedded(others: set[psutil.Process]) -> None:
+    """Now and then a worker of Ray's deadlocks as it exits, and would keep its memory for ever."""
+    workers = []
+    for child in set(psutil.Process().children()) - others:
+        with suppress(psutil.Error):
+            workers += child.children() if child.name() == "raylet" else []
+    ray.shutdown()
+    for worker in workers:
+        with suppress(psutil.Error):
+            worker.kill()
 
 
 @contextmanager
