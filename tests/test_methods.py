@@ -135,7 +135,9 @@ def test_the_paper_profile_takes_a_step(store):
     training = Training(config.method, store, 1, config.feed.window, batch_size=1, **options)
     batch = next(training.batches())
     assert batch.image.shape == (2, 3, 512, 512)
-    assert training.method.step(batch)["total"].isfinite()
+    # Whole windows would take two minutes on a CPU without bfloat16.
+    corner = replace(batch, image=batch.image[..., :96, :96], target=batch.target[..., :96, :96])
+    assert training.method.step(corner)["total"].isfinite()
 
 
 def test_float16_scales_its_gradients_and_checkpoints_the_scale(store, tmp_path):

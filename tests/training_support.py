@@ -1,5 +1,7 @@
 """The training loop on a store, without Ray."""
 
+import os
+
 import pytest
 import torch
 from torch import distributed, multiprocessing
@@ -104,6 +106,7 @@ def assert_same_run(ours, theirs):
 
 def _as_worker(rank, work, store, folder):
     torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK_ONLY["GLOO_SOCKET_IFNAME"]
     distributed.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=3)
     torch.save(work(store, folder), folder / f"{rank}.pt")
     distributed.destroy_process_group()
@@ -111,9 +114,9 @@ def _as_worker(rank, work, store, folder):
 
 def on_three_workers(work, store, folder):
     """Three, since sums over two cannot differ in their order."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK_ONLY["GLOO_SOCKET_IFNAME"])
-        multiprocessing.spawn(_as_worker, (work, store, folder), nprocs=3)
+    # The imports take longer than most of the work, and a fork server makes them once.
+    multiprocessing.set_forkserver_preload(["geosemi.recipes", "timm", "torch._dynamo"])
+    multiprocessing.start_processes(_as_worker, (work, store, folder), 3, start_method="forkserver")
     return [torch.load(folder / f"{rank}.pt") for rank in range(3)]
 
 

@@ -1,6 +1,8 @@
 """The command line: parses, prints errors, exits. Imports are late, so that --help is quick."""
 
 import argparse
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -28,6 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # class names, in an ASCII locale
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that clean-up runs
+    atexit.register(gc.freeze)  # else Python spends seconds on torch's objects as it exits
     command = COMMANDS[name]
     try:
         command(
