@@ -25,8 +25,8 @@ from pathlib import Path
 
 import psutil
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, page
 from geosemi.workflows.loopback import LOOPBACK_ONLY, make_private_home
 

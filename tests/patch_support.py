@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.reader import RawBatch
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe

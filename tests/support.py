@@ -9,13 +9,13 @@ import rasterio
 import torch
 from affine import Affine
 
-from datasets_ingest.classes import infer_legend
-from datasets_ingest.ingest import plan_ingest, run_ingest
+from datasets_ingest.ingest.scenes import plan_ingest, run_ingest
+from datasets_ingest.ingest.tile_writer import write_tile
 from datasets_ingest.layouts import Options, take_inventory
-from datasets_ingest.manifest import Bands
-from datasets_ingest.rasters import gdal_env
-from datasets_ingest.store import WindowReader
-from datasets_ingest.tiling import write_tile
+from datasets_ingest.rasters.gdal import gdal_env
+from datasets_ingest.schema.legend import infer_legend
+from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.stores.scenes import WindowReader
 from geosemi.inference.model import Model, ModelCard
 from geosemi.methods import SEGMENTERS
 from geosemi.nets.segmenter import NetworkSpec, Segmenter

@@ -1,8 +1,8 @@
 import pytest
 
-from datasets_ingest.class_files import read_legend
-from datasets_ingest.classes import infer_legend
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.class_list import read_legend
+from datasets_ingest.schema.legend import infer_legend
 
 CSV = "value,name,colour,ignore\n0,none,,yes\n1,Forêt,#008000,\n10,no,#0000FF,\n"
 YAML = "0: {ignore: yes}\n1: {name: Forêt, colour: '#008000'}\n10: {name: no, color: 0000ff}\n"

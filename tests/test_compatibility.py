@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import geosemi
-from datasets_ingest.rasters import gdal_env
-from datasets_ingest.store import WindowReader, open_store
+from datasets_ingest.rasters.gdal import gdal_env
+from datasets_ingest.stores.scenes import WindowReader, open_store
 from geosemi.recipes import find_recipe
 from geosemi.workflows.report import Metrics
 from geosemi.workflows.run_folder import RunFolder

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from datasets_ingest.classes import NODATA, UNLABELLED, infer_legend
+from datasets_ingest.schema.legend import NODATA, UNLABELLED, infer_legend
 from geosemi.figures.charts import draw_curves
 from geosemi.methods.augment import complementary_dropout, cutmix, shift_colours
 from geosemi.methods.pseudo_labels import PseudoLabeller

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from datasets_ingest.classes import NODATA, UNLABELLED
+from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.feed.reader import SampleReader
 from geosemi.feed.sampler import FeedConfig, Sampler, uniforms, validation_samples
 from geosemi.methods.augment import turn_windows

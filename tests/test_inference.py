@@ -12,8 +12,8 @@ from affine import Affine
 from sklearn.metrics import confusion_matrix
 
 import geosemi
-from datasets_ingest.classes import NODATA
-from datasets_ingest.geometry import Box
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import NODATA
 from geosemi.inference import sliding
 from geosemi.inference.doubts import doubt_resolution
 from geosemi.inference.maps import MapJob, map_scene

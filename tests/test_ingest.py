@@ -7,13 +7,13 @@ import pytest
 import rasterio
 from affine import Affine
 
-from datasets_ingest.classes import NODATA
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.grids import bounds
-from datasets_ingest.ingest import plan_ingest
+from datasets_ingest.ingest.scenes import plan_ingest
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.store import open_store
-from datasets_ingest.summary import summarise
+from datasets_ingest.rasters.warp import bounds
+from datasets_ingest.schema.legend import NODATA
+from datasets_ingest.stores.scene_summary import summarise
+from datasets_ingest.stores.scenes import open_store
 from support import (
     ingest_here,
     make_scene,

@@ -9,9 +9,9 @@ import torch
 from safetensors import safe_open
 
 import geosemi
-from datasets_ingest.manifest import Manifest
-from datasets_ingest.patches.store import PatchManifest, PatchStore
-from datasets_ingest.store import open_store
+from datasets_ingest.schema.manifest import Manifest
+from datasets_ingest.stores.patches import PatchManifest, PatchStore
+from datasets_ingest.stores.scenes import open_store
 from geosemi.inference.model import ModelCard
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.training import checkpoints

@@ -4,8 +4,8 @@ import pytest
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.layouts.generated import generate_minifrance
-from datasets_ingest.names import unique_names
+from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.sources.synthetic import generate_minifrance
 from support import ingest_here, write_dataset
 
 STEM = "06-2014-1015-6335-LA93-0M50-E080"

@@ -8,7 +8,7 @@ import pytest
 import torch
 from sklearn import metrics
 
-from datasets_ingest.classes import NODATA, UNLABELLED, infer_legend
+from datasets_ingest.schema.legend import NODATA, UNLABELLED, infer_legend
 from geosemi.losses.clustering import mumford_shah, relaxed_kmeans
 from geosemi.losses.cross_entropy import class_weights, labelled_weight, masked_cross_entropy
 from geosemi.losses.jigsaw import distant_orders, rearrange

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from datasets_ingest.classes import NODATA, UNLABELLED
+from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.inference.loading import load_model
 from geosemi.inference.model import Model
 from geosemi.methods import SEGMENTERS

@@ -12,9 +12,9 @@ import timm
 import torch
 from safetensors.torch import save_file
 
-from datasets_ingest.classes import LandClass, Legend
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.manifest import Bands
+from datasets_ingest.schema.legend import LandClass, Legend
+from datasets_ingest.schema.manifest import Bands
 from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
@@ -150,7 +150,7 @@ def test_the_hubs_weights_come_from_its_cache_or_the_run_stops(store, tmp_path):
     theirs = save_network(repository / "snapshots" / ("0" * 40) / "model.safetensors")
     script = f"""
 from test_origin import *
-from datasets_ingest.store import open_store
+from datasets_ingest.stores.scenes import open_store
 from geosemi.cli import main
 network, _ = begin(open_store({store.uri!r}).manifest, encoder=ENCODER)
 torch.save(network.encoder.levels.model.conv_stem.weight, {str(tmp_path / "first.pt")!r})

@@ -1,8 +1,8 @@
 import pytest
 
-from datasets_ingest import outages
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.outages import PATIENCE, DoubtfulReadError, UnreachableError, patient
+from datasets_ingest.storage import retry as outages
+from datasets_ingest.storage.retry import PATIENCE, DoubtfulReadError, UnreachableError, patient
 from geosemi.workflows.nodes import is_on_the_network
 
 

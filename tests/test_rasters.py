@@ -5,8 +5,8 @@ from affine import Affine
 from rasterio.warp import transform as transform_points
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.imagery import open_image
-from datasets_ingest.masks import open_mask
+from datasets_ingest.labels.masks import open_mask
+from datasets_ingest.rasters.imagery import open_image
 from support import REAL_DATA, make_scene, needs_real_data, place, write_raster
 
 

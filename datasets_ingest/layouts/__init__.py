@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 
-from datasets_ingest import class_files, uris
-from datasets_ingest.band_files import bundle_bands
-from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError, Note, suggest
-from datasets_ingest.imagery import files_of
+from datasets_ingest.labels import class_list as class_files
+from datasets_ingest.labels.vectors import Polygons, VectorLabels, find_vectors
 from datasets_ingest.layouts import (
     casd,
     class_folders,
@@ -19,11 +17,14 @@ from datasets_ingest.layouts import (
     so2sat,
 )
 from datasets_ingest.layouts.base import Found, Inventory, Layout, Options, Rasters, Scene
-from datasets_ingest.manifest import Skipped
-from datasets_ingest.names import STORE_MARKER, find_rasters
-from datasets_ingest.patches.inventory import PatchInventory
-from datasets_ingest.vectors.labels import Polygons, VectorLabels, find_vectors
-from datasets_ingest.vectors.survey import survey
+from datasets_ingest.layouts.patch_inventory import PatchInventory
+from datasets_ingest.layouts.vector_classes import survey
+from datasets_ingest.rasters.band_files import bundle_bands
+from datasets_ingest.rasters.imagery import files_of
+from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import Skipped
+from datasets_ingest.storage import uris
 
 __all__ = ["Inventory", "Options", "Scene", "take_inventory"]
 

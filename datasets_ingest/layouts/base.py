@@ -5,12 +5,12 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
-from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.geometry import Box
-from datasets_ingest.imagery import Imagery
-from datasets_ingest.manifest import KnownBy, Skipped, Split, digest
-from datasets_ingest.vectors.labels import Files, VectorLabels
+from datasets_ingest.labels.vectors import Files, VectorLabels
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import KnownBy, Skipped, Split, digest
 
 Rasters = dict[str, Imagery]  # by path below the source
 Resolution = float | Literal["auto", "native"]

@@ -2,10 +2,10 @@
 
 import re
 
-from datasets_ingest.imagery import Imagery
+from datasets_ingest.labels.vectors import Files, Polygons, VectorLabels
 from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
-from datasets_ingest.names import stem
-from datasets_ingest.vectors.labels import Files, Polygons, VectorLabels
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.file_names import stem
 
 _TILE = re.compile(r"1-000\d-000\d")
 _MASK_FOLDER = re.compile(r"label|mask|annot|truth|^gts?$", re.IGNORECASE)

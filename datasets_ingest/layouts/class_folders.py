@@ -6,18 +6,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from datasets_ingest import uris
-from datasets_ingest.bands import is_unnamed
-from datasets_ingest.classes import Legend, class_key, number_classes
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.imagery import Bundle, Imagery, open_image
 from datasets_ingest.layouts.base import Rasters
-from datasets_ingest.manifest import Skipped, Split, digest
-from datasets_ingest.names import SPLIT_FOLDERS, folded
-from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory
-from datasets_ingest.patches.pixels import fill_gaps, resize
-from datasets_ingest.patches.store import PatchForm
-from datasets_ingest.rasters import reordered
+from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
+from datasets_ingest.rasters.gdal import reordered
+from datasets_ingest.rasters.imagery import Bundle, Imagery, open_image
+from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.schema.bands import is_unnamed
+from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded
+from datasets_ingest.schema.legend import Legend, class_key, number_classes
+from datasets_ingest.schema.manifest import Skipped, Split, digest
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchForm
 
 EXPECTED = "a folder for each class, optionally under train/, val/ and test/, and unlabeled/"
 BIGEARTHNET = "BigEarthNet's folder for each patch, with a file for each band"

@@ -2,14 +2,14 @@
 
 import re
 
-from datasets_ingest import uris
-from datasets_ingest.band_files import bundle
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.imagery import Bundle, Imagery
 from datasets_ingest.layouts.base import Found, Layout, Scene
 from datasets_ingest.layouts.urban_atlas import LEGEND
-from datasets_ingest.manifest import Split
-from datasets_ingest.names import stem
+from datasets_ingest.rasters.band_files import bundle
+from datasets_ingest.rasters.imagery import Bundle, Imagery
+from datasets_ingest.schema.file_names import stem
+from datasets_ingest.schema.manifest import Split
+from datasets_ingest.storage import uris
 
 ELEVATION = "elevation"
 _IMAGE = re.compile(r"(?:^|/)(labeled_train|unlabeled_train|val|test)/([^/]+)/BDORTHO/[^/]+$")

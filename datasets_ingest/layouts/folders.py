@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.imagery import Imagery
+from datasets_ingest.labels.vectors import VECTOR, Files, Polygons, VectorLabels
 from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
-from datasets_ingest.manifest import Split
-from datasets_ingest.names import SPLIT_FOLDERS, folded, stem
-from datasets_ingest.vectors.labels import VECTOR, Files, Polygons, VectorLabels
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded, stem
+from datasets_ingest.schema.manifest import Split
 
 MASK_SUFFIX = re.compile(r"[_-](mask|label|ua2012)$")
 

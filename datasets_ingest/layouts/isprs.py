@@ -2,10 +2,10 @@
 
 import re
 
-from datasets_ingest.classes import LandClass, Legend
-from datasets_ingest.imagery import Imagery
 from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
-from datasets_ingest.names import stem
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.file_names import stem
+from datasets_ingest.schema.legend import LandClass, Legend
 
 _COLOURS = {
     "Impervious surfaces": "#FFFFFF",

@@ -2,11 +2,11 @@
 
 import re
 
-from datasets_ingest.imagery import Imagery
 from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
 from datasets_ingest.layouts.urban_atlas import LEGEND
-from datasets_ingest.manifest import Split
-from datasets_ingest.names import stem
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.file_names import stem
+from datasets_ingest.schema.manifest import Split
 
 CITIES: dict[str, Split] = {
     "Nice": "labeled",

@@ -2,11 +2,11 @@
 
 import re
 
-from datasets_ingest.imagery import Imagery
+from datasets_ingest.labels.vectors import VECTOR
 from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
 from datasets_ingest.layouts.folders import MASK_SUFFIX, Place, scenes_of
-from datasets_ingest.names import folded, stem
-from datasets_ingest.vectors.labels import VECTOR
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.file_names import folded, stem
 
 _JPEG = re.compile(r"\.jpe?g$", re.IGNORECASE)
 _LEAST_SHARE = 0.02  # fewer are strays among folders of classes

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from datasets_ingest import uris
-from datasets_ingest.classes import Legend, class_key, number_classes
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.manifest import Skipped, Split
-from datasets_ingest.patches.inventory import SHARD_BYTES, Patch, PatchInventory
-from datasets_ingest.patches.pixels import fill_gaps
-from datasets_ingest.patches.store import PatchForm
-from datasets_ingest.rasters import finite_pixels
+from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
+from datasets_ingest.rasters.gdal import finite_pixels
+from datasets_ingest.rasters.pixels import fill_gaps
+from datasets_ingest.schema.legend import Legend, class_key, number_classes
+from datasets_ingest.schema.manifest import Skipped, Split
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchForm
 
 EXPECTED = "So2Sat's training.h5, validation.h5 and testing.h5"
 CLASSES = (

@@ -1,6 +1,6 @@
 """MiniFrance's classes, and the codes of Urban Atlas that they were made from."""
 
-from datasets_ingest.classes import LandClass, Legend
+from datasets_ingest.schema.legend import LandClass, Legend
 
 _CLASSES = (
     (1, "Urban fabric", "#DB5F57"),

@@ -32,8 +32,8 @@ def ingest(source: str, store: Path) -> float:
 
 
 def store_of(data: str, new_store: Path) -> str:
-    from datasets_ingest import uris
-    from datasets_ingest.manifest import MANIFEST
+    from datasets_ingest.schema.manifest import MANIFEST
+    from datasets_ingest.storage import uris
 
     if uris.find_file(uris.resolve(data), MANIFEST):
         return data

@@ -7,12 +7,12 @@ import numpy as np
 import rasterio
 from affine import Affine
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.geometry import Box
-from datasets_ingest.imagery import open_image
+from datasets_ingest.labels.masks import open_mask
 from datasets_ingest.layouts import Inventory, take_inventory
-from datasets_ingest.masks import open_mask
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.storage import uris
 
 SIDE = 10_000
 _PIECE = 512

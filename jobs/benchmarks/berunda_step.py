@@ -10,7 +10,7 @@ from _feeds import store_of
 from _training import DEVICE, bare_rate, prepare, step_rate
 from torch.nn import functional
 
-from datasets_ingest.classes import UNLABELLED
+from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.losses.clustering import relaxed_kmeans
 from geosemi.methods.base import Batch
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from datasets_ingest.classes import number_classes
+from datasets_ingest.schema.legend import number_classes
 from geosemi.methods.base import Batch
 from geosemi.methods.patches.base import PatchContext
 from geosemi.methods.patches.jem import Jem

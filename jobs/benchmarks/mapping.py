@@ -15,8 +15,8 @@ from _mosaic import SIDE, write_mosaic
 
 import geosemi
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.geometry import Box
-from datasets_ingest.imagery import open_image
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.schema.geometry import Box
 from geosemi.inference.model import Model, ModelCard
 from geosemi.inference.sliding import BATCH_PIXELS, PredictConfig, window_starts
 from geosemi.nets.inputs import Normaliser, to_tensor

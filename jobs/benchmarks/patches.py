@@ -8,9 +8,9 @@ from _turns import CORES, compete, parser, steady_rate, workplace  # isort: skip
 
 from _feeds import feed_rate, ingest
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.patches import PatchFeedConfig, PatchSource
 
 BATCH = 64

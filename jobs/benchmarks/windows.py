@@ -14,9 +14,9 @@ from _feeds import feed_rate, ingest
 from _latency import Relay
 from _mosaic import placed, write_mosaic
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.store import open_store
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.scenes import open_store
 from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import FeedConfig
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
 from pydantic.fields import FieldInfo
 
-from datasets_ingest import uris
-from datasets_ingest.documents import Record
 from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Record
 
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 BandList = Annotated[

@@ -10,11 +10,11 @@ from affine import Affine
 from PIL import Image
 
 import geosemi
-from datasets_ingest.classes import NODATA
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.imagery import Bundle, open_image
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.summary import summarise
+from datasets_ingest.rasters.imagery import Bundle, open_image
+from datasets_ingest.schema.legend import NODATA
+from datasets_ingest.stores.scene_summary import summarise
 from geosemi.inference.doubts import doubt_black, doubt_values
 from geosemi.inference.maps import MapJob, map_scene
 from geosemi.inference.sliding import PredictConfig

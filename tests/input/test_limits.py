@@ -8,9 +8,9 @@ import pytest
 
 from datasets_ingest import limits
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest import plan_ingest
+from datasets_ingest.ingest.scenes import plan_ingest
+from datasets_ingest.ingest.tile_writer import write_tile
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.tiling import write_tile
 from support import ingest_here, read_tile, write_raster, write_scene
 
 

@@ -6,7 +6,7 @@ import rasterio
 from PIL import Image
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.summary import summarise
+from datasets_ingest.stores.scene_summary import summarise
 from geosemi.workflows.evaluate import match_classes
 from support import ingest_here, make_scene, place, read_classes, write_raster, write_scene
 

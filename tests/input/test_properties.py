@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from affine import Affine
 
-from datasets_ingest import grids
-from datasets_ingest.geometry import Box
-from datasets_ingest.imagery import open_image
-from datasets_ingest.masks import open_mask
-from datasets_ingest.subsample import apportion
+from datasets_ingest.ingest.subsample import apportion
+from datasets_ingest.labels.masks import open_mask
+from datasets_ingest.rasters import warp as grids
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.schema.geometry import Box
 from geosemi.inference.sliding import window_starts
 from support import place, write_raster
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 from commands import TOOLS, Cluster, local_cluster
 
-from datasets_ingest.layouts.generated import generate_minifrance
+from datasets_ingest.sources.synthetic import generate_minifrance
 from support import REAL_DATA
 
 

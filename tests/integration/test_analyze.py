@@ -8,7 +8,7 @@ import pytest
 import rasterio
 from commands import GEOSEMI, run
 
-from datasets_ingest import uris
+from datasets_ingest.storage import uris
 from support import make_model, make_scene, place, write_dataset, write_raster, write_scene
 
 

@@ -10,8 +10,8 @@ import pytest
 import ray
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
-from datasets_ingest import uris
-from datasets_ingest.store import open_store
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.scenes import open_store
 from geosemi.feed import stream
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler

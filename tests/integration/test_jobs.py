@@ -12,9 +12,9 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from sklearn.metrics import accuracy_score, jaccard_score
 
 import geosemi
-from datasets_ingest import uris
 from datasets_ingest.layouts import take_inventory
-from datasets_ingest.names import stem
+from datasets_ingest.schema.file_names import stem
+from datasets_ingest.storage import uris
 from geosemi.training.checkpoints import Checkpoints
 from patch_support import CLASSES, make_patch, write_patches
 from support import PROJECT, make_scene

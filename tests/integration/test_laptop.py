@@ -17,7 +17,7 @@ import torch
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from mlflow import MlflowClient
 
-from datasets_ingest.geometry import Box
+from datasets_ingest.schema.geometry import Box
 from geosemi.inference.maps import MapJob, map_scene
 from geosemi.inference.sliding import PredictConfig
 from support import PROJECT, make_model, make_scene, place

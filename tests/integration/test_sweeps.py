@@ -12,7 +12,7 @@ import pytest
 import ray
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
-from datasets_ingest import uris
+from datasets_ingest.storage import uris
 from geosemi.recipes import find_recipe
 from geosemi.recipes.recipe import given_settings
 from geosemi.workflows.connection import ray_session

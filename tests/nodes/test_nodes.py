@@ -17,9 +17,9 @@ from ray.autoscaler._private.fake_multi_node.node_provider import (
     FakeMultiNodeProvider,
 )
 
-from datasets_ingest import uris
-from datasets_ingest.outages import PATIENCE
-from datasets_ingest.store import open_store
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import PATIENCE
+from datasets_ingest.stores.scenes import open_store
 from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import FeedConfig
 from geosemi.training.checkpoints import Checkpoints

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from datasets_ingest.classes import UNLABELLED
+from datasets_ingest.schema.legend import UNLABELLED
 from geosemi import GeosemiError
 from patch_support import PatchTraining, make_patch, store_of, write_patches
 from support import write_raster

@@ -13,8 +13,8 @@ from torch.nn import functional
 from torch_fidelity.metric_fid import fid_features_to_statistics, fid_statistics_to_metric
 from torch_fidelity.metric_kid import kid_features_to_metric
 
-from datasets_ingest.classes import number_classes
-from datasets_ingest.patches.pixels import resize
+from datasets_ingest.rasters.pixels import resize
+from datasets_ingest.schema.legend import number_classes
 from geosemi.losses.energy import contrastive_divergence
 from geosemi.methods.patches import graph
 from geosemi.metrics.classification import fit_temperature, score_patches

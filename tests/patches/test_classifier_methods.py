@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import geosemi
-from datasets_ingest.classes import UNLABELLED
+from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.methods import CLASSIFIERS
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import RESTORED, ROLLBACKS, DivergedError

@@ -7,8 +7,8 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from datasets_ingest.downloads import DOWNLOADS
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.sources.downloads import DOWNLOADS
 from geosemi.workflows.download import download
 
 CONTENT, NAME = bytes(range(256)) * 9000, "UCMerced_LandUse.zip"

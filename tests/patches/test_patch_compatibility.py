@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import geosemi
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.patch_pools import PatchView
 from geosemi.workflows.report import PatchMetrics
 from geosemi.workflows.run_folder import RunFolder

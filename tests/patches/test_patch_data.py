@@ -7,12 +7,12 @@ import h5py
 import numpy as np
 import pytest
 
-from datasets_ingest.classes import UNLABELLED
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.ingest.patches import plan_patches
+from datasets_ingest.ingest.shard_writer import write_shard
 from datasets_ingest.layouts import class_folders, so2sat, take_inventory
-from datasets_ingest.patches import store as patch_store
-from datasets_ingest.patches.ingest import plan_patches
-from datasets_ingest.patches.shards import write_shard
+from datasets_ingest.schema.legend import UNLABELLED
+from datasets_ingest.stores import patches as patch_store
 from geosemi.feed import patch_pools
 from geosemi.feed.patch_pools import PatchView
 from geosemi.feed.patches import PatchFeedConfig, PatchSource

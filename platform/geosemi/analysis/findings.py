@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
-from datasets_ingest.documents import Record
 from datasets_ingest.errors import counted
+from datasets_ingest.storage.documents import Record
 from geosemi.analysis.leaks import Kind
 from geosemi.analysis.samples import OTHER
 from geosemi.analysis.study import Cover, Study

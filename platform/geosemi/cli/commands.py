@@ -178,7 +178,7 @@ def _use_model(
 
 def download(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Fetch a public data set, and check its checksum."""
-    from datasets_ingest.downloads import DOWNLOADS
+    from datasets_ingest.sources.downloads import DOWNLOADS
     from geosemi.workflows.download import download
 
     parser.add_argument("name", metavar="NAME", help=", ".join(DOWNLOADS))

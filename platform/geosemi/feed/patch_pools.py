@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest import uris
-from datasets_ingest.patches.pixels import resize
-from datasets_ingest.patches.splits import scramble
-from datasets_ingest.patches.store import Indices, PatchStore
+from datasets_ingest.rasters.pixels import resize
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patch_splits import scramble
+from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.feed.reader import Windows, shipped_type
 
 CACHE_BYTES = 384 << 20  # for the labelled patches, the unlabelled ones, and each lender's

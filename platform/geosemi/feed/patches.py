@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, PositiveInt
 
-from datasets_ingest import uris
-from datasets_ingest.bands import choose_bands, match_bands
-from datasets_ingest.classes import UNLABELLED
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.patches.loans import lend
-from datasets_ingest.patches.splits import Division, HoldOut, divide, keep_labels, scramble
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.schema.bands import choose_bands, match_bands
+from datasets_ingest.schema.legend import UNLABELLED
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.extra_unlabelled import lend
+from datasets_ingest.stores.patch_splits import Division, HoldOut, divide, keep_labels, scramble
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.patch_pools import Blend, PatchView, Pool, Share
 from geosemi.feed.reader import ReadSteps, Windows
 from geosemi.feed.sampler import SamplingConfig, worker_slots

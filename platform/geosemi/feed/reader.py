@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from rasterio.io import MemoryFile
 
-from datasets_ingest import uris
-from datasets_ingest.classes import NODATA
-from datasets_ingest.manifest import Area
-from datasets_ingest.outages import patient
-from datasets_ingest.rasters import gdal_env
-from datasets_ingest.store import Store, TileFiles, WindowReader
+from datasets_ingest.rasters.gdal import gdal_env
+from datasets_ingest.schema.legend import NODATA
+from datasets_ingest.schema.manifest import Area
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import patient
+from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler, labelled_areas
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, PositiveInt
 
-from datasets_ingest.geometry import Box, Cells, cell_pixels
-from datasets_ingest.manifest import Area, Manifest
+from datasets_ingest.schema.geometry import Box, Cells, cell_pixels
+from datasets_ingest.schema.manifest import Area, Manifest
 from geosemi.settings import Seed, Settings
 
 

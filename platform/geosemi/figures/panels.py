@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from datasets_ingest.classes import NODATA, Legend
-from datasets_ingest.manifest import Bands
+from datasets_ingest.schema.legend import NODATA, Legend
+from datasets_ingest.schema.manifest import Bands
 from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 
 _LEGEND_COLUMNS = 3

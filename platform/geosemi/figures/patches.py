@@ -10,7 +10,7 @@ from matplotlib import image
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from datasets_ingest.classes import Legend
+from datasets_ingest.schema.legend import Legend
 from geosemi.figures.canvas import as_png, short
 from geosemi.figures.panels import add_legend, colour_table
 

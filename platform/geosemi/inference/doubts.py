@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.geometry import Box
-from datasets_ingest.manifest import Bands
-from datasets_ingest.rasters import Image
-from datasets_ingest.statistics import Moments
+from datasets_ingest.rasters.band_statistics import Moments
+from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.manifest import Bands
 
 _SAMPLED_SIDE, _SAMPLES_ACROSS = 64, 4
 _MOST_DEVIATIONS, _MOST_RATIO = 4, 6

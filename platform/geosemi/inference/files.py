@@ -7,8 +7,8 @@ import safetensors.torch
 from safetensors import SafetensorError
 from torch import nn
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 
 CARD = "model.json"
 WEIGHTS = "weights.safetensors"

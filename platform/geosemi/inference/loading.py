@@ -1,8 +1,8 @@
 """Opening a saved model of either task."""
 
-from datasets_ingest import uris
-from datasets_ingest.documents import stated_format
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import stated_format
 from geosemi.inference.files import CARD, load_weights
 from geosemi.inference.model import Model, ModelCard
 from geosemi.inference.patches.card import ClassifierCard

@@ -9,9 +9,9 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import rasterio.shutil
 
-from datasets_ingest import uris
-from datasets_ingest.classes import Legend
-from datasets_ingest.rasters import Image, create_geotiff, gdal_env, open_dataset
+from datasets_ingest.rasters.gdal import Image, create_geotiff, gdal_env, open_dataset
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.storage import uris
 from geosemi.inference.sliding import NO_CONFIDENCE
 
 SOFTWARE = "geosemi"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.geometry import Box
-from datasets_ingest.imagery import Imagery, open_image
-from datasets_ingest.store import WindowReader
+from datasets_ingest.rasters.imagery import Imagery, open_image
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.stores.scenes import WindowReader
 from geosemi.inference.map_files import write_confidence, write_land_cover
 from geosemi.inference.model import ModelCard
 from geosemi.inference.sliding import PredictConfig, SlidingWindows

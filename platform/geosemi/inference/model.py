@@ -9,13 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from datasets_ingest import uris
-from datasets_ingest.classes import Legend
-from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.geometry import Box
-from datasets_ingest.manifest import Bands
-from datasets_ingest.rasters import finite_pixels, reordered
+from datasets_ingest.rasters.gdal import finite_pixels, reordered
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document
 from geosemi.inference.doubts import doubt_resolution, doubt_type
 from geosemi.inference.files import CARD, save_weights
 from geosemi.inference.sliding import PredictConfig, SlidingWindows

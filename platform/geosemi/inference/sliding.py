@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
 
-from datasets_ingest.classes import NODATA
-from datasets_ingest.geometry import Box
-from datasets_ingest.lots import in_lots
+from datasets_ingest.batching import in_lots
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import NODATA
 from geosemi.nets.blocks import on_device, without_norms
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype

@@ -2,7 +2,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from datasets_ingest.classes import NODATA, UNLABELLED
+from datasets_ingest.schema.legend import NODATA, UNLABELLED
 
 _RAREST_SHARE = 1e-3  # a few stray pixels must not rule the loss
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
-from datasets_ingest.classes import NODATA, Legend
+from datasets_ingest.schema.legend import NODATA, Legend
 from geosemi.settings import Settings
 
 

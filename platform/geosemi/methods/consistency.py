@@ -8,7 +8,7 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 from torch.nn import functional
 
-from datasets_ingest.classes import NODATA
+from datasets_ingest.schema.legend import NODATA
 from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.augment import complementary_dropout, cutmix, shift_colours, turn_windows
 from geosemi.methods.auxiliary import TaskName

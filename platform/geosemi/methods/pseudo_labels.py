@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from datasets_ingest.classes import UNLABELLED, Legend, metric_name
+from datasets_ingest.schema.legend import UNLABELLED, Legend, metric_name
 
 _MEMORY = 50  # steps
 _HIGHEST_THRESHOLD = 0.95

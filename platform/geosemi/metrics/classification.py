@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.classes import Legend
-from datasets_ingest.documents import Record
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.storage.documents import Record
 from geosemi.metrics.segmentation import count_confusion
 
 BINS = 15

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.classes import Legend
-from datasets_ingest.documents import Record
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.storage.documents import Record
 
 Confusion = NDArray[np.int64]  # (true class, predicted class) -> pixels
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datasets_ingest.documents import Record
+from datasets_ingest.storage.documents import Record
 from geosemi.nets.blocks import Encoder
 from geosemi.nets.gan import Discriminator
 from geosemi.nets.langevin import Langevin

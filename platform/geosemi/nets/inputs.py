@@ -6,7 +6,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from datasets_ingest.manifest import Bands
+from datasets_ingest.schema.manifest import Bands
 
 
 def to_tensor(array: NDArray[Any], device: torch.device) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from datasets_ingest.documents import Record
+from datasets_ingest.storage.documents import Record
 
 Form = Literal["published", "fast", "coupled"]
 

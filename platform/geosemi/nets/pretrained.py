@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.manifest import Bands
+from datasets_ingest.schema.manifest import Bands
 from geosemi.nets.blocks import seeded
 from geosemi.nets.timm_encoder import TimmEncoder, published
 from geosemi.nets.transfer import TransferEncoder

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datasets_ingest.documents import Record
+from datasets_ingest.storage.documents import Record
 from geosemi.nets.blocks import Decoder, Encoder, resize
 from geosemi.nets.fpn import FpnDecoder, FpnEncoder
 from geosemi.nets.segnet import SegNetDecoder, SegNetEncoder

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest.layouts.generated import generate_patches
+from datasets_ingest.sources.synthetic import generate_patches
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.patches.runner import ScoringConfig
 from geosemi.methods.patches.jem import JemConfig

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest.layouts.generated import generate_minifrance
+from datasets_ingest.sources.synthetic import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.sliding import PredictConfig
 from geosemi.methods.segmentation import SegmentationConfig

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from datasets_ingest import uris
-from datasets_ingest.documents import read_yaml
 from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import read_yaml
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.patches.runner import ScoringConfig

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import Field
 
-from datasets_ingest.documents import Record
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage.documents import Record
 from geosemi.recipes.config import ComputeConfig
 from geosemi.recipes.recipe import Task, setting_key
 from geosemi.settings import DataConfig, refuse_unknown

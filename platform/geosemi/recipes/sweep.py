@@ -9,9 +9,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.methods.patches.degan_config import SECOND_STAGE, DeganConfig
 from geosemi.recipes.config import FREE_ON_RESUME, Profile, TrainConfig
 from geosemi.recipes.recipe import Recipe, given_settings

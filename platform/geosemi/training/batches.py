@@ -8,7 +8,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from datasets_ingest.classes import NODATA
+from datasets_ingest.schema.legend import NODATA
 from geosemi.feed.reader import RawBatch, Windows
 from geosemi.methods.augment import turn_windows
 from geosemi.methods.base import Batch

@@ -13,8 +13,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from datasets_ingest import uris
-from datasets_ingest.documents import check_version
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import check_version
 
 FORMAT = "geosemi-checkpoint"
 VERSION = 2

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datasets_ingest.classes import NODATA, Legend
+from datasets_ingest.schema.legend import NODATA, Legend
 from geosemi.feed.reader import Windows
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.nets.blocks import evaluating

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 # Ray Train says this once a second on a cluster with no dashboard, such as the embedded one.

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 import geosemi
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.imagery import open_image
-from datasets_ingest.outages import PATIENCE
-from datasets_ingest.rasters import gdal_env
+from datasets_ingest.rasters.gdal import gdal_env
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import PATIENCE
 from geosemi.tracking.server import TrackingServer
 
 _LEAST_SCRATCH_GB = 5

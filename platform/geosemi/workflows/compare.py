@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import RUN_MARKER, SWEEP_MARKER
+from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
+from datasets_ingest.storage import uris
 from geosemi.workflows.comparison import Comparison, Run
 from geosemi.workflows.files import check_outputs
 from geosemi.workflows.report import METRICS, read_report

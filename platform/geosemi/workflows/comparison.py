@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.space import show
 from geosemi.workflows.report import Metrics, Report

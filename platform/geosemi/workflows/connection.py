@@ -23,7 +23,7 @@ from ray.exceptions import AuthenticationError
 import datasets_ingest
 import geosemi
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.outages import PATIENCE, patience
+from datasets_ingest.storage.retry import PATIENCE, patience
 from geosemi.workflows.chatter import chatter_to
 from geosemi.workflows.loopback import LOOPBACK_ONLY, make_private_home
 from geosemi.workflows.nodes import prepare_nodes

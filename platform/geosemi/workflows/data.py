@@ -5,18 +5,18 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import overload
 
-from datasets_ingest import uris
-from datasets_ingest.class_files import read_legend
-from datasets_ingest.documents import stated_format
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest import IngestPlan, plan_ingest, run_ingest
+from datasets_ingest.ingest.patches import PatchPlan, ingest_patches, plan_patches
+from datasets_ingest.ingest.scenes import IngestPlan, plan_ingest, run_ingest
+from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import Inventory, Options, take_inventory
-from datasets_ingest.manifest import MANIFEST, Manifest, digest
-from datasets_ingest.patches.ingest import PatchPlan, ingest_patches, plan_patches
-from datasets_ingest.patches.store import PatchManifest, PatchStore
-from datasets_ingest.patches.summary import summarise_patches
-from datasets_ingest.store import Store, open_store
-from datasets_ingest.summary import summarise
+from datasets_ingest.schema.manifest import MANIFEST, Manifest, digest
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import stated_format
+from datasets_ingest.stores.patch_summary import summarise_patches
+from datasets_ingest.stores.patches import PatchManifest, PatchStore
+from datasets_ingest.stores.scene_summary import summarise
+from datasets_ingest.stores.scenes import Store, open_store
 from geosemi.settings import DataConfig
 from geosemi.workflows import places
 from geosemi.workflows.connection import ray_session

@@ -9,8 +9,8 @@ from typing import Any
 import ray
 from ray.exceptions import GetTimeoutError, RayError
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.storage import uris
 from geosemi.tracking.server import TrackingServer
 from geosemi.workflows import places
 from geosemi.workflows.checkup import Expected, Finding, examine, versions

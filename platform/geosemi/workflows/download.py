@@ -1,8 +1,8 @@
 """`geosemi download`: a public data set -> its zip, which `--data` takes as it is."""
 
-from datasets_ingest import uris
-from datasets_ingest.downloads import DOWNLOADS, fetch, is_fetched
 from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.sources.downloads import DOWNLOADS, fetch, is_fetched
+from datasets_ingest.storage import uris
 from geosemi.workflows.terminal import Terminal
 
 

@@ -4,12 +4,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from datasets_ingest import uris
-from datasets_ingest.classes import Legend, class_key
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.manifest import Area, Manifest
-from datasets_ingest.names import RUN_MARKER
-from datasets_ingest.store import Store
+from datasets_ingest.schema.file_names import RUN_MARKER
+from datasets_ingest.schema.legend import Legend, class_key
+from datasets_ingest.schema.manifest import Area, Manifest
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.scenes import Store
 from geosemi.inference.doubts import doubt_statistics, wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.model import Model, ModelCard

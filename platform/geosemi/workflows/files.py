@@ -3,11 +3,11 @@
 import os
 from collections.abc import Iterable, Sequence
 
-from datasets_ingest import uris
-from datasets_ingest.band_files import bundle_bands
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.imagery import Imagery, files_of
-from datasets_ingest.names import find_rasters, folded
+from datasets_ingest.rasters.band_files import bundle_bands
+from datasets_ingest.rasters.imagery import Imagery, files_of
+from datasets_ingest.schema.file_names import find_rasters, folded
+from datasets_ingest.storage import uris
 from geosemi.inference.map_files import written_by
 
 

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch.nn import functional
 
-from datasets_ingest.manifest import Bands
+from datasets_ingest.schema.manifest import Bands
 from geosemi.methods.segmentation import SegmentationMethod
 from geosemi.nets.blocks import seeded
 from geosemi.nets.inputs import Normaliser

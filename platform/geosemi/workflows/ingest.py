@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.settings import DataConfig, parse_settings
 from geosemi.workflows.data import check_data, finish_data, store_format
 from geosemi.workflows.terminal import Terminal

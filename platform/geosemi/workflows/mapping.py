@@ -11,8 +11,8 @@ import torch
 from ray.exceptions import RayActorError
 from ray.util.queue import Queue
 
-from datasets_ingest.outages import patient
-from datasets_ingest.parallel import map_on_cluster
+from datasets_ingest.ingest.ray_map import map_on_cluster
+from datasets_ingest.storage.retry import patient
 from geosemi.inference.maps import MapJob, map_scene
 from geosemi.inference.model import Model
 from geosemi.inference.sliding import PredictConfig, SlidingWindows

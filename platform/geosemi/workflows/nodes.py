@@ -12,8 +12,8 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.workflows.resources import Capacity, this_node
 
 _SAMPLED_INPUTS = 8

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from datasets_ingest.classes import Legend
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.manifest import Bands, Manifest
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import Bands, Manifest
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.inference.loading import load_model
 from geosemi.inference.model import Model
 from geosemi.nets.blocks import seeded

@@ -4,9 +4,9 @@ import os
 import secrets
 from datetime import datetime
 
-from datasets_ingest import uris
 from datasets_ingest.layouts import Options
-from datasets_ingest.manifest import digest
+from datasets_ingest.schema.manifest import digest
+from datasets_ingest.storage import uris
 from geosemi.settings import DataConfig
 
 

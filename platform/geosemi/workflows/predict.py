@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from datasets_ingest import uris
-from datasets_ingest.bands import find_bands
-from datasets_ingest.imagery import Bundle, Imagery, open_image
 from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
-from datasets_ingest.names import unique_names
+from datasets_ingest.rasters.imagery import Bundle, Imagery, open_image
+from datasets_ingest.schema.bands import find_bands
+from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.storage import uris
 from geosemi.inference.doubts import check_resampled, doubt_black, doubt_values, wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.map_files import SOFTWARE

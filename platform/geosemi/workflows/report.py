@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar, Generic, TypeVar
 
-from datasets_ingest.classes import metric_name
-from datasets_ingest.documents import Document, stated_format
+from datasets_ingest.schema.legend import metric_name
+from datasets_ingest.storage.documents import Document, stated_format
 from geosemi.metrics.classification import PatchScores
 from geosemi.metrics.segmentation import Scores
 

@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar
 import yaml
 from pydantic import Field
 
-from datasets_ingest import uris
-from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import RUN_MARKER, SWEEP_MARKER
+from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document
 from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import Recipe
 from geosemi.training.checkpoints import Checkpoints

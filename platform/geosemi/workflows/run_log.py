@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import geosemi
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.inference import pyfunc
 from geosemi.recipes.config import TrainConfig
 from geosemi.tracking.tracker import Tracker

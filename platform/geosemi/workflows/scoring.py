@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from datasets_ingest import uris
-from datasets_ingest.classes import NODATA, index_table, to_indices
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.geometry import Box
-from datasets_ingest.manifest import Area
-from datasets_ingest.outages import patient
-from datasets_ingest.rasters import gdal_env, open_dataset
-from datasets_ingest.store import Store, WindowReader
+from datasets_ingest.rasters.gdal import gdal_env, open_dataset
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import NODATA, index_table, to_indices
+from datasets_ingest.schema.manifest import Area
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import patient
+from datasets_ingest.stores.scenes import Store, WindowReader
 from geosemi.figures.charts import draw_confusion
 from geosemi.figures.panels import Panel, draw_panels
 from geosemi.inference.maps import MapJob

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import torch
 
-from datasets_ingest import uris
+from datasets_ingest.batching import in_lots
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.lots import in_lots
-from datasets_ingest.store import Store
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.scenes import Store
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import labelled_areas, validation_samples
 from geosemi.inference.model import Model, ModelCard

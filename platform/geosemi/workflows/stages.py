@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.figures.charts import draw_curves
 from geosemi.training.checkpoints import Checkpoints, State
 from geosemi.training.loop import History

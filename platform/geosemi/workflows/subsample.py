@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 from pydantic import Field, PositiveInt
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest import plan_ingest
-from datasets_ingest.patches.ingest import plan_patches
-from datasets_ingest.patches.store import PatchStore
-from datasets_ingest.subsample import subsample_patches, subsample_scenes
+from datasets_ingest.ingest.patches import plan_patches
+from datasets_ingest.ingest.scenes import plan_ingest
+from datasets_ingest.ingest.subsample import subsample_patches, subsample_scenes
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.settings import Seed, Settings, parse_settings
 from geosemi.workflows.data import find_store, finish_data
 from geosemi.workflows.terminal import Terminal

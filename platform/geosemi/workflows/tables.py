@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
-from datasets_ingest import uris
+from datasets_ingest.storage import uris
 
 CSV_ENCODING = "utf-8-sig"  # without the mark, Excel reads it in a local code page
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from datasets_ingest import uris
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.figures.charts import draw_curves
 from geosemi.methods.patches.degan_config import DeganConfig
 from geosemi.recipes.config import TrainConfig

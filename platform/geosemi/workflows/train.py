@@ -4,8 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest import uris
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.inference.model import Model
 from geosemi.recipes import find_recipe
 from geosemi.recipes.config import TrainConfig

@@ -10,8 +10,8 @@ import torch
 from ray.exceptions import RayActorError
 from ray.util.queue import Queue
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.feed.stream import Feed
 from geosemi.nets.inputs import Normaliser
 from geosemi.training.backend import TorchBackend

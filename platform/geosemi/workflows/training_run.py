@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.recipes.config import ComputeConfig
 from geosemi.recipes.recipe import Recipe
 from geosemi.tracking.courier import Courier

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
 from geosemi.workflows.terminal import Terminal
 
 Weights = Mapping[str, Tensor]

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.bands import find_rgb
-from datasets_ingest.classes import Legend
-from datasets_ingest.documents import Document, Record
-from datasets_ingest.manifest import Bands
-from datasets_ingest.patches.splits import HoldOut
-from datasets_ingest.patches.store import PatchForm
+from datasets_ingest.schema.bands import find_rgb
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.storage.documents import Document, Record
+from datasets_ingest.stores.patch_splits import HoldOut
+from datasets_ingest.stores.patches import PatchForm
 from geosemi.nets.classifier import ClassifierSpec
 
 _OUTLYING_SHARE = 0.001

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from pydantic import NonNegativeInt
 from rasterio.fill import fillnodata
 
-from datasets_ingest import uris
+from datasets_ingest.batching import in_lots
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.geometry import Box
-from datasets_ingest.lots import in_lots
-from datasets_ingest.masks import open_mask
-from datasets_ingest.patches.pixels import fill_gaps, resize, to_type
-from datasets_ingest.rasters import Image, colour_profile, create_geotiff
+from datasets_ingest.labels.masks import open_mask
+from datasets_ingest.rasters.gdal import Image, colour_profile, create_geotiff
+from datasets_ingest.rasters.pixels import fill_gaps, resize, to_type
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.storage import uris
 from geosemi.inference.patches.imagery import Adapter, Input, cells
 from geosemi.inference.patches.runner import Runner
 from geosemi.settings import Settings, Uri

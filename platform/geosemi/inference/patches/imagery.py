@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import PositiveFloat
 
-from datasets_ingest.bands import choose_bands, match_bands
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.geometry import Box
-from datasets_ingest.imagery import Imagery, open_image
 from datasets_ingest.layouts.class_folders import MAX_SIDE
-from datasets_ingest.patches.pixels import fill_gaps, resize
-from datasets_ingest.rasters import Image
+from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.rasters.imagery import Imagery, open_image
+from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.schema.bands import choose_bands, match_bands
+from datasets_ingest.schema.geometry import Box
 from geosemi.inference.doubts import (
     check_resampled,
     doubt_black,

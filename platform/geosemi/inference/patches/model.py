@@ -8,9 +8,9 @@ import safetensors.numpy
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters import finite_pixels
+from datasets_ingest.rasters.gdal import finite_pixels
+from datasets_ingest.storage import uris
 from geosemi.inference.files import CARD, load_weights, model_file, save_weights
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.imagery import Adapter, BandConfig

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from datasets_ingest.lots import in_lots
+from datasets_ingest.batching import in_lots
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import on_device, seeded

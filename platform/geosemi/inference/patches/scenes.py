@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.classes import NODATA
-from datasets_ingest.patches.pixels import resize
+from datasets_ingest.rasters.pixels import resize
+from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.map_files import write_cog, write_confidence, write_land_cover
 from geosemi.inference.patches.imagery import Input, Strip, cut_scene
 from geosemi.inference.patches.runner import Runner

@@ -10,8 +10,8 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datasets_ingest.classes import UNLABELLED
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.methods.base import Batch, Method
 from geosemi.methods.patches.base import ClassifierConfig, PatchContext
 from geosemi.methods.patches.graph import balance, nearest_neighbours, propagate

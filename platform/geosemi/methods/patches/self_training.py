@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn import functional
 
-from datasets_ingest.classes import UNLABELLED
+from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.base import Batch
 from geosemi.methods.patches.base import (

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 import shapely
 
-from datasets_ingest import uris
-from datasets_ingest.documents import Document, stated_format
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document, stated_format
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.analysis.appearance import FEWEST_WINDOWS
 from geosemi.analysis.findings import Finding, list_findings
 from geosemi.analysis.samples import OTHER, Samples

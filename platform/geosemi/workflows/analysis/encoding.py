@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest.lots import in_lots
-from datasets_ingest.parallel import map_on_cluster
-from datasets_ingest.patches.pixels import resize
+from datasets_ingest.batching import in_lots
+from datasets_ingest.ingest.ray_map import map_on_cluster
+from datasets_ingest.rasters.pixels import resize
 from geosemi.inference.loading import load_model
 from geosemi.inference.model import Model
 from geosemi.inference.patches.card import BandRanges

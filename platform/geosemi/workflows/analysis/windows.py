@@ -11,17 +11,17 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.warp import transform
 
-from datasets_ingest.classes import NODATA, UNLABELLED, Legend
+from datasets_ingest.batching import in_lots
 from datasets_ingest.errors import GeosemiError, Note
-from datasets_ingest.geometry import Box
-from datasets_ingest.lots import in_lots
-from datasets_ingest.manifest import Area, Manifest, Tile
-from datasets_ingest.patches.pixels import fill_gaps, resize
-from datasets_ingest.patches.splits import divide, scramble
-from datasets_ingest.patches.store import Indices, PatchStore
-from datasets_ingest.rasters import gdal_env
-from datasets_ingest.store import Store, TileFiles, WindowReader
-from datasets_ingest.subsample import choose_boxes, choose_patches, grid_boxes
+from datasets_ingest.ingest.subsample import choose_boxes, choose_patches, grid_boxes
+from datasets_ingest.rasters.gdal import gdal_env
+from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend
+from datasets_ingest.schema.manifest import Area, Manifest, Tile
+from datasets_ingest.stores.patch_splits import divide, scramble
+from datasets_ingest.stores.patches import Indices, PatchStore
+from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.analysis.samples import Unit
 from geosemi.feed.patch_pools import PatchView
 from geosemi.feed.patches import PatchFeedConfig

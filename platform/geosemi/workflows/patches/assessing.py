@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest import uris
-from datasets_ingest.imagery import Imagery
-from datasets_ingest.lots import in_lots
-from datasets_ingest.patches.store import Indices, PatchStore
+from datasets_ingest.batching import in_lots
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.feed.patch_pools import PatchView
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.imagery import (

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest import uris
-from datasets_ingest.lots import in_lots
-from datasets_ingest.manifest import Bands
-from datasets_ingest.patches.splits import Division
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.batching import in_lots
+from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patch_splits import Division
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.patch_pools import PatchView, Share
 from geosemi.feed.patches import PatchSource
 from geosemi.figures.patches import draw_grid

@@ -4,10 +4,10 @@ import math
 from functools import partial
 from typing import Any, ClassVar
 
-from datasets_ingest import uris
-from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import unique_names
+from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.loading import load_classifier
 from geosemi.inference.patches.completion import (

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest import uris
-from datasets_ingest.classes import class_key
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.patches.splits import divide
-from datasets_ingest.patches.store import Indices, PatchStore
+from datasets_ingest.schema.legend import class_key
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patch_splits import divide
+from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.inference.files import CARD
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.imagery import BandConfig

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.patches.store import Indices
+from datasets_ingest.stores.patches import Indices
 from geosemi.inference.patches.imagery import Adapter
 from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import Runner

@@ -8,13 +8,13 @@ import rasterio
 from numpy.typing import NDArray
 from pydantic import NonNegativeInt, PositiveInt
 
-from datasets_ingest import uris
-from datasets_ingest.classes import metric_name
-from datasets_ingest.documents import Document, Record
+from datasets_ingest.batching import in_lots
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.lots import in_lots
-from datasets_ingest.patches.pixels import to_type
-from datasets_ingest.rasters import colour_profile
+from datasets_ingest.rasters.gdal import colour_profile
+from datasets_ingest.rasters.pixels import to_type
+from datasets_ingest.schema.legend import metric_name
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document, Record
 from geosemi.feed.sampler import uniforms
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.loading import load_classifier

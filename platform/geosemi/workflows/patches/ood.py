@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from datasets_ingest import uris
-from datasets_ingest.documents import Document, Record
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import unique_names
-from datasets_ingest.patches.store import PatchManifest, PatchStore
+from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document, Record
+from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from geosemi.figures.canvas import short
 from geosemi.figures.charts import draw_histograms
 from geosemi.inference.loading import load_classifier

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.imagery import Imagery
-from datasets_ingest.names import unique_names
+from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.storage import uris
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
 from geosemi.inference.map_files import SOFTWARE
 from geosemi.inference.patches.imagery import ImageryConfig, Input, read_patch

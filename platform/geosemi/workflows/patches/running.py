@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from datasets_ingest.parallel import map_on_cluster
+from datasets_ingest.ingest.ray_map import map_on_cluster
 from geosemi.inference.patches.model import ClassifierModel
 from geosemi.inference.patches.runner import FEATURES, Runner
 from geosemi.settings import DeviceConfig, RunnerConfig

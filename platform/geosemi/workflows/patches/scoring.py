@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest import uris
-from datasets_ingest.patches.store import Indices
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import Indices
 from geosemi.figures.charts import draw_calibration, draw_confusion
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.patches.card import ClassifierCard

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 
-from datasets_ingest import uris
+from datasets_ingest.storage import uris
 from geosemi.inference.patches.card import ClassifierCard
 from geosemi.inference.patches.runner import Assessment
 from geosemi.metrics.classification import softmax

@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar, Literal
 
-from datasets_ingest import uris
-from datasets_ingest.documents import Document
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.names import SWEEP_MARKER
+from datasets_ingest.schema.file_names import SWEEP_MARKER
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document
 from geosemi.recipes.space import Space, Values, show
 from geosemi.recipes.sweep import Sweep, name_of
 from geosemi.training.loop import History

@@ -1,6 +1,6 @@
 """What a sweep leaves beside its trials: their table, the best settings and the plots."""
 
-from datasets_ingest import uris
+from datasets_ingest.storage import uris
 from geosemi.figures.sweeps import Axis, Point, draw_history, draw_importances, draw_parameters
 from geosemi.recipes.space import Range, show
 from geosemi.recipes.sweep import Sweep

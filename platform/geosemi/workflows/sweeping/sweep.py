@@ -4,9 +4,9 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest import uris
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.recipes import find_recipe
 from geosemi.recipes.recipe import SEGMENTATION
 from geosemi.recipes.sweep import Sweep

@@ -4,8 +4,8 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
-from datasets_ingest import uris
-from datasets_ingest.names import RUN_MARKER
+from datasets_ingest.schema.file_names import RUN_MARKER
+from datasets_ingest.storage import uris
 from geosemi.recipes.sweep import Sweep
 from geosemi.tracking.server import page
 from geosemi.tracking.tracker import Tracker

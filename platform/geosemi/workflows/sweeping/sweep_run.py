@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest import uris
 from datasets_ingest.errors import counted
-from datasets_ingest.patches.store import PatchStore
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
 from geosemi.recipes.config import ComputeConfig
 from geosemi.recipes.sweep import Sweep
 from geosemi.tracking.courier import Courier

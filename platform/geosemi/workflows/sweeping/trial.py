@@ -9,7 +9,7 @@ from typing import Any
 
 from ray import tune
 
-from datasets_ingest import uris
+from datasets_ingest.storage import uris
 from geosemi.recipes.recipe import Recipe
 from geosemi.training.loop import DivergedError
 from geosemi.workflows.assignment import Assignment

@@ -1,0 +1,1 @@
+"""Writing stores from source files, in parallel and resumably."""

@@ -1,0 +1,158 @@
+"""Ingest: find what is left to do, do it with Ray Data, and write the manifest last."""
+
+import statistics
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.ingest.manifest_builder import assemble, check_labels
+from datasets_ingest.ingest.ray_map import map_on_cluster
+from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, write_tile
+from datasets_ingest.labels.palettes import Palette, choose_palette
+from datasets_ingest.layouts import Inventory, Scene
+from datasets_ingest.rasters.gdal import reordered
+from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, Imagery, differs, open_image
+from datasets_ingest.schema.file_names import STORE_MARKER, unique_names
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import MANIFEST, Tile
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.scenes import Store, check_store_folder, own_files, remove_leftovers
+
+_STRAYS = 20
+
+
+@dataclass(frozen=True)
+class IngestPlan:
+    store: str
+    inventory: Inventory
+    jobs: list[TileJob]
+    done: dict[str, Tile]  # by name
+    by_colour: Legend | None  # the classes, if they were inferred from the masks' colours
+
+    @property
+    def pending(self) -> list[TileJob]:
+        return [job for job in self.jobs if job.name not in self.done]
+
+    @property
+    def needs_ray(self) -> bool:
+        return bool(self.pending)
+
+
+def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
+    """Needs no Ray, writes nothing, and raises for every fault that file headers show."""
+    present = check_store_folder(store)
+    scenes = inventory.scenes
+    names = unique_names([scene.name or scene.image.uri for scene in scenes])
+    jobs = [TileJob(store, *pair) for pair in zip(names, scenes, strict=True)]
+    recorded = uris.map_requests(
+        Tile.read, [uris.join(store, job.record) for job in jobs if job.record in present]
+    )
+    written = {t.name: t for t in recorded if all(file in present for file in own_files(t))}
+    headers = uris.map_requests(
+        lambda job: (
+            Header.of(written[job.name]) if job.name in written else inspect_scene(job.scene)
+        ),
+        jobs,
+    )
+    pairs = list(zip(scenes, headers, strict=True))
+    _check_alike({scene.image: (header.bands, header.dtype) for scene, header in pairs})
+    resolution = _common_resolution(inventory, pairs)
+    colours = {s.mask.uri: header.colours for s, header in pairs if s.mask and header.colours}
+    palette = choose_palette(colours, inventory.legend) if colours else Palette(None)
+    if palette.inferred:
+        _refuse_values([s.mask.uri for s, h in pairs if s.mask and not h.colours], min(colours))
+    jobs = [
+        job._replace(
+            resolution=resolution if differs(header.resolution, resolution) else None,
+            palette=palette.values if job.scene.mask else None,
+            colours=header.colours,
+        )
+        for job, header in zip(jobs, headers, strict=True)
+    ]
+    done = {
+        job.name: written[job.name]
+        for job in jobs
+        if job.name in written and written[job.name].treatment == job.treatment
+    }
+    if inventory.legend:
+        for tile in done.values():
+            check_labels(inventory.legend, tile)
+    return IngestPlan(store, inventory, jobs, done, palette.inferred)
+
+
+def _common_resolution(inventory: Inventory, scenes: list[tuple[Scene, Header]]) -> float | None:
+    sizes = [header.resolution for _, header in scenes if header.resolution]
+    if inventory.resolution == "auto":
+        is_mixed = sizes and max(sizes) > MIXED_RESOLUTIONS * min(sizes)
+        labelled = [
+            header.resolution for scene, header in scenes if scene.mask and header.resolution
+        ]
+        return float(f"{statistics.median_high(labelled or sizes):.4g}") if is_mixed else None
+    if inventory.resolution == "native":
+        return None
+    if not sizes:
+        raise GeosemiError(
+            f"No image of {inventory.source} has a CRS, so none can be resampled to "
+            f"{inventory.resolution:g} m. Georeference them, or leave --resolution out."
+        )
+    return float(inventory.resolution)
+
+
+def _refuse_values(masks: list[str], coloured: str) -> None:
+    """A grey PNG among masks of colours is one more of them."""
+    for uri in masks:
+        if not uri.lower().endswith(".png"):
+            raise GeosemiError(
+                f"{uri} holds class values, and {coloured} colours. Give --classes a file that "
+                "says which is which."
+            )
+
+
+def _is_empty(imagery: Imagery) -> bool:
+    with open_image(imagery) as image:
+        return not any(image.read(box)[1].any() for box in image.chunks())
+
+
+def _check_alike(images: dict[Imagery, tuple[tuple[str, ...], str]]) -> None:
+    """A stray without a valid pixel may differ, since it will be skipped."""
+    if len(counts := Counter(images.values())) == 1:
+        return
+    kinds = {i.uri: k for i, k in images.items() if counts[k] > _STRAYS or not _is_empty(i)}
+    if not kinds:
+        return
+    usual_names, usual_dtype = usual = Counter(kinds.values()).most_common(1)[0][0]
+    example = next(uri for uri, kind in kinds.items() if kind == usual)
+    for uri, (names, dtype) in kinds.items():
+        if (len(names), dtype) != (len(usual_names), usual_dtype):
+            raise GeosemiError(
+                f"{uri} has {counted(len(names), 'band')} of {dtype}, but {example} has "
+                f"{len(usual_names)} of {usual_dtype}. Convert or remove it."
+            )
+        if reordered(names, usual_names):
+            raise GeosemiError(
+                f"{uri} has the bands {', '.join(names)}, but {example} has "
+                f"{', '.join(usual_names)}. Put them in one order."
+            )
+
+
+def run_ingest(
+    plan: IngestPlan, on_progress: Callable[[int, int], None], workers: int | None = None
+) -> Store:
+    """Ray must be running if the plan has pending tiles."""
+    tiles = dict(plan.done)
+    if plan.pending:
+        uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
+        on_progress(len(tiles), len(plan.jobs))
+        for tile in map_on_cluster(write_tile, plan.pending, workers=workers):
+            if plan.inventory.legend:
+                check_labels(plan.inventory.legend, tile)
+            tiles[tile.name] = tile
+            on_progress(len(tiles), len(plan.jobs))
+    manifest = assemble(
+        plan.store, plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour
+    )
+    manifest.write(uris.join(plan.store, MANIFEST))
+    files = {file for tile in tiles.values() for file in own_files(tile)}
+    remove_leftovers(plan.store, files | {job.record for job in plan.jobs})
+    return Store(plan.store, manifest)

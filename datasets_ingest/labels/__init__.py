@@ -1,0 +1,1 @@
+"""Reading labels: masks, vector files and class lists."""

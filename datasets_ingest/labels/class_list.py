@@ -1,0 +1,182 @@
+"""Reading the user's class list, from CSV or YAML."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from datasets_ingest.errors import GeosemiError, Note, suggest
+from datasets_ingest.schema.legend import LandClass, Legend, default_colour
+from datasets_ingest.storage.documents import first_problem, read_text, read_yaml
+
+FILE_NAMES = ("classes.csv", "classes.yaml", "classes.yml")  # found at the top of a data set
+_COLUMNS = ("value", "name", "colour", "ignore", "merge_into")
+_CHANNELS = ("r", "g", "b")
+_SYNONYMS = {"id": "value", "color": "colour", "ignored": "ignore", "merge": "merge_into"}
+_SYNONYMS |= {"red": "r", "green": "g", "blue": "b"}
+
+Rows = Iterator[tuple[str, dict[str, Any]]]  # where each row stands, and its cells
+
+
+class _Entry(NamedTuple):
+    where: str
+    value: int
+    name: str
+    colour: str | None
+    is_ignored: bool
+    merge_into: str
+
+
+def read_legend(uri: str, note: Note = print) -> Legend:
+    is_yaml = uri.lower().endswith((".yaml", ".yml"))
+    rows = list(_yaml_rows(uri, note) if is_yaml else _csv_rows(uri, note))
+    # Masks of colours, and polygons with names, need no values.
+    numbered = any(cells.get("value") for _, cells in rows)
+    entries = []
+    for number, (where, cells) in enumerate(rows, 1):
+        with _blaming(f"{uri}, {where}"):
+            entries.append(_parse(where, cells if numbered else cells | {"value": str(number)}))
+    others = [entry for entry in entries if entry.is_ignored or entry.merge_into]
+    classes: list[LandClass] = []
+    for entry in entries:
+        if entry not in others:
+            with _blaming(f"{uri}, {entry.where}"):
+                colour = entry.colour or default_colour(len(classes))
+                classes.append(LandClass(value=entry.value, name=entry.name, colour=colour))
+    if not classes:
+        raise GeosemiError(f"{uri} lists no class. Give each class a value and a name.")
+    targets = {c.name: c.value for c in classes} | {str(c.value): c.value for c in classes}
+    for entry in others:
+        if entry.merge_into and (into := _whole(entry.merge_into)) not in targets:
+            raise GeosemiError(
+                f"{uri}, {entry.where}: there is no class {into} to merge into. "
+                f"{suggest(into, targets)}"
+            )
+    with _blaming(uri):
+        for value, count in Counter(entry.value for entry in entries).items():
+            if count > 1:
+                raise ValueError(f"the value {value} is given twice")
+        return Legend(
+            classes=tuple(sorted(classes, key=lambda land_class: land_class.value)),
+            ignored=tuple(sorted(e.value for e in others if e.is_ignored)),
+            merged={e.value: targets[_whole(e.merge_into)] for e in others if e.merge_into},
+            other_colours={e.colour: e.value for e in others if e.colour},
+            other_names={e.name: e.value for e in others if e.name},
+        )
+
+
+@contextmanager
+def _blaming(where: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        cause = first_problem(error) if isinstance(error, ValidationError) else error
+        raise GeosemiError(f"{where}: {cause}. Correct it.") from error
+
+
+def _whole(text: str) -> str:
+    """Spreadsheets write 7 as 7.0 or 7,00."""
+    return str(int(match[1])) if (match := re.fullmatch(r"(\d+)([.,]0{1,2})?", text)) else text
+
+
+def _parse(where: str, cells: dict[str, Any]) -> _Entry:
+    if not (value := _whole(cells.get("value", ""))).isdecimal():
+        raise ValueError(f"the value {value!r} is not a whole number")
+    name, into = (" ".join(cells.get(key, "").split()) for key in ("name", "merge_into"))
+    if (is_ignored := _is_yes(cells.get("ignore") or "no")) and into:
+        raise ValueError("it is both ignored and merged")
+    channels = " ".join(cells.get(key, "") for key in _CHANNELS).strip()
+    return _Entry(
+        where, int(value), name, _colour(cells.get("colour") or channels), is_ignored, into
+    )
+
+
+def _colour(text: str) -> str | None:
+    if re.fullmatch("#?[0-9a-fA-F]{6}", text):
+        return f"#{text[-6:].upper()}"
+    triple = re.fullmatch(r"(?:rgb)?[(\[]?(\d+)[ ,;]+(\d+)[ ,;]+(\d+)[)\]]?", text)
+    if triple and max(levels := [*map(int, triple.groups())]) < 256:
+        return f"#{bytes(levels).hex().upper()}"
+    if text:
+        raise ValueError(f"the colour {text!r} is not of the form #RRGGBB, or R G B")
+    return None
+
+
+def _is_yes(text: str) -> bool:
+    try:
+        return TypeAdapter(bool).validate_python(text)
+    except ValidationError:
+        raise ValueError(f"ignore is {text!r}, not yes or no") from None
+
+
+def _column(text: str) -> str:
+    word = text.strip().lower().replace(" ", "_").replace("-", "_")
+    return _SYNONYMS.get(word, word)
+
+
+def _check_columns(uri: str, where: str, columns: list[str]) -> None:
+    for column in filter(None, columns):
+        # Other columns are the user's notes, but a misspelt one must not pass for that.
+        if column not in _COLUMNS and get_close_matches(column, _COLUMNS, cutoff=0.8):
+            raise GeosemiError(
+                f"{uri}, {where}: {column!r} is unknown. {suggest(column, _COLUMNS)}"
+            )
+        if column in _COLUMNS and columns.count(column) > 1:
+            raise GeosemiError(f"{uri}, {where}: {column} is given twice. Keep one.")
+
+
+def _is_header(columns: list[str]) -> bool:
+    return "name" in columns and bool({"value", "colour", "r"} & {*columns})
+
+
+def _csv_rows(uri: str, note: Note) -> Rows:
+    text = read_text(uri, note)
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        # Spreadsheets put titles and `sep=` lines above the header.
+        header = next((h for row in reader if _is_header(h := [*map(_column, row)])), None)
+        if header:
+            break
+    else:
+        raise GeosemiError(f"{uri} has no header. Start it with the line: {','.join(_COLUMNS)}")
+    _check_columns(uri, f"line {reader.line_num}", header)
+    for row in reader:
+        where, cells = f"line {reader.line_num}", [cell.strip() for cell in row]
+        if any(cells[len(header) :]):
+            raise GeosemiError(
+                f"{uri}, {where}: more cells than the header has. Put quotes around a name "
+                f"that holds {delimiter!r}."
+            )
+        if any(cells) and not cells[0].startswith("# "):
+            yield where, dict(zip(header, cells, strict=False))
+
+
+def _yaml_rows(uri: str, note: Note) -> Rows:
+    entries = read_yaml(uri, note)
+    if isinstance(entries, dict) and list(entries) == ["classes"]:
+        entries = entries["classes"]
+    if isinstance(entries, dict):
+        entries = [
+            {"value": value, **(entry if isinstance(entry, dict) else {"name": entry})}
+            for value, entry in entries.items()
+        ]
+    for number, entry in enumerate(entries if isinstance(entries, list) else [], 1):
+        where = f"entry {number}"
+        if isinstance(entry, dict):  # a colour may be a list
+            entry = {
+                k: " ".join(map(str, v)) if isinstance(v, list) and _column(k) == "colour" else v
+                for k, v in entry.items()
+            }
+        if not isinstance(entry, dict) or not all(isinstance(v, str) for v in entry.values()):
+            raise GeosemiError(f"{uri}, {where}: write it as {{value: 1, name: water}}.")
+        _check_columns(uri, where, [*map(_column, entry)])
+        cells = {_column(key): text.strip() for key, text in entry.items()}
+        if cells.get("colour") == "":
+            raise GeosemiError(f"{uri}, {where}: # starts a comment. Put quotes around the colour.")
+        yield where, cells

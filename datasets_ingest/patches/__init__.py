@@ -1,1 +1,0 @@
-"""Small images with one class each: files as distributed -> Parquet shards."""

@@ -1,0 +1,1 @@
+"""Reading rasters with GDAL."""

@@ -1,0 +1,135 @@
+"""An image as users have it: one file or a file for each band, at any resolution."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.enums import Resampling
+
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.rasters.gdal import Image, check_size, extent, gdal_env
+from datasets_ingest.rasters.pixels import Picture, to_type
+from datasets_ingest.rasters.warp import Overlay, blank
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.storage.uris import Entry
+
+MIXED_RESOLUTIONS = 1.2  # the coarsest, as a multiple of the finest
+_SAME_RESOLUTION = 0.02
+
+
+class Bundle(NamedTuple):
+    """Several files that are one image."""
+
+    uri: str  # as if it were a file
+    stamp: str
+    parts: tuple[tuple[str, Entry], ...]  # a band's name, or "" for a file of several
+
+
+Imagery = Entry | Bundle
+
+
+def files_of(imagery: Imagery) -> list[Entry]:
+    return [entry for _, entry in imagery.parts] if isinstance(imagery, Bundle) else [imagery]
+
+
+class _Scene(Picture):
+    """Panchromatic files often have a table of greys, and are one band all the same."""
+
+    @cached_property
+    def has_palette(self) -> bool:
+        colours = self.dataset.colormap(1).values() if super().has_palette else ()
+        return any(len(set(colour[:3])) > 1 for colour in colours)
+
+
+class Stack(Image):
+    """Files on one grid: that of the finest, or the same ground at `resolution` metres."""
+
+    alpha, has_mask_band = None, True
+
+    def __init__(
+        self, uri: str, parts: Sequence[tuple[str, Image]], resolution: float | None
+    ) -> None:
+        self.uri, self._parts = uri, parts
+        finest = min((image for _, image in parts), key=lambda i: i.resolution or -i.box.pixels)
+        grid = self.native = finest.dataset
+        scale = finest.resolution / resolution if finest.resolution and resolution else 1
+        height, width = (max(1, round(side * scale)) for side in grid.shape)
+        transform = grid.transform @ Affine.scale(grid.width / width, grid.height / height)
+        self.dataset = blank(grid.crs, transform, height, width)
+        self.box, self.indexes = extent(self.dataset), list(range(1, len(self.band_names) + 1))
+        self.dtype = np.result_type(*(image.dtype for _, image in parts))
+        check_size(uri, self.box, len(self.indexes))
+        self._overlays = [
+            Overlay(image.uri, image.dataset, finest.uri, self.dataset, grid) for _, image in parts
+        ]
+        for name, image in parts:
+            if name and len(image.band_names) > 1:
+                raise GeosemiError(
+                    f"{image.uri} is named as the band {name}, but has "
+                    f"{counted(len(image.band_names), 'band')}. Rename it."
+                )
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return tuple(n for name, part in self._parts for n in ([name] if name else part.band_names))
+
+    def check_ending(self) -> None:
+        for _, image in self._parts:
+            image.check_ending()
+
+    def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        layers, valid = [], np.ones((box.height, box.width), bool)
+        for (_, image), overlay in zip(self._parts, self._overlays, strict=True):
+            pixels, present = (
+                image.read(box) if overlay.aligned else _resampled(image, overlay, box)
+            )
+            layers.append(pixels.astype(self.dtype, copy=False))
+            valid &= present
+        return np.concatenate(layers), valid
+
+
+def _resampled(image: Image, overlay: Overlay, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Nodata takes no part in a mean, or it would darken the pixels beside it."""
+    exact = np.result_type(image.dtype, np.float32)
+    values = np.empty((len(image.band_names), box.height, box.width), exact)
+    how = Resampling.average if overlay.density > 1.5 else Resampling.bilinear
+    overlay.fill(values, box, partial(_with_gaps, image, exact), np.nan, how)
+    return to_type(np.nan_to_num(values), image.dtype), np.asarray(~np.isnan(values).any(axis=0))
+
+
+def _with_gaps(image: Image, dtype: Any, box: Box) -> NDArray[Any]:
+    pixels, valid = image.read(box)
+    return np.where(valid, pixels, dtype.type(np.nan))
+
+
+def differs(resolution: float | None, wanted: float | None) -> bool:
+    return bool(resolution and wanted and abs(resolution / wanted - 1) > _SAME_RESOLUTION)
+
+
+@contextmanager
+def open_image(
+    imagery: Imagery | str,
+    resolution: float | None = None,
+    *,
+    sidecars: bool = True,
+    as_picture: bool = False,
+) -> Iterator[Image]:
+    """With `resolution`, an image that has another is resampled. One that has none is not."""
+    uri = imagery if isinstance(imagery, str) else imagery.uri
+    named = [(n, e.uri) for n, e in imagery.parts] if isinstance(imagery, Bundle) else [("", uri)]
+    with gdal_env(sidecars=sidecars), ExitStack() as files:
+        parts: list[tuple[str, Image]] = []
+        for name, file in named:
+            parts.append((name, image := (Picture if as_picture else _Scene)(file)))
+            files.enter_context(image.dataset)
+        finest = min((part.resolution for _, part in parts if part.resolution), default=None)
+        resolution = resolution if differs(finest, resolution) else None
+        if not resolution and not isinstance(imagery, Bundle):
+            yield parts[0][1]
+        else:
+            with (stack := Stack(uri, parts, resolution)).dataset:
+                yield stack

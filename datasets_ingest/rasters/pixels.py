@@ -1,0 +1,63 @@
+"""What is done to a patch's pixels. Ingest, training and prediction all come through here."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from rasterio.enums import ColorInterp
+
+from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.schema.geometry import Box
+
+
+def to_type(pixels: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
+    """Rounded and clipped, where the type is an integer."""
+    if np.dtype(dtype).kind != "f":
+        limits = np.iinfo(np.dtype(dtype).name)
+        pixels = pixels.round().clip(limits.min, limits.max)
+    return pixels.astype(dtype)
+
+
+def resize(pixels: NDArray[Any], height: int, width: int) -> NDArray[Any]:
+    """(..., H, W), bilinear with anti-aliasing, in the same type."""
+    *_, old_height, old_width = pixels.shape
+    if (old_height, old_width) == (height, width):
+        return pixels
+    return to_type(_tents(old_height, height) @ pixels @ _tents(old_width, width).T, pixels.dtype)
+
+
+@lru_cache(64)
+def _tents(old: int, new: int) -> NDArray[np.float32]:
+    """(new, old): what each old pixel gives to each new one."""
+    distance = np.abs(np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * old / new)
+    weights = np.maximum(0, 1 - distance / max(1, old / new))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
+
+
+def fill_gaps(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:
+    """Nodata in (C, H, W) gets the mean of the valid pixels, of which there must be one."""
+    if valid.all():
+        return pixels
+    mean = to_type(pixels[:, valid].mean(axis=1, dtype=float), pixels.dtype)
+    return np.where(valid, pixels, mean[:, None, None])
+
+
+class Picture(Image):
+    """An image whose colour table, if it has one, holds its colours and not classes."""
+
+    @cached_property
+    def has_palette(self) -> bool:
+        return bool(self.dataset.colorinterp[0] == ColorInterp.palette and self.dtype == np.uint8)
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return ("red", "green", "blue") if self.has_palette else super().band_names
+
+    def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        pixels, valid = super().read(box)
+        if self.has_palette:
+            colours = self.dataset.colormap(1)
+            table = np.array([colours.get(value, (0,) * 4)[:3] for value in range(256)], np.uint8)
+            return table.T[:, pixels[0]], valid
+        return pixels, valid

@@ -1,0 +1,1 @@
+"""The records that describe a data set: classes, bands, geometry, the manifest."""

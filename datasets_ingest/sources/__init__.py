@@ -1,0 +1,1 @@
+"""Where data comes from when the user has none: downloads and synthetic scenes."""

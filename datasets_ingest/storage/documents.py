@@ -1,0 +1,127 @@
+"""Frozen records, versioned JSON files, and text files written by people."""
+
+import codecs
+import json
+import re
+from collections.abc import Hashable
+from typing import Any, ClassVar, Self
+
+import yaml
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from datasets_ingest.errors import GeosemiError, Note
+from datasets_ingest.limits import MAX_TEXT_BYTES
+from datasets_ingest.storage import uris
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Document(Record):
+    """A JSON file that states its format and version."""
+
+    FORMAT: ClassVar[str]
+    VERSION: ClassVar[int]
+
+    def write(self, uri: str) -> None:
+        header = {"format": self.FORMAT, "version": self.VERSION}
+        uris.write_json(uri, header | self.model_dump(mode="json"))
+
+    @classmethod
+    def read(cls, uri: str) -> Self:
+        try:
+            fields = json.loads(uris.read_bytes(uri))
+            if not isinstance(fields, dict) or fields.pop("format", None) != cls.FORMAT:
+                raise ValueError("it does not state that format")
+            check_version(uri, fields.pop("version", None), cls.VERSION)
+            return cls.model_validate(fields)
+        except ValueError as error:
+            cause = first_problem(error) if isinstance(error, ValidationError) else error
+            raise GeosemiError(
+                f"{uri} is not a readable {cls.FORMAT} file ({cause}). "
+                "Restore it, or make it again."
+            ) from error
+
+
+def stated_format(uri: str) -> str | None:
+    """None for a file that is not one of our documents."""
+    head = re.search(rb'"format":\s*"(geosemi-[a-z-]+)"', uris.read_bytes(uri))
+    return head[1].decode() if head else None
+
+
+def check_version(uri: str, found: object, supported: int) -> None:
+    """Earlier versions lack only fields that have defaults, or are converted by their readers."""
+    if found not in range(1, supported + 1):
+        raise GeosemiError(
+            f"{uri} has format version {found}, but this geosemi reads up to version {supported}. "
+            "Upgrade geosemi."
+        )
+
+
+def first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    where = ".".join(map(str, problem["loc"]))
+    message = problem["msg"].removeprefix("Value error, ")
+    return f"{where}: {message}" if where else message
+
+
+_BYTE_ORDER_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
+
+# Accents stand alone or in pairs. In other code pages, the same bytes make whole words or signs.
+_WESTERN = re.compile(
+    rb"(?:[\x01-\x7f]|[\x80\x8c\x91-\x94\x96\x97\x9c\xa0\xab\xb0\xb2\xbb\xc0-\xff]{1,2}(?![\xc0-\xff]))*+"
+)
+
+
+def read_text(uri: str, note: Note | None = None) -> str:
+    """Decode as the file's byte-order mark says, else as UTF-8.
+
+    Given a way to `note` it, text that looks like Excel's Western code page is read as that.
+    """
+    if len(raw := uris.read_bytes(uri, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
+        raise GeosemiError(f"{uri} has over {MAX_TEXT_BYTES >> 20} MB. Is it the right file?")
+    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if raw.startswith(marks)), None)
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        where = f"{uri}, line {raw.count(bytes([10]), 0, error.start) + 1}: the text is not UTF-8"
+        fix = 'as UTF-8 ("CSV UTF-8" in Excel).'
+        is_western = (
+            not encoding and _WESTERN.fullmatch(raw) and raw.decode(errors="ignore").isascii()
+        )
+        if not note or not is_western:
+            raise GeosemiError(f"{where}. Save the file {fix}") from error
+        note(f"{where}, so it is read as Windows-1252. If a name looks wrong, save it {fix}")
+        text = raw.decode("cp1252")
+    if "\0" in text:
+        raise GeosemiError(f"{uri} is not UTF-8 text. Save the file as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Leaves scalars as text (YAML reads `no` as false and `010` as 8), and refuses repeats."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                problem = f"{key.value} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(uri: str, note: Note | None = None) -> Any:
+    """Nested lists and dicts of strings: the reader's own types give them meaning."""
+    try:
+        return yaml.load(read_text(uri, note), _TextLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{uri}, line {mark.line + 1}" if mark else uri
+        problem = getattr(error, "problem", error)
+        raise GeosemiError(f"{where}: {problem}. Correct the YAML.") from error

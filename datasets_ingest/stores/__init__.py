@@ -1,0 +1,1 @@
+"""Reading the scene store and the patch store."""

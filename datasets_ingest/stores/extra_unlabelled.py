@@ -1,0 +1,58 @@
+"""Which patches of another data set may join a run as unlabelled ones."""
+
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.legend import class_key
+from datasets_ingest.stores.patch_splits import Division, HoldOut, divide
+from datasets_ingest.stores.patches import Indices, PatchStore
+
+# UC Merced's names for what AID and NWPU-RESISC45 call otherwise.
+_SYNONYMS = {
+    "baseballfield": "baseballdiamond",
+    "farmland": "agricultural",
+    "parking": "parkinglot",
+    "port": "harbor",
+    "rectangularfarmland": "agricultural",
+    "storagetank": "storagetanks",
+}
+
+
+def _concept(name: str) -> str:
+    return _SYNONYMS.get(key := class_key(name), key)
+
+
+def _identities(store: PatchStore, indices: Indices) -> list[tuple[str, str]]:
+    """The class and the file's name, which a copy in another format or size keeps."""
+    classes = dict(enumerate(map(class_key, store.manifest.legend.names)))
+    pairs = zip(store.labels[indices].tolist(), store.names(indices), strict=True)
+    return [(classes.get(label, ""), PurePosixPath(name).stem) for label, name in pairs]
+
+
+def lend(
+    lender: PatchStore, store: PatchStore, division: Division, hold_out: HoldOut, matching: bool
+) -> Indices:
+    """The lender's training patches, less any that `division` of `store` holds out."""
+    source, members = lender.manifest.source, divide(lender, hold_out).training
+    if matching:
+        wanted = set(map(_concept, store.manifest.legend.names))
+        names = lender.manifest.legend.names
+        labels = [label for label, name in enumerate(names) if _concept(name) in wanted]
+        if not labels:
+            raise GeosemiError(
+                f"No class of {source} matches one of {store.manifest.source}. Rename its "
+                "folders, or use --borrow-classes all."
+            )
+        members = members[np.isin(lender.labels[members], labels)]
+    held_out = np.concatenate([division.val, division.test])
+    named = set(_identities(store, held_out))
+    copies = np.isin(lender.checksums[members], store.checksums[held_out])
+    copies |= np.array([identity in named for identity in _identities(lender, members)], bool)
+    if copies.all():
+        raise GeosemiError(
+            f"{source} has no patch to lend beside validation and test ones. Leave it out of "
+            "--borrow."
+        )
+    return members[~copies]

@@ -1,0 +1,104 @@
+"""An ingested store, and reading boxes of pixels and targets from it."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.gdal import Image, open_dataset, reading
+from datasets_ingest.schema.file_names import STORE_MARKER
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend, index_table, to_indices
+from datasets_ingest.schema.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.storage import uris
+
+_PARTS = ("images/", "masks/", "tiles/", "shards/")  # ours to replace, given the marker
+_OPEN_FILES = 256  # closing a file also drops its decoded blocks from GDAL's cache
+
+
+class TileFiles(NamedTuple):
+    image: str
+    mask: str | None
+
+    @classmethod
+    def of(cls, store: str, tile: Tile) -> "TileFiles":
+        image = uris.join(store, tile.file) if tile.file else tile.source
+        return cls(image, uris.join(store, tile.labels.file) if tile.labels else None)
+
+
+@dataclass(frozen=True)
+class Store:
+    uri: str
+    manifest: Manifest
+
+    def files(self, tile: int) -> TileFiles:
+        return TileFiles.of(self.uri, self.manifest.tiles[tile])
+
+
+def check_store_folder(uri: str) -> dict[str, uris.Entry]:
+    """The files of a folder that an ingest may write to."""
+    present = uris.list_files(uri)
+    if uris.find_file(uri) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
+        raise GeosemiError(f"{uri} holds other files than a store. Choose an empty folder.")
+    return present
+
+
+def remove_leftovers(uri: str, wanted: set[str]) -> None:
+    for path, entry in uris.list_files(uri).items():
+        if path.startswith(_PARTS) and path not in wanted:
+            uris.remove(entry.uri)
+
+
+def open_store(uri: str) -> Store:
+    store = Store(uri, Manifest.read(uris.join(uri, MANIFEST)))
+    present = uris.list_files(uri)
+
+    def check(tile: Tile) -> None:
+        fix = f"Ingest {store.manifest.source} again."
+        for file in own_files(tile):
+            if file not in present:
+                raise GeosemiError(f"{uris.join(uri, file)} is missing from the store. {fix}")
+        if not tile.file and uris.find_file(tile.source) != (tile.source, tile.source_stamp):
+            raise GeosemiError(
+                f"{tile.source} has moved or changed, and the store {uri} uses it in place. {fix}"
+            )
+
+    uris.map_requests(check, store.manifest.tiles)
+    return store
+
+
+def own_files(tile: Tile) -> list[str]:
+    return [file for file in (tile.file, tile.labels and tile.labels.file) if file]
+
+
+class WindowReader:
+    """Keeps recently used files open. One thread uses it, inside `gdal_env`."""
+
+    def __init__(self, legend: Legend | Mapping[int, int]) -> None:
+        """A mapping gives the class index of each mask value."""
+        self._index_table = index_table(legend.indices() if isinstance(legend, Legend) else legend)
+        self._open: OrderedDict[str, Any] = OrderedDict()
+
+    def _opened(self, uri: str, opener: Any) -> Any:
+        if uri not in self._open:
+            self._open[uri] = opener(uri)
+            if len(self._open) > _OPEN_FILES:
+                self._open.popitem(last=False)  # rasterio closes a file with its last reference
+        self._open.move_to_end(uri)
+        return self._open[uri]
+
+    def labels(self, mask: str, box: Box) -> NDArray[np.uint8]:
+        """Class indices (H, W), or UNLABELLED."""
+        with reading(mask):
+            values = self._opened(mask, open_dataset).read(1, window=box.window)
+        return to_indices(values, self._index_table)
+
+    def read(self, files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[np.uint8]]:
+        """Pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or NODATA."""
+        pixels, valid = self._opened(files.image, Image).read(box)
+        labels = self.labels(files.mask, box) if files.mask else np.uint8(UNLABELLED)
+        return pixels, np.where(valid, labels, np.uint8(NODATA))

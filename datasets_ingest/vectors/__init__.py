@@ -1,1 +1,0 @@
-"""Labels as polygons: GeoPackage, Shapefile or GeoJSON."""
