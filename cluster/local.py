@@ -27,8 +27,8 @@ import psutil
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
+from geosemi.runtime.loopback import LOOPBACK_ONLY, make_private_home
 from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, page
-from geosemi.workflows.loopback import LOOPBACK_ONLY, make_private_home
 
 PROJECT = Path(__file__).resolve().parents[1]
 TOOLS = Path(sys.executable).parent

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 
 from datasets_ingest.stores.patches import PatchStore
+from geosemi.console import Terminal
+from geosemi.engine.data import check_data, finish_data
+from geosemi.engine.stages import Stages
 from geosemi.feed.reader import RawBatch
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
 from geosemi.settings import DataConfig
+from geosemi.tasks.classification.task import Classifying
+from geosemi.tasks.dispatch import publish
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import Loop
-from geosemi.workflows.data import check_data, finish_data
-from geosemi.workflows.patches.classifying import Classifying
-from geosemi.workflows.stages import Stages
-from geosemi.workflows.tasks import publish
-from geosemi.workflows.terminal import Terminal
 from geosemi.workflows.train import gather_origin
 from support import write_raster
 from training_support import CPU, Trial

@@ -16,7 +16,7 @@ from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.schema.legend import infer_legend
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.stores.scenes import WindowReader
-from geosemi.inference.model import Model, ModelCard
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.methods import SEGMENTERS
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 

@@ -12,10 +12,10 @@ from geosemi.analysis.appearance import EXTENT, GRID, agreement, surface
 from geosemi.analysis.findings import list_findings
 from geosemi.analysis.leaks import find_leaks
 from geosemi.analysis.neighbours import worth_labelling
+from geosemi.analysis.report import render
 from geosemi.analysis.samples import Samples, Unit
 from geosemi.analysis.study import Study
-from geosemi.workflows.analysis.analyze import agreement_table, label_next
-from geosemi.workflows.analysis.page import render
+from geosemi.workflows.analyze import agreement_table, label_next
 
 NASTY = '<b>&"x'
 X, Y = np.meshgrid(*[np.linspace(-EXTENT, EXTENT, GRID)] * 2)

@@ -9,10 +9,10 @@ import pytest
 import ray
 
 import geosemi
+from geosemi.artifacts.run_dir import RunFolder, locked
 from geosemi.cli import main
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import SweepConfig
-from geosemi.workflows.run_folder import RunFolder, locked
 from support import PROJECT, make_model, read_raster, write_dataset, write_scene
 
 

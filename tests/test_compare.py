@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import geosemi
+from geosemi.artifacts.metrics_file import read_report
+from geosemi.artifacts.run_dir import RunFolder
 from geosemi.recipes import find_recipe
-from geosemi.workflows.report import read_report
-from geosemi.workflows.run_folder import RunFolder
 from support import PROJECT
 
 FIXTURES = PROJECT / "tests/fixtures"

@@ -9,9 +9,9 @@ import torch
 import geosemi
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.stores.scenes import WindowReader, open_store
+from geosemi.artifacts.metrics_file import Metrics
+from geosemi.artifacts.run_dir import RunFolder
 from geosemi.recipes import find_recipe
-from geosemi.workflows.report import Metrics
-from geosemi.workflows.run_folder import RunFolder
 from support import PROJECT
 from training_support import Training
 

@@ -5,12 +5,12 @@ import yaml
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
-from geosemi.methods.auxiliary import TASKS
+from geosemi.methods.segmentation.auxiliary import TASKS
 from geosemi.recipes import RECIPES
 from geosemi.recipes.config import ComputeConfig
 from geosemi.recipes.recipe import given_settings
+from geosemi.runtime.resources import Capacity, NodeGroup
 from geosemi.settings import DeviceConfig
-from geosemi.workflows.resources import Capacity, NodeGroup
 
 
 def configure(file=None, recipe="minifrance_semisup", **flags):

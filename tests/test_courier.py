@@ -8,11 +8,11 @@ import pytest
 from mlflow import MlflowClient
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.tracking import courier
+from geosemi.console import Terminal
+from geosemi.engine.mlflow_sync import RunLog, conclude
+from geosemi.tracking import background_sync as courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
-from geosemi.workflows.run_log import RunLog, conclude
-from geosemi.workflows.terminal import Terminal
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])

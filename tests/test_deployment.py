@@ -20,7 +20,7 @@ from ray._private import ray_constants
 
 import geosemi
 from geosemi.cli import main
-from geosemi.workflows.resources import SCALES_TO, declared_groups
+from geosemi.runtime.resources import SCALES_TO, declared_groups
 from manifests import JOBS, OVERLAYS, TOOLS, container, environment, pods, ray_groups, render
 from support import PROJECT
 

@@ -3,10 +3,10 @@
 import pytest
 
 from datasets_ingest.errors import GeosemiError
+from geosemi.console import Terminal
 from geosemi.figures.charts import draw_confusion
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.workflows.evaluate import unseen_areas
-from geosemi.workflows.terminal import Terminal
 from support import ingest_here, make_model, write_scene
 
 

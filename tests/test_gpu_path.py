@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
-from geosemi.methods.auxiliary import TASKS
+from geosemi.methods.segmentation.auxiliary import TASKS
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, write_dataset
 from training_support import Training, on_three_workers

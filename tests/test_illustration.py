@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from geosemi.figures.panels import Panel, draw_panels
-from geosemi.methods.auxiliary import TASKS
-from geosemi.workflows.illustration import Illustrator
+from geosemi.methods.segmentation.auxiliary import TASKS
+from geosemi.tasks.segmentation.auxiliary_panel import Illustrator
 from support import ingest_here, make_scene, write_dataset
 from training_support import Training
 

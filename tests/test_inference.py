@@ -14,10 +14,10 @@ from sklearn.metrics import confusion_matrix
 import geosemi
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
-from geosemi.inference import sliding
-from geosemi.inference.doubts import doubt_resolution
-from geosemi.inference.maps import MapJob, map_scene
-from geosemi.inference.sliding import PredictConfig
+from geosemi.inference.input_checks import doubt_resolution
+from geosemi.inference.segmentation import sliding_window as sliding
+from geosemi.inference.segmentation.scenes import MapJob, map_scene
+from geosemi.inference.segmentation.sliding_window import PredictConfig
 from support import (
     ingest_here,
     make_model,

@@ -12,11 +12,11 @@ import geosemi
 from datasets_ingest.schema.manifest import Manifest
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from datasets_ingest.stores.scenes import open_store
-from geosemi.inference.model import ModelCard
-from geosemi.inference.patches.card import ClassifierCard
+from geosemi.artifacts.run_dir import RunRecord
+from geosemi.artifacts.sweep_dir import SweepRecord
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.segmentation.model import ModelCard
 from geosemi.training import checkpoints
-from geosemi.workflows.run_folder import RunRecord
-from geosemi.workflows.sweeping.ledger import SweepRecord
 from patch_support import PatchTraining
 from support import PROJECT, make_scene, read_classes
 

@@ -12,8 +12,8 @@ from datasets_ingest.schema.legend import NODATA, UNLABELLED, infer_legend
 from geosemi.losses.clustering import mumford_shah, relaxed_kmeans
 from geosemi.losses.cross_entropy import class_weights, labelled_weight, masked_cross_entropy
 from geosemi.losses.jigsaw import distant_orders, rearrange
-from geosemi.methods.auxiliary import TASKS, AuxiliaryConfig
 from geosemi.methods.optimisation import OptimiserConfig, RunningAverage
+from geosemi.methods.segmentation.auxiliary import TASKS, AuxiliaryConfig
 from geosemi.metrics.segmentation import count_confusion, score
 
 

@@ -9,9 +9,9 @@ from torch import nn
 
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.inference.loading import load_model
-from geosemi.inference.model import Model
+from geosemi.inference.segmentation.model import Model
 from geosemi.methods import SEGMENTERS
-from geosemi.methods.auxiliary import TASKS
+from geosemi.methods.segmentation.auxiliary import TASKS
 from geosemi.recipes import find_recipe
 from geosemi.training.loop import DivergedError
 from support import ingest_here, make_model, write_dataset

@@ -15,12 +15,12 @@ from safetensors.torch import save_file
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.legend import LandClass, Legend
 from datasets_ingest.schema.manifest import Bands
+from geosemi.console import Terminal
+from geosemi.engine.initialisation import find_origin, inherit_network
 from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe
-from geosemi.workflows.origin import find_origin, inherit_network
-from geosemi.workflows.terminal import Terminal
 from support import ingest_here, make_model, write_dataset
 from training_support import CPU, Training, assert_identical
 

@@ -3,7 +3,7 @@ import pytest
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import retry as outages
 from datasets_ingest.storage.retry import PATIENCE, DoubtfulReadError, UnreachableError, patient
-from geosemi.workflows.nodes import is_on_the_network
+from geosemi.runtime.nodes import is_on_the_network
 
 
 @pytest.mark.parametrize(

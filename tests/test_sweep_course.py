@@ -10,15 +10,15 @@ import pytest
 from mlflow import MlflowClient
 
 from datasets_ingest.errors import GeosemiError
+from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.console import Terminal
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import Sweep
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
-from geosemi.workflows.sweeping.conductor import Conductor
-from geosemi.workflows.sweeping.ledger import Ledger
-from geosemi.workflows.sweeping.summary import draw_search, write_trials
-from geosemi.workflows.sweeping.sweep_log import SweepLog
-from geosemi.workflows.terminal import Terminal
+from geosemi.tuning.controller import Conductor
+from geosemi.tuning.mlflow_sync import SweepLog
+from geosemi.tuning.summary import draw_search, write_trials
 from support import PROJECT
 
 

@@ -8,11 +8,11 @@ import yaml
 
 import geosemi.cli
 from datasets_ingest.errors import GeosemiError
+from geosemi.artifacts.sweep_dir import Trial
 from geosemi.recipes import RECIPES, find_recipe
-from geosemi.recipes.space import Range
+from geosemi.recipes.search_space import Range
 from geosemi.recipes.sweep import Sweep
-from geosemi.workflows.sweeping.ledger import Trial
-from geosemi.workflows.sweeping.proposals import count_trials, importances, propose
+from geosemi.tuning.search import count_trials, importances, propose
 from support import PROJECT
 
 

@@ -11,12 +11,12 @@ from geosemi.feed.sampler import FeedConfig, Sampler, validation_samples
 from geosemi.methods import SEGMENTERS
 from geosemi.methods.base import Context
 from geosemi.nets.inputs import Normaliser
+from geosemi.runtime.loopback import LOOPBACK_ONLY
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import Loop, LoopConfig
 from geosemi.training.validation import WindowValidator
-from geosemi.workflows.loopback import LOOPBACK_ONLY
 
 CPU = torch.device("cpu")
 

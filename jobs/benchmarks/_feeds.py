@@ -44,10 +44,10 @@ def store_of(data: str, new_store: Path) -> str:
 def feed_rate(source: "SampleSource", seconds: float) -> float:
     import torch
 
-    from geosemi.feed.stream import Feed
+    from geosemi.console import Terminal
+    from geosemi.feed.ray_data import Feed
+    from geosemi.runtime.session import ray_session
     from geosemi.training.batches import upload
-    from geosemi.workflows.connection import ray_session
-    from geosemi.workflows.terminal import Terminal
 
     def sizes() -> Iterator[int]:
         # One reader more than cores, so that none idles between two tasks.

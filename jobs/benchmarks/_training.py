@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from _turns import CORES, steady_rate
 
+from geosemi.console import Terminal
+from geosemi.engine.data import find_store
+from geosemi.engine.initialisation import Origin
 from geosemi.feed.reader import RawBatch
 from geosemi.methods.base import Batch, Method
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
+from geosemi.tasks.dispatch import assign
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
-from geosemi.workflows.data import find_store
-from geosemi.workflows.origin import Origin
-from geosemi.workflows.tasks import assign
-from geosemi.workflows.terminal import Terminal
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 _BATCHES = 8

@@ -15,8 +15,8 @@ from _turns import workplace  # isort: skip
 import psutil
 
 import geosemi
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.terminal import Terminal
+from geosemi.console import Terminal
+from geosemi.runtime.session import ray_session
 
 
 def multiply(source: Path, target: Path, times: int) -> int:

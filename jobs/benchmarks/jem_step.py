@@ -15,8 +15,8 @@ from torch.nn import functional
 
 from datasets_ingest.schema.legend import number_classes
 from geosemi.methods.base import Batch
-from geosemi.methods.patches.base import PatchContext
-from geosemi.methods.patches.jem import Jem
+from geosemi.methods.classification.base import PatchContext
+from geosemi.methods.classification.jem import Jem
 from geosemi.nets.classifier import Classifier
 from geosemi.recipes import find_recipe
 from geosemi.training.backend import TorchBackend

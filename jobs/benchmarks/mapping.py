@@ -17,11 +17,11 @@ import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.schema.geometry import Box
-from geosemi.inference.model import Model, ModelCard
-from geosemi.inference.sliding import BATCH_PIXELS, PredictConfig, window_starts
+from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.sliding_window import BATCH_PIXELS, PredictConfig, window_starts
 from geosemi.nets.inputs import Normaliser, to_tensor
+from geosemi.runtime.resources import Capacity
 from geosemi.settings import DeviceConfig
-from geosemi.workflows.resources import Capacity
 
 PAPER: dict[str, Any] = {"overlap": 0.75, "precision": "float32"}
 _STRIP_ROWS = 256

@@ -10,7 +10,7 @@ from _feeds import store_of
 from _training import DEVICE, bare_rate
 
 import geosemi
-from geosemi.workflows.run_folder import RunFolder
+from geosemi.artifacts.run_dir import RunFolder
 
 
 def through_ray(recipe: str, settings: dict[str, Any]) -> float:

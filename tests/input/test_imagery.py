@@ -15,10 +15,10 @@ from datasets_ingest.layouts import take_inventory
 from datasets_ingest.rasters.imagery import Bundle, open_image
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.stores.scene_summary import summarise
-from geosemi.inference.doubts import doubt_black, doubt_values
-from geosemi.inference.maps import MapJob, map_scene
-from geosemi.inference.sliding import PredictConfig
-from geosemi.workflows.files import find_images
+from geosemi.artifacts.guards import find_images
+from geosemi.inference.input_checks import doubt_black, doubt_values
+from geosemi.inference.segmentation.scenes import MapJob, map_scene
+from geosemi.inference.segmentation.sliding_window import PredictConfig
 from patch_support import PatchTraining, make_patch, store_of, write_patches
 from support import (
     REAL_DATA,

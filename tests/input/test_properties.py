@@ -9,7 +9,7 @@ from datasets_ingest.labels.masks import open_mask
 from datasets_ingest.rasters import warp as grids
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.schema.geometry import Box
-from geosemi.inference.sliding import window_starts
+from geosemi.inference.segmentation.sliding_window import window_starts
 from support import place, write_raster
 
 seeds = pytest.mark.parametrize("seed", range(20))

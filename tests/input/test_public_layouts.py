@@ -6,7 +6,7 @@ from test_imagery import SENTINEL, write_bands
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.legend import NODATA
-from geosemi.feed.patch_pools import PatchView
+from geosemi.feed.patch_cache import PatchView
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, make_scene, place, read_classes, read_tile, write_raster
 

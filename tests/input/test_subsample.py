@@ -7,7 +7,7 @@ from affine import Affine
 import geosemi
 from datasets_ingest.ingest.subsample import subsample_scenes
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.feed.patch_pools import PatchView
+from geosemi.feed.patch_cache import PatchView
 from patch_support import store_of, write_patches
 from support import ingest_here, ingest_inventory, read_tile, write_scene
 

@@ -12,12 +12,12 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import open_store
-from geosemi.feed import stream
+from geosemi.console import Terminal
+from geosemi.feed import ray_data as stream
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.terminal import Terminal
-from geosemi.workflows.waiting import has_unplaced_requests
+from geosemi.runtime.pending import has_unplaced_requests
+from geosemi.runtime.session import ray_session
 from support import ingest_here, make_model, write_dataset, write_raster, write_scene
 
 

@@ -18,16 +18,16 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from mlflow import MlflowClient
 
 from datasets_ingest.schema.geometry import Box
-from geosemi.inference.maps import MapJob, map_scene
-from geosemi.inference.sliding import PredictConfig
+from geosemi.inference.segmentation.scenes import MapJob, map_scene
+from geosemi.inference.segmentation.sliding_window import PredictConfig
 from support import PROJECT, make_model, make_scene, place
 
 
 def test_a_worker_that_hangs_as_it_exits_ends_with_the_embedded_ray():
     script = """
 import atexit, os, signal, time, ray
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.terminal import Terminal
+from geosemi.runtime.session import ray_session
+from geosemi.console import Terminal
 
 @ray.remote
 class Hanging:

@@ -13,11 +13,11 @@ import ray
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
 from datasets_ingest.storage import uris
+from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.console import Terminal
 from geosemi.recipes import find_recipe
 from geosemi.recipes.recipe import given_settings
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.sweeping.ledger import Ledger
-from geosemi.workflows.terminal import Terminal
+from geosemi.runtime.session import ray_session
 from patch_support import write_patches
 from support import ingest_here, register_example_method, write_dataset
 

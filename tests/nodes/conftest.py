@@ -11,7 +11,7 @@ import psutil
 import pytest
 from hosts import ADDRESSES, HOME, Host, make_bridge
 
-from geosemi.workflows.loopback import LOOPBACK_ONLY
+from geosemi.runtime.loopback import LOOPBACK_ONLY
 from manifests import container, environment, ray_groups, render
 from support import PROJECT
 

@@ -16,7 +16,7 @@ from torch_fidelity.metric_kid import kid_features_to_metric
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.schema.legend import number_classes
 from geosemi.losses.energy import contrastive_divergence
-from geosemi.methods.patches import graph
+from geosemi.methods.classification import graph
 from geosemi.metrics.classification import fit_temperature, score_patches
 from geosemi.metrics.distributions import (
     auroc,

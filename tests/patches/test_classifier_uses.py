@@ -193,8 +193,8 @@ def test_fid_and_kid_name_their_features_and_refuse_other_weights(trained, tmp_p
 
 
 def test_the_default_features_are_torch_fidelitys_inception(tmp_path, monkeypatch):
-    from geosemi.workflows.patches.features import load_features
-    from geosemi.workflows.terminal import Terminal
+    from geosemi.console import Terminal
+    from geosemi.inference.feature_extractors import load_features
 
     with monkeypatch.context() as patch:  # only to get the network with random weights
         patch.setattr(FeatureExtractorInceptionV3, "load_state_dict", lambda *arguments: None)

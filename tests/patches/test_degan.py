@@ -8,7 +8,7 @@ from skimage.feature import fisher_vector
 from torch import distributed, nn
 
 from geosemi.losses import adversarial
-from geosemi.methods.patches.fusion import fit_mixture, fit_svm
+from geosemi.methods.classification.fusion import fit_mixture, fit_svm
 from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec, TimmSpec
 from geosemi.nets.fisher import FisherVectors
 from geosemi.nets.fused import Fused

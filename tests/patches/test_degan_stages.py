@@ -9,7 +9,7 @@ import torch
 
 import geosemi
 from geosemi import GeosemiError
-from geosemi.methods.patches import fusion
+from geosemi.methods.classification import fusion
 from geosemi.nets.pretrained import load_encoder
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import Sweep

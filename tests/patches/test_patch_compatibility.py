@@ -8,9 +8,9 @@ import torch
 
 import geosemi
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.feed.patch_pools import PatchView
-from geosemi.workflows.report import PatchMetrics
-from geosemi.workflows.run_folder import RunFolder
+from geosemi.artifacts.metrics_file import PatchMetrics
+from geosemi.artifacts.run_dir import RunFolder
+from geosemi.feed.patch_cache import PatchView
 from patch_support import CLASSES, PatchTraining, make_patch
 from support import PROJECT
 

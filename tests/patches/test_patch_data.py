@@ -13,8 +13,8 @@ from datasets_ingest.ingest.shard_writer import write_shard
 from datasets_ingest.layouts import class_folders, so2sat, take_inventory
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.stores import patches as patch_store
-from geosemi.feed import patch_pools
-from geosemi.feed.patch_pools import PatchView
+from geosemi.feed import patch_cache as patch_pools
+from geosemi.feed.patch_cache import PatchView
 from geosemi.feed.patches import PatchFeedConfig, PatchSource
 from patch_support import CLASSES, make_patch, store_of, write_patches
 from support import REAL_DATA, needs_real_data, read_raster, write_raster

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 from torch.nn import functional
 
-from geosemi.methods.patches.mixmatch import guess, mix
+from geosemi.methods.classification.mixmatch import guess, mix
 from patch_support import PatchTraining, store_of, write_patches
 from training_support import assert_identical
 

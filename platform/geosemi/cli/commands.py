@@ -36,8 +36,8 @@ def subsample(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 def analyze(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Report whether a split is any good, and which tiles to label next."""
+    from geosemi.analysis.config import AnalysisConfig
     from geosemi.settings import DataConfig, DeviceConfig
-    from geosemi.workflows.analysis.config import AnalysisConfig
 
     parser.add_argument("--out", metavar="URI", help="Gets the report. Default: a new run folder.")
     add_flags(parser, DataConfig.fields() | AnalysisConfig.fields() | DeviceConfig.fields())
@@ -108,8 +108,8 @@ def _add_recipe(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Map imagery, or classify patches, with a saved model."""
-    from geosemi.inference.patches.imagery import ImageryConfig
-    from geosemi.inference.sliding import PredictConfig
+    from geosemi.inference.classification.inputs import ImageryConfig
+    from geosemi.inference.segmentation.sliding_window import PredictConfig
     from geosemi.settings import FitConfig
 
     parts = (PredictConfig, FitConfig, ImageryConfig)
@@ -119,9 +119,9 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Score a saved model on labelled data."""
-    from geosemi.inference.patches.imagery import BandConfig
-    from geosemi.inference.patches.runner import ScoringConfig
-    from geosemi.inference.sliding import PredictConfig
+    from geosemi.inference.classification.inputs import BandConfig
+    from geosemi.inference.classification.predictor import ScoringConfig
+    from geosemi.inference.segmentation.sliding_window import PredictConfig
     from geosemi.settings import DataConfig, FitConfig
 
     parts = (DataConfig, PredictConfig, FitConfig, ScoringConfig, BandConfig)
@@ -131,7 +131,7 @@ def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
 def generate(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Draw samples from a JEM, VAE or DEGAN, and measure FID and KID."""
     from geosemi.settings import PrecisionConfig
-    from geosemi.workflows.patches.generate import GenerateConfig
+    from geosemi.workflows.generate import GenerateConfig
 
     out = "Gets samples/, their figure and generation.json."
     _use_model(geosemi.generate, parser, words, None, out, GenerateConfig, PrecisionConfig)
@@ -139,7 +139,7 @@ def generate(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 def ood(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Tell how familiar other imagery is to a classifier."""
-    from geosemi.inference.patches.imagery import ImageryConfig
+    from geosemi.inference.classification.inputs import ImageryConfig
     from geosemi.settings import PrecisionConfig
 
     inputs = "Each is one set to compare: a folder, a zip, a scene or a store."
@@ -149,8 +149,8 @@ def ood(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 def complete(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Fill missing or defective pixels with a JEM or VAE."""
-    from geosemi.inference.patches.completion import CompletionConfig
-    from geosemi.inference.patches.imagery import BandConfig
+    from geosemi.inference.classification.completion import CompletionConfig
+    from geosemi.inference.classification.inputs import BandConfig
     from geosemi.settings import PrecisionConfig
 
     parts = (CompletionConfig, BandConfig, PrecisionConfig)

@@ -15,7 +15,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.extra_unlabelled import lend
 from datasets_ingest.stores.patch_splits import Division, HoldOut, divide, keep_labels, scramble
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.feed.patch_pools import Blend, PatchView, Pool, Share
+from geosemi.feed.patch_cache import Blend, PatchView, Pool, Share
 from geosemi.feed.reader import ReadSteps, Windows
 from geosemi.feed.sampler import SamplingConfig, worker_slots
 from geosemi.settings import BandList, Seed

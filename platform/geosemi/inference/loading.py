@@ -3,10 +3,10 @@
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
-from geosemi.inference.files import CARD, load_weights
-from geosemi.inference.model import Model, ModelCard
-from geosemi.inference.patches.card import ClassifierCard
-from geosemi.inference.patches.model import ClassifierModel
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.classification.model import ClassifierModel
+from geosemi.inference.model_files import CARD, load_weights
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.nets.segmenter import Segmenter
 
 

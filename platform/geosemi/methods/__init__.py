@@ -3,19 +3,19 @@
 from typing import Any
 
 from geosemi.methods.base import Method
-from geosemi.methods.consistency import Consistency
-from geosemi.methods.multitask import BerundaEarlyMethod, BerundaLateMethod, WNetMethod
-from geosemi.methods.patches.berunda import Berunda
-from geosemi.methods.patches.degan import Degan
-from geosemi.methods.patches.fixmatch import FixMatch
-from geosemi.methods.patches.jem import Jem, JemFixMatch
-from geosemi.methods.patches.mixmatch import MixMatch
-from geosemi.methods.patches.propagation import Propagate
-from geosemi.methods.patches.self_training import CoTraining, SelfTraining
-from geosemi.methods.patches.supervised import Supervised as SupervisedClassifier
-from geosemi.methods.patches.vae import VaeMethod
-from geosemi.methods.segmentation import SegmentationMethod
-from geosemi.methods.supervised import Supervised
+from geosemi.methods.classification.berunda import Berunda
+from geosemi.methods.classification.degan import Degan
+from geosemi.methods.classification.fixmatch import FixMatch
+from geosemi.methods.classification.jem import Jem, JemFixMatch
+from geosemi.methods.classification.mixmatch import MixMatch
+from geosemi.methods.classification.propagation import Propagate
+from geosemi.methods.classification.self_training import CoTraining, SelfTraining
+from geosemi.methods.classification.supervised import Supervised as SupervisedClassifier
+from geosemi.methods.classification.vae import VaeMethod
+from geosemi.methods.segmentation.base import SegmentationMethod
+from geosemi.methods.segmentation.consistency import Consistency
+from geosemi.methods.segmentation.multitask import BerundaEarlyMethod, BerundaLateMethod, WNetMethod
+from geosemi.methods.segmentation.supervised import Supervised
 
 SEGMENTERS: dict[str, type[SegmentationMethod[Any]]] = {
     "supervised": Supervised,

@@ -1,7 +1,8 @@
 """Named configs: a paper's settings, and a `cpu` profile of each."""
 
 from datasets_ingest.errors import GeosemiError, suggest
-from geosemi.recipes import classify, degan, jem, papers, segment
+from geosemi.recipes import berundanet as papers
+from geosemi.recipes import classify, degan, jem, segment
 from geosemi.recipes.recipe import Recipe
 
 _ALL = (

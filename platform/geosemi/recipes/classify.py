@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from geosemi.feed.patches import PatchFeedConfig
-from geosemi.inference.patches.runner import ScoringConfig
-from geosemi.methods.patches.fixmatch import FixMatchConfig
+from geosemi.inference.classification.predictor import ScoringConfig
+from geosemi.methods.classification.fixmatch import FixMatchConfig
 from geosemi.recipes.config import Choice, Config
 from geosemi.recipes.jem import CPU, EUROSAT
 from geosemi.training.loop import LoopConfig

@@ -8,12 +8,12 @@ from pydantic import NonNegativeInt, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
-from geosemi.inference.patches.runner import ScoringConfig
-from geosemi.inference.sliding import PredictConfig
+from geosemi.inference.classification.predictor import ScoringConfig
+from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.base import Method
+from geosemi.methods.classification.base import ClassifierConfig
 from geosemi.methods.optimisation import OptimiserConfig
-from geosemi.methods.patches.base import ClassifierConfig
-from geosemi.methods.segmentation import SegmentationConfig
+from geosemi.methods.segmentation.base import SegmentationConfig
 from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri
 from geosemi.training.loop import LoopConfig
 

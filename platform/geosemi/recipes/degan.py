@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from geosemi.feed.patches import PatchFeedConfig
-from geosemi.methods.patches.supervised import SupervisedConfig
+from geosemi.methods.classification.supervised import SupervisedConfig
 from geosemi.recipes.config import Choice, Config
 from geosemi.recipes.jem import CPU, EUROSAT, follow_method
 from geosemi.training.loop import LoopConfig

@@ -6,8 +6,8 @@ from typing import Any
 
 from datasets_ingest.sources.synthetic import generate_patches
 from geosemi.feed.patches import PatchFeedConfig
-from geosemi.inference.patches.runner import ScoringConfig
-from geosemi.methods.patches.jem import JemConfig
+from geosemi.inference.classification.predictor import ScoringConfig
+from geosemi.methods.classification.jem import JemConfig
 from geosemi.recipes.config import Choice, ClassificationRun, Config
 from geosemi.recipes.recipe import CLASSIFICATION, Recipe
 from geosemi.training.loop import LoopConfig

@@ -11,8 +11,8 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import read_yaml
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
-from geosemi.inference.patches.runner import ScoringConfig
-from geosemi.inference.sliding import PredictConfig
+from geosemi.inference.classification.predictor import ScoringConfig
+from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
 from geosemi.recipes.config import (

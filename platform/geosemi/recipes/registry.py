@@ -6,8 +6,8 @@ from typing import Any
 from datasets_ingest.errors import GeosemiError
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
-from geosemi.methods.patches.base import ClassificationConfig, ClassificationMethod
-from geosemi.methods.segmentation import SegmentationConfig, SegmentationMethod
+from geosemi.methods.classification.base import ClassificationConfig, ClassificationMethod
+from geosemi.methods.segmentation.base import SegmentationConfig, SegmentationMethod
 from geosemi.recipes.recipe import CLASSIFICATION, SEGMENTATION, Task
 from geosemi.recipes.sweep import SweepConfig
 from geosemi.settings import Settings

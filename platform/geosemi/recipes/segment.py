@@ -5,10 +5,10 @@ from typing import Any
 
 from datasets_ingest.sources.synthetic import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
-from geosemi.inference.sliding import PredictConfig
-from geosemi.methods.segmentation import SegmentationConfig
+from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.methods.segmentation.base import SegmentationConfig
+from geosemi.recipes.berundanet import casd_lambda
 from geosemi.recipes.config import Choice, Config
-from geosemi.recipes.papers import casd_lambda
 from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 

@@ -12,10 +12,10 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.methods.patches.degan_config import SECOND_STAGE, DeganConfig
+from geosemi.methods.classification.degan_config import SECOND_STAGE, DeganConfig
 from geosemi.recipes.config import FREE_ON_RESUME, Profile, TrainConfig
 from geosemi.recipes.recipe import Recipe, given_settings
-from geosemi.recipes.space import Range, Space, Values, parse_space, show
+from geosemi.recipes.search_space import Range, Space, Values, parse_space, show
 from geosemi.settings import Settings, refuse_unknown
 
 _MOST_CORNERS = 2000

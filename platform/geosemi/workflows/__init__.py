@@ -1,1 +1,1 @@
-"""The Python API, and where Ray, MLflow and the parts meet."""
+"""The Python API: one file for each command."""

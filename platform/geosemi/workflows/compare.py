@@ -6,14 +6,14 @@ from typing import Any
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
 from datasets_ingest.storage import uris
-from geosemi.workflows.comparison import Comparison, Run
-from geosemi.workflows.files import check_outputs
-from geosemi.workflows.report import METRICS, read_report
-from geosemi.workflows.result import Result
-from geosemi.workflows.run_folder import RunRecord
-from geosemi.workflows.sweeping.ledger import Ledger
-from geosemi.workflows.tables import write_csv
-from geosemi.workflows.terminal import Terminal
+from geosemi.artifacts.guards import check_outputs
+from geosemi.artifacts.metrics_file import METRICS, read_report
+from geosemi.artifacts.result import Result
+from geosemi.artifacts.run_dir import RunRecord
+from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.console import Terminal
+from geosemi.reports.comparison import Comparison, Run
+from geosemi.reports.tables import write_csv
 
 
 def compare(*runs: uris.Location, out: uris.Location | None = None) -> Result:

@@ -11,13 +11,13 @@ from ray.exceptions import GetTimeoutError, RayError
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.storage import uris
+from geosemi.artifacts import paths as places
+from geosemi.console import Terminal
+from geosemi.runtime.health_checks import Expected, Finding, examine, versions
+from geosemi.runtime.nodes import live_nodes, on_node
+from geosemi.runtime.resources import Capacity, NodeGroup
+from geosemi.runtime.session import ray_session
 from geosemi.tracking.server import TrackingServer
-from geosemi.workflows import places
-from geosemi.workflows.checkup import Expected, Finding, examine, versions
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.nodes import live_nodes, on_node
-from geosemi.workflows.resources import Capacity, NodeGroup
-from geosemi.workflows.terminal import Terminal
 
 _SECONDS_FOR_A_NODE = 900  # a new one may have to pull the image
 

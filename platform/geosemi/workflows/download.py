@@ -3,7 +3,7 @@
 from datasets_ingest.errors import GeosemiError, suggest
 from datasets_ingest.sources.downloads import DOWNLOADS, fetch, is_fetched
 from datasets_ingest.storage import uris
-from geosemi.workflows.terminal import Terminal
+from geosemi.console import Terminal
 
 
 def download(name: str, out: uris.Location, mirror: str | None) -> None:

@@ -10,19 +10,19 @@ from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
-from geosemi.inference.doubts import doubt_statistics, wanted_resolution
+from geosemi.artifacts import paths as places
+from geosemi.artifacts.guards import check_outputs
+from geosemi.artifacts.metrics_file import Metrics
+from geosemi.artifacts.result import Result
+from geosemi.console import Terminal
+from geosemi.engine.data import check_data, data_session, finish_data, need_masks, store_format
+from geosemi.inference.input_checks import doubt_statistics, wanted_resolution
 from geosemi.inference.loading import load_model
-from geosemi.inference.model import Model, ModelCard
-from geosemi.inference.sliding import PredictConfig
+from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.settings import DataConfig, DeviceConfig, FitConfig, parse_settings
-from geosemi.workflows import places
-from geosemi.workflows.data import check_data, data_session, finish_data, need_masks, store_format
-from geosemi.workflows.files import check_outputs
-from geosemi.workflows.patches.evaluate import evaluate_classifier
-from geosemi.workflows.report import Metrics
-from geosemi.workflows.result import Result
-from geosemi.workflows.scoring import publish_scores, score_areas
-from geosemi.workflows.terminal import Terminal
+from geosemi.tasks.classification.evaluate import evaluate_classifier
+from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
 
 
 def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Result:

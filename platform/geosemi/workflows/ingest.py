@@ -4,9 +4,9 @@ from typing import Any
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
+from geosemi.console import Terminal
+from geosemi.engine.data import check_data, finish_data, store_format
 from geosemi.settings import DataConfig, parse_settings
-from geosemi.workflows.data import check_data, finish_data, store_format
-from geosemi.workflows.terminal import Terminal
 
 
 def ingest(

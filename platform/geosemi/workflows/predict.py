@@ -8,18 +8,23 @@ from datasets_ingest.rasters.imagery import Bundle, Imagery, open_image
 from datasets_ingest.schema.bands import find_bands
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.storage import uris
-from geosemi.inference.doubts import check_resampled, doubt_black, doubt_values, wanted_resolution
+from geosemi.artifacts.guards import check_outputs, find_images, uris_of
+from geosemi.console import Terminal
+from geosemi.inference.input_checks import (
+    check_resampled,
+    doubt_black,
+    doubt_values,
+    wanted_resolution,
+)
 from geosemi.inference.loading import load_model
-from geosemi.inference.map_files import SOFTWARE
-from geosemi.inference.maps import MapJob
-from geosemi.inference.model import Model
-from geosemi.inference.sliding import PredictConfig
+from geosemi.inference.outputs.cog import SOFTWARE
+from geosemi.inference.segmentation.model import Model
+from geosemi.inference.segmentation.scenes import MapJob
+from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.runtime.session import ray_session
 from geosemi.settings import DeviceConfig, FitConfig, parse_settings
-from geosemi.workflows.connection import ray_session
-from geosemi.workflows.files import check_outputs, find_images, uris_of
-from geosemi.workflows.mapping import map_scenes, map_scenes_here, plan_without_ray
-from geosemi.workflows.patches.predict import classify_files
-from geosemi.workflows.terminal import Terminal
+from geosemi.tasks.classification.predict import classify_files
+from geosemi.tasks.segmentation.batch_inference import map_scenes, map_scenes_here, plan_without_ray
 
 
 def predict(

@@ -10,9 +10,9 @@ from datasets_ingest.ingest.scenes import plan_ingest
 from datasets_ingest.ingest.subsample import subsample_patches, subsample_scenes
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
+from geosemi.console import Terminal
+from geosemi.engine.data import find_store, finish_data
 from geosemi.settings import Seed, Settings, parse_settings
-from geosemi.workflows.data import find_store, finish_data
-from geosemi.workflows.terminal import Terminal
 
 _TINY_MINIFRANCE_SIDE = 1000
 

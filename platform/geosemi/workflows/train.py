@@ -6,17 +6,17 @@ from typing import Any
 
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.inference.model import Model
+from geosemi.artifacts import paths as places
+from geosemi.artifacts.result import Result
+from geosemi.artifacts.run_dir import RunFolder
+from geosemi.console import Terminal
+from geosemi.engine.data import Checked, check_data, need_masks, need_patches, open_lenders
+from geosemi.engine.initialisation import Origin, find_origin, inherit_network
+from geosemi.inference.segmentation.model import Model
 from geosemi.recipes import find_recipe
 from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
 from geosemi.tracking.server import TrackingServer, check_model_name
-from geosemi.workflows import places
-from geosemi.workflows.data import Checked, check_data, need_masks, need_patches, open_lenders
-from geosemi.workflows.origin import Origin, find_origin, inherit_network
-from geosemi.workflows.result import Result
-from geosemi.workflows.run_folder import RunFolder
-from geosemi.workflows.terminal import Terminal
 
 
 def train(

@@ -6,23 +6,23 @@ from typing import Any
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
+from geosemi.artifacts.metrics_file import METRICS, Report
+from geosemi.artifacts.run_dir import LOG, SAMPLES, RunFolder, locked
+from geosemi.console import Terminal
+from geosemi.engine.data import Checked, data_session, finish_data, joint_fingerprint
+from geosemi.engine.initialisation import Origin
+from geosemi.engine.mlflow_sync import RunLog, conclude, run_tags
+from geosemi.engine.progress import follow
+from geosemi.engine.ray_train import WorkerError, fit
+from geosemi.engine.stages import ENCODER, Stages
 from geosemi.recipes.config import ComputeConfig
 from geosemi.recipes.recipe import Recipe
-from geosemi.tracking.courier import Courier
+from geosemi.runtime.resources import Capacity
+from geosemi.tasks.dispatch import assign, publish, show_results
+from geosemi.tracking.background_sync import Courier
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 from geosemi.training.loop import DivergedError, History
-from geosemi.workflows.data import Checked, data_session, finish_data, joint_fingerprint
-from geosemi.workflows.fit import WorkerError, fit
-from geosemi.workflows.monitor import follow
-from geosemi.workflows.origin import Origin
-from geosemi.workflows.report import METRICS, Report
-from geosemi.workflows.resources import Capacity
-from geosemi.workflows.run_folder import LOG, SAMPLES, RunFolder, locked
-from geosemi.workflows.run_log import RunLog, conclude, run_tags
-from geosemi.workflows.stages import ENCODER, Stages
-from geosemi.workflows.tasks import assign, publish, show_results
-from geosemi.workflows.terminal import Terminal
 
 
 def carry_out(

@@ -11,9 +11,9 @@ import webbrowser
 from contextlib import suppress
 
 from datasets_ingest.errors import GeosemiError
+from geosemi.artifacts import paths as places
+from geosemi.console import Terminal
 from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, TrackingServer, page
-from geosemi.workflows import places
-from geosemi.workflows.terminal import Terminal
 
 
 def open_ui(port: int, browser: bool) -> None:

@@ -1,0 +1,53 @@
+"""The files that a command is given, and those that it may write."""
+
+import os
+from collections.abc import Iterable, Sequence
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.band_files import bundle_bands
+from datasets_ingest.rasters.imagery import Imagery, files_of
+from datasets_ingest.schema.file_names import find_rasters, folded
+from datasets_ingest.storage import uris
+from geosemi.inference.outputs.cog import written_by
+
+
+def find_images(inputs: Iterable[uris.Location], out: str) -> list[Imagery]:
+    images = [image for given in inputs for image in _expand(uris.resolve(given), out)]
+    if not images:
+        raise GeosemiError("There is no input. Give rasters, or folders of them.")
+    return list(dict.fromkeys(images))
+
+
+def uris_of(images: Iterable[Imagery]) -> list[str]:
+    """Of the files that they are read from."""
+    return [file.uri for image in images for file in files_of(image)]
+
+
+def _expand(given: str, out: str) -> list[Imagery]:
+    rasters = find_rasters(uris.list_files(given)).items()
+    # What an earlier command wrote may lie below the inputs' folder.
+    found = {path: e for path, e in rasters if out == given or not e.uri.startswith(f"{out}/")}
+    if found:
+        return list(bundle_bands(found).values())
+    if file := uris.find_file(given):
+        return [file]
+    raise GeosemiError(f"{given} does not exist, or holds no raster. Check the path.")
+
+
+def check_outputs(
+    folder: str, images: Sequence[str] = (), rasters: Iterable[str] = (), software: str = ""
+) -> None:
+    """Of `rasters`, only one that `software` wrote may be replaced, and only once."""
+    if uris.find_file(folder):
+        raise GeosemiError(f"{folder} is a file. Give --out a folder.")
+    present = {entry.uri for entry in uris.list_files(folder).values()}
+    taken = {folded(os.path.realpath(image)) for image in images}
+    for target in rasters:
+        if folded(os.path.realpath(target)) in taken or (
+            target in present and written_by(target) != software
+        ):
+            raise GeosemiError(
+                f"Writing {target} would overwrite an input, or another file that this command "
+                "did not write. Choose another --out."
+            )
+        taken.add(folded(os.path.realpath(target)))

@@ -1,0 +1,171 @@
+"""OUT of a sweep. It is the only state: Tune, Optuna and MLflow are told what it holds."""
+
+from typing import Any, ClassVar, Literal
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.file_names import SWEEP_MARKER
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document
+from geosemi.artifacts.run_dir import check_same_data, files_of
+from geosemi.recipes.search_space import Space, Values, show
+from geosemi.recipes.sweep import Sweep, name_of
+from geosemi.training.loop import History
+
+TRIAL, TABLE, BEST = "geosemi-trial.json", "trials.csv", "best.yaml"
+SCORE_NAMES = {"val_windows/miou": "validation mIoU", "val_patches/oa": "validation OA"}
+
+State = Literal["waiting", "running", "finished", "pruned", "failed"]
+
+
+class Trial(Document):
+    FORMAT: ClassVar[str] = "geosemi-trial"
+    VERSION: ClassVar[int] = 1
+
+    number: int
+    values: Values  # as they were drawn
+    label: Values  # those that have an effect
+    settings: dict[str, Any]
+    steps: int
+    state: State = "waiting"
+    cause: str | None = None  # of a failure
+    started: float
+    ended: float | None = None
+    history: History = ()
+
+    @property
+    def name(self) -> str:
+        return name_of(self.label) or "defaults"
+
+    @property
+    def step(self) -> int:
+        return self.history[-1][0] if self.history else 0
+
+    @property
+    def is_over(self) -> bool:
+        return self.state not in ("waiting", "running")
+
+    @property
+    def scores(self) -> list[tuple[int, float]]:
+        """After each validation, the score of the model that would be saved."""
+        scores, best = [], (-float("inf"), 0.0)
+        for step, values in self.history:
+            for key in SCORE_NAMES.keys() & values.keys():
+                best = max(best, (values.get("val_patches/elbo", values[key]), values[key]))
+                scores.append((step, best[1]))
+        return scores
+
+    @property
+    def score(self) -> float | None:
+        return scores[-1][1] if (scores := self.scores) else None
+
+
+class SweepRecord(Document):
+    """Its version is that of the whole folder."""
+
+    FORMAT: ClassVar[str] = "geosemi-sweep"
+    VERSION: ClassVar[int] = 1
+
+    recipe: str
+    settings: dict[str, Any]
+    space: Space
+    data_fingerprint: str
+    mlflow_run: str
+    published: int | None = None  # the trial that model/ and metrics.json are from
+
+
+class Ledger:
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        files = files_of("sweep", uri, SWEEP_MARKER, (TABLE, BEST, "trials/", "comparison."))
+        self.record = SweepRecord.read(self.path(SWEEP_MARKER)) if SWEEP_MARKER in files else None
+        found = [f.uri for n, f in files.items() if n.startswith("trials/") and n.endswith(TRIAL)]
+        self._trials = {trial.number: trial for trial in uris.map_requests(Trial.read, found)}
+
+    def path(self, name: str) -> str:
+        return uris.join(self.uri, name)
+
+    def folder(self, trial: Trial) -> str:
+        return self.path(f"trials/{trial.number:03d}")
+
+    def __getitem__(self, number: int) -> Trial:
+        return self._trials[number]
+
+    @property
+    def trials(self) -> list[Trial]:
+        """A snapshot, which another thread may read."""
+        return [trial for _, trial in sorted(self._trials.copy().items())]
+
+    @property
+    def ranked(self) -> list[Trial]:
+        """Finished trials first. On a tie, the earlier."""
+        return sorted(self.trials, key=lambda t: (t.state != "finished", -(t.score or 0)))
+
+    @property
+    def winner(self) -> Trial | None:
+        return next((trial for trial in self.ranked if trial.state == "finished"), None)
+
+    @property
+    def score_name(self) -> str:
+        keys = (key for trial in self.trials for _, values in trial.history for key in values)
+        return next((SCORE_NAMES[key] for key in keys if key in SCORE_NAMES), "validation score")
+
+    def put(self, trial: Trial, *, write: bool = True, **changes: Any) -> Trial:
+        trial = trial.model_copy(update=changes)
+        if write:
+            trial.write(uris.join(self.folder(trial), TRIAL))
+        self._trials[trial.number] = trial
+        return trial
+
+    def check_sweep(self, sweep: Sweep) -> None:
+        """A grid may grow. A search may not move, since its earlier trials steer it."""
+        if not self.record:
+            return
+        there, here = (
+            {"recipe": recipe, "the search": space if space.search else "a grid"} | fixed
+            for recipe, space, fixed in (
+                (self.record.recipe, self.record.space, self.record.settings),
+                (sweep.recipe.name, sweep.space, sweep.fixed),
+            )
+        )
+        if changed := [key for key in there | here if there.get(key) != here.get(key)]:
+            key = changed[0]
+            raise GeosemiError(
+                f"{self.uri} holds another sweep: {key} is {show(there.get(key))} there and "
+                f"{show(here.get(key))} here. Choose another --out, or repeat its command."
+            )
+
+    def check_data(self, source: str, fingerprint: str) -> None:
+        if self.record:
+            check_same_data(self.uri, source, fingerprint, self.record.data_fingerprint)
+
+    def claim(self, sweep: Sweep, fingerprint: str, mlflow_run: str) -> None:
+        self._write(
+            SweepRecord(
+                recipe=sweep.recipe.name,
+                settings=sweep.fixed,
+                space=sweep.space,
+                data_fingerprint=fingerprint,
+                mlflow_run=mlflow_run,
+                published=self.published,
+            )
+        )
+
+    @property
+    def published(self) -> int | None:
+        return self.record.published if self.record else None
+
+    def note_published(self, number: int | None) -> None:
+        assert self.record
+        self._write(self.record.model_copy(update={"published": number}))
+
+    def _write(self, record: SweepRecord) -> None:
+        record.write(self.path(SWEEP_MARKER))
+        self.record = record
+
+    def drop_checkpoints(self, losers: int) -> None:
+        """Of the trials that are over, all but the winner's and those of the next best."""
+        over = [trial for trial in self.ranked if trial.is_over]
+        folders = tuple(uris.join(self.folder(t), "checkpoints/") for t in over[1 + losers :])
+        for entry in uris.list_files(self.path("trials")).values() if folders else ():
+            if entry.uri.startswith(folders):
+                uris.remove(entry.uri)

@@ -1,0 +1,1 @@
+"""Trains any task: preflight checks, data, initial weights, the worker and its launchers."""

@@ -1,0 +1,158 @@
+"""What a run brings from outside its data: first weights, and data sets to borrow from."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import Bands, Manifest
+from datasets_ingest.stores.patches import PatchStore
+from geosemi.console import Terminal
+from geosemi.inference.loading import load_model
+from geosemi.inference.pretrained_weights import Weights, download_weights, read_weights
+from geosemi.inference.segmentation.model import Model
+from geosemi.nets.blocks import seeded
+from geosemi.nets.classifier import Classifier
+from geosemi.nets.segmenter import Segmenter
+from geosemi.recipes.config import SegmentationRun, StartConfig, TrainConfig
+
+_WITHOUT_TRANSFER = (
+    " (for vgg16: model.safetensors of timm/vgg16.tv_in1k there, or torchvision's "
+    "vgg16-397923af.pth), or run without that branch: --no-transfer"
+)
+
+
+class Start(NamedTuple):
+    bands: Bands  # what the input is normalised with
+    weights: Weights | None = None  # of the whole network
+    trained_on: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Read before Ray starts and on the driver alone, so that workers need no hub or file."""
+
+    model: Model | None = None
+    encoder: Weights | None = None
+    lenders: tuple[PatchStore, ...] = ()
+
+    def fit_to(self, manifest: Manifest, config: SegmentationRun, terminal: Terminal) -> Start:
+        if self.model is None and self.encoder is None:
+            return Start(manifest.bands)
+        bands, classes = manifest.bands, len(manifest.legend.classes)
+        with seeded(config.feed.seed):
+            fresh = Segmenter(config.options.network_spec(len(bands.names), classes))
+        if self.model:
+            return _fine_tune(self.model, fresh.state_dict(), manifest, terminal)
+        return Start(bands, self.with_encoder(fresh, bands, config))
+
+    def with_encoder(
+        self, fresh: Segmenter | Classifier, bands: Bands, config: TrainConfig
+    ) -> Weights:
+        from geosemi.nets import pretrained, timm_encoder
+
+        assert self.encoder
+        name, stride = config.options.encoder, config.options.encoder_stride
+        encoder = pretrained.load_encoder(
+            name,
+            len(bands.names),
+            stride,
+            self.encoder,
+            _source(config),
+            config.options.whole_encoder,
+        )
+        if timm_encoder.weight_bands(name, self.encoder) == 3:
+            pretrained.adapt_photo_weights(encoder, name, bands)
+        fresh.encoder.load_state_dict(encoder.state_dict())
+        return fresh.state_dict()
+
+
+def inherit_network(given: dict[str, Any]) -> Model | None:
+    """The model to fine-tune, if any. Its network's settings are added to `given`."""
+    if not (location := StartConfig.parse(given).fine_tune):
+        return None
+    model = load_model(location)
+    if not isinstance(model, Model):
+        raise GeosemiError(f"{location} is a classifier. Give --fine-tune a segmentation model.")
+    spec = model.card.network
+    keys = ("backbone", "width", "encoder", *(("encoder_stride",) if spec.encoder else ()))
+    for key, value in spec.model_dump(include=set(keys)).items():
+        if key in given and str(given[key]) != str(value):
+            raise GeosemiError(
+                f"{location} has the {key} {value}, and fine-tuning keeps its network. Leave the "
+                f"setting {key} out."
+            )
+        if value is not None:
+            given[key] = value
+    return model
+
+
+def origin_key(config: TrainConfig) -> tuple[Any, ...]:
+    """Equal for configs that have one origin."""
+    return tuple(
+        map(
+            config.flat().get,
+            ("encoder", "pretrained", "weights", "fine_tune", "borrow"),
+        )
+    )
+
+
+def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) -> Origin:
+    name, start = config.options.encoder, config.start
+    if model or not name:
+        return Origin(model)
+    from geosemi.nets import pretrained, timm_encoder
+
+    stride, whole = config.options.encoder_stride, config.options.whole_encoder
+    pretrained.check_encoder(name, stride, whole)
+    if not start.pretrained:
+        terminal.say(f"The encoder {name} starts from random weights.")
+        return Origin()
+    fix = _WITHOUT_TRANSFER if whole else ", or train without: --no-pretrained"
+    weights = (
+        read_weights(start.weights) if start.weights else download_weights(name, terminal, fix)
+    )
+    bands = timm_encoder.weight_bands(name, weights)
+    pretrained.load_encoder(name, bands, stride, weights, _source(config), whole)
+    terminal.say(f"The encoder {name} starts from {_source(config)}.")
+    return Origin(encoder=weights)
+
+
+def _source(config: TrainConfig) -> str:
+    return config.start.weights or "the hub's file"
+
+
+def _fine_tune(model: Model, fresh: Weights, manifest: Manifest, terminal: Terminal) -> Start:
+    card, bands = model.card, manifest.bands
+    for warning in card.check_imagery(manifest.source, bands.names, card.bands.dtype, None):
+        terminal.say(warning)
+    if bands.dtype == card.bands.dtype:  # else the values are on another scale
+        bands = bands.model_copy(update={"mean": card.bands.mean, "std": card.bands.std})
+    weights, known = model.network.state_dict(), _known_classes(card.legend, manifest.legend)
+    for name in ("head.weight", "head.bias"):
+        fresh[name][list(known)] = weights[name][list(known.values())]
+        weights[name] = fresh[name]
+    terminal.say(f"The model knows {len(known)} of the {len(manifest.legend.classes)} classes.")
+
+    held_out = {area.tile for split in ("val", "test") for area in manifest.scorable(split)}
+    seen = [tile for tile in held_out if manifest.tiles[tile].checksum in card.trained_on]
+    if seen and manifest.fingerprint() != card.data_fingerprint:
+        terminal.say(
+            f"Warning: the model learnt from the labels of {counted(len(seen), 'tile')} that this "
+            f"run holds out, such as {manifest.tiles[min(seen)].source}. The scores will be "
+            "too high."
+        )
+    return Start(bands, weights, card.trained_on)
+
+
+def _known_classes(old: Legend, new: Legend) -> dict[int, int]:
+    """New index -> old index, by name. Classes that the user did not name go by their value."""
+    by_name = {name: index for index, name in enumerate(old.names)}
+    by_value = {value: index for index, value in enumerate(old.values)}
+    known = {}
+    for index, (value, name) in enumerate(zip(new.values, new.names, strict=True)):
+        if name in by_name:
+            known[index] = by_name[name]
+        elif value in by_value and f"class {value}" in (name, old.names[by_value[value]]):
+            known[index] = by_value[value]
+    return known

@@ -1,0 +1,156 @@
+"""Users' files -> patches with a classifier's bands, scale and size."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import PositiveFloat
+
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.layouts.class_folders import MAX_SIDE
+from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.rasters.imagery import Imagery, open_image
+from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.schema.bands import choose_bands, match_bands
+from datasets_ingest.schema.geometry import Box
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.input_checks import (
+    check_resampled,
+    doubt_black,
+    doubt_resolution,
+    doubt_type,
+    wanted_resolution,
+)
+from geosemi.settings import BandList, ResampleConfig, Settings
+
+_CELLS_A_STRIP = 64
+
+
+class BandConfig(Settings):
+    bands: BandList | None = None
+    """The imagery's bands that a classifier takes, in its order. Default: found by name."""
+    white: PositiveFloat | None = None
+    """For an 8-bit classifier: the value that becomes 255. EuroSAT's RGB images use 2750."""
+
+
+class ImageryConfig(BandConfig, ResampleConfig):
+    mode: Literal["auto", "patches", "scenes"] = "auto"
+    """A classifier resizes a patch, and cuts up a scene. auto goes by size and georeferencing."""
+
+
+class Adapter(NamedTuple):
+    """For one set of bands and their type."""
+
+    card: ClassifierCard
+    bands: list[int]
+    gain: float | None
+
+    @classmethod
+    def of(
+        cls, card: ClassifierCard, config: BandConfig, source: str, names: Sequence[str], dtype: str
+    ) -> "Adapter":
+        taken = card.bands.names
+        if config.bands is None:
+            bands = match_bands(source, names, taken, card.data.bands)
+        elif len(bands := choose_bands(source, names, config.bands)) != len(taken):
+            raise GeosemiError(
+                f"--bands picks {counted(len(bands), 'band')} of {source}, but the model takes "
+                f"{len(taken)} ({', '.join(taken)}). Name one for each."
+            )
+        if config.white and card.data.dtype != "uint8":
+            raise GeosemiError(f"The model learnt from {card.data.dtype}. Leave --white out.")
+        if card.data.dtype == "uint8" and dtype != "uint8" and not config.white:
+            raise GeosemiError(
+                f"{source} is {dtype}, but the model learnt from 8-bit images. Say which value is "
+                "white, such as --white 2750 for Sentinel-2 and a model of EuroSAT's RGB images."
+            )
+        return cls(card, bands, 255 / config.white if config.white else None)
+
+    def doubts(self, source: str, dtype: str) -> list[str]:
+        return [] if self.gain else doubt_type(source, dtype, self.card.data.dtype)
+
+    def fit(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """(..., C, H, W), with the model's bands already -> its scale and size."""
+        if self.gain:
+            pixels = (pixels * np.float32(self.gain)).clip(0, 255)
+        return resize(pixels, self.card.network.side, self.card.network.side)
+
+    def patch(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:
+        return self.fit(fill_gaps(pixels[self.bands], valid))
+
+
+class Input(NamedTuple):
+    """A file that a model has been found to run on."""
+
+    source: Imagery
+    resolution: float | None  # to resample it to
+    adapter: Adapter
+    is_scene: bool
+    pixels: int
+    warnings: list[str]
+
+    @property
+    def uri(self) -> str:
+        return self.source.uri
+
+    def open(self, sidecars: bool = True) -> AbstractContextManager[Image]:
+        return open_image(self.source, self.resolution, sidecars=sidecars, as_picture=True)
+
+
+def inspect_input(source: Imagery, card: ClassifierCard, config: ImageryConfig) -> Input:
+    # Looking for a world file lists the folder, which is slow among thousands of patches.
+    uri, resolution = source.uri, None
+    with open_image(source, sidecars=False, as_picture=True) as image:
+        longest = max(image.box.height, image.box.width)
+    is_large = longest >= 2 * card.data.side
+    sidecars = is_large or config.mode == "scenes"
+    with open_image(source, sidecars=sidecars, as_picture=True) as image:
+        image.check_ending()
+        adapter = Adapter.of(card, config, uri, image.band_names, image.dtype.name)
+        is_placed = not image.dataset.transform.is_identity or bool(image.dataset.gcps[0])
+        looks_like_one = is_large and (is_placed or longest > MAX_SIDE)
+        is_scene = config.mode == "scenes" or (config.mode == "auto" and looks_like_one)
+        warnings = adapter.doubts(uri, image.dtype.name)
+        if is_scene:
+            resolution = wanted_resolution(config.resample, card.data.resolution)
+            check_resampled(image, resolution)
+            warnings += doubt_resolution(uri, resolution or image.resolution, card.data.resolution)
+            warnings += doubt_black(image)
+        return Input(source, resolution, adapter, is_scene, image.box.pixels, warnings)
+
+
+def read_patch(file: Input) -> NDArray[Any] | None:
+    """None if it has no valid pixel."""
+    with file.open(sidecars=False) as image:
+        pixels, valid = image.read(image.box)
+    return file.adapter.patch(pixels, valid) if valid.any() else None
+
+
+def cells(scene: Box, part: Box, side: int) -> Iterator[tuple[Box, Box]]:
+    """Each cell of `part` with its window: itself, or at the scene's edge one that ends there."""
+    for cell in part.cut(side, side):
+        yield cell, scene.square_around(cell.top + side // 2, cell.left + side // 2, side)
+
+
+class Strip(NamedTuple):
+    box: Box
+    valid: NDArray[np.bool_]
+    cells: list[Box]  # those with a valid pixel
+    patches: NDArray[Any]
+
+
+def cut_scene(image: Image, adapter: Adapter) -> Iterator[Strip]:
+    """The strips cover the scene once."""
+    side = adapter.card.data.side
+    for box in image.box.cut(side, _CELLS_A_STRIP * side):
+        pairs = list(cells(image.box, box, side))
+        read = Box(*pairs[0][1][:2], *pairs[-1][1][2:])
+        pixels, valid = image.read(read)
+        pairs = [(cell, window) for cell, window in pairs if valid[cell.within(read)].any()]
+        patches = [
+            adapter.patch(pixels[:, *window.within(read)], valid[window.within(read)])
+            for _, window in pairs
+        ]
+        yield Strip(box, valid[box.within(read)], [cell for cell, _ in pairs], np.array(patches))

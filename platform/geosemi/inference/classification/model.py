@@ -1,0 +1,77 @@
+"""A saved classifier: model.json, its weights, and how it scored its own data."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import safetensors.numpy
+import torch
+from numpy.typing import NDArray
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.gdal import finite_pixels
+from datasets_ingest.storage import uris
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.classification.inputs import Adapter, BandConfig
+from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.model_files import CARD, load_weights, model_file, save_weights
+from geosemi.metrics.classification import Floats, softmax
+from geosemi.nets.classifier import Classifier
+from geosemi.nets.factory import make_classifier
+from geosemi.settings import RunnerConfig
+
+REFERENCE = "reference.safetensors"
+
+
+@dataclass(frozen=True)
+class ClassifierModel:
+    card: ClassifierCard
+    network: Classifier
+    # For `ood`: features, train/SCORE and val/SCORE. For `evaluate`: checksums/labelled and /val.
+    reference: dict[str, NDArray[Any]]
+
+    def save(self, folder: str) -> None:
+        save_weights(self.network, folder)
+        uris.write_bytes(uris.join(folder, REFERENCE), safetensors.numpy.save(self.reference))
+        self.card.write(uris.join(folder, CARD))
+
+    @classmethod
+    def load(cls, folder: str) -> Self:
+        card = ClassifierCard.read(uris.join(folder, CARD))
+        network = make_classifier(card.network)
+        load_weights(network, folder)
+        with model_file(folder, REFERENCE) as content:
+            return cls(card, network, safetensors.numpy.load(content))
+
+    def scores(self, split: str) -> dict[str, NDArray[Any]]:
+        """Of some `train` patches, or the `val` patches."""
+        pairs = ((key.partition("/"), values) for key, values in sorted(self.reference.items()))
+        return {score: values for (prefix, _, score), values in pairs if prefix == split}
+
+    def probabilities(self, pixels: NDArray[Any]) -> Floats:
+        """Raw pixels (N, bands, H, W) of any size -> (N, classes), on the CPU. N may be left out.
+
+        A patch with no valid pixel gets NaN.
+        """
+        if pixels.ndim == 3:
+            return np.asarray(self.probabilities(pixels[None])[0])
+        if pixels.ndim != 4:
+            raise GeosemiError(
+                f"The array has shape {pixels.shape}. Give (patches, bands, height, width)."
+            )
+        card, names = self.card, [f"band {i + 1}" for i in range(pixels.shape[1])]
+        adapter = Adapter.of(card, BandConfig(), "The array", names, card.data.dtype)
+        data, masked = np.ma.getdata(pixels), np.ma.getmaskarray(pixels).all(axis=1)
+        valid = ~masked & finite_pixels(data.swapaxes(0, 1))
+        result = np.full((len(data), card.network.classes), np.nan)
+        if len(usable := np.flatnonzero(valid.any(axis=(1, 2)))):
+            patches = np.stack([adapter.patch(data[i], valid[i]) for i in usable])
+            runner = Runner(card, self.network, RunnerConfig(), torch.device("cpu"))
+            result[usable] = softmax(runner.assess(patches)["logits"], card.temperature)
+        return result
+
+    def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """As `probabilities`, but the value of the likeliest class, or `card.legend.nodata`."""
+        probabilities, table = self.probabilities(pixels), self.card.legend.value_table()
+        known = ~np.isnan(probabilities[..., 0])
+        return np.asarray(table[np.where(known, probabilities.argmax(axis=-1), -1)])

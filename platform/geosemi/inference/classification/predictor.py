@@ -1,0 +1,122 @@
+"""A classifier on a device: raw patches of its size in, arrays out."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from datasets_ingest.batching import in_lots
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.metrics.distributions import neighbour_similarity
+from geosemi.nets.blocks import on_device, seeded
+from geosemi.nets.classifier import Classifier
+from geosemi.nets.generative import Density, EnergyClassifier, Vae
+from geosemi.nets.inputs import Normaliser, to_tensor
+from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.settings import RunnerConfig
+
+_BATCH = {"cpu": 64, "cuda": 256}
+
+# `logits`, and scores that are higher for familiar patches. docs/classification.md lists them.
+Assessment = dict[str, NDArray[np.float32]]
+FEATURES, SIMILARITY = "features", "feature_similarity"
+
+
+class ScoringConfig(RunnerConfig):
+    calibrate: bool = False
+    """Fit a temperature to the validation patches, so that confidence matches accuracy."""
+
+
+def join(parts: Iterable[Assessment]) -> Assessment:
+    filled = [part for part in parts if part]
+    return {key: np.concatenate([p[key] for p in filled]) for key in (filled[0] if filled else ())}
+
+
+class Runner:
+    def __init__(
+        self,
+        card: ClassifierCard,
+        network: Classifier,
+        config: RunnerConfig,
+        device: torch.device,
+        familiar: NDArray[np.float32] | None = None,  # the features of training patches
+    ) -> None:
+        self.card, self.device, self._familiar = card, device, familiar
+        self._network: Any = on_device(network, device).eval()
+        self._normalise = Normaliser(card.bands.scaling, device)
+        self._tta = card.tta if config.tta is None else config.tta
+        self._dtype = choose_dtype(config.precision, device)
+
+    def _input(self, pixels: NDArray[Any]) -> Tensor:
+        return self._normalise(to_tensor(np.array(pixels, np.float32), self.device))
+
+    def _batches(self, pixels: NDArray[Any]) -> Iterable[Tensor]:
+        return map(self._input, in_lots(pixels, _BATCH[self.device.type]))
+
+    def _output(self, image: Tensor) -> NDArray[np.float32]:
+        return self._normalise.undo(image).cpu().numpy()
+
+    @torch.no_grad()
+    def assess(self, pixels: NDArray[Any], thorough: bool = False) -> Assessment:
+        """`thorough` adds the scores that only `ood` needs.
+
+        A model that has no familiar features yet gives its own, in place of their similarity.
+        """
+        with autocast(self._dtype, self.device):
+            found = join(self._assess(image, thorough) for image in self._batches(pixels))
+        if FEATURES in found and self._familiar is not None:
+            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), self._familiar)
+        return found
+
+    def _assess(self, image: Tensor, thorough: bool) -> Assessment:
+        network, scores = self._network, {}
+        if thorough and isinstance(network, EnergyClassifier):
+            with torch.enable_grad():
+                density = network.log_density(moving := image.clone().requires_grad_())
+                (slope,) = torch.autograd.grad(density.sum(), moving)
+            scores["minus_gradient_norm"] = -slope.flatten(1).norm(dim=1)
+        levels = network.encode(image)
+        logits = network.decide(features := network.pool(levels))
+        if thorough:
+            scores[FEATURES] = network.brief(features)
+        density = network.elbo(image, levels) if isinstance(network, Vae) else logits.logsumexp(1)
+        scores["log_p" if isinstance(network, Density) else "log_sum_exp"] = density
+        scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)
+        if self._tta:
+            views = [view.rot90(k, (2, 3)) for view in (image, image.mT) for k in range(4)]
+            logits = torch.stack([logits, *map(network, views[1:])]).mean(dim=0)
+        return {key: value.cpu().numpy() for key, value in ({"logits": logits} | scores).items()}
+
+    def levels(self, pixels: NDArray[Any]) -> list[NDArray[np.float32]]:
+        return self._batched(self._network.encode, pixels)
+
+    def features(self, pixels: NDArray[Any]) -> NDArray[np.float32]:
+        network = self._network
+        return self._batched(lambda image: [network.pool(network.encode(image))], pixels)[0]
+
+    @torch.no_grad()
+    def _batched(
+        self, compute: Callable[[Tensor], list[Tensor]], pixels: NDArray[Any]
+    ) -> list[NDArray[np.float32]]:
+        with autocast(self._dtype, self.device):
+            parts = [[t.float().cpu().numpy() for t in compute(x)] for x in self._batches(pixels)]
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
+    @torch.no_grad()
+    def sample(
+        self, count: int, label: int | None, steps: int | None, seed: int
+    ) -> NDArray[np.float32]:
+        with seeded(seed, self.device), autocast(self._dtype, self.device):
+            return self._output(self._network.sample(count, label, steps).clamp(-1, 1))
+
+    @torch.no_grad()
+    def fill(
+        self, pixels: NDArray[Any], missing: NDArray[Any], steps: int | None
+    ) -> NDArray[np.float32]:
+        """`pixels` (B, C, H, W) hold a first guess where `missing` (B, H, W) is above 0."""
+        free = to_tensor(np.array(missing[:, None], np.float32), self.device)
+        with autocast(self._dtype, self.device):
+            return self._output(self._network.fill(self._input(pixels), free, steps))

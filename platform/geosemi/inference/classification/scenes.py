@@ -1,0 +1,71 @@
+"""A large scene -> maps on its own grid, with one class and one log p(x) for each patch."""
+
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.rasters.pixels import resize
+from datasets_ingest.schema.legend import NODATA
+from geosemi.inference.classification.inputs import Input, Strip, cut_scene
+from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.outputs.cog import write_cog, write_confidence, write_land_cover
+from geosemi.inference.segmentation.sliding_window import NO_CONFIDENCE
+from geosemi.metrics.classification import softmax
+
+_PREVIEW_SIDE = 768
+
+
+class SceneJob(NamedTuple):
+    scene: Input
+    map: str
+    log_p: str | None
+    confidence: str | None
+
+
+class Preview(NamedTuple):
+    picture: NDArray[np.uint8]  # (H, W, 3)
+    classes: NDArray[np.uint8]  # for each cell: an index, or NODATA
+    log_p: NDArray[np.float32] | None
+
+
+def map_by_patches(job: SceneJob, runner: Runner) -> Preview:
+    card, side = runner.card, runner.card.data.side
+    with ExitStack() as files:
+        image = files.enter_context(job.scene.open())
+        land_cover = files.enter_context(write_land_cover(job.map, image, card.legend))
+        confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
+        log_p = job.log_p and files.enter_context(
+            write_cog(job.log_p, image, "float32", np.nan, "AVERAGE", "log p(x), unnormalised")
+        )
+        grid = [-(-length // side) for length in (image.box.height, image.box.width)]
+        dot = max(1, min(card.network.side, _PREVIEW_SIDE // max(grid)))
+        picture = np.full((*grid, dot, dot, 3), 255, np.uint8)
+        classes, density = np.full(grid, NODATA, np.uint8), np.full(grid, np.nan, np.float32)
+        sureness = np.full(grid, NO_CONFIDENCE, np.uint8)
+
+        for strip in cut_scene(image, job.scene.adapter):
+            if strip.cells:
+                places = tuple(np.array(strip.cells)[:, :2].T // side)
+                found = runner.assess(strip.patches)
+                probabilities = softmax(found["logits"], card.temperature)
+                classes[places] = probabilities.argmax(axis=1)
+                sureness[places] = (100 * probabilities.max(axis=1)).round()
+                density[places] = found.get("log_p", np.nan)
+                picture[places] = card.bands.picture(resize(strip.patches, dot, dot))
+            values = card.legend.value_table()[_paint(strip, classes, side, NODATA)]
+            land_cover.write(values, 1, window=strip.box.window)
+            for raster, cells in ((confidence, sureness), (log_p, density)):
+                if raster:
+                    raster.write(
+                        _paint(strip, cells, side, raster.nodata), 1, window=strip.box.window
+                    )
+    mosaic = picture.swapaxes(1, 2).reshape(grid[0] * dot, grid[1] * dot, 3)
+    return Preview(mosaic, classes, density if job.log_p else None)
+
+
+def _paint(strip: Strip, cells: NDArray[Any], side: int, nodata: float) -> NDArray[Any]:
+    box = strip.box
+    row = cells[box.top // side, np.arange(box.left, box.right) // side]
+    return np.asarray(np.where(strip.valid, row, nodata), cells.dtype)

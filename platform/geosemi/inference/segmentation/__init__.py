@@ -1,0 +1,1 @@
+"""A saved segmentation model, and sliding-window inference on scenes."""

@@ -1,0 +1,67 @@
+"""One scene -> its map as a Cloud-Optimised GeoTIFF, and its confusion matrices."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.rasters.imagery import Imagery, open_image
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.stores.scenes import WindowReader
+from geosemi.inference.outputs.cog import write_confidence, write_land_cover
+from geosemi.inference.segmentation.model import ModelCard
+from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.metrics.segmentation import Confusion, count_confusion
+
+
+class MapJob(NamedTuple):
+    image: Imagery | str
+    map: str | None  # None: only score
+    confidence: str | None = None
+    mask: str | None = None  # from a store
+    scored: tuple[tuple[str, Box], ...] = ()  # the split of each box to score
+    indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
+    resolution: float | None = None  # to resample it to
+    gain: float | None = None
+
+    @classmethod
+    def writing(cls, image: Imagery | str, stem: str, config: PredictConfig) -> "MapJob":
+        return cls(image, f"{stem}.tif", f"{stem}.confidence.tif" if config.confidence else None)
+
+
+def map_scene(
+    job: MapJob,
+    card: ModelCard,
+    windows: SlidingWindows,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> dict[str, Confusion]:
+    classes, values = len(card.legend.classes), card.legend.value_table()
+    confusions = {split: np.zeros((classes, classes), np.int64) for split, _ in job.scored}
+    truth = WindowReader(job.indices or card.legend)
+    with ExitStack() as files:
+        image = files.enter_context(open_image(job.image, job.resolution))
+        land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
+        confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
+
+        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+            pixels, valid = image.read(box)
+            return pixels * np.float32(job.gain) if job.gain else pixels, valid
+
+        done = 0
+        for piece in windows.pieces(image.box, read, confidence=bool(confidence)):
+            done += piece.box.pixels
+            on_progress(done / image.box.pixels)
+            if land_cover:
+                land_cover.write(values.take(piece.indices), 1, window=piece.box.window)
+            if confidence:
+                confidence.write(piece.confidence, 1, window=piece.box.window)
+            for split, area in job.scored:
+                part = area.clip(piece.box)
+                if job.mask and part.pixels:
+                    predicted = piece.indices[part.within(piece.box)]
+                    confusions[split] += count_confusion(
+                        truth.labels(job.mask, part), predicted, classes
+                    )
+    return confusions

@@ -1,0 +1,162 @@
+"""What classification methods share. Each adds its own terms to the loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, TypeVar
+
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from torch import Tensor
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
+from geosemi.methods.augment import distort, warp
+from geosemi.methods.base import Batch, Context
+from geosemi.methods.single_network import Descent, DescentConfig, EncoderConfig
+from geosemi.nets.classifier import Classifier, ClassifierSpec, TimmSpec, WideResNetSpec
+from geosemi.nets.factory import make_classifier
+from geosemi.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class PatchContext(Context):
+    side: int
+    batch_size: int
+    training_patches: int
+    examples: Tensor  # some of them, normalised, without labels, on the CPU
+
+
+class ClassifierConfig(EncoderConfig):
+    """Of any classifier, also one that is frozen or has networks of its own."""
+
+    encoder_size: Annotated[int, Field(ge=32)] | None = None
+    """The timm network gets patches resized to this side. Default: their own, and at least 64."""
+
+    @property
+    def unlabelled(self) -> int:
+        """Unlabelled patches in a step, for each labelled one."""
+        return 1
+
+    def useful_steps(self, batches: int) -> int | None:
+        """If the method is done after so many, where `batches` cover the training patches."""
+        return None
+
+    def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
+        return self.timm_spec(side)
+
+    def timm_spec(self, side: int) -> TimmSpec:
+        assert self.encoder
+        stride = self.encoder_stride
+        size = -(-(self.encoder_size or max(side, 64)) // stride) * stride
+        return TimmSpec(name=self.encoder, stride=stride, size=size, whole=self.whole_encoder)
+
+    def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
+        encoder = self.encoder_spec(side)
+        return ClassifierSpec(encoder=encoder, bands=bands, side=side, classes=classes)
+
+
+class VariationConfig(Settings):
+    shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
+    """The most that a labelled patch is moved, as a share of its side."""
+    distortion: NonNegativeFloat = 0
+    """Above 0, labelled patches get FixMatch's strong view instead, with this --strong-shift."""
+
+    def unused(self) -> dict[str, str]:
+        return super().unused() | ({"shift": "--distortion is above 0"} if self.distortion else {})
+
+    def vary(self, image: Tensor) -> Tensor:
+        """Labelled patches, which the feed has flipped and rotated already."""
+        if self.distortion:
+            return distort(image, self.distortion)
+        return warp(image, self.shift) if self.shift else image
+
+
+class ClassificationConfig(VariationConfig, ClassifierConfig, DescentConfig):
+    """Of a `ClassificationMethod`, which trains one network."""
+
+    depth: Annotated[int, Field(ge=10)] = 28
+    """Layers of the Wide ResNet: 10, 16, 22, 28 and so on."""
+    width: PositiveInt = 160
+    """Channels of its first stage: 16 times the widening factor. In degan, the discriminator's."""
+    grid: Annotated[int, Field(ge=8)] | None = None
+    """Side of its first maps. Larger patches are folded into channels, to save work."""
+    norm: bool = True
+    """Whether it has batch normalisation."""
+    detail: NonNegativeFloat = 0
+    """How much it amplifies faint texture in its input. 0 is the published network."""
+
+    def check(self) -> None:
+        super().check()
+        if self.depth % 6 != 4:
+            raise GeosemiError(
+                f"A Wide ResNet cannot have {self.depth} layers. Use 10, 16, 22, 28."
+            )
+
+    def unused(self) -> dict[str, str]:
+        replaced = ("depth", "width", "grid", "norm", "detail") if self.encoder else ()
+        return super().unused() | dict.fromkeys(replaced, "--encoder replaces the Wide ResNet")
+
+    def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
+        if self.encoder:
+            return super().encoder_spec(side)
+        fold = max(1, side // (self.grid or side))
+        return WideResNetSpec(
+            depth=self.depth, width=self.width, fold=fold, norm=self.norm, detail=self.detail
+        )
+
+
+class Counts(NamedTuple):
+    """Of the whole step, and for each worker: a pass's sum divided by one is its part of a mean."""
+
+    labels: Tensor  # weighted by class
+    labelled: int
+
+
+class Term(NamedTuple):
+    """A part of the loss, which shares the labelled patches' pass through the network."""
+
+    images: Tensor
+    # From their logits: values for the log, and the part's weighted sum as `total`.
+    losses: Callable[[Tensor], dict[str, Tensor]]
+
+
+Config = TypeVar("Config", bound=ClassificationConfig)
+
+
+class ClassificationMethod(Descent[Config, Classifier, Counts]):
+    context: PatchContext
+
+    def make_student(self) -> Classifier:
+        context = self.context
+        return make_classifier(
+            self.config.network_spec(context.bands, context.side, len(context.legend.classes))
+        )
+
+    def count(self, batch: Batch) -> Counts:
+        backend = self.context.backend
+        labels = labelled_weight(batch.target[: batch.labelled], self.class_weights)
+        return Counts(backend.sum(labels).clamp(min=1e-6) / backend.workers, batch.labelled)
+
+    def all_images(self, batch: Batch) -> Tensor:
+        """The labelled ones varied, and then the others as they are."""
+        labelled, others = batch.image[: batch.labelled], batch.image[batch.labelled :]
+        return torch.cat([self.config.vary(labelled), others])
+
+    def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
+        target = batch.target[: batch.labelled].flatten()
+        return masked_cross_entropy(logits, target, self.class_weights) / counts.labels
+
+    def terms(self, batch: Batch, counts: Counts) -> list[Term]:
+        return []
+
+    def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
+        terms = self.terms(batch, counts)
+        images = [self.config.vary(batch.image[: batch.labelled]), *(term.images for term in terms)]
+        with self.context.backend.autocast():
+            labelled, *others = self.prepared(torch.cat(images)).split(list(map(len, images)))
+        total = self.cross_entropy(labelled, batch, counts)
+        values = {"cross_entropy": total}
+        for term, logits in zip(terms, others, strict=True):
+            values |= term.losses(logits)
+            total = total + values.pop("total")
+        return {"total": total, **values}

@@ -1,0 +1,182 @@
+"""DEGAN's first stage (Li et al., 2022): a GAN whose discriminator also tells the classes apart."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from geosemi.losses import adversarial
+from geosemi.losses.cross_entropy import masked_cross_entropy
+from geosemi.methods.base import Batch, Method
+from geosemi.methods.classification.base import PatchContext
+from geosemi.methods.classification.degan_config import DeganConfig
+from geosemi.methods.optimisation import RunningAverage
+from geosemi.methods.single_network import descend
+from geosemi.nets.blocks import evaluating, seeded
+from geosemi.nets.gan import NOISE, DiversityNetwork
+from geosemi.nets.generative import Gan
+
+_BETAS = (0.5, 0.999)  # as in DCGAN: with more momentum, the two networks circle each other
+_FIXED_SAMPLES = 64
+
+
+class _Judge(nn.Module):
+    """Patches -> their K + 1 logits."""
+
+    def __init__(self, gan: Gan) -> None:
+        super().__init__()
+        self.encoder, self.head = gan.encoder, gan.head
+
+    def forward(self, image: Tensor) -> Tensor:
+        (maps,) = self.encoder(image.contiguous(memory_format=torch.channels_last))
+        with torch.autocast(image.device.type, enabled=False):
+            logits: Tensor = self.head(maps.float().mean(dim=(2, 3)))
+        return logits
+
+    def features(self, image: Tensor) -> Tensor:
+        """Of all layers: once a generator is far behind, the last alone gives it no direction."""
+        image = image.contiguous(memory_format=torch.channels_last)
+        return torch.cat(self.encoder.layer_means(image), dim=1)
+
+
+class _Forger(nn.Module):
+    """Noise -> patches, and with a diversity network their entropy bound."""
+
+    def __init__(self, generator: nn.Module, diversity: DiversityNetwork | None) -> None:
+        super().__init__()
+        self.generator, self.diversity = generator, diversity
+
+    def forward(self, noise: Tensor) -> tuple[Tensor, Tensor | None]:
+        image = self.generator(noise)
+        if not self.diversity:
+            return image, None
+        return image, adversarial.entropy_bound(noise, *self.diversity(image))
+
+
+class Degan(Method[DeganConfig]):
+    config_type = DeganConfig
+    context: PatchContext
+    predictor: Gan
+
+    def __init__(self, config: DeganConfig, context: PatchContext) -> None:
+        super().__init__(config, context)
+        bands, side, backend = context.bands, context.side, context.backend
+        self.student = Gan(config.network_spec(bands, side, len(context.legend.classes)))
+        diversity = None
+        if config.diversity_weight:
+            diversity = DiversityNetwork(bands, side, config.generator_width)
+        self.judge, self.forger = _Judge(self.student), _Forger(self.student.generator, diversity)
+        self.network = nn.ModuleList([self.judge, self.forger])
+        self._prepared = [backend.prepare(player) for player in self.network]
+        self._optimisers = [
+            torch.optim.AdamW(
+                player.parameters(), betas=_BETAS, weight_decay=config.weight_decay, fused=True
+            )
+            for player in self.network
+        ]
+        self.predictor = self.student
+        self.state = {"network": self.network}
+        self.state["optimiser"], self.state["generator_optimiser"] = self._optimisers
+        self._average = RunningAverage(self.student, config.ema) if config.ema else None
+        if self._average:
+            self.predictor = self.state["average"] = self._average.network
+        with seeded(0):
+            self._fixed_noise = torch.randn(_FIXED_SAMPLES, NOISE).to(backend.device)
+
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        backend, passes = self.context.backend, batch.split(self.config.accumulate)
+        rate = self.config.rate_at(batch.step, self.context.steps) * self.caution
+        judged = self.train_discriminator(passes, rate)
+        # The generator's turn reads the batch statistics, so all workers need the same.
+        backend.share_buffers(self.student)
+        forged = self.train_generator(passes, rate * self.config.generator_rate)
+        if self._average:
+            backend.share_buffers(self.student.generator)
+            self._average.update(batch.step)
+        total = judged["total"] + forged["total"]
+        return judged | forged | {"total": total}
+
+    def _real(self, batch: Batch) -> Tensor:
+        """The patches that the generator imitates. Their labels play no part."""
+        return batch.image[-batch.labelled :].clamp(-1, 1)
+
+    def draw_noise(self, count: int) -> Tensor:
+        return torch.randn(count, NOISE, device=self.context.backend.device)
+
+    def train_discriminator(self, passes: list[Batch], rate: float) -> dict[str, Tensor]:
+        config, backend = self.config, self.context.backend
+        count = sum(part.labelled for part in passes)
+
+        def losses(part: Batch) -> dict[str, Tensor]:
+            with torch.no_grad(), backend.autocast():
+                generated = self.student.generator(self.draw_noise(part.labelled))
+            images = [config.vary(part.image[: part.labelled]), self._real(part), generated]
+            with backend.autocast():  # in one batch, or its statistics would give them away
+                labelled, real, fake = self._prepared[0](torch.cat(images)).chunk(3)
+            labels = part.target[: part.labelled].flatten()
+            terms = {
+                "cross_entropy": masked_cross_entropy(labelled[:, :-1], labels) / count,
+                "real": adversarial.real_cost(real).sum() / count,
+                "fake": adversarial.fake_cost(fake).sum() / count,
+            }
+            game = config.adversarial_weight * (terms["real"] + terms["fake"])
+            total = terms["cross_entropy"] + game
+            if config.unlabelled:
+                terms["conditional_entropy"] = adversarial.conditional_entropy(real).sum() / count
+                total = total + config.entropy_weight * terms["conditional_entropy"]
+            return terms | {"total": total}
+
+        return descend(backend, self._prepared[0], self._optimisers[0], rate, passes, losses)
+
+    def train_generator(self, passes: list[Batch], rate: float) -> dict[str, Tensor]:
+        backend, noises = self.context.backend, [self.draw_noise(part.labelled) for part in passes]
+        count, describe = sum(map(len, noises)), self.judge.features
+        with _fixed(self.judge), torch.no_grad(), backend.autocast():
+            # A pass needs the whole step's gap. The first adds its own share to the others'.
+            later = sum(describe(self.student.generator(z)).sum(dim=0) for z in noises[1:])
+            others = later - sum(describe(self._real(part)).sum(dim=0) for part in passes)
+        gap = None
+
+        def losses(noise: Tensor) -> dict[str, Tensor]:
+            nonlocal gap
+            with backend.autocast():
+                image, bound = self._prepared[1](noise)
+                features = describe(image)
+            if gap is None:
+                gap = backend.sum(others + features.detach().sum(dim=0)) / (count * backend.workers)
+            total = adversarial.feature_matching(features, gap).sum() / count
+            terms = {"feature_matching": total}
+            if bound is not None:
+                terms["entropy_bound"] = bound.sum() / count
+                total = total + self.config.diversity_weight * terms["entropy_bound"]
+            return terms | {"total": total}
+
+        with _fixed(self.judge):
+            return descend(backend, self._prepared[1], self._optimisers[1], rate, noises, losses)
+
+    @torch.no_grad()
+    def samples(self) -> Tensor:
+        with evaluating(self.predictor), self.context.backend.autocast():
+            return self.predictor.generator(self._fixed_noise).cpu()  # type: ignore[no-any-return]
+
+    @torch.no_grad()
+    def settle(self) -> dict[str, float]:
+        self.context.backend.share_buffers(self.predictor)
+        samples, real = self.samples(), self.context.examples.clamp(-1, 1)
+        with evaluating(self.predictor), self.context.backend.autocast():
+            shares = self.predictor(samples.to(self.context.backend.device)).softmax(1).mean(0)
+        spread = (samples.var(dim=0).mean() / real.var(dim=0).mean().clamp(min=1e-12)).sqrt()
+        classes = torch.special.entr(shares).sum().exp()
+        return {"diversity/spread": float(spread), "diversity/classes": float(classes)}
+
+
+@contextmanager
+def _fixed(network: nn.Module) -> Iterator[None]:
+    """Neither its weights nor its batch statistics learn."""
+    network.requires_grad_(False)
+    try:
+        with evaluating(network):
+            yield
+    finally:
+        network.requires_grad_(True)

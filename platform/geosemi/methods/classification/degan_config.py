@@ -1,0 +1,79 @@
+"""The settings of DEGAN's stages."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from geosemi.methods.classification.base import ClassifierConfig, VariationConfig
+from geosemi.methods.optimisation import OptimiserConfig
+from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec
+
+
+class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
+    width: PositiveInt = 384
+    generator_width: PositiveInt = 512
+    """Channels of the generator's first maps, and of the diversity network's last."""
+    generator_rate: PositiveFloat = 0.5
+    """The generator's learning rate, as a multiple of --learning-rate."""
+    use_unlabelled: bool = True
+    """Whether the GAN sees unlabelled patches. If not, it imitates the labelled ones."""
+    adversarial_weight: NonNegativeFloat = 1
+    """Weight of telling real patches from generated ones, against that of the classes."""
+    entropy_weight: NonNegativeFloat = 0.1
+    """Weight of the conditional entropy of unlabelled patches."""
+    diversity_weight: NonNegativeFloat = 0.01
+    """Weight of the entropy bound. 0 leaves the diversity network out."""
+    transfer: bool = True
+    """Fine-tune --encoder, by default vgg16, and join its features to the discriminator's."""
+    encoder_steps: PositiveInt = 15_000
+    """Steps of that fine-tuning."""
+    encoder_batch_size: PositiveInt | None = None
+    """Its labelled patches in a step. Default: --batch-size."""
+    encoder_learning_rate: PositiveFloat = 1e-3
+    """Its SGD's learning rate."""
+    freeze_norm: bool = True
+    fisher: bool = True
+    """Join the Fisher vectors of each network's maps to its dense features."""
+    gaussians: Annotated[int, Field(ge=1, le=256)] = 8
+    """Components of the Fisher vectors' mixtures."""
+    discriminator_weight: PositiveFloat = 1
+    """The length of the discriminator's features, where the encoder's have 1."""
+    svm_c: PositiveFloat = 10
+    """The SVM's cost of a patch inside its margin."""
+
+    @property
+    def unlabelled(self) -> int:
+        return int(self.use_unlabelled)
+
+    @property
+    def whole_encoder(self) -> bool:
+        return True
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        config = super().parse(values)
+        return config if config.transfer else config.model_copy(update={"encoder": None})
+
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        unused |= {} if self.transfer else {"encoder": "--no-transfer leaves the encoder out"}
+        unused |= {} if self.use_unlabelled else {"entropy_weight": "--no-use-unlabelled is set"}
+        unused |= {} if self.encoder else {"discriminator_weight": "there is no --encoder"}
+        return unused | ({} if self.fisher else {"gaussians": "--no-fisher is set"})
+
+    def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
+        gan = GanSpec(width=self.width, generator_width=self.generator_width)
+        return ClassifierSpec(encoder=gan, bands=bands, side=side, classes=classes)
+
+    def fusion_spec(self, side: int) -> FusionSpec:
+        return FusionSpec(
+            encoder=self.timm_spec(side) if self.encoder else None,
+            gaussians=self.gaussians * self.fisher,
+            discriminator_weight=self.discriminator_weight if self.encoder else 1,
+        )
+
+
+SECOND_STAGE = {key for key in DeganConfig.fields() if key.startswith("encoder")}
+SECOND_STAGE |= {"transfer", "pretrained", "weights", "freeze_norm", "fisher", "gaussians"}
+SECOND_STAGE |= {"discriminator_weight", "svm_c"}

@@ -1,0 +1,164 @@
+"""Joint energy-based models (Castillo-Navarro et al., 2021 and 2022), and JEM with FixMatch."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, TypeVar
+
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from geosemi.losses.energy import contrastive_divergence
+from geosemi.methods.base import Batch
+from geosemi.methods.classification.base import (
+    ClassificationConfig,
+    ClassificationMethod,
+    Counts,
+    PatchContext,
+    Term,
+)
+from geosemi.methods.classification.fixmatch import FixMatch, FixMatchConfig
+from geosemi.nets.blocks import evaluating
+from geosemi.nets.classifier import ClassifierSpec
+from geosemi.nets.generative import EnergyClassifier
+from geosemi.nets.langevin import Form, Langevin
+from geosemi.settings import Share
+
+_LARGEST_ENERGY_GAP = 1000  # a sound run stays within tens, and a diverging one passes any bound
+_MOST_NATS_ABOVE_CHANCE = 5  # --energy-penalty can hold the energies while the classifier collapses
+
+
+class JemConfig(ClassificationConfig):
+    sgld: Form = "published"
+    """published; fast, which starts from fitted textures and clamps; or coupled, the equation."""
+    sgld_steps: PositiveInt = 20
+    """Langevin steps in each training step."""
+    sgld_step_size: PositiveFloat = 1
+    """Their size. Where they are coupled, the first one's variance."""
+    sgld_noise: NonNegativeFloat = 0.01
+    """Deviation of the noise that each one adds."""
+    sgld_decay: Share = 0.55
+    """Coupled step i has the variance --sgld-step-size / (1 + i) to the power of this."""
+    chain_share: Annotated[float, Field(gt=0, le=1)] = 1
+    """Chains that a step runs, as a share of --batch-size."""
+    buffer_size: PositiveInt = 10_000
+    """Chains that are kept between steps; at least a batch of them."""
+    restart_share: Share = 0.05
+    """Share of a step's chains that start afresh."""
+    input_noise: NonNegativeFloat = 0.03
+    """Deviation of the noise that is added to the images of the density term."""
+    density_weight: NonNegativeFloat = 1
+    """Weight of the density term."""
+    energy_penalty: NonNegativeFloat = 0
+    """Weight, within that term, of the energies' squares, which steadies training."""
+
+    def unused(self) -> dict[str, str]:
+        key = "sgld_noise" if self.sgld == "coupled" else "sgld_decay"
+        return super().unused() | {key: f"--sgld is {self.sgld}"}
+
+    def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
+        langevin = Langevin(
+            form=self.sgld,
+            steps=self.sgld_steps,
+            step_size=self.sgld_step_size,
+            noise=self.sgld_noise,
+            decay=self.sgld_decay,
+        )
+        return super().network_spec(bands, side, classes).model_copy(update={"langevin": langevin})
+
+
+class ReplayBuffer(nn.Module):
+    """Chains take turns. Every worker holds all of them, so their number can change on resume."""
+
+    chains: Tensor
+    filled: Tensor
+
+    def __init__(self, size: int, bands: int, side: int) -> None:
+        super().__init__()
+        # Half of float32's bytes in each checkpoint, and still far finer than a step's noise.
+        self.register_buffer("chains", torch.zeros(size, bands, side, side, dtype=torch.float16))
+        self.register_buffer("filled", torch.zeros(size, dtype=torch.bool))
+
+    def slots(self, step: int, count: int) -> Tensor:
+        first = step * count % len(self.chains)
+        return torch.arange(first, first + count, device=self.chains.device) % len(self.chains)
+
+    def take(self, slots: Tensor, fresh: Tensor, restart_share: float) -> Tensor:
+        goes_on = self.filled[slots] & (torch.rand_like(fresh[:, 0, 0, 0]) >= restart_share)
+        return torch.where(goes_on.view(-1, 1, 1, 1), self.chains[slots].float(), fresh)
+
+    def put(self, slots: Tensor, samples: Tensor) -> None:
+        self.chains.index_copy_(0, slots, samples.half())
+        self.filled.index_fill_(0, slots, True)
+
+
+Config = TypeVar("Config", bound=JemConfig)
+
+
+class Jem(ClassificationMethod[Config]):
+    config_type = JemConfig
+    student: EnergyClassifier
+
+    def __init__(self, config: Config, context: PatchContext) -> None:
+        super().__init__(config, context)
+        buffer = ReplayBuffer(
+            max(config.buffer_size, context.batch_size), context.bands, context.side
+        )
+        self._buffer = self.state["buffer"] = buffer.to(context.backend.device)
+        share = config.chain_share * context.batch_size / context.backend.workers
+        self._chains = max(math.ceil(share), config.accumulate)  # every pass needs one
+        self._starts: list[Tensor] = []  # for each pass that this step has yet to make
+        self._samples: list[Tensor] = []
+
+    def build(self, student: EnergyClassifier) -> nn.Module:  # type: ignore[override]
+        if student.textures:
+            student.textures.fit(self.context.examples.clamp(-1, 1))
+        return student
+
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        backend, count = self.context.backend, self._chains
+        slots = self._buffer.slots(batch.step, count * backend.workers)
+        starts = self._buffer.take(
+            slots.split(count)[backend.rank], self.student.draft(count), self.config.restart_share
+        )
+        self._starts, self._samples = list(starts.tensor_split(self.config.accumulate)), []
+        terms = super().step(batch)
+        self._buffer.put(slots, backend.gather(torch.cat(self._samples)))
+        return terms
+
+    def terms(self, batch: Batch, counts: Counts) -> list[Term]:
+        count, config, network = batch.labelled, self.config, self.student
+        starts = self._starts.pop(0)
+        # Not through `prepared`: a Langevin step has no gradient to exchange.
+        with evaluating(network), self.context.backend.autocast():
+            samples = network.langevin.run(
+                network.log_density, starts.contiguous(memory_format=torch.channels_last)
+            )
+        self._samples.append(samples)
+        real = batch.image[count : 2 * count].clamp(-1, 1)
+        real = real.add(torch.randn(real.shape, device=real.device), alpha=config.input_noise)
+
+        def losses(logits: Tensor) -> dict[str, Tensor]:
+            gap, squares = contrastive_divergence(
+                logits[:count], logits[count:], counts.labelled, self._chains
+            )
+            total = config.density_weight * (gap + config.energy_penalty * squares)
+            return {"total": total, "energy_gap": gap, "energy_squares": squares}
+
+        return [*super().terms(batch, counts), Term(torch.cat([real, samples]), losses)]
+
+    def instability(self, values: Mapping[str, float]) -> str | None:
+        if abs(gap := values["loss/energy_gap"]) > _LARGEST_ENERGY_GAP:
+            return f"The energies of samples and images drew {abs(gap):.3g} apart"
+        chance = math.log(len(self.context.legend.classes))
+        if (loss := values["loss/cross_entropy"]) > chance + _MOST_NATS_ABOVE_CHANCE:
+            return f"The cross-entropy rose to {loss:.3g}, far above chance"
+        return None
+
+
+class JemFixMatchConfig(FixMatchConfig, JemConfig):
+    pass
+
+
+class JemFixMatch(FixMatch[JemFixMatchConfig], Jem[JemFixMatchConfig]):
+    config_type = JemFixMatchConfig

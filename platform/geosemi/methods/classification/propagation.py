@@ -1,0 +1,146 @@
+"""Labels spread over a frozen encoder's features. A linear head learns them, and is the model.
+
+A step only embeds patches. The feed's first pass shows each once, so one pass is all it takes.
+"""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.legend import UNLABELLED
+from geosemi.methods.base import Batch, Method
+from geosemi.methods.classification.base import ClassifierConfig, PatchContext
+from geosemi.methods.classification.graph import balance, nearest_neighbours, propagate
+from geosemi.nets.blocks import on_device
+from geosemi.nets.classifier import Classifier
+from geosemi.settings import Share
+
+_DIMENSIONS = 128
+_HEAD_DECAY = 1e-3
+_HEAD_ROUNDS = 100
+
+
+class PropagateConfig(ClassifierConfig):
+    neighbours: PositiveInt = 10
+    """Edges from each patch to those most like it."""
+    reach: Annotated[float, Field(gt=0, le=0.999)] = 0.99
+    """The share of a label that passes on at each edge."""
+    alignment: Share = 1
+    """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
+
+    def check(self) -> None:
+        if not self.encoder:
+            raise GeosemiError(
+                "propagate works on a pretrained network's features. Give --encoder."
+            )
+
+    def useful_steps(self, batches: int) -> int:
+        return batches
+
+
+class _Bank(nn.Module):
+    """The features of a pool's first patches, in the order of the feed. Every worker has all."""
+
+    features: Tensor
+    labels: Tensor
+    filled: Tensor
+
+    def __init__(self, size: int, dimensions: int) -> None:
+        super().__init__()
+        self.register_buffer("features", torch.zeros(size, dimensions))
+        self.register_buffer("labels", torch.full((size,), UNLABELLED))
+        self.register_buffer("filled", torch.zeros(size, dtype=torch.bool))
+
+
+class Propagate(Method[PropagateConfig]):
+    config_type = PropagateConfig
+    context: PatchContext
+    predictor: Classifier
+
+    def __init__(self, config: PropagateConfig, context: PatchContext) -> None:
+        super().__init__(config, context)
+        spec = config.network_spec(context.bands, context.side, len(context.legend.classes))
+        self.predictor = Classifier(spec).eval().requires_grad_(False)
+        if context.weights:
+            self.predictor.load_state_dict(context.weights)
+        on_device(self.predictor, context.backend.device)
+        most, dimensions = context.steps * context.batch_size, self.predictor.head.in_features
+        self._labelled, self._unlabelled = (
+            _Bank(min(size, most), dimensions).to(context.backend.device)
+            for size in (sum(context.class_counts), context.training_patches)
+        )
+        self.state = {
+            "network": self.predictor,
+            "labelled": self._labelled,
+            "unlabelled": self._unlabelled,
+        }
+
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        backend, network = self.context.backend, self.predictor
+        first = batch.step * self.context.batch_size
+        halves = zip(batch.image.chunk(2), batch.target.chunk(2), strict=True)
+        for bank, (image, target) in zip((self._labelled, self._unlabelled), halves, strict=True):
+            if (room := len(bank.features) - first) > 0:
+                with backend.autocast():
+                    features = backend.gather(network.pool(network.encode(image)))[:room]
+                places = slice(first, first + len(features))
+                bank.features[places], bank.filled[places] = features, True
+                bank.labels[places] = backend.gather(target.flatten().long())[:room]
+        logits, labels = network.decide(self._labelled.features), self._labelled.labels
+        loss = functional.cross_entropy(logits, labels, ignore_index=UNLABELLED)
+        return {"total": loss, "cross_entropy": loss}
+
+    def settle(self) -> dict[str, float]:
+        config, head = self.config, self.predictor.head
+        labels = self._labelled.labels[self._labelled.filled]
+        features = torch.cat([b.features[b.filled] for b in (self._labelled, self._unlabelled)])
+        mean, spread = features.mean(dim=0), features.std(dim=0)
+        spread = spread.clamp(min=1e-3 * float(spread.mean()) + 1e-12)
+        standard = (features - mean) / spread
+
+        seeds = features.new_zeros(len(features), head.out_features)
+        seeds[: len(labels)] = functional.one_hot(labels, head.out_features)
+        shares = seeds.sum(dim=0) / len(labels)
+        edges = nearest_neighbours(_directions(standard), config.neighbours)
+        targets = balance(propagate(*edges, seeds, config.reach), shares, config.alignment)
+        sureness, guesses = targets.max(dim=1)
+        sureness[: len(labels)], guesses[: len(labels)] = 1, labels
+
+        weight, bias, loss = _fit_head(standard, guesses, sureness, head.out_features)
+        head.weight.copy_(weight / spread)
+        head.bias.copy_(bias - head.weight @ mean)
+        return {"loss/pseudo_labels": loss, "propagation/patches": len(features)}
+
+
+def _directions(standard: Tensor) -> Tensor:
+    """Unit vectors in the leading principal components, whitened half-way."""
+    variances, axes = torch.linalg.eigh(standard.T @ standard / len(standard))
+    variances, axes = variances[-_DIMENSIONS:], axes[:, -_DIMENSIONS:]
+    return functional.normalize(standard @ axes * variances.clamp(min=1e-3) ** -0.25)
+
+
+def _fit_head(
+    features: Tensor, labels: Tensor, weights: Tensor, classes: int
+) -> tuple[Tensor, Tensor, float]:
+    """Weighted logistic regression."""
+    weight = features.new_zeros(classes, features.shape[1], requires_grad=True)
+    bias = features.new_zeros(classes, requires_grad=True)
+    optimiser = torch.optim.LBFGS(
+        [weight, bias], max_iter=_HEAD_ROUNDS, history_size=10, line_search_fn="strong_wolfe"
+    )
+
+    def objective() -> Tensor:
+        optimiser.zero_grad()
+        logits = functional.linear(features, weight, bias)
+        losses = functional.cross_entropy(logits, labels, reduction="none")
+        loss = losses @ weights / weights.sum() + _HEAD_DECAY * weight.square().sum()
+        loss.backward()
+        return loss.detach()
+
+    optimiser.step(objective)
+    loss = float(objective())
+    return weight.detach(), bias.detach(), loss

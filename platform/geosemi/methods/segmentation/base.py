@@ -1,0 +1,83 @@
+"""What all segmentation methods share. Each adds its own terms to the loss."""
+
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, TypeVar
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
+from geosemi.methods.augment import cutmix
+from geosemi.methods.base import Batch
+from geosemi.methods.segmentation.auxiliary import Task
+from geosemi.methods.single_network import Descent, DescentConfig
+from geosemi.nets.segmenter import Backbone, NetworkSpec, Segmenter
+from geosemi.settings import Share
+
+
+class SegmentationConfig(DescentConfig):
+    backbone: Backbone = "unet"
+    """unet or segnet, as published, or fpn, which is several times quicker."""
+    width: PositiveInt = 64
+    """Channels of the decoder's last level. The other levels follow it."""
+    cutmix: Share = 0
+    """Share of the labelled windows that get a box of another one, with its labels."""
+
+    def check(self) -> None:
+        if self.encoder and self.backbone == "segnet":
+            raise GeosemiError(
+                "SegNet decodes with its own encoder's pooling indices, which --encoder does not "
+                "give. Use --backbone unet or fpn."
+            )
+
+    def network_spec(self, bands: int, classes: int) -> NetworkSpec:
+        shape = self.model_dump(include=set(NetworkSpec.model_fields))
+        return NetworkSpec(**shape, bands=bands, classes=classes)
+
+
+class Counts(NamedTuple):
+    """Of the whole step, and for each worker: a pass's sum divided by one is its part of a mean."""
+
+    labels: Tensor  # weighted by class
+    valid: Tensor
+    valid_unlabelled: Tensor
+
+
+Config = TypeVar("Config", bound=SegmentationConfig)
+
+
+class SegmentationMethod(Descent[Config, Segmenter, Counts]):
+    uses_unlabelled: ClassVar[bool]
+    task: Task | None = None  # if there is one, `network` is a MultiTask
+
+    def make_student(self) -> Segmenter:
+        classes = len(self.context.legend.classes)
+        return Segmenter(self.config.network_spec(self.context.bands, classes))
+
+    def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
+        """From the coarse logits of the labelled windows."""
+        logits, target = self.student.to_pixels(logits, batch.image), batch.target[: batch.labelled]
+        return masked_cross_entropy(logits, target, self.class_weights) / counts.labels
+
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        return super().step(self._mix_labelled(batch))
+
+    def _mix_labelled(self, batch: Batch) -> Batch:
+        if not self.config.cutmix:
+            return batch
+        labelled = batch.labelled
+        image, target = cutmix(batch.image[:labelled], batch.target[:labelled], self.config.cutmix)
+        return replace(
+            batch,
+            image=torch.cat([image, batch.image[labelled:]]),
+            target=torch.cat([target, batch.target[labelled:]]),
+        )
+
+    def count(self, batch: Batch) -> Counts:
+        backend, valid = self.context.backend, batch.valid
+        labels = labelled_weight(batch.target[: batch.labelled], self.class_weights)
+        mine = torch.stack([labels, valid.sum(), valid[batch.labelled :].sum()])
+        # Gradients are averaged over the workers, hence the division.
+        return Counts(*backend.sum(mine).clamp(min=1) / backend.workers)

@@ -1,0 +1,98 @@
+"""Weak-to-strong consistency with a running-average teacher, after UniMatch V2 (Yang et al.)."""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field, NonNegativeFloat
+from torch import Tensor
+from torch.nn import functional
+
+from datasets_ingest.schema.legend import NODATA
+from geosemi.losses.cross_entropy import masked_cross_entropy
+from geosemi.methods.augment import complementary_dropout, cutmix, shift_colours, turn_windows
+from geosemi.methods.base import Batch, Context
+from geosemi.methods.pseudo_labels import PseudoLabeller
+from geosemi.methods.segmentation.auxiliary import TaskName
+from geosemi.methods.segmentation.base import Counts
+from geosemi.methods.segmentation.multitask import WithTask, WithTaskConfig
+from geosemi.settings import Share
+
+_CUTMIX_SHARE = 0.7
+_COLOUR_SHIFTED_SHARE = 0.8
+
+
+class ConsistencyConfig(WithTaskConfig):
+    auxiliary: Literal[TaskName, "none"] = "none"
+    ema: Annotated[float, Field(gt=0, lt=1)] = 0.996
+    consistency_weight: NonNegativeFloat = 1
+    """Weight of the loss on pseudo-labels."""
+    burn_in: Annotated[float, Field(ge=0, lt=1)] = 0.2
+    """Share of the steps that pass before the teacher gives pseudo-labels."""
+    threshold: Share = 0.8
+    """A pseudo-label is kept from this share of the teacher's mean confidence in its class."""
+    alignment: Share = 0.5
+    """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
+    views: Annotated[int, Field(ge=1, le=2)] = 2
+    """Strong views of each unlabelled window. Two also get complementary channel dropout."""
+    strong_shift: NonNegativeFloat = 0.4
+    """The most that a strong view is brightened, in deviations of a band."""
+
+
+class Consistency(WithTask[ConsistencyConfig]):
+    config_type = ConsistencyConfig
+
+    def __init__(self, config: ConsistencyConfig, context: Context) -> None:
+        super().__init__(config, context)
+        labeller = PseudoLabeller(context.class_counts, config.threshold, config.alignment)
+        self._labeller = self.state["labeller"] = labeller.to(context.backend.device)
+
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        terms = super().step(batch)
+        if self._teaches(batch):
+            self._labeller.end_step(self.context.backend.sum)
+        return terms
+
+    def report(self) -> dict[str, float]:
+        return self._labeller.take_kept_shares(self.context.legend)
+
+    def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
+        labelled = batch.labelled
+        if self._teaches(batch):
+            views, targets = zip(*self._strong_views(batch), strict=True)
+            image = torch.cat([batch.image[:labelled], *views])
+            valid = torch.cat([batch.target[:labelled], targets[0]]) != NODATA
+            dropout = complementary_dropout(labelled, len(views[0])) if len(views) == 2 else None
+            logits, terms = self.forward(image, len(image), valid, counts, dropout)
+            # On the decoder's grid: the teacher knows no finer, and it halves the cost of a step.
+            total = masked_cross_entropy(logits[labelled:], _regrid(torch.cat(targets), logits))
+            pixels_a_cell = image[0, 0].numel() / logits[0, 0].numel()
+            consistency = total * pixels_a_cell / (len(views) * counts.valid_unlabelled)
+        else:
+            logits, terms = self.forward(batch.image, labelled, batch.valid, counts)
+            consistency = batch.image.new_zeros(())
+        cross_entropy = self.cross_entropy(logits[:labelled], batch, counts)
+        loss = cross_entropy + self.config.consistency_weight * consistency + terms.pop("total")
+        return {"total": loss, "cross_entropy": cross_entropy, "consistency": consistency, **terms}
+
+    def _teaches(self, batch: Batch) -> bool:
+        return batch.step >= self.config.burn_in * self.context.steps
+
+    @torch.no_grad()
+    def _strong_views(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each with the pseudo-labels of the unchanged windows, moved as its pixels were."""
+        image, valid = batch.image[batch.labelled :], batch.valid[batch.labelled :]
+        with self.context.backend.autocast():
+            logits = self.predictor(image, coarse=True)
+        labels = self._labeller(logits, _regrid(batch.target[batch.labelled :], logits) != NODATA)
+        target = _regrid(labels, image).masked_fill(~valid, NODATA)
+        for _ in range(self.config.views):
+            shifted = shift_colours(image, valid, self.config.strong_shift, _COLOUR_SHIFTED_SHARE)
+            view, moved = cutmix(shifted, target, _CUTMIX_SHARE)
+            turn = torch.randint(8, (len(view),), device=view.device)
+            yield turn_windows(view, turn), turn_windows(moved, turn)
+
+
+def _regrid(target: Tensor, maps: Tensor) -> Tensor:
+    """(B, H, W) on the grid of `maps`, by the nearest pixel."""
+    return functional.interpolate(target.unsqueeze(1), maps.shape[-2:], mode="nearest-exact")[:, 0]

@@ -1,0 +1,101 @@
+"""BerundaNet and W-Net: segmentation of the labelled windows, and an auxiliary task on all."""
+
+from typing import ClassVar, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.methods.base import Batch
+from geosemi.methods.segmentation.auxiliary import TASKS, AuxiliaryConfig
+from geosemi.methods.segmentation.base import Counts, SegmentationConfig, SegmentationMethod
+from geosemi.nets.multitask import BerundaEarly, BerundaLate, WNet
+from geosemi.nets.segmenter import Perturb, Segmenter
+
+
+class WithTaskConfig(AuxiliaryConfig, SegmentationConfig):
+    pass
+
+
+Config = TypeVar("Config", bound=WithTaskConfig)
+
+
+class WithTask(SegmentationMethod[Config]):
+    """A method that has the auxiliary task that its config names, if any."""
+
+    uses_unlabelled = True
+    architecture: ClassVar[type[BerundaLate | BerundaEarly | WNet]] = BerundaLate
+
+    def build(self, student: Segmenter) -> nn.Module:
+        if self.config.auxiliary == "none":
+            return student
+        kind = TASKS[self.config.auxiliary]
+        self.task = kind(self.config, self.context.bands, self.context.backend.device)
+        return self.architecture(student, self.task.channels, self.task.make_readout())
+
+    def forward(
+        self,
+        image: Tensor,
+        segmented: int,
+        valid: Tensor,
+        counts: Counts,
+        perturb: Perturb | None = None,
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Coarse logits of the first `segmented` images, and the task's terms with their `total`.
+
+        The task is set on as many images, from the first, as `valid` has.
+        """
+        autocast = self.context.backend.autocast()
+        if not self.task:
+            with autocast:
+                logits = self.prepared(image[:segmented], perturb, coarse=True)
+            return logits, {"total": image.new_zeros(())}
+        problem, tasked = self.task.pose(image[: len(valid)], valid), slice(len(valid))
+        if self.task.alters_image:  # then the masks meet only the unaltered copies
+            image, tasked = torch.cat([image[:segmented], problem.shown]), slice(segmented, None)
+        with autocast:
+            logits, output = self.prepared(image, slice(segmented), tasked, perturb)
+        terms = {name: t / counts.valid for name, t in self.task.terms(output, problem).items()}
+        return logits, {"total": self.task.loss(terms), **terms}
+
+
+class MultiTaskConfig(WithTaskConfig):
+    def check(self) -> None:
+        super().check()
+        if self.auxiliary == "none":
+            raise GeosemiError(
+                "BerundaNet and W-Net learn from unlabelled images through an auxiliary task, so "
+                "it cannot be none. Name one, or use --method supervised."
+            )
+
+
+class BerundaLateMethod(WithTask[MultiTaskConfig]):
+    config_type = MultiTaskConfig
+
+    def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
+        logits, terms = self.forward(batch.image, batch.labelled, batch.valid, counts)
+        cross_entropy = self.cross_entropy(logits, batch, counts)
+        return {
+            "total": cross_entropy + terms.pop("total"),
+            "cross_entropy": cross_entropy,
+            **terms,
+        }
+
+
+class BerundaEarlyMethod(BerundaLateMethod):
+    architecture = BerundaEarly
+
+
+class WNetConfig(MultiTaskConfig):
+    def check(self) -> None:
+        super().check()
+        if self.auxiliary == "jigsaw":
+            raise GeosemiError(
+                "W-Net's second network sees only class probabilities, so jigsaw would teach the "
+                "classes to mark the puzzle's seams. Use --method berunda-late or berunda-early."
+            )
+
+
+class WNetMethod(BerundaLateMethod):
+    config_type = WNetConfig
+    architecture = WNet

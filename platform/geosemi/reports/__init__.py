@@ -1,0 +1,1 @@
+"""Tables and pages, built from artifacts alone."""

@@ -1,0 +1,187 @@
+"""Runs that differ only in their seed make a row, which is measured against a supervised one."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
+from geosemi.artifacts.metrics_file import Metrics, Report
+from geosemi.recipes.config import FREE_ON_RESUME
+from geosemi.recipes.search_space import show
+from geosemi.reports.tables import as_markdown, literal
+
+_WITHOUT_EFFECT = FREE_ON_RESUME | {"seed", "log_every", "checkpoint_every", "confidence"}
+_LABELS = ("data", "labels_per_class", "labelled_share", "test_share", "val_share", "split_seed")
+_NETWORK = ("backbone", "encoder", "fine_tune", "bands")
+# Better names than the rest.
+_TELLING = ("oracle", "auxiliary", "use_unlabelled", *_NETWORK, "profile", "steps")
+
+
+class Run(NamedTuple):
+    uri: str
+    settings: dict[str, Any]
+    report: Report[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    settings: dict[str, Any]
+    runs: dict[int, Run]  # by seed
+
+    def score(self, split: str, name: str) -> tuple[float | None, float | None]:
+        """The mean, and the sample deviation if there are several seeds."""
+        scores = [run.report.splits.get(split) for run in self.runs.values()]
+        values = [getattr(of_run, name) for of_run in scores if of_run]
+        mean = statistics.fmean(values) if values else None
+        return mean, statistics.stdev(values) if len(values) > 1 else None
+
+    def differences(self, other: "Row") -> set[str]:
+        keys = self.settings.keys() | other.settings.keys()
+        return {key for key in keys if self.settings.get(key) != other.settings.get(key)}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    rows: list[Row]
+    report_type: type[Report[Any]]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> Self:
+        kinds = {type(run.report): run.uri for run in runs}
+        if len(kinds) > 1:
+            raise GeosemiError(
+                f"{' and '.join(kinds.values())} are of different tasks. Compare segmentation and "
+                "classification apart."
+            )
+        rows: dict[frozenset[Any], Row] = {}
+        warnings, names = [], _name_data(runs)
+        for run in runs:
+            settings = {k: v for k, v in run.settings.items() if k not in _WITHOUT_EFFECT}
+            settings["data"] = names[run.report.data_fingerprint]
+            row = rows.setdefault(frozenset(settings.items()), Row(settings, {}))
+            if (first := row.runs.setdefault(run.settings["seed"], run)) is not run:
+                warnings.append(f"{run.uri} repeats {first.uri}, seed and all, and is left out.")
+        return cls(list(rows.values()), next(iter(kinds)), warnings)
+
+    @property
+    def _headline(self) -> tuple[str, str]:
+        """The split and the score that gains are measured in."""
+        name = "miou" if self.report_type is Metrics else "oa"
+        tested = all(row.score("test", name)[0] is not None for row in self.rows)
+        return "test" if tested else "val", name
+
+    def _baseline(self, row: Row) -> Row | None:
+        """On the same labels, the supervised row most like this one; of equals, the strongest."""
+        candidates = [
+            other
+            for other in self.rows
+            if other.settings["method"] == "supervised"
+            and not other.settings.get("oracle")
+            and not row.differences(other) & {*_LABELS}
+        ]
+
+        def distance(other: Row) -> tuple[int, int, float]:
+            differences, (score, _) = row.differences(other), other.score("val", self._headline[1])
+            return len(differences & {*_NETWORK}), len(differences), -(score or 0)
+
+        return min(candidates, key=distance, default=None)
+
+    def _blocks(self) -> list[tuple[Row, Row | None]]:
+        """Each baseline, and then the rows that are measured against it."""
+        pairs = [(row, self._baseline(row)) for row in self.rows]
+        order = [None, *self.rows]
+        return sorted(pairs, key=lambda pair: (order.index(pair[1]), pair[0] is not pair[1]))
+
+    def _differing(self) -> list[str]:
+        keys = set().union(*(self.rows[0].differences(row) for row in self.rows))
+        first = [key for key in (*_LABELS, "method", *_TELLING) if key in {*keys, "method"}]
+        return [*first, *sorted(keys - {*first})]
+
+    def _columns(self) -> list[str]:
+        """The labels and the method, and no more than it takes to tell the rows apart."""
+
+        def distinct(keys: list[str]) -> int:
+            return len({tuple(row.settings.get(key) for key in keys) for row in self.rows})
+
+        columns: list[str] = []
+        for key in self._differing():
+            if key in (*_LABELS, "method", *_NETWORK) or distinct([*columns, key]) > distinct(
+                columns
+            ):
+                columns.append(key)
+        return columns
+
+    def _gain(self, row: Row, baseline: Row | None) -> float | None:
+        if not baseline or baseline is row:
+            return None
+        return (row.score(*self._headline)[0] or 0) - (baseline.score(*self._headline)[0] or 0)
+
+    def records(self) -> list[dict[str, Any]]:
+        """With every setting that differs, and scores as fractions."""
+        keys, (split, name) = self._differing(), self._headline
+        return [
+            {key: row.settings.get(key) for key in keys}
+            | {"seeds": len(row.runs)}
+            | {
+                f"{of}_{score}_{statistic}": value
+                for of in ("val", "test")
+                for score in self.report_type.OVERALL
+                for statistic, value in zip(("mean", "sd"), row.score(of, score), strict=True)
+            }
+            | {f"{split}_{name}_gain": self._gain(row, baseline)}
+            | {"runs": " ".join(run.uri for run in row.runs.values())}
+            for row, baseline in self._blocks()
+        ]
+
+    def markdown(self) -> str:
+        columns, (split, name), titles = self._columns(), self._headline, self.report_type.OVERALL
+        scores = [("val", name)] * (split == "test") + [(split, score) for score in titles]
+        lines = []
+        for row, baseline in self._blocks():
+            gain = self._gain(row, baseline)
+            lines.append(
+                [
+                    *(_setting(row, key) for key in columns),
+                    str(len(row.runs)),
+                    *(_per_cent(*row.score(*score)) for score in scores),
+                    "baseline" if baseline is row else "" if gain is None else f"{100 * gain:+.1f}",
+                ]
+            )
+        header = [*columns, "seeds", *(f"{of} {titles[score]}" for of, score in scores), "gain"]
+        gain_note = (
+            f"The gain is in points of {split} {titles[name]}, over the supervised baseline above "
+            "the row."
+            if any(line[-1] for line in lines)
+            else "A gain needs a run with --method supervised on the same data."
+        )
+        notes = [f"Scores are in %: the mean ± the sample deviation over the seeds. {gain_note}"]
+        if hidden := [key for key in self._differing() if key not in columns]:
+            notes.append(f"The rows also differ in {', '.join(hidden)}.")
+        if any(run.report.generated_data for row in self.rows for run in row.runs.values()):
+            notes.append("Scores on GENERATED data say nothing about real imagery.")
+        return "\n\n".join([as_markdown(header, lines), "\n".join(notes)])
+
+
+def _name_data(runs: Sequence[Run]) -> dict[str, str]:
+    """By fingerprint, since one data set can be in several places, and a place can change."""
+    names = {
+        r.report.data_fingerprint: uris.name(r.settings.get("data", "generated")) for r in runs
+    }
+    taken = list(names.values())
+    return {
+        key: f"{name} ({key[:6]})" if taken.count(name) > 1 else name for key, name in names.items()
+    }
+
+
+def _setting(row: Row, key: str) -> str:
+    if key in row.settings:
+        return literal(show(row.settings[key]))
+    return "all" if key == "labels_per_class" else ""
+
+
+def _per_cent(mean: float | None, deviation: float | None) -> str:
+    spread = "" if deviation is None else f" ± {100 * deviation:.1f}"
+    return "" if mean is None else f"{100 * mean:.1f}{spread}"

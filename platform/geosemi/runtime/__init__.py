@@ -1,0 +1,1 @@
+"""Where work runs: the executor, and Ray's session and resources."""

@@ -1,0 +1,111 @@
+"""What a cluster of several nodes needs: that each of them reaches the data and the results."""
+
+import os
+import secrets
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import psutil
+import ray
+from ray.exceptions import RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
+from geosemi.runtime.resources import Capacity, this_node
+
+_SAMPLED_INPUTS = 8
+_NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "lustre", "ceph", "gpfs", "beegfs", "weka", "fuse")
+_FIX = "Use an s3:// URI, or a folder that every node mounts at the same path."
+
+
+def live_nodes() -> list[Any]:
+    return [node for node in ray.nodes() if node["Alive"]]
+
+
+def on_node(node: Any, work: Callable[..., Any], *arguments: Any) -> Any:
+    """A task there that waits for no free CPU. Its process ends with it."""
+    there: Any = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+    return ray.remote(num_cpus=0, max_calls=1, scheduling_strategy=there)(work).remote(*arguments)
+
+
+def prepare_nodes(inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """Raises if a node that could get work cannot read `inputs` or write to `outputs`."""
+    here, capacity = this_node()["NodeID"], Capacity.of_cluster()
+    others = [n for n in live_nodes() if n["NodeID"] != here and n["Resources"].get("CPU")]
+    if not others and sum(group.nodes for group in capacity.most) == 1:
+        return
+    sampled = inputs[:: -(-len(inputs) // _SAMPLED_INPUTS)] if inputs else ()
+    files = [uris.split_archive(uri)[0] for uri in sampled]
+    if others:
+        _ask(others, files, outputs)
+    else:
+        for path in (uri for uri in (*files, *outputs) if not uris.is_remote(uri)):
+            if not is_on_the_network(path):
+                raise GeosemiError(
+                    f"{path} is on this node's own disk, which the nodes that the autoscaler "
+                    f"starts cannot see. {_FIX}"
+                )
+    _keep_ray_data_here()
+
+
+def is_on_the_network(path: str) -> bool:
+    mounts = [
+        mount
+        for mount in psutil.disk_partitions(all=True)
+        if Path(path).resolve().is_relative_to(mount.mountpoint)
+    ]
+    innermost = max(reversed(mounts), key=lambda mount: len(mount.mountpoint))
+    return innermost.fstype.startswith(_NETWORK_FILE_SYSTEMS)
+
+
+def _ask(nodes: Sequence[Any], inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    with ExitStack() as stack:
+        # A folder of that name may be on every node, and yet be another one.
+        witnesses = {uri: uri for uri in inputs} | {uri: _witness(uri, stack) for uri in outputs}
+        answers = [on_node(node, _first_problem, witnesses) for node in nodes]
+        for node, answer in zip(nodes, answers, strict=True):
+            name = node["NodeManagerHostname"]
+            try:
+                problem = ray.get(answer)
+            except RayError as error:
+                if not any(other["NodeID"] == node["NodeID"] for other in live_nodes()):
+                    continue
+                problem = "geosemi does not run there. `geosemi doctor` says why."
+                raise GeosemiError(f"On the node {name}, {problem}") from error
+            if problem:
+                raise GeosemiError(f"On the node {name}, {problem}")
+
+
+def _witness(output: str, stack: ExitStack) -> str:
+    if uris.is_remote(output):
+        return output
+    folder = next(path for path in (Path(output), *Path(output).parents) if path.is_dir())
+    witness = str(folder / f".geosemi-{secrets.token_hex(4)}")
+    uris.write_bytes(witness, b"")
+    stack.callback(uris.remove, witness)
+    return witness
+
+
+def _first_problem(witnesses: dict[str, str]) -> str | None:
+    for uri, witness in witnesses.items():
+        if not uris.is_remote(uri):
+            if not os.path.exists(witness):
+                return f"{uri} is not there: it is on the driver's own disk. {_FIX}"
+            continue
+        try:
+            uris.check_bucket(uri)
+        except GeosemiError as error:
+            return f"{error} Set the AWS variables on every node: a job does not pass keys on."
+    return None
+
+
+def _keep_ray_data_here() -> None:
+    """Ray Data pins its helper actors to the node that uses it first, and fails without them."""
+    import ray.data
+
+    first = ray.data.from_items([0])
+    first.context.enable_progress_bars = False
+    list(first.iter_rows())

@@ -1,0 +1,1 @@
+"""What differs between segmentation and classification."""

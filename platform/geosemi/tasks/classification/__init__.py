@@ -1,0 +1,1 @@
+"""Classification of patches: training, prediction and evaluation."""

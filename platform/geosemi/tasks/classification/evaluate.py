@@ -1,0 +1,95 @@
+"""`geosemi evaluate` for a classifier."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.schema.legend import class_key
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patch_splits import divide
+from datasets_ingest.stores.patches import Indices, PatchStore
+from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
+from geosemi.console import Terminal
+from geosemi.engine.data import open_patches
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.classification.inputs import BandConfig
+from geosemi.inference.classification.model import ClassifierModel
+from geosemi.inference.classification.predictor import ScoringConfig
+from geosemi.inference.model_files import CARD
+from geosemi.settings import DataConfig, DeviceConfig, parse_settings
+from geosemi.tasks.classification.batch_inference import Stored
+from geosemi.tasks.classification.predictor_pool import Running
+from geosemi.tasks.classification.scoring import Split, calibrated, publish_scores
+
+
+def evaluate_classifier(
+    model: ClassifierModel, out: str, settings: Mapping[str, Any], terminal: Terminal
+) -> PatchMetrics:
+    source, config, bands, devices = parse_settings(
+        settings, DataConfig, ScoringConfig, BandConfig, DeviceConfig, where=" for a classifier"
+    )
+    target = uris.join(out, "model")
+    if config.calibrate and uris.find_file(target, CARD) and not uris.find_file(out, METRICS):
+        raise GeosemiError(f"--calibrate would overwrite {target}. Choose another --out.")
+    store = open_patches(source, out, terminal)
+    stored, positions = Stored.of(store, model.card, bands, terminal), _positions(model.card, store)
+    unseen = unseen_patches(model, store, terminal)
+    if config.calibrate and not len(unseen["val"]):
+        raise GeosemiError(
+            f"--calibrate needs validation patches, and {store.manifest.source} has none. Put "
+            "some under val/, or give the data of the training run."
+        )
+    running = Running(model, config, devices, terminal, [store.uri])
+    assessed = stored.assess(running, *((indices, False) for indices in unseen.values()))
+    splits = {
+        name: Split(indices, positions[store.labels[indices]], found)
+        for (name, indices), found in zip(unseen.items(), assessed, strict=True)
+    }
+    if config.calibrate:
+        model = calibrated(model, splits["val"], terminal)
+        model.save(target)
+        terminal.say(f"The model with that temperature is in {target}")
+    return publish_scores(out, model, stored, splits, generated=False)
+
+
+def _positions(card: ClassifierCard, store: PatchStore) -> NDArray[np.uint8]:
+    """Of the store's classes among the model's."""
+    known, legend = [class_key(name) for name in card.legend.names], store.manifest.legend
+    positions = np.zeros(len(legend.classes), np.uint8)
+    for index, name in enumerate(legend.names):
+        if class_key(name) in known:
+            positions[index] = known.index(class_key(name))
+        elif index in store.labels:
+            raise GeosemiError(
+                f"{store.manifest.source} has the class {name}, which the model does not know. "
+                f"Remove its folder, or name it as one of {', '.join(card.legend.names)}."
+            )
+    return positions
+
+
+def unseen_patches(
+    model: ClassifierModel, store: PatchStore, terminal: Terminal
+) -> dict[str, Indices]:
+    if store.manifest.fingerprint() == model.card.data_fingerprint:
+        division = divide(store, model.card.hold_out)
+        return {"val": division.val, "test": division.test}
+    val, test = store.given("val"), store.given("test")
+    if not len(test):
+        terminal.say("The data has no test/, so its labels outside val/ are scored, as test.")
+        test = store.given("labeled")
+    learnt, chose = (model.reference[f"checksums/{key}"] for key in ("labelled", "val"))
+    splits = {
+        "val": val[~np.isin(store.checksums[val], learnt)],
+        "test": test[~np.isin(store.checksums[test], np.concatenate([learnt, chose]))],
+    }
+    if not (kept := sum(map(len, splits.values()))):
+        raise GeosemiError(
+            f"{store.manifest.source} has no patch whose label the training did not use. Give "
+            "other data, or exactly the data of the training run."
+        )
+    if left_out := len(val) + len(test) - kept:
+        terminal.say(f"Leaving out {counted(left_out, 'image')} whose label the training used.")
+    return splits

@@ -1,0 +1,1 @@
+"""Semantic segmentation of scenes: training, prediction and evaluation."""

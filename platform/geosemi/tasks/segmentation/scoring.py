@@ -1,0 +1,117 @@
+"""Whole tiles of a store -> predictions/, figures/ and scores."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.gdal import gdal_env, open_dataset
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.legend import NODATA, index_table, to_indices
+from datasets_ingest.schema.manifest import Area
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import patient
+from datasets_ingest.stores.scenes import Store, WindowReader
+from geosemi.artifacts.metrics_file import METRICS, Metrics
+from geosemi.console import Terminal
+from geosemi.figures.charts import draw_confusion
+from geosemi.figures.panels import Panel, draw_panels
+from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.scenes import MapJob
+from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.metrics.segmentation import Scores, score
+from geosemi.settings import DeviceConfig
+from geosemi.tasks.segmentation.auxiliary_panel import Illustrator
+from geosemi.tasks.segmentation.batch_inference import map_scenes
+
+_PANELS = 4
+_PANEL_SIDE = 768
+
+
+def publish_scores(
+    out: str, card: ModelCard, store: Store, scores: Mapping[str, Scores], generated: bool
+) -> Metrics:
+    metrics = Metrics(
+        model_step=card.step,
+        data_fingerprint=store.manifest.fingerprint(),
+        generated_data=generated,
+        val=scores.get("val"),
+        test=scores.get("test"),
+    )
+    metrics.write(uris.join(out, METRICS))
+    return metrics
+
+
+def score_areas(
+    model: Model,
+    store: Store,
+    splits: Mapping[str, Sequence[Area]],
+    out: str,
+    config: PredictConfig,
+    devices: DeviceConfig,
+    terminal: Terminal,
+    illustrator: Illustrator | None = None,
+    indices: dict[int, int] | None = None,
+    gain: float | None = None,
+) -> dict[str, Scores]:
+    """The test tiles get maps. So do the validation tiles, where only they have labels.
+
+    `indices` are the model's classes of the mask values, if they are not as in its legend.
+    """
+    indices = indices or model.card.legend.indices()
+    shown = "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
+    mapped = {area.tile for area in (*splits["test"], *splits[shown])}
+    scored: dict[int, list[tuple[str, Box]]] = {tile: [] for tile in mapped}
+    for split, areas in splits.items():
+        for area in areas:
+            if area.labelled_pixels:
+                scored.setdefault(area.tile, []).append((split, area.box))
+    jobs = {}
+    for tile, boxes in sorted(scored.items()):
+        image, mask = store.files(tile)
+        stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
+        job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
+        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes), indices=indices, gain=gain)
+    confusions = map_scenes(model, list(jobs.values()), config, devices, terminal)
+    scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
+    if not scores:
+        raise GeosemiError(
+            f"{store.manifest.source} has no pixel of the model's classes to score. Check that "
+            "its mask values are the ones that the model was trained with."
+        )
+
+    for split, of_split in scores.items():
+        uris.write_bytes(
+            uris.join(out, "figures", f"confusion_{split}.png"), draw_confusion(of_split, split)
+        )
+    labelled = [area for area in splits[shown] if area.labelled_pixels]
+    spread = np.unique(np.linspace(0, len(labelled) - 1, _PANELS).round().astype(int))
+    panels = [
+        _panel(model.card, indices, store, labelled[i], str(jobs[labelled[i].tile].map))
+        for i in spread
+    ]
+    if illustrator:
+        panels = [
+            panel._replace(
+                extra={illustrator.title: illustrator(panel.pixels, panel.truth != NODATA)}
+            )
+            for panel in panels
+        ]
+    picture = draw_panels(panels, model.card.legend, store.manifest.bands)
+    uris.write_bytes(uris.join(out, "figures", f"panels_{shown}.png"), picture)
+    return scores
+
+
+@patient
+def _panel(
+    card: ModelCard, indices: dict[int, int], store: Store, area: Area, map_uri: str
+) -> Panel:
+    """A crop around labelled ground, with the prediction read back from the finished map."""
+    tile = store.manifest.tiles[area.tile]
+    cells = tile.labelled_cells(area.box, store.manifest.legend)
+    top, left = cells[len(cells) // 2, :2].tolist()
+    box = area.box.square_around(top, left, _PANEL_SIDE)
+    with gdal_env(sidecars=False), open_dataset(map_uri) as finished:
+        pixels, truth = WindowReader(indices).read(store.files(area.tile), box)
+        values = finished.read(1, window=box.window).astype(np.int32)
+    return Panel(tile.name, pixels, truth, to_indices(values, index_table(card.legend.indices())))

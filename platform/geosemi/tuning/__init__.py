@@ -1,0 +1,1 @@
+"""Hyperparameter sweeps: the controller, the search, pruning and the Ray Tune adapter."""

@@ -1,1 +1,0 @@
-"""`geosemi analyze`."""

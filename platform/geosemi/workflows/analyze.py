@@ -1,0 +1,188 @@
+"""From one or two data sets to the report, its numbers, and the tiles worth labelling."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import shapely
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document, stated_format
+from datasets_ingest.stores.patches import PatchStore
+from geosemi.analysis.appearance import FEWEST_WINDOWS
+from geosemi.analysis.config import ENCODER, AnalysisConfig
+from geosemi.analysis.embedding import Encoded, check_fits, encode, load_encoder
+from geosemi.analysis.findings import Finding, list_findings
+from geosemi.analysis.report import render
+from geosemi.analysis.samples import OTHER, Samples
+from geosemi.analysis.sampling import Survey, survey_patches, survey_scenes
+from geosemi.analysis.study import Study, agreements
+from geosemi.artifacts import paths as places
+from geosemi.artifacts.guards import check_outputs
+from geosemi.artifacts.result import Result
+from geosemi.console import Terminal
+from geosemi.engine.data import AnyStore, check_data, data_session, finish_data
+from geosemi.settings import DataConfig, DeviceConfig, parse_settings
+from geosemi.tracking.server import TrackingServer
+from geosemi.tracking.tracker import Tracker
+
+REPORT, NUMBERS, NEXT = "report.html", "analysis.json", "label_next.geojson"
+
+Table = dict[str, dict[str, dict[str, float]]]  # first, second, then iou or iot
+
+
+class Analysis(Document):
+    FORMAT: ClassVar[str] = "geosemi-analysis"
+    VERSION: ClassVar[int] = 1
+
+    data: str
+    other: str | None
+    encoder: str
+    window: int
+    windows: int
+    findings: list[Finding]
+    regions: Table
+    splits: Table
+    leaks: list[dict[str, str]]
+
+
+def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
+    """Write report.html, analysis.json and label_next.geojson. `settings` are the flags."""
+    terminal, folder = Terminal(), uris.resolve(out) if out else places.new_run("analysis")
+    settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
+    if not settings["data"]:
+        raise GeosemiError("There is nothing to analyse. Give --data, or set GEOSEMI_DATA.")
+    source, config, devices = parse_settings(settings, DataConfig, AnalysisConfig, DeviceConfig)
+    _check_folder(folder)
+    server = TrackingServer(places.local_runs_root())
+    server.check()
+    sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
+    checked = [check_data(s, places.store_for(str(s.data), folder, s)) for s in sources]
+    encoder = load_encoder(config, terminal)
+
+    with data_session(checked[0], None, terminal), data_session(checked[-1], None, terminal):
+        stores, surveys = [finish_data(each, terminal) for each in checked], list[Survey]()
+        for store in stores:
+            surveys.append(_survey(store, config, terminal, surveys[0] if surveys else None))
+            terminal.warn(check_fits(encoder, store.manifest.source, surveys[-1]))
+        samples = gather(stores, surveys, encode(encoder, surveys, devices, terminal))
+    study = Study.of(samples, config.suggestions, config.seed)
+    unit = "patch" if isinstance(stores[0], PatchStore) else "tile"
+    analysis = Analysis(
+        data=stores[0].manifest.source,
+        other=stores[1].manifest.source if config.other else None,
+        encoder=config.model or config.encoder or ENCODER,
+        window=surveys[0].side,
+        windows=len(samples.unit),
+        findings=list_findings(study, unit),
+        regions=agreement_table(study.region_maps),
+        splits=agreement_table(study.split_maps),
+        leaks=[{"kind": k, "first": a.source, "second": b.source} for k, a, b in study.leaks],
+    )
+    colours = [land_class.colour for land_class in stores[0].manifest.legend.classes]
+    analysis.write(uris.join(folder, NUMBERS))
+    uris.write_json(uris.join(folder, NEXT), label_next(study))
+    uris.write_bytes(uris.join(folder, REPORT), render(study, analysis, unit, colours).encode())
+    terminal.say("\n" + "\n".join(f"{f.level.capitalize():<9}{f.text}" for f in analysis.findings))
+    terminal.say(
+        f"\n{'Report':<9}{uris.join(folder, REPORT)}\n{'To label':<9}{uris.join(folder, NEXT)}"
+    )
+    try:
+        terminal.say(f"{'MLflow':<9}{_track(server, analysis, folder)}")
+    except GeosemiError as outage:
+        terminal.say(f"Warning: MLflow does not have the report. {outage}")
+    return Result(folder, analysis.model_dump(mode="json"))
+
+
+def _check_folder(folder: str) -> None:
+    check_outputs(folder)
+    present = [name for name in (NUMBERS, REPORT, NEXT) if uris.find_file(folder, name)]
+    if present and (
+        present[0] != NUMBERS or stated_format(uris.join(folder, NUMBERS)) != Analysis.FORMAT
+    ):
+        raise GeosemiError(
+            f"Writing {uris.join(folder, present[0])} would overwrite another file. Choose "
+            "another --out."
+        )
+
+
+def _survey(
+    store: AnyStore, config: AnalysisConfig, terminal: Terminal, like: Survey | None
+) -> Survey:
+    if like:  # the expression is for the first one's names
+        config = config.model_copy(update={"regions": None})
+    if isinstance(store, PatchStore):
+        return survey_patches(store, config)
+    return survey_scenes(store, config, terminal.say, like)
+
+
+def gather(stores: list[AnyStore], surveys: list[Survey], encoded: list[list[Encoded]]) -> Samples:
+    """A second data set becomes one more split, and one more region."""
+    names, units, rows = stores[0].manifest.legend.names, list(surveys[0].units), list(encoded[0])
+    if len(stores) > 1:
+        region = f"{OTHER}: {uris.name(stores[1].manifest.source)}"
+        nothing = np.zeros(len(names), int)
+        rows += [
+            row._replace(unit=row.unit + len(units), class_counts=nothing) for row in encoded[1]
+        ]
+        units += [
+            u._replace(split=OTHER, region=region, class_counts=(0,) * len(names))
+            for u in surveys[1].units
+        ]
+    if len(rows) < FEWEST_WINDOWS:
+        raise GeosemiError(
+            f"{stores[0].manifest.source} gives {len(rows)} windows, and an analysis needs "
+            f"{FEWEST_WINDOWS}. Lower --window, or add imagery."
+        )
+    owners, features, thumbnails, counts = map(np.array, zip(*rows, strict=True))
+    is_labelled = np.array([any(unit.class_counts) for unit in units])[owners, None]
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(1) * is_labelled
+    return Samples(units, names, owners, features, thumbnails, shares)
+
+
+def agreement_table(maps: dict[str, Any]) -> Table:
+    return {
+        a: {b: each._asdict() for b, each in row.items()} for a, row in agreements(maps).items()
+    }
+
+
+def label_next(study: Study) -> dict[str, Any]:
+    """GeoJSON. A tile without a CRS has no geometry."""
+    features = []
+    for rank, (number, gain) in enumerate(study.suggestions, 1):
+        unit = study.samples.units[number]
+        properties = {
+            "rank": rank,
+            "name": unit.name,
+            "region": unit.region,
+            "gain": round(gain, 5),
+            "source": unit.source,
+        }
+        geometry = shapely.geometry.mapping(unit.outline) if unit.outline else None
+        features.append({"type": "Feature", "properties": properties, "geometry": geometry})
+    return {"type": "FeatureCollection", "features": features}
+
+
+def _track(server: TrackingServer, analysis: Analysis, folder: str) -> str:
+    tracker = Tracker(server, "analyze")
+    params = analysis.model_dump(
+        include={"data", "other", "encoder", "window", "windows"}, exclude_none=True
+    )
+    tracker.create(uris.name(analysis.data), params)
+    tracker.set_tags({"mlflow.source.name": "geosemi analyze", "out": folder})
+    values = {"problems": float(sum(finding.level == "problem" for finding in analysis.findings))}
+    for first, row in analysis.splits.items():
+        for second in ("val", "test", OTHER):
+            if "labeled" in first:
+                name = f"{first.replace(' + ', '_and_')}_over_{second}"
+                values |= {f"{kind}/{name}": value for kind, value in row.get(second, {}).items()}
+    tracker.log_history([(0, values)])
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
+        for name in (REPORT, NUMBERS, NEXT):
+            uris.copy(uris.join(folder, name), uris.join(scratch, name))
+        tracker.log_folder(Path(scratch))
+    tracker.set_status("FINISHED")
+    return tracker.location

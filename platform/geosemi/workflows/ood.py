@@ -1,0 +1,122 @@
+"""`geosemi ood`: how familiar other imagery is to a classifier."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document, Record
+from datasets_ingest.stores.patches import PatchManifest, PatchStore
+from geosemi.artifacts.guards import check_outputs, find_images
+from geosemi.artifacts.result import Result
+from geosemi.console import Terminal
+from geosemi.engine.data import store_format
+from geosemi.figures.canvas import short
+from geosemi.figures.charts import draw_histograms
+from geosemi.inference.classification.inputs import ImageryConfig, Input
+from geosemi.inference.classification.predictor import Assessment, join
+from geosemi.inference.loading import load_classifier
+from geosemi.metrics.distributions import auroc, kl_divergence
+from geosemi.settings import DeviceConfig, PrecisionConfig, RunnerConfig, parse_settings
+from geosemi.tasks.classification.batch_inference import (
+    Stored,
+    assess_patches,
+    assess_scenes,
+    inspect_inputs,
+)
+from geosemi.tasks.classification.predictor_pool import Running
+
+
+class Separation(Record):
+    auroc: float  # against the validation patches, which training did not see either
+    kl: float  # from the training patches
+
+
+class OtherSet(Record):
+    source: str
+    patches: int
+    scores: dict[str, Separation]
+
+
+class OodReport(Document):
+    FORMAT: ClassVar[str] = "geosemi-ood"
+    VERSION: ClassVar[int] = 1
+
+    validation_kl: dict[str, float]  # what the KL divergence is for familiar imagery
+    sets: dict[str, OtherSet]
+
+
+def ood(
+    model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
+) -> Result:
+    """Compare each input with the training data. Writes OUT/ood.json and OUT/figures/ood.png."""
+    terminal, folder = Terminal(), uris.resolve(out)
+    config, imagery, devices = parse_settings(
+        settings, PrecisionConfig, ImageryConfig, DeviceConfig
+    )
+    loaded, sources = load_classifier(model), list(dict.fromkeys(map(uris.resolve, inputs)))
+    if not sources:
+        raise GeosemiError("There is nothing to compare. Give rasters, folders or stores.")
+    check_outputs(folder)
+    sets = [
+        Stored.of(PatchStore.open(source), loaded.card, imagery, terminal)
+        if store_format(source) == PatchManifest.FORMAT
+        else inspect_inputs(find_images([source], folder), loaded.card, imagery, terminal)
+        for source in sources
+    ]
+    running = Running(
+        loaded, RunnerConfig(tta=False, **config.model_dump()), devices, terminal, sources
+    )
+    found = [_assess(running, *pair) for pair in zip(sources, sets, strict=True)]
+
+    train, val = loaded.scores("train"), loaded.scores("val")
+    report = OodReport(
+        validation_kl={key: kl_divergence(val[key], train[key]) for key in train},
+        sets={
+            name: OtherSet(
+                source=source,
+                patches=len(other["logits"]),
+                scores={
+                    k: Separation(
+                        auroc=auroc(val[k], other[k]), kl=kl_divergence(other[k], train[k])
+                    )
+                    for k in train
+                },
+            )
+            for name, source, other in zip(unique_names(sources), sources, found, strict=True)
+        },
+    )
+    histograms = {
+        key: [
+            ("training data", train[key]),
+            *(
+                (f"{short(name)}: AUROC {entry.scores[key].auroc:.2f}", other[key])
+                for (name, entry), other in zip(report.sets.items(), found, strict=True)
+            ),
+        ]
+        for key in train
+    }
+    uris.write_bytes(uris.join(folder, "figures", "ood.png"), draw_histograms(histograms))
+    report.write(uris.join(folder, "ood.json"))
+    terminal.say(f"\n{_table(report)}\n\nThe scores and their histograms are in {folder}")
+    return Result(folder, report.model_dump(mode="json"))
+
+
+def _assess(running: Running, source: str, patches: Stored | Sequence[Input]) -> Assessment:
+    if isinstance(patches, Stored):
+        return patches.assess(running, (np.arange(len(patches.view.store.labels)), True))[0]
+    scenes, files = ([f for f in patches if f.is_scene == kind] for kind in (True, False))
+    found = join([assess_patches(running, files, thorough=True)[1], assess_scenes(running, scenes)])
+    if not found:
+        raise GeosemiError(f"{source} has no valid pixel. Leave it out.")
+    return found
+
+
+def _table(report: OodReport) -> str:
+    lines = [f"{'AUROC':>8}{'KL':>8}"]
+    for name, entry in report.sets.items():
+        lines += [f"{s.auroc:8.3f}{s.kl:8.3f}  {name}, {key}" for key, s in entry.scores.items()]
+    return "\n".join([*lines, "An AUROC of 1 tells the imagery from the model's own; 0.5 cannot."])

@@ -1,1 +1,0 @@
-"""`geosemi sweep`: many runs on one data set, with Ray Tune."""
