@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from datasets_ingest.errors import GeosemiError, Note, suggest
-from datasets_ingest.labels import class_list as class_files
+from datasets_ingest.labels import class_list
 from datasets_ingest.labels.vectors import Polygons, VectorLabels, find_vectors
 from datasets_ingest.layouts import (
     casd,
@@ -152,12 +152,12 @@ def _left_over(found: Found, scenes: list[Scene], name: str) -> Iterator[Skipped
 def _find_legend(
     source: str, files: dict[str, uris.Entry], rasters: Rasters, classes: str | None, note: Note
 ) -> Legend | None:
-    lists = [path for path in files if uris.name(path).lower() in class_files.FILE_NAMES]
+    lists = [path for path in files if uris.name(path).lower() in class_list.FILE_NAMES]
     nearest = [path for path in lists if path.count("/") <= _depth_of_top(rasters)]
     if not classes and len(nearest) > 1:
         raise GeosemiError(f"{source} holds {' and '.join(nearest)}. Choose one with --classes.")
     classes = classes or next((files[path].uri for path in nearest), None)
-    return class_files.read_legend(classes, note) if classes else None
+    return class_list.read_legend(classes, note) if classes else None
 
 
 def _depth_of_top(rasters: Rasters) -> int:

@@ -13,7 +13,7 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import open_store
 from geosemi.console import Terminal
-from geosemi.feed import ray_data as stream
+from geosemi.feed import ray_data
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
 from geosemi.runtime.pending import has_unplaced_requests
@@ -88,11 +88,13 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
     for path, entry in uris.list_files(local.uri).items():
         uris.copy(entry.uri, f"s3://geosemi/stores/feed/{path}")
     store, config = open_store("s3://geosemi/stores/feed"), FeedConfig(window=32, batch_size=4)
-    monkeypatch.setattr(stream, "_MAX_BLOCK_STEPS", 2)
-    monkeypatch.setattr(stream, "_BLOCKS_A_DATASET", 3)
+    monkeypatch.setattr(ray_data, "_MAX_BLOCK_STEPS", 2)
+    monkeypatch.setattr(ray_data, "_BLOCKS_A_DATASET", 3)
 
     def first_batches(rank, workers):
-        feed = stream.Feed(WindowSource(store, config, True), workers, readers=2, reader_cpus=0.25)
+        feed = ray_data.Feed(
+            WindowSource(store, config, True), workers, readers=2, reader_cpus=0.25
+        )
         return list(islice(feed.batches(rank, range(5, 10**15)), 9))
 
     with ray_session(Terminal()):

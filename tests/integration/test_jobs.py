@@ -184,7 +184,7 @@ def test_uploaded_code_takes_jem_from_a_zip_in_s3_to_a_tracked_model(cluster, tm
     code = tmp_path / "code"
     for folder in ("jobs", "platform", "datasets_ingest"):
         shutil.copytree(PROJECT / folder, code / folder, ignore=shutil.ignore_patterns("__py*"))
-    method = code / "platform/geosemi/methods/patches/jem.py"
+    method = code / "platform/geosemi/methods/classification/jem.py"
     method.write_text(method.read_text().replace('"energy_squares"', '"edited"'))
     write_patches(tmp_path / "d", 6, bands=13, dtype="uint16", shape=(300, 300))  # two shards
     data, out = "s3://geosemi/data/patches.zip", "s3://geosemi/runs/jem"

@@ -17,7 +17,7 @@ from datasets_ingest.stores.patch_summary import summarise_patches
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from datasets_ingest.stores.scene_summary import summarise
 from datasets_ingest.stores.scenes import Store, open_store
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.console import Terminal
 from geosemi.runtime.resources import Capacity
 from geosemi.runtime.session import ray_session
@@ -97,14 +97,14 @@ def need_patches(checked: Checked, source: str, fix: str) -> PatchStore | PatchP
 def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore:
     """The data for a saved classifier, ingested if need be."""
     source = str(config.data)
-    checked = check_data(config, places.store_for(source, out, config))
+    checked = check_data(config, paths.store_for(source, out, config))
     return finish_data(need_patches(checked, source, "This model classifies patches."), terminal)
 
 
 def open_lenders(sources: Sequence[str], out: str, terminal: Terminal) -> tuple[PatchStore, ...]:
     """The data sets of --borrow, ingested if need be."""
     checked = [
-        need_patches(check_data(DataConfig(data=s), places.store_for(s, out)), s, "Borrow patches.")
+        need_patches(check_data(DataConfig(data=s), paths.store_for(s, out)), s, "Borrow patches.")
         for s in sources
     ]
     return tuple(c if isinstance(c, PatchStore) else finish_data(c, terminal) for c in checked)

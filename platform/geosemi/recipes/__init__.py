@@ -1,13 +1,12 @@
 """Named configs: a paper's settings, and a `cpu` profile of each."""
 
 from datasets_ingest.errors import GeosemiError, suggest
-from geosemi.recipes import berundanet as papers
-from geosemi.recipes import classify, degan, jem, segment
+from geosemi.recipes import berundanet, classify, degan, jem, segment
 from geosemi.recipes.recipe import Recipe
 
 _ALL = (
-    papers.MINIFRANCE,
-    papers.CASD,
+    berundanet.MINIFRANCE,
+    berundanet.CASD,
     segment.RECIPE,
     jem.EUROSAT,
     jem.SO2SAT,

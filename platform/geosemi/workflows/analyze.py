@@ -20,7 +20,7 @@ from geosemi.analysis.report import render
 from geosemi.analysis.samples import OTHER, Samples
 from geosemi.analysis.sampling import Survey, survey_patches, survey_scenes
 from geosemi.analysis.study import Study, agreements
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.result import Result
 from geosemi.console import Terminal
@@ -51,16 +51,16 @@ class Analysis(Document):
 
 def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     """Write report.html, analysis.json and label_next.geojson. `settings` are the flags."""
-    terminal, folder = Terminal(), uris.resolve(out) if out else places.new_run("analysis")
+    terminal, folder = Terminal(), uris.resolve(out) if out else paths.new_run("analysis")
     settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
     if not settings["data"]:
         raise GeosemiError("There is nothing to analyse. Give --data, or set GEOSEMI_DATA.")
     source, config, devices = parse_settings(settings, DataConfig, AnalysisConfig, DeviceConfig)
     _check_folder(folder)
-    server = TrackingServer(places.local_runs_root())
+    server = TrackingServer(paths.local_runs_root())
     server.check()
     sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
-    checked = [check_data(s, places.store_for(str(s.data), folder, s)) for s in sources]
+    checked = [check_data(s, paths.store_for(str(s.data), folder, s)) for s in sources]
     encoder = load_encoder(config, terminal)
 
     with data_session(checked[0], None, terminal), data_session(checked[-1], None, terminal):

@@ -11,7 +11,7 @@ from ray.exceptions import GetTimeoutError, RayError
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.storage import uris
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.console import Terminal
 from geosemi.runtime.health_checks import Expected, Finding, examine, versions
 from geosemi.runtime.nodes import live_nodes, on_node
@@ -24,9 +24,9 @@ _SECONDS_FOR_A_NODE = 900  # a new one may have to pull the image
 
 def doctor(data: str | None, wake: bool) -> None:
     """Raises if any node has a problem."""
-    terminal, runs = Terminal(), places.runs_root()
+    terminal, runs = Terminal(), paths.runs_root()
     data = data or os.environ.get("GEOSEMI_DATA")
-    server, problems = TrackingServer(places.local_runs_root()), 0
+    server, problems = TrackingServer(paths.local_runs_root()), 0
     with ExitStack() as stack:
         expected = Expected(versions(), data and uris.resolve(data), runs, None, server)
         if not uris.is_remote(runs):

@@ -10,7 +10,7 @@ from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.metrics_file import Metrics
 from geosemi.artifacts.result import Result
@@ -59,7 +59,7 @@ def _evaluate_segmenter(
         if source.resolution or store_format(source.data):
             raise GeosemiError("--resample takes raw files, and no --resolution. Leave it out.")
         source = source.model_copy(update={"resolution": resolution})
-    checked = check_data(source, places.store_for(source.data, out, source))
+    checked = check_data(source, paths.store_for(source.data, out, source))
     checked = need_masks(checked, source.data, "This model segments: give it images and masks.")
     with data_session(checked, out, terminal):
         store = finish_data(checked, terminal)

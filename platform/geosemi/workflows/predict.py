@@ -75,8 +75,8 @@ def predict(
 def _with_bands(image: Imagery, wanted: Sequence[str]) -> Imagery:
     """Of a file for each band, those that the model takes; in DFC2022, also the elevation."""
     if isinstance(image, Bundle):
-        places = find_bands([name for name, _ in image.parts], wanted) or ()
-        parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, places, strict=False))
+        positions = find_bands([name for name, _ in image.parts], wanted) or ()
+        parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))
         return image._replace(parts=parts or image.parts)
     is_dfc = wanted[-1] == ELEVATION and image.uri.split("/")[-2] == "BDORTHO"
     return with_elevation(image) if is_dfc else image

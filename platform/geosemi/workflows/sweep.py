@@ -7,7 +7,7 @@ from typing import Any
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.sweep_dir import Ledger
 from geosemi.console import Terminal
@@ -44,12 +44,12 @@ def sweep(
         kept := {"backbone", "width", "encoder", "encoder_stride"} & {*request.space.keys}
     ):
         raise GeosemiError(f"Fine-tuning keeps the model's {min(kept)}, so it cannot be swept.")
-    ledger = Ledger(uris.resolve(out) if out else places.new_run(f"{recipe}-sweep"))
+    ledger = Ledger(uris.resolve(out) if out else paths.new_run(f"{recipe}-sweep"))
     if ledger.record:
         request = replace(request, profile=ledger.record.settings["profile"])
     configs = request.check()
     ledger.check_sweep(request)
-    server = TrackingServer(places.local_runs_root())
+    server = TrackingServer(paths.local_runs_root())
     server.check()
     checked = check_source(chosen, configs[0], ledger.uri, terminal)
     if isinstance(checked, PatchStore):

@@ -6,7 +6,7 @@ from typing import Any
 
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import RunFolder
 from geosemi.console import Terminal
@@ -36,14 +36,14 @@ def train(
     model = inherit_network(given) if chosen.task is SEGMENTATION else None
     # The default profile needs the cluster, but mistakes show before Ray starts.
     draft = chosen.configure(given, "cpu")
-    run = RunFolder(uris.resolve(out) if out else places.new_run(recipe))
+    run = RunFolder(uris.resolve(out) if out else paths.new_run(recipe))
     if run.record:
         # The defaults of these depend on the cluster, or on the release.
         given = {
             k: v for k, v in run.record.settings.items() if k in ("profile", "overlap")
         } | given
         run.check_config(chosen, chosen.configure(given, "cpu"))
-    server = TrackingServer(places.local_runs_root())
+    server = TrackingServer(paths.local_runs_root())
     server.check()
     checked = check_source(chosen, draft, run.uri, terminal)
     origin = gather_origin(draft, model, run.uri, terminal)
@@ -61,10 +61,10 @@ def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Termin
     data = config.source.data
     if data is None:
         terminal.say(generated_notice(recipe))
-        data = uris.join(places.stores_root(out), f"generated-{recipe.name}")
+        data = uris.join(paths.stores_root(out), f"generated-{recipe.name}")
         recipe.generate(data)
     source = config.source.model_copy(update={"data": data})
-    checked = check_data(source, places.store_for(data, out, source))
+    checked = check_data(source, paths.store_for(data, out, source))
     if recipe.task is SEGMENTATION:
         return need_masks(checked, data, "Rename its folders, or use the recipe classify.")
     if isinstance(checked, PatchStore):

@@ -11,14 +11,14 @@ import webbrowser
 from contextlib import suppress
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.artifacts import paths as places
+from geosemi.artifacts import paths
 from geosemi.console import Terminal
 from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, TrackingServer, page
 
 
 def open_ui(port: int, browser: bool) -> None:
     """Serves a local database on loopback until interrupted. A server has its own UI."""
-    terminal, server = Terminal(), TrackingServer(places.local_runs_root())
+    terminal, server = Terminal(), TrackingServer(paths.local_runs_root())
 
     def show(link: str) -> None:
         terminal.say(f"MLflow is at {link}")

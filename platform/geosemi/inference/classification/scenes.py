@@ -10,8 +10,12 @@ from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.classification.inputs import Input, Strip, cut_scene
 from geosemi.inference.classification.predictor import Runner
-from geosemi.inference.outputs.cog import write_cog, write_confidence, write_land_cover
-from geosemi.inference.segmentation.sliding_window import NO_CONFIDENCE
+from geosemi.inference.outputs.cog import (
+    NO_CONFIDENCE,
+    write_cog,
+    write_confidence,
+    write_land_cover,
+)
 from geosemi.metrics.classification import softmax
 
 _PREVIEW_SIDE = 768

@@ -12,9 +12,9 @@ import rasterio.shutil
 from datasets_ingest.rasters.gdal import Image, create_geotiff, gdal_env, open_dataset
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
-from geosemi.inference.segmentation.sliding_window import NO_CONFIDENCE
 
 SOFTWARE = "geosemi"
+NO_CONFIDENCE = 255
 _THREADS = 2  # the network is idle by then
 
 

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from datasets_ingest.batching import in_lots
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
+from geosemi.inference.outputs.cog import NO_CONFIDENCE
 from geosemi.nets.blocks import on_device, without_norms
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
@@ -25,7 +26,6 @@ from geosemi.settings import ConfidenceConfig, Precision, RunnerConfig
 
 PANEL_BYTES = 256 << 20
 BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
-NO_CONFIDENCE = 255
 
 T = TypeVar("T")
 Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]

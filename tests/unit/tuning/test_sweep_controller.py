@@ -133,7 +133,7 @@ def test_another_sweep_in_the_folder_is_refused(tmp_path, flags, message):
 
 def test_a_released_sweep_goes_on(tmp_path):
     """Never write this fixture again: add another version's."""
-    out = shutil.copytree(PROJECT / "tests/fixtures/sweep-v1", tmp_path / "out")
+    out = shutil.copytree(PROJECT / "tests/compat/fixtures/sweep-v1", tmp_path / "out")
     conductor = conduct(out, trials=4, search=["lambda=0.1:10:log", "clusters=4,10"])
     assert [(trial.state, trial.score) for trial in conductor.ledger.trials] == [
         ("finished", 0.7),

@@ -20,7 +20,7 @@ from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.methods import SEGMENTERS
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
-PROJECT = Path(__file__).resolve().parents[1]
+PROJECT = Path(__file__).resolve().parents[2]
 REAL_DATA = PROJECT.parent / "shared" / "data"
 needs_real_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="../shared/data is absent")
 

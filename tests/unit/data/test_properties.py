@@ -6,7 +6,7 @@ from affine import Affine
 
 from datasets_ingest.ingest.subsample import apportion
 from datasets_ingest.labels.masks import open_mask
-from datasets_ingest.rasters import warp as grids
+from datasets_ingest.rasters import warp
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.schema.geometry import Box
 from geosemi.inference.segmentation.sliding_window import window_starts
@@ -42,7 +42,7 @@ def test_a_pixel_gets_the_mask_value_under_its_centre_however_it_is_cut(
     seed, tmp_path, monkeypatch
 ):
     random = np.random.default_rng(seed)
-    monkeypatch.setattr(grids, "_SOURCE_VALUES", int(random.integers(200, 5000)))
+    monkeypatch.setattr(warp, "_SOURCE_VALUES", int(random.integers(200, 5000)))
     image = write_raster(tmp_path / "i.tif", np.ones(random.integers(30, 90, 2), "uint8"))
     values = random.integers(200, size=random.integers(20, 120, 2)).astype("uint8")
     scale = Affine.scale(*np.exp(random.uniform(-1, 1.3, 2)) * (1, random.choice([1, -1])))

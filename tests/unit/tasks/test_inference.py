@@ -15,7 +15,7 @@ import geosemi
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.input_checks import doubt_resolution
-from geosemi.inference.segmentation import sliding_window as sliding
+from geosemi.inference.segmentation import sliding_window
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from support import (
@@ -51,7 +51,7 @@ def probabilities(model, pixels):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_per_pixel_model_gives_the_same_map_tiled_as_whole(seed, monkeypatch):
-    monkeypatch.setattr(sliding, "PANEL_BYTES", 1)  # the narrowest panels
+    monkeypatch.setattr(sliding_window, "PANEL_BYTES", 1)  # the narrowest panels
     random = np.random.default_rng(seed)
     shape = random.choice([1, 31, 48, 49, 130, 257], 2)
     pixels, valid = (
@@ -90,7 +90,7 @@ def test_blending_is_a_weighted_mean_of_windows_whatever_the_panels_and_threads(
         for left in (*range(0, 252, 36), 252):
             where = np.s_[:, top : top + 48, left : left + 48]
             votes[where] += probabilities(model, pixels[where]) * np.outer(tent, tent)
-    monkeypatch.setattr(sliding, "PANEL_BYTES", 1)
+    monkeypatch.setattr(sliding_window, "PANEL_BYTES", 1)
     indices, confidence = result = stitch(model, pixels, np.ones((100, 300), bool))
     assert len(np.unique(indices)) > 1
     assert (indices == votes.argmax(0)).mean() > 0.9999  # float32 may round a tie the other way

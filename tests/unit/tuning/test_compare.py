@@ -9,7 +9,7 @@ from geosemi.artifacts.run_dir import RunFolder
 from geosemi.recipes import find_recipe
 from support import PROJECT
 
-FIXTURES = PROJECT / "tests/fixtures"
+FIXTURES = PROJECT / "tests/compat/fixtures"
 
 
 def write_run(folder, score, recipe="classify", fingerprint="abc", **settings):

@@ -15,7 +15,9 @@ from patch_support import CLASSES, PatchTraining, make_patch
 from support import PROJECT
 
 pytestmark = pytest.mark.parametrize(
-    "version", sorted((PROJECT / "tests/fixtures").glob("patches-v*")), ids=lambda path: path.name
+    "version",
+    sorted((PROJECT / "tests/compat/fixtures").glob("patches-v*")),
+    ids=lambda path: path.name,
 )
 
 

@@ -16,7 +16,7 @@ from support import PROJECT
 from training_support import Training
 
 pytestmark = pytest.mark.parametrize(
-    "version", sorted((PROJECT / "tests/fixtures").glob("v*")), ids=lambda path: path.name
+    "version", sorted((PROJECT / "tests/compat/fixtures").glob("v*")), ids=lambda path: path.name
 )
 
 

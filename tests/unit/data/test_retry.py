@@ -1,7 +1,7 @@
 import pytest
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.storage import retry as outages
+from datasets_ingest.storage import retry
 from datasets_ingest.storage.retry import PATIENCE, DoubtfulReadError, UnreachableError, patient
 from geosemi.runtime.nodes import is_on_the_network
 
@@ -17,7 +17,7 @@ from geosemi.runtime.nodes import is_on_the_network
 )
 def test_an_outage_is_waited_for_but_not_a_damaged_file(monkeypatch, seconds, error, tries):
     monkeypatch.setenv(PATIENCE, seconds)
-    monkeypatch.setattr(outages, "_LONGEST_PAUSE", 0)
+    monkeypatch.setattr(retry, "_LONGEST_PAUSE", 0)
     calls = []
 
     @patient
@@ -36,7 +36,7 @@ def test_an_outage_is_waited_for_but_not_a_damaged_file(monkeypatch, seconds, er
 def test_a_bad_patience_is_refused(monkeypatch):
     monkeypatch.setenv(PATIENCE, "5 min")
     with pytest.raises(GeosemiError, match="whole number of seconds"):
-        outages.patience()
+        retry.patience()
 
 
 def test_a_local_folder_is_not_taken_for_a_shared_one():

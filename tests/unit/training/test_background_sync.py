@@ -10,7 +10,7 @@ from mlflow import MlflowClient
 from datasets_ingest.errors import GeosemiError
 from geosemi.console import Terminal
 from geosemi.engine.mlflow_sync import RunLog, conclude
-from geosemi.tracking import background_sync as courier
+from geosemi.tracking import background_sync
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
 
@@ -25,7 +25,7 @@ def test_a_server_that_takes_connections_but_never_answers_is_reported(monkeypat
 
 
 def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(courier, "_SECONDS_AFTER_A_FAILURE", 0.1)
+    monkeypatch.setattr(background_sync, "_SECONDS_AFTER_A_FAILURE", 0.1)
     server = TrackingServer(str(tmp_path))
     tracker, database = Tracker(server, "runs"), sqlite3.connect(server.database)
     tracker.create("run", {})
@@ -33,11 +33,11 @@ def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, capsy
     log.deliver()
 
     database.execute("ALTER TABLE metrics RENAME TO away")
-    delivery = courier.Courier(server, log.deliver, lambda text: said.release())
+    delivery = background_sync.Courier(server, log.deliver, lambda text: said.release())
     log.histories[""].append((2, {"loss": 2.0}))
     delivery.nudge()
     assert said.acquire(timeout=60)
-    outage = courier.Courier(server, log.deliver, print).close()
+    outage = background_sync.Courier(server, log.deliver, print).close()
     conclude(tracker, outage, None, Terminal())
     assert "Warning: MLflow does not have these results yet" in capsys.readouterr().out
     with pytest.raises(GeosemiError, match="The model is not registered"):

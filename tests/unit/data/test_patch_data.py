@@ -13,7 +13,7 @@ from datasets_ingest.ingest.shard_writer import write_shard
 from datasets_ingest.layouts import class_folders, so2sat, take_inventory
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.stores import patches as patch_store
-from geosemi.feed import patch_cache as patch_pools
+from geosemi.feed import patch_cache
 from geosemi.feed.patch_cache import PatchView
 from geosemi.feed.patches import PatchFeedConfig, PatchSource
 from patch_support import CLASSES, make_patch, store_of, write_patches
@@ -202,7 +202,7 @@ def test_batches_depend_on_seed_step_and_slot_alone(store):
 
 
 def test_a_pass_shows_each_patch_once_and_reads_little_more_than_the_store(store, monkeypatch):
-    monkeypatch.setattr(patch_pools, "CACHE_BYTES", 40 * 768)  # of 108 training patches
+    monkeypatch.setattr(patch_cache, "CACHE_BYTES", 40 * 768)  # of 108 training patches
     read, view, division = open_feed(store)
     expected, fetched = view.read(division.training), []
     read_group = patch_store.PatchStore.read_group

@@ -20,7 +20,7 @@ from geosemi.training import checkpoints
 from patch_support import PatchTraining
 from support import PROJECT, make_scene, read_classes
 
-FIXTURES = PROJECT / "tests/fixtures"
+FIXTURES = PROJECT / "tests/compat/fixtures"
 
 
 @pytest.mark.parametrize(
