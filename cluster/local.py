@@ -227,7 +227,7 @@ def fetch(url: str, token: str | None = None) -> None:
 
 
 def make_bucket() -> None:
-    with uris.explained(BUCKET):
+    with uris.storage_errors(BUCKET):
         uris.filesystem(BUCKET).makedirs(BUCKET, exist_ok=True)
     uris.write_bytes(f"{BUCKET}/.ready", b"")  # the first write waits for a volume
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest.spatial_split import Piece, class_pixels, hold_out
+from datasets_ingest.ingest.spatial_split import TilePart, class_pixels, hold_out
 from datasets_ingest.layouts import Inventory
 from datasets_ingest.rasters.band_statistics import pool_bands
 from datasets_ingest.rasters.gdal import BLOCK, gdal_env
@@ -50,7 +50,7 @@ def assemble(
     is_cut = any(scene.window for scene in scenes)  # from a store, whose splits stay
     wanted: tuple[Split, ...] = ("val",) if "test" in splits else ("val", "test")
     held_out = wanted if pool and not has_val and not is_cut else ()
-    pieces: list[Piece] = [
+    pieces: list[TilePart] = [
         (i, tiles[i].box, split)
         for i, split in enumerate(splits)
         if split != "labeled" or not held_out

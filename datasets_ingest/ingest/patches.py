@@ -34,7 +34,9 @@ class PatchPlan:
 
 def plan_patches(inventory: PatchInventory, store: str) -> PatchPlan:
     present = check_store_folder(store)
-    jobs = [ShardJob.of(store, lot, inventory.form) for lot in inventory.lots]
+    jobs = [
+        ShardJob.of(store, shard_source, inventory.form) for shard_source in inventory.shard_sources
+    ]
     pending = [job for job in jobs if job.file not in present or job.record not in present]
     return PatchPlan(store, inventory, jobs, pending)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.storage.retry import patient
+from datasets_ingest.storage.retry import with_retries
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -24,9 +24,9 @@ def map_on_cluster(
 
     shared = ray.put(work)  # it may hold a model: send it once, not with every job
 
-    class Runner:
+    class Predictor:
         def __init__(self) -> None:
-            self.work = patient(ray.get(shared))
+            self.work = with_retries(ray.get(shared))
 
         def __call__(self, row: dict[str, Any]) -> dict[str, bytes]:
             try:
@@ -38,7 +38,7 @@ def map_on_cluster(
     pool = ray.data.ActorPoolStrategy(size=size, max_tasks_in_flight_per_actor=2)
     rows = [{"job": pickle.dumps(job)} for job in jobs]
     results = ray.data.from_items(rows, override_num_blocks=min(len(rows), 4096)).map(
-        Runner, compute=pool, num_cpus=cpus, num_gpus=gpus
+        Predictor, compute=pool, num_cpus=cpus, num_gpus=gpus
     )
     results.context.enable_progress_bars = False
     for row in results.iter_rows():

@@ -12,14 +12,14 @@ from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, w
 from datasets_ingest.labels.palettes import Palette, choose_palette
 from datasets_ingest.layouts import Inventory, Scene
 from datasets_ingest.rasters.gdal import reordered
-from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, Imagery, differs, open_image
+from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, ImageSource, differs, open_image
 from datasets_ingest.schema.file_names import STORE_MARKER, unique_names
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import MANIFEST, Tile
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store, check_store_folder, own_files, remove_leftovers
 
-_STRAYS = 20
+_MAX_OUTLIERS = 20
 
 
 @dataclass(frozen=True)
@@ -109,16 +109,16 @@ def _refuse_values(masks: list[str], coloured: str) -> None:
             )
 
 
-def _is_empty(imagery: Imagery) -> bool:
+def _is_empty(imagery: ImageSource) -> bool:
     with open_image(imagery) as image:
         return not any(image.read(box)[1].any() for box in image.chunks())
 
 
-def _check_alike(images: dict[Imagery, tuple[tuple[str, ...], str]]) -> None:
+def _check_alike(images: dict[ImageSource, tuple[tuple[str, ...], str]]) -> None:
     """A stray without a valid pixel may differ, since it will be skipped."""
     if len(counts := Counter(images.values())) == 1:
         return
-    kinds = {i.uri: k for i, k in images.items() if counts[k] > _STRAYS or not _is_empty(i)}
+    kinds = {i.uri: k for i, k in images.items() if counts[k] > _MAX_OUTLIERS or not _is_empty(i)}
     if not kinds:
         return
     usual_names, usual_dtype = usual = Counter(kinds.values()).most_common(1)[0][0]

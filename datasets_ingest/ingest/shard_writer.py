@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import pyarrow as pa
 from pyarrow import parquet
 
-from datasets_ingest.layouts.patch_inventory import Lot, Patch
+from datasets_ingest.layouts.patch_inventory import Patch, ShardSource
 from datasets_ingest.schema.manifest import Skipped, Split, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from datasets_ingest.stores.patches import PatchForm, band_column
+from datasets_ingest.stores.patches import PatchSpec, band_column
 
 
 class Shard(Document):
@@ -28,19 +28,19 @@ class Shard(Document):
 
 class ShardJob(NamedTuple):
     store: str
-    lot: Lot
-    form: PatchForm
+    shard_source: ShardSource
+    form: PatchSpec
     file: str
     record: str
 
     @classmethod
-    def of(cls, store: str, lot: Lot, form: PatchForm) -> "ShardJob":
-        stem = f"shards/{digest(lot, form.model_dump(), form.group_rows)}"
-        return cls(store, lot, form, f"{stem}.parquet", f"{stem}.json")
+    def of(cls, store: str, shard_source: ShardSource, form: PatchSpec) -> "ShardJob":
+        stem = f"shards/{digest(shard_source, form.model_dump(), form.group_rows)}"
+        return cls(store, shard_source, form, f"{stem}.parquet", f"{stem}.json")
 
 
 def write_shard(job: ShardJob) -> None:
-    found = list(job.lot.read(job.form))
+    found = list(job.shard_source.read(job.form))
     patches = [item for item in found if isinstance(item, Patch)]
     shard = Shard(
         names=tuple(patch.name for patch in patches),

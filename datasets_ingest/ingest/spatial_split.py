@@ -20,10 +20,10 @@ HELD_OUT_SHARE = 0.15
 _SITES_FOR_WHOLE_TILES = 5
 _CANDIDATES = 300
 
-Piece = tuple[int, Box, Split]  # a position in `tiles`, a part of that tile, and its split
+TilePart = tuple[int, Box, Split]  # a position in `tiles`, a part of that tile, and its split
 
 
-def hold_out(tiles: Sequence[Tile], legend: Legend, splits: Sequence[Split]) -> list[Piece]:
+def hold_out(tiles: Sequence[Tile], legend: Legend, splits: Sequence[Split]) -> list[TilePart]:
     names: list[Split] = ["labeled", *splits]
     shares = np.array([1 - HELD_OUT_SHARE * len(splits)] + [HELD_OUT_SHARE] * len(splits))
     sites = _find_sites(tiles)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.base import Inventory, Scene
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
@@ -13,8 +13,8 @@ from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.schema.manifest import SPLITS, Area, Manifest
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patch_splits import scramble
-from datasets_ingest.stores.patches import Indices, PatchForm, PatchStore
+from datasets_ingest.stores.patch_splits import hash64
+from datasets_ingest.stores.patches import Indices, PatchSpec, PatchStore
 from datasets_ingest.stores.scenes import Store
 
 
@@ -61,7 +61,7 @@ def choose_boxes(
     for members, spaces, quota in zip(groups.values(), room, quotas, strict=True):
         counts = apportion(quota, spaces, [1] * len(members), spaces)
         for index, number in zip(members, counts, strict=True):
-            order = np.argsort(scramble(np.arange(len(boxes[index])), seed, index))
+            order = np.argsort(hash64(np.arange(len(boxes[index])), seed, index))
             shuffled = _labelled_first(manifest, areas[index], [boxes[index][i] for i in order])
             chosen += [(areas[index], box) for box in sorted(shuffled[:number])]
     return chosen
@@ -99,12 +99,12 @@ def subsample_scenes(store: Store, size: int, count: int | None, seed: int) -> I
     )
 
 
-class _StoredLot(NamedTuple):
+class _StoredShardSource(NamedTuple):
     store: str
     fingerprint: str
     indices: tuple[int, ...]
 
-    def read(self, form: PatchForm) -> Iterator[Patch]:
+    def read(self, form: PatchSpec) -> Iterator[Patch]:
         store, indices = PatchStore.open(self.store), np.array(self.indices)
         classes, bands = store.manifest.legend.names, list(range(len(form.bands)))
         parts = np.split(indices, np.flatnonzero(np.diff(store.group_of(indices))) + 1)
@@ -117,7 +117,7 @@ class _StoredLot(NamedTuple):
 def choose_patches(store: PatchStore, count: int, seed: int) -> Indices:
     """Sorted indices, with the share of each class in each split kept, and at least one of it."""
     kinds = store.splits.astype(int) << 8 | store.labels
-    order = np.lexsort((scramble(store.checksums, seed), kinds))
+    order = np.lexsort((hash64(store.checksums, seed), kinds))
     groups = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
     sizes = list(map(len, groups))
     counts = apportion(count, sizes, [1] * len(groups), sizes)
@@ -127,5 +127,8 @@ def choose_patches(store: PatchStore, count: int, seed: int) -> Indices:
 def subsample_patches(store: PatchStore, count: int, seed: int) -> PatchInventory:
     manifest, chosen = store.manifest, choose_patches(store, count, seed).tolist()
     size, stamp = max(1, SHARD_BYTES // manifest.form.bytes), manifest.fingerprint()
-    lots = [_StoredLot(store.uri, stamp, tuple(lot)) for lot in in_lots(chosen, size)]
-    return PatchInventory(store.uri, "subsample", manifest.form, manifest.legend, lots, ())
+    shard_sources = [
+        _StoredShardSource(store.uri, stamp, tuple(shard_source))
+        for shard_source in batched(chosen, size)
+    ]
+    return PatchInventory(store.uri, "subsample", manifest.form, manifest.legend, shard_sources, ())

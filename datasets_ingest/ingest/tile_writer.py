@@ -17,9 +17,9 @@ from datasets_ingest.labels.palettes import OFF_PALETTE, find_colours
 from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Scene
 from datasets_ingest.rasters.band_statistics import Moments
-from datasets_ingest.rasters.gdal import Image, colour_profile, create_geotiff, extent
+from datasets_ingest.rasters.gdal import RasterReader, colour_profile, create_geotiff, extent
 from datasets_ingest.rasters.imagery import open_image
-from datasets_ingest.rasters.pixels import Picture
+from datasets_ingest.rasters.pixels import PaletteReader
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box, CoverageBuilder
 from datasets_ingest.schema.legend import NO_VALUE
@@ -84,7 +84,7 @@ def inspect_scene(scene: Scene) -> Header:
 
 
 def _open_labels(
-    scene: Scene, image: Image, palette: dict[str, int] | None
+    scene: Scene, image: RasterReader, palette: dict[str, int] | None
 ) -> AbstractContextManager["Mask | VectorMask | None"]:
     if isinstance(scene.mask, VectorLabels):
         from datasets_ingest.labels.rasterize import VectorMask
@@ -139,27 +139,27 @@ def write_tile(job: TileJob) -> Tile:
     return tile
 
 
-def _original_resolution(image: Image) -> float:
+def _original_resolution(image: RasterReader) -> float:
     assert image.resolution
     return float(image.resolution * math.sqrt(image.box.pixels / extent(image.native).pixels))
 
 
-def _cropped(image: Image, part: Box) -> Any:
+def _cropped(image: RasterReader, part: Box) -> Any:
     transform = image.dataset.transform
     if not transform.is_identity:
         transform @= Affine.translation(part.left, part.top)
     return blank(image.dataset.crs, transform, part.height, part.width)
 
 
-def _is_expanded(image: Image) -> bool:
-    return isinstance(image, Picture) and image.has_palette
+def _is_expanded(image: RasterReader) -> bool:
+    return isinstance(image, PaletteReader) and image.has_palette
 
 
-def _needs_mask_band(image: Image) -> bool:
+def _needs_mask_band(image: RasterReader) -> bool:
     return bool(image.alpha or image.has_mask_band or _is_expanded(image))
 
 
-def _usable_in_place(image: Image, store: str) -> bool:
+def _usable_in_place(image: RasterReader, store: str) -> bool:
     dataset = image.dataset
     return bool(
         dataset.driver == "GTiff"
@@ -173,7 +173,7 @@ def _usable_in_place(image: Image, store: str) -> bool:
     )
 
 
-def _create_copy(files: ExitStack, uri: str, image: Image, grid: Any) -> Any:
+def _create_copy(files: ExitStack, uri: str, image: RasterReader, grid: Any) -> Any:
     creating = create_geotiff(
         files.enter_context(uris.staged(uri)),
         grid,

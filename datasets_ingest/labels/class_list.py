@@ -40,13 +40,13 @@ def read_legend(uri: str, note: Note = print) -> Legend:
     numbered = any(cells.get("value") for _, cells in rows)
     entries = []
     for number, (where, cells) in enumerate(rows, 1):
-        with _blaming(f"{uri}, {where}"):
+        with _located_errors(f"{uri}, {where}"):
             entries.append(_parse(where, cells if numbered else cells | {"value": str(number)}))
     others = [entry for entry in entries if entry.is_ignored or entry.merge_into]
     classes: list[LandClass] = []
     for entry in entries:
         if entry not in others:
-            with _blaming(f"{uri}, {entry.where}"):
+            with _located_errors(f"{uri}, {entry.where}"):
                 colour = entry.colour or default_colour(len(classes))
                 classes.append(LandClass(value=entry.value, name=entry.name, colour=colour))
     if not classes:
@@ -58,7 +58,7 @@ def read_legend(uri: str, note: Note = print) -> Legend:
                 f"{uri}, {entry.where}: there is no class {into} to merge into. "
                 f"{suggest(into, targets)}"
             )
-    with _blaming(uri):
+    with _located_errors(uri):
         for value, count in Counter(entry.value for entry in entries).items():
             if count > 1:
                 raise ValueError(f"the value {value} is given twice")
@@ -72,7 +72,7 @@ def read_legend(uri: str, note: Note = print) -> Legend:
 
 
 @contextmanager
-def _blaming(where: str) -> Iterator[None]:
+def _located_errors(where: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:

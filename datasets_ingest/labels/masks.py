@@ -10,15 +10,15 @@ from rasterio.enums import MaskFlags, Resampling
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.palettes import may_hold_colours, read_colours, to_values
-from datasets_ingest.rasters.gdal import Image, check_ending, open_dataset, reading
-from datasets_ingest.rasters.warp import Overlay
+from datasets_ingest.rasters.gdal import RasterReader, check_ending, open_dataset, reading
+from datasets_ingest.rasters.warp import Warper
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE
 
 
 class Mask:
     def __init__(
-        self, uri: str, dataset: Any, image: Image, palette: Mapping[str, int] | None
+        self, uri: str, dataset: Any, image: RasterReader, palette: Mapping[str, int] | None
     ) -> None:
         self.uri, self.dataset, self._palette = uri, dataset, palette
         if dataset.count > 1 and (dataset.count > 4 or not may_hold_colours(dataset)):
@@ -28,7 +28,7 @@ class Mask:
             )
         self._by_colour = dataset.count > 1 or bool(palette and may_hold_colours(dataset))
         self.is_narrow = dataset.dtypes[0] == "uint8" and not self._by_colour
-        self._overlay = Overlay(uri, dataset, image.uri, image.dataset, image.native)
+        self._warper = Warper(uri, dataset, image.uri, image.dataset, image.native)
 
     def check(self) -> None:
         check_ending(self.uri, self.dataset)
@@ -41,10 +41,10 @@ class Mask:
 
     def read(self, box: Box) -> NDArray[np.int32]:
         """Mask values under a box of the image; else NO_VALUE, or OFF_PALETTE."""
-        if self._overlay.aligned:
+        if self._warper.aligned:
             return self._values(box)
         target = np.empty((1, box.height, box.width), np.int32)
-        self._overlay.fill(
+        self._warper.fill(
             target, box, lambda under: self._values(under)[None], NO_VALUE, Resampling.nearest
         )
         return np.asarray(target[0])
@@ -73,6 +73,8 @@ class Mask:
 
 
 @contextmanager
-def open_mask(uri: str, image: Image, palette: Mapping[str, int] | None = None) -> Iterator[Mask]:
+def open_mask(
+    uri: str, image: RasterReader, palette: Mapping[str, int] | None = None
+) -> Iterator[Mask]:
     with open_dataset(uri) as dataset:
         yield Mask(uri, dataset, image, palette)

@@ -14,7 +14,7 @@ from rasterio.warp import transform, transform_bounds
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.vector_files import open_vectors
 from datasets_ingest.labels.vectors import Polygons, VectorLabels, value_of
-from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NO_VALUE
@@ -25,7 +25,7 @@ _EDGES_ACROSS = 64  # a straight edge bends in another CRS
 class VectorMask:
     nodata, is_narrow = None, False
 
-    def __init__(self, labels: VectorLabels, image: Image) -> None:
+    def __init__(self, labels: VectorLabels, image: RasterReader) -> None:
         self.uri, self._labels, self._image = labels.uri, labels, image
         self._tree: Any = None
         self._values: list[int] = []
@@ -43,8 +43,8 @@ class VectorMask:
             self._tree = shapely.STRtree([shape for shape, _ in found])
             self._values = [value for _, value in found]
         # An image that a shared file does not reach was not surveyed, and is not all background.
-        surveyed = self._values or not self._labels.sources[0].is_shared
-        values = np.full((box.height, box.width), self._labels.uncovered if surveyed else NO_VALUE)
+        inspected = self._values or not self._labels.sources[0].is_shared
+        values = np.full((box.height, box.width), self._labels.uncovered if inspected else NO_VALUE)
         near = sorted(self._tree.query(shapely.box(box.left, box.top, box.right, box.bottom)))
         values = values.astype(np.int32)
         if near:
@@ -53,7 +53,7 @@ class VectorMask:
         return values
 
 
-def _in_pixels(source: Polygons, image: Image) -> Iterator[tuple[Any, int]]:
+def _in_pixels(source: Polygons, image: RasterReader) -> Iterator[tuple[Any, int]]:
     if not source.layer:
         return
     grid = image.dataset

@@ -16,9 +16,16 @@ from datasets_ingest.layouts import (
     pairs,
     so2sat,
 )
-from datasets_ingest.layouts.base import Found, Inventory, Layout, Options, Rasters, Scene
+from datasets_ingest.layouts.base import (
+    IngestOptions,
+    Inventory,
+    Layout,
+    Rasters,
+    Scene,
+    SourceFiles,
+)
 from datasets_ingest.layouts.patch_inventory import PatchInventory
-from datasets_ingest.layouts.vector_classes import survey
+from datasets_ingest.layouts.vector_classes import resolve_vector_classes
 from datasets_ingest.rasters.band_files import bundle_bands
 from datasets_ingest.rasters.imagery import files_of
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
@@ -44,14 +51,14 @@ _EXPECTED = {name: layout.expected for name, layout in _OF_SCENES.items()} | {
     "bigearthnet": class_folders.BIGEARTHNET,
     "so2sat": so2sat.EXPECTED,
 }
-_NO_OPTIONS = Options()
+_NO_OPTIONS = IngestOptions()
 
 
-def take_inventory(
+def scan(
     source: str,
     layout: str | None = None,
     classes: str | None = None,
-    options: Options = _NO_OPTIONS,
+    options: IngestOptions = _NO_OPTIONS,
     note: Note = print,
 ) -> Inventory | PatchInventory:
     if layout and layout not in _EXPECTED:
@@ -62,7 +69,7 @@ def take_inventory(
         raise GeosemiError(f"{source} {cause}. Give the folder or zip that holds the data.")
     if STORE_MARKER in files:
         raise GeosemiError(f"{source} is a store whose ingest did not finish. Run it again.")
-    found = Found(bundle_bands(find_rasters(files)), find_vectors(files), options)
+    found = SourceFiles(bundle_bands(find_rasters(files)), find_vectors(files), options)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
     legend = _find_legend(source, files, found.rasters, classes, note)
     for key, value in options._asdict().items():
@@ -74,11 +81,11 @@ def take_inventory(
             flag = key.replace("_", "-")
             raise GeosemiError(f"{source} is in the {name} layout, which takes no --{flag}.")
     if name == "so2sat":
-        return so2sat.take_inventory(source, files, legend)
+        return so2sat.scan(source, files, legend)
     if name == "classes":
-        return class_folders.take_inventory(source, found.rasters, legend)
+        return class_folders.scan(source, found.rasters, legend)
     if name == "bigearthnet":
-        return class_folders.take_bigearthnet(source, found.rasters)
+        return class_folders.scan_bigearthnet(source, found.rasters)
 
     scenes = _OF_SCENES[name].find_scenes(found) if name else []
     if not name or not scenes:
@@ -94,10 +101,10 @@ def take_inventory(
     skipped = list(_left_over(found, scenes, name))
     legend = legend or (None if options.labels else known.legend)
     inventory = Inventory(source, name, scenes, skipped, legend, options.resolution or "auto")
-    return survey(inventory, options)
+    return resolve_vector_classes(inventory, options)
 
 
-def _recognise(found: Found) -> str | None:
+def _recognise(found: SourceFiles) -> str | None:
     def first(*names: str) -> str | None:
         return next((name for name in names if _OF_SCENES[name].matches(found)), None)
 
@@ -138,7 +145,7 @@ def _given_labels(location: str) -> VectorLabels:
     return VectorLabels(tuple(Polygons(files, is_shared=True) for files in vectors.values()))
 
 
-def _left_over(found: Found, scenes: list[Scene], name: str) -> Iterator[Skipped]:
+def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[Skipped]:
     used = {entry.uri for scene in scenes for entry in (scene.image, *files_of(scene.image))}
     for mask in {scene.mask for scene in scenes if scene.mask}:
         used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else [mask]))

@@ -7,17 +7,17 @@ from typing import Literal, NamedTuple, TypeVar
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.vectors import Files, VectorLabels
-from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import KnownBy, Skipped, Split, digest
 
-Rasters = dict[str, Imagery]  # by path below the source
+Rasters = dict[str, ImageSource]  # by path below the source
 Resolution = float | Literal["auto", "native"]
 Key = TypeVar("Key", bound=Hashable)
 
 
-class Options(NamedTuple):
+class IngestOptions(NamedTuple):
     """What only the user can say about their files. docs/data.md explains each."""
 
     labels: str | None = None
@@ -27,15 +27,15 @@ class Options(NamedTuple):
     elevation: bool | None = None
 
 
-class Found(NamedTuple):
+class SourceFiles(NamedTuple):
     rasters: Rasters
     vectors: dict[str, Files]
-    options: Options
+    options: IngestOptions
 
 
 class Scene(NamedTuple):
-    image: Imagery
-    mask: Imagery | VectorLabels | None
+    image: ImageSource
+    mask: ImageSource | VectorLabels | None
     split: Split
     region: str
     window: Box | None = None  # if only a part of the image is taken
@@ -43,8 +43,8 @@ class Scene(NamedTuple):
 
 
 class Layout(NamedTuple):
-    matches: Callable[[Found], bool]
-    find_scenes: Callable[[Found], list[Scene]]
+    matches: Callable[[SourceFiles], bool]
+    find_scenes: Callable[[SourceFiles], list[Scene]]
     expected: str  # what the layout looks like, for messages
     legend: Legend | None = None
     caveat: str | None = None  # for a user who gives no class list
@@ -70,7 +70,7 @@ class Inventory:
         )
 
 
-def add_once(found: dict[Key, Imagery], key: Key, entry: Imagery) -> None:
+def add_once(found: dict[Key, ImageSource], key: Key, entry: ImageSource) -> None:
     if key in found:
         raise GeosemiError(
             f"{entry.uri} and {found[key].uri} have the same name, so they cannot be paired "

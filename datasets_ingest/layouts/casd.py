@@ -3,8 +3,8 @@
 import re
 
 from datasets_ingest.labels.vectors import Files, Polygons, VectorLabels
-from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
-from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import stem
 
 _TILE = re.compile(r"1-000\d-000\d")
@@ -12,9 +12,9 @@ _MASK_FOLDER = re.compile(r"label|mask|annot|truth|^gts?$", re.IGNORECASE)
 _UNLABELLED = re.compile(r"label+ed", re.IGNORECASE)
 
 
-def _find_scenes(found: Found) -> list[Scene]:
-    images: dict[str, Imagery] = {}
-    masks: dict[str, Imagery] = {}
+def _find_scenes(found: SourceFiles) -> list[Scene]:
+    images: dict[str, ImageSource] = {}
+    masks: dict[str, ImageSource] = {}
     vectors: dict[str, list[Files]] = {}
     for path, entry in found.rasters.items():
         if match := _TILE.search(name := stem(path)):
@@ -25,7 +25,7 @@ def _find_scenes(found: Found) -> list[Scene]:
         if match := _TILE.search(path):
             vectors.setdefault(match[0], []).append(files)
 
-    def labels(name: str) -> Imagery | VectorLabels | None:
+    def labels(name: str) -> ImageSource | VectorLabels | None:
         if masks or name not in vectors:  # the shapefiles only repeat the rasters
             return masks.get(name)
         return VectorLabels(tuple(Polygons(files, False) for files in vectors[name]))

@@ -10,21 +10,21 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts.base import Rasters
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.rasters.gdal import reordered
-from datasets_ingest.rasters.imagery import Bundle, Imagery, open_image
+from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
 from datasets_ingest.schema.bands import is_unnamed
 from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded
 from datasets_ingest.schema.legend import Legend, class_key, number_classes
 from datasets_ingest.schema.manifest import Skipped, Split, digest
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patches import PatchForm
+from datasets_ingest.stores.patches import PatchSpec
 
 EXPECTED = "a folder for each class, optionally under train/, val/ and test/, and unlabeled/"
 BIGEARTHNET = "BigEarthNet's folder for each patch, with a file for each band"
 _BIGEARTHNET_PATCH = re.compile(r"S2[AB]_MSIL2A_\w+_\d+_\d+\.bands")
 MAX_SIDE = 1024
 _INSPECTED = 64
-_STRAY_SIZE_FACTOR = 4
+_OUTLIER_SIZE_FACTOR = 4
 
 # EuroSAT's files name no band, and do not have Sentinel-2's order.
 _EUROSAT_BANDS = (*(f"B{number:02d}" for number in range(1, 13)), "B8A")
@@ -35,22 +35,22 @@ class PatchFile(NamedTuple):
     name: str  # without the folders that wrap the data, so that a zip equals its unpacked copy
     label: str | None
     split: Split
-    entry: Imagery
+    entry: ImageSource
 
 
-class FileLot(NamedTuple):
+class FileShardSource(NamedTuple):
     files: tuple[PatchFile, ...]
 
-    def read(self, form: PatchForm) -> Iterator[Patch | Skipped]:
+    def read(self, form: PatchSpec) -> Iterator[Patch | Skipped]:
         place = self.files[0].entry.uri
         return iter(uris.map_reads(place, lambda file: _read_patch(file, form), self.files))
 
 
-def _read_patch(file: PatchFile, form: PatchForm) -> Patch | Skipped:
+def _read_patch(file: PatchFile, form: PatchSpec) -> Patch | Skipped:
     uri = file.entry.uri
     with open_image(file.entry, sidecars=False, as_picture=True) as image:
         names, (_, _, height, width) = image.band_names, image.box
-        if max(height, width, form.side) > _STRAY_SIZE_FACTOR * min(height, width, form.side):
+        if max(height, width, form.side) > _OUTLIER_SIZE_FACTOR * min(height, width, form.side):
             reason = f"it is {width} x {height} px, and most patches are {form.side} px square"
             return Skipped(source=uri, reason=reason)
         if (len(names), image.dtype.name) != (len(form.bands), form.dtype):
@@ -94,7 +94,7 @@ def matches(rasters: Rasters) -> bool:
     return not in_masks and len(labels) > 1 and "images" not in labels
 
 
-def take_inventory(source: str, rasters: Rasters, legend: Legend | None) -> PatchInventory:
+def scan(source: str, rasters: Rasters, legend: Legend | None) -> PatchInventory:
     files = find_files(rasters)
     names = {class_key(label): label for label in sorted({f.label for f in files if f.label})}
     if not names:
@@ -105,26 +105,26 @@ def take_inventory(source: str, rasters: Rasters, legend: Legend | None) -> Patc
             f"{source} has the class folder {names[key]}, which the class list lacks. Add a "
             "class of that name, or remove the folder."
         )
-    return _in_lots(source, "classes", files, rasters, legend)
+    return _group_into_shards(source, "classes", files, rasters, legend)
 
 
 def is_bigearthnet(rasters: Rasters) -> bool:
     return any(_BIGEARTHNET_PATCH.fullmatch(uris.name(p)) for p in rasters)
 
 
-def take_bigearthnet(source: str, rasters: Rasters) -> PatchInventory:
+def scan_bigearthnet(source: str, rasters: Rasters) -> PatchInventory:
     """As unlabelled patches: each has several classes, which no method here takes."""
     files = [
         PatchFile(f"unlabeled/{uris.name(path)}", None, "unlabeled", entry)
         for path, entry in rasters.items()
-        if isinstance(entry, Bundle)
+        if isinstance(entry, BandFiles)
     ]
     if not files:
         raise GeosemiError(f"{source} has no imagery in that layout. Expected {BIGEARTHNET}.")
-    return _in_lots(source, "bigearthnet", files, rasters, Legend(classes=()))
+    return _group_into_shards(source, "bigearthnet", files, rasters, Legend(classes=()))
 
 
-def _in_lots(
+def _group_into_shards(
     source: str, layout: str, files: list[PatchFile], rasters: Rasters, legend: Legend
 ) -> PatchInventory:
     # In this order any run of patches is a fair sample of the data.
@@ -135,9 +135,9 @@ def _in_lots(
         form = form.model_copy(update={"bands": _EUROSAT_BANDS})
     # By the first bits of the key, so that a new file changes one shard.
     bits = max(0, math.ceil(math.log2(len(files) * form.bytes / SHARD_BYTES)))
-    lots: dict[int, list[PatchFile]] = {}
+    shard_sources: dict[int, list[PatchFile]] = {}
     for number, file in keyed:
-        lots.setdefault(number >> (64 - bits), []).append(file)
+        shard_sources.setdefault(number >> (64 - bits), []).append(file)
     used = {file.entry for file in files}
     skipped = [
         Skipped(source=entry.uri, reason="not directly in a class's folder")
@@ -145,11 +145,16 @@ def _in_lots(
         if entry not in used
     ]
     return PatchInventory(
-        source, layout, form, legend, [FileLot(tuple(lot)) for lot in lots.values()], skipped
+        source,
+        layout,
+        form,
+        legend,
+        [FileShardSource(tuple(shard_source)) for shard_source in shard_sources.values()],
+        skipped,
     )
 
 
-def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchForm:
+def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchSpec:
     def inspect(file: PatchFile) -> tuple[tuple[str, ...], str, int, float | None]:
         with open_image(file.entry, sidecars=False, as_picture=True) as image:
             side = round(math.sqrt(image.box.pixels))
@@ -165,4 +170,4 @@ def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchForm:
             f"The images in {source} are about {side} px square, but a patch has at most "
             f"{MAX_SIDE}. Cut them up, or give them masks and use the recipe segment."
         )
-    return PatchForm(bands=bands, dtype=dtype, side=side, resolution=resolution)
+    return PatchSpec(bands=bands, dtype=dtype, side=side, resolution=resolution)

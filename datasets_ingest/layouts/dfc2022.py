@@ -3,10 +3,10 @@
 import re
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.layouts.base import Found, Layout, Scene
+from datasets_ingest.layouts.base import Layout, Scene, SourceFiles
 from datasets_ingest.layouts.urban_atlas import LEGEND
 from datasets_ingest.rasters.band_files import bundle
-from datasets_ingest.rasters.imagery import Bundle, Imagery
+from datasets_ingest.rasters.imagery import BandFiles, ImageSource
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.manifest import Split
 from datasets_ingest.storage import uris
@@ -20,7 +20,7 @@ def _beside(image: str, folder: str, suffix: str) -> str:
     return f"{image.rsplit('/', 2)[0]}/{folder}/{stem(image)}_{suffix}.tif"
 
 
-def with_elevation(image: Imagery, heights: Imagery | None = None) -> Bundle:
+def with_elevation(image: ImageSource, heights: ImageSource | None = None) -> BandFiles:
     expected = _beside(image.uri, "RGEALTI", "RGEALTI")
     heights = heights or uris.find_file(expected)
     if not isinstance(heights, uris.Entry) or not isinstance(image, uris.Entry):
@@ -28,7 +28,7 @@ def with_elevation(image: Imagery, heights: Imagery | None = None) -> Bundle:
     return bundle(image.uri, [("", image), (ELEVATION, heights)])
 
 
-def _find_scenes(found: Found) -> list[Scene]:
+def _find_scenes(found: SourceFiles) -> list[Scene]:
     scenes = []
     for path, image in found.rasters.items():
         if match := _IMAGE.search(path):

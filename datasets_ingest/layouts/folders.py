@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.vectors import VECTOR, Files, Polygons, VectorLabels
-from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
-from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded, stem
 from datasets_ingest.schema.manifest import Split
 
@@ -41,12 +41,12 @@ def _split(folders: Folders) -> Split:
     return named[-1] if named else "labeled"
 
 
-def _find_scenes(found: Found) -> list[Scene]:
+def _find_scenes(found: SourceFiles) -> list[Scene]:
     has_masks = any(_locate(path)[0] == "masks" for path in (*found.rasters, *found.vectors))
     folder = "masks" if has_masks else "labels"
     located = [(*_locate(path, folder), entry) for path, entry in found.rasters.items()]
-    images: dict[Place, Imagery] = {}
-    masks: dict[Place, Imagery] = {}
+    images: dict[Place, ImageSource] = {}
+    masks: dict[Place, ImageSource] = {}
     for role, place, entry in located:
         if role == "images":
             add_once(images, place, entry)
@@ -59,12 +59,12 @@ def _find_scenes(found: Found) -> list[Scene]:
 
 
 def scenes_of(
-    images: Mapping[Place, Imagery],
-    masks: Mapping[Place, Imagery],
+    images: Mapping[Place, ImageSource],
+    masks: Mapping[Place, ImageSource],
     vectors: Sequence[tuple[Folders, Files]],
 ) -> list[Scene]:
     """A vector file that is named like no image labels those in and below its folder."""
-    labels: dict[Place, Imagery | VectorLabels] = dict(masks)
+    labels: dict[Place, ImageSource | VectorLabels] = dict(masks)
     shared = []
     for folders, files in vectors:
         name = folded(stem(VECTOR.sub("", files[0].uri)))

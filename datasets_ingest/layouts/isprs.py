@@ -2,8 +2,8 @@
 
 import re
 
-from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
-from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.legend import LandClass, Legend
 
@@ -28,16 +28,18 @@ _POTSDAM = re.compile(r"(top_potsdam_\d+_\d+)_(RGBIR|RGB|IRRG|label)")
 _COMPLETE = re.compile(r"COMPLETE|Labels_all", re.IGNORECASE)  # they hold the earlier masks too
 
 
-def _scenes(images: dict[str, Imagery], masks: list[tuple[str, Imagery]], city: str) -> list[Scene]:
-    complete: dict[str, Imagery] = {}
-    earlier: dict[str, Imagery] = {}
+def _scenes(
+    images: dict[str, ImageSource], masks: list[tuple[str, ImageSource]], city: str
+) -> list[Scene]:
+    complete: dict[str, ImageSource] = {}
+    earlier: dict[str, ImageSource] = {}
     for name, mask in masks:
         add_once(complete if _COMPLETE.search(mask.uri) else earlier, name, mask)
     return [Scene(i, (earlier | complete).get(name), "labeled", city) for name, i in images.items()]
 
 
-def _find_vaihingen(found: Found) -> list[Scene]:
-    images: dict[str, Imagery] = {}
+def _find_vaihingen(found: SourceFiles) -> list[Scene]:
+    images: dict[str, ImageSource] = {}
     masks = []
     for path, entry in found.rasters.items():
         if _VAIHINGEN.fullmatch(name := stem(path)):
@@ -48,8 +50,8 @@ def _find_vaihingen(found: Found) -> list[Scene]:
     return _scenes(images, masks, "Vaihingen")
 
 
-def _find_potsdam(found: Found) -> list[Scene]:
-    kinds: dict[str, dict[str, Imagery]] = {"RGBIR": {}, "RGB": {}, "IRRG": {}}
+def _find_potsdam(found: SourceFiles) -> list[Scene]:
+    kinds: dict[str, dict[str, ImageSource]] = {"RGBIR": {}, "RGB": {}, "IRRG": {}}
     masks = []
     for path, entry in found.rasters.items():
         if match := _POTSDAM.fullmatch(stem(path)):

@@ -2,9 +2,9 @@
 
 import re
 
-from datasets_ingest.layouts.base import Found, Layout, Scene, add_once
+from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
 from datasets_ingest.layouts.urban_atlas import LEGEND
-from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.manifest import Split
 
@@ -43,9 +43,9 @@ def city_of(path: str) -> str | None:
     return next((_SPELLINGS[folder] for folder in folders if folder in _SPELLINGS), None)
 
 
-def _find_scenes(found: Found) -> list[Scene]:
-    images: dict[tuple[str | None, str], Imagery] = {}
-    masks: dict[tuple[str | None, str], Imagery] = {}
+def _find_scenes(found: SourceFiles) -> list[Scene]:
+    images: dict[tuple[str | None, str], ImageSource] = {}
+    masks: dict[tuple[str | None, str], ImageSource] = {}
     for path, entry in found.rasters.items():
         if match := _STEM.fullmatch(stem(path)):
             add_once(masks if match[2] else images, (city_of(path), match[1].upper()), entry)
@@ -64,8 +64,8 @@ LAYOUT = Layout(
 )
 
 
-def _find_tiny_scenes(found: Found) -> list[Scene]:
-    files: dict[tuple[str, str, str], Imagery] = {}
+def _find_tiny_scenes(found: SourceFiles) -> list[Scene]:
+    files: dict[tuple[str, str, str], ImageSource] = {}
     for path, entry in found.rasters.items():
         if (match := _TINY.search(path)) and (city := city_of(path)):
             add_once(files, (match[1].upper(), city, stem(path)), entry)

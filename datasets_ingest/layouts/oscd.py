@@ -2,12 +2,12 @@
 
 import re
 
-from datasets_ingest.layouts.base import Found, Layout, Scene
+from datasets_ingest.layouts.base import Layout, Scene, SourceFiles
 
 _IMAGE = re.compile(r"(?:^|/)([^/]+)/imgs_[12]_rect(\.bands|/[^/]+\.bands)$")
 
 
-def _find_scenes(found: Found) -> list[Scene]:
+def _find_scenes(found: SourceFiles) -> list[Scene]:
     matches = ((_IMAGE.search(path), image) for path, image in found.rasters.items())
     return [Scene(image, None, "unlabeled", match[1]) for match, image in matches if match]
 

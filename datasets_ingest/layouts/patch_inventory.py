@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Skipped, Split, digest
-from datasets_ingest.stores.patches import PatchForm
+from datasets_ingest.stores.patches import PatchSpec
 
 SHARD_BYTES = 32 << 20
 
@@ -20,22 +20,22 @@ class Patch(NamedTuple):
     pixels: NDArray[Any]  # (C, side, side)
 
 
-class Lot(Protocol):
+class ShardSource(Protocol):
     """The patches that become one shard. It is a tuple, which changes when they do."""
 
-    def read(self, form: PatchForm) -> Iterator[Patch | Skipped]: ...
+    def read(self, form: PatchSpec) -> Iterator[Patch | Skipped]: ...
 
 
 @dataclass(frozen=True)
 class PatchInventory:
     source: str
     layout: str
-    form: PatchForm
+    form: PatchSpec
     legend: Legend
-    lots: Sequence[Lot]
+    shard_sources: Sequence[ShardSource]
     skipped: Sequence[Skipped]
 
     @property
     def stamp(self) -> str:
         skipped = [item.source for item in self.skipped]
-        return digest(self.lots, skipped, self.form.model_dump(), self.legend.model_dump())
+        return digest(self.shard_sources, skipped, self.form.model_dump(), self.legend.model_dump())

@@ -13,7 +13,7 @@ from datasets_ingest.rasters.pixels import fill_gaps
 from datasets_ingest.schema.legend import Legend, class_key, number_classes
 from datasets_ingest.schema.manifest import Skipped, Split
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patches import PatchForm
+from datasets_ingest.stores.patches import PatchSpec
 
 EXPECTED = "So2Sat's training.h5, validation.h5 and testing.h5"
 CLASSES = (
@@ -24,7 +24,7 @@ CLASSES = (
     *("bare rock or paved", "bare soil or sand", "water"),
 )
 _BANDS = ("B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B11", "B12")
-_FORM = PatchForm(bands=_BANDS, dtype="float32", side=32, resolution=10)
+_FORM = PatchSpec(bands=_BANDS, dtype="float32", side=32, resolution=10)
 _FILES: dict[str, Split] = {"training.h5": "labeled", "validation.h5": "val", "testing.h5": "test"}
 _LARGEST_IN_A_ZIP = 1 << 30  # each seek backwards unpacks the member again
 
@@ -34,7 +34,7 @@ class Slab(NamedTuple):
     start: int
     stop: int
 
-    def read(self, form: PatchForm) -> Iterator[Patch | Skipped]:
+    def read(self, form: PatchSpec) -> Iterator[Patch | Skipped]:
         file = uris.name(self.file.uri).lower()
         with _opened(self.file.uri) as data:
             images, one_hot = (data[key][self.start : self.stop] for key in ("sen2", "label"))
@@ -53,7 +53,7 @@ class Slab(NamedTuple):
 def _opened(uri: str) -> Iterator[Any]:
     import h5py
 
-    with uris.explained(uri), uris.open_file(uri) as file:
+    with uris.storage_errors(uri), uris.open_file(uri) as file:
         try:
             with h5py.File(file) as data:
                 count = len(data["sen2"])
@@ -72,9 +72,7 @@ def find_files(files: dict[str, uris.Entry]) -> list[uris.Entry]:
     return [entry for path, entry in files.items() if uris.name(path).lower() in _FILES]
 
 
-def take_inventory(
-    source: str, files: dict[str, uris.Entry], legend: Legend | None
-) -> PatchInventory:
+def scan(source: str, files: dict[str, uris.Entry], legend: Legend | None) -> PatchInventory:
     entries = find_files(files)
     names = [uris.name(entry.uri).lower() for entry in entries]
     if not names or len(set(names)) < len(names):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from datasets_ingest.errors import GeosemiError, suggest
 from datasets_ingest.labels.vectors import Polygons, VectorLabels, parse_label
-from datasets_ingest.layouts.base import Inventory, Options
+from datasets_ingest.layouts.base import IngestOptions, Inventory
 from datasets_ingest.layouts.urban_atlas import URBAN_ATLAS
 from datasets_ingest.schema.file_names import folded
 from datasets_ingest.schema.legend import NO_VALUE, LandClass, Legend, class_key, number_classes
@@ -17,7 +17,7 @@ _NO_FIELD = "none"
 _BACKGROUND = LandClass(value=0, name="background", colour="#BBBBBB")
 
 
-def survey(inventory: Inventory, options: Options) -> Inventory:
+def resolve_vector_classes(inventory: Inventory, options: IngestOptions) -> Inventory:
     labelled = [scene.mask for scene in inventory.scenes if isinstance(scene.mask, VectorLabels)]
     sources = list(dict.fromkeys(source for labels in labelled for source in labels.sources))
     if not sources:
@@ -32,12 +32,12 @@ def survey(inventory: Inventory, options: Options) -> Inventory:
             f"{sources[0].uri} holds vector labels. Say what the ground between its polygons is: "
             "--uncovered background, or --uncovered unlabelled."
         )
-    surveyed = {source: _survey(source, options.class_field) for source in sources}
-    found = {label: source.uri for source, labels in surveyed.values() for label in labels}
+    inspected = {source: _inspect_file(source, options.class_field) for source in sources}
+    found = {label: source.uri for source, labels in inspected.values() for label in labels}
     names = sorted((label for label in found if isinstance(label, str)), key=folded)
     legend, background = inventory.legend, options.uncovered == "background"
     if not legend and any(
-        _URBAN_ATLAS_FIELD.fullmatch(s.field or "") for s, _ in surveyed.values()
+        _URBAN_ATLAS_FIELD.fullmatch(s.field or "") for s, _ in inspected.values()
     ):
         legend = URBAN_ATLAS
     by_name = bool(names) and not legend
@@ -70,7 +70,7 @@ def survey(inventory: Inventory, options: Options) -> Inventory:
     scenes = [
         scene._replace(
             mask=VectorLabels(
-                tuple(surveyed[s][0]._replace(names=named) for s in scene.mask.sources), uncovered
+                tuple(inspected[s][0]._replace(names=named) for s in scene.mask.sources), uncovered
             )
         )
         if isinstance(scene.mask, VectorLabels)
@@ -80,7 +80,7 @@ def survey(inventory: Inventory, options: Options) -> Inventory:
     return replace(inventory, scenes=scenes, legend=legend, known_by="name" if by_name else "value")
 
 
-def _survey(source: Polygons, wanted: str | None) -> tuple[Polygons, set[int | str]]:
+def _inspect_file(source: Polygons, wanted: str | None) -> tuple[Polygons, set[int | str]]:
     from datasets_ingest.labels.vector_files import open_vectors
 
     with open_vectors(source.files) as file:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.imagery import Bundle, Imagery, open_image
-from datasets_ingest.rasters.warp import Overlay
+from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
+from datasets_ingest.rasters.warp import Warper
 from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded, stem
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
@@ -13,18 +13,18 @@ from datasets_ingest.storage import uris
 _BAND = re.compile(r"(?:(.*)[_.-])?B(\d\d?|8A)(?:_\d\dm)?", re.IGNORECASE)
 
 
-def bundle(uri: str, parts: list[tuple[str, uris.Entry]]) -> Bundle:
-    return Bundle(uri, digest(parts), tuple(parts))
+def bundle(uri: str, parts: list[tuple[str, uris.Entry]]) -> BandFiles:
+    return BandFiles(uri, digest(parts), tuple(parts))
 
 
-def bundle_bands(rasters: Mapping[str, uris.Entry]) -> dict[str, Imagery]:
+def bundle_bands(rasters: Mapping[str, uris.Entry]) -> dict[str, ImageSource]:
     """Each image's band files become one entry, named by their folder or their common prefix."""
     groups: dict[tuple[str, str], dict[str, list[str]]] = {}
     for path in rasters:
         if match := _BAND.fullmatch(stem(path)):
             group = groups.setdefault((path.rpartition("/")[0], match[1] or ""), {})
             group.setdefault(f"B{match[2].upper():0>2}", []).append(path)
-    found: dict[str, Imagery] = dict(rasters)
+    found: dict[str, ImageSource] = dict(rasters)
     groups = {key: bands for key, bands in groups.items() if len(bands) > 1}
     if not groups or not _are_bands(rasters, groups):
         return found
@@ -63,7 +63,7 @@ def _are_bands(
         if one.dataset.transform.is_identity:
             return bool(re.fullmatch(r"(.*_)?B(0\d|1\d|8A)", stem(first)))
         try:
-            Overlay(other.uri, other.dataset, one.uri, one.dataset, one.dataset)
+            Warper(other.uri, other.dataset, one.uri, one.dataset, one.dataset)
         except GeosemiError:
             return False
     return True

@@ -19,7 +19,7 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.limits import MAX_BANDS, MAX_PIXELS
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.retry import DoubtfulReadError
+from datasets_ingest.storage.retry import TransientReadError
 
 BLOCK = 256  # the side of a block in every GeoTIFF that we write
 _METRES_A_DEGREE = 111_200
@@ -72,7 +72,7 @@ def reading(uri: str) -> Iterator[None]:
             uris.find_file(uris.split_archive(uri)[0])  # waits out, or reports, an outage
             # GDAL would remember the failure, and rasterio 1.4 has no call for this.
             ctypes.CDLL(rasterio._base.__file__).VSICurlClearCache()
-        raise (DoubtfulReadError if remote else GeosemiError)(
+        raise (TransientReadError if remote else GeosemiError)(
             f"{uri} cannot be read: it is truncated, damaged or not a raster "
             f"({str(cause).strip().rstrip('.')}). Copy it again, or remove it."
         ) from error
@@ -119,7 +119,7 @@ def reordered(band_names: Sequence[str], expected: Sequence[str]) -> bool:
     return ours != theirs and sorted(ours) == sorted(theirs)
 
 
-class Image:
+class RasterReader:
     """An open image. Create and read it inside `gdal_env`."""
 
     def __init__(self, uri: str) -> None:

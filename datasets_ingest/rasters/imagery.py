@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from rasterio.enums import Resampling
 
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.rasters.gdal import Image, check_size, extent, gdal_env
-from datasets_ingest.rasters.pixels import Picture, to_type
-from datasets_ingest.rasters.warp import Overlay, blank
+from datasets_ingest.rasters.gdal import RasterReader, check_size, extent, gdal_env
+from datasets_ingest.rasters.pixels import PaletteReader, to_type
+from datasets_ingest.rasters.warp import Warper, blank
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage.uris import Entry
 
@@ -21,7 +21,7 @@ MIXED_RESOLUTIONS = 1.2  # the coarsest, as a multiple of the finest
 _SAME_RESOLUTION = 0.02
 
 
-class Bundle(NamedTuple):
+class BandFiles(NamedTuple):
     """Several files that are one image."""
 
     uri: str  # as if it were a file
@@ -29,14 +29,14 @@ class Bundle(NamedTuple):
     parts: tuple[tuple[str, Entry], ...]  # a band's name, or "" for a file of several
 
 
-Imagery = Entry | Bundle
+ImageSource = Entry | BandFiles
 
 
-def files_of(imagery: Imagery) -> list[Entry]:
-    return [entry for _, entry in imagery.parts] if isinstance(imagery, Bundle) else [imagery]
+def files_of(imagery: ImageSource) -> list[Entry]:
+    return [entry for _, entry in imagery.parts] if isinstance(imagery, BandFiles) else [imagery]
 
 
-class _Scene(Picture):
+class _SceneReader(PaletteReader):
     """Panchromatic files often have a table of greys, and are one band all the same."""
 
     @cached_property
@@ -45,13 +45,13 @@ class _Scene(Picture):
         return any(len(set(colour[:3])) > 1 for colour in colours)
 
 
-class Stack(Image):
+class BandStackReader(RasterReader):
     """Files on one grid: that of the finest, or the same ground at `resolution` metres."""
 
     alpha, has_mask_band = None, True
 
     def __init__(
-        self, uri: str, parts: Sequence[tuple[str, Image]], resolution: float | None
+        self, uri: str, parts: Sequence[tuple[str, RasterReader]], resolution: float | None
     ) -> None:
         self.uri, self._parts = uri, parts
         finest = min((image for _, image in parts), key=lambda i: i.resolution or -i.box.pixels)
@@ -63,8 +63,8 @@ class Stack(Image):
         self.box, self.indexes = extent(self.dataset), list(range(1, len(self.band_names) + 1))
         self.dtype = np.result_type(*(image.dtype for _, image in parts))
         check_size(uri, self.box, len(self.indexes))
-        self._overlays = [
-            Overlay(image.uri, image.dataset, finest.uri, self.dataset, grid) for _, image in parts
+        self._warpers = [
+            Warper(image.uri, image.dataset, finest.uri, self.dataset, grid) for _, image in parts
         ]
         for name, image in parts:
             if name and len(image.band_names) > 1:
@@ -83,25 +83,25 @@ class Stack(Image):
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         layers, valid = [], np.ones((box.height, box.width), bool)
-        for (_, image), overlay in zip(self._parts, self._overlays, strict=True):
-            pixels, present = (
-                image.read(box) if overlay.aligned else _resampled(image, overlay, box)
-            )
+        for (_, image), warper in zip(self._parts, self._warpers, strict=True):
+            pixels, present = image.read(box) if warper.aligned else _resampled(image, warper, box)
             layers.append(pixels.astype(self.dtype, copy=False))
             valid &= present
         return np.concatenate(layers), valid
 
 
-def _resampled(image: Image, overlay: Overlay, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+def _resampled(
+    image: RasterReader, warper: Warper, box: Box
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """Nodata takes no part in a mean, or it would darken the pixels beside it."""
     exact = np.result_type(image.dtype, np.float32)
     values = np.empty((len(image.band_names), box.height, box.width), exact)
-    how = Resampling.average if overlay.density > 1.5 else Resampling.bilinear
-    overlay.fill(values, box, partial(_with_gaps, image, exact), np.nan, how)
+    how = Resampling.average if warper.density > 1.5 else Resampling.bilinear
+    warper.fill(values, box, partial(_with_gaps, image, exact), np.nan, how)
     return to_type(np.nan_to_num(values), image.dtype), np.asarray(~np.isnan(values).any(axis=0))
 
 
-def _with_gaps(image: Image, dtype: Any, box: Box) -> NDArray[Any]:
+def _with_gaps(image: RasterReader, dtype: Any, box: Box) -> NDArray[Any]:
     pixels, valid = image.read(box)
     return np.where(valid, pixels, dtype.type(np.nan))
 
@@ -112,24 +112,26 @@ def differs(resolution: float | None, wanted: float | None) -> bool:
 
 @contextmanager
 def open_image(
-    imagery: Imagery | str,
+    imagery: ImageSource | str,
     resolution: float | None = None,
     *,
     sidecars: bool = True,
     as_picture: bool = False,
-) -> Iterator[Image]:
+) -> Iterator[RasterReader]:
     """With `resolution`, an image that has another is resampled. One that has none is not."""
     uri = imagery if isinstance(imagery, str) else imagery.uri
-    named = [(n, e.uri) for n, e in imagery.parts] if isinstance(imagery, Bundle) else [("", uri)]
+    named = (
+        [(n, e.uri) for n, e in imagery.parts] if isinstance(imagery, BandFiles) else [("", uri)]
+    )
     with gdal_env(sidecars=sidecars), ExitStack() as files:
-        parts: list[tuple[str, Image]] = []
+        parts: list[tuple[str, RasterReader]] = []
         for name, file in named:
-            parts.append((name, image := (Picture if as_picture else _Scene)(file)))
+            parts.append((name, image := (PaletteReader if as_picture else _SceneReader)(file)))
             files.enter_context(image.dataset)
         finest = min((part.resolution for _, part in parts if part.resolution), default=None)
         resolution = resolution if differs(finest, resolution) else None
-        if not resolution and not isinstance(imagery, Bundle):
+        if not resolution and not isinstance(imagery, BandFiles):
             yield parts[0][1]
         else:
-            with (stack := Stack(uri, parts, resolution)).dataset:
+            with (stack := BandStackReader(uri, parts, resolution)).dataset:
                 yield stack

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from rasterio.enums import ColorInterp
 
-from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.schema.geometry import Box
 
 
@@ -43,7 +43,7 @@ def fill_gaps(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:
     return np.where(valid, pixels, mean[:, None, None])
 
 
-class Picture(Image):
+class PaletteReader(RasterReader):
     """An image whose colour table, if it has one, holds its colours and not classes."""
 
     @cached_property

@@ -42,7 +42,7 @@ def _control_points(dataset: Any) -> list[tuple[float, ...]]:
     return [(p.row, p.col, p.x, p.y) for p in dataset.gcps[0]]
 
 
-class Overlay:
+class Warper:
     """Raises unless `source` can be placed on `grid`, which is that of the image `image_uri`."""
 
     def __init__(self, uri: str, source: Any, image_uri: str, grid: Any, native: Any) -> None:

@@ -47,7 +47,7 @@ DOWNLOADS = {
 def is_fetched(target: str, md5: str) -> bool:
     if not uris.find_file(target):
         return False
-    with uris.explained(target), uris.open_file(target) as file:
+    with uris.storage_errors(target), uris.open_file(target) as file:
         checksum = hashlib.md5(usedforsecurity=False)
         while chunk := file.read(16 * _CHUNK):
             checksum.update(chunk)

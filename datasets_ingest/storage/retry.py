@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 
 from datasets_ingest.errors import GeosemiError
 
-PATIENCE = "GEOSEMI_S3_PATIENCE"  # seconds
+RETRY_SECONDS = "GEOSEMI_S3_PATIENCE"  # seconds
 _LONGEST_PAUSE = 10
 _REREADS = 2
 
@@ -21,30 +21,30 @@ class UnreachableError(GeosemiError):
     """S3 gave no answer, or an error of its own."""
 
 
-class DoubtfulReadError(GeosemiError):
+class TransientReadError(GeosemiError):
     """S3 answers now. GDAL does not say whether the file is damaged or an outage cut it short."""
 
 
-def patience() -> float:
-    text = os.environ.get(PATIENCE) or "0"
+def retry_seconds() -> float:
+    text = os.environ.get(RETRY_SECONDS) or "0"
     if not text.isdecimal():
-        raise GeosemiError(f"{PATIENCE} is {text!r}. Give it a whole number of seconds.")
+        raise GeosemiError(f"{RETRY_SECONDS} is {text!r}. Give it a whole number of seconds.")
     return float(text)
 
 
-def patient(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def with_retries(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For work that can be repeated, and that keeps no open file from a try that failed."""
 
     @wraps(work)
     def attempt(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        deadline, doubts = None, 0
+        deadline, rereads = None, 0
         for tries in count():
             try:
                 return work(*args, **kwargs)
-            except (UnreachableError, DoubtfulReadError) as error:
-                deadline = deadline or time.monotonic() + patience()
-                doubts += isinstance(error, DoubtfulReadError)
-                if doubts > _REREADS or time.monotonic() >= deadline:
+            except (UnreachableError, TransientReadError) as error:
+                deadline = deadline or time.monotonic() + retry_seconds()
+                rereads += isinstance(error, TransientReadError)
+                if rereads > _REREADS or time.monotonic() >= deadline:
                     raise GeosemiError(str(error)) from error  # which no outer call repeats
             time.sleep(min(0.5 * 2**tries, _LONGEST_PAUSE))
         raise AssertionError

@@ -22,7 +22,7 @@ from fsspec.exceptions import FSTimeoutError
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage.archives import members
-from datasets_ingest.storage.retry import UnreachableError, patient
+from datasets_ingest.storage.retry import UnreachableError, with_retries
 
 Location = str | os.PathLike[str]
 T = TypeVar("T")
@@ -90,7 +90,7 @@ def filesystem(uri: str) -> Any:
 
 
 @contextmanager
-def explained(uri: str) -> Iterator[None]:
+def storage_errors(uri: str) -> Iterator[None]:
     """Turn a storage failure into a message about `uri`."""
     import aiohttp
     from botocore.exceptions import BotoCoreError, NoCredentialsError, PartialCredentialsError
@@ -134,11 +134,11 @@ def _entry(uri: str, info: dict[str, Any]) -> Entry:
     return Entry(uri, f"{info['size']}:{info.get('ETag') or info.get('mtime')}")
 
 
-@patient
+@with_retries
 def find_file(*parts: str) -> Entry | None:
     """A failure is blamed on the first part, which is the one that the user gave."""
     uri = join(*parts)
-    with explained(parts[0]):
+    with storage_errors(parts[0]):
         try:
             info = filesystem(uri).info(uri)
         except (FileNotFoundError, NotADirectoryError):
@@ -146,10 +146,10 @@ def find_file(*parts: str) -> Entry | None:
     return None if info["type"] == "directory" else _entry(uri, info)
 
 
-@patient
+@with_retries
 def list_files(root: str) -> dict[str, Entry]:
     """Every file below a folder or inside a zip, by relative path. Empty if there is no folder."""
-    with explained(root):
+    with storage_errors(root):
         if root.lower().endswith(".zip") and find_file(root):
             with _open_archive(root) as archive:
                 found = {
@@ -166,7 +166,7 @@ def list_files(root: str) -> dict[str, Entry]:
 def check_bucket(root: str) -> None:
     """find() and info() hide a missing bucket and wrong keys; a plain request tells them apart."""
     bucket, _, prefix = root.removeprefix("s3://").partition("/")
-    with explained(root):
+    with storage_errors(root):
         filesystem(root).call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
 
 
@@ -181,7 +181,7 @@ def _list_bucket(root: str) -> Iterator[tuple[str, Entry]]:
 def _walk(root: str) -> Iterator[tuple[str, Entry]]:
     def refuse(error: OSError) -> None:
         if not isinstance(error, FileNotFoundError | NotADirectoryError):
-            with explained(error.filename):
+            with storage_errors(error.filename):
                 raise error
 
     for folder, children, files in os.walk(root, onerror=refuse, followlinks=True):
@@ -201,7 +201,7 @@ def _open_archive(uri: str) -> Iterator[zipfile.ZipFile]:
 
 @contextmanager
 def open_file(uri: str) -> Iterator[Any]:
-    """For reading at any offset. Call it inside `explained`."""
+    """For reading at any offset. Call it inside `storage_errors`."""
     file, member = split_archive(uri)
     if member is not None:
         with _open_archive(file) as archive:
@@ -215,9 +215,9 @@ def open_file(uri: str) -> Iterator[Any]:
             yield opened
 
 
-@patient
+@with_retries
 def read_bytes(uri: str, most: int = -1) -> bytes:
-    with explained(uri):
+    with storage_errors(uri):
         if most < 0 and split_archive(uri)[1] is None:
             return bytes(filesystem(uri).cat_file(uri))
         with open_file(uri) as file:
@@ -227,7 +227,7 @@ def read_bytes(uri: str, most: int = -1) -> bytes:
 @contextmanager
 def staged(uri: str) -> Iterator[Path]:
     """A local path to write to. It becomes `uri` only if the block succeeds."""
-    with explained(uri):
+    with storage_errors(uri):
         if is_remote(uri):
             with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
                 yield Path(folder, "upload")
@@ -245,9 +245,9 @@ def staged(uri: str) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
 
 
-@patient
+@with_retries
 def _upload(path: str, uri: str) -> None:
-    with explained(uri):
+    with storage_errors(uri):
         filesystem(uri).put_file(path, uri)
 
 
@@ -260,21 +260,21 @@ def write_json(uri: str, value: object) -> None:
     write_bytes(uri, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
 
 
-@patient
+@with_retries
 def copy(source: str, target: str) -> None:
     zipped = split_archive(source)[1] is not None
     with (
         staged(target) as path,
-        explained(source),
+        storage_errors(source),
         open_file(source) if zipped else filesystem(source).open(source, "rb") as reader,
         path.open("wb") as writer,
     ):
         shutil.copyfileobj(reader, writer)
 
 
-@patient
+@with_retries
 def remove(uri: str) -> None:
-    with explained(uri), suppress(FileNotFoundError):
+    with storage_errors(uri), suppress(FileNotFoundError):
         filesystem(uri).rm_file(uri)
 
 

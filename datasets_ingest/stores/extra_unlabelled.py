@@ -6,7 +6,7 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.legend import class_key
-from datasets_ingest.stores.patch_splits import Division, HoldOut, divide
+from datasets_ingest.stores.patch_splits import HoldOut, SplitIndices, split_patches
 from datasets_ingest.stores.patches import Indices, PatchStore
 
 # UC Merced's names for what AID and NWPU-RESISC45 call otherwise.
@@ -31,25 +31,29 @@ def _identities(store: PatchStore, indices: Indices) -> list[tuple[str, str]]:
     return [(classes.get(label, ""), PurePosixPath(name).stem) for label, name in pairs]
 
 
-def lend(
-    lender: PatchStore, store: PatchStore, division: Division, hold_out: HoldOut, matching: bool
+def select_extra(
+    extra_store: PatchStore,
+    store: PatchStore,
+    split_indices: SplitIndices,
+    hold_out: HoldOut,
+    matching: bool,
 ) -> Indices:
-    """The lender's training patches, less any that `division` of `store` holds out."""
-    source, members = lender.manifest.source, divide(lender, hold_out).training
+    """The lender's training patches, less any that `split_indices` of `store` holds out."""
+    source, members = extra_store.manifest.source, split_patches(extra_store, hold_out).training
     if matching:
         wanted = set(map(_concept, store.manifest.legend.names))
-        names = lender.manifest.legend.names
+        names = extra_store.manifest.legend.names
         labels = [label for label, name in enumerate(names) if _concept(name) in wanted]
         if not labels:
             raise GeosemiError(
                 f"No class of {source} matches one of {store.manifest.source}. Rename its "
                 "folders, or use --borrow-classes all."
             )
-        members = members[np.isin(lender.labels[members], labels)]
-    held_out = np.concatenate([division.val, division.test])
+        members = members[np.isin(extra_store.labels[members], labels)]
+    held_out = np.concatenate([split_indices.val, split_indices.test])
     named = set(_identities(store, held_out))
-    copies = np.isin(lender.checksums[members], store.checksums[held_out])
-    copies |= np.array([identity in named for identity in _identities(lender, members)], bool)
+    copies = np.isin(extra_store.checksums[members], store.checksums[held_out])
+    copies |= np.array([identity in named for identity in _identities(extra_store, members)], bool)
     if copies.all():
         raise GeosemiError(
             f"{source} has no patch to lend beside validation and test ones. Leave it out of "

@@ -18,14 +18,14 @@ class HoldOut(Record):
     val_share: float  # of what the test split leaves
 
 
-class Division(NamedTuple):
+class SplitIndices(NamedTuple):
     labelled: Indices
     training: Indices  # with a label or without
     val: Indices
     test: Indices
 
 
-def scramble(values: NDArray[np.integer], *key: int) -> NDArray[np.uint64]:
+def hash64(values: NDArray[np.integer], *key: int) -> NDArray[np.uint64]:
     """SplitMix64. A hash, unlike a library's generator, never changes its output."""
     mixed = values.astype(np.uint64)
     for part in key:
@@ -37,7 +37,7 @@ def scramble(values: NDArray[np.integer], *key: int) -> NDArray[np.uint64]:
 
 def _by_class(store: PatchStore, indices: Indices, *key: int) -> list[Indices]:
     """Each class's patches in a random order that follows their pixels, not their names."""
-    shuffled = indices[np.argsort(scramble(store.checksums[indices], *key), kind="stable")]
+    shuffled = indices[np.argsort(hash64(store.checksums[indices], *key), kind="stable")]
     classes = range(len(store.manifest.legend.classes))
     return [shuffled[store.labels[shuffled] == label] for label in classes]
 
@@ -55,34 +55,34 @@ def _take_share(
     return np.sort(taken), np.setdiff1d(indices, taken)
 
 
-def divide(store: PatchStore, hold_out: HoldOut) -> Division:
+def split_patches(store: PatchStore, hold_out: HoldOut) -> SplitIndices:
     """With all the labels that are not held out."""
     rest, val, test = store.given("labeled"), store.given("val"), store.given("test")
     if not store.manifest.legend.classes:
-        return Division(rest, store.given("unlabeled"), val, test)
+        return SplitIndices(rest, store.given("unlabeled"), val, test)
     if not len(test) and not len(val):
         test, rest = _take_share(store, rest, hold_out.test_share, hold_out.split_seed, 0)
     if not len(val):
         val, rest = _take_share(store, rest, hold_out.val_share, hold_out.split_seed, 1)
     training = np.union1d(rest, store.given("unlabeled"))
     copies = np.isin(store.checksums[training], store.checksums[np.concatenate([val, test])])
-    return Division(np.intersect1d(rest, training[~copies]), training[~copies], val, test)
+    return SplitIndices(np.intersect1d(rest, training[~copies]), training[~copies], val, test)
 
 
 def keep_labels(
     store: PatchStore,
-    division: Division,
+    split_indices: SplitIndices,
     seed: int,
     per_class: int | None,
     share: float,
     ratio: float | None = None,
-) -> Division:
+) -> SplitIndices:
     """With one seed, a smaller choice of labels is part of a larger one.
 
     `share` is of the training labels, and `ratio` of all that the store has.
     """
     kept = []
-    by_class = _by_class(store, division.labelled, seed, 2)
+    by_class = _by_class(store, split_indices.labelled, seed, 2)
     totals = np.bincount(store.labels, minlength=len(by_class)).tolist()
     for name, members, total in zip(store.manifest.legend.names, by_class, totals, strict=False):
         if len(members) < (per_class or 1):
@@ -94,4 +94,4 @@ def keep_labels(
             )
         count = round(ratio * total if ratio else share * len(members))
         kept.append(members[: per_class or max(1, count)])
-    return division._replace(labelled=np.sort(np.concatenate(kept)))
+    return split_indices._replace(labelled=np.sort(np.concatenate(kept)))

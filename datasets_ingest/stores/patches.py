@@ -14,13 +14,13 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import MANIFEST, SPLITS, Skipped, Split
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, Record
-from datasets_ingest.storage.retry import patient
+from datasets_ingest.storage.retry import with_retries
 
 Indices = NDArray[np.int64]  # of patches, which are numbered through the shards in order
 _GROUP_BYTES = 1 << 20
 
 
-class PatchForm(Record):
+class PatchSpec(Record):
     """What all patches of a store have in common."""
 
     bands: tuple[str, ...]
@@ -50,7 +50,7 @@ class PatchManifest(Document):
     source: str
     source_stamp: str
     legend: Legend
-    form: PatchForm
+    form: PatchSpec
     group_rows: int
     index: str
     data_fingerprint: str
@@ -121,12 +121,12 @@ class PatchStore:
         return np.stack([plane.reshape(-1, form.side, form.side)[rows] for plane in planes], axis=1)
 
 
-@patient
+@with_retries
 def _read(
     store: str, file: str, manifest: PatchManifest, columns: list[str], group: int | None = None
 ) -> Any:
     uri = uris.join(store, file)
-    with uris.explained(uri), uris.open_file(uri) as opened:
+    with uris.storage_errors(uri), uris.open_file(uri) as opened:
         try:
             reader = parquet.ParquetFile(opened, page_checksum_verification=True)
             groups = range(reader.num_row_groups) if group is None else [group]

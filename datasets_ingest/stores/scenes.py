@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.gdal import Image, open_dataset, reading
+from datasets_ingest.rasters.gdal import RasterReader, open_dataset, reading
 from datasets_ingest.schema.file_names import STORE_MARKER
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend, index_table, to_indices
@@ -99,6 +99,6 @@ class WindowReader:
 
     def read(self, files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[np.uint8]]:
         """Pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or NODATA."""
-        pixels, valid = self._opened(files.image, Image).read(box)
+        pixels, valid = self._opened(files.image, RasterReader).read(box)
         labels = self.labels(files.mask, box) if files.mask else np.uint8(UNLABELLED)
         return pixels, np.where(valid, labels, np.uint8(NODATA))

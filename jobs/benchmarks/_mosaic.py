@@ -9,7 +9,7 @@ from affine import Affine
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import open_mask
-from datasets_ingest.layouts import Inventory, take_inventory
+from datasets_ingest.layouts import Inventory, scan
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris
@@ -28,7 +28,7 @@ def write_mosaic(data: str, image: Path, mask: Path, height: int = SIDE) -> None
     """From the corner of each labelled scene, unless the files are there already."""
     if image.exists() and mask.exists():
         return
-    inventory, pieces = take_inventory(uris.resolve(data)), []
+    inventory, pieces = scan(uris.resolve(data)), []
     scenes = inventory.scenes if isinstance(inventory, Inventory) else []
     for scene in [s for s in scenes if isinstance(s.mask, uris.Entry)][:_MOST_SCENES]:
         assert scene.mask

@@ -8,12 +8,12 @@ from _turns import CORES, steady_rate
 
 from geosemi.console import Terminal
 from geosemi.engine.data import find_store
-from geosemi.engine.initialisation import Origin
+from geosemi.engine.initialisation import PretrainedSource
 from geosemi.feed.reader import RawBatch
 from geosemi.methods.base import Batch, Method
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
-from geosemi.tasks.dispatch import assign
+from geosemi.tasks.dispatch import make_task
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 
@@ -25,12 +25,12 @@ def prepare(recipe: str, settings: dict[str, Any]) -> tuple[Method[Any], list[Ba
     config, store = find_recipe(recipe).configure(settings, "cpu"), find_store(settings["data"])
     assert store
     torch.set_num_threads(config.compute.threads or min(CORES, 16))
-    assignment = assign(config, store, Origin(), Terminal())
-    read, size = assignment.samples().open(), config.feed.batch_size
+    task = make_task(config, store, PretrainedSource(), Terminal())
+    read, size = task.samples().open(), config.feed.batch_size
     raw = (RawBatch(step, size, read([step], 0, 1)) for step in range(_BATCHES))
-    batches = list(device_batches(raw, Normaliser(assignment.start.bands, DEVICE), DEVICE))
+    batches = list(device_batches(raw, Normaliser(task.start.bands, DEVICE), DEVICE))
     backend = TorchBackend(DEVICE, config.predict.precision, config.compute.compile)
-    return assignment.make_method(backend), batches
+    return task.make_method(backend), batches
 
 
 def step_rate(step: Any, batches: list[Batch], seconds: float, first: int = 0) -> float:

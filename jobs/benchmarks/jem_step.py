@@ -78,7 +78,7 @@ def main() -> None:
         examples=image.cpu(),
     )
     method, batch = (
-        Jem(config.options, context),
+        Jem(config.method_config, context),
         Batch(0, size, image, labels.byte().view(-1, 1, 1)),
     )
     plain = published_step(Classifier(method.student.spec).to(device), image, labels[:size])

@@ -10,12 +10,12 @@ from _feeds import store_of
 from _training import DEVICE, bare_rate
 
 import geosemi
-from geosemi.artifacts.run_dir import RunFolder
+from geosemi.artifacts.run_dir import RunDir
 
 
 def through_ray(recipe: str, settings: dict[str, Any]) -> float:
     """What the run itself logs, without its first record. Validation is not in it."""
-    run = RunFolder(geosemi.train(recipe, **settings, workers=1).out)
+    run = RunDir(geosemi.train(recipe, **settings, workers=1).out)
     state = run.checkpoints.load_latest(print)
     assert state
     rates = [values["speed/samples_per_second"] for _, values in state["history"][1:]]

@@ -17,7 +17,7 @@ BandList = Annotated[
     Field(min_length=1),
 ]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
-Share = Annotated[float, Field(ge=0, le=1)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
 Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
 
 
@@ -52,14 +52,14 @@ class Settings(Record):
         return {}
 
 
-def refuse_unknown(given: Iterable[str], known: Collection[str], where: str = "") -> None:
+def reject_unknown(given: Iterable[str], known: Collection[str], where: str = "") -> None:
     for key in given:
         if key not in known:
             raise GeosemiError(f"There is no setting {key}{where}. {suggest(key, known)}")
 
 
 def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str = "") -> list[Any]:
-    refuse_unknown(values, [key for part in parts for key in part.fields()], where)
+    reject_unknown(values, [key for part in parts for key in part.fields()], where)
     parsed = [part.parse(values) for part in parts]
     for settings in parsed:
         settings.check()
@@ -96,7 +96,7 @@ class ResampleConfig(Settings):
     """Resample scenes to the model's resolution, which their maps then have."""
 
 
-class FitConfig(ResampleConfig):
+class InputAdaptConfig(ResampleConfig):
     gain: PositiveFloat | None = None
     """A segmenter gets the imagery's values multiplied by this, to be on its own scale."""
 
@@ -106,7 +106,7 @@ class PrecisionConfig(Settings):
     """auto is mixed precision where the device has it natively, else float32."""
 
 
-class RunnerConfig(PrecisionConfig):
+class PredictorConfig(PrecisionConfig):
     tta: bool | None = None
     """Average over all eight flips and rotations, at eight times the work. Default: the model's."""
 

@@ -10,7 +10,7 @@ import geosemi
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.stores.scenes import WindowReader, open_store
 from geosemi.artifacts.metrics_file import Metrics
-from geosemi.artifacts.run_dir import RunFolder
+from geosemi.artifacts.run_dir import RunDir
 from geosemi.recipes import find_recipe
 from support import PROJECT
 from training_support import Training
@@ -47,13 +47,13 @@ def test_the_model_computes_what_it_did(version):
 
 
 def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
-    run = RunFolder(str(version / "run"))
+    run = RunDir(str(version / "run"))
     config = find_recipe(run.record.recipe).configure(run.record.settings, "paper")
     assert config.flat().items() >= run.record.settings.items()
     assert Metrics.read(run.path("metrics.json")).val.pixels == 32 * 48
     saved = run.checkpoints.load_latest(pytest.fail)["history"]
     shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")
-    resumed = Training(config.method, store_of(version), **config.options.model_dump())
+    resumed = Training(config.method, store_of(version), **config.method_config.model_dump())
     resumed.run(tmp_path / "checkpoints")
     assert [list(row) for row in resumed.loop.history[:1]] == saved
     assert resumed.loop.step == 6

@@ -9,7 +9,7 @@ import torch
 import geosemi
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts.metrics_file import PatchMetrics
-from geosemi.artifacts.run_dir import RunFolder
+from geosemi.artifacts.run_dir import RunDir
 from geosemi.feed.patch_cache import PatchView
 from patch_support import CLASSES, PatchTraining, make_patch
 from support import PROJECT
@@ -49,7 +49,7 @@ def test_the_models_reference_finds_its_own_store_familiar(version, tmp_path):
 
 
 def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
-    settings = RunFolder(str(version / "run")).record.settings
+    settings = RunDir(str(version / "run")).record.settings
     shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")
     flags = {key: value for key, value in settings.items() if key not in ("data", "steps")}
     resumed = PatchTraining(store=PatchStore.open(str(version / "store")), **flags)

@@ -12,7 +12,7 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from sklearn.metrics import accuracy_score, jaccard_score
 
 import geosemi
-from datasets_ingest.layouts import take_inventory
+from datasets_ingest.layouts import scan
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.storage import uris
 from geosemi.training.checkpoints import Checkpoints
@@ -65,7 +65,7 @@ def test_the_bare_job_leaves_maps_and_scores_that_agree(cluster, unbroken):
     assert "on 2 workers" in printed
     assert "INFO" not in printed.partition("Training")[2].partition("mIoU\n")[0]
     legend, truths, predictions = geosemi.load_model(out).card.legend, [], []
-    for scene in take_inventory(str(cluster.data)).scenes:
+    for scene in scan(str(cluster.data)).scenes:
         if scene.split == "test":
             content = uris.read_bytes(f"{out}/predictions/{stem(scene.image.uri)}.tif")
             with (
@@ -169,9 +169,7 @@ def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbro
     out, _ = unbroken
     run(GEOSEMI, "evaluate", out, "--out", tmp_path / "scores", "--workers", 1)
     assert read_json(str(tmp_path), "scores/metrics.json") == read_json(out, "metrics.json")
-    images = [s.image.uri for s in take_inventory(str(cluster.data)).scenes if s.split == "test"][
-        :2
-    ]
+    images = [s.image.uri for s in scan(str(cluster.data)).scenes if s.split == "test"][:2]
     run(GEOSEMI, "predict", f"{out}/model", *images, "--out", tmp_path / "maps", "--confidence")
     for name in map(stem, images):
         assert (tmp_path / f"maps/{name}.tif").read_bytes() == uris.read_bytes(

@@ -13,7 +13,7 @@ import ray
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
 from datasets_ingest.storage import uris
-from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.console import Terminal
 from geosemi.recipes import find_recipe
 from geosemi.recipes.recipe import given_settings
@@ -95,7 +95,7 @@ def test_a_search_of_a_users_method_outlives_divergence_an_mlflow_outage_and_its
     assert [path for path in files if path.endswith("metrics.json")] == ["metrics.json"]
     assert {files[path] for path in files if "/checkpoints/" in path} == set(first.values())
     best = find_recipe("segment").configure(given_settings(f"{out}/best.yaml", {}), "paper")
-    assert best.flat() == Ledger(out).winner.settings
+    assert best.flat() == SweepDir(out).winner.settings
 
     parent, children = tracked(out)
     assert {child.info.run_name: child.info.status for child in children} == {

@@ -18,7 +18,7 @@ from ray.autoscaler._private.fake_multi_node.node_provider import (
 )
 
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.retry import PATIENCE
+from datasets_ingest.storage.retry import RETRY_SECONDS
 from datasets_ingest.stores.scenes import open_store
 from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import FeedConfig
@@ -128,7 +128,7 @@ def test_windows_that_are_read_during_an_outage_are_right(site, tmp_path, monkey
     )
     for path, entry in uris.list_files(local.uri).items():
         uris.copy(entry.uri, uris.join(uri, path))
-    monkeypatch.setenv(PATIENCE, "300")
+    monkeypatch.setenv(RETRY_SECONDS, "300")
     config = FeedConfig(window=64, batch_size=2)
     ours, theirs = (WindowSource(store, config, True).open() for store in (open_store(uri), local))
     ours([0], 0, 1)  # some files are open, and some are not

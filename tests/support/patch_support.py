@@ -9,13 +9,13 @@ import torch
 
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.console import Terminal
-from geosemi.engine.data import check_data, finish_data
+from geosemi.engine.data import ensure_store, plan_store
 from geosemi.engine.stages import Stages
 from geosemi.feed.reader import RawBatch
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
 from geosemi.settings import DataConfig
-from geosemi.tasks.classification.task import Classifying
+from geosemi.tasks.classification.task import ClassificationTask
 from geosemi.tasks.dispatch import publish
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
@@ -44,9 +44,9 @@ def write_patches(root, count=20, classes=CLASSES, first=0, **patch):
 
 def store_of(source, store=None, **config):
     """In this process, since the data is one shard."""
-    checked = check_data(DataConfig(data=source, **config), str(store or f"{source}-store"))
+    checked = plan_store(DataConfig(data=source, **config), str(store or f"{source}-store"))
     assert isinstance(checked, PatchStore) or not checked.needs_ray
-    return finish_data(checked, Terminal())
+    return ensure_store(checked, Terminal())
 
 
 class PatchTraining(Trial):
@@ -66,19 +66,19 @@ class PatchTraining(Trial):
         settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
         settings |= {"latent": 4} if method == "vae" else {}
         config = find_recipe("eurosat_jem").configure(settings | flags, "cpu")
-        self.origin = gather_origin(config, None, f"{store.uri}-run", Terminal())
-        self.take(Classifying.of(config, store, self.origin, Terminal()))
+        self.pretrained_source = gather_origin(config, None, f"{store.uri}-run", Terminal())
+        self.take(ClassificationTask.of(config, store, self.pretrained_source, Terminal()))
 
-    def take(self, assignment):
-        self.assignment, self.config = assignment, assignment.config
+    def take(self, task):
+        self.task, self.config = task, task.config
         self.backend = TorchBackend(CPU, self.config.predict.precision)
         torch.manual_seed(0)
-        self.method = self.assignment.make_method(self.backend)
+        self.method = self.task.make_method(self.backend)
         self.loop = Loop(self.method, self.backend, self.config.loop, seed=0)
-        self.normalise = Normaliser(self.assignment.start.bands, CPU)
+        self.normalise = Normaliser(self.task.start.bands, CPU)
 
     def batches(self):
-        read, backend = self.assignment.samples().open(), self.backend
+        read, backend = self.task.samples().open(), self.backend
         share = self.config.feed.batch_size // backend.workers
         raw = (
             RawBatch(step, share, read([step], backend.rank, backend.workers))
@@ -87,18 +87,20 @@ class PatchTraining(Trial):
         return device_batches(raw, self.normalise, CPU)
 
     def validator(self):
-        return self.assignment.make_validator(self.backend, self.normalise)
+        return self.task.make_validator(self.backend, self.normalise)
 
     def finish(self, out):
         """All that `train` leaves in `out`, but for the run's record."""
         later = copy.copy(self)
 
         class InThisProcess(Stages):
-            def launch(self, assignment, checkpoints):
-                later.take(assignment)
+            def launch(self, task, checkpoints):
+                later.take(task)
                 later.run(Path(out, "checkpoints/encoder"))
 
         run = SimpleNamespace(uri=str(out), path=f"{out}/{{}}".format)
         run.checkpoints = Checkpoints(run.path("checkpoints"))
         self.run(run.path("checkpoints"))
-        return publish(self.assignment, self.origin, InThisProcess(run, None, Terminal()), run.uri)
+        return publish(
+            self.task, self.pretrained_source, InThisProcess(run, None, Terminal()), run.uri
+        )

@@ -11,7 +11,7 @@ from affine import Affine
 
 from datasets_ingest.ingest.scenes import plan_ingest, run_ingest
 from datasets_ingest.ingest.tile_writer import write_tile
-from datasets_ingest.layouts import Options, take_inventory
+from datasets_ingest.layouts import IngestOptions, scan
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.schema.legend import infer_legend
 from datasets_ingest.schema.manifest import Bands
@@ -90,8 +90,8 @@ def write_dataset(root, **scene):
 def ingest_here(source, store=None, classes=None, **options):
     """The whole ingest, with this process writing the tiles in place of Ray's."""
     store = Path(store or f"{source}-store")
-    inventory = take_inventory(
-        str(source), classes=classes and str(classes), options=Options(**options)
+    inventory = scan(
+        str(source), classes=classes and str(classes), options=IngestOptions(**options)
     )
     return ingest_inventory(inventory, store)
 

@@ -7,24 +7,24 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.ingest.ray_map import map_on_cluster
 from datasets_ingest.rasters.pixels import resize
 from geosemi.analysis.config import ENCODER, AnalysisConfig
-from geosemi.analysis.sampling import PatchLot, SceneLot, Survey
+from geosemi.analysis.sampling import PatchChunk, SamplingPlan, SceneChunk
 from geosemi.console import Terminal
 from geosemi.inference.classification.card import BandRanges
-from geosemi.inference.classification.inputs import Adapter, BandConfig
+from geosemi.inference.classification.inputs import BandConfig, Preprocessor
 from geosemi.inference.classification.model import ClassifierModel
-from geosemi.inference.feature_extractors import Features, load_features
+from geosemi.inference.feature_extractors import FeatureExtractor, load_feature_extractor
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.precision import autocast, choose_dtype
-from geosemi.runtime.resources import Capacity, PredictPlan
+from geosemi.runtime.resources import Capacity, MapPlan
 from geosemi.settings import DeviceConfig
 
-Encoder = Features | Model | ClassifierModel
+WindowEncoder = FeatureExtractor | Model | ClassifierModel
 _THUMBNAIL = 32
 _BATCH_PIXELS = 1 << 19
 _STRIDE = 32  # no segmenter's encoder has a larger one
@@ -37,37 +37,39 @@ class Encoded(NamedTuple):
     class_counts: NDArray[np.int64]
 
 
-def load_encoder(config: AnalysisConfig, terminal: Terminal) -> Encoder:
+def load_encoder(config: AnalysisConfig, terminal: Terminal) -> WindowEncoder:
     if config.model:
         return load_model(config.model)
-    return load_features(config.encoder or ENCODER, config.weights, terminal)
+    return load_feature_extractor(config.encoder or ENCODER, config.weights, terminal)
 
 
-def check_fits(encoder: Encoder, source: str, survey: Survey) -> list[str]:
+def check_fits(encoder: WindowEncoder, source: str, sampling: SamplingPlan) -> list[str]:
     """Raises if a trained model cannot take the imagery. Returns warnings."""
     if isinstance(encoder, Model):
-        return encoder.card.check_imagery(source, survey.ranges.names, survey.dtype, None)
+        return encoder.card.check_imagery(source, sampling.ranges.names, sampling.dtype, None)
     if isinstance(encoder, ClassifierModel):
-        adapter = Adapter.of(encoder.card, BandConfig(), source, survey.ranges.names, survey.dtype)
-        return adapter.doubts(source, survey.dtype)
+        preprocessor = Preprocessor.of(
+            encoder.card, BandConfig(), source, sampling.ranges.names, sampling.dtype
+        )
+        return preprocessor.warnings(source, sampling.dtype)
     return []
 
 
 @dataclass
 class _Worker:
-    encoder: Encoder
-    plan: PredictPlan
+    encoder: WindowEncoder
+    plan: MapPlan
 
     def __call__(
-        self, job: tuple[int, SceneLot | PatchLot, BandRanges]
+        self, job: tuple[int, SceneChunk | PatchChunk, BandRanges]
     ) -> tuple[int, list[Encoded]]:
-        number, lot, ranges = job
+        number, chunk, ranges = job
         torch.set_num_threads(self.plan.threads)
-        if not (windows := lot.read()):
+        if not (windows := chunk.read()):
             return number, []
         pixels = np.stack([window.pixels for window in windows])
         size = max(1, _BATCH_PIXELS // pixels[0, 0].size)
-        batches = in_lots(pixels, size)
+        batches = batched(pixels, size)
         features = np.concatenate([self._features(batch, ranges) for batch in batches])
         small = ranges.picture(resize(pixels, _THUMBNAIL, _THUMBNAIL))
         rows = zip(windows, features, small, strict=True)
@@ -86,10 +88,13 @@ class _Worker:
                 side = -(-pixels.shape[-1] // _STRIDE) * _STRIDE
                 fitted, bands = resize(pixels, side, side), encoder.card.bands
             else:
-                adapter = Adapter.of(
+                preprocessor = Preprocessor.of(
                     encoder.card, BandConfig(), "", ranges.names, pixels.dtype.name
                 )
-                fitted, bands = adapter.fit(pixels[:, adapter.bands]), encoder.card.bands.scaling
+                fitted, bands = (
+                    preprocessor.fit(pixels[:, preprocessor.bands]),
+                    encoder.card.bands.scaling,
+                )
             image = Normaliser(bands, device)(
                 torch.from_numpy(fitted.astype(np.float32)).to(device)
             )
@@ -100,11 +105,13 @@ class _Worker:
 
 
 def encode(
-    encoder: Encoder, surveys: list[Survey], devices: DeviceConfig, terminal: Terminal
+    encoder: WindowEncoder, samplings: list[SamplingPlan], devices: DeviceConfig, terminal: Terminal
 ) -> list[list[Encoded]]:
     """For each survey, in the order of its lots. Ray must be running."""
-    owned = [(owner, lot) for owner, survey in enumerate(surveys) for lot in survey.lots]
-    jobs = [(number, lot, surveys[owner].ranges) for number, (owner, lot) in enumerate(owned)]
+    owned = [
+        (owner, chunk) for owner, sampling in enumerate(samplings) for chunk in sampling.chunks
+    ]
+    jobs = [(number, chunk, samplings[owner].ranges) for number, (owner, chunk) in enumerate(owned)]
     plan, found = Capacity.of_cluster().plan_prediction(devices, len(jobs)), {}
     with terminal.progress("Encode", "{done} %") as advance:
         for number, rows in map_on_cluster(
@@ -116,7 +123,7 @@ def encode(
         ):
             found[number] = rows
             advance(100 * len(found) // len(jobs), 100)
-    encoded: list[list[Encoded]] = [[] for _ in surveys]
+    encoded: list[list[Encoded]] = [[] for _ in samplings]
     for number, (owner, _) in enumerate(owned):
         encoded[owner] += found[number]
     return encoded

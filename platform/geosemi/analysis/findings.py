@@ -6,8 +6,8 @@ from typing import Literal
 from datasets_ingest.errors import counted
 from datasets_ingest.storage.documents import Record
 from geosemi.analysis.leaks import Kind
+from geosemi.analysis.result import AnalysisResult, Cover
 from geosemi.analysis.samples import OTHER
-from geosemi.analysis.study import Cover, Study
 
 LEAST_COVER, MOST_UNFAMILIAR = 0.5, 0.25
 _SCARCER = 5  # times than in the scored split
@@ -33,12 +33,12 @@ class Finding(Record):
     text: str
 
 
-def list_findings(study: Study, unit: str) -> list[Finding]:
+def list_findings(result: AnalysisResult, unit: str) -> list[Finding]:
     """`unit` is tile or patch."""
     topics = {
-        "classes": _classes(study),
-        "coverage": _coverage(study),
-        "leaks": _leaks(study, unit),
+        "classes": _classes(result),
+        "coverage": _coverage(result),
+        "leaks": _leaks(result, unit),
     }
     found = [
         Finding.model_validate({"level": level, "topic": topic, "text": text})
@@ -53,8 +53,8 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED]) + more
 
 
-def _classes(study: Study) -> Iterator[tuple[Level, str]]:
-    counts, names = study.class_counts("split"), study.samples.classes
+def _classes(result: AnalysisResult) -> Iterator[tuple[Level, str]]:
+    counts, names = result.class_counts("split"), result.samples.classes
     if not counts:
         yield "caution", "The data has no labels, so nothing can be said of its classes."
         return
@@ -99,10 +99,10 @@ def is_uncovered(cover: Cover) -> bool:
     return is_outside or (cover.unfamiliar or 0) > MOST_UNFAMILIAR
 
 
-def _coverage(study: Study) -> Iterator[tuple[Level, str]]:
-    for split in dict.fromkeys(cover.split for cover in study.covers):
+def _coverage(result: AnalysisResult) -> Iterator[tuple[Level, str]]:
+    for split in dict.fromkeys(cover.split for cover in result.covers):
         what = "the second data set" if split == OTHER else split
-        covers = [c for c in study.covers if c.split == split]
+        covers = [c for c in result.covers if c.split == split]
         known = [c for c in covers if c.by_training is not None or c.unfamiliar is not None]
         uncovered = [_describe(cover) for cover in known if is_uncovered(cover)]
         unlabelled = [
@@ -138,10 +138,10 @@ def _describe(cover: Cover) -> str:
     return f"{cover.region} ({', '.join(notes)})"
 
 
-def _leaks(study: Study, unit: str) -> Iterator[tuple[Level, str]]:
+def _leaks(result: AnalysisResult, unit: str) -> Iterator[tuple[Level, str]]:
     units = "patches" if unit == "patch" else "tiles"
     for kind, (level, shared, fix) in _LEAKS.items():
-        if leaks := [leak for leak in study.leaks if leak.kind == kind]:
+        if leaks := [leak for leak in result.leaks if leak.kind == kind]:
             _, first, second = leaks[0]
             yield (
                 level,
@@ -151,7 +151,7 @@ def _leaks(study: Study, unit: str) -> Iterator[tuple[Level, str]]:
                     f"{'has' if len(leaks) == 1 else 'have'} {shared}. {fix}"
                 ),
             )
-    if all(leak.kind == "neighbour" for leak in study.leaks):
-        placed = all(each.outline for each in study.samples.units)
+    if all(leak.kind == "neighbour" for leak in result.leaks):
+        placed = all(each.outline for each in result.samples.units)
         overlaps = ", or overlaps one" if placed else ". Where they lie is not known"
         yield "fine", f"No {unit} is a copy of one in another split{overlaps}."

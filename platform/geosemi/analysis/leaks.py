@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from geosemi.analysis.neighbours import nearest
-from geosemi.analysis.samples import Samples, Unit
+from geosemi.analysis.samples import Samples, TileInfo
 
 _LEAST_CORRELATION = 0.995
 _LEAST_CONTRAST = 8  # grey levels: all calm water looks the same
@@ -16,11 +16,11 @@ Kind = Literal["copy", "overlap", "look-alike", "neighbour"]
 
 class Leak(NamedTuple):
     kind: Kind
-    first: Unit
-    second: Unit
+    first: TileInfo
+    second: TileInfo
 
 
-def _side(unit: Unit) -> str:
+def _side(unit: TileInfo) -> str:
     """Training may share what it likes within itself."""
     return "training" if unit.split in ("labeled", "unlabeled") else unit.split
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from geosemi.analysis.appearance import EXTENT, FEWEST_WINDOWS
 from geosemi.analysis.findings import LEAST_COVER, MOST_UNFAMILIAR, is_uncovered
-from geosemi.analysis.study import MOST_REGIONS, Study
+from geosemi.analysis.result import MOST_REGIONS, AnalysisResult
 from geosemi.figures.appearance import draw_group, draw_mosaic, draw_shares
 from geosemi.figures.patches import draw_grid
 
@@ -19,8 +19,8 @@ def _inline(png: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
-def render(study: Study, analysis: Any, unit: str, colours: Sequence[str]) -> str:
-    samples, points = study.samples, study.points
+def render(result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[str]) -> str:
+    samples, points = result.samples, result.points
 
     def maps(groups: dict[str, Any], surfaces: dict[str, Any]) -> list[tuple[str, int, str]]:
         return [
@@ -35,21 +35,21 @@ def render(study: Study, analysis: Any, unit: str, colours: Sequence[str]) -> st
     return template.render(
         analysis=analysis,
         unit=unit,
-        study=study,
+        result=result,
         limits=(LEAST_COVER, MOST_UNFAMILIAR, FEWEST_WINDOWS),
         is_uncovered=is_uncovered,
-        regions_left_out=len(np.unique(samples.region)) - len(study.regions),
+        regions_left_out=len(np.unique(samples.region)) - len(result.regions),
         classes=list(zip(samples.classes, colours, strict=True)),
-        counts={by: study.class_counts(by) for by in ("split", "region")},
+        counts={by: result.class_counts(by) for by in ("split", "region")},
         mosaic=_inline(draw_mosaic(points, samples.thumbnails)),
-        split_maps=maps(study.splits, study.split_maps),
-        region_maps=maps(study.regions, study.region_maps),
+        split_maps=maps(result.splits, result.split_maps),
+        region_maps=maps(result.regions, result.region_maps),
         class_maps=[
             (samples.classes[i], _inline(draw_shares(points, samples.class_shares[:, i], EXTENT)))
             for i in present
         ],
         suggestions=[
             (samples.units[n], gain, _inline(draw_grid(samples.thumbnails[samples.unit == n][:16])))
-            for n, gain in study.suggestions
+            for n, gain in result.suggestions
         ],
     )

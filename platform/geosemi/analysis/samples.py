@@ -12,7 +12,7 @@ Flags = NDArray[np.bool_]
 OTHER = "other"  # the split of a second data set
 
 
-class Unit(NamedTuple):
+class TileInfo(NamedTuple):
     """A tile, a strip of one, or a patch: what has one split and one region."""
 
     name: str
@@ -27,7 +27,7 @@ class Unit(NamedTuple):
 
 @dataclass(frozen=True)
 class Samples:
-    units: list[Unit]
+    units: list[TileInfo]
     classes: list[str]
     unit: NDArray[np.int64]  # of each window
     features: Floats

@@ -11,7 +11,7 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.warp import transform
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError, Note
 from datasets_ingest.ingest.subsample import choose_boxes, choose_patches, grid_boxes
 from datasets_ingest.rasters.gdal import gdal_env
@@ -19,20 +19,20 @@ from datasets_ingest.rasters.pixels import fill_gaps, resize
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend
 from datasets_ingest.schema.manifest import Area, Manifest, Tile
-from datasets_ingest.stores.patch_splits import divide, scramble
+from datasets_ingest.stores.patch_splits import hash64, split_patches
 from datasets_ingest.stores.patches import Indices, PatchStore
 from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.analysis.config import AnalysisConfig
-from geosemi.analysis.samples import Unit
+from geosemi.analysis.samples import TileInfo
 from geosemi.feed.patch_cache import PatchView
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.card import BandRanges
 
 _SIDES = (1024, 512, 256, 128, 64)
 _ENOUGH_WINDOWS = 1000
-_LOT_PIXELS = 1 << 22
+_CHUNK_PIXELS = 1 << 22
 _LEAST_VALID_SHARE = 0.25
-_SHOWN_DEVIATIONS = 2.5
+_SHOWN_STDS = 2.5
 _EVERYWHERE = "all"
 
 
@@ -42,7 +42,7 @@ class Window(NamedTuple):
     class_counts: NDArray[np.int64]
 
 
-class SceneLot(NamedTuple):
+class SceneChunk(NamedTuple):
     legend: Legend
     side: int
     places: list[tuple[int, TileFiles, Box]]
@@ -59,7 +59,7 @@ class SceneLot(NamedTuple):
         return windows
 
 
-class PatchLot(NamedTuple):
+class PatchChunk(NamedTuple):
     view: PatchView
     indices: Indices
 
@@ -70,27 +70,27 @@ class PatchLot(NamedTuple):
         return [Window(i, pixels, (classes == labels[i]).astype(int)) for i, pixels in pairs]
 
 
-class Survey(NamedTuple):
-    units: list[Unit]
-    lots: Sequence[SceneLot | PatchLot]
+class SamplingPlan(NamedTuple):
+    units: list[TileInfo]
+    chunks: Sequence[SceneChunk | PatchChunk]
     ranges: BandRanges  # from black to white
     dtype: str
     side: int  # of a window
     metres: float | None  # the same
 
 
-def survey_patches(store: PatchStore, config: AnalysisConfig) -> Survey:
+def plan_patch_sampling(store: PatchStore, config: AnalysisConfig) -> SamplingPlan:
     """With the splits that a run would make. Patches have no region, so their classes stand in."""
     manifest, form, everything = store.manifest, store.manifest.form, np.arange(len(store.labels))
-    division = divide(store, PatchFeedConfig().hold_out)
+    split_indices = split_patches(store, PatchFeedConfig().hold_out)
     splits = np.full(len(everything), "unlabeled")
     splits[store.given("labeled")] = "labeled"
-    splits[division.val], splits[division.test] = "val", "test"
+    splits[split_indices.val], splits[split_indices.test] = "val", "test"
     names, classes = store.names(everything), dict(enumerate(manifest.legend.names))
     counts = {label: tuple(int(label == i) for i in classes) for label in (*classes, UNLABELLED)}
     rows = zip(names, splits.tolist(), store.labels.tolist(), store.checksums.tolist(), strict=True)
     units = [
-        Unit(
+        TileInfo(
             name,
             name,
             split,
@@ -103,17 +103,20 @@ def survey_patches(store: PatchStore, config: AnalysisConfig) -> Survey:
         for name, split, label, key in rows
     ]
     view = PatchView(store, list(range(len(form.bands))), form.side)
-    chosen = in_lots(
-        choose_patches(store, config.windows, config.seed), max(1, _LOT_PIXELS // 4 // form.side**2)
+    chosen = batched(
+        choose_patches(store, config.windows, config.seed),
+        max(1, _CHUNK_PIXELS // 4 // form.side**2),
     )
     ranges = BandRanges.of(form.bands, view.read(view.sample(everything, 256)))
     metres = form.resolution and form.resolution * form.side
-    return Survey(
-        units, [PatchLot(view, lot) for lot in chosen], ranges, form.dtype, form.side, metres
+    return SamplingPlan(
+        units, [PatchChunk(view, chunk) for chunk in chosen], ranges, form.dtype, form.side, metres
     )
 
 
-def survey_scenes(store: Store, config: AnalysisConfig, note: Note, like: Survey | None) -> Survey:
+def plan_scene_sampling(
+    store: Store, config: AnalysisConfig, note: Note, like: SamplingPlan | None
+) -> SamplingPlan:
     """With `like`, a window covers as much ground as one of that survey, in as many pixels."""
     manifest, bands = store.manifest, store.manifest.bands
     side = like.side if like else config.window or _side_for_enough(manifest)
@@ -128,23 +131,23 @@ def survey_scenes(store: Store, config: AnalysisConfig, note: Note, like: Survey
         for area, box in choose_boxes(manifest, sizes, config.windows, config.seed)
     ]
     if len(places) > config.windows:  # there are more tiles than that
-        kept = np.argsort(scramble(np.arange(len(places)), config.seed))[: config.windows]
+        kept = np.argsort(hash64(np.arange(len(places)), config.seed))[: config.windows]
         places = [places[index] for index in np.sort(kept)]
-    lots = in_lots(places, int(np.clip(_LOT_PIXELS // side**2, 1, 128)))
+    chunks = batched(places, int(np.clip(_CHUNK_PIXELS // side**2, 1, 128)))
     regions = _regions(manifest, config.regions, note)
     units = [
         _unit(manifest.tiles[a.tile], a, r) for a, r in zip(manifest.areas, regions, strict=True)
     ]
-    reach = _SHOWN_DEVIATIONS * np.maximum(bands.std, 1e-12)
+    reach = _SHOWN_STDS * np.maximum(bands.std, 1e-12)
     limits = (
         [(0,) * len(reach), (255,) * len(reach)]
         if bands.dtype == "uint8"
         else [bands.mean - reach, bands.mean + reach]
     )
     ranges = BandRanges(names=bands.names, low=tuple(limits[0]), high=tuple(limits[1]))
-    return Survey(
+    return SamplingPlan(
         units,
-        [SceneLot(manifest.legend, side, lot) for lot in lots],
+        [SceneChunk(manifest.legend, side, chunk) for chunk in chunks],
         ranges,
         bands.dtype,
         side,
@@ -183,10 +186,10 @@ def _regions(manifest: Manifest, pattern: str | None, note: Note) -> list[str]:
     return [_EVERYWHERE] * len(names)
 
 
-def _unit(tile: Tile, area: Area, region: str) -> Unit:
+def _unit(tile: Tile, area: Area, region: str) -> TileInfo:
     outline, core = (_outline(tile, box) for box in (area.box, area.box.grown(-1)))
     counts = area.class_pixels if area.split != "unlabeled" else (0,) * len(area.class_pixels)
-    return Unit(
+    return TileInfo(
         tile.name, tile.source, area.split, region, (tile.checksum, area.box), outline, core, counts
     )
 

@@ -5,25 +5,25 @@ from collections.abc import Iterable, Sequence
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_files import bundle_bands
-from datasets_ingest.rasters.imagery import Imagery, files_of
+from datasets_ingest.rasters.imagery import ImageSource, files_of
 from datasets_ingest.schema.file_names import find_rasters, folded
 from datasets_ingest.storage import uris
 from geosemi.inference.outputs.cog import written_by
 
 
-def find_images(inputs: Iterable[uris.Location], out: str) -> list[Imagery]:
+def find_images(inputs: Iterable[uris.Location], out: str) -> list[ImageSource]:
     images = [image for given in inputs for image in _expand(uris.resolve(given), out)]
     if not images:
         raise GeosemiError("There is no input. Give rasters, or folders of them.")
     return list(dict.fromkeys(images))
 
 
-def uris_of(images: Iterable[Imagery]) -> list[str]:
+def uris_of(images: Iterable[ImageSource]) -> list[str]:
     """Of the files that they are read from."""
     return [file.uri for image in images for file in files_of(image)]
 
 
-def _expand(given: str, out: str) -> list[Imagery]:
+def _expand(given: str, out: str) -> list[ImageSource]:
     rasters = find_rasters(uris.list_files(given)).items()
     # What an earlier command wrote may lie below the inputs' folder.
     found = {path: e for path, e in rasters if out == given or not e.uri.startswith(f"{out}/")}

@@ -4,7 +4,7 @@ import os
 import secrets
 from datetime import datetime
 
-from datasets_ingest.layouts import Options
+from datasets_ingest.layouts import IngestOptions
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
 from geosemi.settings import DataConfig
@@ -33,5 +33,7 @@ def stores_root(out: str) -> str:
 
 def store_for(source: str, out: str, config: DataConfig | None = None) -> str:
     """Files that are read in another way get another store, and leave the first to its runs."""
-    ways = config.model_dump(include=set(Options._fields), exclude_none=True) if config else {}
+    ways = (
+        config.model_dump(include=set(IngestOptions._fields), exclude_none=True) if config else {}
+    )
     return uris.join(stores_root(out), f"{uris.name(source)}-{digest(source, *ways.items())[:8]}")

@@ -44,7 +44,7 @@ class RunRecord(Document):
     mlflow_run: Annotated[str, Field(pattern=r"^\w+$")]
 
 
-class RunFolder:
+class RunDir:
     def __init__(self, uri: str) -> None:
         self.uri = uri
         self.checkpoints = Checkpoints(self.path("checkpoints"))
@@ -69,7 +69,9 @@ class RunFolder:
         if self.record:
             check_same_data(self.uri, source, fingerprint, self.record.data_fingerprint)
 
-    def claim(self, recipe: Recipe, config: TrainConfig, fingerprint: str, mlflow_run: str) -> None:
+    def write_record(
+        self, recipe: Recipe, config: TrainConfig, fingerprint: str, mlflow_run: str
+    ) -> None:
         settings = config.flat()
         self.record = RunRecord(
             recipe=recipe.name,
@@ -119,7 +121,7 @@ def locked(uri: str) -> Iterator[None]:
     if uris.is_remote(uri):
         yield
         return
-    with uris.explained(uri):
+    with uris.storage_errors(uri):
         os.makedirs(uri, exist_ok=True)
         folder = os.open(uri, os.O_RDONLY)
     try:

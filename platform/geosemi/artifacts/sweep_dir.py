@@ -14,7 +14,7 @@ from geosemi.training.loop import History
 TRIAL, TABLE, BEST = "geosemi-trial.json", "trials.csv", "best.yaml"
 SCORE_NAMES = {"val_windows/miou": "validation mIoU", "val_patches/oa": "validation OA"}
 
-State = Literal["waiting", "running", "finished", "pruned", "failed"]
+TrialStatus = Literal["waiting", "running", "finished", "pruned", "failed"]
 
 
 class Trial(Document):
@@ -26,7 +26,7 @@ class Trial(Document):
     label: Values  # those that have an effect
     settings: dict[str, Any]
     steps: int
-    state: State = "waiting"
+    state: TrialStatus = "waiting"
     cause: str | None = None  # of a failure
     started: float
     ended: float | None = None
@@ -73,7 +73,7 @@ class SweepRecord(Document):
     published: int | None = None  # the trial that model/ and metrics.json are from
 
 
-class Ledger:
+class SweepDir:
     def __init__(self, uri: str) -> None:
         self.uri = uri
         files = files_of("sweep", uri, SWEEP_MARKER, (TABLE, BEST, "trials/", "comparison."))
@@ -138,7 +138,7 @@ class Ledger:
         if self.record:
             check_same_data(self.uri, source, fingerprint, self.record.data_fingerprint)
 
-    def claim(self, sweep: Sweep, fingerprint: str, mlflow_run: str) -> None:
+    def write_record(self, sweep: Sweep, fingerprint: str, mlflow_run: str) -> None:
         self._write(
             SweepRecord(
                 recipe=sweep.recipe.name,

@@ -110,9 +110,9 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Map imagery, or classify patches, with a saved model."""
     from geosemi.inference.classification.inputs import ImageryConfig
     from geosemi.inference.segmentation.sliding_window import PredictConfig
-    from geosemi.settings import FitConfig
+    from geosemi.settings import InputAdaptConfig
 
-    parts = (PredictConfig, FitConfig, ImageryConfig)
+    parts = (PredictConfig, InputAdaptConfig, ImageryConfig)
     out = "Gets <input name>.tif, and for patches predictions.csv."
     _use_model(geosemi.predict, parser, words, _RASTERS_HELP, out, *parts)
 
@@ -122,9 +122,9 @@ def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.inference.classification.inputs import BandConfig
     from geosemi.inference.classification.predictor import ScoringConfig
     from geosemi.inference.segmentation.sliding_window import PredictConfig
-    from geosemi.settings import DataConfig, FitConfig
+    from geosemi.settings import DataConfig, InputAdaptConfig
 
-    parts = (DataConfig, PredictConfig, FitConfig, ScoringConfig, BandConfig)
+    parts = (DataConfig, PredictConfig, InputAdaptConfig, ScoringConfig, BandConfig)
     _use_model(geosemi.evaluate, parser, words, None, "Gets scores, figures and maps.", *parts)
 
 

@@ -9,7 +9,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.patches import PatchPlan, ingest_patches, plan_patches
 from datasets_ingest.ingest.scenes import IngestPlan, plan_ingest, run_ingest
 from datasets_ingest.labels.class_list import read_legend
-from datasets_ingest.layouts import Inventory, Options, take_inventory
+from datasets_ingest.layouts import IngestOptions, Inventory, scan
 from datasets_ingest.schema.manifest import MANIFEST, Manifest, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
@@ -24,7 +24,7 @@ from geosemi.runtime.session import ray_session
 from geosemi.settings import DataConfig
 
 AnyStore = Store | PatchStore
-Checked = AnyStore | IngestPlan | PatchPlan
+StoreOrPlan = AnyStore | IngestPlan | PatchPlan
 _KINDS: dict[str, Callable[[str], AnyStore]] = {
     Manifest.FORMAT: open_store,
     PatchManifest.FORMAT: PatchStore.open,
@@ -41,10 +41,10 @@ def find_store(uri: str) -> AnyStore | None:
     return _KINDS[kind](uri) if (kind := store_format(uri)) else None
 
 
-def check_data(config: DataConfig, store: str) -> Checked:
+def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
     """The quick half, without Ray. Raw files are to go into `store`."""
     source, note = str(config.data), Terminal().say
-    options = Options(**config.model_dump(include=set(Options._fields)))
+    options = IngestOptions(**config.model_dump(include=set(IngestOptions._fields)))
     if opened := find_store(source):
         if given := [key.replace("_", "-") for key, value in options._asdict().items() if value]:
             raise GeosemiError(
@@ -59,7 +59,7 @@ def check_data(config: DataConfig, store: str) -> Checked:
                 f"ingest {opened.manifest.source} {source} --classes {config.classes}` first."
             )
         return opened
-    inventory = take_inventory(source, config.layout, config.classes, options, note)
+    inventory = scan(source, config.layout, config.classes, options, note)
     plan = (
         plan_ingest(inventory, store)
         if isinstance(inventory, Inventory)
@@ -80,7 +80,7 @@ def _is_current(manifest: Manifest | PatchManifest, plan: IngestPlan | PatchPlan
     return all(plan.done.get(tile.name) == tile for tile in manifest.tiles)
 
 
-def need_masks(checked: Checked, source: str, fix: str) -> Store | IngestPlan:
+def need_masks(checked: StoreOrPlan, source: str, fix: str) -> Store | IngestPlan:
     if isinstance(checked, PatchStore | PatchPlan):
         raise GeosemiError(
             f"{source} has no images/ beside masks/, and reads as a folder for each class. {fix}"
@@ -88,7 +88,7 @@ def need_masks(checked: Checked, source: str, fix: str) -> Store | IngestPlan:
     return checked
 
 
-def need_patches(checked: Checked, source: str, fix: str) -> PatchStore | PatchPlan:
+def need_patches(checked: StoreOrPlan, source: str, fix: str) -> PatchStore | PatchPlan:
     if isinstance(checked, Store | IngestPlan):
         raise GeosemiError(f"{source} holds images and masks, not a folder for each class. {fix}")
     return checked
@@ -97,25 +97,25 @@ def need_patches(checked: Checked, source: str, fix: str) -> PatchStore | PatchP
 def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore:
     """The data for a saved classifier, ingested if need be."""
     source = str(config.data)
-    checked = check_data(config, paths.store_for(source, out, config))
-    return finish_data(need_patches(checked, source, "This model classifies patches."), terminal)
+    checked = plan_store(config, paths.store_for(source, out, config))
+    return ensure_store(need_patches(checked, source, "This model classifies patches."), terminal)
 
 
 def open_lenders(sources: Sequence[str], out: str, terminal: Terminal) -> tuple[PatchStore, ...]:
     """The data sets of --borrow, ingested if need be."""
     checked = [
-        need_patches(check_data(DataConfig(data=s), paths.store_for(s, out)), s, "Borrow patches.")
+        need_patches(plan_store(DataConfig(data=s), paths.store_for(s, out)), s, "Borrow patches.")
         for s in sources
     ]
-    return tuple(c if isinstance(c, PatchStore) else finish_data(c, terminal) for c in checked)
+    return tuple(c if isinstance(c, PatchStore) else ensure_store(c, terminal) for c in checked)
 
 
 def data_session(
-    checked: Checked,
+    checked: StoreOrPlan,
     out: str | None,
     terminal: Terminal,
     log: str | None = None,
-    lenders: Sequence[PatchStore] = (),
+    extra_stores: Sequence[PatchStore] = (),
 ) -> AbstractContextManager[None]:
     """A Ray session whose workers read this data, ingest it if need be, and write to `out`."""
     outputs = [out] if out else []
@@ -128,27 +128,29 @@ def data_session(
         inputs, outputs = [checked.inventory.source], [*outputs, checked.store]
         if isinstance(checked, IngestPlan):  # --labels may lie elsewhere
             inputs += [scene.mask.uri for scene in checked.inventory.scenes[:1] if scene.mask]
-    return ray_session(terminal, log, inputs=[*inputs, *(s.uri for s in lenders)], outputs=outputs)
+    return ray_session(
+        terminal, log, inputs=[*inputs, *(s.uri for s in extra_stores)], outputs=outputs
+    )
 
 
-def joint_fingerprint(store: AnyStore, lenders: Sequence[PatchStore]) -> str:
-    own, *borrowed = (each.manifest.fingerprint() for each in (store, *lenders))
-    return digest(own, borrowed) if borrowed else own
-
-
-@overload
-def finish_data(checked: Store | IngestPlan, terminal: Terminal) -> Store: ...
-
-
-@overload
-def finish_data(checked: PatchStore | PatchPlan, terminal: Terminal) -> PatchStore: ...
+def joint_fingerprint(store: AnyStore, extra_stores: Sequence[PatchStore]) -> str:
+    own, *extra = (each.manifest.fingerprint() for each in (store, *extra_stores))
+    return digest(own, extra) if extra else own
 
 
 @overload
-def finish_data(checked: Checked, terminal: Terminal) -> AnyStore: ...
+def ensure_store(checked: Store | IngestPlan, terminal: Terminal) -> Store: ...
 
 
-def finish_data(checked: Checked, terminal: Terminal) -> AnyStore:
+@overload
+def ensure_store(checked: PatchStore | PatchPlan, terminal: Terminal) -> PatchStore: ...
+
+
+@overload
+def ensure_store(checked: StoreOrPlan, terminal: Terminal) -> AnyStore: ...
+
+
+def ensure_store(checked: StoreOrPlan, terminal: Terminal) -> AnyStore:
     """The slow half: ingest what is left, and show what the store holds."""
     store = checked if isinstance(checked, AnyStore) else _carry_out(checked, terminal)
     summary = summarise(store.manifest) if isinstance(store, Store) else summarise_patches(store)

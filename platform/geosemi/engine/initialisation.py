@@ -14,7 +14,7 @@ from geosemi.inference.segmentation.model import Model
 from geosemi.nets.blocks import seeded
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
-from geosemi.recipes.config import SegmentationRun, StartConfig, TrainConfig
+from geosemi.recipes.config import InitConfig, SegmentationRun, TrainConfig
 
 _WITHOUT_TRANSFER = (
     " (for vgg16: model.safetensors of timm/vgg16.tv_in1k there, or torchvision's "
@@ -22,29 +22,31 @@ _WITHOUT_TRANSFER = (
 )
 
 
-class Start(NamedTuple):
+class InitialState(NamedTuple):
     bands: Bands  # what the input is normalised with
     weights: Weights | None = None  # of the whole network
     trained_on: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
-class Origin:
+class PretrainedSource:
     """Read before Ray starts and on the driver alone, so that workers need no hub or file."""
 
     model: Model | None = None
     encoder: Weights | None = None
-    lenders: tuple[PatchStore, ...] = ()
+    extra_stores: tuple[PatchStore, ...] = ()
 
-    def fit_to(self, manifest: Manifest, config: SegmentationRun, terminal: Terminal) -> Start:
+    def fit_to(
+        self, manifest: Manifest, config: SegmentationRun, terminal: Terminal
+    ) -> InitialState:
         if self.model is None and self.encoder is None:
-            return Start(manifest.bands)
+            return InitialState(manifest.bands)
         bands, classes = manifest.bands, len(manifest.legend.classes)
         with seeded(config.feed.seed):
-            fresh = Segmenter(config.options.network_spec(len(bands.names), classes))
+            fresh = Segmenter(config.method_config.network_spec(len(bands.names), classes))
         if self.model:
             return _fine_tune(self.model, fresh.state_dict(), manifest, terminal)
-        return Start(bands, self.with_encoder(fresh, bands, config))
+        return InitialState(bands, self.with_encoder(fresh, bands, config))
 
     def with_encoder(
         self, fresh: Segmenter | Classifier, bands: Bands, config: TrainConfig
@@ -52,14 +54,14 @@ class Origin:
         from geosemi.nets import pretrained, timm_encoder
 
         assert self.encoder
-        name, stride = config.options.encoder, config.options.encoder_stride
+        name, stride = config.method_config.encoder, config.method_config.encoder_stride
         encoder = pretrained.load_encoder(
             name,
             len(bands.names),
             stride,
             self.encoder,
             _source(config),
-            config.options.whole_encoder,
+            config.method_config.whole_encoder,
         )
         if timm_encoder.weight_bands(name, self.encoder) == 3:
             pretrained.adapt_photo_weights(encoder, name, bands)
@@ -69,7 +71,7 @@ class Origin:
 
 def inherit_network(given: dict[str, Any]) -> Model | None:
     """The model to fine-tune, if any. Its network's settings are added to `given`."""
-    if not (location := StartConfig.parse(given).fine_tune):
+    if not (location := InitConfig.parse(given).fine_tune):
         return None
     model = load_model(location)
     if not isinstance(model, Model):
@@ -87,7 +89,7 @@ def inherit_network(given: dict[str, Any]) -> Model | None:
     return model
 
 
-def origin_key(config: TrainConfig) -> tuple[Any, ...]:
+def pretrained_key(config: TrainConfig) -> tuple[Any, ...]:
     """Equal for configs that have one origin."""
     return tuple(
         map(
@@ -97,17 +99,17 @@ def origin_key(config: TrainConfig) -> tuple[Any, ...]:
     )
 
 
-def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) -> Origin:
-    name, start = config.options.encoder, config.start
+def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) -> PretrainedSource:
+    name, start = config.method_config.encoder, config.init
     if model or not name:
-        return Origin(model)
+        return PretrainedSource(model)
     from geosemi.nets import pretrained, timm_encoder
 
-    stride, whole = config.options.encoder_stride, config.options.whole_encoder
+    stride, whole = config.method_config.encoder_stride, config.method_config.whole_encoder
     pretrained.check_encoder(name, stride, whole)
     if not start.pretrained:
         terminal.say(f"The encoder {name} starts from random weights.")
-        return Origin()
+        return PretrainedSource()
     fix = _WITHOUT_TRANSFER if whole else ", or train without: --no-pretrained"
     weights = (
         read_weights(start.weights) if start.weights else download_weights(name, terminal, fix)
@@ -115,14 +117,16 @@ def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) ->
     bands = timm_encoder.weight_bands(name, weights)
     pretrained.load_encoder(name, bands, stride, weights, _source(config), whole)
     terminal.say(f"The encoder {name} starts from {_source(config)}.")
-    return Origin(encoder=weights)
+    return PretrainedSource(encoder=weights)
 
 
 def _source(config: TrainConfig) -> str:
-    return config.start.weights or "the hub's file"
+    return config.init.weights or "the hub's file"
 
 
-def _fine_tune(model: Model, fresh: Weights, manifest: Manifest, terminal: Terminal) -> Start:
+def _fine_tune(
+    model: Model, fresh: Weights, manifest: Manifest, terminal: Terminal
+) -> InitialState:
     card, bands = model.card, manifest.bands
     for warning in card.check_imagery(manifest.source, bands.names, card.bands.dtype, None):
         terminal.say(warning)
@@ -142,7 +146,7 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest, terminal: Termi
             f"run holds out, such as {manifest.tiles[min(seen)].source}. The scores will be "
             "too high."
         )
-    return Start(bands, weights, card.trained_on)
+    return InitialState(bands, weights, card.trained_on)
 
 
 def _known_classes(old: Legend, new: Legend) -> dict[int, int]:

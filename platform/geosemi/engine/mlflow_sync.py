@@ -57,7 +57,7 @@ def run_tags(command: str, config: TrainConfig, store: AnyStore, plan: TrainPlan
 
 @dataclass
 class RunLog:
-    """The run as it stands. `deliver` brings MLflow up to date, from another thread."""
+    """The run as it stands. `sync` brings MLflow up to date, from another thread."""
 
     tracker: Tracker
     out: str
@@ -66,11 +66,11 @@ class RunLog:
     histories: dict[str, History] = field(default_factory=dict)  # by stage. The first is ""
     metrics: Report[Any] | None = None
     status: str = "RUNNING"
-    _delivered: str | None = None
+    _synced: str | None = None
 
-    def deliver(self) -> None:
+    def sync(self) -> None:
         status = self.status
-        if not self._delivered:
+        if not self._synced:
             self.tracker.set_tags(self.tags | {"out": self.out})
         for stage, history in self.histories.items():
             prefix = stage and f"{stage}_"
@@ -79,11 +79,11 @@ class RunLog:
                 for step, values in history
             )
         log_samples(self.tracker, self.out, self.histories.get("", ()))
-        if status != self._delivered:
+        if status != self._synced:
             if status == "FINISHED" and self.metrics:
                 log_results(self.tracker, self.out, self.metrics, self.steps)
             self.tracker.set_status(status)
-            self._delivered = status
+            self._synced = status
 
 
 def log_samples(tracker: Tracker, out: str, history: History) -> None:

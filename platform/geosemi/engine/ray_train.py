@@ -13,7 +13,7 @@ from ray.train.v2._internal.execution.callback import WorkerGroupCallback
 from ray.util.queue import Empty
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.engine.task import Assignment
+from geosemi.engine.task import Task
 from geosemi.engine.worker import WorkerJob
 from geosemi.runtime.events import event_queue
 from geosemi.runtime.placement_groups import is_orphaned
@@ -32,7 +32,7 @@ class WorkerError(GeosemiError):
 
 
 def fit(
-    assignment: Assignment, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None = None
+    task: Task, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None = None
 ) -> Generator[Event, None, None]:
     """Train from the latest checkpoint to the last step. Closing the generator stops the workers.
 
@@ -41,21 +41,21 @@ def fit(
     while True:
         reached = max(checkpoints.steps(), default=0)
         try:
-            return (yield from _attempt(assignment, plan, checkpoints, samples))
+            return (yield from _attempt(task, plan, checkpoints, samples))
         except WorkerError:
             # Ray counts all failures, and a long run on spot instances has any number of them.
             advanced = max(checkpoints.steps(), default=0) > reached
-            if not (advanced and assignment.config.compute.max_restarts):
+            if not (advanced and task.config.compute.max_restarts):
                 raise
 
 
 def _attempt(
-    assignment: Assignment, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None
+    task: Task, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None
 ) -> Generator[Event, None, None]:
     cause = None
     with event_queue() as events, tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        job = WorkerJob(ray.put(assignment), plan, checkpoints, samples, events)
-        outcome = in_thread(_trainer(job, scratch, assignment.config.compute.max_restarts).fit)
+        job = WorkerJob(ray.put(task), plan, checkpoints, samples, events)
+        outcome = in_thread(_trainer(job, scratch, task.config.compute.max_restarts).fit)
         try:
             while not (outcome.done() and events.empty()):
                 try:
@@ -90,7 +90,7 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
 
 
 def _trainer(job: WorkerJob, scratch: str, max_restarts: int) -> TorchTrainer:
-    class NoWorkersForTheDead(WorkerGroupCallback):  # local, so the controller need not import us
+    class AbortIfOrphaned(WorkerGroupCallback):  # local, so the controller need not import us
         def before_worker_group_start(self, worker_group_context: object) -> None:
             if is_orphaned():
                 raise RuntimeError("The command that started this run has ended.")
@@ -107,6 +107,6 @@ def _trainer(job: WorkerJob, scratch: str, max_restarts: int) -> TorchTrainer:
         run_config=RunConfig(
             storage_path=scratch,  # no worker writes there: the checkpoints are ours
             failure_config=FailureConfig(max_failures=max_restarts),
-            callbacks=[NoWorkersForTheDead()],  # type: ignore[list-item]
+            callbacks=[AbortIfOrphaned()],  # type: ignore[list-item]
         ),
     )

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
-from geosemi.artifacts.run_dir import RunFolder
+from geosemi.artifacts.run_dir import RunDir
 from geosemi.console import Terminal
 from geosemi.engine.progress import follow
 from geosemi.engine.ray_train import fit
-from geosemi.engine.task import Assignment
+from geosemi.engine.task import Task
 from geosemi.figures.charts import draw_curves
 from geosemi.runtime.resources import TrainPlan
 from geosemi.training.checkpoints import Checkpoints, State
@@ -20,7 +20,7 @@ ENCODER = "encoder"
 
 @dataclass(frozen=True)
 class Stages:
-    run: RunFolder
+    run: RunDir
     plan: TrainPlan
     terminal: Terminal
     record: Callable[[History], None] = lambda history: None
@@ -28,41 +28,41 @@ class Stages:
     def checkpoints(self, name: str) -> Checkpoints:
         return Checkpoints(self.run.path(f"checkpoints/{name}"))
 
-    def is_finished(self, assignment: Assignment) -> bool:
+    def is_finished(self, task: Task) -> bool:
         """The run's first training. Workers would start only to find that out."""
-        at_end = assignment.config.loop.steps in self.run.checkpoints.steps()
-        return at_end and bool(_finished(assignment, self.run.checkpoints))
+        at_end = task.config.loop.steps in self.run.checkpoints.steps()
+        return at_end and bool(_finished(task, self.run.checkpoints))
 
-    def last_state(self, assignment: Assignment, checkpoints: Checkpoints) -> State:
-        if state := _finished(assignment, checkpoints):
+    def last_state(self, task: Task, checkpoints: Checkpoints) -> State:
+        if state := _finished(task, checkpoints):
             return state
         raise GeosemiError(
             f"The workers' last checkpoint is not in {self.run.uri}. On several nodes, --out must "
             "be an s3:// URI or a folder that all of them share."
         )
 
-    def train_encoder(self, assignment: Assignment) -> State:
+    def train_encoder(self, task: Task) -> State:
         """Its last checkpoint."""
-        config, checkpoints = assignment.config, self.checkpoints(ENCODER)
-        if state := _finished(assignment, checkpoints):
-            self.terminal.say(f"{config.options.encoder} is fine-tuned already.")
+        config, checkpoints = task.config, self.checkpoints(ENCODER)
+        if state := _finished(task, checkpoints):
+            self.terminal.say(f"{config.method_config.encoder} is fine-tuned already.")
         else:
-            self.launch(assignment, checkpoints)
-            state = self.last_state(assignment, checkpoints)
+            self.launch(task, checkpoints)
+            state = self.last_state(task, checkpoints)
         curves = self.run.path(f"figures/curves_{ENCODER}.png")
         uris.write_bytes(curves, draw_curves(state["history"]))
         return state
 
-    def launch(self, assignment: Assignment, checkpoints: Checkpoints) -> None:
+    def launch(self, task: Task, checkpoints: Checkpoints) -> None:
         """On as many of the run's workers as can share its batch evenly."""
-        config = assignment.config
+        config = task.config
         sharing = (n for n in range(self.plan.workers, 0, -1) if not config.feed.batch_size % n)
         plan = self.plan._replace(workers=next(sharing))
-        self.terminal.say(f"\nFine-tuning {config.options.encoder} on {plan}.")
-        follow(fit(assignment, plan, checkpoints), config.loop.steps, self.terminal, self.record)
+        self.terminal.say(f"\nFine-tuning {config.method_config.encoder} on {plan}.")
+        follow(fit(task, plan, checkpoints), config.loop.steps, self.terminal, self.record)
 
 
-def _finished(assignment: Assignment, checkpoints: Checkpoints) -> State | None:
+def _finished(task: Task, checkpoints: Checkpoints) -> State | None:
     state = checkpoints.load_latest(lambda uri: None)
-    is_last = state and assignment.config.loop.is_finished(state["step"], state["best"])
+    is_last = state and task.config.loop.is_finished(state["step"], state["best"])
     return state if is_last else None

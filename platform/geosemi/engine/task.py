@@ -9,7 +9,7 @@ from torch import nn
 
 from geosemi.artifacts.metrics_file import Report
 from geosemi.console import Terminal
-from geosemi.engine.initialisation import Start
+from geosemi.engine.initialisation import InitialState
 from geosemi.feed.reader import SampleSource
 from geosemi.methods.base import Method
 from geosemi.nets.inputs import Normaliser
@@ -22,14 +22,14 @@ Validate = Callable[[nn.Module], Validation]
 
 
 @dataclass(frozen=True)
-class Assignment(ABC):
+class Task(ABC):
     """Made on the driver, and sent to every worker."""
 
     report_type: ClassVar[type[Report[Any]]]
     predictions: ClassVar[str]  # what OUT/predictions holds
 
     config: TrainConfig
-    start: Start
+    start: InitialState
 
     @abstractmethod
     def samples(self) -> SampleSource: ...

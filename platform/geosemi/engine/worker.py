@@ -13,14 +13,14 @@ from ray.util.queue import Queue
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.run_dir import sample_picture
-from geosemi.engine.task import Assignment
+from geosemi.engine.task import Task
 from geosemi.feed.ray_data import Feed
 from geosemi.nets.inputs import Normaliser
 from geosemi.runtime.resources import TrainPlan
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
-from geosemi.training.loop import DivergedError, Loop, Row
+from geosemi.training.loop import DivergedError, LogRecord, Loop
 
 _SECONDS_BETWEEN_PROGRESS = 1
 
@@ -33,7 +33,7 @@ class _AbandonedError(Exception):
 class WorkerJob:
     """Its events are (kind, payload). Once their queue is gone, the workers stop."""
 
-    assignment: Any  # in the object store: Ray Train would copy its weights into every call
+    task: Any  # in the object store: Ray Train would copy its weights into every call
     plan: TrainPlan
     checkpoints: Checkpoints
     samples: str | None  # a folder
@@ -53,8 +53,8 @@ class WorkerJob:
                 raise
 
     def _train(self) -> None:
-        assignment: Assignment = ray.get(self.assignment)
-        config, plan = assignment.config, self.plan
+        task: Task = ray.get(self.task)
+        config, plan = task.config, self.plan
         torch.set_num_threads(plan.threads)  # Ray sets OMP_NUM_THREADS from the CPUs reserved
         device = ray.train.torch.get_device()
         backend = TorchBackend(device, config.predict.precision, config.compute.compile)
@@ -68,11 +68,11 @@ class WorkerJob:
             except RayActorError:
                 abandoned = True
 
-        def on_step(step: int, row: Row | None) -> None:
+        def on_step(step: int, row: LogRecord | None) -> None:
             nonlocal last_progress
             validated = step % config.loop.val_every == 0 or step == config.loop.steps
             shows = validated and backend.rank == 0
-            if shows and self.samples and (picture := assignment.draw_samples(method)):
+            if shows and self.samples and (picture := task.draw_samples(method)):
                 uris.write_bytes(sample_picture(self.samples, step), picture)
             if row or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
                 tell("step", (step, row and row.values))
@@ -82,7 +82,7 @@ class WorkerJob:
                 raise _AbandonedError
 
         torch.manual_seed(config.feed.seed)
-        method = assignment.make_method(backend)
+        method = task.make_method(backend)
         loop = Loop(method, backend, config.loop, config.feed.seed)
         if state := self.checkpoints.load_latest(lambda uri: tell("damaged", uri)):
             loop.load_state_dict(state)
@@ -90,11 +90,11 @@ class WorkerJob:
         history = [tuple(row) for row in loop.history]
         tell("started", (loop.step, history, str(backend.dtype).removeprefix("torch.")))
 
-        normalise = Normaliser(assignment.start.bands, backend.device)
-        feed = Feed(assignment.samples(), plan.workers, plan.readers, plan.reader_cpus)
+        normalise = Normaliser(task.start.bands, backend.device)
+        feed = Feed(task.samples(), plan.workers, plan.readers, plan.reader_cpus)
         raw_batches = feed.batches(backend.rank, range(loop.step, config.loop.steps))
         batches = device_batches(raw_batches, normalise, backend.device)
-        loop.run(batches, assignment.make_validator(backend, normalise), self.checkpoints, on_step)
+        loop.run(batches, task.make_validator(backend, normalise), self.checkpoints, on_step)
 
 
 def cause_of(error: BaseException) -> str:

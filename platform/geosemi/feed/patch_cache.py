@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patch_splits import scramble
+from datasets_ingest.stores.patch_splits import hash64
 from datasets_ingest.stores.patches import Indices, PatchStore
-from geosemi.feed.reader import Windows, shipped_type
+from geosemi.feed.reader import Windows, transfer_dtype
 
 CACHE_BYTES = 384 << 20  # for the labelled patches, the unlabelled ones, and each lender's
-_MIXED_SHARE_OF_CACHE = 0.4
+_BLOCK_FRACTION_OF_CACHE = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class PatchView:
 
     @property
     def dtype(self) -> str:
-        return shipped_type(self.store.manifest.form.dtype)
+        return transfer_dtype(self.store.manifest.form.dtype)
 
     def read_groups(self, indices: Indices) -> list[tuple[Indices, NDArray[Any]]]:
         """`indices` are sorted. Each row group's part of them, with its pixels."""
@@ -55,40 +55,40 @@ class PatchView:
 
     def sample(self, members: Indices, count: int) -> Indices:
         """At most `count`, from few row groups. Ingest has mixed the patches between those."""
-        key = scramble(self.store.group_of(members), 0)
+        key = hash64(self.store.group_of(members), 0)
         return np.sort(members[np.argsort(key, kind="stable")[:count]])
 
 
-class Share(NamedTuple):
+class Subset(NamedTuple):
     view: PatchView
     members: Indices
 
 
-class Pool:
+class BlockShuffler:
     """Goes through its members again and again, in a new order each time.
 
     A pass deals the row groups into hands that fit the cache, and shuffles within a hand. So a
     reader fetches each group once a pass, however large the store is.
     """
 
-    def __init__(self, share: Share, *key: int) -> None:
-        view, members = share
+    def __init__(self, subset: Subset, *key: int) -> None:
+        view, members = subset
         self._view, self._members, self._key = view, members, key
         self._groups = view.store.group_of(members)
         self._order = lru_cache(4)(self._shuffle)
         self._cache: OrderedDict[int, NDArray[Any]] = OrderedDict()  # the members' pixels, by group
         self._cached_bytes = 0
 
-    def _shuffle(self, lap: int) -> Indices:
-        dealt = np.argsort(scramble(self._groups, *self._key, lap, 0), kind="stable")
-        hand_size = max(1, int(_MIXED_SHARE_OF_CACHE * CACHE_BYTES / self._view.patch_bytes))
-        hands = np.arange(len(dealt)) // hand_size
-        return dealt[np.lexsort((scramble(dealt, *self._key, lap, 1), hands))]
+    def _shuffle(self, epoch: int) -> Indices:
+        by_group = np.argsort(hash64(self._groups, *self._key, epoch, 0), kind="stable")
+        block_size = max(1, int(_BLOCK_FRACTION_OF_CACHE * CACHE_BYTES / self._view.patch_bytes))
+        blocks = np.arange(len(by_group)) // block_size
+        return by_group[np.lexsort((hash64(by_group, *self._key, epoch, 1), blocks))]
 
     def draw(self, positions: Indices) -> Indices:
-        laps, places = np.divmod(positions, len(self._members))
-        for lap in np.unique(laps).tolist():
-            places[laps == lap] = self._order(lap)[places[laps == lap]]
+        epochs, places = np.divmod(positions, len(self._members))
+        for epoch in np.unique(epochs).tolist():
+            places[epochs == epoch] = self._order(epoch)[places[epochs == epoch]]
         return self._members[places]
 
     def read(self, indices: Indices) -> NDArray[Any]:
@@ -109,25 +109,28 @@ class Pool:
         return patches
 
 
-class Blend:
+class InterleavedSampler:
     """Several pools as one. A pass meets each member once, with every pool spread evenly."""
 
-    def __init__(self, shares: Sequence[Share], *key: int) -> None:
-        own, *borrowed = shares
-        self._pools = [Pool(own, *key), *(Pool(s, *key, n) for n, s in enumerate(borrowed, 1))]
-        self._sizes = [len(share.members) for share in shares]
+    def __init__(self, subsets: Sequence[Subset], *key: int) -> None:
+        own, *extra = subsets
+        self._shufflers = [
+            BlockShuffler(own, *key),
+            *(BlockShuffler(s, *key, n) for n, s in enumerate(extra, 1)),
+        ]
+        self._sizes = [len(subset.members) for subset in subsets]
         moments = np.concatenate([(np.arange(size) + 0.5) / size for size in self._sizes])
         order = np.argsort(moments, kind="stable")
-        self._owners = np.repeat(np.arange(len(shares)), self._sizes)[order]
+        self._owners = np.repeat(np.arange(len(subsets)), self._sizes)[order]
         self._places = np.concatenate([np.arange(size) for size in self._sizes])[order]
 
     def read(self, positions: Indices) -> NDArray[Any]:
-        laps, turns = np.divmod(positions, len(self._owners))
-        owners, parts = self._owners[turns], list[NDArray[Any]]()
+        epochs, offsets = np.divmod(positions, len(self._owners))
+        owners, parts = self._owners[offsets], list[NDArray[Any]]()
         for owner in np.unique(owners).tolist():
-            pool, theirs = self._pools[owner], owners == owner
-            places = laps[theirs] * self._sizes[owner] + self._places[turns[theirs]]
-            parts.append(pool.read(pool.draw(places)))
+            shuffler, theirs = self._shufflers[owner], owners == owner
+            places = epochs[theirs] * self._sizes[owner] + self._places[offsets[theirs]]
+            parts.append(shuffler.read(shuffler.draw(places)))
         if len(parts) == 1:
             return parts[0]
         return np.asarray(np.concatenate(parts)[owners.argsort(kind="stable").argsort()])

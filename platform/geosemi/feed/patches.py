@@ -12,10 +12,16 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.schema.bands import choose_bands, match_bands
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.extra_unlabelled import lend
-from datasets_ingest.stores.patch_splits import Division, HoldOut, divide, keep_labels, scramble
+from datasets_ingest.stores.extra_unlabelled import select_extra
+from datasets_ingest.stores.patch_splits import (
+    HoldOut,
+    SplitIndices,
+    hash64,
+    keep_labels,
+    split_patches,
+)
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.feed.patch_cache import Blend, PatchView, Pool, Share
+from geosemi.feed.patch_cache import BlockShuffler, InterleavedSampler, PatchView, Subset
 from geosemi.feed.reader import ReadSteps, Windows
 from geosemi.feed.sampler import SamplingConfig, worker_slots
 from geosemi.settings import BandList, Seed
@@ -60,14 +66,14 @@ class PatchFeedConfig(SamplingConfig):
         return unused | ({"labelled_share": ratio} if self.training_ratio else {})
 
     @property
-    def lenders(self) -> list[str]:
+    def extra_stores(self) -> list[str]:
         return self.borrow.split(",") if self.borrow else []
 
     @property
     def hold_out(self) -> HoldOut:
         return HoldOut(**self.model_dump(include=set(HoldOut.model_fields)))
 
-    def choose(self, store: PatchStore) -> tuple[PatchView, Division]:
+    def choose(self, store: PatchStore) -> tuple[PatchView, SplitIndices]:
         """What these settings take of a store. Raises if it cannot be trained on."""
         source, form = store.manifest.source, store.manifest.form
         if len(names := store.manifest.legend.names) < 2:
@@ -75,22 +81,27 @@ class PatchFeedConfig(SamplingConfig):
                 f"{source} has {counted(len(names), 'class folder')}, and training needs two. "
                 "Add some, or give it to --borrow."
             )
-        bands, division = choose_bands(source, form.bands, self.bands), divide(store, self.hold_out)
-        division = keep_labels(
+        bands, split_indices = (
+            choose_bands(source, form.bands, self.bands),
+            split_patches(store, self.hold_out),
+        )
+        split_indices = keep_labels(
             store,
-            division,
+            split_indices,
             self.seed,
             self.labels_per_class,
             self.labelled_share,
             self.training_ratio,
         )
-        if not len(division.val):
+        if not len(split_indices.val):
             raise GeosemiError(f"{source} has too few images to hold some out. Add more, or val/.")
-        return PatchView(store, bands, min(self.patch_size, form.side)), division
+        return PatchView(store, bands, min(self.patch_size, form.side)), split_indices
 
-    def borrow_from(self, lender: PatchStore, view: PatchView, division: Division) -> Share:
-        source = lender.manifest.source
-        theirs = lender.manifest.form
+    def extra_subset(
+        self, extra_store: PatchStore, view: PatchView, split_indices: SplitIndices
+    ) -> Subset:
+        source = extra_store.manifest.source
+        theirs = extra_store.manifest.form
         ours = view.store.manifest.form
         fix = "Convert it, or leave it out of --borrow."
         if theirs.dtype != ours.dtype:
@@ -103,8 +114,10 @@ class PatchFeedConfig(SamplingConfig):
                 f"{source} has the bands {', '.join(theirs.bands)}, but this run takes "
                 f"{', '.join(taken)}. {fix}"
             ) from None
-        members = lend(lender, view.store, division, self.hold_out, self.borrow_classes != "all")
-        return Share(PatchView(lender, bands, view.side), members)
+        members = select_extra(
+            extra_store, view.store, split_indices, self.hold_out, self.borrow_classes != "all"
+        )
+        return Subset(PatchView(extra_store, bands, view.side), members)
 
 
 @dataclass(frozen=True)
@@ -112,10 +125,10 @@ class PatchSource:
     """A step has B labelled patches, then `unlabelled` times B from all training patches."""
 
     view: PatchView
-    division: Division
+    split_indices: SplitIndices
     config: PatchFeedConfig
     unlabelled: int
-    borrowed: Sequence[Share] = ()  # further unlabelled patches
+    extra: Sequence[Subset] = ()  # further unlabelled patches
 
     @property
     def batch_size(self) -> int:
@@ -127,8 +140,10 @@ class PatchSource:
 
     def open(self) -> ReadSteps:
         view, size, seed = self.view, self.batch_size, self.config.seed
-        labelled = Pool(Share(view, self.division.labelled), seed, 0)
-        unlabelled = Blend([Share(view, self.division.training), *self.borrowed], seed, 1)
+        labelled = BlockShuffler(Subset(view, self.split_indices.labelled), seed, 0)
+        unlabelled = InterleavedSampler(
+            [Subset(view, self.split_indices.training), *self.extra], seed, 1
+        )
 
         def read(steps: Sequence[int], rank: int, workers: int) -> Windows:
             slots, parts = np.array(worker_slots(size, rank, workers)), []
@@ -141,8 +156,8 @@ class PatchSource:
                 else:
                     indices = labelled.draw(positions)
                     pixels, labels = labelled.read(indices), view.store.labels[indices]
-                turns = scramble(positions, seed, half) % 8 * self.config.augment
-                parts.append(Windows(pixels, labels.reshape(-1, 1, 1), turns.astype(np.uint8)))
+                d4s = hash64(positions, seed, half) % 8 * self.config.augment
+                parts.append(Windows(pixels, labels.reshape(-1, 1, 1), d4s.astype(np.uint8)))
             return Windows(*(_by_step(arrays, len(steps)) for arrays in zip(*parts, strict=True)))
 
         return read

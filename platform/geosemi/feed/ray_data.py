@@ -26,7 +26,7 @@ _BLOCKS_A_DATASET = 512
 _SECONDS_A_ROUND, _LONGEST_ROUND = 0.02, 0.25
 
 
-class _Pace(ExecutionCallback):
+class _SchedulerPacing(ExecutionCallback):
     """Ray Data's scheduler gets quick rounds while we wait for it, and slow ones once it is ahead.
 
     Left alone, it lets a finished reader idle for up to 0.1 s, and spins when none is running. It
@@ -83,7 +83,7 @@ class Feed:
             num_cpus=self.reader_cpus,
         )
         dataset.context.enable_progress_bars = False
-        dataset.context.custom_execution_callback_classes = [_Pace]
+        dataset.context.custom_execution_callback_classes = [_SchedulerPacing]
         options = dataset.context.execution_options
         options.preserve_order = True
         # Left alone, readers run ahead until the object store is full.

@@ -14,18 +14,18 @@ from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.retry import patient
+from datasets_ingest.storage.retry import with_retries
 from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler, labelled_areas
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
-_HELD_MASK_BYTES = 256 << 20  # in each reader. Further masks are read in ranges, as images are
+_MASK_CACHE_BYTES = 256 << 20  # in each reader. Further masks are read in ranges, as images are
 
 
 class Windows(NamedTuple):
     pixels: NDArray[Any]  # (B, C, H, W), in the store's type
     target: NDArray[np.uint8]  # (B, H, W), or (B, 1, 1) for patches: class, UNLABELLED or NODATA
-    turn: NDArray[np.uint8]  # (B,)
+    d4: NDArray[np.uint8]  # (B,)
 
 
 class RawBatch(NamedTuple):
@@ -37,7 +37,7 @@ class RawBatch(NamedTuple):
 ReadSteps = Callable[[Sequence[int], int, int], Windows]  # (steps, rank, workers) -> their samples
 
 
-def shipped_type(stored: str) -> str:
+def transfer_dtype(stored: str) -> str:
     return "float32" if stored == "float64" else stored
 
 
@@ -67,7 +67,7 @@ class WindowSource:
     @property
     def step_bytes(self) -> int:
         bands = self.store.manifest.bands
-        pixel = len(bands.names) * np.dtype(shipped_type(bands.dtype)).itemsize + 1
+        pixel = len(bands.names) * np.dtype(transfer_dtype(bands.dtype)).itemsize + 1
         return self.batch_size * (1 + self.unlabelled) * self.config.window**2 * pixel
 
     def open(self) -> ReadSteps:
@@ -79,7 +79,7 @@ class WindowSource:
         )
 
 
-class _HeldMasks:
+class _MaskCache:
     """Masks in a bucket, fetched whole: they are small, yet would take half of all requests."""
 
     def __init__(self, store: Store, areas: Sequence[Area]) -> None:
@@ -89,7 +89,7 @@ class _HeldMasks:
             listed = {
                 e.uri: e.size for e in uris.list_files(uris.join(store.uri, "masks")).values()
             }
-            room = _HELD_MASK_BYTES
+            room = _MASK_CACHE_BYTES
             for uri in dict.fromkeys(str(store.files(area.tile).mask) for area in areas):
                 if (room := room - listed.get(uri, 0)) >= 0:
                     self._locks[uri] = threading.Lock()
@@ -110,15 +110,15 @@ class SampleReader:
         self._threads = _REMOTE_THREADS if uris.is_remote(store.uri) else 1
         self._pool = ThreadPoolExecutor(self._threads)
         self._local = threading.local()  # GDAL's handles belong to one thread
-        self._masks = _HeldMasks(store, often)
+        self._masks = _MaskCache(store, often)
 
-    @patient
+    @with_retries
     def read(self, samples: Sequence[Sample]) -> Windows:
         bands, side = self._store.manifest.bands, self._window
         windows = Windows(
-            np.zeros((len(samples), len(bands.names), side, side), shipped_type(bands.dtype)),
+            np.zeros((len(samples), len(bands.names), side, side), transfer_dtype(bands.dtype)),
             np.full((len(samples), side, side), NODATA, np.uint8),
-            np.array([sample.turn for sample in samples], np.uint8),
+            np.array([sample.d4 for sample in samples], np.uint8),
         )
 
         def fill(positions: NDArray[np.int64]) -> None:

@@ -36,10 +36,10 @@ class Sample(NamedTuple):
     area: Area
     box: Box  # inside the area, so smaller than the window where the area is
     labelled: bool
-    turn: int  # one of the eight flips and rotations
+    d4: int  # one of the eight flips and rotations
 
 
-def uniforms(*key: object) -> list[float]:
+def hashed_uniforms(*key: object) -> list[float]:
     """Five numbers in [0, 1). A hash, unlike a library's generator, never changes its output."""
     words = struct.unpack("<5Q", hashlib.blake2b(repr(key).encode(), digest_size=40).digest())
     return [(word >> 11) / 2**53 for word in words]
@@ -53,7 +53,7 @@ def _choose(running_total: NDArray[np.int64], uniform: float) -> int:
     return int(np.searchsorted(running_total, uniform * running_total[-1], side="right"))
 
 
-class _Pool:
+class _AreaSampler:
     """Windows around random points of labelled, or of valid, ground."""
 
     def __init__(self, manifest: Manifest, areas: Sequence[Area], labelled: bool) -> None:
@@ -74,13 +74,13 @@ class _Pool:
         return cells, np.cumsum(cell_pixels(cells))
 
     def draw(self, config: FeedConfig, step: int, slot: int) -> Sample:
-        by_area, by_cell, down, across, turn = uniforms(config.seed, step, slot)
+        by_area, by_cell, down, across, d4 = hashed_uniforms(config.seed, step, slot)
         area = self._areas[_choose(self._running_total, by_area)]
         cells, running_total = self._cells(area)
         cell = Box(*cells[_choose(running_total, by_cell)].tolist())
         row, column = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
         box = area.box.square_around(row, column, config.window)
-        return Sample(area, box, self._labelled, int(8 * turn) if config.augment else 0)
+        return Sample(area, box, self._labelled, int(8 * d4) if config.augment else 0)
 
 
 def labelled_areas(manifest: Manifest, config: FeedConfig) -> list[Area]:
@@ -93,15 +93,17 @@ class Sampler:
     def __init__(self, manifest: Manifest, config: FeedConfig, unlabelled: bool) -> None:
         self._config = config
         labelled = labelled_areas(manifest, config)
-        self._pools = [_Pool(manifest, labelled, True)]
+        self._samplers = [_AreaSampler(manifest, labelled, True)]
         if unlabelled:
-            self._pools.append(_Pool(manifest, manifest.split("unlabeled") or labelled, False))
+            self._samplers.append(
+                _AreaSampler(manifest, manifest.split("unlabeled") or labelled, False)
+            )
 
     def draw(self, step: int, rank: int = 0, workers: int = 1) -> list[Sample]:
         size = self._config.batch_size
         return [
-            pool.draw(self._config, step, half * size + slot)
-            for half, pool in enumerate(self._pools)
+            sampler.draw(self._config, step, half * size + slot)
+            for half, sampler in enumerate(self._samplers)
             for slot in worker_slots(size, rank, workers)
         ]
 

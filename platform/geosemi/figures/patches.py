@@ -18,7 +18,7 @@ EXAMPLES = 8  # in a row
 _MOST_ROWS = 48
 _LARGEST_GRID = 1024  # pixels
 
-Picture = NDArray[np.uint8]  # (H, W, 3)
+RgbImage = NDArray[np.uint8]  # (H, W, 3)
 
 
 def draw_grid(pictures: NDArray[np.uint8]) -> bytes:
@@ -32,7 +32,7 @@ def draw_grid(pictures: NDArray[np.uint8]) -> bytes:
 
 @as_png
 def draw_rows(
-    title: str, rows: Sequence[tuple[str, Sequence[Picture]]], notes: Mapping[tuple[int, int], str]
+    title: str, rows: Sequence[tuple[str, Sequence[RgbImage]]], notes: Mapping[tuple[int, int], str]
 ) -> Figure:
     """Each row has a name. `notes` go under the pictures, by (row, column)."""
     rows = rows[:_MOST_ROWS]
@@ -55,7 +55,7 @@ def draw_rows(
 @as_png
 def draw_scene(
     name: str,
-    picture: Picture,
+    picture: RgbImage,
     classes: NDArray[np.uint8],
     log_p: NDArray[Any] | None,
     legend: Legend,

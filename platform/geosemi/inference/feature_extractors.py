@@ -18,10 +18,12 @@ from geosemi.inference.pretrained_weights import download_weights, read_weights
 INCEPTION = "inception"
 _BATCH = 32
 
-Features = Callable[[NDArray[np.uint8], torch.device], NDArray[np.float32]]  # of (N, H, W, 3)
+FeatureExtractor = Callable[
+    [NDArray[np.uint8], torch.device], NDArray[np.float32]
+]  # of (N, H, W, 3)
 
 
-def load_features(name: str, weights: str | None, terminal: Terminal) -> Features:
+def load_feature_extractor(name: str, weights: str | None, terminal: Terminal) -> FeatureExtractor:
     if name == INCEPTION:
         return partial(_describe, _Inception(weights, terminal))
     return partial(_describe, _Timm(name, weights, terminal))

@@ -7,7 +7,7 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_statistics import Moments
-from datasets_ingest.rasters.gdal import Image
+from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.manifest import Bands
 
@@ -16,11 +16,11 @@ _MOST_DEVIATIONS, _MOST_RATIO = 4, 6
 _MOST_ENLARGEMENT = 4
 
 
-def doubt_type(source: str, dtype: str, learnt: str) -> list[str]:
-    if dtype == learnt:
+def dtype_warnings(source: str, dtype: str, expected: str) -> list[str]:
+    if dtype == expected:
         return []
     return [
-        f"Warning: {source} is {dtype}, but the model learnt from {learnt}. Its values must be on "
+        f"Warning: {source} is {dtype}, but the model learnt from {expected}. Its values must be on "
         "the same scale."
     ]
 
@@ -31,7 +31,7 @@ def _samples(box: Box) -> Iterator[Box]:
         yield box.square_around(int(down * box.height), int(across * box.width), _SAMPLED_SIDE)
 
 
-def doubt_black(image: Image) -> list[str]:
+def untagged_nodata_warnings(image: RasterReader) -> list[str]:
     """Sentinel-2's files, among others, fill what lies beside the swath with 0 and tag nothing."""
     for pixels, valid in map(image.read, _samples(image.box)):
         if len(pixels) > 1 and (valid & ~pixels.any(axis=0)).mean() > 0.5:
@@ -42,46 +42,48 @@ def doubt_black(image: Image) -> list[str]:
     return []
 
 
-def doubt_values(image: Image, learnt: Bands, gain: float | None) -> list[str]:
-    moments = Moments(len(learnt.names))
+def value_range_warnings(image: RasterReader, expected: Bands, gain: float | None) -> list[str]:
+    moments = Moments(len(expected.names))
     for window in _samples(image.box):
         moments.add_pixels(*image.read(window))
-    found = moments.describe(learnt.names, learnt.dtype)
-    return doubt_statistics(image.uri, found, learnt, gain) if moments.count else []
+    found = moments.describe(expected.names, expected.dtype)
+    return statistics_warnings(image.uri, found, expected, gain) if moments.count else []
 
 
-def doubt_statistics(source: str, found: Bands, learnt: Bands, gain: float | None) -> list[str]:
+def statistics_warnings(
+    source: str, found: Bands, expected: Bands, gain: float | None
+) -> list[str]:
     mean, std = np.array([found.mean, found.std]) * (gain or 1)
-    ratio = np.hypot(mean, std).mean() / max(1e-12, np.hypot(learnt.mean, learnt.std).mean())
-    shift = np.median(np.abs(mean - learnt.mean) / np.maximum(learnt.std, 1e-12))
+    ratio = np.hypot(mean, std).mean() / max(1e-12, np.hypot(expected.mean, expected.std).mean())
+    shift = np.median(np.abs(mean - expected.mean) / np.maximum(expected.std, 1e-12))
     if not ratio or (shift < _MOST_DEVIATIONS and 1 / _MOST_RATIO < ratio < _MOST_RATIO):
         return []
     return [
         f"Warning: the values of {source} are around {mean.mean():.3g}, but the model learnt from "
-        f"{np.mean(learnt.mean):.3g}, give or take {np.mean(learnt.std):.3g}. If they are on "
+        f"{np.mean(expected.mean):.3g}, give or take {np.mean(expected.std):.3g}. If they are on "
         f"another scale, give --gain, perhaps near {(gain or 1) / ratio:.2g}."
     ]
 
 
-def doubt_resolution(source: str, resolution: float | None, learnt: float | None) -> list[str]:
-    if not resolution or not learnt or 2 / 3 < resolution / learnt < 3 / 2:
+def resolution_warnings(source: str, resolution: float | None, expected: float | None) -> list[str]:
+    if not resolution or not expected or 2 / 3 < resolution / expected < 3 / 2:
         return []
     fix = "--resample gives a better map."
-    if resolution / learnt > _MOST_ENLARGEMENT:
+    if resolution / expected > _MOST_ENLARGEMENT:
         fix = "Resampling cannot add that detail: use a model of such imagery."
     return [
         f"Warning: {source} has {resolution:.3g} m a pixel, but the model learnt from "
-        f"{learnt:.3g} m. {fix}"
+        f"{expected:.3g} m. {fix}"
     ]
 
 
-def wanted_resolution(resample: bool, learnt: float | None) -> float | None:
-    if resample and not learnt:
+def wanted_resolution(resample: bool, expected: float | None) -> float | None:
+    if resample and not expected:
         raise GeosemiError("The model's data had no known resolution. Leave --resample out.")
-    return learnt if resample else None
+    return expected if resample else None
 
 
-def check_resampled(image: Image, resolution: float | None) -> None:
+def check_resampled(image: RasterReader, resolution: float | None) -> None:
     if resolution and not image.resolution:
         raise GeosemiError(
             f"{image.uri} has no CRS, and so no resolution to resample from. Georeference it, or "

@@ -12,12 +12,12 @@ _CUTOUT_SIDE = 0.5
 _TINT = 0.4  # a band's own shift, against that of all bands
 
 
-def turn_windows(windows: Tensor, turn: Tensor) -> Tensor:
-    """Flip and transpose each of (B, ..., H, W) as the three bits of its `turn` say."""
-    turn = turn.view(-1, *[1] * (windows.ndim - 1))
-    windows = torch.where(turn & 1 > 0, windows.flip(-1), windows)
-    windows = torch.where(turn & 2 > 0, windows.flip(-2), windows)
-    return torch.where(turn & 4 > 0, windows.mT, windows)
+def apply_d4(windows: Tensor, d4: Tensor) -> Tensor:
+    """Flip and transpose each of (B, ..., H, W) as the three bits of its `d4` say."""
+    d4 = d4.view(-1, *[1] * (windows.ndim - 1))
+    windows = torch.where(d4 & 1 > 0, windows.flip(-1), windows)
+    windows = torch.where(d4 & 2 > 0, windows.flip(-2), windows)
+    return torch.where(d4 & 4 > 0, windows.mT, windows)
 
 
 def random_boxes(sides: Tensor, window: int) -> Tensor:

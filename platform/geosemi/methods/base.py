@@ -101,7 +101,7 @@ class Method(ABC, Generic[Config]):
         self.context = context
 
     @property
-    def caution(self) -> float:
+    def lr_scale(self) -> float:
         """What learning rates are multiplied by: half for each roll-back."""
         return 0.5**self.rollbacks
 
@@ -117,7 +117,7 @@ class Method(ABC, Generic[Config]):
         """What shows, in the finite metrics of a record, that training has diverged."""
         return None
 
-    def settle(self) -> dict[str, float]:
+    def before_validation(self) -> dict[str, float]:
         """Bring `predictor` up to date before a validation. May return further metrics."""
         return {}
 

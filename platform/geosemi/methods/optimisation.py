@@ -40,7 +40,7 @@ class OptimiserConfig(Settings):
         return self.learning_rate * warmth * left
 
 
-class RunningAverage(Generic[Network]):
+class EMA(Generic[Network]):
     """A copy of a network whose weights and batch statistics trail the original's."""
 
     def __init__(self, original: Network, decay: float) -> None:

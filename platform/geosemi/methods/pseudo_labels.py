@@ -64,7 +64,7 @@ class PseudoLabeller(nn.Module):
         self.since_report += sums[1::2]
         self.pending.zero_()
 
-    def take_kept_shares(self, legend: Legend) -> dict[str, float]:
+    def pop_kept_fractions(self, legend: Legend) -> dict[str, float]:
         """Since the last call, for the classes that the teacher has given."""
         counts = self.since_report.T.tolist()
         self.since_report.zero_()

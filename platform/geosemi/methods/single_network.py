@@ -11,15 +11,15 @@ from torch import Tensor, nn
 
 from geosemi.losses.cross_entropy import class_weights
 from geosemi.methods.base import Backend, Batch, Context, Method
-from geosemi.methods.optimisation import OptimiserConfig, RunningAverage
+from geosemi.methods.optimisation import EMA, OptimiserConfig
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
-from geosemi.settings import Settings, Share
+from geosemi.settings import Fraction, Settings
 
 Part = TypeVar("Part")
 
 
-def descend(
+def optimiser_step(
     backend: Backend,
     prepared: nn.Module,
     optimiser: torch.optim.Optimizer,
@@ -61,21 +61,21 @@ class EncoderConfig(Settings):
         )
 
 
-class DescentConfig(EncoderConfig, OptimiserConfig):
+class SingleNetworkConfig(EncoderConfig, OptimiserConfig):
     encoder_rate: NonNegativeFloat = 1
     """The timm network's learning rate, as a multiple of --learning-rate."""
     freeze_norm: bool = True
     """Keep the batch statistics that a pretrained timm network came with."""
-    class_weighting: Share = 0
+    class_weighting: Fraction = 0
     """A class weighs its share of the labels to the power of minus this. 1 evens them out."""
 
 
-Config = TypeVar("Config", bound=DescentConfig)
+Config = TypeVar("Config", bound=SingleNetworkConfig)
 Student = TypeVar("Student", bound=Segmenter | Classifier)
 Counts = TypeVar("Counts")
 
 
-class Descent(Method[Config], Generic[Config, Student, Counts]):
+class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
     def __init__(self, config: Config, context: Context) -> None:
         super().__init__(config, context)
         self._encoders: list[nn.Module] = []  # the timm networks, which have a rate of their own
@@ -85,9 +85,9 @@ class Descent(Method[Config], Generic[Config, Student, Counts]):
         self._optimiser = self.make_optimiser()
         self.predictor = self.student
         self.state = {"network": self.network, "optimiser": self._optimiser}
-        self._average = RunningAverage(self.student, config.ema) if config.ema else None
-        if self._average:
-            self.predictor = self.state["average"] = self._average.network
+        self._ema = EMA(self.student, config.ema) if config.ema else None
+        if self._ema:
+            self.predictor = self.state["average"] = self._ema.network
         counts = torch.tensor(context.class_counts, device=context.backend.device)
         self.class_weights = class_weights(counts, config.class_weighting)
 
@@ -121,13 +121,13 @@ class Descent(Method[Config], Generic[Config, Student, Counts]):
     def step(self, batch: Batch) -> dict[str, Tensor]:
         backend = self.context.backend
         counts, passes = self.count(batch), batch.split(self.config.accumulate)
-        rate = self.config.rate_at(batch.step, self.context.steps) * self.caution
+        rate = self.config.rate_at(batch.step, self.context.steps) * self.lr_scale
         losses = partial(self.losses, counts=counts)
-        sums = descend(backend, self.prepared, self._optimiser, rate, passes, losses)
-        if self._average:
+        sums = optimiser_step(backend, self.prepared, self._optimiser, rate, passes, losses)
+        if self._ema:
             # A checkpoint holds one worker's average, so all must have the same.
             backend.share_buffers(self.student)
-            self._average.update(batch.step)
+            self._ema.update(batch.step)
         return sums
 
     def make_optimiser(self) -> torch.optim.Optimizer:

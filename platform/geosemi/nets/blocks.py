@@ -40,7 +40,7 @@ def on_device(network: Network, device: torch.device) -> Network:
     return network
 
 
-def without_norms(network: Network) -> Network:
+def fuse_conv_bn(network: Network) -> Network:
     """A copy for prediction, with batch normalisation folded into the convolution before it."""
     folded = copy.deepcopy(network).eval()
     for block in [block for block in folded.modules() if type(block) is nn.Sequential]:

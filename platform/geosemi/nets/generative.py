@@ -19,19 +19,19 @@ _VAE_ROUNDS = 4
 
 class Generative(Classifier, ABC):
     @abstractmethod
-    def draft(self, count: int) -> Tensor:
+    def initial_samples(self, count: int) -> Tensor:
         """Samples that are quick to draw."""
 
-    def polish(self, drafts: Tensor, labels: Tensor | None, steps: int | None) -> Tensor:
-        return drafts
+    def refine(self, initial: Tensor, labels: Tensor | None, steps: int | None) -> Tensor:
+        return initial
 
     def sample(self, count: int, label: int | None = None, steps: int | None = None) -> Tensor:
         """For a class, each starts from the one of several drafts that is most like it."""
         if label is None:
-            return self.polish(self.draft(count), None, steps)
-        drafts = [self.draft(_CANDIDATES) for _ in range(count)]
-        chosen = torch.stack([d[self(d).log_softmax(dim=1)[:, label].argmax()] for d in drafts])
-        return self.polish(chosen, torch.full((count, 1), label, device=chosen.device), steps)
+            return self.refine(self.initial_samples(count), None, steps)
+        initial = [self.initial_samples(_CANDIDATES) for _ in range(count)]
+        chosen = torch.stack([d[self(d).log_softmax(dim=1)[:, label].argmax()] for d in initial])
+        return self.refine(chosen, torch.full((count, 1), label, device=chosen.device), steps)
 
 
 class Density(Generative):
@@ -56,17 +56,17 @@ class EnergyClassifier(Density):
         logits: Tensor = self(image)
         return logits.logsumexp(dim=1)
 
-    def draft(self, count: int) -> Tensor:
+    def initial_samples(self, count: int) -> Tensor:
         if self.textures:
             return self.textures.draw(count)
         side = self.spec.side
         return self.head.weight.new_empty(count, self.spec.bands, side, side).uniform_(-1, 1)
 
-    def polish(self, drafts: Tensor, labels: Tensor | None, steps: int | None) -> Tensor:
+    def refine(self, initial: Tensor, labels: Tensor | None, steps: int | None) -> Tensor:
         def joint(image: Tensor) -> Tensor:
             return self.log_density(image) if labels is None else self(image).gather(1, labels)
 
-        return self.langevin.run(joint, drafts, steps or _ROUNDS_A_SAMPLE * self.langevin.steps)
+        return self.langevin.run(joint, initial, steps or _ROUNDS_A_SAMPLE * self.langevin.steps)
 
     def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
         return self.langevin.run(self.log_density, image, steps, missing)
@@ -108,7 +108,7 @@ class Vae(Density):
         reconstruction, divergence = self.costs(image, levels, noisy=False)
         return -reconstruction - divergence
 
-    def draft(self, count: int) -> Tensor:
+    def initial_samples(self, count: int) -> Tensor:
         return self.decode(self.head.weight.new_empty(count, self._latent).normal_())
 
     def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
@@ -131,6 +131,6 @@ class Gan(Generative):
     def decide(self, features: Tensor) -> Tensor:
         return super().decide(features)[:, :-1]
 
-    def draft(self, count: int) -> Tensor:
+    def initial_samples(self, count: int) -> Tensor:
         image: Tensor = self.generator(self.head.weight.new_empty(count, NOISE).normal_())
         return image

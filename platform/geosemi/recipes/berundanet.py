@@ -8,7 +8,7 @@ from datasets_ingest.sources.synthetic import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
-from geosemi.recipes.config import Choice, Config, SegmentationRun
+from geosemi.recipes.config import Config, SegmentationRun, Selection
 from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 
@@ -21,7 +21,7 @@ _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-s
 
 def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float) -> SegmentationRun:
     return Config(
-        Choice(profile="paper", method="berunda-late"),
+        Selection(profile="paper", method="berunda-late"),
         SegmentationConfig(width=64, learning_rate=1e-4),
         FeedConfig(window=window, batch_size=_BATCH, augment=False),
         LoopConfig(
@@ -35,7 +35,7 @@ def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float)
 
 
 _CPU = Config(
-    Choice(profile="cpu", method="berunda-late"),
+    Selection(profile="cpu", method="berunda-late"),
     SegmentationConfig(width=16, learning_rate=2e-3, schedule="cosine"),
     FeedConfig(window=64, batch_size=8),
     LoopConfig(steps=1800, log_every=50, val_every=200, val_megapixels=2.5, checkpoint_every=200),
@@ -56,7 +56,7 @@ MINIFRANCE = Recipe(
     name="minifrance_semisup",
     task=SEGMENTATION,
     profiles={"paper": _paper(512, 450, validate_every=5, overlap=_OVERLAP), "cpu": _CPU},
-    follow=_minifrance_lambda,
+    derived_defaults=_minifrance_lambda,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     search={"lambda": "0.05:10:log", "clusters": "3:32:log"},
@@ -65,5 +65,5 @@ CASD = replace(
     MINIFRANCE,
     name="casd_auxiliary",
     profiles={"paper": _paper(320, 50, validate_every=1, overlap=0.75), "cpu": _CPU},
-    follow=casd_lambda,
+    derived_defaults=casd_lambda,
 )

@@ -5,12 +5,12 @@ from dataclasses import replace
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.methods.classification.fixmatch import FixMatchConfig
-from geosemi.recipes.config import Choice, Config
+from geosemi.recipes.config import Config, Selection
 from geosemi.recipes.jem import CPU, EUROSAT
 from geosemi.training.loop import LoopConfig
 
 _PAPER = Config(
-    Choice(profile="paper", method="fixmatch"),
+    Selection(profile="paper", method="fixmatch"),
     FixMatchConfig(
         depth=28,
         width=64,
@@ -30,7 +30,7 @@ _PAPER = Config(
     ScoringConfig(tta=False),
 )
 _CPU = replace(
-    CPU, choice=Choice(profile="cpu", method="fixmatch"), feed=PatchFeedConfig(batch_size=32)
+    CPU, selection=Selection(profile="cpu", method="fixmatch"), feed=PatchFeedConfig(batch_size=32)
 )
 
 RECIPE = replace(

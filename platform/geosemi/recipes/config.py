@@ -20,7 +20,7 @@ from geosemi.training.loop import LoopConfig
 Profile = Literal["paper", "cpu"]
 
 
-class Choice(Settings):
+class Selection(Settings):
     profile: Profile | None = None
     """Default: paper where the cluster has, or can scale up to, GPUs, else cpu."""
     method: str | None = None
@@ -34,7 +34,7 @@ class WeightsConfig(Settings):
     """A .safetensors or .pth file with the weights of the timm network."""
 
 
-class StartConfig(WeightsConfig):
+class InitConfig(WeightsConfig):
     fine_tune: Uri | None = None
     """A saved geosemi model to start from. Its network is kept; its classes may change."""
 
@@ -51,19 +51,19 @@ class ComputeConfig(DeviceConfig):
 # Where the data is and what it runs on may change when a run resumes. Nothing else.
 FREE_ON_RESUME = {*DataConfig.fields(), *ComputeConfig.fields(), "accumulate", "max_rollbacks"}
 
-Options = TypeVar("Options", bound=SegmentationConfig | ClassifierConfig, covariant=True)
-Feeding = TypeVar("Feeding", bound=FeedConfig | PatchFeedConfig, covariant=True)
-Predicting = TypeVar("Predicting", bound=PredictConfig | ScoringConfig, covariant=True)
+MethodConfigT = TypeVar("Options", bound=SegmentationConfig | ClassifierConfig, covariant=True)
+FeedConfigT = TypeVar("Feeding", bound=FeedConfig | PatchFeedConfig, covariant=True)
+PredictConfigT = TypeVar("Predicting", bound=PredictConfig | ScoringConfig, covariant=True)
 
 
 @dataclass(frozen=True)
-class Config(Generic[Options, Feeding, Predicting]):
-    choice: Choice
-    options: Options
-    feed: Feeding
+class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
+    selection: Selection
+    method_config: MethodConfigT
+    feed: FeedConfigT
     loop: LoopConfig
-    predict: Predicting
-    start: WeightsConfig = field(default_factory=WeightsConfig)
+    predict: PredictConfigT
+    init: WeightsConfig = field(default_factory=WeightsConfig)
     source: DataConfig = field(default_factory=DataConfig)
     compute: ComputeConfig = field(default_factory=ComputeConfig)
     # It travels with the config, since workers do not know the methods that a user has registered.
@@ -71,7 +71,7 @@ class Config(Generic[Options, Feeding, Predicting]):
 
     @property
     def method(self) -> str:
-        return str(self.choice.method)
+        return str(self.selection.method)
 
     def flat(self, only_set: bool = False) -> dict[str, Any]:
         """The settings that have an effect, or those that a recipe has set."""
@@ -86,18 +86,18 @@ class Config(Generic[Options, Feeding, Predicting]):
 
     def unused(self) -> dict[str, str]:
         """The keys that the other settings leave without effect, each with the reason."""
-        unused = self.options.unused() | self.feed.unused()
-        if isinstance(self.options, ClassifierConfig) and not self.options.unlabelled:
+        unused = self.method_config.unused() | self.feed.unused()
+        if isinstance(self.method_config, ClassifierConfig) and not self.method_config.unlabelled:
             unused |= dict.fromkeys(("borrow", "borrow_classes"), "no unlabelled patch is used")
-        if isinstance(self.start, StartConfig) and self.start.fine_tune:
+        if isinstance(self.init, InitConfig) and self.init.fine_tune:
             return unused | dict.fromkeys(("pretrained", "weights"), "--fine-tune has the weights")
-        if not self.options.encoder:
+        if not self.method_config.encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
-        needless = () if self.start.pretrained else ("weights", "freeze_norm")
+        needless = () if self.init.pretrained else ("weights", "freeze_norm")
         return unused | dict.fromkeys(needless, "--no-pretrained is set")
 
     def check(self) -> None:
-        self.options.check()
+        self.method_config.check()
         self.feed.check()
         batch, workers = self.feed.batch_size, self.compute.workers or 1
         if batch % workers:
@@ -105,9 +105,12 @@ class Config(Generic[Options, Feeding, Predicting]):
                 f"A batch of {batch} cannot be shared evenly between {workers} workers. Make "
                 "--batch-size a multiple of --workers."
             )
-        if isinstance(self.options, OptimiserConfig) and self.options.accumulate > batch // workers:
+        if (
+            isinstance(self.method_config, OptimiserConfig)
+            and self.method_config.accumulate > batch // workers
+        ):
             raise GeosemiError(
-                f"--accumulate {self.options.accumulate} splits each worker's share of the batch, "
+                f"--accumulate {self.method_config.accumulate} splits each worker's share of the batch, "
                 f"which is only {batch // workers}. Lower it, or raise --batch-size."
             )
 

@@ -8,7 +8,7 @@ from datasets_ingest.sources.synthetic import generate_patches
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.methods.classification.jem import JemConfig
-from geosemi.recipes.config import Choice, ClassificationRun, Config
+from geosemi.recipes.config import ClassificationRun, Config, Selection
 from geosemi.recipes.recipe import CLASSIFICATION, Recipe
 from geosemi.training.loop import LoopConfig
 
@@ -74,7 +74,7 @@ _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
 def _paper(training_patches: int) -> ClassificationRun:
     epoch = training_patches // _BATCH
     return Config(
-        Choice(profile="paper", method="jem"),
+        Selection(profile="paper", method="jem"),
         JemConfig(depth=28, width=160, norm=False, schedule="drops", shift=0.0625),
         PatchFeedConfig(bands="rgb", batch_size=_BATCH),
         LoopConfig(
@@ -90,7 +90,7 @@ def _paper(training_patches: int) -> ClassificationRun:
 
 
 CPU = Config(
-    Choice(profile="cpu", method="jem"),
+    Selection(profile="cpu", method="jem"),
     JemConfig(
         depth=10,
         width=32,
@@ -110,7 +110,7 @@ CPU = Config(
 )
 
 
-def follow_method(settings: Mapping[str, Any]) -> dict[str, Any]:
+def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     method, defaults = settings["method"], dict(_SGLD[settings.get("sgld", "published")])
     if method == "propagate":
         cpu = {"steps": 1000, "encoder_size": 128} if settings["profile"] == "cpu" else {}
@@ -131,7 +131,7 @@ EUROSAT = Recipe(
     name="eurosat_jem",
     task=CLASSIFICATION,
     profiles={"paper": _paper(19_440), "cpu": CPU},
-    follow=follow_method,
+    derived_defaults=method_defaults,
     generate=generate_patches,
     generated_defaults={"steps": 200, "val_every": 100},
     search={

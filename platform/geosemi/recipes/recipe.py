@@ -16,20 +16,20 @@ from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
 from geosemi.recipes.config import (
-    Choice,
     ComputeConfig,
     Config,
+    InitConfig,
     Profile,
-    StartConfig,
+    Selection,
     TrainConfig,
     WeightsConfig,
 )
-from geosemi.settings import DataConfig, Settings, refuse_unknown
+from geosemi.settings import DataConfig, Settings, reject_unknown
 from geosemi.training.loop import LoopConfig
 
 
 @dataclass(frozen=True)
-class Task:
+class TaskSchema:
     """The methods, and the kinds of settings, of segmentation or of classification."""
 
     methods: Mapping[str, type[Method[Any]]]
@@ -41,8 +41,8 @@ class Task:
     def parts(self) -> dict[str, type[Settings]]:
         return {
             "source": DataConfig,
-            "choice": Choice,
-            "start": self.start,
+            "selection": Selection,
+            "init": self.start,
             "loop": LoopConfig,
             "feed": self.feed,
             "predict": self.predict,
@@ -70,21 +70,23 @@ class Task:
     def parse(self, values: Mapping[str, Any]) -> TrainConfig:
         if (method := values["method"]) not in self.methods:
             raise GeosemiError(f"There is no method {method}. {suggest(method, self.methods)}")
-        types = self.parts | {"options": self.methods[method].config_type}
+        types = self.parts | {"method_config": self.methods[method].config_type}
         parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
         return Config(**parts, method_type=self.methods[method])
 
 
-SEGMENTATION = Task(SEGMENTERS, StartConfig, FeedConfig, PredictConfig)
-CLASSIFICATION = Task(CLASSIFIERS, WeightsConfig, PatchFeedConfig, ScoringConfig)
+SEGMENTATION = TaskSchema(SEGMENTERS, InitConfig, FeedConfig, PredictConfig)
+CLASSIFICATION = TaskSchema(CLASSIFIERS, WeightsConfig, PatchFeedConfig, ScoringConfig)
 
 
 @dataclass(frozen=True)
 class Recipe:
     name: str
-    task: Task
+    task: TaskSchema
     profiles: Mapping[Profile, TrainConfig]
-    follow: Callable[[Mapping[str, Any]], Mapping[str, Any]]  # defaults that depend on settings
+    derived_defaults: Callable[
+        [Mapping[str, Any]], Mapping[str, Any]
+    ]  # defaults that depend on settings
     generate: Callable[[str], None]  # writes stand-in data to a folder
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
@@ -92,22 +94,24 @@ class Recipe:
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)
-        self.refuse_idle(given.keys() - config.flat().keys(), config)
+        self.reject_unused(given.keys() - config.flat().keys(), config)
         return config
 
     def merge(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         """Passes over settings that have no effect."""
         task = self.task
-        refuse_unknown(given, task.settings())
-        profile = self.profiles[Choice.parse(given).profile or default_profile].flat(only_set=True)
+        reject_unknown(given, task.settings())
+        profile = self.profiles[Selection.parse(given).profile or default_profile].flat(
+            only_set=True
+        )
         profile |= self.with_encoder if "encoder" in given else {}
         chosen = {**({} if "data" in given else self.generated_defaults), **given}
-        following = self.follow(task.parse(profile | chosen).flat())
-        config = task.parse({**profile, **following, **chosen})
+        derived = self.derived_defaults(task.parse(profile | chosen).flat())
+        config = task.parse({**profile, **derived, **chosen})
         config.check()
         return config
 
-    def refuse_idle(self, keys: Iterable[str], config: TrainConfig) -> None:
+    def reject_unused(self, keys: Iterable[str], config: TrainConfig) -> None:
         unused, task = config.unused(), self.task
         for key in sorted(keys):
             if key in unused:

@@ -8,11 +8,11 @@ from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
 from geosemi.methods.classification.base import ClassificationConfig, ClassificationMethod
 from geosemi.methods.segmentation.base import SegmentationConfig, SegmentationMethod
-from geosemi.recipes.recipe import CLASSIFICATION, SEGMENTATION, Task
+from geosemi.recipes.recipe import CLASSIFICATION, SEGMENTATION, TaskSchema
 from geosemi.recipes.sweep import SweepConfig
 from geosemi.settings import Settings
 
-_KINDS: list[tuple[type, type[Settings], Task, dict[str, Any]]] = [
+_KINDS: list[tuple[type, type[Settings], TaskSchema, dict[str, Any]]] = [
     (SegmentationMethod, SegmentationConfig, SEGMENTATION, SEGMENTERS),
     (ClassificationMethod, ClassificationConfig, CLASSIFICATION, CLASSIFIERS),
 ]

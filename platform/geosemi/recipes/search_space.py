@@ -9,8 +9,8 @@ from pydantic import Field
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage.documents import Record
 from geosemi.recipes.config import ComputeConfig
-from geosemi.recipes.recipe import Task, setting_key
-from geosemi.settings import DataConfig, refuse_unknown
+from geosemi.recipes.recipe import TaskSchema, setting_key
+from geosemi.settings import DataConfig, reject_unknown
 
 Values = dict[str, Any]  # None leaves a setting to the recipe
 
@@ -61,7 +61,7 @@ class Space(Record):
         kept = self.without(later.keys)
         return Space(search=kept.search | later.search, grid=kept.grid + later.grid)
 
-    def corners(self) -> Iterator[Values]:
+    def grid_points(self) -> Iterator[Values]:
         """All of a grid. Of a search, each combination of the choices and the ends of ranges."""
         searched = [
             [{key: value} for value in ((d.low, d.high) if isinstance(d, Range) else d)]
@@ -93,7 +93,7 @@ def show(value: object) -> str:
     )
 
 
-def parse_space(task: Task, search: Any, grid: Any) -> Space:
+def parse_space(task: TaskSchema, search: Any, grid: Any) -> Space:
     """Each is a mapping, or a list of KEY=VALUES as on the command line. Later entries win."""
     space = Space()
     for name, spec in _entries("search", search):
@@ -119,25 +119,25 @@ def _entries(kind: str, given: Any) -> Iterable[tuple[str, Any]]:
     return [word.partition("=")[::2] for word in words]
 
 
-def _key(task: Task, name: str, refused: Mapping[str, str]) -> str:
-    refuse_unknown([key := setting_key(name.strip())], task.settings(), " to sweep")
+def _key(task: TaskSchema, name: str, refused: Mapping[str, str]) -> str:
+    reject_unknown([key := setting_key(name.strip())], task.settings(), " to sweep")
     if key in refused:
         raise GeosemiError(f"The setting {key} cannot be swept: {refused[key]}. Give it one value.")
     return key
 
 
-def _typed(task: Task, key: str, value: Any) -> Any:
+def _typed(task: TaskSchema, key: str, value: Any) -> Any:
     value = value.strip() if isinstance(value, str) else value
     return None if value in _DEFAULT else task.typed(key, value)
 
 
-def _is_range(task: Task, key: str, spec: Any) -> bool:
+def _is_range(task: TaskSchema, key: str, spec: Any) -> bool:
     """A colon may also be part of a choice, such as a URI."""
     is_text = task.settings()[key].annotation in (str, str | None) or key == "weights"
     return isinstance(spec, Mapping) or (isinstance(spec, str) and ":" in spec and not is_text)
 
 
-def _choices(task: Task, key: str, spec: Any) -> list[Any]:
+def _choices(task: TaskSchema, key: str, spec: Any) -> list[Any]:
     if _is_range(task, key, spec):
         raise GeosemiError(f"A grid takes no range. List the values of {key}, or use --search.")
     if isinstance(spec, str):
@@ -147,7 +147,7 @@ def _choices(task: Task, key: str, spec: Any) -> list[Any]:
     return choices
 
 
-def _point(task: Task, keys: list[str], choice: Any) -> Values:
+def _point(task: TaskSchema, keys: list[str], choice: Any) -> Values:
     parts = choice.split("+") if isinstance(choice, str) and len(keys) > 1 else choice
     parts = parts if len(keys) > 1 and isinstance(parts, list | tuple) else [parts]
     if len(parts) != len(keys):
@@ -157,14 +157,14 @@ def _point(task: Task, keys: list[str], choice: Any) -> Values:
     return {key: _typed(task, key, part) for key, part in zip(keys, parts, strict=True)}
 
 
-def _dimension(task: Task, key: str, spec: Any) -> Dimension:
+def _dimension(task: TaskSchema, key: str, spec: Any) -> Dimension:
     if not _is_range(task, key, spec):
         return list(dict.fromkeys(_typed(task, key, c) for c in _choices(task, key, spec)))
     if isinstance(spec, str):
         low, high, *scale = (word.strip() for word in spec.split(":"))
         log = {(): "false", ("log",): "true"}.get(tuple(scale), "")
     else:
-        refuse_unknown(spec, ("low", "high", "log"), f" in the range of {key}")
+        reject_unknown(spec, ("low", "high", "log"), f" in the range of {key}")
         low, high, log = spec.get("low"), spec.get("high"), str(spec.get("log", False)).lower()
     if low in _DEFAULT or high in _DEFAULT or log not in ("true", "yes", "false", "no"):
         raise GeosemiError(

@@ -8,7 +8,7 @@ from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
 from geosemi.recipes.berundanet import casd_lambda
-from geosemi.recipes.config import Choice, Config
+from geosemi.recipes.config import Config, Selection
 from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 
@@ -30,7 +30,7 @@ def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig
     )
 
 
-def _follow(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     defaults, encoder = casd_lambda(settings), "encoder" in settings
     # The average spans at most a tenth of the run, or a short run's model would lag far behind.
     defaults["ema"] = min(settings["ema"], round(1 - 10 / max(settings["steps"], 20), 3))
@@ -48,14 +48,14 @@ RECIPE = Recipe(
     task=SEGMENTATION,
     profiles={
         "paper": Config(
-            Choice(profile="paper", method="consistency"),
+            Selection(profile="paper", method="consistency"),
             _options(width=128, learning_rate=1e-3, ema=0.996),
             FeedConfig(window=256, batch_size=16),
             LoopConfig(steps=20_000, log_every=100, val_every=1000, checkpoint_every=1000),
             PredictConfig(overlap=0.25, tta=False),
         ),
         "cpu": Config(
-            Choice(profile="cpu", method="consistency"),
+            Selection(profile="cpu", method="consistency"),
             _options(width=32, learning_rate=3e-3, ema=0.99),
             FeedConfig(window=64, batch_size=16),
             LoopConfig(
@@ -64,7 +64,7 @@ RECIPE = Recipe(
             PredictConfig(overlap=0.25, tta=False),
         ),
     },
-    follow=_follow,
+    derived_defaults=_derived_defaults,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},

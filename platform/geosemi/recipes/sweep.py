@@ -16,9 +16,9 @@ from geosemi.methods.classification.degan_config import SECOND_STAGE, DeganConfi
 from geosemi.recipes.config import FREE_ON_RESUME, Profile, TrainConfig
 from geosemi.recipes.recipe import Recipe, given_settings
 from geosemi.recipes.search_space import Range, Space, Values, parse_space, show
-from geosemi.settings import Settings, refuse_unknown
+from geosemi.settings import Settings, reject_unknown
 
-_MOST_CORNERS = 2000
+_MAX_CHECKED_POINTS = 2000
 
 
 class SweepConfig(Settings):
@@ -59,7 +59,7 @@ class Sweep:
             raise GeosemiError(f"{file}: {error}") from error
         asked = parse_space(task, flagged.pop("search", None), flagged.pop("each", None))
         given, own = written | flagged, SweepConfig.fields()
-        refuse_unknown(given, [*task.settings(), *own, "search", "each"])
+        reject_unknown(given, [*task.settings(), *own, "search", "each"])
         config = SweepConfig.parse(given)
         given = {key: task.typed(key, value) for key, value in given.items() if key not in own}
 
@@ -107,8 +107,10 @@ class Sweep:
         configs: list[TrainConfig] = []
         refused: dict[tuple[str, Any], tuple[Values, GeosemiError]] = {}
         served: set[tuple[str, Any]] = set()
-        corners = list(islice(self.space.corners(), None if self.space.grid else _MOST_CORNERS))
-        for values in corners:
+        grid_points = list(
+            islice(self.space.grid_points(), None if self.space.grid else _MAX_CHECKED_POINTS)
+        )
+        for values in grid_points:
             try:
                 configs.append(self.configure(values))
                 served.update(values.items())
@@ -118,10 +120,12 @@ class Sweep:
             if self.space.grid or value not in served:  # a search goes round bad combinations
                 raise GeosemiError(f"With {name_of(values)}: {cause}")
         used = {key for config in configs for key in config.flat()}
-        chosen = {key for values in corners for key, value in values.items() if value is not None}
-        self.recipe.refuse_idle((self.given.keys() | chosen) - used, configs[0])
+        chosen = {
+            key for values in grid_points for key, value in values.items() if value is not None
+        }
+        self.recipe.reject_unused((self.given.keys() | chosen) - used, configs[0])
         late = sorted(SECOND_STAGE & self.space.search.keys())
-        if late and all(isinstance(config.options, DeganConfig) for config in configs):
+        if late and all(isinstance(config.method_config, DeganConfig) for config in configs):
             raise GeosemiError(
                 f"A search ranks trials by their GAN, which {late[0]} does not change. Use --each."
             )
@@ -136,11 +140,11 @@ class Sweep:
     def starts(self) -> list[Values]:
         """Where a search begins: at what is given, at the paper's values, then at the profile's."""
         others = {k: v for k, v in self.given.items() if k not in self.space.search}
-        origins = [self.given] * (others != self.given) + [others | {"profile": "paper"}, others]
+        bases = [self.given] * (others != self.given) + [others | {"profile": "paper"}, others]
         starts = []
-        for origin in origins:
+        for base in bases:
             with suppress(GeosemiError):  # a profile may not go with the other settings
-                starts.append(self._nearest(self.recipe.merge(origin, self.profile).flat()))
+                starts.append(self._nearest(self.recipe.merge(base, self.profile).flat()))
         return [
             start for index, start in enumerate(starts) if start and start not in starts[:index]
         ]

@@ -26,7 +26,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class ComparisonRow:
     settings: dict[str, Any]
     runs: dict[int, Run]  # by seed
 
@@ -37,14 +37,14 @@ class Row:
         mean = statistics.fmean(values) if values else None
         return mean, statistics.stdev(values) if len(values) > 1 else None
 
-    def differences(self, other: "Row") -> set[str]:
+    def differences(self, other: "ComparisonRow") -> set[str]:
         keys = self.settings.keys() | other.settings.keys()
         return {key for key in keys if self.settings.get(key) != other.settings.get(key)}
 
 
 @dataclass(frozen=True)
 class Comparison:
-    rows: list[Row]
+    rows: list[ComparisonRow]
     report_type: type[Report[Any]]
     warnings: list[str]
 
@@ -56,12 +56,12 @@ class Comparison:
                 f"{' and '.join(kinds.values())} are of different tasks. Compare segmentation and "
                 "classification apart."
             )
-        rows: dict[frozenset[Any], Row] = {}
+        rows: dict[frozenset[Any], ComparisonRow] = {}
         warnings, names = [], _name_data(runs)
         for run in runs:
             settings = {k: v for k, v in run.settings.items() if k not in _WITHOUT_EFFECT}
             settings["data"] = names[run.report.data_fingerprint]
-            row = rows.setdefault(frozenset(settings.items()), Row(settings, {}))
+            row = rows.setdefault(frozenset(settings.items()), ComparisonRow(settings, {}))
             if (first := row.runs.setdefault(run.settings["seed"], run)) is not run:
                 warnings.append(f"{run.uri} repeats {first.uri}, seed and all, and is left out.")
         return cls(list(rows.values()), next(iter(kinds)), warnings)
@@ -73,7 +73,7 @@ class Comparison:
         tested = all(row.score("test", name)[0] is not None for row in self.rows)
         return "test" if tested else "val", name
 
-    def _baseline(self, row: Row) -> Row | None:
+    def _baseline(self, row: ComparisonRow) -> ComparisonRow | None:
         """On the same labels, the supervised row most like this one; of equals, the strongest."""
         candidates = [
             other
@@ -83,13 +83,13 @@ class Comparison:
             and not row.differences(other) & {*_LABELS}
         ]
 
-        def distance(other: Row) -> tuple[int, int, float]:
+        def distance(other: ComparisonRow) -> tuple[int, int, float]:
             differences, (score, _) = row.differences(other), other.score("val", self._headline[1])
             return len(differences & {*_NETWORK}), len(differences), -(score or 0)
 
         return min(candidates, key=distance, default=None)
 
-    def _blocks(self) -> list[tuple[Row, Row | None]]:
+    def _blocks(self) -> list[tuple[ComparisonRow, ComparisonRow | None]]:
         """Each baseline, and then the rows that are measured against it."""
         pairs = [(row, self._baseline(row)) for row in self.rows]
         order = [None, *self.rows]
@@ -114,7 +114,7 @@ class Comparison:
                 columns.append(key)
         return columns
 
-    def _gain(self, row: Row, baseline: Row | None) -> float | None:
+    def _gain(self, row: ComparisonRow, baseline: ComparisonRow | None) -> float | None:
         if not baseline or baseline is row:
             return None
         return (row.score(*self._headline)[0] or 0) - (baseline.score(*self._headline)[0] or 0)
@@ -176,7 +176,7 @@ def _name_data(runs: Sequence[Run]) -> dict[str, str]:
     }
 
 
-def _setting(row: Row, key: str) -> str:
+def _setting(row: ComparisonRow, key: str) -> str:
     if key in row.settings:
         return literal(show(row.settings[key]))
     return "all" if key == "labels_per_class" else ""

@@ -18,14 +18,14 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.retry import PATIENCE
+from datasets_ingest.storage.retry import RETRY_SECONDS
 from geosemi.tracking.server import TrackingServer
 
 _LEAST_SCRATCH_GB = 5
 _LEAST_SHARED_MEMORY_GB = 1
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     topic: str
     ok: bool
     text: str
@@ -37,7 +37,7 @@ class Expected(NamedTuple):
     versions: Mapping[str, str]
     data: str | None
     runs: str
-    witness: str | None  # a file that the driver has put among the runs
+    probe_file: str | None  # a file that the driver has put among the runs
     server: TrackingServer
 
 
@@ -48,27 +48,27 @@ def versions() -> dict[str, str]:
     }
 
 
-def examine(expected: Expected, gpus: int) -> tuple[str, list[Finding]]:
+def check_node(expected: Expected, gpus: int) -> tuple[str, list[CheckResult]]:
     """The node's name, and what was found. It changes the process's environment."""
-    os.environ[PATIENCE] = "0"
+    os.environ[RETRY_SECONDS] = "0"
     if not os.environ.get("CUDA_VISIBLE_DEVICES"):
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)  # Ray hides them from a task without one
     checks: dict[str, Callable[[], str]] = {
         "versions": partial(_versions, expected.versions),
         "devices": partial(_devices, gpus),
         "space": partial(_space, gpus),
-        "runs": partial(_runs, expected.runs, expected.witness),
+        "runs": partial(_runs, expected.runs, expected.probe_file),
         "data": partial(_data, expected.data),
         "MLflow": partial(_tracking, expected.server),
     }
     return socket.gethostname(), [attempt(topic, check) for topic, check in checks.items()]
 
 
-def attempt(topic: str, check: Callable[[], str]) -> Finding:
+def attempt(topic: str, check: Callable[[], str]) -> CheckResult:
     try:
-        return Finding(topic, True, check())
+        return CheckResult(topic, True, check())
     except GeosemiError as error:
-        return Finding(topic, False, str(error))
+        return CheckResult(topic, False, str(error))
 
 
 def _versions(expected: Mapping[str, str]) -> str:
@@ -115,11 +115,11 @@ def _space(gpus: int) -> str:
     return f"{scratch:.0f} GB free in {folder}"
 
 
-def _runs(root: str, witness: str | None) -> str:
+def _runs(root: str, probe_file: str | None) -> str:
     """GDAL has its own S3 client, which can fail where the other works."""
     import rasterio
 
-    if witness and not uris.is_remote(root) and not uris.find_file(witness):
+    if probe_file and not uris.is_remote(root) and not uris.find_file(probe_file):
         raise GeosemiError(
             f"{root} is on the driver's own disk. Set GEOSEMI_RUNS to an s3:// URI, or to a "
             "folder that every node mounts."
@@ -150,7 +150,7 @@ def _data(uri: str | None) -> str:
     found = uris.find_file(uri) or next(iter(uris.list_files(uri).values()), None)
     if not found:
         raise GeosemiError(f"{uri} does not exist here, or is empty. Check --data or GEOSEMI_DATA.")
-    with uris.explained(found.uri), uris.open_file(found.uri) as file:
+    with uris.storage_errors(found.uri), uris.open_file(found.uri) as file:
         file.read(1)
     return f"read from {uri}"
 

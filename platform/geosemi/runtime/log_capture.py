@@ -30,7 +30,7 @@ class _LogFile(io.TextIOWrapper):
 
 
 @contextmanager
-def chatter_to(log: str | None) -> Iterator[None]:
+def redirect_output(log: str | None) -> Iterator[None]:
     """With no `log`, to a temporary file."""
     with ExitStack() as stack:
         if log and not uris.is_remote(log):
@@ -39,7 +39,7 @@ def chatter_to(log: str | None) -> Iterator[None]:
             path = os.path.join(tempfile.gettempdir(), f"geosemi-{secrets.token_hex(4)}.log")
         if log and uris.is_remote(log):
             stack.callback(_upload_log, path, log)
-        with uris.explained(path):
+        with uris.storage_errors(path):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             # Never closed: Ray's log handlers keep hold of it.
             file = _LogFile(io.FileIO(path, "a"), "utf-8", "backslashreplace", line_buffering=True)

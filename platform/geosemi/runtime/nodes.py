@@ -64,8 +64,10 @@ def is_on_the_network(path: str) -> bool:
 def _ask(nodes: Sequence[Any], inputs: Sequence[str], outputs: Sequence[str]) -> None:
     with ExitStack() as stack:
         # A folder of that name may be on every node, and yet be another one.
-        witnesses = {uri: uri for uri in inputs} | {uri: _witness(uri, stack) for uri in outputs}
-        answers = [on_node(node, _first_problem, witnesses) for node in nodes]
+        probe_files = {uri: uri for uri in inputs} | {
+            uri: _write_probe_file(uri, stack) for uri in outputs
+        }
+        answers = [on_node(node, _first_problem, probe_files) for node in nodes]
         for node, answer in zip(nodes, answers, strict=True):
             name = node["NodeManagerHostname"]
             try:
@@ -79,20 +81,20 @@ def _ask(nodes: Sequence[Any], inputs: Sequence[str], outputs: Sequence[str]) ->
                 raise GeosemiError(f"On the node {name}, {problem}")
 
 
-def _witness(output: str, stack: ExitStack) -> str:
+def _write_probe_file(output: str, stack: ExitStack) -> str:
     if uris.is_remote(output):
         return output
     folder = next(path for path in (Path(output), *Path(output).parents) if path.is_dir())
-    witness = str(folder / f".geosemi-{secrets.token_hex(4)}")
-    uris.write_bytes(witness, b"")
-    stack.callback(uris.remove, witness)
-    return witness
+    probe_file = str(folder / f".geosemi-{secrets.token_hex(4)}")
+    uris.write_bytes(probe_file, b"")
+    stack.callback(uris.remove, probe_file)
+    return probe_file
 
 
-def _first_problem(witnesses: dict[str, str]) -> str | None:
-    for uri, witness in witnesses.items():
+def _first_problem(probe_files: dict[str, str]) -> str | None:
+    for uri, probe_file in probe_files.items():
         if not uris.is_remote(uri):
-            if not os.path.exists(witness):
+            if not os.path.exists(probe_file):
                 return f"{uri} is not there: it is on the driver's own disk. {_FIX}"
             continue
         try:

@@ -42,7 +42,7 @@ class TrainPlan(NamedTuple):
         return f"{counted(self.workers, 'worker')} with {each}{' each' * (self.workers > 1)}"
 
 
-class PredictPlan(NamedTuple):
+class MapPlan(NamedTuple):
     workers: int
     gpu: bool
     threads: int
@@ -166,13 +166,13 @@ class Capacity:
             workers, True, 1, worker_cpus, readers, min(1, int(spare / readers * 100) / 100)
         )
 
-    def plan_prediction(self, config: DeviceConfig, scenes: int) -> PredictPlan:
+    def plan_prediction(self, config: DeviceConfig, scenes: int) -> MapPlan:
         self.check(config)
         if self.uses_gpu(config):
             workers = config.workers or self._gpus_to_start_on
-            return PredictPlan(min(workers, scenes), True, 1, self._cpus_beside_a_gpu())
+            return MapPlan(min(workers, scenes), True, 1, self._cpus_beside_a_gpu())
         fitting = sum(max(1, g.cpus // _MAX_PREDICT_THREADS) for g in self.live if g.cpus)
         workers = min(config.workers or max(1, fitting), scenes)
         most = min(config.threads or _MAX_PREDICT_THREADS, _MAX_PREDICT_THREADS)
         threads = self._threads_each(workers, most)
-        return PredictPlan(workers, False, threads, threads - 0.5)
+        return MapPlan(workers, False, threads, threads - 0.5)

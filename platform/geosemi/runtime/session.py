@@ -23,9 +23,9 @@ from ray.exceptions import AuthenticationError
 import datasets_ingest
 import geosemi
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.storage.retry import PATIENCE, patience
+from datasets_ingest.storage.retry import RETRY_SECONDS, retry_seconds
 from geosemi.console import Terminal
-from geosemi.runtime.log_capture import chatter_to
+from geosemi.runtime.log_capture import redirect_output
 from geosemi.runtime.loopback import LOOPBACK_ONLY, make_private_home
 from geosemi.runtime.nodes import prepare_nodes
 from geosemi.runtime.pending import explain_waiting
@@ -39,7 +39,7 @@ _FORWARDED = (
     "AWS_REGION",
     "AWS_DEFAULT_REGION",
     "GEOSEMI_SCALES_TO",
-    PATIENCE,
+    RETRY_SECONDS,
 )
 _JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 _SECONDS_OF_PATIENCE = 300
@@ -62,10 +62,10 @@ def ray_session(
     """
     with ExitStack() as stack:
         if not _session_is_open.get():
-            seconds = patience() if os.environ.get(PATIENCE) else _SECONDS_OF_PATIENCE
+            seconds = retry_seconds() if os.environ.get(RETRY_SECONDS) else _SECONDS_OF_PATIENCE
             stack.callback(_session_is_open.reset, _session_is_open.set(True))
-            stack.enter_context(chatter_to(log))
-            stack.enter_context(environment(_NO_USAGE | {PATIENCE: f"{seconds:.0f}"}))
+            stack.enter_context(redirect_output(log))
+            stack.enter_context(environment(_NO_USAGE | {RETRY_SECONDS: f"{seconds:.0f}"}))
             if not ray.is_initialized():
                 on_terminate = signal.getsignal(signal.SIGTERM)
                 if address := running_cluster():
@@ -141,7 +141,7 @@ def _start_embedded(stack: ExitStack) -> None:
     variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray caches the first it sees
     ray_constants.ENABLE_RAY_CLUSTER = False  # was read from the environment at import
-    with environment({"HOME": make_private_home(Path(home))}), _children_wait_their_turn():
+    with environment({"HOME": make_private_home(Path(home))}), _sched_batch():
         ray.init("local", include_dashboard=False, runtime_env={"env_vars": variables})
 
 
@@ -158,7 +158,7 @@ def _stop_embedded(others: set[psutil.Process]) -> None:
 
 
 @contextmanager
-def _children_wait_their_turn() -> Iterator[None]:
+def _sched_batch() -> Iterator[None]:
     """Idle Ray wakes a thousand times a second, and each would stall all of a step's threads."""
     with ExitStack() as stack:
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:

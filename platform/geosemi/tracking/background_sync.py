@@ -6,22 +6,22 @@ from collections.abc import Callable
 from datasets_ingest.errors import GeosemiError
 from geosemi.tracking.server import TrackingServer
 
-_SECONDS_BETWEEN_DELIVERIES = 2
+_SECONDS_BETWEEN_SYNCS = 2
 _SECONDS_AFTER_A_FAILURE = 10
 
 
-class Courier:
-    """`deliver` sends whatever MLflow lacks, so repeating it is safe."""
+class BackgroundSync:
+    """`sync` sends whatever MLflow lacks, so repeating it is safe."""
 
     def __init__(
-        self, server: TrackingServer, deliver: Callable[[], None], say: Callable[[str], None]
+        self, server: TrackingServer, sync: Callable[[], None], say: Callable[[str], None]
     ) -> None:
-        self._server, self._deliver, self._say = server, deliver, say
+        self._server, self._sync, self._say = server, sync, say
         self._due, self._closed = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
-    def nudge(self) -> None:
+    def notify(self) -> None:
         self._due.set()
 
     def _run(self) -> None:
@@ -29,7 +29,7 @@ class Courier:
         while self._due.wait() and not self._closed.is_set():
             self._due.clear()
             try:
-                self._deliver()
+                self._sync()
             except GeosemiError:
                 if not (away or self._closed.is_set()):
                     self._say("MLflow does not answer. Training goes on; its metrics are kept.")
@@ -39,7 +39,7 @@ class Courier:
                 if away:
                     self._say("MLflow answers again, and has the metrics that it missed.")
                 away = False
-            if self._closed.wait(_SECONDS_AFTER_A_FAILURE if away else _SECONDS_BETWEEN_DELIVERIES):
+            if self._closed.wait(_SECONDS_AFTER_A_FAILURE if away else _SECONDS_BETWEEN_SYNCS):
                 return
 
     def close(self) -> GeosemiError | None:
@@ -49,7 +49,7 @@ class Courier:
         try:
             self._server.check()  # a request to a server that hangs would hold the thread
             self._thread.join()
-            self._deliver()
+            self._sync()
         except GeosemiError as error:
             return error
         return None

@@ -67,14 +67,14 @@ class Tracker:
         self._server = server
         self._logged: dict[str, int] | None = {}  # the last step of each metric, if known
         self.run_id = ""
-        with self._explained():
+        with self._mlflow_errors():
             self._client = MlflowClient(server.uri, server.uri)
             self._experiment = self._find_experiment(
                 os.environ.get("MLFLOW_EXPERIMENT_NAME") or experiment
             )
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _mlflow_errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -113,7 +113,7 @@ class Tracker:
         return str(found.info.status) if found else None
 
     def _open(self, condition: str) -> Run | None:
-        with self._explained():
+        with self._mlflow_errors():
             found = self._client.search_runs([self._experiment], condition)
         if not found:
             return None
@@ -126,28 +126,28 @@ class Tracker:
         child, tags = copy.copy(self), {"mlflow.parentRunId": self.run_id, "trial": str(number)}
         if found := child._open(" and ".join(f"tags.`{k}` = '{v}'" for k, v in tags.items())):
             return child, found.data.tags
-        with self._explained():
+        with self._mlflow_errors():
             run = self._client.create_run(self._experiment, int(1000 * started), tags, name)
         child.run_id, child._logged = run.info.run_id, {}
         return child, tags
 
     def create(self, name: str, params: Mapping[str, object]) -> None:
-        with self._explained():
+        with self._mlflow_errors():
             self.run_id = self._client.create_run(self._experiment, run_name=name).info.run_id
         self.log_params(params)
 
     def log_params(self, params: Mapping[str, object]) -> None:
-        with self._explained():
+        with self._mlflow_errors():
             self._client.log_batch(
                 self.run_id, params=[Param(k, str(v)) for k, v in params.items()]
             )
 
     def set_tags(self, tags: Mapping[str, object]) -> None:
-        with self._explained():
+        with self._mlflow_errors():
             self._client.log_batch(self.run_id, tags=[RunTag(k, str(v)) for k, v in tags.items()])
 
     def set_status(self, status: str, ended: float | None = None) -> None:
-        with self._explained():
+        with self._mlflow_errors():
             if status == "RUNNING":
                 self._client.update_run(self.run_id, status)
             else:
@@ -157,7 +157,7 @@ class Tracker:
 
     def _last_steps(self) -> dict[str, int]:
         if self._logged is None:
-            with self._explained():
+            with self._mlflow_errors():
                 self._logged = {
                     key: max(m.step for m in self._client.get_metric_history(self.run_id, key))
                     for key in self._client.get_run(self.run_id).data.metrics
@@ -174,23 +174,23 @@ class Tracker:
             if step > logged.get(key, -1)
         ]
         for start in range(0, len(metrics), 1000):
-            with self._explained():
+            with self._mlflow_errors():
                 self._client.log_batch(self.run_id, metrics=metrics[start : start + 1000])
             logged.update((m.key, m.step) for m in metrics[start : start + 1000])
 
     def pictured_steps(self) -> set[int]:
-        with self._explained():
+        with self._mlflow_errors():
             files = self._client.list_artifacts(self.run_id, "images")
         return {int(m[1]) for file in files if (m := re.search(r"step\W(\d+)\W.*png", file.path))}
 
     def log_picture(self, key: str, step: int, png: bytes) -> None:
         """MLflow shows the pictures of a key among the charts, with a slider for the step."""
-        with self._explained():
+        with self._mlflow_errors():
             picture = Image.open(io.BytesIO(png))
             self._client.log_image(self.run_id, picture, key=key, step=step, synchronous=True)
 
     def log_folder(self, folder: Path) -> None:
-        with self._explained():
+        with self._mlflow_errors():
             self._client.log_artifacts(self.run_id, str(folder))
 
     def log_model(
@@ -204,7 +204,7 @@ class Tracker:
         """As code plus weights: a traced model would take only one image size."""
         if self._models():
             return
-        with self._explained(), tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
+        with self._mlflow_errors(), tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
             packaged = os.path.join(scratch, "model")
             mlflow.pyfunc.save_model(
                 packaged,
@@ -221,20 +221,20 @@ class Tracker:
             self._client.log_outputs(self.run_id, [LoggedModelOutput(model, step)])
 
     def _models(self) -> list[str]:
-        with self._explained():
+        with self._mlflow_errors():
             outputs = self._client.get_run(self.run_id).outputs
         return [output.model_id for output in outputs.model_outputs] if outputs else []
 
     def adopt_model(self, child: "Tracker", step: int) -> None:
         """Lists the child's model as this run's too."""
         for model in set(child._models()) - set(self._models()):
-            with self._explained():
+            with self._mlflow_errors():
                 self._client.log_outputs(self.run_id, [LoggedModelOutput(model, step)])
 
     def register(self, name: str) -> str:
         """The version that the run's model has under that name. It gets only one."""
         model = self._models()[0]
-        with self._explained():
+        with self._mlflow_errors():
             if not self._client.search_registered_models(f"name = '{name}'"):
                 self._client.create_registered_model(name)
             found = self._client.search_model_versions(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from geosemi.feed.sampler import uniforms
+from geosemi.feed.sampler import hashed_uniforms
 from geosemi.nets.blocks import on_device
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import Precision
@@ -26,7 +26,7 @@ class TorchBackend:
 
     def seed(self, *key: object) -> None:
         """Only this device's generators: torch.manual_seed visits every kind of accelerator."""
-        seed = int(2**53 * uniforms(*key)[0])
+        seed = int(2**53 * hashed_uniforms(*key)[0])
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)

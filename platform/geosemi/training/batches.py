@@ -10,7 +10,7 @@ from torch import Tensor
 
 from datasets_ingest.schema.legend import NODATA
 from geosemi.feed.reader import RawBatch, Windows
-from geosemi.methods.augment import turn_windows
+from geosemi.methods.augment import apply_d4
 from geosemi.methods.base import Batch
 from geosemi.nets.inputs import Normaliser, to_tensor
 
@@ -33,10 +33,10 @@ def device_batches(
             stream.wait_event(copied)
             for tensor in tensors:
                 tensor.record_stream(stream)
-        pixels, target, turn = tensors
-        image = turn_windows(normalise(pixels, target != NODATA), turn)
+        pixels, target, d4 = tensors
+        image = apply_d4(normalise(pixels, target != NODATA), d4)
         image = image.contiguous(memory_format=torch.channels_last)
-        yield Batch(raw.step, raw.labelled, image, turn_windows(target, turn).contiguous())
+        yield Batch(raw.step, raw.labelled, image, apply_d4(target, d4).contiguous())
 
 
 def _prefetch(raw_batches: Iterable[RawBatch], device: torch.device) -> Iterator[_Upload]:

@@ -40,7 +40,7 @@ class LoopConfig(Settings):
         return step >= self.steps or bool(overdue)
 
 
-class Row(NamedTuple):
+class LogRecord(NamedTuple):
     """What was measured after `step` steps."""
 
     step: int
@@ -93,7 +93,7 @@ class Loop:
         self._method, self._backend, self._config, self._seed = method, backend, config, seed
         self._parts: dict[str, Stateful] = {**method.state, "gradient_scaler": backend.scaler}
         self.step = 0
-        self.history: list[Row] = []
+        self.history: list[LogRecord] = []
         self._best: State | None = None
 
     def state_dict(self) -> State:
@@ -108,7 +108,7 @@ class Loop:
         self.step, self._best = state["step"], state["best"]
         if self._best and "miou" in self._best:  # its name in earlier checkpoints
             self._best["score"] = self._best.pop("miou")
-        self.history = [Row(*row) for row in state["history"]]
+        self.history = [LogRecord(*row) for row in state["history"]]
         self._method.rollbacks = sum(ROLLBACKS in row.values for row in self.history)
         self._load_parts(state)
 
@@ -126,7 +126,7 @@ class Loop:
         batches: Iterator[Batch],
         validate: Callable[[nn.Module], Validation],
         checkpoints: Checkpoints,
-        on_step: Callable[[int, Row | None], None],
+        on_step: Callable[[int, LogRecord | None], None],
     ) -> None:
         config = self._config
         if config.max_rollbacks and not self.step:
@@ -154,14 +154,14 @@ class Loop:
 
     def _record(
         self, meter: _Meter, validate: Callable[[nn.Module], Validation], checkpoints: Checkpoints
-    ) -> Row:
+    ) -> LogRecord:
         values = meter.read(self._backend) | self._method.report()
         if cause := self._divergence(values):
             values = self._roll_back(cause, checkpoints)
         if self._due(self._config.val_every):
-            values |= self._method.settle()
+            values |= self._method.before_validation()
             values |= self._keep_if_best(validate(self._method.predictor))
-        self.history.append(Row(self.step, values))
+        self.history.append(LogRecord(self.step, values))
         if cause or self._finished or self._due(self._config.checkpoint_every):
             self._save(checkpoints)
         return self.history[-1]

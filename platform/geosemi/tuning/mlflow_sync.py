@@ -8,7 +8,7 @@ from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, read_report
 from geosemi.artifacts.run_dir import RunRecord
-from geosemi.artifacts.sweep_dir import BEST, TABLE, Ledger, Trial
+from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir, Trial
 from geosemi.engine.mlflow_sync import local_copy, log_results
 from geosemi.recipes.sweep import Sweep
 from geosemi.reports.tables import literal
@@ -22,86 +22,86 @@ _STATUS = {
     "pruned": "KILLED",
     "failed": "FAILED",
 }
-_SCORE, _DELIVERED = "sweep/score", "delivered"
+_SCORE, _SYNCED = "sweep/score", "delivered"
 _TRIALS_IN_THE_NOTE = 10
 _MOST_IN_A_TAG = 8000
 
 
 @dataclass
 class SweepLog:
-    """`deliver` brings MLflow up to date with the ledger, from another thread."""
+    """`sync` brings MLflow up to date with the ledger, from another thread."""
 
     parent: Tracker
-    ledger: Ledger
+    sweep_dir: SweepDir
     sweep: Sweep
     tags: dict[str, Any]
     status: str = "RUNNING"
     children: dict[int, Tracker] = field(default_factory=dict)
-    _delivered: dict[int, str] = field(default_factory=dict)  # how each child was last described
+    _synced: dict[int, str] = field(default_factory=dict)  # how each child was last described
     _shown: object = None
 
-    def deliver(self) -> None:
-        status, ledger = self.status, self.ledger
-        for trial in (trials := ledger.trials):
-            self._deliver_trial(trial, stopped=status != "RUNNING")
+    def sync(self) -> None:
+        status, sweep_dir = self.status, self.sweep_dir
+        for trial in (trials := sweep_dir.trials):
+            self._sync_trial(trial, stopped=status != "RUNNING")
         if (shown := (status, [trial.state for trial in trials])) == self._shown:
             return
-        tags = {"out": ledger.uri, "mlflow.note.content": self._note()}
-        if winner := ledger.winner if self.sweep.space.search else None:
+        tags = {"out": sweep_dir.uri, "mlflow.note.content": self._note()}
+        if winner := sweep_dir.winner if self.sweep.space.search else None:
             tags |= {f"best.{key}": value for key, value in winner.label.items()}
             over = sum(trial.is_over for trial in trials)
             self.parent.log_history([(over, {"sweep/best_score": winner.score or 0})])
         self.parent.set_tags(self.tags | tags)
         if status in ("FINISHED", "FAILED"):
-            self._deliver_results(len(trials))
+            self._sync_results(len(trials))
         self.parent.set_status(status)
         self._shown = shown
 
-    def _deliver_results(self, step: int) -> None:
+    def _sync_results(self, step: int) -> None:
         names = ("figures", TABLE, BEST, METRICS, "comparison.md", "comparison.csv")
-        with local_copy(self.ledger.uri, names) as folder:
+        with local_copy(self.sweep_dir.uri, names) as folder:
             self.parent.log_folder(folder)
-        if (published := self.ledger.published) is not None:
-            self.parent.log_history([(step, read_report(self.ledger.path(METRICS)).tracked())])
+        if (published := self.sweep_dir.published) is not None:
+            self.parent.log_history([(step, read_report(self.sweep_dir.path(METRICS)).tracked())])
             self.parent.adopt_model(self.children[published], step)
 
-    def _deliver_trial(self, trial: Trial, stopped: bool) -> None:
-        number, folder = trial.number, self.ledger.folder(trial)
+    def _sync_trial(self, trial: Trial, stopped: bool) -> None:
+        number, folder = trial.number, self.sweep_dir.folder(trial)
         state = "waiting" if stopped and not trial.is_over else trial.state
-        best = number == self.ledger.published
+        best = number == self.sweep_dir.published
         marks = {"pruned": "pruned", "failed": "failed", "waiting": "interrupted"}
         mark = "best" if best else marks.get(state)
         name = f"{f'[{mark}] ' if mark else ''}{trial.name}"[:200]
         if number not in self.children:
             child, known = self.parent.child(number, name, trial.started)
-            self._delivered[number] = known.get(_DELIVERED, "")
-            if not self._delivered[number]:
+            self._synced[number] = known.get(_SYNCED, "")
+            if not self._synced[number]:
                 child.log_params({"recipe": self.sweep.recipe.name} | trial.settings)
             record = RunRecord.read(marker := uris.join(folder, RUN_MARKER))
             if record.mlflow_run != child.run_id:
                 record.model_copy(update={"mlflow_run": child.run_id}).write(marker)
             self.children[number] = child
         child, version = self.children[number], f"{mark or state} {trial.ended or 0:.0f}"
-        if self._delivered[number] == version and trial.is_over:
+        if self._synced[number] == version and trial.is_over:
             return
         child.log_history([*trial.history, *((s, {_SCORE: score}) for s, score in trial.scores)])
-        if self._delivered[number] == version:
+        if self._synced[number] == version:
             return
         tags = {"out": folder, "state": mark or state, "mlflow.runName": name}
         child.set_tags(self.tags | tags | {"mlflow.note.content": literal(trial.cause or "")})
         if best or (state == "finished" and self.sweep.space.grid):
-            out = self.ledger.uri if best else folder
+            out = self.sweep_dir.uri if best else folder
             log_results(child, out, read_report(uris.join(out, METRICS)), trial.steps)
         child.set_status(_STATUS[state], trial.ended)
-        child.set_tags({_DELIVERED: version})  # last, so that a later command can rely on it
-        self._delivered[number] = version
+        child.set_tags({_SYNCED: version})  # last, so that a later command can rely on it
+        self._synced[number] = version
 
     def _note(self) -> str:
         """The first thing on the parent's page: what was swept, and the way to the best trials."""
-        ledger, space = self.ledger, self.sweep.space
+        sweep_dir, space = self.sweep_dir, self.sweep.space
         lines = [f"{'Search' if space.search else 'Grid'} over {literal(str(space))}."]
-        if ledger.published is not None:
-            best = ledger[ledger.published]
+        if sweep_dir.published is not None:
+            best = sweep_dir[sweep_dir.published]
             link = self._link(best, "model-metrics")
             pictures = self._link(best, f"artifacts/{self._picture()}")
             plots = page("", f"{self.parent.path}/artifacts/figures/sweep_parameters.png")
@@ -113,19 +113,19 @@ class SweepLog:
             )
         rows = [
             f"- {t.score:.4f}, {t.state}: [{literal(t.name)}]({self._link(t)})"
-            for t in ledger.ranked[:_TRIALS_IN_THE_NOTE]
+            for t in sweep_dir.ranked[:_TRIALS_IN_THE_NOTE]
             if t.number in self.children and t.score is not None
         ]
         if space.grid and self.status == "FINISHED":
-            table = uris.read_bytes(ledger.path("comparison.md")).decode()
+            table = uris.read_bytes(sweep_dir.path("comparison.md")).decode()
             lines.append(textwrap.indent(table, "    "))  # MLflow's own tables have no margins
         elif rows:
-            lines += [f"By {ledger.score_name}:", "\n".join(rows)]
+            lines += [f"By {sweep_dir.score_name}:", "\n".join(rows)]
         return "\n\n".join(lines)[:_MOST_IN_A_TAG]
 
     def _picture(self) -> str:
         """The figure of the winner that shows imagery."""
-        names = uris.list_files(self.ledger.path("figures"))
+        names = uris.list_files(self.sweep_dir.path("figures"))
         return f"figures/{next((n for n in names if n.startswith(('panels', 'examples'))), '')}"
 
     def _link(self, trial: Trial, tab: str = "") -> str:

@@ -13,8 +13,8 @@ from ray.tune.schedulers import FIFOScheduler
 from geosemi.engine.ray_train import in_thread
 from geosemi.runtime.resources import this_node
 from geosemi.runtime.session import environment
-from geosemi.tuning.controller import Conductor
-from geosemi.tuning.trial import Shared, TrialRunner
+from geosemi.tuning.controller import SweepController
+from geosemi.tuning.trial import SweepContext, TrialRunner
 
 T = TypeVar("T")
 
@@ -24,17 +24,17 @@ logging.getLogger("ray.tune.analysis.experiment_analysis").setLevel(logging.ERRO
 _RUNNER_DIED = "The process that led the trial died, perhaps for lack of memory on this node."
 
 
-class _Link(tune.Stopper):
+class _TuneAdapter(tune.Stopper):
     """The first error ends the sweep, and is kept: Tune would wrap it in one of its own."""
 
-    def __init__(self, conductor: Conductor) -> None:
-        self._conductor = conductor
+    def __init__(self, controller: SweepController) -> None:
+        self._controller = controller
         self.error: BaseException | None = None
 
-    def ask(self, question: Callable[[Conductor], T]) -> T | None:
+    def ask(self, question: Callable[[SweepController], T]) -> T | None:
         if not self.error:
             try:
-                return question(self._conductor)
+                return question(self._controller)
             except Exception as error:
                 self.error = error
         return None
@@ -50,12 +50,12 @@ class _Link(tune.Stopper):
 
 
 class _Searcher(tune.search.Searcher):
-    def __init__(self, link: _Link) -> None:
+    def __init__(self, adapter: _TuneAdapter) -> None:
         super().__init__()
-        self._link = link
+        self._adapter = adapter
 
     def suggest(self, trial_id: str) -> Any:
-        return self._link.ask(Conductor.start_next) or self.FINISHED
+        return self._adapter.ask(SweepController.start_next) or self.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The scheduler has told the conductor."""
@@ -65,12 +65,14 @@ class _Searcher(tune.search.Searcher):
 
 
 class _Scheduler(FIFOScheduler):
-    def __init__(self, link: _Link) -> None:
+    def __init__(self, adapter: _TuneAdapter) -> None:
         super().__init__()
-        self._link = link
+        self._adapter = adapter
 
-    def _tell(self, trial: Trial, news: list[Any]) -> str:
-        goes_on = self._link.ask(lambda conductor: conductor.hear(trial.config["number"], news))
+    def _tell(self, trial: Trial, events: list[Any]) -> str:
+        goes_on = self._adapter.ask(
+            lambda controller: controller.on_events(trial.config["number"], events)
+        )
         return self.CONTINUE if goes_on else self.STOP
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
@@ -83,28 +85,28 @@ class _Scheduler(FIFOScheduler):
         self._tell(trial, [("failed", _RUNNER_DIED)])
 
 
-def run_trials(conductor: Conductor, shared: Shared, concurrent: int) -> None:
+def run_trials(controller: SweepController, context: SweepContext, concurrent: int) -> None:
     """Until the conductor has none left."""
     # A runner holds no CPU that a worker could wait for, and no node that could scale down.
     here = {f"node:{this_node()['NodeManagerAddress']}": 0.001}
     runner = tune.with_resources(
-        tune.with_parameters(TrialRunner, shared=shared), tune.PlacementGroupFactory([here])
+        tune.with_parameters(TrialRunner, context=context), tune.PlacementGroupFactory([here])
     )
-    link = _Link(conductor)
+    adapter = _TuneAdapter(controller)
     with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch, environment(_NO_RECORDS):
         tuner = tune.Tuner(
             runner,
             tune_config=tune.TuneConfig(
-                search_alg=_Searcher(link),
-                scheduler=_Scheduler(link),
-                num_samples=conductor.remaining,
+                search_alg=_Searcher(adapter),
+                scheduler=_Scheduler(adapter),
+                num_samples=controller.remaining,
                 max_concurrent_trials=concurrent,
                 reuse_actors=True,
                 trial_dirname_creator=lambda trial: str(trial.trial_id),
             ),
             run_config=tune.RunConfig(
                 storage_path=scratch,
-                stop=link,
+                stop=adapter,
                 verbose=0,
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
@@ -113,11 +115,11 @@ def run_trials(conductor: Conductor, shared: Shared, concurrent: int) -> None:
         try:
             outcome.result()
         except KeyboardInterrupt as interrupt:
-            link.error = interrupt
-            conductor.terminal.say("Stopping the trials.")
+            adapter.error = interrupt
+            controller.terminal.say("Stopping the trials.")
             wait([outcome])
-    if link.error:
-        raise link.error
-    for trial in conductor.ledger.trials:
+    if adapter.error:
+        raise adapter.error
+    for trial in controller.sweep_dir.trials:
         if trial.state == "running":  # Tune gave it up before it began
-            conductor.hear(trial.number, [("failed", _RUNNER_DIED)])
+            controller.on_events(trial.number, [("failed", _RUNNER_DIED)])

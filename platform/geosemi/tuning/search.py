@@ -17,7 +17,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.sweep_dir import Trial
-from geosemi.feed.sampler import uniforms
+from geosemi.feed.sampler import hashed_uniforms
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.search_space import Dimension, Range, Space, Values
 from geosemi.recipes.sweep import Sweep
@@ -29,13 +29,13 @@ _DIGITS = 3  # so that a trial's name gives its values exactly
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
-def propose(sweep: Sweep, trials: Sequence[Trial]) -> Values | None:
+def suggest_trial(sweep: Sweep, trials: Sequence[Trial]) -> Values | None:
     """Values that are valid and not yet tried. None once the sweep has all its trials."""
     if sweep.space.search and len(trials) >= sweep.config.trials:
         return None
     tried = {_identity(trial.settings, sweep.space) for trial in trials}
     drawn = [trial.values for trial in trials]
-    for values in _draws(sweep, trials) if sweep.space.search else sweep.space.corners():
+    for values in _draws(sweep, trials) if sweep.space.search else sweep.space.grid_points():
         with suppress(GeosemiError):
             if values not in drawn and _of(sweep, values) not in tried:
                 return values
@@ -47,7 +47,7 @@ def count_trials(sweep: Sweep, trials: Sequence[Trial]) -> int:
     if any(isinstance(dimension, Range) for dimension in sweep.space.search.values()):
         return max(sweep.config.trials, len(trials))
     distinct = {_identity(trial.settings, sweep.space) for trial in trials}
-    for values in sweep.space.corners():
+    for values in sweep.space.grid_points():
         if sweep.space.search and len(distinct) >= sweep.config.trials:
             break
         with suppress(GeosemiError):
@@ -65,10 +65,13 @@ def _identity(settings: Values, space: Space) -> frozenset[Any]:
 
 
 def _draws(sweep: Sweep, trials: Sequence[Trial]) -> Iterator[Values]:
-    space, seed = sweep.space, int(2**32 * uniforms(sweep.given.get("seed", 0), len(trials))[0])
+    space, seed = (
+        sweep.space,
+        int(2**32 * hashed_uniforms(sweep.given.get("seed", 0), len(trials))[0]),
+    )
     distributions = _distributions(space)
 
-    def draw(study: optuna.Study) -> Values:
+    def draw(study: optuna.AnalysisResult) -> Values:
         drawn = study.ask(distributions).params
         return {key: _rounded(drawn[key], dimension) for key, dimension in space.search.items()}
 
@@ -101,7 +104,9 @@ def _distributions(space: Space) -> dict[str, BaseDistribution]:
     return {key: of(dimension) for key, dimension in space.search.items()}
 
 
-def _study(trials: Sequence[FrozenTrial], sampler: BaseSampler | None = None) -> optuna.Study:
+def _study(
+    trials: Sequence[FrozenTrial], sampler: BaseSampler | None = None
+) -> optuna.AnalysisResult:
     study = optuna.create_study(direction="maximize", sampler=sampler)
     study.add_trials(trials)
     return study

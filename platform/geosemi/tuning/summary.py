@@ -1,7 +1,7 @@
 """What a sweep leaves beside its trials: their table, the best settings and the plots."""
 
 from datasets_ingest.storage import uris
-from geosemi.artifacts.sweep_dir import TABLE, Ledger
+from geosemi.artifacts.sweep_dir import TABLE, SweepDir
 from geosemi.figures.sweeps import Axis, Point, draw_history, draw_importances, draw_parameters
 from geosemi.recipes.search_space import Range, show
 from geosemi.recipes.sweep import Sweep
@@ -9,10 +9,10 @@ from geosemi.reports.tables import write_csv
 from geosemi.tuning.search import importances
 
 
-def write_trials(sweep: Sweep, ledger: Ledger) -> None:
-    trials = ledger.trials
+def write_trials(sweep: Sweep, sweep_dir: SweepDir) -> None:
+    trials = sweep_dir.trials
     keys = list(dict.fromkeys(key for trial in trials for key in trial.values))
-    finished = [trial.number for trial in ledger.ranked if trial.state == "finished"]
+    finished = [trial.number for trial in sweep_dir.ranked if trial.state == "finished"]
     rows = [
         [
             trial.number,
@@ -27,11 +27,11 @@ def write_trials(sweep: Sweep, ledger: Ledger) -> None:
         for trial in trials
     ]
     header = ["trial", "state", "rank", "val_score", *keys, "last_step", "seconds", "cause"]
-    write_csv(ledger.path(TABLE), header, rows)
+    write_csv(sweep_dir.path(TABLE), header, rows)
 
 
-def draw_search(sweep: Sweep, ledger: Ledger) -> None:
-    winner, score = ledger.winner, ledger.score_name
+def draw_search(sweep: Sweep, sweep_dir: SweepDir) -> None:
+    winner, score = sweep_dir.winner, sweep_dir.score_name
     points = [
         Point(
             trial.number,
@@ -43,7 +43,7 @@ def draw_search(sweep: Sweep, ledger: Ledger) -> None:
             },
             trial.scores,
         )
-        for trial in ledger.trials
+        for trial in sweep_dir.trials
     ]
     axes = {
         key: Axis(d.log, []) if isinstance(d, Range) else Axis(False, list(map(show, d)))
@@ -53,7 +53,7 @@ def draw_search(sweep: Sweep, ledger: Ledger) -> None:
     figures = {
         "parameters": draw_parameters(points, axes, score),
         "history": draw_history(points, score),
-        "importances": draw_importances(importances(sweep.space, ledger.trials), scored),
+        "importances": draw_importances(importances(sweep.space, sweep_dir.trials), scored),
     }
     for name, png in figures.items():
-        uris.write_bytes(ledger.path(f"figures/sweep_{name}.png"), png)
+        uris.write_bytes(sweep_dir.path(f"figures/sweep_{name}.png"), png)

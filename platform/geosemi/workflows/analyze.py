@@ -17,14 +17,14 @@ from geosemi.analysis.config import ENCODER, AnalysisConfig
 from geosemi.analysis.embedding import Encoded, check_fits, encode, load_encoder
 from geosemi.analysis.findings import Finding, list_findings
 from geosemi.analysis.report import render
+from geosemi.analysis.result import AnalysisResult, agreements
 from geosemi.analysis.samples import OTHER, Samples
-from geosemi.analysis.sampling import Survey, survey_patches, survey_scenes
-from geosemi.analysis.study import Study, agreements
+from geosemi.analysis.sampling import SamplingPlan, plan_patch_sampling, plan_scene_sampling
 from geosemi.artifacts import paths
 from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.result import Result
 from geosemi.console import Terminal
-from geosemi.engine.data import AnyStore, check_data, data_session, finish_data
+from geosemi.engine.data import AnyStore, data_session, ensure_store, plan_store
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
@@ -60,32 +60,34 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     server = TrackingServer(paths.local_runs_root())
     server.check()
     sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
-    checked = [check_data(s, paths.store_for(str(s.data), folder, s)) for s in sources]
+    checked = [plan_store(s, paths.store_for(str(s.data), folder, s)) for s in sources]
     encoder = load_encoder(config, terminal)
 
     with data_session(checked[0], None, terminal), data_session(checked[-1], None, terminal):
-        stores, surveys = [finish_data(each, terminal) for each in checked], list[Survey]()
+        stores, samplings = [ensure_store(each, terminal) for each in checked], list[SamplingPlan]()
         for store in stores:
-            surveys.append(_survey(store, config, terminal, surveys[0] if surveys else None))
-            terminal.warn(check_fits(encoder, store.manifest.source, surveys[-1]))
-        samples = gather(stores, surveys, encode(encoder, surveys, devices, terminal))
-    study = Study.of(samples, config.suggestions, config.seed)
+            samplings.append(
+                _plan_sampling(store, config, terminal, samplings[0] if samplings else None)
+            )
+            terminal.warn(check_fits(encoder, store.manifest.source, samplings[-1]))
+        samples = gather(stores, samplings, encode(encoder, samplings, devices, terminal))
+    result = AnalysisResult.of(samples, config.suggestions, config.seed)
     unit = "patch" if isinstance(stores[0], PatchStore) else "tile"
     analysis = Analysis(
         data=stores[0].manifest.source,
         other=stores[1].manifest.source if config.other else None,
         encoder=config.model or config.encoder or ENCODER,
-        window=surveys[0].side,
+        window=samplings[0].side,
         windows=len(samples.unit),
-        findings=list_findings(study, unit),
-        regions=agreement_table(study.region_maps),
-        splits=agreement_table(study.split_maps),
-        leaks=[{"kind": k, "first": a.source, "second": b.source} for k, a, b in study.leaks],
+        findings=list_findings(result, unit),
+        regions=agreement_table(result.region_maps),
+        splits=agreement_table(result.split_maps),
+        leaks=[{"kind": k, "first": a.source, "second": b.source} for k, a, b in result.leaks],
     )
     colours = [land_class.colour for land_class in stores[0].manifest.legend.classes]
     analysis.write(uris.join(folder, NUMBERS))
-    uris.write_json(uris.join(folder, NEXT), label_next(study))
-    uris.write_bytes(uris.join(folder, REPORT), render(study, analysis, unit, colours).encode())
+    uris.write_json(uris.join(folder, NEXT), label_next(result))
+    uris.write_bytes(uris.join(folder, REPORT), render(result, analysis, unit, colours).encode())
     terminal.say("\n" + "\n".join(f"{f.level.capitalize():<9}{f.text}" for f in analysis.findings))
     terminal.say(
         f"\n{'Report':<9}{uris.join(folder, REPORT)}\n{'To label':<9}{uris.join(folder, NEXT)}"
@@ -109,19 +111,21 @@ def _check_folder(folder: str) -> None:
         )
 
 
-def _survey(
-    store: AnyStore, config: AnalysisConfig, terminal: Terminal, like: Survey | None
-) -> Survey:
+def _plan_sampling(
+    store: AnyStore, config: AnalysisConfig, terminal: Terminal, like: SamplingPlan | None
+) -> SamplingPlan:
     if like:  # the expression is for the first one's names
         config = config.model_copy(update={"regions": None})
     if isinstance(store, PatchStore):
-        return survey_patches(store, config)
-    return survey_scenes(store, config, terminal.say, like)
+        return plan_patch_sampling(store, config)
+    return plan_scene_sampling(store, config, terminal.say, like)
 
 
-def gather(stores: list[AnyStore], surveys: list[Survey], encoded: list[list[Encoded]]) -> Samples:
+def gather(
+    stores: list[AnyStore], samplings: list[SamplingPlan], encoded: list[list[Encoded]]
+) -> Samples:
     """A second data set becomes one more split, and one more region."""
-    names, units, rows = stores[0].manifest.legend.names, list(surveys[0].units), list(encoded[0])
+    names, units, rows = stores[0].manifest.legend.names, list(samplings[0].units), list(encoded[0])
     if len(stores) > 1:
         region = f"{OTHER}: {uris.name(stores[1].manifest.source)}"
         nothing = np.zeros(len(names), int)
@@ -130,7 +134,7 @@ def gather(stores: list[AnyStore], surveys: list[Survey], encoded: list[list[Enc
         ]
         units += [
             u._replace(split=OTHER, region=region, class_counts=(0,) * len(names))
-            for u in surveys[1].units
+            for u in samplings[1].units
         ]
     if len(rows) < FEWEST_WINDOWS:
         raise GeosemiError(
@@ -149,11 +153,11 @@ def agreement_table(maps: dict[str, Any]) -> Table:
     }
 
 
-def label_next(study: Study) -> dict[str, Any]:
+def label_next(result: AnalysisResult) -> dict[str, Any]:
     """GeoJSON. A tile without a CRS has no geometry."""
     features = []
-    for rank, (number, gain) in enumerate(study.suggestions, 1):
-        unit = study.samples.units[number]
+    for rank, (number, gain) in enumerate(result.suggestions, 1):
+        unit = result.samples.units[number]
         properties = {
             "rank": rank,
             "name": unit.name,

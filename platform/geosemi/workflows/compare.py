@@ -10,7 +10,7 @@ from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.metrics_file import METRICS, read_report
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import RunRecord
-from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.console import Terminal
 from geosemi.reports.comparison import Comparison, Run
 from geosemi.reports.tables import write_csv
@@ -51,7 +51,7 @@ def _find(root: str, terminal: Terminal) -> Iterator[Run]:
         raise GeosemiError(
             f"{root} does not exist, or holds no run. Give a run's or sweep's --out."
         )
-    searches = [s for s in map(Ledger, sweeps) if s.record and s.record.space.search]
+    searches = [s for s in map(SweepDir, sweeps) if s.record and s.record.space.search]
     settings = {s.uri: None if s.published is None else s[s.published].settings for s in searches}
     trials = tuple(search.path("trials/") for search in searches)
     for run in (run for run in runs if not run.startswith(trials)):

@@ -20,11 +20,11 @@ from geosemi.inference.classification.completion import (
     complete_file,
 )
 from geosemi.inference.classification.inputs import BandConfig, ImageryConfig, Input
-from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.loading import load_classifier
-from geosemi.settings import DeviceConfig, PrecisionConfig, RunnerConfig, parse_settings
+from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import inspect_inputs
-from geosemi.tasks.classification.predictor_pool import Running
+from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 _LEAST_ERROR = 1e-10  # a PSNR of 100 dB, where nothing differs
 
@@ -64,9 +64,9 @@ def complete(
 
     every = -(-len(files) // EXAMPLES)
     jobs = [(*pair, not i % every) for i, pair in enumerate(zip(files, targets, strict=True))]
-    runner = RunnerConfig(**precision.model_dump())
-    running = Running(loaded, runner, devices, terminal, read, [folder])
-    results = running.map("Complete", partial(_complete, config), jobs)
+    predictor = PredictorConfig(**precision.model_dump())
+    pool = PredictorPool(loaded, predictor, devices, terminal, read, [folder])
+    results = pool.map("Complete", partial(_complete, config), jobs)
     filled = sum(result.filled for result in results)
     errors = {way: sum(result.errors[way] for result in results) for way in results[0].errors}
     report = CompletionReport(
@@ -86,9 +86,11 @@ def complete(
     return Result(folder, report.model_dump(mode="json"))
 
 
-def _complete(config: CompletionConfig, runner: Runner, job: tuple[Input, str, bool]) -> Completed:
+def _complete(
+    config: CompletionConfig, predictor: Predictor, job: tuple[Input, str, bool]
+) -> Completed:
     file, target, is_shown = job
-    result = complete_file(file, target, config, runner)
+    result = complete_file(file, target, config, predictor)
     return result if is_shown else result._replace(pictures={})
 
 

@@ -15,12 +15,12 @@ from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.metrics_file import Metrics
 from geosemi.artifacts.result import Result
 from geosemi.console import Terminal
-from geosemi.engine.data import check_data, data_session, finish_data, need_masks, store_format
-from geosemi.inference.input_checks import doubt_statistics, wanted_resolution
+from geosemi.engine.data import data_session, ensure_store, need_masks, plan_store, store_format
+from geosemi.inference.input_checks import statistics_warnings, wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.sliding_window import PredictConfig
-from geosemi.settings import DataConfig, DeviceConfig, FitConfig, parse_settings
+from geosemi.settings import DataConfig, DeviceConfig, InputAdaptConfig, parse_settings
 from geosemi.tasks.classification.evaluate import evaluate_classifier
 from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
 
@@ -51,7 +51,7 @@ def _evaluate_segmenter(
         settings,
         DataConfig,
         PredictConfig,
-        FitConfig,
+        InputAdaptConfig,
         DeviceConfig,
         where=" for a segmentation model",
     )
@@ -59,10 +59,10 @@ def _evaluate_segmenter(
         if source.resolution or store_format(source.data):
             raise GeosemiError("--resample takes raw files, and no --resolution. Leave it out.")
         source = source.model_copy(update={"resolution": resolution})
-    checked = check_data(source, paths.store_for(source.data, out, source))
+    checked = plan_store(source, paths.store_for(source.data, out, source))
     checked = need_masks(checked, source.data, "This model segments: give it images and masks.")
     with data_session(checked, out, terminal):
-        store = finish_data(checked, terminal)
+        store = ensure_store(checked, terminal)
         _check_fits(model.card, store, fit.gain, terminal)
         indices = match_classes(model.card.legend, store.manifest)
         splits = unseen_areas(model.card, store.manifest, terminal)
@@ -74,8 +74,8 @@ def _evaluate_segmenter(
 
 def _check_fits(card: ModelCard, store: Store, gain: float | None, terminal: Terminal) -> None:
     manifest, dtype = store.manifest, card.bands.dtype if gain else store.manifest.bands.dtype
-    doubts = card.check_imagery(manifest.source, manifest.bands.names, dtype, manifest.resolution)
-    terminal.warn(doubts + doubt_statistics(manifest.source, manifest.bands, card.bands, gain))
+    warnings = card.check_imagery(manifest.source, manifest.bands.names, dtype, manifest.resolution)
+    terminal.warn(warnings + statistics_warnings(manifest.source, manifest.bands, card.bands, gain))
 
 
 def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:

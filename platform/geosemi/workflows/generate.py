@@ -8,7 +8,7 @@ import rasterio
 from numpy.typing import NDArray
 from pydantic import NonNegativeInt, PositiveInt
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import colour_profile
 from datasets_ingest.rasters.pixels import to_type
@@ -19,26 +19,26 @@ from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.result import Result
 from geosemi.console import Terminal
 from geosemi.engine.data import open_patches
-from geosemi.feed.sampler import uniforms
+from geosemi.feed.sampler import hashed_uniforms
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig
-from geosemi.inference.classification.predictor import Runner
-from geosemi.inference.feature_extractors import INCEPTION, Features, load_features
+from geosemi.inference.classification.predictor import Predictor
+from geosemi.inference.feature_extractors import INCEPTION, FeatureExtractor, load_feature_extractor
 from geosemi.inference.loading import load_classifier
 from geosemi.metrics.distributions import frechet_distance, kernel_distance
 from geosemi.settings import (
     DataConfig,
     DeviceConfig,
     PrecisionConfig,
-    RunnerConfig,
+    PredictorConfig,
     Seed,
     Settings,
     Uri,
     parse_settings,
 )
-from geosemi.tasks.classification.batch_inference import Stored
-from geosemi.tasks.classification.predictor_pool import Running
+from geosemi.tasks.classification.batch_inference import StoreInput
+from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 _SOFTWARE = "geosemi generate"
 _BATCH = 64
@@ -87,7 +87,7 @@ class GenerationReport(Document):
     distances: Distances | None
 
 
-class _Lot(NamedTuple):
+class _Chunk(NamedTuple):
     label: int | None
     targets: list[str]
     seed: int
@@ -103,20 +103,23 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
     card, free = loaded.card, config.free
     if free is None:
         free = _FREE_TO_MEASURE if config.data else _FREE_TO_SHOW
-    lots = _plan(card, config, free, folder)
-    check_outputs(folder, (), [target for lot in lots for target in lot.targets], _SOFTWARE)
+    chunks = _plan(card, config, free, folder)
+    check_outputs(folder, (), [target for chunk in chunks for target in chunk.targets], _SOFTWARE)
     features = stored = None
     if config.data:
-        features = load_features(config.features, config.weights, terminal)
+        features = load_feature_extractor(config.features, config.weights, terminal)
         store = open_patches(DataConfig(data=config.data), folder, terminal)
-        stored = Stored.of(store, card, BandConfig(), terminal)
+        stored = StoreInput.of(store, card, BandConfig(), terminal)
 
-    runner, read = RunnerConfig(**precision.model_dump()), [stored.view.store.uri] if stored else []
-    running = Running(loaded, runner, devices, terminal, read, [folder])
-    results = running.map("Generate", partial(_draw, config.steps, features), lots)
+    predictor, read = (
+        PredictorConfig(**precision.model_dump()),
+        [stored.view.store.uri] if stored else [],
+    )
+    pool = PredictorPool(loaded, predictor, devices, terminal, read, [folder])
+    results = pool.map("Generate", partial(_draw, config.steps, features), chunks)
     rows: dict[int | None, list[NDArray[np.uint8]]] = {}
-    for lot, (pictures, _) in zip(lots, results, strict=True):
-        rows.setdefault(lot.label, list(pictures))
+    for chunk, (pictures, _) in zip(chunks, results, strict=True):
+        rows.setdefault(chunk.label, list(pictures))
     named = [("free" if k is None else card.legend.names[k], row) for k, row in rows.items()]
     picture = draw_rows(f"Samples of {card.method}", named, {})
     uris.write_bytes(uris.join(folder, "figures", "samples.png"), picture)
@@ -126,7 +129,7 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
         ours = np.concatenate([found for _, found in results if found is not None])
         chosen = stored.view.sample(np.arange(len(stored.view.store.labels)), _REAL_PATCHES)
         describe = partial(_describe_real, stored, features)
-        real = np.concatenate(running.map("Real patches", describe, stored.lots(chosen)))
+        real = np.concatenate(pool.map("Real patches", describe, stored.chunks(chosen)))
         fid, kid = frechet_distance(ours, real), kernel_distance(ours, real)
         distances = Distances(features=config.features, real_patches=len(real), fid=fid, kid=kid)
         terminal.say(
@@ -141,27 +144,31 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
     return Result(folder, report.model_dump(mode="json"))
 
 
-def _plan(card: ClassifierCard, config: GenerateConfig, free: int, out: str) -> list[_Lot]:
+def _plan(card: ClassifierCard, config: GenerateConfig, free: int, out: str) -> list[_Chunk]:
     groups: list[tuple[int | None, str, int]] = [
         (label, metric_name(land_class.value, land_class.name), config.per_class)
         for label, land_class in enumerate(card.legend.classes)
     ]
-    lots = []
+    chunks = []
     for label, name, count in (*groups, (None, "free", free)):
         targets = [uris.join(out, "samples", name, f"{number:05d}.tif") for number in range(count)]
-        for number, lot in enumerate(in_lots(targets, _BATCH)):
-            lots.append(_Lot(label, lot, int(2**53 * uniforms(config.seed, label, number)[0])))
-    return lots
+        for number, chunk in enumerate(batched(targets, _BATCH)):
+            chunks.append(
+                _Chunk(label, chunk, int(2**53 * hashed_uniforms(config.seed, label, number)[0]))
+            )
+    return chunks
 
 
 def _draw(
-    steps: int | None, features: Features | None, runner: Runner, lot: _Lot
+    steps: int | None, features: FeatureExtractor | None, predictor: Predictor, chunk: _Chunk
 ) -> tuple[NDArray[np.uint8], NDArray[np.float32] | None]:
-    card = runner.card
-    samples = to_type(runner.sample(len(lot.targets), lot.label, steps, lot.seed), card.data.dtype)
+    card = predictor.card
+    samples = to_type(
+        predictor.sample(len(chunk.targets), chunk.label, steps, chunk.seed), card.data.dtype
+    )
     bands, side = card.bands.names, card.network.side
     profile = {"dtype": samples.dtype, "compress": "deflate", **colour_profile(bands)}
-    for target, pixels in zip(lot.targets, samples, strict=True):
+    for target, pixels in zip(chunk.targets, samples, strict=True):
         with (
             uris.staged(target) as path,
             rasterio.open(path, "w", "GTiff", side, side, len(bands), **profile) as file,
@@ -170,9 +177,11 @@ def _draw(
             file.descriptions = bands
             file.write(pixels)
     pictures = card.bands.picture(samples)
-    measured = features(pictures, runner.device) if features and lot.label is None else None
+    measured = features(pictures, predictor.device) if features and chunk.label is None else None
     return pictures[:EXAMPLES], measured
 
 
-def _describe_real(stored: Stored, features: Features, runner: Runner, lot: Any) -> NDArray[Any]:
-    return features(runner.card.bands.picture(stored.read(lot)), runner.device)
+def _describe_real(
+    stored: StoreInput, features: FeatureExtractor, predictor: Predictor, chunk: Any
+) -> NDArray[Any]:
+    return features(predictor.card.bands.picture(stored.read(chunk)), predictor.device)

@@ -5,7 +5,7 @@ from typing import Any
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.console import Terminal
-from geosemi.engine.data import check_data, finish_data, store_format
+from geosemi.engine.data import ensure_store, plan_store, store_format
 from geosemi.settings import DataConfig, parse_settings
 
 
@@ -22,6 +22,6 @@ def ingest(
     (config,) = parse_settings(settings | named, DataConfig)
     if store_format(str(config.data)):
         raise GeosemiError(f"{config.data} is a store already. Give it to --data as it is.")
-    result = finish_data(check_data(config, uris.resolve(store)), terminal)
+    result = ensure_store(plan_store(config, uris.resolve(store)), terminal)
     terminal.say(f"\nThe store is ready: {result.uri}")
     return result.uri

@@ -17,17 +17,17 @@ from geosemi.engine.data import store_format
 from geosemi.figures.canvas import short
 from geosemi.figures.charts import draw_histograms
 from geosemi.inference.classification.inputs import ImageryConfig, Input
-from geosemi.inference.classification.predictor import Assessment, join
+from geosemi.inference.classification.predictor import Outputs, join
 from geosemi.inference.loading import load_classifier
 from geosemi.metrics.distributions import auroc, kl_divergence
-from geosemi.settings import DeviceConfig, PrecisionConfig, RunnerConfig, parse_settings
+from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import (
-    Stored,
-    assess_patches,
-    assess_scenes,
+    StoreInput,
     inspect_inputs,
+    predict_patches,
+    predict_scenes,
 )
-from geosemi.tasks.classification.predictor_pool import Running
+from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 
 class Separation(Record):
@@ -62,15 +62,15 @@ def ood(
         raise GeosemiError("There is nothing to compare. Give rasters, folders or stores.")
     check_outputs(folder)
     sets = [
-        Stored.of(PatchStore.open(source), loaded.card, imagery, terminal)
+        StoreInput.of(PatchStore.open(source), loaded.card, imagery, terminal)
         if store_format(source) == PatchManifest.FORMAT
         else inspect_inputs(find_images([source], folder), loaded.card, imagery, terminal)
         for source in sources
     ]
-    running = Running(
-        loaded, RunnerConfig(tta=False, **config.model_dump()), devices, terminal, sources
+    pool = PredictorPool(
+        loaded, PredictorConfig(tta=False, **config.model_dump()), devices, terminal, sources
     )
-    found = [_assess(running, *pair) for pair in zip(sources, sets, strict=True)]
+    found = [_predict(pool, *pair) for pair in zip(sources, sets, strict=True)]
 
     train, val = loaded.scores("train"), loaded.scores("val")
     report = OodReport(
@@ -105,11 +105,13 @@ def ood(
     return Result(folder, report.model_dump(mode="json"))
 
 
-def _assess(running: Running, source: str, patches: Stored | Sequence[Input]) -> Assessment:
-    if isinstance(patches, Stored):
-        return patches.assess(running, (np.arange(len(patches.view.store.labels)), True))[0]
+def _predict(pool: PredictorPool, source: str, patches: StoreInput | Sequence[Input]) -> Outputs:
+    if isinstance(patches, StoreInput):
+        return patches.predict(pool, (np.arange(len(patches.view.store.labels)), True))[0]
     scenes, files = ([f for f in patches if f.is_scene == kind] for kind in (True, False))
-    found = join([assess_patches(running, files, thorough=True)[1], assess_scenes(running, scenes)])
+    found = join(
+        [predict_patches(pool, files, with_ood_scores=True)[1], predict_scenes(pool, scenes)]
+    )
     if not found:
         raise GeosemiError(f"{source} has no valid pixel. Leave it out.")
     return found

@@ -11,7 +11,7 @@ from datasets_ingest.ingest.subsample import subsample_patches, subsample_scenes
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.console import Terminal
-from geosemi.engine.data import find_store, finish_data
+from geosemi.engine.data import ensure_store, find_store
 from geosemi.settings import Seed, Settings, parse_settings
 
 _TINY_MINIFRANCE_SIDE = 1000
@@ -37,12 +37,12 @@ def subsample(store: uris.Location, new_store: uris.Location, **settings: Any) -
     if isinstance(whole, PatchStore):
         if config.size or not config.count:
             raise GeosemiError(f"{source} holds patches, which stay whole. Give --count alone.")
-        finish_data(
+        ensure_store(
             plan_patches(subsample_patches(whole, config.count, config.seed), target), terminal
         )
     else:
         size = config.size or _TINY_MINIFRANCE_SIDE
-        finish_data(
+        ensure_store(
             plan_ingest(subsample_scenes(whole, size, config.count, config.seed), target), terminal
         )
     terminal.say(f"\nThe store is ready: {target}")

@@ -9,9 +9,9 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts import paths
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.console import Terminal
-from geosemi.engine.initialisation import inherit_network, origin_key
+from geosemi.engine.initialisation import inherit_network, pretrained_key
 from geosemi.recipes import find_recipe
 from geosemi.recipes.recipe import SEGMENTATION
 from geosemi.recipes.sweep import Sweep
@@ -44,25 +44,25 @@ def sweep(
         kept := {"backbone", "width", "encoder", "encoder_stride"} & {*request.space.keys}
     ):
         raise GeosemiError(f"Fine-tuning keeps the model's {min(kept)}, so it cannot be swept.")
-    ledger = Ledger(uris.resolve(out) if out else paths.new_run(f"{recipe}-sweep"))
-    if ledger.record:
-        request = replace(request, profile=ledger.record.settings["profile"])
+    sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe}-sweep"))
+    if sweep_dir.record:
+        request = replace(request, profile=sweep_dir.record.settings["profile"])
     configs = request.check()
-    ledger.check_sweep(request)
+    sweep_dir.check_sweep(request)
     server = TrackingServer(paths.local_runs_root())
     server.check()
-    checked = check_source(chosen, configs[0], ledger.uri, terminal)
+    checked = check_source(chosen, configs[0], sweep_dir.uri, terminal)
     if isinstance(checked, PatchStore):
         request.check_data(checked)
-    distinct = {origin_key(each): each for each in configs}
-    origins = {
-        key: gather_origin(each, model, ledger.uri, terminal) for key, each in distinct.items()
+    distinct = {pretrained_key(each): each for each in configs}
+    pretrained_sources = {
+        key: gather_origin(each, model, sweep_dir.uri, terminal) for key, each in distinct.items()
     }
 
     # Ray Tune and MLflow take seconds to import, which no mistake above should wait for.
     from geosemi.workflows.sweep_run import carry_out
 
-    metrics = carry_out(request, checked, origins, ledger, server, register, terminal)
+    metrics = carry_out(request, checked, pretrained_sources, sweep_dir, server, register, terminal)
     if "data" not in request.given:
         terminal.say(f"\n{generated_notice(chosen)}")
-    return Result(ledger.uri, metrics)
+    return Result(sweep_dir.uri, metrics)

@@ -8,10 +8,10 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts import paths
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.run_dir import RunFolder
+from geosemi.artifacts.run_dir import RunDir
 from geosemi.console import Terminal
-from geosemi.engine.data import Checked, check_data, need_masks, need_patches, open_lenders
-from geosemi.engine.initialisation import Origin, find_origin, inherit_network
+from geosemi.engine.data import StoreOrPlan, need_masks, need_patches, open_lenders, plan_store
+from geosemi.engine.initialisation import PretrainedSource, find_origin, inherit_network
 from geosemi.inference.segmentation.model import Model
 from geosemi.recipes import find_recipe
 from geosemi.recipes.config import TrainConfig
@@ -36,7 +36,7 @@ def train(
     model = inherit_network(given) if chosen.task is SEGMENTATION else None
     # The default profile needs the cluster, but mistakes show before Ray starts.
     draft = chosen.configure(given, "cpu")
-    run = RunFolder(uris.resolve(out) if out else paths.new_run(recipe))
+    run = RunDir(uris.resolve(out) if out else paths.new_run(recipe))
     if run.record:
         # The defaults of these depend on the cluster, or on the release.
         given = {
@@ -46,25 +46,25 @@ def train(
     server = TrackingServer(paths.local_runs_root())
     server.check()
     checked = check_source(chosen, draft, run.uri, terminal)
-    origin = gather_origin(draft, model, run.uri, terminal)
+    pretrained_source = gather_origin(draft, model, run.uri, terminal)
 
     # Ray Train and MLflow take seconds to import, which no mistake above should wait for.
     from geosemi.workflows.training_run import carry_out
 
-    metrics = carry_out(chosen, given, checked, origin, run, server, register, terminal)
+    metrics = carry_out(chosen, given, checked, pretrained_source, run, server, register, terminal)
     if metrics.generated_data:
         terminal.say(f"\n{generated_notice(chosen)}")
     return Result(run.uri, metrics.model_dump(mode="json"))
 
 
-def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Terminal) -> Checked:
+def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Terminal) -> StoreOrPlan:
     data = config.source.data
     if data is None:
         terminal.say(generated_notice(recipe))
         data = uris.join(paths.stores_root(out), f"generated-{recipe.name}")
         recipe.generate(data)
     source = config.source.model_copy(update={"data": data})
-    checked = check_data(source, paths.store_for(data, out, source))
+    checked = plan_store(source, paths.store_for(data, out, source))
     if recipe.task is SEGMENTATION:
         return need_masks(checked, data, "Rename its folders, or use the recipe classify.")
     if isinstance(checked, PatchStore):
@@ -72,11 +72,15 @@ def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Termin
     return need_patches(checked, data, "Use the recipe segment.")
 
 
-def gather_origin(config: TrainConfig, model: Model | None, out: str, terminal: Terminal) -> Origin:
-    origin = find_origin(config, model, terminal)
+def gather_origin(
+    config: TrainConfig, model: Model | None, out: str, terminal: Terminal
+) -> PretrainedSource:
+    pretrained_source = find_origin(config, model, terminal)
     if "borrow" not in config.flat():
-        return origin
-    return replace(origin, lenders=open_lenders(config.feed.lenders, out, terminal))
+        return pretrained_source
+    return replace(
+        pretrained_source, extra_stores=open_lenders(config.feed.extra_stores, out, terminal)
+    )
 
 
 def generated_notice(recipe: Recipe) -> str:

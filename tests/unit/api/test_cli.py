@@ -9,7 +9,7 @@ import pytest
 import ray
 
 import geosemi
-from geosemi.artifacts.run_dir import RunFolder, locked
+from geosemi.artifacts.run_dir import RunDir, locked
 from geosemi.cli import main
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import SweepConfig
@@ -108,15 +108,17 @@ def test_a_map_never_replaces_the_users_files(tmp_path, folder, capsys):
 
 
 def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp_path, capsys):
-    recipe, run = find_recipe("minifrance_semisup"), RunFolder(str(tmp_path / "run"))
+    recipe, run = find_recipe("minifrance_semisup"), RunDir(str(tmp_path / "run"))
     earlier_default = {"overlap": 0.25}
-    run.claim(recipe, recipe.configure({"data": "data"} | earlier_default, "cpu"), "abc", "0")
+    run.write_record(
+        recipe, recipe.configure({"data": "data"} | earlier_default, "cpu"), "abc", "0"
+    )
     command = "train minifrance_semisup --data data --out run"
     assert "seed is 0 there and 1 here" in refusal(f"{command} --seed 1", capsys)
     with locked(run.uri):
         assert "Another command is training" in refusal(command, capsys)
     with pytest.raises(geosemi.GeosemiError, match="holds a run on other data"):
-        RunFolder(run.uri).check_data("data", "def")
+        RunDir(run.uri).check_data("data", "def")
 
 
 @pytest.mark.parametrize(

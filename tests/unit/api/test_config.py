@@ -28,8 +28,12 @@ def test_the_paper_profile_is_the_papers_setting():
 def test_flags_override_the_file_which_overrides_the_recipe(tmp_path):
     (tmp_path / "c.yaml").write_text("steps: 7\nlambda: 2\nlearning-rate: 1e-3\naugment: no\n")
     config = configure(tmp_path / "c.yaml", lambda_=3)
-    assert (config.loop.steps, config.options.lambda_, config.options.learning_rate) == (7, 3, 1e-3)
-    assert (config.feed.augment, config.options.width) == (False, 16)
+    assert (
+        config.loop.steps,
+        config.method_config.lambda_,
+        config.method_config.learning_rate,
+    ) == (7, 3, 1e-3)
+    assert (config.feed.augment, config.method_config.width) == (False, 16)
 
 
 @pytest.mark.parametrize("recipe", ["minifrance_semisup", "casd_auxiliary", "segment"])
@@ -70,17 +74,19 @@ def test_casd_has_the_papers_setting():
 def test_a_task_brings_the_papers_lambda_unless_one_is_given(recipe, lambdas):
     for task, expected in zip(TASKS, lambdas, strict=True):
         flags = {"recipe": recipe, "profile": "paper", "auxiliary": task}
-        assert configure(**flags).options.lambda_ == expected
-        assert configure(**flags, lambda_=7).options.lambda_ == 7
+        assert configure(**flags).method_config.lambda_ == expected
+        assert configure(**flags, lambda_=7).method_config.lambda_ == 7
 
 
 def test_segments_average_spans_at_most_a_tenth_of_a_run():
-    decays = [configure(recipe="segment", steps=steps).options.ema for steps in (1, 100, 1200)]
+    decays = [
+        configure(recipe="segment", steps=steps).method_config.ema for steps in (1, 100, 1200)
+    ]
     assert decays == [0.5, 0.9, 0.99]
 
 
 def test_consistency_has_no_auxiliary_task_unless_asked():
-    assert configure(method="consistency").options.auxiliary == "none"
+    assert configure(method="consistency").method_config.auxiliary == "none"
 
 
 def test_only_the_machines_and_the_datas_place_may_change_on_resume():

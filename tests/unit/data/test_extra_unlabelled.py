@@ -15,10 +15,8 @@ def store(tmp_path_factory):
     return store_of(write_patches(root, classes=("harbor", "storagetanks", "beach")))
 
 
-def borrowed_names(store, lender, **flags):
-    ((view, members),) = PatchTraining(
-        "fixmatch", store, borrow=lender, **flags
-    ).assignment.borrowed
+def borrowed_names(store, extra_store, **flags):
+    ((view, members),) = PatchTraining("fixmatch", store, borrow=extra_store, **flags).task.extra
     return set(view.store.names(members))
 
 
@@ -35,33 +33,33 @@ def test_classes_match_across_the_benchmarks_spellings_and_held_out_folders_stay
 
 @pytest.mark.parametrize("copy", ["renamed", "resized"])
 def test_a_copy_of_a_validation_or_test_patch_is_never_borrowed(store, tmp_path, copy):
-    assignment = PatchTraining("fixmatch", store).assignment
+    task = PatchTraining("fixmatch", store).task
     everything = np.arange(len(store.labels))
     names = store.names(everything)
-    for name, pixels in zip(names, assignment.view.read(everything), strict=True):
+    for name, pixels in zip(names, task.view.read(everything), strict=True):
         if copy == "renamed":
             write_raster(tmp_path / "l" / name.replace("/", "/x"), pixels, crs=None)
         else:
             write_raster(tmp_path / "l" / name, pixels.repeat(2, 1).repeat(2, 2), crs=None)
     found = {name.replace("/x", "/") for name in borrowed_names(store, tmp_path / "l")}
     assert found
-    assert found <= set(store.names(assignment.division.training))
+    assert found <= set(store.names(task.split_indices.training))
 
 
 def test_a_pass_shows_every_patch_once_for_any_number_of_workers(store, tmp_path):
     write_patches(tmp_path / "a", 5, first=100, shape=(32, 32))
     write_patches(tmp_path / "b", 10, first=200)
     flags = {"borrow": [tmp_path / "a", tmp_path / "b"], "borrow_classes": "all"}
-    assignment = PatchTraining("jem", store, batch_size=3, **flags).assignment
-    shares = [(assignment.view, assignment.division.training), *assignment.borrowed]
+    task = PatchTraining("jem", store, batch_size=3, **flags).task
+    shares = [(task.view, task.split_indices.training), *task.extra]
     expected = sorted(patch.tobytes() for view, members in shares for patch in view.read(members))
-    assert len(expected) == assignment.training_patches == 36 + 9 + 18
-    read = assignment.samples().open()
+    assert len(expected) == task.training_patches == 36 + 9 + 18
+    read = task.samples().open()
     for first in (0, 21):
         steps = [read([step], 0, 1) for step in range(first, first + 21)]
         assert sorted(patch.tobytes() for step in steps for patch in step.pixels[3:]) == expected
         assert all((step.target[3:] == UNLABELLED).all() for step in steps)
-    alone = [assignment.samples().open()([41], rank, 3).pixels[1] for rank in range(3)]
+    alone = [task.samples().open()([41], rank, 3).pixels[1] for rank in range(3)]
     assert np.array_equal(alone, steps[-1].pixels[3:])
 
 

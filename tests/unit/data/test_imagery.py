@@ -11,12 +11,12 @@ from PIL import Image
 
 import geosemi
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.layouts import take_inventory
-from datasets_ingest.rasters.imagery import Bundle, open_image
+from datasets_ingest.layouts import scan
+from datasets_ingest.rasters.imagery import BandFiles, open_image
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.stores.scene_summary import summarise
 from geosemi.artifacts.guards import find_images
-from geosemi.inference.input_checks import doubt_black, doubt_values
+from geosemi.inference.input_checks import untagged_nodata_warnings, value_range_warnings
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from patch_support import PatchTraining, make_patch, store_of, write_patches
@@ -101,7 +101,7 @@ def test_a_file_for_each_band_is_one_image_at_the_finest_resolution(tmp_path, fo
 def test_tiles_of_a_row_named_b_are_not_bands(tmp_path):
     for seed, name in enumerate(("t_B01", "t_B02")):
         write_scene(tmp_path / "d/unlabeled", name, seed, masked=False, bands=1)
-    assert len(take_inventory(str(tmp_path / "d")).scenes) == 2
+    assert len(scan(str(tmp_path / "d")).scenes) == 2
 
 
 def test_a_palette_image_is_its_colours(tmp_path):
@@ -123,8 +123,11 @@ def test_a_resampled_or_rescaled_scene_gets_the_map_of_the_clean_one(tmp_path):
         assert file.transform == place()
         assert (file.read(1) == model.predict(image)).mean() > 0.999
     with open_image(str(odd)) as opened:
-        assert "give --gain, perhaps near 0.004" in doubt_values(opened, model.card.bands, None)[0]
-        assert not doubt_values(opened, model.card.bands, 1 / 257)
+        assert (
+            "give --gain, perhaps near 0.004"
+            in value_range_warnings(opened, model.card.bands, None)[0]
+        )
+        assert not value_range_warnings(opened, model.card.bands, 1 / 257)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +137,7 @@ def test_a_black_area_without_a_nodata_tag_gets_a_warning(tmp_path, columns, nod
     pixels = make_scene(shape=(200, 200))[0]
     pixels[..., :columns] = 0
     with open_image(str(write_raster(tmp_path / "a.tif", pixels, nodata=nodata))) as opened:
-        assert bool(doubt_black(opened)) == warned
+        assert bool(untagged_nodata_warnings(opened)) == warned
 
 
 def test_a_classifier_takes_band_files_and_resamples_a_scene(tmp_path):
@@ -149,7 +152,7 @@ def test_a_classifier_takes_band_files_and_resamples_a_scene(tmp_path):
     )
     for name, plane in zip(("B04", "B03", "B02", "B08"), [*scene, 0 * scene[0]], strict=True):
         write_raster(tmp_path / f"in/town/{name}.tif", plane, place(0, 5))
-    assert isinstance(*find_images([tmp_path / "in/town"], "/out"), Bundle)
+    assert isinstance(*find_images([tmp_path / "in/town"], "/out"), BandFiles)
     geosemi.predict(tmp_path / "run", tmp_path / "in", out=tmp_path / "o", resample=True)
     assert read_raster(tmp_path / "o/town.tif")[0, 0].tolist() == np.repeat([1, 2, 3], 16).tolist()
 

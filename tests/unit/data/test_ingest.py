@@ -9,7 +9,7 @@ from affine import Affine
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.scenes import plan_ingest
-from datasets_ingest.layouts import take_inventory
+from datasets_ingest.layouts import scan
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.stores.scene_summary import summarise
@@ -90,7 +90,7 @@ def test_only_what_changed_is_ingested_again(tmp_path):
     )
     write_scene(data / "val", "scene4", seed=40)
     Path(first.files(0).image).unlink()
-    assert [job.name for job in plan_ingest(take_inventory(str(data)), first.uri).pending] == [
+    assert [job.name for job in plan_ingest(scan(str(data)), first.uri).pending] == [
         "scene0",
         "scene4",
     ]

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.layouts import take_inventory
+from datasets_ingest.layouts import scan
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.sources.synthetic import generate_minifrance
 from support import ingest_here, write_dataset
@@ -15,7 +15,7 @@ def inventory_of(root, *paths):
     for path in paths:
         (root / path).parent.mkdir(parents=True, exist_ok=True)
         (root / path).touch()
-    found = take_inventory(str(root))
+    found = scan(str(root))
 
     def short(entry):
         return entry and entry.uri.removeprefix(f"{root}/")
@@ -88,7 +88,7 @@ def test_ambiguous_names_and_unknown_layouts_are_refused(tmp_path):
     with pytest.raises(GeosemiError, match="ingest did not finish"):
         inventory_of(tmp_path / "c", "images/a.tif", ".geosemi-store")
     with pytest.raises(GeosemiError, match="Did you mean minifrance"):
-        take_inventory(str(tmp_path), "minifrace")
+        scan(str(tmp_path), "minifrace")
 
 
 def test_a_zip_gives_the_same_store_as_its_folder(tmp_path):

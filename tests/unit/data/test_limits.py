@@ -10,7 +10,7 @@ from datasets_ingest import limits
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.scenes import plan_ingest
 from datasets_ingest.ingest.tile_writer import write_tile
-from datasets_ingest.layouts import take_inventory
+from datasets_ingest.layouts import scan
 from support import ingest_here, read_tile, write_raster, write_scene
 
 
@@ -75,7 +75,7 @@ def test_a_full_disk_leaves_no_tile_or_store_that_looks_complete(tmp_path, room)
     image, _ = write_scene(tmp_path / "d", "a", shape=(300, 300))
     (store := tmp_path / "d-store").mkdir()
     (store / ".geosemi-store").touch()
-    (job,) = plan_ingest(take_inventory(str(tmp_path / "d")), str(store)).pending
+    (job,) = plan_ingest(scan(str(tmp_path / "d")), str(store)).pending
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
     try:

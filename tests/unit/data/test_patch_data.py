@@ -10,7 +10,7 @@ import pytest
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.patches import plan_patches
 from datasets_ingest.ingest.shard_writer import write_shard
-from datasets_ingest.layouts import class_folders, so2sat, take_inventory
+from datasets_ingest.layouts import class_folders, scan, so2sat
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.stores import patches as patch_store
 from geosemi.feed import patch_cache
@@ -92,13 +92,13 @@ def test_a_class_list_gives_values_and_colours_and_must_have_every_folder(tmp_pa
 def test_a_new_file_changes_one_shard_and_a_damaged_shard_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(class_folders, "SHARD_BYTES", 10_000)
     root, folder = write_patches(tmp_path / "d", 15), tmp_path / "d-store"
-    plan = plan_patches(take_inventory(str(root)), str(folder))
+    plan = plan_patches(scan(str(root)), str(folder))
     for job in plan.pending:
         write_shard(job)
     (folder / ".geosemi-store").touch()
     assert len(store_of(root).manifest.shards) == 4
     write_raster(root / "dark/new.tif", make_patch(0, 99))
-    assert len(plan_patches(take_inventory(str(root)), str(folder)).pending) == 1
+    assert len(plan_patches(scan(str(root)), str(folder)).pending) == 1
     store = store_of(root)
     assert len(contents(store)) == 46
     assert len(list(folder.glob("shards/*.parquet"))) == 5
@@ -118,14 +118,16 @@ def test_so2sat_is_read_in_slabs_and_keeps_its_splits(tmp_path, monkeypatch):
         with h5py.File(tmp_path / f"d/{name}.h5", "w") as file:
             file.update(sen2=part, label=np.eye(17)[np.arange(34) % 17])
     monkeypatch.setattr(so2sat, "SHARD_BYTES", 1 << 20)
-    plan = plan_patches(take_inventory(str(tmp_path / "d")), str(tmp_path / "d-store"))
+    plan = plan_patches(scan(str(tmp_path / "d")), str(tmp_path / "d-store"))
     assert len(plan.jobs) == 6
     for job in plan.jobs:
         write_shard(job)
     (tmp_path / "d-store/.geosemi-store").touch()
     store = store_of(tmp_path / "d")
-    view, division = PatchFeedConfig(bands="rgb").choose(store)
-    for members, part in zip((division.labelled, division.val, division.test), images, strict=True):
+    view, split_indices = PatchFeedConfig(bands="rgb").choose(store)
+    for members, part in zip(
+        (split_indices.labelled, split_indices.val, split_indices.test), images, strict=True
+    ):
         assert store.labels[members].tolist() == [*range(17)] * 2
         assert np.array_equal(
             view.read(members), part.transpose(0, 3, 1, 2)[:, [2, 1, 0]].astype("f")
@@ -152,18 +154,20 @@ def store(tmp_path_factory):
 
 
 def test_splits_are_stratified_apart_and_follow_their_own_seed(store):
-    def divide(**flags):
+    def split_patches(**flags):
         return PatchFeedConfig(**flags).choose(store)[1]
 
-    few, more, other = (divide(labels_per_class=n, seed=s) for n, s in ((2, 0), (9, 0), (2, 1)))
+    few, more, other = (
+        split_patches(labels_per_class=n, seed=s) for n, s in ((2, 0), (9, 0), (2, 1))
+    )
     assert [np.bincount(store.labels[part]).tolist() for part in few] == [
         [n] * 3 for n in (2, 36, 4, 10)
     ]
     assert sorted(np.concatenate(few[1:])) == list(range(150))
     assert set(few.labelled) < set(more.labelled) < set(few.training)
     assert set(few.labelled) != set(other.labelled)
-    assert set(few.test) == set(other.test) != set(divide(split_seed=1).test)
-    assert len(divide(labelled_share=0.25).labelled) == 27
+    assert set(few.test) == set(other.test) != set(split_patches(split_seed=1).test)
+    assert len(split_patches(labelled_share=0.25).labelled) == 27
 
 
 def test_a_copy_of_a_held_out_image_is_not_trained_on(tmp_path):
@@ -188,8 +192,8 @@ def test_what_the_store_lacks_is_named(store, flags, message):
 
 def open_feed(store, **flags):
     config = PatchFeedConfig(labels_per_class=1, batch_size=6, **flags)
-    view, division = config.choose(store)
-    return PatchSource(view, division, config, unlabelled=2).open(), view, division
+    view, split_indices = config.choose(store)
+    return PatchSource(view, split_indices, config, unlabelled=2).open(), view, split_indices
 
 
 def test_batches_depend_on_seed_step_and_slot_alone(store):
@@ -203,8 +207,8 @@ def test_batches_depend_on_seed_step_and_slot_alone(store):
 
 def test_a_pass_shows_each_patch_once_and_reads_little_more_than_the_store(store, monkeypatch):
     monkeypatch.setattr(patch_cache, "CACHE_BYTES", 40 * 768)  # of 108 training patches
-    read, view, division = open_feed(store)
-    expected, fetched = view.read(division.training), []
+    read, view, split_indices = open_feed(store)
+    expected, fetched = view.read(split_indices.training), []
     read_group = patch_store.PatchStore.read_group
     monkeypatch.setattr(
         patch_store.PatchStore,

@@ -132,9 +132,7 @@ def test_bigearthnet_is_unlabelled_patches_that_a_run_can_borrow(tmp_path):
     assert np.array_equal(pixels[..., 3:-3], ramp[..., 3:-3])
     own = store_of(write_patches(tmp_path / "own", bands=len(SENTINEL), dtype="uint16"))
     assert (
-        PatchTraining(
-            "jem", own, borrow=store.uri, borrow_classes="all"
-        ).assignment.training_patches
+        PatchTraining("jem", own, borrow=store.uri, borrow_classes="all").task.training_patches
         == 39
     )
 

@@ -2,7 +2,12 @@ import pytest
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import retry
-from datasets_ingest.storage.retry import PATIENCE, DoubtfulReadError, UnreachableError, patient
+from datasets_ingest.storage.retry import (
+    RETRY_SECONDS,
+    TransientReadError,
+    UnreachableError,
+    with_retries,
+)
 from geosemi.runtime.nodes import is_on_the_network
 
 
@@ -11,17 +16,17 @@ from geosemi.runtime.nodes import is_on_the_network
     [
         ("", UnreachableError, 1),
         ("9999", UnreachableError, 10),
-        ("9999", DoubtfulReadError, 3),
+        ("9999", TransientReadError, 3),
         ("9999", GeosemiError, 1),
     ],
 )
 def test_an_outage_is_waited_for_but_not_a_damaged_file(monkeypatch, seconds, error, tries):
-    monkeypatch.setenv(PATIENCE, seconds)
+    monkeypatch.setenv(RETRY_SECONDS, seconds)
     monkeypatch.setattr(retry, "_LONGEST_PAUSE", 0)
     calls = []
 
-    @patient
-    @patient
+    @with_retries
+    @with_retries
     def read():
         calls.append(None)
         if len(calls) < 10:
@@ -34,9 +39,9 @@ def test_an_outage_is_waited_for_but_not_a_damaged_file(monkeypatch, seconds, er
 
 
 def test_a_bad_patience_is_refused(monkeypatch):
-    monkeypatch.setenv(PATIENCE, "5 min")
+    monkeypatch.setenv(RETRY_SECONDS, "5 min")
     with pytest.raises(GeosemiError, match="whole number of seconds"):
-        retry.patience()
+        retry.retry_seconds()
 
 
 def test_a_local_folder_is_not_taken_for_a_shared_one():

@@ -98,9 +98,11 @@ def test_accuracy_and_ece_equal_scikit_learns(predictions):
     scores = score_patches(logits.numpy(), labels.byte().numpy(), legend, temperature=1.5)
     for temperature, ours in ((1.5, scores.ece), (1, scores.ece_unscaled)):
         confidence, predicted = (logits.double() / temperature).softmax(1).max(1)
-        accuracy, sureness = calibration_curve(predicted == labels, confidence, n_bins=15)
+        accuracy, confidences = calibration_curve(predicted == labels, confidence, n_bins=15)
         sizes = np.histogram(confidence, 15, (0, 1))[0]
-        assert ours == pytest.approx(np.average(abs(accuracy - sureness), weights=sizes[sizes > 0]))
+        assert ours == pytest.approx(
+            np.average(abs(accuracy - confidences), weights=sizes[sizes > 0])
+        )
     assert scores.oa == pytest.approx(metrics.accuracy_score(labels, predicted))
     assert scores.mean_recall == pytest.approx(metrics.balanced_accuracy_score(labels, predicted))
     assert scores.confusion == metrics.confusion_matrix(labels, predicted).tolist()

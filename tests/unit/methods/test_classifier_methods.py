@@ -52,7 +52,7 @@ def test_it_learns_and_its_saved_model_scores_as_in_training(name, flags, store,
     assert max(values["val_patches/oa"] for values in history) > 0.8
 
     state = training.loop.state_dict()
-    training.assignment.best_model(state).save(str(tmp_path / "model"))
+    training.task.best_model(state).save(str(tmp_path / "model"))
     reloaded = geosemi.load_model(tmp_path).network.to(memory_format=torch.channels_last)
     assert training.validator()(reloaded).score == state["best"]["score"]
 

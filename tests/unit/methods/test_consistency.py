@@ -41,9 +41,9 @@ def test_pseudo_labels_equal_a_naive_loop():
             0.98 * np.array([probability, chosen, confidence]) + 0.02 * sums
         )
     legend = infer_legend("masks", (1, 2, 3), ())
-    assert list(labeller.take_kept_shares(legend).values()) == pytest.approx(kept / given)
+    assert list(labeller.pop_kept_fractions(legend).values()) == pytest.approx(kept / given)
     assert 0 < kept.sum() < given.sum()
-    assert labeller.take_kept_shares(legend) == {}
+    assert labeller.pop_kept_fractions(legend) == {}
 
 
 def test_a_rare_class_that_the_teacher_is_never_sure_of_is_kept():

@@ -133,15 +133,21 @@ def test_each_network_is_fixed_in_the_others_turn_and_the_generator_closes_the_g
     def copied(network):
         return {name: tensor.clone() for name, tensor in network.state_dict().items()}
 
-    generator = [weight.clone() for weight in method.forger.parameters()]
-    judged = [method.train_discriminator(passes, 1e-2) for _ in range(40)]
-    assert_identical(list(method.forger.parameters()), generator)
-    assert all(judged[-1][k] < judged[0][k] / 2 for k in ("cross_entropy", "fake"))
-    assert all(judged[-1][k] < judged[0][k] for k in ("real", "conditional_entropy"))
+    generator = [weight.clone() for weight in method.generator.parameters()]
+    discriminator_terms = [method.train_discriminator(passes, 1e-2) for _ in range(40)]
+    assert_identical(list(method.generator.parameters()), generator)
+    assert all(
+        discriminator_terms[-1][k] < discriminator_terms[0][k] / 2
+        for k in ("cross_entropy", "fake")
+    )
+    assert all(
+        discriminator_terms[-1][k] < discriminator_terms[0][k]
+        for k in ("real", "conditional_entropy")
+    )
 
-    discriminator = copied(method.judge)
+    discriminator = copied(method.discriminator)
     gaps = [method.train_generator(passes, 1e-2)["feature_matching"] for _ in range(60)]
-    assert_identical(copied(method.judge), discriminator)
+    assert_identical(copied(method.discriminator), discriminator)
     assert min(gaps[-5:]) < gaps[0] / 2
 
 
@@ -154,7 +160,7 @@ def _generator_gradients(store, accumulate=1):
     noises = list(noise.chunk(backend.workers)[backend.rank].chunk(accumulate))
     method.draw_noise = lambda count: noises.pop(0)
     terms = method.train_generator(next(training.batches()).split(accumulate), 0.0)
-    return terms["feature_matching"], [weight.grad for weight in method.forger.parameters()]
+    return terms["feature_matching"], [weight.grad for weight in method.generator.parameters()]
 
 
 def _as_one_of_three(store, folder):
@@ -175,15 +181,15 @@ def test_the_baseline_reads_no_unlabelled_patch_and_has_no_diversity_network(sto
     assert len(batch.image) == batch.labelled
     terms = {"total", "cross_entropy", "real", "fake", "feature_matching"}
     assert training.method.step(batch).keys() == terms
-    assert training.method.forger.diversity is None
+    assert training.method.generator.diversity is None
 
 
 def test_diversity_is_nil_for_equal_samples_and_one_for_samples_like_the_patches(store):
     method = PatchTraining("degan", store).method
     method.samples = lambda: method.context.examples
-    assert method.settle()["diversity/spread"] == pytest.approx(1)
+    assert method.before_validation()["diversity/spread"] == pytest.approx(1)
     method.samples = lambda: torch.zeros(9, 3, 16, 16)
-    assert method.settle()["diversity/spread"] == 0
+    assert method.before_validation()["diversity/spread"] == 0
 
 
 def test_fisher_vectors_are_scikit_images_without_weights_and_with_the_variances_sign():

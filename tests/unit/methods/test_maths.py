@@ -12,7 +12,7 @@ from datasets_ingest.schema.legend import NODATA, UNLABELLED, infer_legend
 from geosemi.losses.clustering import mumford_shah, relaxed_kmeans
 from geosemi.losses.cross_entropy import class_weights, labelled_weight, masked_cross_entropy
 from geosemi.losses.jigsaw import distant_orders, rearrange
-from geosemi.methods.optimisation import OptimiserConfig, RunningAverage
+from geosemi.methods.optimisation import EMA, OptimiserConfig
 from geosemi.methods.segmentation.auxiliary import TASKS, AuxiliaryConfig
 from geosemi.metrics.segmentation import count_confusion, score
 
@@ -99,7 +99,7 @@ def test_an_auxiliary_loss_and_its_gradient_equal_the_equation(name):
     output = torch.randn(
         (3, 4) if name == "jigsaw" else (3, task.channels, 7, 7), requires_grad=True
     )
-    problem = task.pose(image, valid)
+    problem = task.make_inputs(image, valid)
     assert problem.shown.equal(image) != task.alters_image
     terms, naive = task.terms(output, problem), NAIVE[name](output, problem)
     for pair in (
@@ -124,7 +124,7 @@ def test_a_perfect_clustering_costs_only_its_borders_even_with_an_empty_cluster(
 
 def test_the_papers_hole_is_80_px_and_lies_anywhere():
     torch.manual_seed(0)
-    holes = make_task("inpainting").pose(torch.ones(50, 1, 320, 320), None).shown == 0
+    holes = make_task("inpainting").make_inputs(torch.ones(50, 1, 320, 320), None).shown == 0
     assert holes.sum(dim=(1, 2, 3)).unique().tolist() == [80 * 80]
     assert holes.any(dim=0).float().mean() > 0.7
 
@@ -144,7 +144,7 @@ def test_each_jigsaw_order_is_the_farthest_from_those_before_it():
 
 def test_a_solved_puzzle_is_the_image():
     task, image = make_task("jigsaw"), torch.randn(8, 2, 32, 32)
-    problem = task.pose(image, None)
+    problem = task.make_inputs(image, None)
     assert task.picture(torch.eye(100)[problem.secret], problem).equal(image)
     assert rearrange(image, torch.arange(9).expand(8, 9)).equal(image)
 
@@ -189,7 +189,7 @@ def test_schedules_equal_torchs_after_the_warm_up(schedule, reference):
 
 def test_the_running_average_has_unimatchs_decay():
     layer, expected = torch.nn.BatchNorm1d(1), 0
-    average = RunningAverage(layer, 0.8)
+    average = EMA(layer, 0.8)
     for step in range(9):
         layer.weight.data.fill_(step**2)
         layer.running_mean.fill_(step**2)

@@ -131,7 +131,7 @@ def test_accumulation_gives_the_gradient_of_the_whole_batch(name, store):
 
 def test_the_paper_profile_takes_a_step(store):
     config = find_recipe("minifrance_semisup").configure({"data": "d"}, "paper")
-    options = config.options.model_dump()
+    options = config.method_config.model_dump()
     training = Training(config.method, store, 1, config.feed.window, batch_size=1, **options)
     batch = next(training.batches())
     assert batch.image.shape == (2, 3, 512, 512)

@@ -5,7 +5,7 @@ import torch
 import torchvision
 from torch import nn
 
-from geosemi.nets.blocks import without_norms
+from geosemi.nets.blocks import fuse_conv_bn
 from geosemi.nets.multitask import BerundaEarly, BerundaLate, WNet
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
@@ -87,7 +87,7 @@ def test_folding_the_norms_changes_neither_the_output_nor_the_original(backbone)
     network = Segmenter(NetworkSpec(backbone=backbone, width=4, bands=3, classes=5)).double()
     image = torch.randn(2, 3, 64, 64, dtype=torch.float64)
     network(3 * image + 1)  # gives it statistics
-    folded, expected = without_norms(network), network.eval()(image)
+    folded, expected = fuse_conv_bn(network), network.eval()(image)
     torch.testing.assert_close(folded(image), expected)
     norms = [sum(type(m) is nn.BatchNorm2d for m in n.modules()) for n in (folded, network)]
     assert norms[0] == 0 < norms[1]

@@ -13,8 +13,8 @@ from geosemi.analysis.findings import list_findings
 from geosemi.analysis.leaks import find_leaks
 from geosemi.analysis.neighbours import worth_labelling
 from geosemi.analysis.report import render
-from geosemi.analysis.samples import Samples, Unit
-from geosemi.analysis.study import Study
+from geosemi.analysis.result import AnalysisResult
+from geosemi.analysis.samples import Samples, TileInfo
 from geosemi.workflows.analyze import agreement_table, label_next
 
 NASTY = '<b>&"x'
@@ -48,7 +48,7 @@ def make_samples(*tiles):
         outline = shapely.box(2 * number, 0, 2 * number + 1, 1)
         name = f"{region}{number}"
         units.append(
-            Unit(name, name, split, region, number, outline, outline.buffer(-0.01), counts)
+            TileInfo(name, name, split, region, number, outline, outline.buffer(-0.01), counts)
         )
     owners = np.repeat(np.arange(len(tiles)), 30)
     features = 8 * np.eye(12)[[tile[2] for tile in tiles]][owners] + random.normal(
@@ -61,7 +61,7 @@ def make_samples(*tiles):
 
 
 @pytest.fixture(scope="module")
-def study():
+def result():
     none = (0, 0)
     samples = make_samples(
         ("labeled", "plain", 0, (9, 0)),
@@ -69,11 +69,11 @@ def study():
         *[("unlabeled", "hills", 1, none)] * 3,
         *[("test", "plain", 0, (5, 5)), ("test", "hills", 1, (5, 5)), ("test", NASTY, 3, (5, 5))],
     )
-    return Study.of(samples, 3, seed=0)
+    return AnalysisResult.of(samples, 3, seed=0)
 
 
-def test_the_findings_name_the_missing_class_and_only_the_uncovered_region(study):
-    classes, coverage, *others = list_findings(study, "tile")
+def test_the_findings_name_the_missing_class_and_only_the_uncovered_region(result):
+    classes, coverage, *others = list_findings(result, "tile")
     assert (classes.level, coverage.level) == ("problem", "problem")
     assert f"missing from the labelled split: {NASTY}." in classes.text
     assert re.search(rf"look: {NASTY} \(\d+% covered, 100% unfamiliar\)\.", coverage.text)
@@ -81,11 +81,11 @@ def test_the_findings_name_the_missing_class_and_only_the_uncovered_region(study
     assert "alone covers little of these regions of test: hills" in others[0].text
 
 
-def test_the_tile_that_stands_for_most_comes_first_and_its_twins_do_not_follow(study):
-    found = label_next(study)["features"]
+def test_the_tile_that_stands_for_most_comes_first_and_its_twins_do_not_follow(result):
+    found = label_next(result)["features"]
     assert [each["properties"]["region"] for each in found[:2]] == ["hills", "odd"]
     assert [each["properties"]["rank"] for each in found] == [1, 2, 3]
-    unit = study.samples.units[study.suggestions[0].unit]
+    unit = result.samples.units[result.suggestions[0].unit]
     assert shapely.geometry.shape(found[0]["geometry"]) == unit.outline
     assert worth_labelling(make_samples(("labeled", "r", 0, (1, 1))), 3) == []
 
@@ -107,11 +107,13 @@ def test_copies_overlaps_look_alikes_and_neighbours_count_only_across_splits():
     }
 
 
-def test_the_page_shows_names_as_typed_and_needs_no_other_file(study):
+def test_the_page_shows_names_as_typed_and_needs_no_other_file(result):
     analysis = SimpleNamespace(data=NASTY, other=None, encoder="e", window=8, windows=270)
-    analysis.findings = list_findings(study, "tile")
-    analysis.regions, analysis.splits = map(agreement_table, (study.region_maps, study.split_maps))
-    page = render(study, analysis, "tile", ["#000000", "#FFFFFF"])
+    analysis.findings = list_findings(result, "tile")
+    analysis.regions, analysis.splits = map(
+        agreement_table, (result.region_maps, result.split_maps)
+    )
+    page = render(result, analysis, "tile", ["#000000", "#FFFFFF"])
     assert NASTY not in page
     assert html.unescape(page).count(NASTY) > 10
     assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}

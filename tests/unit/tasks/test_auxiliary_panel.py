@@ -5,7 +5,7 @@ import pytest
 
 from geosemi.figures.panels import Panel, draw_panels
 from geosemi.methods.segmentation.auxiliary import TASKS
-from geosemi.tasks.segmentation.auxiliary_panel import Illustrator
+from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from support import ingest_here, make_scene, write_dataset
 from training_support import Training
 
@@ -17,8 +17,8 @@ def store(tmp_path_factory):
 
 def illustrate(training):
     pixels, mask = make_scene(shape=(50, 70), dtype="uint16")
-    illustrator = Illustrator(training.method, training.store.manifest.bands, 32)
-    return pixels, mask - 1, illustrator(pixels, np.ones((50, 70), bool))
+    auxiliary_panel = AuxiliaryPanel(training.method, training.store.manifest.bands, 32)
+    return pixels, mask - 1, auxiliary_panel(pixels, np.ones((50, 70), bool))
 
 
 @pytest.mark.parametrize("task", TASKS)

@@ -194,7 +194,7 @@ def test_fid_and_kid_name_their_features_and_refuse_other_weights(trained, tmp_p
 
 def test_the_default_features_are_torch_fidelitys_inception(tmp_path, monkeypatch):
     from geosemi.console import Terminal
-    from geosemi.inference.feature_extractors import load_features
+    from geosemi.inference.feature_extractors import load_feature_extractor
 
     with monkeypatch.context() as patch:  # only to get the network with random weights
         patch.setattr(FeatureExtractorInceptionV3, "load_state_dict", lambda *arguments: None)
@@ -202,7 +202,7 @@ def test_the_default_features_are_torch_fidelitys_inception(tmp_path, monkeypatc
         theirs = FeatureExtractorInceptionV3("inception", ["2048"], "empty.pth")
     torch.save(theirs.state_dict(), "w.pth")
     patch = make_patch(1)[None]
-    features = load_features("inception", str(tmp_path / "w.pth"), Terminal())
+    features = load_feature_extractor("inception", str(tmp_path / "w.pth"), Terminal())
     ours = features(np.moveaxis(patch, 1, -1), torch.device("cpu"))
     assert ours == pytest.approx(theirs(torch.from_numpy(patch))[0].numpy(), rel=1e-3, abs=1e-12)
 

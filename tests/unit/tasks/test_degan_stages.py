@@ -110,7 +110,7 @@ def test_without_vgg_weights_it_stops_before_ray_and_says_what_to_do(root, tmp_p
 def test_a_grid_gives_the_encoder_only_to_the_rows_that_fuse():
     flags = {"encoder": "resnet34", "weights": "w.pth", "each": ["transfer=false,true"]}
     configs = Sweep.parse(find_recipe("ucmerced_degan"), None, flags).check()
-    assert [config.options.encoder for config in configs] == [None, "resnet34"]
+    assert [config.method_config.encoder for config in configs] == [None, "resnet34"]
 
 
 def test_weights_without_the_last_layer_are_not_passed_off_as_whole(root):
@@ -125,6 +125,6 @@ def test_weights_without_the_last_layer_are_not_passed_off_as_whole(root):
 def test_the_recipe_has_the_papers_splits(root, ratio, counts):
     given = {"data": root / "data"} | ({"training_ratio": ratio} if ratio else {})
     config = find_recipe("ucmerced_degan").configure(given, "paper")
-    _, division = config.feed.choose(store_of(root / "data"))
-    assert tuple(len(part) / len(CLASSES) for part in division) == counts
+    _, split_indices = config.feed.choose(store_of(root / "data"))
+    assert tuple(len(part) / len(CLASSES) for part in split_indices) == counts
     assert not config.differences(find_recipe("ucmerced_degan").configure(config.flat(), "cpu"))

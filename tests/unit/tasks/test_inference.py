@@ -14,7 +14,7 @@ from sklearn.metrics import confusion_matrix
 import geosemi
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
-from geosemi.inference.input_checks import doubt_resolution
+from geosemi.inference.input_checks import resolution_warnings
 from geosemi.inference.segmentation import sliding_window
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
@@ -159,7 +159,7 @@ def test_gdal_reads_class_names_as_typed(tmp_path):
 
 @pytest.mark.parametrize(("metres", "advised"), [(0.05, True), (2, True), (10, False)])
 def test_resampling_is_advised_only_where_it_can_help(metres, advised):
-    (warning,) = doubt_resolution("a.tif", metres, 0.5)
+    (warning,) = resolution_warnings("a.tif", metres, 0.5)
     assert ("--resample" in warning) == advised
 
 

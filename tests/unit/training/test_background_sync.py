@@ -30,14 +30,14 @@ def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, capsy
     tracker, database = Tracker(server, "runs"), sqlite3.connect(server.database)
     tracker.create("run", {})
     log, said = RunLog(tracker, "out", {}, 2, {"": [(1, {"loss": 3.0})]}), threading.Semaphore(0)
-    log.deliver()
+    log.sync()
 
     database.execute("ALTER TABLE metrics RENAME TO away")
-    delivery = background_sync.Courier(server, log.deliver, lambda text: said.release())
+    delivery = background_sync.BackgroundSync(server, log.sync, lambda text: said.release())
     log.histories[""].append((2, {"loss": 2.0}))
-    delivery.nudge()
+    delivery.notify()
     assert said.acquire(timeout=60)
-    outage = background_sync.Courier(server, log.deliver, print).close()
+    outage = background_sync.BackgroundSync(server, log.sync, print).close()
     conclude(tracker, outage, None, Terminal())
     assert "Warning: MLflow does not have these results yet" in capsys.readouterr().out
     with pytest.raises(GeosemiError, match="The model is not registered"):

@@ -6,8 +6,8 @@ import torch
 
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.feed.reader import SampleReader
-from geosemi.feed.sampler import FeedConfig, Sampler, uniforms, validation_samples
-from geosemi.methods.augment import turn_windows
+from geosemi.feed.sampler import FeedConfig, Sampler, hashed_uniforms, validation_samples
+from geosemi.methods.augment import apply_d4
 from support import ingest_here, read_raster, write_dataset, write_raster, write_scene
 
 CONFIG = FeedConfig(window=32, batch_size=4)
@@ -27,7 +27,7 @@ def test_samples_depend_on_seed_step_and_slot_alone(store):
 
 
 def test_random_numbers_never_change_since_checkpoints_rely_on_them():
-    assert uniforms(0, 0, 0)[0] == 0.6967713578559727
+    assert hashed_uniforms(0, 0, 0)[0] == 0.6967713578559727
 
 
 @pytest.mark.parametrize("workers", [2, 4])
@@ -44,7 +44,7 @@ def test_windows_hold_the_sources_pixels_from_the_right_split(store):
     sampler = Sampler(store.manifest, CONFIG, True)
     samples = [sample for step in range(30) for sample in sampler.draw(step)]
     windows = SampleReader(store, 32).read(samples)
-    assert set(windows.turn) == set(range(8))
+    assert set(windows.d4) == set(range(8))
     for sample, pixels, target in zip(samples, windows.pixels, windows.target, strict=True):
         tile = store.manifest.tiles[sample.area.tile]
         where = np.s_[:, *sample.box.within(tile.box)]
@@ -96,9 +96,9 @@ def test_validation_windows_cover_each_pixel_once_or_keep_to_their_budget(store)
 
 def test_turns_are_the_eight_symmetries_and_move_image_and_target_alike():
     square = torch.arange(9).view(3, 3)
-    turned = turn_windows(square.expand(8, 3, 3), torch.arange(8))
+    transformed = apply_d4(square.expand(8, 3, 3), torch.arange(8))
     expected = {
         tuple(torch.rot90(s, k).flatten().tolist()) for s in (square, square.T) for k in range(4)
     }
-    assert {tuple(window.flatten().tolist()) for window in turned} == expected
-    assert torch.equal(turn_windows(square.expand(8, 2, 3, 3), torch.arange(8))[:, 1], turned)
+    assert {tuple(window.flatten().tolist()) for window in transformed} == expected
+    assert torch.equal(apply_d4(square.expand(8, 2, 3, 3), torch.arange(8))[:, 1], transformed)

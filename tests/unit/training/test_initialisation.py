@@ -50,7 +50,9 @@ def begin(manifest, **flags):
     model = inherit_network(given)
     config = find_recipe("minifrance_semisup").configure(given, "cpu")
     start = find_origin(config, model, Terminal()).fit_to(manifest, config, Terminal())
-    spec = config.options.network_spec(len(manifest.bands.names), len(manifest.legend.classes))
+    spec = config.method_config.network_spec(
+        len(manifest.bands.names), len(manifest.legend.classes)
+    )
     network = Segmenter(spec).eval()
     network.load_state_dict(start.weights)
     return network, start

@@ -10,13 +10,13 @@ import pytest
 from mlflow import MlflowClient
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.artifacts.sweep_dir import Ledger
+from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.console import Terminal
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import Sweep
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
-from geosemi.tuning.controller import Conductor
+from geosemi.tuning.controller import SweepController
 from geosemi.tuning.mlflow_sync import SweepLog
 from geosemi.tuning.summary import draw_search, write_trials
 from support import PROJECT
@@ -27,24 +27,24 @@ def request(**flags):
 
 
 def conduct(out, **flags):
-    sweep, ledger = request(**flags), Ledger(str(out))
-    ledger.check_sweep(sweep)
-    ledger.claim(sweep, "fingerprint", "run")
-    return Conductor(sweep, ledger, Terminal(), lambda *progress: None, lambda: None)
+    sweep, sweep_dir = request(**flags), SweepDir(str(out))
+    sweep_dir.check_sweep(sweep)
+    sweep_dir.write_record(sweep, "fingerprint", "run")
+    return SweepController(sweep, sweep_dir, Terminal(), lambda *progress: None, lambda: None)
 
 
 def validations(scores, first=2):
     return [(first + 2 * i, {"val_windows/miou": score}) for i, score in enumerate(scores)]
 
 
-def train(conductor, scores, end=("finished", None)):
+def train(controller, scores, end=("finished", None)):
     """The next trial, which validates at steps 2, 4, 6 and 8."""
-    order = conductor.start_next()
-    Path(order["folder"], "checkpoints").mkdir(exist_ok=True)
-    Path(order["folder"], "checkpoints/step-1.safetensors").touch()
-    news = [("started", (0, [], "float32")), *(("step", row) for row in validations(scores))]
-    conductor.hear(order["number"], [*news, *[end] * bool(end)])
-    return conductor.ledger[order["number"]]
+    trial_spec = controller.start_next()
+    Path(trial_spec["folder"], "checkpoints").mkdir(exist_ok=True)
+    Path(trial_spec["folder"], "checkpoints/step-1.safetensors").touch()
+    events = [("started", (0, [], "float32")), *(("step", row) for row in validations(scores))]
+    controller.on_events(trial_spec["number"], [*events, *[end] * bool(end)])
+    return controller.sweep_dir[trial_spec["number"]]
 
 
 def test_trials_below_the_median_stop_at_a_quarter_or_half_also_across_restarts(tmp_path):
@@ -62,53 +62,55 @@ def test_trials_below_the_median_stop_at_a_quarter_or_half_also_across_restarts(
         assert (trial.state, trial.step) == expected
         states.add(expected)
     assert len(states) == 3
-    ledger = Ledger(str(tmp_path))
+    sweep_dir = SweepDir(str(tmp_path))
     kept = {int(path.parts[-3]) for path in tmp_path.glob("trials/*/checkpoints/*")}
-    finished = sorted((t for t in ledger.trials if t.state == "finished"), key=lambda t: -t.score)
+    finished = sorted(
+        (t for t in sweep_dir.trials if t.state == "finished"), key=lambda t: -t.score
+    )
     assert kept == {trial.number for trial in finished[:3]}
-    assert ledger.winner == finished[0]
+    assert sweep_dir.winner == finished[0]
 
 
 @pytest.mark.parametrize("flags", [{"grace": 1}, {"each": ["seed=0,1"]}])
 def test_grids_and_a_whole_grace_prune_nothing(tmp_path, flags):
-    conductor = conduct(tmp_path, **flags)
-    assert [train(conductor, [s] * 4).state for s in (0.9, 0.1)] == ["finished"] * 2
+    controller = conduct(tmp_path, **flags)
+    assert [train(controller, [s] * 4).state for s in (0.9, 0.1)] == ["finished"] * 2
 
 
 def test_a_resumed_trial_is_not_judged_again_where_it_passed(tmp_path):
-    conductor = conduct(tmp_path, trials=2)
-    first = train(conductor, [0.1, 0.2], end=None)
-    train(conductor, [0.9] * 4)
+    controller = conduct(tmp_path, trials=2)
+    first = train(controller, [0.1, 0.2], end=None)
+    train(controller, [0.9] * 4)
     resumed = conduct(tmp_path, trials=2, data="moved", workers=2)
-    order = resumed.start_next()
-    assert order["number"] == 0
-    assert order["settings"] == first.settings | {
+    trial_spec = resumed.start_next()
+    assert trial_spec["number"] == 0
+    assert trial_spec["settings"] == first.settings | {
         "data": str(Path("moved").resolve()),
         "workers": 2,
     }
-    assert resumed.hear(0, [("started", (4, validations([0.1, 0.2]), "float32"))])
-    assert resumed.hear(0, [("step", *validations([0.3], first=6))])
+    assert resumed.on_events(0, [("started", (4, validations([0.1, 0.2]), "float32"))])
+    assert resumed.on_events(0, [("step", *validations([0.3], first=6))])
     assert resumed.start_next() is None
 
 
 def test_a_pruned_trial_goes_on_if_the_one_that_beat_it_fails(tmp_path):
-    conductor = conduct(tmp_path, trials=2)
-    train(conductor, [0.9], end=None)
-    assert train(conductor, [0.2] * 4).state == "pruned"
-    conductor.hear(0, [("failed", "It diverged.")])
-    assert conductor.revive()
-    assert train(conductor, [0.2] * 4) == conductor.ledger.winner
-    assert not conductor.revive()
+    controller = conduct(tmp_path, trials=2)
+    train(controller, [0.9], end=None)
+    assert train(controller, [0.2] * 4).state == "pruned"
+    controller.on_events(0, [("failed", "It diverged.")])
+    assert controller.resume_best_pruned()
+    assert train(controller, [0.2] * 4) == controller.sweep_dir.winner
+    assert not controller.resume_best_pruned()
 
 
 def test_if_all_fail_the_first_cause_is_given_and_only_a_flag_repeats_them(tmp_path):
-    conductor = conduct(tmp_path, trials=2)
-    train(conductor, [], end=None)
-    train(conductor, [], ("failed", "=It diverged."))
-    conductor.hear(0, [("failed", "It crashed.")])
+    controller = conduct(tmp_path, trials=2)
+    train(controller, [], end=None)
+    train(controller, [], ("failed", "=It diverged."))
+    controller.on_events(0, [("failed", "It crashed.")])
     with pytest.raises(GeosemiError, match=r"first was trial 1 \(lambda=1 clusters=10\): =It div"):
-        conductor.check_outcome("log")
-    write_trials(conductor.sweep, conductor.ledger)
+        controller.check_outcome("log")
+    write_trials(controller.sweep, controller.sweep_dir)
     rows = list(csv.DictReader((tmp_path / "trials.csv").read_text("utf-8-sig").splitlines()))
     assert [row["cause"] for row in rows] == ["It crashed.", "'=It diverged."]
     assert conduct(tmp_path, trials=2).remaining == 0
@@ -134,13 +136,13 @@ def test_another_sweep_in_the_folder_is_refused(tmp_path, flags, message):
 def test_a_released_sweep_goes_on(tmp_path):
     """Never write this fixture again: add another version's."""
     out = shutil.copytree(PROJECT / "tests/compat/fixtures/sweep-v1", tmp_path / "out")
-    conductor = conduct(out, trials=4, search=["lambda=0.1:10:log", "clusters=4,10"])
-    assert [(trial.state, trial.score) for trial in conductor.ledger.trials] == [
+    controller = conduct(out, trials=4, search=["lambda=0.1:10:log", "clusters=4,10"])
+    assert [(trial.state, trial.score) for trial in controller.sweep_dir.trials] == [
         ("finished", 0.7),
         ("pruned", 0.1),
         ("waiting", 0.8),
     ]
-    assert [conductor.start_next()["number"] for _ in range(2)] == [2, 3]
+    assert [controller.start_next()["number"] for _ in range(2)] == [2, 3]
 
 
 def test_a_grid_can_grow(tmp_path):
@@ -152,15 +154,15 @@ def test_a_grid_can_grow(tmp_path):
 
 def test_mlflow_gets_each_trial_once_and_an_interrupt_leaves_none_running(tmp_path):
     flags = {"search": ["method=supervised,wnet,berunda-late", "learning_rate=1e-4:1e-2:log"]}
-    conductor, server = conduct(tmp_path / "out", **flags), TrackingServer(str(tmp_path))
+    controller, server = conduct(tmp_path / "out", **flags), TrackingServer(str(tmp_path))
     parent, client = Tracker(server, "sweeps"), MlflowClient(server.uri)
     parent.create("sweep", {})
-    train(conductor, [0.5, 0.4, 0.7, 0.6])
-    train(conductor, [0.1])
-    train(conductor, [], ("failed", "It <b>crashed</b>."))
-    last = train(conductor, [0.8], end=None)
+    train(controller, [0.5, 0.4, 0.7, 0.6])
+    train(controller, [0.1])
+    train(controller, [], ("failed", "It <b>crashed</b>."))
+    last = train(controller, [0.8], end=None)
     for status in ("RUNNING", "KILLED"):  # as two commands would
-        SweepLog(parent, Ledger(conductor.ledger.uri), conductor.sweep, {}, status).deliver()
+        SweepLog(parent, SweepDir(controller.sweep_dir.uri), controller.sweep, {}, status).sync()
     runs = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{parent.run_id}'")
     runs.sort(key=lambda run: run.data.tags["trial"])
     assert [(run.info.status, run.data.tags["state"]) for run in runs] == [
@@ -175,6 +177,6 @@ def test_mlflow_gets_each_trial_once_and_an_interrupt_leaves_none_running(tmp_pa
     assert [(m.step, m.value) for m in history] == [(2, 0.5), (4, 0.5), (6, 0.7), (8, 0.7)]
     assert client.get_run(parent.run_id).info.status == "KILLED"
 
-    conductor.hear(3, [("finished", None)])
-    draw_search(conductor.sweep, conductor.ledger)
+    controller.on_events(3, [("finished", None)])
+    draw_search(controller.sweep, controller.sweep_dir)
     assert len(list(tmp_path.glob("out/figures/sweep_*.png"))) == 3

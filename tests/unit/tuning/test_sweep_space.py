@@ -12,7 +12,7 @@ from geosemi.artifacts.sweep_dir import Trial
 from geosemi.recipes import RECIPES, find_recipe
 from geosemi.recipes.search_space import Range
 from geosemi.recipes.sweep import Sweep
-from geosemi.tuning.search import count_trials, importances, propose
+from geosemi.tuning.search import count_trials, importances, suggest_trial
 from support import PROJECT
 
 
@@ -25,7 +25,7 @@ def ask(recipe="minifrance_semisup", file=None, **flags):
 def play(sweep, score=lambda values: 0.5):
     """All its trials. A score of None is a failure."""
     trials = []
-    while (values := propose(sweep, trials)) is not None:
+    while (values := suggest_trial(sweep, trials)) is not None:
         result = score(values)
         trials.append(
             Trial(

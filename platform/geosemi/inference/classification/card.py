@@ -11,7 +11,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage.documents import Document, Record
 from datasets_ingest.stores.patch_splits import HoldOut
-from datasets_ingest.stores.patches import PatchForm
+from datasets_ingest.stores.patches import PatchSpec
 from geosemi.nets.classifier import ClassifierSpec
 
 _OUTLYING_SHARE = 0.001
@@ -58,7 +58,7 @@ class ClassifierCard(Document):
     network: ClassifierSpec
     legend: Legend
     bands: BandRanges
-    data: PatchForm  # of the training data, with all its bands
+    data: PatchSpec  # of the training data, with all its bands
     temperature: float
     tta: bool
     method: str

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from pydantic import NonNegativeInt
 from rasterio.fill import fillnodata
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import open_mask
-from datasets_ingest.rasters.gdal import Image, colour_profile, create_geotiff
+from datasets_ingest.rasters.gdal import RasterReader, colour_profile, create_geotiff
 from datasets_ingest.rasters.pixels import fill_gaps, resize, to_type
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris
-from geosemi.inference.classification.inputs import Adapter, Input, cells
-from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.classification.inputs import Input, Preprocessor, cells
+from geosemi.inference.classification.predictor import Predictor
 from geosemi.settings import Settings, Uri
 
 SOFTWARE = "geosemi complete"
@@ -51,25 +51,29 @@ class Completed(NamedTuple):
     pictures: dict[str, NDArray[np.uint8]]
 
 
-def complete_file(file: Input, target: str, config: CompletionConfig, runner: Runner) -> Completed:
-    adapter = file.adapter
+def complete_file(
+    file: Input, target: str, config: CompletionConfig, predictor: Predictor
+) -> Completed:
+    preprocessor = file.preprocessor
     with file.open() as image:
         stored, valid = image.read(image.box)
-        pixels = stored[adapter.bands]
+        pixels = stored[preprocessor.bands]
         missing = _find_missing(image, stored, valid, config)
         known = valid & ~missing
         if not known.any():
             raise GeosemiError(f"{file.uri} has no known pixel to start from. Leave it out.")
-        guess = _interpolate(pixels, known, adapter.card.data.side)
+        guess = _interpolate(pixels, known, preprocessor.card.data.side)
         reached = missing & np.isfinite(guess[0])
         guess = fill_gaps(guess, np.isfinite(guess[0]))
-        result = to_type(_improve(guess, reached, adapter, runner, config.steps), pixels.dtype)
+        result = to_type(
+            _improve(guess, reached, preprocessor, predictor, config.steps), pixels.dtype
+        )
         result = np.where(reached, result, pixels)
-        _write(target, image, adapter, result, known | reached)
+        _write(target, image, preprocessor, result, known | reached)
 
     ways = {"mean colour": fill_gaps(pixels, known), "interpolation": guess, "model": result}
-    ranges = adapter.card.bands
-    span = (np.array(ranges.high) - ranges.low)[:, None] / (adapter.gain or 1)
+    ranges = preprocessor.card.bands
+    span = (np.array(ranges.high) - ranges.low)[:, None] / (preprocessor.gain or 1)
     errors = {
         way: np.square((filled[:, reached].astype(float) - pixels[:, reached]) / span).mean(0).sum()
         for way, filled in (ways.items() if config.damage else ())
@@ -78,13 +82,15 @@ def complete_file(file: Input, target: str, config: CompletionConfig, runner: Ru
     crop = image.box.square_around(int(row), int(column), _SHOWN_SIDE).within(image.box)
     shown = {"original": pixels} if config.damage else {}
     shown |= {"input": pixels, "interpolation": guess, "model": result}
-    pictures = {k: ranges.picture(v[:, *crop] * (adapter.gain or 1.0)) for k, v in shown.items()}
+    pictures = {
+        k: ranges.picture(v[:, *crop] * (preprocessor.gain or 1.0)) for k, v in shown.items()
+    }
     pictures["input"][~known[crop]] = (255, 0, 255)
     return Completed(int(reached.sum()), int((missing & ~reached).sum()), errors, pictures)
 
 
 def _find_missing(
-    image: Image, pixels: NDArray[Any], valid: NDArray[np.bool_], config: CompletionConfig
+    image: RasterReader, pixels: NDArray[Any], valid: NDArray[np.bool_], config: CompletionConfig
 ) -> NDArray[np.bool_]:
     if config.damage == "pixels":
         random = np.random.RandomState(zlib.crc32(uris.name(image.uri).encode()))
@@ -114,29 +120,35 @@ def _interpolate(pixels: NDArray[Any], known: NDArray[np.bool_], reach: int) -> 
 def _improve(
     guess: NDArray[np.float32],
     missing: NDArray[np.bool_],
-    adapter: Adapter,
-    runner: Runner,
+    preprocessor: Preprocessor,
+    predictor: Predictor,
     steps: int | None,
 ) -> NDArray[np.float32]:
     """The model may see patches shrunk, so what it changes is enlarged and added to the guess."""
-    whole, side, result = Box(0, 0, *missing.shape), adapter.card.network.side, guess.copy()
-    pairs = cells(whole, whole, adapter.card.data.side)
+    whole, side, result = Box(0, 0, *missing.shape), preprocessor.card.network.side, guess.copy()
+    pairs = cells(whole, whole, preprocessor.card.data.side)
     pairs_left = [(cell, window) for cell, window in pairs if missing[cell.within(whole)].any()]
-    for batch in in_lots(pairs_left, _BATCH):
-        before = adapter.fit(np.stack([guess[:, *window.within(whole)] for _, window in batch]))
+    for batch in batched(pairs_left, _BATCH):
+        before = preprocessor.fit(
+            np.stack([guess[:, *window.within(whole)] for _, window in batch])
+        )
         free = np.array([missing[window.within(whole)] for _, window in batch], np.float32)
-        changes = runner.fill(before, resize(free, side, side), steps) - before
-        for (cell, window), change in zip(batch, changes / (adapter.gain or 1), strict=True):
+        changes = predictor.fill(before, resize(free, side, side), steps) - before
+        for (cell, window), change in zip(batch, changes / (preprocessor.gain or 1), strict=True):
             enlarged = resize(change, window.height, window.width)
             result[:, *cell.within(whole)] += enlarged[:, *cell.within(window)]
     return result
 
 
 def _write(
-    uri: str, image: Image, adapter: Adapter, pixels: NDArray[Any], valid: NDArray[np.bool_]
+    uri: str,
+    image: RasterReader,
+    preprocessor: Preprocessor,
+    pixels: NDArray[Any],
+    valid: NDArray[np.bool_],
 ) -> None:
     """With a mask and no nodata tag, since a filled pixel may equal that value."""
-    names = tuple(image.band_names[band] for band in adapter.bands)
+    names = tuple(image.band_names[band] for band in preprocessor.bands)
     profile = {"count": len(pixels), "dtype": pixels.dtype, **colour_profile(names)}
     with (
         uris.staged(uri) as path,

@@ -10,17 +10,17 @@ from pydantic import PositiveFloat
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts.class_folders import MAX_SIDE
-from datasets_ingest.rasters.gdal import Image
-from datasets_ingest.rasters.imagery import Imagery, open_image
+from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
 from datasets_ingest.schema.bands import choose_bands, match_bands
 from datasets_ingest.schema.geometry import Box
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.input_checks import (
     check_resampled,
-    doubt_black,
-    doubt_resolution,
-    doubt_type,
+    dtype_warnings,
+    resolution_warnings,
+    untagged_nodata_warnings,
     wanted_resolution,
 )
 from geosemi.settings import BandList, ResampleConfig, Settings
@@ -40,7 +40,7 @@ class ImageryConfig(BandConfig, ResampleConfig):
     """A classifier resizes a patch, and cuts up a scene. auto goes by size and georeferencing."""
 
 
-class Adapter(NamedTuple):
+class Preprocessor(NamedTuple):
     """For one set of bands and their type."""
 
     card: ClassifierCard
@@ -50,7 +50,7 @@ class Adapter(NamedTuple):
     @classmethod
     def of(
         cls, card: ClassifierCard, config: BandConfig, source: str, names: Sequence[str], dtype: str
-    ) -> "Adapter":
+    ) -> "Preprocessor":
         taken = card.bands.names
         if config.bands is None:
             bands = match_bands(source, names, taken, card.data.bands)
@@ -68,8 +68,8 @@ class Adapter(NamedTuple):
             )
         return cls(card, bands, 255 / config.white if config.white else None)
 
-    def doubts(self, source: str, dtype: str) -> list[str]:
-        return [] if self.gain else doubt_type(source, dtype, self.card.data.dtype)
+    def warnings(self, source: str, dtype: str) -> list[str]:
+        return [] if self.gain else dtype_warnings(source, dtype, self.card.data.dtype)
 
     def fit(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """(..., C, H, W), with the model's bands already -> its scale and size."""
@@ -84,9 +84,9 @@ class Adapter(NamedTuple):
 class Input(NamedTuple):
     """A file that a model has been found to run on."""
 
-    source: Imagery
+    source: ImageSource
     resolution: float | None  # to resample it to
-    adapter: Adapter
+    preprocessor: Preprocessor
     is_scene: bool
     pixels: int
     warnings: list[str]
@@ -95,11 +95,11 @@ class Input(NamedTuple):
     def uri(self) -> str:
         return self.source.uri
 
-    def open(self, sidecars: bool = True) -> AbstractContextManager[Image]:
+    def open(self, sidecars: bool = True) -> AbstractContextManager[RasterReader]:
         return open_image(self.source, self.resolution, sidecars=sidecars, as_picture=True)
 
 
-def inspect_input(source: Imagery, card: ClassifierCard, config: ImageryConfig) -> Input:
+def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConfig) -> Input:
     # Looking for a world file lists the folder, which is slow among thousands of patches.
     uri, resolution = source.uri, None
     with open_image(source, sidecars=False, as_picture=True) as image:
@@ -108,24 +108,26 @@ def inspect_input(source: Imagery, card: ClassifierCard, config: ImageryConfig) 
     sidecars = is_large or config.mode == "scenes"
     with open_image(source, sidecars=sidecars, as_picture=True) as image:
         image.check_ending()
-        adapter = Adapter.of(card, config, uri, image.band_names, image.dtype.name)
+        preprocessor = Preprocessor.of(card, config, uri, image.band_names, image.dtype.name)
         is_placed = not image.dataset.transform.is_identity or bool(image.dataset.gcps[0])
         looks_like_one = is_large and (is_placed or longest > MAX_SIDE)
         is_scene = config.mode == "scenes" or (config.mode == "auto" and looks_like_one)
-        warnings = adapter.doubts(uri, image.dtype.name)
+        warnings = preprocessor.warnings(uri, image.dtype.name)
         if is_scene:
             resolution = wanted_resolution(config.resample, card.data.resolution)
             check_resampled(image, resolution)
-            warnings += doubt_resolution(uri, resolution or image.resolution, card.data.resolution)
-            warnings += doubt_black(image)
-        return Input(source, resolution, adapter, is_scene, image.box.pixels, warnings)
+            warnings += resolution_warnings(
+                uri, resolution or image.resolution, card.data.resolution
+            )
+            warnings += untagged_nodata_warnings(image)
+        return Input(source, resolution, preprocessor, is_scene, image.box.pixels, warnings)
 
 
 def read_patch(file: Input) -> NDArray[Any] | None:
     """None if it has no valid pixel."""
     with file.open(sidecars=False) as image:
         pixels, valid = image.read(image.box)
-    return file.adapter.patch(pixels, valid) if valid.any() else None
+    return file.preprocessor.patch(pixels, valid) if valid.any() else None
 
 
 def cells(scene: Box, part: Box, side: int) -> Iterator[tuple[Box, Box]]:
@@ -141,16 +143,16 @@ class Strip(NamedTuple):
     patches: NDArray[Any]
 
 
-def cut_scene(image: Image, adapter: Adapter) -> Iterator[Strip]:
+def cut_scene(image: RasterReader, preprocessor: Preprocessor) -> Iterator[Strip]:
     """The strips cover the scene once."""
-    side = adapter.card.data.side
+    side = preprocessor.card.data.side
     for box in image.box.cut(side, _CELLS_A_STRIP * side):
         pairs = list(cells(image.box, box, side))
         read = Box(*pairs[0][1][:2], *pairs[-1][1][2:])
         pixels, valid = image.read(read)
         pairs = [(cell, window) for cell, window in pairs if valid[cell.within(read)].any()]
         patches = [
-            adapter.patch(pixels[:, *window.within(read)], valid[window.within(read)])
+            preprocessor.patch(pixels[:, *window.within(read)], valid[window.within(read)])
             for _, window in pairs
         ]
         yield Strip(box, valid[box.within(read)], [cell for cell, _ in pairs], np.array(patches))

@@ -12,13 +12,13 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import finite_pixels
 from datasets_ingest.storage import uris
 from geosemi.inference.classification.card import ClassifierCard
-from geosemi.inference.classification.inputs import Adapter, BandConfig
-from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.classification.inputs import BandConfig, Preprocessor
+from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.model_files import CARD, load_weights, model_file, save_weights
 from geosemi.metrics.classification import Floats, softmax
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.factory import make_classifier
-from geosemi.settings import RunnerConfig
+from geosemi.settings import PredictorConfig
 
 REFERENCE = "reference.safetensors"
 
@@ -60,14 +60,14 @@ class ClassifierModel:
                 f"The array has shape {pixels.shape}. Give (patches, bands, height, width)."
             )
         card, names = self.card, [f"band {i + 1}" for i in range(pixels.shape[1])]
-        adapter = Adapter.of(card, BandConfig(), "The array", names, card.data.dtype)
+        preprocessor = Preprocessor.of(card, BandConfig(), "The array", names, card.data.dtype)
         data, masked = np.ma.getdata(pixels), np.ma.getmaskarray(pixels).all(axis=1)
         valid = ~masked & finite_pixels(data.swapaxes(0, 1))
         result = np.full((len(data), card.network.classes), np.nan)
         if len(usable := np.flatnonzero(valid.any(axis=(1, 2)))):
-            patches = np.stack([adapter.patch(data[i], valid[i]) for i in usable])
-            runner = Runner(card, self.network, RunnerConfig(), torch.device("cpu"))
-            result[usable] = softmax(runner.assess(patches)["logits"], card.temperature)
+            patches = np.stack([preprocessor.patch(data[i], valid[i]) for i in usable])
+            predictor = Predictor(card, self.network, PredictorConfig(), torch.device("cpu"))
+            result[usable] = softmax(predictor.predict(patches)["logits"], card.temperature)
         return result
 
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import on_device, seeded
@@ -16,35 +16,35 @@ from geosemi.nets.classifier import Classifier
 from geosemi.nets.generative import Density, EnergyClassifier, Vae
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
-from geosemi.settings import RunnerConfig
+from geosemi.settings import PredictorConfig
 
 _BATCH = {"cpu": 64, "cuda": 256}
 
 # `logits`, and scores that are higher for familiar patches. docs/classification.md lists them.
-Assessment = dict[str, NDArray[np.float32]]
+Outputs = dict[str, NDArray[np.float32]]
 FEATURES, SIMILARITY = "features", "feature_similarity"
 
 
-class ScoringConfig(RunnerConfig):
+class ScoringConfig(PredictorConfig):
     calibrate: bool = False
     """Fit a temperature to the validation patches, so that confidence matches accuracy."""
 
 
-def join(parts: Iterable[Assessment]) -> Assessment:
+def join(parts: Iterable[Outputs]) -> Outputs:
     filled = [part for part in parts if part]
     return {key: np.concatenate([p[key] for p in filled]) for key in (filled[0] if filled else ())}
 
 
-class Runner:
+class Predictor:
     def __init__(
         self,
         card: ClassifierCard,
         network: Classifier,
-        config: RunnerConfig,
+        config: PredictorConfig,
         device: torch.device,
-        familiar: NDArray[np.float32] | None = None,  # the features of training patches
+        train_features: NDArray[np.float32] | None = None,  # the features of training patches
     ) -> None:
-        self.card, self.device, self._familiar = card, device, familiar
+        self.card, self.device, self._train_features = card, device, train_features
         self._network: Any = on_device(network, device).eval()
         self._normalise = Normaliser(card.bands.scaling, device)
         self._tta = card.tta if config.tta is None else config.tta
@@ -54,33 +54,33 @@ class Runner:
         return self._normalise(to_tensor(np.array(pixels, np.float32), self.device))
 
     def _batches(self, pixels: NDArray[Any]) -> Iterable[Tensor]:
-        return map(self._input, in_lots(pixels, _BATCH[self.device.type]))
+        return map(self._input, batched(pixels, _BATCH[self.device.type]))
 
     def _output(self, image: Tensor) -> NDArray[np.float32]:
         return self._normalise.undo(image).cpu().numpy()
 
     @torch.no_grad()
-    def assess(self, pixels: NDArray[Any], thorough: bool = False) -> Assessment:
-        """`thorough` adds the scores that only `ood` needs.
+    def predict(self, pixels: NDArray[Any], with_ood_scores: bool = False) -> Outputs:
+        """`with_ood_scores` adds the scores that only `ood` needs.
 
         A model that has no familiar features yet gives its own, in place of their similarity.
         """
         with autocast(self._dtype, self.device):
-            found = join(self._assess(image, thorough) for image in self._batches(pixels))
-        if FEATURES in found and self._familiar is not None:
-            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), self._familiar)
+            found = join(self._predict(image, with_ood_scores) for image in self._batches(pixels))
+        if FEATURES in found and self._train_features is not None:
+            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), self._train_features)
         return found
 
-    def _assess(self, image: Tensor, thorough: bool) -> Assessment:
+    def _predict(self, image: Tensor, with_ood_scores: bool) -> Outputs:
         network, scores = self._network, {}
-        if thorough and isinstance(network, EnergyClassifier):
+        if with_ood_scores and isinstance(network, EnergyClassifier):
             with torch.enable_grad():
                 density = network.log_density(moving := image.clone().requires_grad_())
                 (slope,) = torch.autograd.grad(density.sum(), moving)
             scores["minus_gradient_norm"] = -slope.flatten(1).norm(dim=1)
         levels = network.encode(image)
         logits = network.decide(features := network.pool(levels))
-        if thorough:
+        if with_ood_scores:
             scores[FEATURES] = network.brief(features)
         density = network.elbo(image, levels) if isinstance(network, Vae) else logits.logsumexp(1)
         scores["log_p" if isinstance(network, Density) else "log_sum_exp"] = density

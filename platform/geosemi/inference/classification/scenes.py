@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.classification.inputs import Input, Strip, cut_scene
-from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.outputs.cog import (
     NO_CONFIDENCE,
     write_cog,
@@ -34,8 +34,8 @@ class Preview(NamedTuple):
     log_p: NDArray[np.float32] | None
 
 
-def map_by_patches(job: SceneJob, runner: Runner) -> Preview:
-    card, side = runner.card, runner.card.data.side
+def map_by_patches(job: SceneJob, predictor: Predictor) -> Preview:
+    card, side = predictor.card, predictor.card.data.side
     with ExitStack() as files:
         image = files.enter_context(job.scene.open())
         land_cover = files.enter_context(write_land_cover(job.map, image, card.legend))
@@ -47,20 +47,20 @@ def map_by_patches(job: SceneJob, runner: Runner) -> Preview:
         dot = max(1, min(card.network.side, _PREVIEW_SIDE // max(grid)))
         picture = np.full((*grid, dot, dot, 3), 255, np.uint8)
         classes, density = np.full(grid, NODATA, np.uint8), np.full(grid, np.nan, np.float32)
-        sureness = np.full(grid, NO_CONFIDENCE, np.uint8)
+        confidences = np.full(grid, NO_CONFIDENCE, np.uint8)
 
-        for strip in cut_scene(image, job.scene.adapter):
+        for strip in cut_scene(image, job.scene.preprocessor):
             if strip.cells:
                 places = tuple(np.array(strip.cells)[:, :2].T // side)
-                found = runner.assess(strip.patches)
+                found = predictor.predict(strip.patches)
                 probabilities = softmax(found["logits"], card.temperature)
                 classes[places] = probabilities.argmax(axis=1)
-                sureness[places] = (100 * probabilities.max(axis=1)).round()
+                confidences[places] = (100 * probabilities.max(axis=1)).round()
                 density[places] = found.get("log_p", np.nan)
                 picture[places] = card.bands.picture(resize(strip.patches, dot, dot))
             values = card.legend.value_table()[_paint(strip, classes, side, NODATA)]
             land_cover.write(values, 1, window=strip.box.window)
-            for raster, cells in ((confidence, sureness), (log_p, density)):
+            for raster, cells in ((confidence, confidences), (log_p, density)):
                 if raster:
                     raster.write(
                         _paint(strip, cells, side, raster.nodata), 1, window=strip.box.window

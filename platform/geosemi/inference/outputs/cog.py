@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import rasterio.shutil
 
-from datasets_ingest.rasters.gdal import Image, create_geotiff, gdal_env, open_dataset
+from datasets_ingest.rasters.gdal import RasterReader, create_geotiff, gdal_env, open_dataset
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
 
@@ -25,7 +25,7 @@ def written_by(uri: str) -> str | None:
 
 
 @contextmanager
-def write_land_cover(uri: str, image: Image, legend: Legend) -> Iterator[Any]:
+def write_land_cover(uri: str, image: RasterReader, legend: Legend) -> Iterator[Any]:
     dtype = legend.value_table().dtype
     with write_cog(uri, image, dtype, legend.nodata, "NEAREST", "land cover") as raster:
         colours = {c.value: (*c.rgb, 255) for c in legend.classes}
@@ -35,16 +35,16 @@ def write_land_cover(uri: str, image: Image, legend: Legend) -> Iterator[Any]:
     uris.write_bytes(f"{uri}.aux.xml", _sidecar(legend))
 
 
-def write_confidence(uri: str, image: Image) -> AbstractContextManager[Any]:
+def write_confidence(uri: str, image: RasterReader) -> AbstractContextManager[Any]:
     return write_cog(uri, image, "uint8", NO_CONFIDENCE, "AVERAGE", "confidence, per cent")
 
 
 @contextmanager
 def write_cog(
-    uri: str, image: Image, dtype: Any, nodata: float, resampling: str, description: str
+    uri: str, image: RasterReader, dtype: Any, nodata: float, resampling: str, description: str
 ) -> Iterator[Any]:
     """GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first."""
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, uris.explained(folder):
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, uris.storage_errors(folder):
         draft = Path(folder, "draft.tif")
         with create_geotiff(draft, image.dataset, count=1, dtype=dtype, nodata=nodata) as raster:
             raster.update_tags(TIFFTAG_SOFTWARE=SOFTWARE)

@@ -16,7 +16,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.inference.input_checks import doubt_resolution, doubt_type
+from geosemi.inference.input_checks import dtype_warnings, resolution_warnings
 from geosemi.inference.model_files import CARD, save_weights
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.nets.inputs import Normaliser
@@ -60,8 +60,8 @@ class ModelCard(Document):
                 f"Warning: {source} names its bands {', '.join(bands)}, but the model takes "
                 f"{', '.join(self.bands.names)}. They are used as they come: reorder them."
             )
-        warnings += doubt_type(source, dtype, self.bands.dtype)
-        return warnings + doubt_resolution(source, resolution, self.resolution)
+        warnings += dtype_warnings(source, dtype, self.bands.dtype)
+        return warnings + resolution_warnings(source, resolution, self.resolution)
 
 
 @dataclass(frozen=True)

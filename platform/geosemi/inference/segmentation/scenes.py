@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.rasters.imagery import Imagery, open_image
+from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.stores.scenes import WindowReader
 from geosemi.inference.outputs.cog import write_confidence, write_land_cover
@@ -17,7 +17,7 @@ from geosemi.metrics.segmentation import Confusion, count_confusion
 
 
 class MapJob(NamedTuple):
-    image: Imagery | str
+    image: ImageSource | str
     map: str | None  # None: only score
     confidence: str | None = None
     mask: str | None = None  # from a store
@@ -27,7 +27,7 @@ class MapJob(NamedTuple):
     gain: float | None = None
 
     @classmethod
-    def writing(cls, image: Imagery | str, stem: str, config: PredictConfig) -> "MapJob":
+    def writing(cls, image: ImageSource | str, stem: str, config: PredictConfig) -> "MapJob":
         return cls(image, f"{stem}.tif", f"{stem}.confidence.tif" if config.confidence else None)
 
 

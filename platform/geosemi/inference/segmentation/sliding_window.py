@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.outputs.cog import NO_CONFIDENCE
-from geosemi.nets.blocks import on_device, without_norms
+from geosemi.nets.blocks import fuse_conv_bn, on_device
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
-from geosemi.settings import ConfidenceConfig, Precision, RunnerConfig
+from geosemi.settings import ConfidenceConfig, Precision, PredictorConfig
 
 PANEL_BYTES = 256 << 20
 BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
@@ -31,7 +31,7 @@ T = TypeVar("T")
 Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
 
 
-class PredictConfig(ConfidenceConfig, RunnerConfig):
+class PredictConfig(ConfidenceConfig, PredictorConfig):
     predict_window: Annotated[int, Field(ge=32)] | None = None
     """Side of a sliding window, in pixels. Default: the one that the model was validated with."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
@@ -84,10 +84,10 @@ class SlidingWindows:
         threads: int,
     ) -> None:
         """`threads` run whole batches side by side, so their number cannot change a result."""
-        self._network = on_device(without_norms(network), device)
+        self._network = on_device(fuse_conv_bn(network), device)
         self._normalise, self._classes, self._window = normalise, classes, window
         self._overlap, self._device, self._threads = overlap, device, threads
-        self._turns = range(1, 8 if tta else 1)
+        self._d4s = range(1, 8 if tta else 1)
         self._dtype = choose_dtype(precision, device)
 
     def pieces(self, scene: Box, read: Read, *, confidence: bool = False) -> Iterator[Piece]:
@@ -119,7 +119,7 @@ class SlidingWindows:
                 pixels, valid = read(strip)
                 columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
                 columns = [column for column in columns if valid[:, column].any()]
-                for batch in in_lots(columns, batch_size):
+                for batch in batched(columns, batch_size):
                     yield _Running(batch, pool.submit(self._probabilities, pixels, valid, batch))
                 yield _StripEnd(Box(top, panel.left, next_top, panel.right), strip, valid)
 
@@ -143,10 +143,12 @@ class SlidingWindows:
         arrays = (np.stack([array[..., column] for column in columns]) for array in (pixels, valid))
         image = self._normalise(*(to_tensor(array, self._device) for array in arrays))
         total = self._run(image)
-        for turn in self._turns:
-            flipped = [axis for bit, axis in ((1, -1), (2, -2)) if turn & bit]
-            turned = image.flip(flipped)
-            total += (self._run(turned.mT).mT if turn & 4 else self._run(turned)).flip(flipped)
+        for d4 in self._d4s:
+            flipped = [axis for bit, axis in ((1, -1), (2, -2)) if d4 & bit]
+            transformed = image.flip(flipped)
+            total += (self._run(transformed.mT).mT if d4 & 4 else self._run(transformed)).flip(
+                flipped
+            )
         return total
 
     def _run(self, image: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
 from geosemi.methods.augment import distort, warp
 from geosemi.methods.base import Batch, Context
-from geosemi.methods.single_network import Descent, DescentConfig, EncoderConfig
+from geosemi.methods.single_network import EncoderConfig, SingleNetworkConfig, SingleNetworkMethod
 from geosemi.nets.classifier import Classifier, ClassifierSpec, TimmSpec, WideResNetSpec
 from geosemi.nets.factory import make_classifier
 from geosemi.settings import Settings
@@ -55,7 +55,7 @@ class ClassifierConfig(EncoderConfig):
         return ClassifierSpec(encoder=encoder, bands=bands, side=side, classes=classes)
 
 
-class VariationConfig(Settings):
+class AugmentationConfig(Settings):
     shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
     """The most that a labelled patch is moved, as a share of its side."""
     distortion: NonNegativeFloat = 0
@@ -64,14 +64,14 @@ class VariationConfig(Settings):
     def unused(self) -> dict[str, str]:
         return super().unused() | ({"shift": "--distortion is above 0"} if self.distortion else {})
 
-    def vary(self, image: Tensor) -> Tensor:
+    def augment(self, image: Tensor) -> Tensor:
         """Labelled patches, which the feed has flipped and rotated already."""
         if self.distortion:
             return distort(image, self.distortion)
         return warp(image, self.shift) if self.shift else image
 
 
-class ClassificationConfig(VariationConfig, ClassifierConfig, DescentConfig):
+class ClassificationConfig(AugmentationConfig, ClassifierConfig, SingleNetworkConfig):
     """Of a `ClassificationMethod`, which trains one network."""
 
     depth: Annotated[int, Field(ge=10)] = 28
@@ -123,7 +123,7 @@ class Term(NamedTuple):
 Config = TypeVar("Config", bound=ClassificationConfig)
 
 
-class ClassificationMethod(Descent[Config, Classifier, Counts]):
+class ClassificationMethod(SingleNetworkMethod[Config, Classifier, Counts]):
     context: PatchContext
 
     def make_student(self) -> Classifier:
@@ -140,7 +140,7 @@ class ClassificationMethod(Descent[Config, Classifier, Counts]):
     def all_images(self, batch: Batch) -> Tensor:
         """The labelled ones varied, and then the others as they are."""
         labelled, others = batch.image[: batch.labelled], batch.image[batch.labelled :]
-        return torch.cat([self.config.vary(labelled), others])
+        return torch.cat([self.config.augment(labelled), others])
 
     def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
         target = batch.target[: batch.labelled].flatten()
@@ -151,7 +151,10 @@ class ClassificationMethod(Descent[Config, Classifier, Counts]):
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         terms = self.terms(batch, counts)
-        images = [self.config.vary(batch.image[: batch.labelled]), *(term.images for term in terms)]
+        images = [
+            self.config.augment(batch.image[: batch.labelled]),
+            *(term.images for term in terms),
+        ]
         with self.context.backend.autocast():
             labelled, *others = self.prepared(torch.cat(images)).split(list(map(len, images)))
         total = self.cross_entropy(labelled, batch, counts)

@@ -11,8 +11,8 @@ from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.base import Batch, Method
 from geosemi.methods.classification.base import PatchContext
 from geosemi.methods.classification.degan_config import DeganConfig
-from geosemi.methods.optimisation import RunningAverage
-from geosemi.methods.single_network import descend
+from geosemi.methods.optimisation import EMA
+from geosemi.methods.single_network import optimiser_step
 from geosemi.nets.blocks import evaluating, seeded
 from geosemi.nets.gan import NOISE, DiversityNetwork
 from geosemi.nets.generative import Gan
@@ -21,7 +21,7 @@ _BETAS = (0.5, 0.999)  # as in DCGAN: with more momentum, the two networks circl
 _FIXED_SAMPLES = 64
 
 
-class _Judge(nn.Module):
+class _DiscriminatorLogits(nn.Module):
     """Patches -> their K + 1 logits."""
 
     def __init__(self, gan: Gan) -> None:
@@ -40,7 +40,7 @@ class _Judge(nn.Module):
         return torch.cat(self.encoder.layer_means(image), dim=1)
 
 
-class _Forger(nn.Module):
+class _GeneratorWithDiversity(nn.Module):
     """Noise -> patches, and with a diversity network their entropy bound."""
 
     def __init__(self, generator: nn.Module, diversity: DiversityNetwork | None) -> None:
@@ -66,8 +66,11 @@ class Degan(Method[DeganConfig]):
         diversity = None
         if config.diversity_weight:
             diversity = DiversityNetwork(bands, side, config.generator_width)
-        self.judge, self.forger = _Judge(self.student), _Forger(self.student.generator, diversity)
-        self.network = nn.ModuleList([self.judge, self.forger])
+        self.discriminator, self.generator = (
+            _DiscriminatorLogits(self.student),
+            _GeneratorWithDiversity(self.student.generator, diversity),
+        )
+        self.network = nn.ModuleList([self.discriminator, self.generator])
         self._prepared = [backend.prepare(player) for player in self.network]
         self._optimisers = [
             torch.optim.AdamW(
@@ -78,24 +81,24 @@ class Degan(Method[DeganConfig]):
         self.predictor = self.student
         self.state = {"network": self.network}
         self.state["optimiser"], self.state["generator_optimiser"] = self._optimisers
-        self._average = RunningAverage(self.student, config.ema) if config.ema else None
-        if self._average:
-            self.predictor = self.state["average"] = self._average.network
+        self._ema = EMA(self.student, config.ema) if config.ema else None
+        if self._ema:
+            self.predictor = self.state["average"] = self._ema.network
         with seeded(0):
             self._fixed_noise = torch.randn(_FIXED_SAMPLES, NOISE).to(backend.device)
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
         backend, passes = self.context.backend, batch.split(self.config.accumulate)
-        rate = self.config.rate_at(batch.step, self.context.steps) * self.caution
-        judged = self.train_discriminator(passes, rate)
+        rate = self.config.rate_at(batch.step, self.context.steps) * self.lr_scale
+        discriminator_terms = self.train_discriminator(passes, rate)
         # The generator's turn reads the batch statistics, so all workers need the same.
         backend.share_buffers(self.student)
-        forged = self.train_generator(passes, rate * self.config.generator_rate)
-        if self._average:
+        generator_terms = self.train_generator(passes, rate * self.config.generator_rate)
+        if self._ema:
             backend.share_buffers(self.student.generator)
-            self._average.update(batch.step)
-        total = judged["total"] + forged["total"]
-        return judged | forged | {"total": total}
+            self._ema.update(batch.step)
+        total = discriminator_terms["total"] + generator_terms["total"]
+        return discriminator_terms | generator_terms | {"total": total}
 
     def _real(self, batch: Batch) -> Tensor:
         """The patches that the generator imitates. Their labels play no part."""
@@ -111,7 +114,7 @@ class Degan(Method[DeganConfig]):
         def losses(part: Batch) -> dict[str, Tensor]:
             with torch.no_grad(), backend.autocast():
                 generated = self.student.generator(self.draw_noise(part.labelled))
-            images = [config.vary(part.image[: part.labelled]), self._real(part), generated]
+            images = [config.augment(part.image[: part.labelled]), self._real(part), generated]
             with backend.autocast():  # in one batch, or its statistics would give them away
                 labelled, real, fake = self._prepared[0](torch.cat(images)).chunk(3)
             labels = part.target[: part.labelled].flatten()
@@ -127,12 +130,12 @@ class Degan(Method[DeganConfig]):
                 total = total + config.entropy_weight * terms["conditional_entropy"]
             return terms | {"total": total}
 
-        return descend(backend, self._prepared[0], self._optimisers[0], rate, passes, losses)
+        return optimiser_step(backend, self._prepared[0], self._optimisers[0], rate, passes, losses)
 
     def train_generator(self, passes: list[Batch], rate: float) -> dict[str, Tensor]:
         backend, noises = self.context.backend, [self.draw_noise(part.labelled) for part in passes]
-        count, describe = sum(map(len, noises)), self.judge.features
-        with _fixed(self.judge), torch.no_grad(), backend.autocast():
+        count, describe = sum(map(len, noises)), self.discriminator.features
+        with _fixed(self.discriminator), torch.no_grad(), backend.autocast():
             # A pass needs the whole step's gap. The first adds its own share to the others'.
             later = sum(describe(self.student.generator(z)).sum(dim=0) for z in noises[1:])
             others = later - sum(describe(self._real(part)).sum(dim=0) for part in passes)
@@ -152,8 +155,10 @@ class Degan(Method[DeganConfig]):
                 total = total + self.config.diversity_weight * terms["entropy_bound"]
             return terms | {"total": total}
 
-        with _fixed(self.judge):
-            return descend(backend, self._prepared[1], self._optimisers[1], rate, noises, losses)
+        with _fixed(self.discriminator):
+            return optimiser_step(
+                backend, self._prepared[1], self._optimisers[1], rate, noises, losses
+            )
 
     @torch.no_grad()
     def samples(self) -> Tensor:
@@ -161,7 +166,7 @@ class Degan(Method[DeganConfig]):
             return self.predictor.generator(self._fixed_noise).cpu()  # type: ignore[no-any-return]
 
     @torch.no_grad()
-    def settle(self) -> dict[str, float]:
+    def before_validation(self) -> dict[str, float]:
         self.context.backend.share_buffers(self.predictor)
         samples, real = self.samples(), self.context.examples.clamp(-1, 1)
         with evaluating(self.predictor), self.context.backend.autocast():

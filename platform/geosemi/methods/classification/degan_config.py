@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from geosemi.methods.classification.base import ClassifierConfig, VariationConfig
+from geosemi.methods.classification.base import AugmentationConfig, ClassifierConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec
 
 
-class DeganConfig(ClassifierConfig, VariationConfig, OptimiserConfig):
+class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     width: PositiveInt = 384
     generator_width: PositiveInt = 512
     """Channels of the generator's first maps, and of the diversity network's last."""

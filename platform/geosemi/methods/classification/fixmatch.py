@@ -17,7 +17,7 @@ from geosemi.methods.classification.base import (
     Term,
 )
 from geosemi.methods.pseudo_labels import PseudoLabeller
-from geosemi.settings import Share
+from geosemi.settings import Fraction
 
 
 class FixMatchConfig(ClassificationConfig):
@@ -25,11 +25,11 @@ class FixMatchConfig(ClassificationConfig):
     """Unlabelled patches in a step, for each labelled one."""
     consistency_weight: NonNegativeFloat = 1
     """Weight of the loss on pseudo-labels."""
-    threshold: Share = 0.95
+    threshold: Fraction = 0.95
     """A pseudo-label is kept from this confidence."""
     adaptive: bool = False
     """Read --threshold as a share of the running mean confidence in each class."""
-    alignment: Share = 0
+    alignment: Fraction = 0
     """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
     strong_shift: NonNegativeFloat = 0.15
     """The most that a strong view is brightened, in half-ranges of a band. Contrast follows it."""
@@ -58,7 +58,7 @@ class FixMatch(ClassificationMethod[Config]):
         return terms
 
     def report(self) -> dict[str, float]:
-        return super().report() | self._labeller.take_kept_shares(self.context.legend)
+        return super().report() | self._labeller.pop_kept_fractions(self.context.legend)
 
     def terms(self, batch: Batch, counts: Counts) -> list[Term]:
         image, config = batch.image[batch.labelled :], self.config

@@ -22,7 +22,7 @@ from geosemi.nets.blocks import evaluating
 from geosemi.nets.classifier import ClassifierSpec
 from geosemi.nets.generative import EnergyClassifier
 from geosemi.nets.langevin import Form, Langevin
-from geosemi.settings import Share
+from geosemi.settings import Fraction
 
 _LARGEST_ENERGY_GAP = 1000  # a sound run stays within tens, and a diverging one passes any bound
 _MOST_NATS_ABOVE_CHANCE = 5  # --energy-penalty can hold the energies while the classifier collapses
@@ -37,13 +37,13 @@ class JemConfig(ClassificationConfig):
     """Their size. Where they are coupled, the first one's variance."""
     sgld_noise: NonNegativeFloat = 0.01
     """Deviation of the noise that each one adds."""
-    sgld_decay: Share = 0.55
+    sgld_decay: Fraction = 0.55
     """Coupled step i has the variance --sgld-step-size / (1 + i) to the power of this."""
     chain_share: Annotated[float, Field(gt=0, le=1)] = 1
     """Chains that a step runs, as a share of --batch-size."""
     buffer_size: PositiveInt = 10_000
     """Chains that are kept between steps; at least a batch of them."""
-    restart_share: Share = 0.05
+    restart_share: Fraction = 0.05
     """Share of a step's chains that start afresh."""
     input_noise: NonNegativeFloat = 0.03
     """Deviation of the noise that is added to the images of the density term."""
@@ -119,7 +119,9 @@ class Jem(ClassificationMethod[Config]):
         backend, count = self.context.backend, self._chains
         slots = self._buffer.slots(batch.step, count * backend.workers)
         starts = self._buffer.take(
-            slots.split(count)[backend.rank], self.student.draft(count), self.config.restart_share
+            slots.split(count)[backend.rank],
+            self.student.initial_samples(count),
+            self.config.restart_share,
         )
         self._starts, self._samples = list(starts.tensor_split(self.config.accumulate)), []
         terms = super().step(batch)

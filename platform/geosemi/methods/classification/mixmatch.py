@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 from torch.nn import functional
 
-from geosemi.methods.augment import turn_windows, warp
+from geosemi.methods.augment import apply_d4, warp
 from geosemi.methods.base import Batch
 from geosemi.methods.classification.base import ClassificationConfig, ClassificationMethod, Counts
 
@@ -43,14 +43,14 @@ class MixMatch(ClassificationMethod[MixMatchConfig]):
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         count, config, backend = batch.labelled, self.config, self.context.backend
         views = batch.image[count:].repeat(_VIEWS, 1, 1, 1)
-        turns = torch.randint(8, (len(views),), device=views.device)
-        views = warp(turn_windows(views, turns), _VIEW_SHIFT)
+        d4s = torch.randint(8, (len(views),), device=views.device)
+        views = warp(apply_d4(views, d4s), _VIEW_SHIFT)
         with torch.no_grad(), backend.autocast():
             guesses = guess(self.student(views).unflatten(0, (_VIEWS, -1)), config.sharpening)
         classes = torch.arange(guesses.shape[1], device=views.device)
         labels = (batch.target[:count].view(-1, 1) == classes).float()
         image, target = mix(
-            torch.cat([config.vary(batch.image[:count]), views]),
+            torch.cat([config.augment(batch.image[:count]), views]),
             torch.cat([labels, guesses.repeat(_VIEWS, 1)]),
             config.mixup,
         )

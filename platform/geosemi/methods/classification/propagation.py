@@ -17,7 +17,7 @@ from geosemi.methods.classification.base import ClassifierConfig, PatchContext
 from geosemi.methods.classification.graph import balance, nearest_neighbours, propagate
 from geosemi.nets.blocks import on_device
 from geosemi.nets.classifier import Classifier
-from geosemi.settings import Share
+from geosemi.settings import Fraction
 
 _DIMENSIONS = 128
 _HEAD_DECAY = 1e-3
@@ -29,7 +29,7 @@ class PropagateConfig(ClassifierConfig):
     """Edges from each patch to those most like it."""
     reach: Annotated[float, Field(gt=0, le=0.999)] = 0.99
     """The share of a label that passes on at each edge."""
-    alignment: Share = 1
+    alignment: Fraction = 1
     """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
 
     def check(self) -> None:
@@ -42,7 +42,7 @@ class PropagateConfig(ClassifierConfig):
         return batches
 
 
-class _Bank(nn.Module):
+class _FeatureBank(nn.Module):
     """The features of a pool's first patches, in the order of the feed. Every worker has all."""
 
     features: Tensor
@@ -70,7 +70,7 @@ class Propagate(Method[PropagateConfig]):
         on_device(self.predictor, context.backend.device)
         most, dimensions = context.steps * context.batch_size, self.predictor.head.in_features
         self._labelled, self._unlabelled = (
-            _Bank(min(size, most), dimensions).to(context.backend.device)
+            _FeatureBank(min(size, most), dimensions).to(context.backend.device)
             for size in (sum(context.class_counts), context.training_patches)
         )
         self.state = {
@@ -94,7 +94,7 @@ class Propagate(Method[PropagateConfig]):
         loss = functional.cross_entropy(logits, labels, ignore_index=UNLABELLED)
         return {"total": loss, "cross_entropy": loss}
 
-    def settle(self) -> dict[str, float]:
+    def before_validation(self) -> dict[str, float]:
         config, head = self.config, self.predictor.head
         labels = self._labelled.labels[self._labelled.filled]
         features = torch.cat([b.features[b.filled] for b in (self._labelled, self._unlabelled)])
@@ -107,10 +107,10 @@ class Propagate(Method[PropagateConfig]):
         shares = seeds.sum(dim=0) / len(labels)
         edges = nearest_neighbours(_directions(standard), config.neighbours)
         targets = balance(propagate(*edges, seeds, config.reach), shares, config.alignment)
-        sureness, guesses = targets.max(dim=1)
-        sureness[: len(labels)], guesses[: len(labels)] = 1, labels
+        confidences, guesses = targets.max(dim=1)
+        confidences[: len(labels)], guesses[: len(labels)] = 1, labels
 
-        weight, bias, loss = _fit_head(standard, guesses, sureness, head.out_features)
+        weight, bias, loss = _fit_head(standard, guesses, confidences, head.out_features)
         head.weight.copy_(weight / spread)
         head.bias.copy_(bias - head.weight @ mean)
         return {"loss/pseudo_labels": loss, "propagation/patches": len(features)}

@@ -23,13 +23,13 @@ from geosemi.methods.classification.base import (
 )
 from geosemi.nets.blocks import resize
 from geosemi.nets.classifier import Classifier
-from geosemi.settings import Share
+from geosemi.settings import Fraction
 
 
 class SelfTrainingConfig(ClassificationConfig):
     rounds: Annotated[int, Field(ge=2)] = 5
     """Equal parts of the run. The first has only the labels, and each other a new teacher."""
-    threshold: Share = 0.95
+    threshold: Fraction = 0.95
     consistency_weight: NonNegativeFloat = 1
 
 
@@ -80,7 +80,7 @@ class SelfTraining(ClassificationMethod[SelfTrainingConfig]):
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         count, config, backend = batch.labelled, self.config, self.context.backend
         image = batch.image if self._teacher.round else batch.image[:count]
-        varied = config.vary(image)
+        varied = config.augment(image)
         with backend.autocast():
             logits_lbk = self.prepared(varied)
         costs = [self.cross_entropy(logits[:count], batch, counts) for logits in logits_lbk]
@@ -89,8 +89,10 @@ class SelfTraining(ClassificationMethod[SelfTrainingConfig]):
         if self._teacher.round:
             with torch.no_grad(), backend.autocast():
                 # Two learners swap their labels, and one keeps its own.
-                sureness, labels = self._teacher.learners(image[count:]).flip(0).softmax(2).max(2)
-            sure, rows = sureness >= config.threshold, len(logits_lbk) * counts.labelled
+                confidences, labels = (
+                    self._teacher.learners(image[count:]).flip(0).softmax(2).max(2)
+                )
+            sure, rows = confidences >= config.threshold, len(logits_lbk) * counts.labelled
             labels = torch.where(sure, labels, UNLABELLED).flatten()
             pseudo = masked_cross_entropy(logits_lbk[:, count:].flatten(0, 1), labels) / rows
             kept = sure.sum() / rows

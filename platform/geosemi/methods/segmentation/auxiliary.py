@@ -38,14 +38,14 @@ class AuxiliaryConfig(Settings):
         return super().unused() | dict.fromkeys(AuxiliaryConfig.fields().keys() - used, reason)
 
 
-class Problem(NamedTuple):
+class AuxiliaryInputs(NamedTuple):
     image: Tensor  # (B, C, H, W)
     valid: Tensor  # (B, H, W)
     shown: Tensor  # what the network gets
     secret: Tensor  # what was done to the image, if anything
 
 
-class Task(ABC):
+class AuxiliaryTask(ABC):
     title: ClassVar[str]  # of its column in the panels
     settings: ClassVar[tuple[str, ...]] = ()
     alters_image: ClassVar[bool] = False  # so the masks no longer fit it
@@ -57,35 +57,35 @@ class Task(ABC):
     def make_readout(self) -> nn.Module:
         return nn.Identity()
 
-    def pose(self, image: Tensor, valid: Tensor) -> Problem:
-        return Problem(image, valid, image, valid)
+    def make_inputs(self, image: Tensor, valid: Tensor) -> AuxiliaryInputs:
+        return AuxiliaryInputs(image, valid, image, valid)
 
     @abstractmethod
-    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
+    def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
         """Sums over valid pixels: the error, and then any regulariser."""
 
     def loss(self, terms: dict[str, Tensor]) -> Tensor:
         error, *regulariser = terms.values()
         return self.config.lambda_ * (error + self.config.alpha * sum(regulariser))
 
-    def picture(self, output: Tensor, problem: Problem) -> Tensor:
+    def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
         """A normalised image (B, C, H, W), or cluster numbers (B, H, W)."""
         return output.float()
 
 
-class L1(Task):
+class L1(AuxiliaryTask):
     title = "Reconstruction"
 
-    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
-        return {"l1": reconstruction_error(output, problem.image, problem.valid, 1)}
+    def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
+        return {"l1": reconstruction_error(output, inputs.image, inputs.valid, 1)}
 
 
 class L2(L1):
-    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
-        return {"l2": reconstruction_error(output, problem.image, problem.valid, 2)}
+    def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
+        return {"l2": reconstruction_error(output, inputs.image, inputs.valid, 2)}
 
 
-class KMeans(Task):
+class KMeans(AuxiliaryTask):
     title = "Clusters"
     settings = ("clusters", "alpha")
     _names: ClassVar = ("kmeans_reconstruction", "kmeans_regulariser")
@@ -95,10 +95,10 @@ class KMeans(Task):
         super().__init__(config, bands, device)
         self.channels = config.clusters
 
-    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
-        return dict(zip(self._names, self._loss(output, problem.image, problem.valid), strict=True))
+    def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
+        return dict(zip(self._names, self._loss(output, inputs.image, inputs.valid), strict=True))
 
-    def picture(self, output: Tensor, problem: Problem) -> Tensor:
+    def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
         return output.argmax(dim=1)
 
 
@@ -107,25 +107,25 @@ class MumfordShah(KMeans):
     _loss = staticmethod(mumford_shah)
 
 
-class Inpainting(Task):
+class Inpainting(AuxiliaryTask):
     title = "Holes filled in"
     settings = ("hole",)
     alters_image = True
 
-    def pose(self, image: Tensor, valid: Tensor) -> Problem:
+    def make_inputs(self, image: Tensor, valid: Tensor) -> AuxiliaryInputs:
         sides = image.new_full((len(image), 2), self.config.hole)
         hole = random_boxes(sides, image.shape[-1])
-        return Problem(image, valid, image.masked_fill(hole.unsqueeze(1), 0), hole)
+        return AuxiliaryInputs(image, valid, image.masked_fill(hole.unsqueeze(1), 0), hole)
 
-    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
-        scored = problem.valid & problem.secret
-        return {"inpainting": reconstruction_error(output, problem.image, scored, 2)}
+    def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
+        scored = inputs.valid & inputs.secret
+        return {"inpainting": reconstruction_error(output, inputs.image, scored, 2)}
 
-    def picture(self, output: Tensor, problem: Problem) -> Tensor:
-        return torch.where(problem.secret.unsqueeze(1), output.float(), problem.image)
+    def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
+        return torch.where(inputs.secret.unsqueeze(1), output.float(), inputs.image)
 
 
-class Jigsaw(Task):
+class Jigsaw(AuxiliaryTask):
     title = "Puzzles as solved"
     settings = ("permutations",)
     alters_image = True
@@ -139,18 +139,18 @@ class Jigsaw(Task):
         pieces = nn.AdaptiveAvgPool2d(3)
         return nn.Sequential(pieces, nn.Flatten(), nn.Linear(9 * self.channels, len(self._orders)))
 
-    def pose(self, image: Tensor, valid: Tensor) -> Problem:
+    def make_inputs(self, image: Tensor, valid: Tensor) -> AuxiliaryInputs:
         answer = torch.randint(len(self._orders), (len(image),), device=image.device)
-        return Problem(image, valid, rearrange(image, self._orders[answer]), answer)
+        return AuxiliaryInputs(image, valid, rearrange(image, self._orders[answer]), answer)
 
-    def terms(self, output: Tensor, problem: Problem) -> dict[str, Tensor]:
-        return {"jigsaw": jigsaw_cross_entropy(output, problem.secret, problem.valid)}
+    def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
+        return {"jigsaw": jigsaw_cross_entropy(output, inputs.secret, inputs.valid)}
 
-    def picture(self, output: Tensor, problem: Problem) -> Tensor:
-        return rearrange(problem.shown, self._orders[output.argmax(dim=1)].argsort(dim=1))
+    def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
+        return rearrange(inputs.shown, self._orders[output.argmax(dim=1)].argsort(dim=1))
 
 
-TASKS: dict[str, type[Task]] = {
+TASKS: dict[str, type[AuxiliaryTask]] = {
     "l1": L1,
     "l2": L2,
     "kmeans": KMeans,

@@ -11,18 +11,18 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
 from geosemi.methods.augment import cutmix
 from geosemi.methods.base import Batch
-from geosemi.methods.segmentation.auxiliary import Task
-from geosemi.methods.single_network import Descent, DescentConfig
+from geosemi.methods.segmentation.auxiliary import AuxiliaryTask
+from geosemi.methods.single_network import SingleNetworkConfig, SingleNetworkMethod
 from geosemi.nets.segmenter import Backbone, NetworkSpec, Segmenter
-from geosemi.settings import Share
+from geosemi.settings import Fraction
 
 
-class SegmentationConfig(DescentConfig):
+class SegmentationConfig(SingleNetworkConfig):
     backbone: Backbone = "unet"
     """unet or segnet, as published, or fpn, which is several times quicker."""
     width: PositiveInt = 64
     """Channels of the decoder's last level. The other levels follow it."""
-    cutmix: Share = 0
+    cutmix: Fraction = 0
     """Share of the labelled windows that get a box of another one, with its labels."""
 
     def check(self) -> None:
@@ -48,9 +48,9 @@ class Counts(NamedTuple):
 Config = TypeVar("Config", bound=SegmentationConfig)
 
 
-class SegmentationMethod(Descent[Config, Segmenter, Counts]):
+class SegmentationMethod(SingleNetworkMethod[Config, Segmenter, Counts]):
     uses_unlabelled: ClassVar[bool]
-    task: Task | None = None  # if there is one, `network` is a MultiTask
+    task: AuxiliaryTask | None = None  # if there is one, `network` is a MultiTask
 
     def make_student(self) -> Segmenter:
         classes = len(self.context.legend.classes)

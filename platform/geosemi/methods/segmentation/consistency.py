@@ -10,28 +10,28 @@ from torch.nn import functional
 
 from datasets_ingest.schema.legend import NODATA
 from geosemi.losses.cross_entropy import masked_cross_entropy
-from geosemi.methods.augment import complementary_dropout, cutmix, shift_colours, turn_windows
+from geosemi.methods.augment import apply_d4, complementary_dropout, cutmix, shift_colours
 from geosemi.methods.base import Batch, Context
 from geosemi.methods.pseudo_labels import PseudoLabeller
 from geosemi.methods.segmentation.auxiliary import TaskName
 from geosemi.methods.segmentation.base import Counts
-from geosemi.methods.segmentation.multitask import WithTask, WithTaskConfig
-from geosemi.settings import Share
+from geosemi.methods.segmentation.multitask import AuxiliaryMethod, AuxiliaryMethodConfig
+from geosemi.settings import Fraction
 
 _CUTMIX_SHARE = 0.7
 _COLOUR_SHIFTED_SHARE = 0.8
 
 
-class ConsistencyConfig(WithTaskConfig):
+class ConsistencyConfig(AuxiliaryMethodConfig):
     auxiliary: Literal[TaskName, "none"] = "none"
     ema: Annotated[float, Field(gt=0, lt=1)] = 0.996
     consistency_weight: NonNegativeFloat = 1
     """Weight of the loss on pseudo-labels."""
     burn_in: Annotated[float, Field(ge=0, lt=1)] = 0.2
     """Share of the steps that pass before the teacher gives pseudo-labels."""
-    threshold: Share = 0.8
+    threshold: Fraction = 0.8
     """A pseudo-label is kept from this share of the teacher's mean confidence in its class."""
-    alignment: Share = 0.5
+    alignment: Fraction = 0.5
     """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
     views: Annotated[int, Field(ge=1, le=2)] = 2
     """Strong views of each unlabelled window. Two also get complementary channel dropout."""
@@ -39,7 +39,7 @@ class ConsistencyConfig(WithTaskConfig):
     """The most that a strong view is brightened, in deviations of a band."""
 
 
-class Consistency(WithTask[ConsistencyConfig]):
+class Consistency(AuxiliaryMethod[ConsistencyConfig]):
     config_type = ConsistencyConfig
 
     def __init__(self, config: ConsistencyConfig, context: Context) -> None:
@@ -54,7 +54,7 @@ class Consistency(WithTask[ConsistencyConfig]):
         return terms
 
     def report(self) -> dict[str, float]:
-        return self._labeller.take_kept_shares(self.context.legend)
+        return self._labeller.pop_kept_fractions(self.context.legend)
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         labelled = batch.labelled
@@ -89,8 +89,8 @@ class Consistency(WithTask[ConsistencyConfig]):
         for _ in range(self.config.views):
             shifted = shift_colours(image, valid, self.config.strong_shift, _COLOUR_SHIFTED_SHARE)
             view, moved = cutmix(shifted, target, _CUTMIX_SHARE)
-            turn = torch.randint(8, (len(view),), device=view.device)
-            yield turn_windows(view, turn), turn_windows(moved, turn)
+            d4 = torch.randint(8, (len(view),), device=view.device)
+            yield apply_d4(view, d4), apply_d4(moved, d4)
 
 
 def _regrid(target: Tensor, maps: Tensor) -> Tensor:

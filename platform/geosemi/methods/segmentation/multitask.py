@@ -13,14 +13,14 @@ from geosemi.nets.multitask import BerundaEarly, BerundaLate, WNet
 from geosemi.nets.segmenter import Perturb, Segmenter
 
 
-class WithTaskConfig(AuxiliaryConfig, SegmentationConfig):
+class AuxiliaryMethodConfig(AuxiliaryConfig, SegmentationConfig):
     pass
 
 
-Config = TypeVar("Config", bound=WithTaskConfig)
+Config = TypeVar("Config", bound=AuxiliaryMethodConfig)
 
 
-class WithTask(SegmentationMethod[Config]):
+class AuxiliaryMethod(SegmentationMethod[Config]):
     """A method that has the auxiliary task that its config names, if any."""
 
     uses_unlabelled = True
@@ -50,16 +50,16 @@ class WithTask(SegmentationMethod[Config]):
             with autocast:
                 logits = self.prepared(image[:segmented], perturb, coarse=True)
             return logits, {"total": image.new_zeros(())}
-        problem, tasked = self.task.pose(image[: len(valid)], valid), slice(len(valid))
+        inputs, tasked = self.task.make_inputs(image[: len(valid)], valid), slice(len(valid))
         if self.task.alters_image:  # then the masks meet only the unaltered copies
-            image, tasked = torch.cat([image[:segmented], problem.shown]), slice(segmented, None)
+            image, tasked = torch.cat([image[:segmented], inputs.shown]), slice(segmented, None)
         with autocast:
             logits, output = self.prepared(image, slice(segmented), tasked, perturb)
-        terms = {name: t / counts.valid for name, t in self.task.terms(output, problem).items()}
+        terms = {name: t / counts.valid for name, t in self.task.terms(output, inputs).items()}
         return logits, {"total": self.task.loss(terms), **terms}
 
 
-class MultiTaskConfig(WithTaskConfig):
+class MultiTaskConfig(AuxiliaryMethodConfig):
     def check(self) -> None:
         super().check()
         if self.auxiliary == "none":
@@ -69,7 +69,7 @@ class MultiTaskConfig(WithTaskConfig):
             )
 
 
-class BerundaLateMethod(WithTask[MultiTaskConfig]):
+class BerundaLateMethod(AuxiliaryMethod[MultiTaskConfig]):
     config_type = MultiTaskConfig
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:

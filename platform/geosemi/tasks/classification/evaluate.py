@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.schema.legend import class_key
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patch_splits import divide
+from datasets_ingest.stores.patch_splits import split_patches
 from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
 from geosemi.console import Terminal
@@ -20,9 +20,9 @@ from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.model_files import CARD
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
-from geosemi.tasks.classification.batch_inference import Stored
-from geosemi.tasks.classification.predictor_pool import Running
-from geosemi.tasks.classification.scoring import Split, calibrated, publish_scores
+from geosemi.tasks.classification.batch_inference import StoreInput
+from geosemi.tasks.classification.predictor_pool import PredictorPool
+from geosemi.tasks.classification.scoring import SplitOutputs, calibrated, publish_scores
 
 
 def evaluate_classifier(
@@ -35,18 +35,21 @@ def evaluate_classifier(
     if config.calibrate and uris.find_file(target, CARD) and not uris.find_file(out, METRICS):
         raise GeosemiError(f"--calibrate would overwrite {target}. Choose another --out.")
     store = open_patches(source, out, terminal)
-    stored, positions = Stored.of(store, model.card, bands, terminal), _positions(model.card, store)
+    stored, positions = (
+        StoreInput.of(store, model.card, bands, terminal),
+        _positions(model.card, store),
+    )
     unseen = unseen_patches(model, store, terminal)
     if config.calibrate and not len(unseen["val"]):
         raise GeosemiError(
             f"--calibrate needs validation patches, and {store.manifest.source} has none. Put "
             "some under val/, or give the data of the training run."
         )
-    running = Running(model, config, devices, terminal, [store.uri])
-    assessed = stored.assess(running, *((indices, False) for indices in unseen.values()))
+    pool = PredictorPool(model, config, devices, terminal, [store.uri])
+    predicted = stored.predict(pool, *((indices, False) for indices in unseen.values()))
     splits = {
-        name: Split(indices, positions[store.labels[indices]], found)
-        for (name, indices), found in zip(unseen.items(), assessed, strict=True)
+        name: SplitOutputs(indices, positions[store.labels[indices]], found)
+        for (name, indices), found in zip(unseen.items(), predicted, strict=True)
     }
     if config.calibrate:
         model = calibrated(model, splits["val"], terminal)
@@ -74,8 +77,8 @@ def unseen_patches(
     model: ClassifierModel, store: PatchStore, terminal: Terminal
 ) -> dict[str, Indices]:
     if store.manifest.fingerprint() == model.card.data_fingerprint:
-        division = divide(store, model.card.hold_out)
-        return {"val": division.val, "test": division.test}
+        split_indices = split_patches(store, model.card.hold_out)
+        return {"val": split_indices.val, "test": split_indices.test}
     val, test = store.given("val"), store.given("test")
     if not len(test):
         terminal.say("The data has no test/, so its labels outside val/ are scored, as test.")

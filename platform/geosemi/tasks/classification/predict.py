@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.rasters.imagery import Imagery
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
@@ -15,23 +15,23 @@ from geosemi.console import Terminal
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
 from geosemi.inference.classification.inputs import ImageryConfig, Input, read_patch
 from geosemi.inference.classification.model import ClassifierModel
-from geosemi.inference.classification.predictor import Runner
+from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.classification.scenes import SceneJob, map_by_patches
 from geosemi.inference.outputs.cog import SOFTWARE
-from geosemi.settings import ConfidenceConfig, DeviceConfig, RunnerConfig, parse_settings
-from geosemi.tasks.classification.batch_inference import assess_patches, inspect_inputs
+from geosemi.settings import ConfidenceConfig, DeviceConfig, PredictorConfig, parse_settings
+from geosemi.tasks.classification.batch_inference import inspect_inputs, predict_patches
 from geosemi.tasks.classification.predictions_csv import is_our_table, write_table
-from geosemi.tasks.classification.predictor_pool import Running
+from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 
 def classify_files(
     model: ClassifierModel,
-    images: Sequence[Imagery],
+    images: Sequence[ImageSource],
     out: str,
     settings: Mapping[str, Any],
     terminal: Terminal,
 ) -> list[str]:
-    parts = (RunnerConfig, ImageryConfig, ConfidenceConfig, DeviceConfig)
+    parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, DeviceConfig)
     config, imagery, extra, devices = parse_settings(settings, *parts, where=" for a classifier")
     files = inspect_inputs(images, model.card, imagery, terminal)
     scenes, patches = ([f for f in files if f.is_scene == kind] for kind in (True, False))
@@ -50,30 +50,30 @@ def classify_files(
     if patches and uris.find_file(table) and not is_our_table(table):
         raise GeosemiError(f"Writing {table} would overwrite another file. Choose another --out.")
 
-    running = Running(model, config, devices, terminal, uris_of(images), [out] if scenes else [])
-    written = running.map("Scenes", partial(_map_scene, out), jobs)
+    pool = PredictorPool(model, config, devices, terminal, uris_of(images), [out] if scenes else [])
+    written = pool.map("Scenes", partial(_map_scene, out), jobs)
     if written:
         terminal.say(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")
     if patches:
-        _tabulate(running, patches, table, out)
+        _tabulate(pool, patches, table, out)
         terminal.say(f"Wrote the classes of {counted(len(patches), 'image')} to {table}")
         written.append(table)
     return written
 
 
-def _map_scene(out: str, runner: Runner, job: SceneJob) -> str:
+def _map_scene(out: str, predictor: Predictor, job: SceneJob) -> str:
     name = uris.name(job.map)
-    picture = draw_scene(name, *map_by_patches(job, runner), runner.card.legend)
+    picture = draw_scene(name, *map_by_patches(job, predictor), predictor.card.legend)
     # With the map's extension, so that a scene named `patches` has a figure of its own.
     uris.write_bytes(uris.join(out, "figures", f"{name}.png"), picture)
     return job.map
 
 
-def _tabulate(running: Running, patches: Sequence[Input], table: str, out: str) -> None:
-    card, (kept, found) = running.model.card, assess_patches(running, patches)
+def _tabulate(pool: PredictorPool, patches: Sequence[Input], table: str, out: str) -> None:
+    card, (kept, found) = pool.model.card, predict_patches(pool, patches)
     names = [file.uri for file in kept]
     empty = sorted({file.uri for file in patches} - set(names))
-    running.terminal.warn([f"Warning: {uri} has no valid pixel, so no class." for uri in empty])
+    pool.terminal.warn([f"Warning: {uri} has no valid pixel, so no class." for uri in empty])
     write_table(table, card, names, found, empty=empty)
     if not kept:
         return

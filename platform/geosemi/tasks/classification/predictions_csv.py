@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from datasets_ingest.storage import uris
 from geosemi.inference.classification.card import ClassifierCard
-from geosemi.inference.classification.predictor import Assessment
+from geosemi.inference.classification.predictor import Outputs
 from geosemi.metrics.classification import softmax
 from geosemi.reports.tables import CSV_ENCODING, as_text
 
@@ -17,7 +17,7 @@ def write_table(
     uri: str,
     card: ClassifierCard,
     files: Sequence[str],
-    found: Assessment,
+    found: Outputs,
     further: Mapping[str, Sequence[str]] = {},
     empty: Sequence[str] = (),
 ) -> None:

@@ -10,10 +10,10 @@ import torch
 from datasets_ingest.ingest.ray_map import map_on_cluster
 from geosemi.console import Terminal
 from geosemi.inference.classification.model import ClassifierModel
-from geosemi.inference.classification.predictor import FEATURES, Runner
+from geosemi.inference.classification.predictor import FEATURES, Predictor
 from geosemi.runtime.resources import Capacity
 from geosemi.runtime.session import has_cluster, ray_session
-from geosemi.settings import DeviceConfig, RunnerConfig
+from geosemi.settings import DeviceConfig, PredictorConfig
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -22,33 +22,35 @@ Result = TypeVar("Result")
 @dataclass
 class _Worker:
     model: ClassifierModel
-    config: RunnerConfig
-    work: Callable[[Runner, Any], Any]
+    config: PredictorConfig
+    work: Callable[[Predictor, Any], Any]
     gpu: bool
     threads: int
 
     @cached_property
-    def _runner(self) -> Runner:
+    def _predictor(self) -> Predictor:
         torch.set_num_threads(self.threads)
         device = torch.device("cuda" if self.gpu else "cpu")
         model = self.model
-        return Runner(model.card, model.network, self.config, device, model.reference.get(FEATURES))
+        return Predictor(
+            model.card, model.network, self.config, device, model.reference.get(FEATURES)
+        )
 
     def __call__(self, numbered: tuple[int, Any]) -> tuple[int, Any]:
-        return numbered[0], self.work(self._runner, numbered[1])
+        return numbered[0], self.work(self._predictor, numbered[1])
 
 
 @dataclass(frozen=True)
-class Running:
+class PredictorPool:
     model: ClassifierModel
-    config: RunnerConfig
+    config: PredictorConfig
     devices: DeviceConfig
     terminal: Terminal
     inputs: Sequence[str] = ()  # what the jobs read
     outputs: Sequence[str] = ()  # and where they write
 
     def map(
-        self, label: str, work: Callable[[Runner, Job], Result], jobs: Sequence[Job]
+        self, label: str, work: Callable[[Predictor, Job], Result], jobs: Sequence[Job]
     ) -> list[Result]:
         """In the order of `jobs`. A worker is sent `work` once."""
         if not jobs:

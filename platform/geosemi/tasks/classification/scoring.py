@@ -15,26 +15,30 @@ from geosemi.figures.charts import draw_calibration, draw_confusion
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.model import ClassifierModel
-from geosemi.inference.classification.predictor import Assessment
+from geosemi.inference.classification.predictor import Outputs
 from geosemi.metrics.classification import fit_temperature, score_patches
-from geosemi.tasks.classification.batch_inference import Stored
+from geosemi.tasks.classification.batch_inference import StoreInput
 from geosemi.tasks.classification.predictions_csv import write_table
 
 
-class Split(NamedTuple):
+class SplitOutputs(NamedTuple):
     indices: Indices
     labels: NDArray[np.uint8]  # positions in the model's classes
-    found: Assessment
+    found: Outputs
 
 
-def calibrated(model: ClassifierModel, val: Split, terminal: Terminal) -> ClassifierModel:
+def calibrated(model: ClassifierModel, val: SplitOutputs, terminal: Terminal) -> ClassifierModel:
     temperature = fit_temperature(val.found["logits"], val.labels)
     terminal.say(f"A temperature of {temperature:.3g} fits the validation patches best.")
     return replace(model, card=model.card.model_copy(update={"temperature": temperature}))
 
 
 def publish_scores(
-    out: str, model: ClassifierModel, stored: Stored, splits: Mapping[str, Split], generated: bool
+    out: str,
+    model: ClassifierModel,
+    stored: StoreInput,
+    splits: Mapping[str, SplitOutputs],
+    generated: bool,
 ) -> PatchMetrics:
     card, store, scores = model.card, stored.view.store, {}
     for name, split in splits.items():
@@ -67,7 +71,9 @@ def publish_scores(
     return metrics
 
 
-def _draw_examples(card: ClassifierCard, stored: Stored, split: Split, name: str) -> bytes:
+def _draw_examples(
+    card: ClassifierCard, stored: StoreInput, split: SplitOutputs, name: str
+) -> bytes:
     names, predicted = card.legend.names, split.found["logits"].argmax(axis=1)
     rows, notes = [], {}
     for row, label in enumerate(np.unique(split.labels)):

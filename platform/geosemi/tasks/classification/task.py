@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patch_splits import Division
+from datasets_ingest.stores.patch_splits import SplitIndices
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts.metrics_file import PatchMetrics
 from geosemi.console import Terminal
-from geosemi.engine.initialisation import Origin, Start
-from geosemi.engine.task import Assignment
-from geosemi.feed.patch_cache import PatchView, Share
+from geosemi.engine.initialisation import InitialState, PretrainedSource
+from geosemi.engine.task import Task
+from geosemi.feed.patch_cache import PatchView, Subset
 from geosemi.feed.patches import PatchSource
 from geosemi.figures.patches import draw_grid
 from geosemi.inference.classification.card import BandRanges, ClassifierCard
-from geosemi.inference.classification.inputs import Adapter
+from geosemi.inference.classification.inputs import Preprocessor
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import FEATURES, SIMILARITY
 from geosemi.inference.pretrained_weights import Weights
@@ -33,9 +33,9 @@ from geosemi.nets.classifier import FusionSpec, TimmSpec
 from geosemi.nets.factory import make_classifier
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes.config import ClassificationRun
-from geosemi.tasks.classification.batch_inference import Stored
-from geosemi.tasks.classification.predictor_pool import Running
-from geosemi.tasks.classification.scoring import Split, calibrated, publish_scores
+from geosemi.tasks.classification.batch_inference import StoreInput
+from geosemi.tasks.classification.predictor_pool import PredictorPool
+from geosemi.tasks.classification.scoring import SplitOutputs, calibrated, publish_scores
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import PatchValidator
@@ -45,51 +45,63 @@ _REFERENCE_PATCHES = 2048
 
 
 @dataclass(frozen=True)
-class Classifying(Assignment):
+class ClassificationTask(Task):
     report_type = PatchMetrics
     predictions = "Tables"
 
     config: ClassificationRun
     view: PatchView
-    division: Division
+    split_indices: SplitIndices
     ranges: BandRanges
     examples: NDArray[Any]  # some training patches, as stored
-    borrowed: tuple[Share, ...] = ()
+    extra: tuple[Subset, ...] = ()
     fusion: FusionSpec | None = None  # once DEGAN has come to its SVM
 
     @classmethod
     def of(
-        cls, config: ClassificationRun, store: PatchStore, origin: Origin, terminal: Terminal
+        cls,
+        config: ClassificationRun,
+        store: PatchStore,
+        pretrained_source: PretrainedSource,
+        terminal: Terminal,
     ) -> Self:
-        view, division = config.feed.choose(store)
+        view, split_indices = config.feed.choose(store)
         terminal.say(
-            f"\nTraining has {len(division.training):,} patches, {len(division.labelled):,} of "
-            f"them with labels. Validation has {len(division.val):,} labels, and the test "
-            f"{len(division.test):,}."
+            f"\nTraining has {len(split_indices.training):,} patches, {len(split_indices.labelled):,} of "
+            f"them with labels. Validation has {len(split_indices.val):,} labels, and the test "
+            f"{len(split_indices.test):,}."
         )
-        borrowed = tuple(config.feed.borrow_from(s, view, division) for s in origin.lenders)
-        for lender, members in borrowed:
-            terminal.say(f"It borrows {len(members):,} patches of {lender.store.manifest.source}.")
+        extra = tuple(
+            config.feed.extra_subset(s, view, split_indices) for s in pretrained_source.extra_stores
+        )
+        for extra_store, members in extra:
+            terminal.say(
+                f"It borrows {len(members):,} patches of {extra_store.store.manifest.source}."
+            )
         count = min(_REFERENCE_PATCHES, _EXAMPLE_VALUES // (len(view.bands) * view.side**2))
-        examples = view.read(view.sample(division.training, max(2, count)))
+        examples = view.read(view.sample(split_indices.training, max(2, count)))
         ranges = BandRanges.of([store.manifest.form.bands[band] for band in view.bands], examples)
-        start = Start(ranges.scaling, first_weights(config, view, ranges, origin))
-        whole = cls(config, start, view, division, ranges, examples, borrowed)
-        useful = config.options.useful_steps(-(-whole.training_patches // config.feed.batch_size))
+        start = InitialState(
+            ranges.scaling, initial_weights(config, view, ranges, pretrained_source)
+        )
+        whole = cls(config, start, view, split_indices, ranges, examples, extra)
+        useful = config.method_config.useful_steps(
+            -(-whole.training_patches // config.feed.batch_size)
+        )
         loop = config.loop.model_copy(update={"steps": min(useful or inf, config.loop.steps)})
         return replace(whole, config=replace(config, loop=loop))
 
     @property
     def training_patches(self) -> int:
-        return len(self.division.training) + sum(len(share.members) for share in self.borrowed)
+        return len(self.split_indices.training) + sum(len(share.members) for share in self.extra)
 
     def samples(self) -> PatchSource:
-        feed, unlabelled = self.config.feed, self.config.options.unlabelled
-        return PatchSource(self.view, self.division, feed, unlabelled, self.borrowed)
+        feed, unlabelled = self.config.feed, self.config.method_config.unlabelled
+        return PatchSource(self.view, self.split_indices, feed, unlabelled, self.extra)
 
     def make_method(self, backend: TorchBackend) -> Method[Any]:
         config, store, legend = self.config, self.view.store, self.view.store.manifest.legend
-        labels = store.labels[self.division.labelled]
+        labels = store.labels[self.split_indices.labelled]
         examples = torch.from_numpy(self.examples.astype(np.float32))
         context = PatchContext(
             bands=len(self.view.bands),
@@ -103,13 +115,13 @@ class Classifying(Assignment):
             training_patches=self.training_patches,
             examples=Normaliser(self.start.bands, torch.device("cpu"))(examples),
         )
-        return config.method_type(config.options, context)
+        return config.method_type(config.method_config, context)
 
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> PatchValidator:
         config, view = self.config, self.view
         most = max(1, int(1e6 * config.loop.val_megapixels / view.side**2))
-        lots = in_lots(view.sample(self.division.val, most), 2 * config.feed.batch_size)
-        batches = [view.windows(lot) for lot in lots[backend.rank :: backend.workers]]
+        chunks = batched(view.sample(self.split_indices.val, most), 2 * config.feed.batch_size)
+        batches = [view.windows(chunk) for chunk in chunks[backend.rank :: backend.workers]]
         return PatchValidator(batches, view.store.manifest.legend, normalise, backend)
 
     def draw_samples(self, method: Method[Any]) -> bytes | None:
@@ -119,23 +131,28 @@ class Classifying(Assignment):
         return draw_grid(self.ranges.picture(pixels.numpy()))
 
     def publish(self, state: State, out: str, terminal: Terminal) -> PatchMetrics:
-        config, view, division, store = self.config, self.view, self.division, self.view.store
+        config, view, split_indices, store = (
+            self.config,
+            self.view,
+            self.split_indices,
+            self.view.store,
+        )
         model = self.best_model(state)
         state.clear()
-        stored = Stored(view, Adapter(model.card, view.bands, None))
-        train, val, test = stored.assess(
-            Running(model, config.predict, config.compute, terminal),
-            (view.sample(division.training, _REFERENCE_PATCHES), True),
-            (division.val, True),
-            (division.test, False),
+        stored = StoreInput(view, Preprocessor(model.card, view.bands, None))
+        train, val, test = stored.predict(
+            PredictorPool(model, config.predict, config.compute, terminal),
+            (view.sample(split_indices.training, _REFERENCE_PATCHES), True),
+            (split_indices.val, True),
+            (split_indices.test, False),
         )
-        familiar = model.reference[FEATURES] = train[FEATURES]
+        train_features = model.reference[FEATURES] = train[FEATURES]
         for split, found in (("train", train), ("val", val)):
-            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), familiar)
+            found[SIMILARITY] = neighbour_similarity(found.pop(FEATURES), train_features)
             model.reference.update((f"{split}/{k}", v) for k, v in found.items() if k != "logits")
         splits = {
-            "val": Split(division.val, store.labels[division.val], val),
-            "test": Split(division.test, store.labels[division.test], test),
+            "val": SplitOutputs(split_indices.val, store.labels[split_indices.val], val),
+            "test": SplitOutputs(split_indices.test, store.labels[split_indices.test], test),
         }
         if config.predict.calibrate:
             model = calibrated(model, splits["val"], terminal)
@@ -144,7 +161,9 @@ class Classifying(Assignment):
 
     def card(self, step: int) -> ClassifierCard:
         config, view, manifest = self.config, self.view, self.view.store.manifest
-        spec = config.options.network_spec(len(view.bands), view.side, len(manifest.legend.classes))
+        spec = config.method_config.network_spec(
+            len(view.bands), view.side, len(manifest.legend.classes)
+        )
         return ClassifierCard(
             network=spec.model_copy(update={"fusion": self.fusion}),
             legend=manifest.legend,
@@ -162,21 +181,24 @@ class Classifying(Assignment):
         card, view = self.card(state["best"]["step"]), self.view
         network = make_classifier(card.network).eval()
         network.load_state_dict(state["best"]["weights"])
-        seen = {"labelled": self.division.labelled, "val": self.division.val}
+        seen = {"labelled": self.split_indices.labelled, "val": self.split_indices.val}
         reference = {f"checksums/{k}": view.store.checksums[members] for k, members in seen.items()}
         return ClassifierModel(card, network, reference)
 
 
-def first_weights(
-    config: ClassificationRun, view: PatchView, ranges: BandRanges, origin: Origin
+def initial_weights(
+    config: ClassificationRun,
+    view: PatchView,
+    ranges: BandRanges,
+    pretrained_source: PretrainedSource,
 ) -> Weights | None:
     """None where they are all random."""
     classes, half = len(view.store.manifest.legend.classes), (127.5,) * len(view.bands)
-    spec = config.options.network_spec(len(half), view.side, classes)
-    if not origin.encoder or not isinstance(spec.encoder, TimmSpec):
+    spec = config.method_config.network_spec(len(half), view.side, classes)
+    if not pretrained_source.encoder or not isinstance(spec.encoder, TimmSpec):
         return None
     with seeded(config.feed.seed):
         fresh = make_classifier(spec)
     # To a photo network, a band's range runs from black to white.
     as_photo = Bands(names=ranges.names, dtype="uint8", mean=half, std=half)
-    return origin.with_encoder(fresh, as_photo, config)
+    return pretrained_source.with_encoder(fresh, as_photo, config)

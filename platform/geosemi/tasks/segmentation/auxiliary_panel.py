@@ -13,7 +13,7 @@ from geosemi.nets.blocks import seeded
 from geosemi.nets.inputs import Normaliser
 
 
-class Illustrator:
+class AuxiliaryPanel:
     def __init__(self, method: SegmentationMethod[Any], bands: Bands, window: int) -> None:
         assert method.task
         self._network, self._task = method.network.eval(), method.task
@@ -36,6 +36,6 @@ class Illustrator:
         return (self._normalise.undo(picture) if picture.ndim == 3 else picture).numpy()
 
     def _picture(self, image: torch.Tensor, valid: torch.Tensor) -> torch.Tensor:
-        problem = self._task.pose(image, valid)
-        _, output = self._network(problem.shown, slice(None), slice(None))
-        return self._task.picture(output, problem)
+        inputs = self._task.make_inputs(image, valid)
+        _, output = self._network(inputs.shown, slice(None), slice(None))
+        return self._task.picture(output, inputs)

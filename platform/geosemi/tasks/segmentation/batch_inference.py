@@ -12,14 +12,14 @@ from ray.exceptions import RayActorError
 from ray.util.queue import Queue
 
 from datasets_ingest.ingest.ray_map import map_on_cluster
-from datasets_ingest.storage.retry import patient
+from datasets_ingest.storage.retry import with_retries
 from geosemi.console import Advance, Terminal
 from geosemi.inference.segmentation.model import Model
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
 from geosemi.runtime.events import event_queue
-from geosemi.runtime.resources import Capacity, PredictPlan
+from geosemi.runtime.resources import Capacity, MapPlan
 from geosemi.runtime.session import has_cluster
 from geosemi.settings import DeviceConfig
 
@@ -30,7 +30,7 @@ _SECONDS_BETWEEN_REPORTS = 2
 class _Mapper:
     model: Model
     config: PredictConfig
-    plan: PredictPlan
+    plan: MapPlan
     tell: Callable[[tuple[object, float]], object]  # an image, and its share that is done
 
     @cached_property
@@ -80,7 +80,7 @@ def map_scenes(
     return totals
 
 
-def plan_without_ray(devices: DeviceConfig, scenes: int) -> PredictPlan | None:
+def plan_without_ray(devices: DeviceConfig, scenes: int) -> MapPlan | None:
     """Where Ray would be started for a single worker."""
     if has_cluster():
         return None
@@ -92,13 +92,13 @@ def map_scenes_here(
     model: Model,
     jobs: Sequence[MapJob],
     config: PredictConfig,
-    plan: PredictPlan,
+    plan: MapPlan,
     terminal: Terminal,
 ) -> None:
     callers_threads = torch.get_num_threads()
     try:
         with terminal.progress("Predict", "{done} %") as advance:
-            mapper = patient(_Mapper(model, config, plan, _progress(len(jobs), advance)))
+            mapper = with_retries(_Mapper(model, config, plan, _progress(len(jobs), advance)))
             for job in jobs:
                 mapper(job)
     finally:

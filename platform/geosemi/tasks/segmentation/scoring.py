@@ -10,7 +10,7 @@ from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, index_table, to_indices
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.retry import patient
+from datasets_ingest.storage.retry import with_retries
 from datasets_ingest.stores.scenes import Store, WindowReader
 from geosemi.artifacts.metrics_file import METRICS, Metrics
 from geosemi.console import Terminal
@@ -21,7 +21,7 @@ from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.metrics.segmentation import Scores, score
 from geosemi.settings import DeviceConfig
-from geosemi.tasks.segmentation.auxiliary_panel import Illustrator
+from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 
 _PANELS = 4
@@ -50,7 +50,7 @@ def score_areas(
     config: PredictConfig,
     devices: DeviceConfig,
     terminal: Terminal,
-    illustrator: Illustrator | None = None,
+    auxiliary_panel: AuxiliaryPanel | None = None,
     indices: dict[int, int] | None = None,
     gain: float | None = None,
 ) -> dict[str, Scores]:
@@ -90,10 +90,10 @@ def score_areas(
         _panel(model.card, indices, store, labelled[i], str(jobs[labelled[i].tile].map))
         for i in spread
     ]
-    if illustrator:
+    if auxiliary_panel:
         panels = [
             panel._replace(
-                extra={illustrator.title: illustrator(panel.pixels, panel.truth != NODATA)}
+                extra={auxiliary_panel.title: auxiliary_panel(panel.pixels, panel.truth != NODATA)}
             )
             for panel in panels
         ]
@@ -102,7 +102,7 @@ def score_areas(
     return scores
 
 
-@patient
+@with_retries
 def _panel(
     card: ModelCard, indices: dict[int, int], store: Store, area: Area, map_uri: str
 ) -> Panel:

@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import torch
 
-from datasets_ingest.batching import in_lots
+from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts.metrics_file import Metrics
 from geosemi.console import Terminal
-from geosemi.engine.initialisation import Origin
-from geosemi.engine.task import Assignment
+from geosemi.engine.initialisation import PretrainedSource
+from geosemi.engine.task import Task
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import labelled_areas, validation_samples
 from geosemi.inference.segmentation.model import Model, ModelCard
@@ -21,7 +21,7 @@ from geosemi.methods.segmentation.base import SegmentationMethod
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import SegmentationRun
-from geosemi.tasks.segmentation.auxiliary_panel import Illustrator
+from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
@@ -29,7 +29,7 @@ from geosemi.training.validation import WindowValidator
 
 
 @dataclass(frozen=True)
-class Segmenting(Assignment):
+class SegmentationTask(Task):
     report_type = Metrics
     predictions = "Maps"
 
@@ -37,9 +37,15 @@ class Segmenting(Assignment):
     store: Store
 
     @classmethod
-    def of(cls, config: SegmentationRun, store: Store, origin: Origin, terminal: Terminal) -> Self:
+    def of(
+        cls,
+        config: SegmentationRun,
+        store: Store,
+        pretrained_source: PretrainedSource,
+        terminal: Terminal,
+    ) -> Self:
         _check_trainable(store, config, terminal)
-        return cls(config, origin.fit_to(store.manifest, config, terminal), store)
+        return cls(config, pretrained_source.fit_to(store.manifest, config, terminal), store)
 
     @property
     def _predict_window(self) -> int:
@@ -54,13 +60,13 @@ class Segmenting(Assignment):
         pixels = [sum(of_class) for of_class in zip(*by_area, strict=True)]
         bands, steps = len(manifest.bands.names), config.loop.steps
         context = Context(bands, manifest.legend, pixels, steps, backend, self.start.weights)
-        return _method_type(config)(config.options, context)
+        return _method_type(config)(config.method_config, context)
 
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> WindowValidator:
         manifest, feed, window = self.store.manifest, self.config.feed, self._predict_window
         samples = validation_samples(manifest, window, self.config.loop.val_megapixels)
         size = max(1, feed.batch_size // backend.workers * feed.window**2 // window**2)
-        groups = in_lots(samples, size)
+        groups = batched(samples, size)
         reader = SampleReader(self.store, window)
         batches = [reader.read(group) for group in groups[backend.rank :: backend.workers]]
         return WindowValidator(batches, manifest.legend, normalise, backend)
@@ -69,7 +75,7 @@ class Segmenting(Assignment):
         config, store, manifest, start = self.config, self.store, self.store.manifest, self.start
         learnt = [manifest.tiles[a.tile].checksum for a in labelled_areas(manifest, config.feed)]
         card = ModelCard(
-            network=config.options.network_spec(
+            network=config.method_config.network_spec(
                 len(start.bands.names), len(manifest.legend.classes)
             ),
             legend=manifest.legend,
@@ -85,22 +91,22 @@ class Segmenting(Assignment):
         model = Model(card, Segmenter(card.network).eval())
         model.network.load_state_dict(state["best"]["weights"])
         model.save(uris.join(out, "model"))
-        illustrator = self._illustrator(state)
+        auxiliary_panel = self._auxiliary_panel(state)
         state.clear()  # mapping needs the memory
 
         splits = {"val": manifest.split("val"), "test": manifest.split("test")}
         scores = score_areas(
-            model, store, splits, out, config.predict, config.compute, terminal, illustrator
+            model, store, splits, out, config.predict, config.compute, terminal, auxiliary_panel
         )
         return publish_scores(out, card, store, scores, generated=config.source.data is None)
 
-    def _illustrator(self, state: State) -> Illustrator | None:
+    def _auxiliary_panel(self, state: State) -> AuxiliaryPanel | None:
         """From the last step's weights: the best step's are kept without their auxiliary branch."""
         if self.config.flat().get("auxiliary", "none") == "none":
             return None
         method = self.make_method(TorchBackend(torch.device("cpu"), "float32"))
         method.network.load_state_dict(state["parts"]["network"])
-        return Illustrator(method, self.start.bands, self.config.feed.window)
+        return AuxiliaryPanel(method, self.start.bands, self.config.feed.window)
 
 
 def _method_type(config: SegmentationRun) -> type[SegmentationMethod[Any]]:

@@ -27,7 +27,7 @@ class Cover(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
+class AnalysisResult:
     samples: Samples
     points: Floats
     regions: dict[str, Flags]  # their windows
