@@ -28,7 +28,7 @@ import psutil
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.runtime.loopback import LOOPBACK_ONLY, make_private_home
-from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, page
+from geosemi.tracking.server import NO_TELEMETRY, SERVER_FLAGS, SERVER_VARIABLES, page
 
 PROJECT = Path(__file__).resolve().parents[1]
 TOOLS = Path(sys.executable).parent
@@ -153,7 +153,7 @@ class LocalCluster:
         ray += ["--dashboard-host=127.0.0.1", "--dashboard-agent-listen-port=0"]
         home = make_private_home(self.state / "home")
         path = os.pathsep.join([str(TOOLS), os.environ["PATH"]])  # a job's `python` is this one
-        self._spawn("ray", ray, LOOPBACK_ONLY | {"HOME": home, "PATH": path})
+        self._spawn("ray", ray, LOOPBACK_ONLY | NO_TELEMETRY | {"HOME": home, "PATH": path})
 
         self._await("s3", make_bucket)
         self._await("mlflow", lambda: fetch(f"{os.environ['MLFLOW_TRACKING_URI']}/health"))

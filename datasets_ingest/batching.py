@@ -1,5 +1,24 @@
-from typing import Any
+"""Helpers for working through sequences in batches."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+# Like the built-in map, but it may run jobs elsewhere and yield their results in any order.
+MapJobs = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def batched(items: Any, size: int) -> list[Any]:
+    """Cut a sequence or array into slices of at most `size` items."""
     return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def lookahead(items: Iterable[T], count: int) -> Iterator[T]:
+    """Yield each item only once `count` later ones have been produced."""
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting

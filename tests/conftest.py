@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -30,6 +31,13 @@ def pytest_collection_modifyitems(items):
         item.add_marker(
             pytest.mark.xdist_group("ray" if "integration" in item.path.parts else "rest")
         )
+
+
+@pytest.fixture
+def messages(caplog):
+    """What geosemi tells the user."""
+    caplog.set_level(logging.INFO, "geosemi")
+    return caplog
 
 
 @pytest.fixture(autouse=True)

@@ -1,14 +1,13 @@
 """Ingest of patches: write the shards that are missing, then the index and the manifest."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from datasets_ingest.batching import MapJobs
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest.ray_map import map_on_cluster
 from datasets_ingest.ingest.shard_writer import Shard, ShardJob, write_shard
 from datasets_ingest.layouts.patch_inventory import PatchInventory
 from datasets_ingest.schema.file_names import STORE_MARKER
@@ -17,6 +16,8 @@ from datasets_ingest.schema.manifest import MANIFEST, SPLITS, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchManifest, PatchStore, ShardFile
 from datasets_ingest.stores.scenes import check_store_folder, remove_leftovers
+
+_SECONDS_PER_SHARD = 4  # roughly, on one core
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,8 @@ class PatchPlan:
     pending: list[ShardJob]
 
     @property
-    def needs_ray(self) -> bool:
-        """One shard is written sooner than Ray starts."""
-        return len(self.pending) > 1
+    def estimated_seconds(self) -> float:
+        return len(self.pending) * _SECONDS_PER_SHARD
 
 
 def plan_patches(inventory: PatchInventory, store: str) -> PatchPlan:
@@ -41,19 +41,10 @@ def plan_patches(inventory: PatchInventory, store: str) -> PatchPlan:
     return PatchPlan(store, inventory, jobs, pending)
 
 
-def ingest_patches(
-    plan: PatchPlan, on_progress: Callable[[int, int], None], workers: int | None = None
-) -> PatchStore:
+def ingest_patches(plan: PatchPlan, map_jobs: MapJobs = map) -> PatchStore:
+    """Write the pending shards with `map_jobs`, and then the index and the manifest."""
     uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
-    kept = len(plan.jobs) - len(plan.pending)
-    on_progress(kept, len(plan.jobs))
-    written = (
-        map_on_cluster(write_shard, plan.pending, workers=workers)
-        if plan.needs_ray
-        else map(write_shard, plan.pending)
-    )
-    for done, _ in enumerate(written, kept + 1):
-        on_progress(done, len(plan.jobs))
+    list(map_jobs(write_shard, plan.pending))
     manifest = _write_index(plan)
     manifest.write(uris.join(plan.store, MANIFEST))
     files = {file for job in plan.jobs for file in (job.file, job.record)}

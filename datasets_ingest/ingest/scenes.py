@@ -2,12 +2,13 @@
 
 import statistics
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from datasets_ingest.batching import MapJobs
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.ingest.manifest_builder import assemble, check_labels
-from datasets_ingest.ingest.ray_map import map_on_cluster
 from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, write_tile
 from datasets_ingest.labels.palettes import Palette, choose_palette
 from datasets_ingest.layouts import Inventory, Scene
@@ -20,6 +21,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store, check_store_folder, own_files, remove_leftovers
 
 _MAX_OUTLIERS = 20
+_BYTES_PER_SECOND, _SECONDS_PER_TILE = 25e6, 0.03  # roughly, on one core
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,15 @@ class IngestPlan:
     jobs: list[TileJob]
     done: dict[str, Tile]  # by name
     by_colour: Legend | None  # the classes, if they were inferred from the masks' colours
+    pending_bytes: int  # of decoded pixels
 
     @property
     def pending(self) -> list[TileJob]:
         return [job for job in self.jobs if job.name not in self.done]
 
     @property
-    def needs_ray(self) -> bool:
-        return bool(self.pending)
+    def estimated_seconds(self) -> float:
+        return self.pending_bytes / _BYTES_PER_SECOND + len(self.pending) * _SECONDS_PER_TILE
 
 
 def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
@@ -78,7 +81,9 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     if inventory.legend:
         for tile in done.values():
             check_labels(inventory.legend, tile)
-    return IngestPlan(store, inventory, jobs, done, palette.inferred)
+    pending = (header for job, header in zip(jobs, headers, strict=True) if job.name not in done)
+    size = sum(h.pixels * len(h.bands) * np.dtype(h.dtype).itemsize for h in pending)
+    return IngestPlan(store, inventory, jobs, done, palette.inferred, size)
 
 
 def _common_resolution(inventory: Inventory, scenes: list[tuple[Scene, Header]]) -> float | None:
@@ -136,19 +141,15 @@ def _check_alike(images: dict[ImageSource, tuple[tuple[str, ...], str]]) -> None
             )
 
 
-def run_ingest(
-    plan: IngestPlan, on_progress: Callable[[int, int], None], workers: int | None = None
-) -> Store:
-    """Ray must be running if the plan has pending tiles."""
+def ingest_scenes(plan: IngestPlan, map_jobs: MapJobs = map) -> Store:
+    """Write the pending tiles with `map_jobs`, and then the manifest."""
     tiles = dict(plan.done)
     if plan.pending:
         uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
-        on_progress(len(tiles), len(plan.jobs))
-        for tile in map_on_cluster(write_tile, plan.pending, workers=workers):
+        for tile in map_jobs(write_tile, plan.pending):
             if plan.inventory.legend:
                 check_labels(plan.inventory.legend, tile)
             tiles[tile.name] = tile
-            on_progress(len(tiles), len(plan.jobs))
     manifest = assemble(
         plan.store, plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour
     )

@@ -65,12 +65,13 @@ class Header(NamedTuple):
     dtype: str
     resolution: float | None
     colours: Colours | None
+    pixels: int
 
     @classmethod
     def of(cls, tile: Tile) -> "Header":
         resolution = tile.resampled_from or tile.resolution
         colours = tile.labels and tile.labels.colours
-        return cls(tile.bands.names, tile.bands.dtype, resolution, colours or None)
+        return cls(tile.bands.names, tile.bands.dtype, resolution, colours or None, tile.box.pixels)
 
 
 def inspect_scene(scene: Scene) -> Header:
@@ -80,7 +81,8 @@ def inspect_scene(scene: Scene) -> Header:
         if mask:
             mask.check()
         colours = find_colours(mask.uri, mask.dataset) if isinstance(mask, Mask) else None
-        return Header(image.band_names, image.dtype.name, image.resolution, colours)
+        pixels = (scene.window or image.box).pixels
+        return Header(image.band_names, image.dtype.name, image.resolution, colours, pixels)
 
 
 def _open_labels(

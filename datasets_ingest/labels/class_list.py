@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
-from datasets_ingest.errors import GeosemiError, Note, suggest
+from datasets_ingest.errors import GeosemiError, suggest
 from datasets_ingest.schema.legend import LandClass, Legend, default_colour
 from datasets_ingest.storage.documents import first_problem, read_text, read_yaml
 
@@ -33,9 +33,9 @@ class _Entry(NamedTuple):
     merge_into: str
 
 
-def read_legend(uri: str, note: Note = print) -> Legend:
+def read_legend(uri: str) -> Legend:
     is_yaml = uri.lower().endswith((".yaml", ".yml"))
-    rows = list(_yaml_rows(uri, note) if is_yaml else _csv_rows(uri, note))
+    rows = list(_yaml_rows(uri) if is_yaml else _csv_rows(uri))
     # Masks of colours, and polygons with names, need no values.
     numbered = any(cells.get("value") for _, cells in rows)
     entries = []
@@ -135,8 +135,8 @@ def _is_header(columns: list[str]) -> bool:
     return "name" in columns and bool({"value", "colour", "r"} & {*columns})
 
 
-def _csv_rows(uri: str, note: Note) -> Rows:
-    text = read_text(uri, note)
+def _csv_rows(uri: str) -> Rows:
+    text = read_text(uri, allow_cp1252=True)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         # Spreadsheets put titles and `sep=` lines above the header.
@@ -157,8 +157,8 @@ def _csv_rows(uri: str, note: Note) -> Rows:
             yield where, dict(zip(header, cells, strict=False))
 
 
-def _yaml_rows(uri: str, note: Note) -> Rows:
-    entries = read_yaml(uri, note)
+def _yaml_rows(uri: str) -> Rows:
+    entries = read_yaml(uri, allow_cp1252=True)
     if isinstance(entries, dict) and list(entries) == ["classes"]:
         entries = entries["classes"]
     if isinstance(entries, dict):

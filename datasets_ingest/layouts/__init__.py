@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from datasets_ingest.errors import GeosemiError, Note, suggest
+from datasets_ingest.errors import GeosemiError, suggest, warn
 from datasets_ingest.labels import class_list
 from datasets_ingest.labels.vectors import Polygons, VectorLabels, find_vectors
 from datasets_ingest.layouts import (
@@ -33,7 +33,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Skipped
 from datasets_ingest.storage import uris
 
-__all__ = ["Inventory", "Options", "Scene", "take_inventory"]
+__all__ = ["LAYOUTS", "IngestOptions", "Inventory", "Scene", "take_inventory"]
 
 _OF_SCENES: dict[str, Layout] = {
     "folders": folders.LAYOUT,
@@ -46,7 +46,7 @@ _OF_SCENES: dict[str, Layout] = {
     "potsdam": isprs.POTSDAM,
     "oscd": oscd.LAYOUT,
 }
-_EXPECTED = {name: layout.expected for name, layout in _OF_SCENES.items()} | {
+LAYOUTS = {name: layout.expected for name, layout in _OF_SCENES.items()} | {
     "classes": class_folders.EXPECTED,
     "bigearthnet": class_folders.BIGEARTHNET,
     "so2sat": so2sat.EXPECTED,
@@ -59,10 +59,9 @@ def scan(
     layout: str | None = None,
     classes: str | None = None,
     options: IngestOptions = _NO_OPTIONS,
-    note: Note = print,
 ) -> Inventory | PatchInventory:
-    if layout and layout not in _EXPECTED:
-        raise GeosemiError(f"There is no layout {layout}. {suggest(layout, _EXPECTED)}")
+    if layout and layout not in LAYOUTS:
+        raise GeosemiError(f"There is no layout {layout}. {suggest(layout, LAYOUTS)}")
     files = uris.list_files(source)
     if not files:
         cause = "is a single file" if uris.find_file(source) else "does not exist or is empty"
@@ -71,7 +70,7 @@ def scan(
         raise GeosemiError(f"{source} is a store whose ingest did not finish. Run it again.")
     found = SourceFiles(bundle_bands(find_rasters(files)), find_vectors(files), options)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
-    legend = _find_legend(source, files, found.rasters, classes, note)
+    legend = _find_legend(source, files, found.rasters, classes)
     for key, value in options._asdict().items():
         if (
             value
@@ -89,15 +88,15 @@ def scan(
 
     scenes = _OF_SCENES[name].find_scenes(found) if name else []
     if not name or not scenes:
-        own = "; or ".join(_EXPECTED[kind] for kind in ("folders", "pairs", "classes"))
-        expected = _EXPECTED[layout] if layout else f"{own}; or a public data set as distributed"
+        own = "; or ".join(LAYOUTS[kind] for kind in ("folders", "pairs", "classes"))
+        expected = LAYOUTS[layout] if layout else f"{own}; or a public data set as distributed"
         raise GeosemiError(f"{source} has no imagery in a known layout. Expected {expected}.")
     known = _OF_SCENES[name]
     if options.labels:
         labels = _given_labels(options.labels)
         scenes = [scene._replace(mask=labels) for scene in scenes]
     if known.caveat and not legend:
-        note(known.caveat)
+        warn(known.caveat)
     skipped = list(_left_over(found, scenes, name))
     legend = legend or (None if options.labels else known.legend)
     inventory = Inventory(source, name, scenes, skipped, legend, options.resolution or "auto")
@@ -157,14 +156,14 @@ def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[S
 
 
 def _find_legend(
-    source: str, files: dict[str, uris.Entry], rasters: Rasters, classes: str | None, note: Note
+    source: str, files: dict[str, uris.Entry], rasters: Rasters, classes: str | None
 ) -> Legend | None:
     lists = [path for path in files if uris.name(path).lower() in class_list.FILE_NAMES]
     nearest = [path for path in lists if path.count("/") <= _depth_of_top(rasters)]
     if not classes and len(nearest) > 1:
         raise GeosemiError(f"{source} holds {' and '.join(nearest)}. Choose one with --classes.")
     classes = classes or next((files[path].uri for path in nearest), None)
-    return class_list.read_legend(classes, note) if classes else None
+    return class_list.read_legend(classes) if classes else None
 
 
 def _depth_of_top(rasters: Rasters) -> int:

@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import rasterio
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 from rasterio.session import DummySession
 
 from datasets_ingest.errors import GeosemiError, counted
@@ -25,9 +24,6 @@ BLOCK = 256  # the side of a block in every GeoTIFF that we write
 _METRES_A_DEGREE = 111_200
 _CHUNK_BYTES = 32 << 20
 _FILL_MAGNITUDE = 1e30  # fill values such as -3.4e38 often differ from the nodata tag by rounding
-
-# Imagery without georeferencing is ordinary input.
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
 
 def gdal_env(*, sidecars: bool = True) -> Any:

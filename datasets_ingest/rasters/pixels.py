@@ -1,7 +1,7 @@
 """What is done to a patch's pixels. Ingest, training and prediction all come through here."""
 
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -9,6 +9,17 @@ from rasterio.enums import ColorInterp
 
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.schema.geometry import Box
+
+
+class Rescale(NamedTuple):
+    """A linear change of pixel values."""
+
+    scale: float = 1
+    offset: float = 0
+
+    def __call__(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        scaled: NDArray[Any] = pixels * np.float32(self.scale)
+        return scaled + np.float32(self.offset) if self.offset else scaled
 
 
 def to_type(pixels: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:

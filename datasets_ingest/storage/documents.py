@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from datasets_ingest.errors import GeosemiError, Note
+from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.limits import MAX_TEXT_BYTES
 from datasets_ingest.storage import uris
 
@@ -78,10 +78,10 @@ _WESTERN = re.compile(
 )
 
 
-def read_text(uri: str, note: Note | None = None) -> str:
+def read_text(uri: str, allow_cp1252: bool = False) -> str:
     """Decode as the file's byte-order mark says, else as UTF-8.
 
-    Given a way to `note` it, text that looks like Excel's Western code page is read as that.
+    With `allow_cp1252`, text that looks like Excel's Western code page is read as that.
     """
     if len(raw := uris.read_bytes(uri, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
         raise GeosemiError(f"{uri} has over {MAX_TEXT_BYTES >> 20} MB. Is it the right file?")
@@ -94,9 +94,9 @@ def read_text(uri: str, note: Note | None = None) -> str:
         is_western = (
             not encoding and _WESTERN.fullmatch(raw) and raw.decode(errors="ignore").isascii()
         )
-        if not note or not is_western:
+        if not allow_cp1252 or not is_western:
             raise GeosemiError(f"{where}. Save the file {fix}") from error
-        note(f"{where}, so it is read as Windows-1252. If a name looks wrong, save it {fix}")
+        warn(f"{where}, so it is read as Windows-1252. If a name looks wrong, save it {fix}")
         text = raw.decode("cp1252")
     if "\0" in text:
         raise GeosemiError(f"{uri} is not UTF-8 text. Save the file as UTF-8.")
@@ -116,10 +116,10 @@ class _TextLoader(yaml.BaseLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_yaml(uri: str, note: Note | None = None) -> Any:
+def read_yaml(uri: str, allow_cp1252: bool = False) -> Any:
     """Nested lists and dicts of strings: the reader's own types give them meaning."""
     try:
-        return yaml.load(read_text(uri, note), _TextLoader)
+        return yaml.load(read_text(uri, allow_cp1252), _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{uri}, line {mark.line + 1}" if mark else uri

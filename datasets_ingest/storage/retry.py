@@ -9,7 +9,8 @@ from typing import ParamSpec, TypeVar
 
 from datasets_ingest.errors import GeosemiError
 
-RETRY_SECONDS = "GEOSEMI_S3_PATIENCE"  # seconds
+RETRY_SECONDS = "GEOSEMI_S3_RETRY_SECONDS"
+_EARLIER_NAME = "GEOSEMI_S3_PATIENCE"
 _LONGEST_PAUSE = 10
 _REREADS = 2
 
@@ -25,11 +26,14 @@ class TransientReadError(GeosemiError):
     """S3 answers now. GDAL does not say whether the file is damaged or an outage cut it short."""
 
 
-def retry_seconds() -> float:
-    text = os.environ.get(RETRY_SECONDS) or "0"
-    if not text.isdecimal():
-        raise GeosemiError(f"{RETRY_SECONDS} is {text!r}. Give it a whole number of seconds.")
-    return float(text)
+def retry_seconds(default: int = 0) -> int:
+    """Read from the environment how long to keep retrying."""
+    for name in (RETRY_SECONDS, _EARLIER_NAME):
+        if text := os.environ.get(name):
+            if not text.isdecimal():
+                raise GeosemiError(f"{name} is {text!r}. Give it a whole number of seconds.")
+            return int(text)
+    return default
 
 
 def with_retries(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -23,7 +23,6 @@ def summarise(manifest: Manifest) -> str:
         *(_class_table(manifest) if manifest.legend.classes else ()),
         *_resampling(manifest),
         *list_skipped(manifest.skipped),
-        *(f"Warning: {warning}" for warning in _warnings(manifest)),
     ]
     return "\n".join(lines)
 
@@ -82,19 +81,21 @@ def _resampling(manifest: Manifest) -> list[str]:
     ]
 
 
-def _warnings(manifest: Manifest) -> list[str]:
+def store_warnings(manifest: Manifest) -> list[str]:
     warnings = []
     trained, *others = (manifest.class_pixels(split) for split in _SCORED)
     names = manifest.legend.names
     unseen = [name for i, name in enumerate(names) if not trained[i] and any(c[i] for c in others)]
     if unseen and any(trained):
-        warnings.append(f"scored, but with no training label: {', '.join(unseen)}.")
+        warnings.append(
+            f"These classes are scored, but have no training label: {', '.join(unseen)}."
+        )
     sizes = [tile.resolution for tile in manifest.tiles if tile.resolution]
     if sizes and max(sizes) > MIXED_RESOLUTIONS * min(sizes):
         warnings.append(
-            f"resolutions range from {min(sizes):.3g} to {max(sizes):.3g} m and are used as they "
+            f"Resolutions range from {min(sizes):.3g} to {max(sizes):.3g} m and are used as they "
             "are. --resolution resamples them to one."
         )
     if sizes and (unknown := len(manifest.tiles) - len(sizes)):
-        warnings.append(f"no resolution is known for {counted(unknown, 'tile')} without a CRS.")
+        warnings.append(f"No resolution is known for {counted(unknown, 'tile')} without a CRS.")
     return warnings

@@ -18,7 +18,7 @@ _SECONDS_TO_WIND_DOWN = 3  # a thread of Ray Data's that outlives Ray ends the w
 
 def _ingest(source: str, store: Path) -> float:
     started = time.perf_counter()
-    geosemi.ingest(source, store)
+    geosemi.ingest(source, store, engine="ray")
     return time.perf_counter() - started
 
 
@@ -44,17 +44,18 @@ def store_of(data: str, new_store: Path) -> str:
 def feed_rate(source: "SampleSource", seconds: float) -> float:
     import torch
 
-    from geosemi.console import Terminal
-    from geosemi.feed.ray_data import Feed
+    from geosemi.feed.ray_data import RayDataFeed
+    from geosemi.runtime.ray_compat import data_callbacks
     from geosemi.runtime.session import ray_session
     from geosemi.training.batches import upload
 
     def sizes() -> Iterator[int]:
         # One reader more than cores, so that none idles between two tasks.
-        for batch in Feed(source, 1, CORES + 1, reader_cpus=0.5).batches(0, range(10**9)):
+        feed = RayDataFeed(source, 1, CORES + 1, 0.5, data_callbacks() or ())
+        for batch in feed.batches(0, range(10**9)):
             yield len(upload(batch.windows, torch.device("cpu"))[0])
 
-    with ray_session(Terminal()):
+    with ray_session():
         rate = steady_rate(sizes(), seconds, warm_up=4)
         time.sleep(_SECONDS_TO_WIND_DOWN)
     return rate

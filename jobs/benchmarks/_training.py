@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from _turns import CORES, steady_rate
 
-from geosemi.console import Terminal
 from geosemi.engine.data import find_store
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.feed.reader import RawBatch
@@ -25,7 +24,7 @@ def prepare(recipe: str, settings: dict[str, Any]) -> tuple[Method[Any], list[Ba
     config, store = find_recipe(recipe).configure(settings, "cpu"), find_store(settings["data"])
     assert store
     torch.set_num_threads(config.compute.threads or min(CORES, 16))
-    task = make_task(config, store, PretrainedSource(), Terminal())
+    task = make_task(config, [store], PretrainedSource())
     read, size = task.samples().open(), config.feed.batch_size
     raw = (RawBatch(step, size, read([step], 0, 1)) for step in range(_BATCHES))
     batches = list(device_batches(raw, Normaliser(task.start.bands, DEVICE), DEVICE))

@@ -77,6 +77,9 @@ def steady_rate(counts: Iterable[int], seconds: float, warm_up: float = 2) -> fl
 
 
 def _quietly(contender: Callable[[], float]) -> tuple[float, int]:
+    from geosemi.process import take_over_process
+
+    take_over_process()  # the allocator of the command line, for every contender
     with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
         return contender(), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 

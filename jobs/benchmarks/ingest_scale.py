@@ -15,7 +15,6 @@ from _turns import workplace  # isort: skip
 import psutil
 
 import geosemi
-from geosemi.console import Terminal
 from geosemi.runtime.session import ray_session
 
 
@@ -55,7 +54,7 @@ def main() -> None:
     if not (source := flags.parse_args().data.resolve()).is_dir():
         flags.error(f"{source} is not a folder. Give a local one, unpacked.")
     rows = []
-    with workplace(None) as scratch, ray_session(Terminal()):
+    with workplace(None) as scratch, ray_session():
         for times in (1, 10):
             files = multiply(source, data := Path(scratch, f"data-{times}"), times)
             rows.append((files, *measure(data, Path(scratch, f"store-{times}"))))

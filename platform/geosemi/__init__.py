@@ -16,6 +16,7 @@ _HOMES = {
     "ClassificationMethod": "geosemi.methods.classification.base",
     "ClassifierModel": "geosemi.inference.classification.model",
     "GeosemiError": "datasets_ingest.errors",
+    "GeosemiWarning": "datasets_ingest.errors",
     "Model": "geosemi.inference.segmentation.model",
     "Result": "geosemi.artifacts.result",
     "SegmentationConfig": "geosemi.methods.segmentation.base",

@@ -1,4 +1,5 @@
 from datasets_ingest.errors import GeosemiError as GeosemiError
+from datasets_ingest.errors import GeosemiWarning as GeosemiWarning
 from geosemi.artifacts.result import Result as Result
 from geosemi.cli import main as main
 from geosemi.inference.classification.model import ClassifierModel as ClassifierModel

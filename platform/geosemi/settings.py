@@ -1,12 +1,21 @@
 """The base of every part's config. A field is at once a flag, a YAML key and a line of help."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
 from pydantic.fields import FieldInfo
 
 from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Record
 
@@ -21,7 +30,46 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
 
 
+# The usual name of each setting that configs and run records store under an earlier one.
+USUAL_NAMES = {
+    "alignment": "distribution_alignment",
+    "backbone": "arch",
+    "borrow": "extra_unlabelled",
+    "borrow_classes": "extra_classes",
+    "each": "sweep_grid",
+    "encoder_rate": "encoder_lr_mult",
+    "fine_tune": "init_from",
+    "gain": "scale",
+    "generator_rate": "generator_lr_mult",
+    "strong_shift": "colour_jitter",
+    "uncovered": "outside_polygons",
+}
+_STORED_NAMES = {usual: stored for stored, usual in USUAL_NAMES.items()}
+
+
+def setting_key(name: str, known: Collection[str] = ()) -> str:
+    """Return the stored key for any spelling of a setting. A name in `known` is no alias."""
+    key = name.replace("-", "_").rstrip("_")  # Python spells lambda as lambda_
+    return key if key in known else _STORED_NAMES.get(key, key)
+
+
+def by_key(values: Mapping[str, Any], known: Collection[str] = ()) -> dict[str, Any]:
+    """Rename settings to their stored keys, and refuse one that is given under two names."""
+    names: dict[str, str] = {}
+    for name in values:
+        if (first := names.setdefault(setting_key(name, known), name)) != name:
+            raise GeosemiError(f"{first} and {name} are the same setting. Give one of them.")
+    return {key: values[name] for key, name in names.items()}
+
+
+def setting_name(key: str) -> str:
+    """Name a setting in a message, with its usual name if it has another."""
+    return f"{key} (or {USUAL_NAMES[key]})" if key in USUAL_NAMES else key
+
+
 class Settings(Record):
+    HELP_GROUP: ClassVar[str | None] = None  # in --help, for the fields that a class declares
+
     model_config = ConfigDict(
         use_attribute_docstrings=True, validate_by_name=True, serialize_by_alias=True
     )
@@ -41,7 +89,8 @@ class Settings(Record):
             problem = error.errors()[0]
             message = problem["msg"].removeprefix("Input ")
             raise GeosemiError(
-                f"The setting {problem['loc'][0]} is {problem['input']!r}, but it {message}."
+                f"The setting {setting_name(str(problem['loc'][0]))} is {problem['input']!r}, "
+                f"but it {message}."
             ) from error
 
     def check(self) -> None:
@@ -55,10 +104,12 @@ class Settings(Record):
 def reject_unknown(given: Iterable[str], known: Collection[str], where: str = "") -> None:
     for key in given:
         if key not in known:
-            raise GeosemiError(f"There is no setting {key}{where}. {suggest(key, known)}")
+            names = [*known, *(USUAL_NAMES[k] for k in known if k in USUAL_NAMES)]
+            raise GeosemiError(f"There is no setting {key}{where}. {suggest(key, names)}")
 
 
 def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str = "") -> list[Any]:
+    values = by_key(values)
     reject_unknown(values, [key for part in parts for key in part.fields()], where)
     parsed = [part.parse(values) for part in parts]
     for settings in parsed:
@@ -67,6 +118,8 @@ def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str
 
 
 class DataConfig(Settings):
+    HELP_GROUP = "Data"
+
     data: Uri | None = None
     """A store, or raw files (a folder or zip) to ingest on first use. Default: $GEOSEMI_DATA."""
     layout: str | None = None
@@ -92,34 +145,82 @@ class DataConfig(Settings):
 
 
 class ResampleConfig(Settings):
+    HELP_GROUP = "Input imagery"
+
     resample: bool = False
     """Resample scenes to the model's resolution, which their maps then have."""
 
 
-class InputAdaptConfig(ResampleConfig):
-    gain: PositiveFloat | None = None
-    """A segmenter gets the imagery's values multiplied by this, to be on its own scale."""
+class ScaleConfig(Settings):
+    HELP_GROUP = "Input imagery"
+
+    scale: Annotated[PositiveFloat | None, Field(alias="gain")] = None
+    """Multiply the imagery's values by this, to bring them to the model's range."""
+    offset: float | None = None
+    """Add this to the imagery's values, after --scale."""
+
+    @property
+    def rescale(self) -> Rescale | None:
+        return Rescale(self.scale or 1, self.offset or 0) if self.scale or self.offset else None
+
+
+class InputAdaptConfig(ScaleConfig, ResampleConfig):
+    pass
 
 
 class PrecisionConfig(Settings):
+    HELP_GROUP = "Compute"
+
     precision: Precision = "auto"
     """auto is mixed precision where the device has it natively, else float32."""
 
 
 class PredictorConfig(PrecisionConfig):
+    HELP_GROUP = "Prediction"
+
     tta: bool | None = None
     """Average over all eight flips and rotations, at eight times the work. Default: the model's."""
 
 
 class ConfidenceConfig(Settings):
+    HELP_GROUP = "Prediction"
+
     confidence: bool = False
     """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
 
 
-class DeviceConfig(Settings):
+class EngineConfig(Settings):
+    HELP_GROUP = "Compute"
+
+    engine: Literal["auto", "local", "ray"] = "auto"
+    """local runs in this process, without Ray. auto takes Ray if a cluster is running, or for
+    several workers or GPUs, a sweep or a large ingest."""
+
+
+class DeviceConfig(EngineConfig):
+    HELP_GROUP = "Compute"
+
     workers: PositiveInt | None = None
     """Worker processes, with a GPU each where there are GPUs. Default: from the cluster."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
     """auto is gpu where the cluster has, or can scale up to, GPUs."""
     threads: PositiveInt | None = None
     """The most CPU threads for each worker on CPUs. Default: its share of the cores."""
+
+    def check(self) -> None:
+        if self.engine == "local" and (self.workers or 1) > 1:
+            raise GeosemiError(
+                f"--engine local has one worker, but --workers is {self.workers}. Use --workers 1, "
+                "or --engine ray."
+            )
+
+
+class ComputeConfig(DeviceConfig):
+    HELP_GROUP = "Compute"
+
+    readers: PositiveInt | None = None
+    """Ray Data tasks that read for each worker. Default: from the spare CPUs."""
+    max_restarts: NonNegativeInt = 3
+    """How often training restarts after a worker fails, without reaching a new checkpoint."""
+    compile: bool = False
+    """Train through torch.compile. It takes minutes to start, and is meant for long GPU runs."""

@@ -12,6 +12,7 @@ from datasets_ingest.stores.scenes import WindowReader, open_store
 from geosemi.artifacts.metrics_file import Metrics
 from geosemi.artifacts.run_dir import RunDir
 from geosemi.recipes import find_recipe
+from geosemi.recipes.config import PLACEMENT
 from support import PROJECT
 from training_support import Training
 
@@ -48,8 +49,11 @@ def test_the_model_computes_what_it_did(version):
 
 def test_the_run_is_recognised_and_its_checkpoint_resumes(version, tmp_path):
     run = RunDir(str(version / "run"))
-    config = find_recipe(run.record.recipe).configure(run.record.settings, "paper")
-    assert config.flat().items() >= run.record.settings.items()
+    config = run.resumed_config(find_recipe(run.record.recipe), {})
+    assert (
+        config.flat().items()
+        >= {k: v for k, v in run.record.settings.items() if k not in PLACEMENT}.items()
+    )
     assert Metrics.read(run.path("metrics.json")).val.pixels == 32 * 48
     saved = run.checkpoints.load_latest(pytest.fail)["history"]
     shutil.copytree(version / "run/checkpoints", tmp_path / "checkpoints")

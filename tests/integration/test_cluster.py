@@ -12,11 +12,10 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import open_store
-from geosemi.console import Terminal
 from geosemi.feed import ray_data
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
-from geosemi.runtime.pending import has_unplaced_requests
+from geosemi.runtime.ray_compat import has_unplaced_requests
 from geosemi.runtime.session import ray_session
 from support import ingest_here, make_model, write_dataset, write_raster, write_scene
 
@@ -97,7 +96,7 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
         )
         return list(islice(feed.batches(rank, range(5, 10**15)), 9))
 
-    with ray_session(Terminal()):
+    with ray_session():
         alone, *pair = first_batches(0, 1), first_batches(0, 2), first_batches(1, 2)
         sampler, reader = Sampler(local.manifest, config, True), SampleReader(local, 32)
         for step, whole, first, second in zip(range(5, 14), alone, *pair, strict=True):
@@ -151,7 +150,7 @@ def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
         "--out",
         tmp_path / "maps",
     )
-    with ray_session(Terminal()):
+    with ray_session():
         other_run = TrainController.remote()
         ray.get(other_run.hold_all_cpus.remote())
         with started(tmp_path / "log", *command) as process:

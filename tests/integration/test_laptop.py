@@ -27,7 +27,6 @@ def test_a_worker_that_hangs_as_it_exits_ends_with_the_embedded_ray():
     script = """
 import atexit, os, signal, time, ray
 from geosemi.runtime.session import ray_session
-from geosemi.console import Terminal
 
 @ray.remote
 class Hanging:
@@ -35,7 +34,7 @@ class Hanging:
         atexit.register(lambda: (signal.signal(signal.SIGTERM, signal.SIG_IGN), time.sleep(60)))
         return os.getpid()
 
-with ray_session(Terminal()):
+with ray_session():
     pid = ray.get((actor := Hanging.remote()).pid.remote())
     del actor
     time.sleep(2)

@@ -14,7 +14,6 @@ from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
 from datasets_ingest.storage import uris
 from geosemi.artifacts.sweep_dir import SweepDir
-from geosemi.console import Terminal
 from geosemi.recipes import find_recipe
 from geosemi.recipes.recipe import given_settings
 from geosemi.runtime.session import ray_session
@@ -66,7 +65,7 @@ def test_a_search_of_a_users_method_outlives_divergence_an_mlflow_outage_and_its
     command += ["--steps=120", "--width=8", "--window=32", "--batch-size=4", "--log-every=10"]
     command += ["--keep-checkpoints=0", "--register=ortho"]
     log = tmp_path / "log"
-    with ray_session(Terminal()):
+    with ray_session():
         with started(log, *command, "--concurrent=1") as driver:
             wait_until(lambda: "Trial 0 starts" in log.read_text(), driver)
             with hanging(cluster, "mlflow"):

@@ -1,27 +1,24 @@
 """Small sets of patches, and the training loop on them without Ray."""
 
-import copy
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import torch
 
-from datasets_ingest.stores.patches import PatchStore
-from geosemi.console import Terminal
+from geosemi.artifacts.run_dir import RunDir
 from geosemi.engine.data import ensure_store, plan_store
-from geosemi.engine.stages import Stages
+from geosemi.engine.initialisation import load_pretrained
+from geosemi.engine.preflight import plan_training_data
+from geosemi.engine.trainer import Trainer
 from geosemi.feed.reader import RawBatch
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
+from geosemi.runtime.executor import LocalExecutor
+from geosemi.runtime.resources import TrainPlan
 from geosemi.settings import DataConfig
-from geosemi.tasks.classification.task import ClassificationTask
-from geosemi.tasks.dispatch import publish
+from geosemi.tasks.dispatch import export_and_evaluate, make_task
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import Loop
-from geosemi.workflows.train import gather_origin
 from support import write_raster
 from training_support import CPU, Trial
 
@@ -43,10 +40,8 @@ def write_patches(root, count=20, classes=CLASSES, first=0, **patch):
 
 
 def store_of(source, store=None, **config):
-    """In this process, since the data is one shard."""
-    checked = plan_store(DataConfig(data=source, **config), str(store or f"{source}-store"))
-    assert isinstance(checked, PatchStore) or not checked.needs_ray
-    return ensure_store(checked, Terminal())
+    planned = plan_store(DataConfig(data=source, **config), str(store or f"{source}-store"))
+    return ensure_store(planned, LocalExecutor())
 
 
 class PatchTraining(Trial):
@@ -65,11 +60,13 @@ class PatchTraining(Trial):
             settings |= {} if "encoder" in flags else {"width": 8, "grid": 8, "detail": 0}
         settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
         settings |= {"latent": 4} if method == "vae" else {}
-        config = find_recipe("eurosat_jem").configure(settings | flags, "cpu")
-        self.pretrained_source = gather_origin(config, None, f"{store.uri}-run", Terminal())
-        self.take(ClassificationTask.of(config, store, self.pretrained_source, Terminal()))
+        recipe = find_recipe("eurosat_jem")
+        config = recipe.configure(settings | flags, "cpu")
+        self.pretrained = load_pretrained(config, None)
+        _, *extra = plan_training_data(recipe, [config], f"{store.uri}-run")
+        extra = [ensure_store(planned, LocalExecutor()) for planned in extra]
+        task = make_task(config, [store, *extra], self.pretrained)
 
-    def take(self, task):
         self.task, self.config = task, task.config
         self.backend = TorchBackend(CPU, self.config.predict.precision)
         torch.manual_seed(0)
@@ -90,17 +87,9 @@ class PatchTraining(Trial):
         return self.task.make_validator(self.backend, self.normalise)
 
     def finish(self, out):
-        """All that `train` leaves in `out`, but for the run's record."""
-        later = copy.copy(self)
-
-        class InThisProcess(Stages):
-            def launch(self, task, checkpoints):
-                later.take(task)
-                later.run(Path(out, "checkpoints/encoder"))
-
-        run = SimpleNamespace(uri=str(out), path=f"{out}/{{}}".format)
-        run.checkpoints = Checkpoints(run.path("checkpoints"))
-        self.run(run.path("checkpoints"))
-        return publish(
-            self.task, self.pretrained_source, InThisProcess(run, None, Terminal()), run.uri
-        )
+        """Write all that `train` leaves in `out`, but for the run's record."""
+        run = RunDir(f"{out}-absent")  # a folder with checkpoints would need a record
+        run.uri, run.checkpoints = str(out), Checkpoints(f"{out}/checkpoints")
+        trainer = Trainer(run, LocalExecutor(), TrainPlan(1, False, 1, 1, 1, 1, in_process=True))
+        state = trainer.fit(self.task)
+        return export_and_evaluate(self.task, state, trainer, self.pretrained, run.uri)

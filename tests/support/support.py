@@ -9,8 +9,7 @@ import rasterio
 import torch
 from affine import Affine
 
-from datasets_ingest.ingest.scenes import plan_ingest, run_ingest
-from datasets_ingest.ingest.tile_writer import write_tile
+from datasets_ingest.ingest.scenes import ingest_scenes, plan_ingest
 from datasets_ingest.layouts import IngestOptions, scan
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.schema.legend import infer_legend
@@ -88,7 +87,7 @@ def write_dataset(root, **scene):
 
 
 def ingest_here(source, store=None, classes=None, **options):
-    """The whole ingest, with this process writing the tiles in place of Ray's."""
+
     store = Path(store or f"{source}-store")
     inventory = scan(
         str(source), classes=classes and str(classes), options=IngestOptions(**options)
@@ -97,12 +96,7 @@ def ingest_here(source, store=None, classes=None, **options):
 
 
 def ingest_inventory(inventory, store):
-    pending = plan_ingest(inventory, str(store)).pending
-    store.mkdir(exist_ok=True)
-    (store / ".geosemi-store").touch()
-    for job in pending:
-        write_tile(job)
-    return run_ingest(plan_ingest(inventory, str(store)), print)
+    return ingest_scenes(plan_ingest(inventory, str(store)))
 
 
 def read_tile(store, tile=0):

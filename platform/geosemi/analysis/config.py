@@ -10,6 +10,8 @@ ENCODER = "resnet34"
 
 
 class AnalysisConfig(Settings):
+    HELP_GROUP = "Analysis"
+
     other: Uri | None = None
     """A second data set, a store or raw files, to compare with --data."""
     encoder: Annotated[str, Field(min_length=1)] | None = None

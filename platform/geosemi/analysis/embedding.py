@@ -8,11 +8,9 @@ import torch
 from numpy.typing import NDArray
 
 from datasets_ingest.batching import batched
-from datasets_ingest.ingest.ray_map import map_on_cluster
 from datasets_ingest.rasters.pixels import resize
 from geosemi.analysis.config import ENCODER, AnalysisConfig
 from geosemi.analysis.sampling import PatchChunk, SamplingPlan, SceneChunk
-from geosemi.console import Terminal
 from geosemi.inference.classification.card import BandRanges
 from geosemi.inference.classification.inputs import BandConfig, Preprocessor
 from geosemi.inference.classification.model import ClassifierModel
@@ -21,7 +19,8 @@ from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.precision import autocast, choose_dtype
-from geosemi.runtime.resources import Capacity, MapPlan
+from geosemi.runtime.executor import Executor
+from geosemi.runtime.resources import MapPlan
 from geosemi.settings import DeviceConfig
 
 WindowEncoder = FeatureExtractor | Model | ClassifierModel
@@ -37,10 +36,10 @@ class Encoded(NamedTuple):
     class_counts: NDArray[np.int64]
 
 
-def load_encoder(config: AnalysisConfig, terminal: Terminal) -> WindowEncoder:
+def load_encoder(config: AnalysisConfig) -> WindowEncoder:
     if config.model:
         return load_model(config.model)
-    return load_feature_extractor(config.encoder or ENCODER, config.weights, terminal)
+    return load_feature_extractor(config.encoder or ENCODER, config.weights)
 
 
 def check_fits(encoder: WindowEncoder, source: str, sampling: SamplingPlan) -> list[str]:
@@ -60,22 +59,18 @@ class _Worker:
     encoder: WindowEncoder
     plan: MapPlan
 
-    def __call__(
-        self, job: tuple[int, SceneChunk | PatchChunk, BandRanges]
-    ) -> tuple[int, list[Encoded]]:
-        number, chunk, ranges = job
+    def __call__(self, job: tuple[SceneChunk | PatchChunk, BandRanges]) -> list[Encoded]:
+        chunk, ranges = job
         torch.set_num_threads(self.plan.threads)
         if not (windows := chunk.read()):
-            return number, []
+            return []
         pixels = np.stack([window.pixels for window in windows])
         size = max(1, _BATCH_PIXELS // pixels[0, 0].size)
         batches = batched(pixels, size)
         features = np.concatenate([self._features(batch, ranges) for batch in batches])
         small = ranges.picture(resize(pixels, _THUMBNAIL, _THUMBNAIL))
         rows = zip(windows, features, small, strict=True)
-        return number, [
-            Encoded(w.unit, vector, picture, w.class_counts) for w, vector, picture in rows
-        ]
+        return [Encoded(w.unit, vector, picture, w.class_counts) for w, vector, picture in rows]
 
     @torch.no_grad()
     def _features(self, pixels: NDArray[Any], ranges: BandRanges) -> NDArray[np.float32]:
@@ -105,25 +100,10 @@ class _Worker:
 
 
 def encode(
-    encoder: WindowEncoder, samplings: list[SamplingPlan], devices: DeviceConfig, terminal: Terminal
+    encoder: WindowEncoder, samplings: list[SamplingPlan], devices: DeviceConfig, executor: Executor
 ) -> list[list[Encoded]]:
-    """For each survey, in the order of its lots. Ray must be running."""
-    owned = [
-        (owner, chunk) for owner, sampling in enumerate(samplings) for chunk in sampling.chunks
-    ]
-    jobs = [(number, chunk, samplings[owner].ranges) for number, (owner, chunk) in enumerate(owned)]
-    plan, found = Capacity.of_cluster().plan_prediction(devices, len(jobs)), {}
-    with terminal.progress("Encode", "{done} %") as advance:
-        for number, rows in map_on_cluster(
-            _Worker(encoder, plan),
-            jobs,
-            workers=plan.workers,
-            cpus=plan.worker_cpus,
-            gpus=int(plan.gpu),
-        ):
-            found[number] = rows
-            advance(100 * len(found) // len(jobs), 100)
-    encoded: list[list[Encoded]] = [[] for _ in samplings]
-    for number, (owner, _) in enumerate(owned):
-        encoded[owner] += found[number]
-    return encoded
+    """Encode the windows of each sampling plan, in the order of its chunks."""
+    jobs = [(chunk, sampling.ranges) for sampling in samplings for chunk in sampling.chunks]
+    plan = executor.capacity.plan_prediction(devices, len(jobs))
+    results = iter(executor.gather("Encode", _Worker(encoder, plan), jobs, plan))
+    return [[row for _ in sampling.chunks for row in next(results)] for sampling in samplings]

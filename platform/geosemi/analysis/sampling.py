@@ -1,5 +1,6 @@
 """A store -> its units, and lots of windows that a worker can read."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from rasterio.warp import transform
 
 from datasets_ingest.batching import batched
-from datasets_ingest.errors import GeosemiError, Note
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.subsample import choose_boxes, choose_patches, grid_boxes
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.pixels import fill_gaps, resize
@@ -27,6 +28,8 @@ from geosemi.analysis.samples import TileInfo
 from geosemi.feed.patch_cache import PatchView
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.card import BandRanges
+
+logger = logging.getLogger(__name__)
 
 _SIDES = (1024, 512, 256, 128, 64)
 _ENOUGH_WINDOWS = 1000
@@ -115,7 +118,7 @@ def plan_patch_sampling(store: PatchStore, config: AnalysisConfig) -> SamplingPl
 
 
 def plan_scene_sampling(
-    store: Store, config: AnalysisConfig, note: Note, like: SamplingPlan | None
+    store: Store, config: AnalysisConfig, like: SamplingPlan | None
 ) -> SamplingPlan:
     """With `like`, a window covers as much ground as one of that survey, in as many pixels."""
     manifest, bands = store.manifest, store.manifest.bands
@@ -134,7 +137,7 @@ def plan_scene_sampling(
         kept = np.argsort(hash64(np.arange(len(places)), config.seed))[: config.windows]
         places = [places[index] for index in np.sort(kept)]
     chunks = batched(places, int(np.clip(_CHUNK_PIXELS // side**2, 1, 128)))
-    regions = _regions(manifest, config.regions, note)
+    regions = _regions(manifest, config.regions)
     units = [
         _unit(manifest.tiles[a.tile], a, r) for a, r in zip(manifest.areas, regions, strict=True)
     ]
@@ -173,7 +176,7 @@ def _matched(pattern: str, name: str) -> str:
     return match[match.lastindex or 0] or _EVERYWHERE
 
 
-def _regions(manifest: Manifest, pattern: str | None, note: Note) -> list[str]:
+def _regions(manifest: Manifest, pattern: str | None) -> list[str]:
     names = [manifest.tiles[area.tile].name for area in manifest.areas]
     if pattern:
         return [_matched(pattern, name) for name in names]
@@ -181,7 +184,9 @@ def _regions(manifest: Manifest, pattern: str | None, note: Note) -> list[str]:
         return [area.region or "no folder" for area in manifest.areas]
     prefixes = [name.partition("_")[0] for name in names]
     if all("_" in name for name in names) and 1 < len(Counter(prefixes)) <= len(set(names)) / 2:
-        note("A tile's region is taken to be its name up to the first _. --regions changes that.")
+        logger.info(
+            "A tile's region is taken to be its name up to the first _. --regions changes that."
+        )
         return prefixes
     return [_EVERYWHERE] * len(names)
 

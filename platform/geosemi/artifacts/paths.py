@@ -3,11 +3,16 @@
 import os
 import secrets
 from datetime import datetime
+from pathlib import Path
 
+import datasets_ingest
+import geosemi
 from datasets_ingest.layouts import IngestOptions
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
 from geosemi.settings import DataConfig
+
+PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
 
 
 def runs_root() -> str:

@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar
 
@@ -13,8 +13,10 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.recipes.config import TrainConfig
+from geosemi.artifacts.metrics_file import METRICS, Report, read_report
+from geosemi.recipes.config import FREE_ON_RESUME, PLACEMENT, TrainConfig
 from geosemi.recipes.recipe import Recipe
+from geosemi.settings import DataConfig, reject_unknown
 from geosemi.training.checkpoints import Checkpoints
 
 CONFIG = "config.yaml"
@@ -54,16 +56,41 @@ class RunDir:
     def path(self, name: str) -> str:
         return uris.join(self.uri, name)
 
-    def check_config(self, recipe: Recipe, config: TrainConfig) -> None:
-        if self.record:
-            differences = config.differences(recipe.configure(self.record.settings, "cpu"))
-            if self.record.recipe != recipe.name:
-                differences.insert(0, f"the recipe there is {self.record.recipe}")
-            if differences:
-                raise GeosemiError(
-                    f"{self.uri} holds a run with another config: {'; '.join(differences[:5])}. "
-                    f"Choose another --out, or resume with --config {self.path(CONFIG)}."
-                )
+    def stage_checkpoints(self, stage: str) -> Checkpoints:
+        return Checkpoints(self.path(f"checkpoints/{stage}")) if stage else self.checkpoints
+
+    def stages(self) -> set[str]:
+        """Name the stages that have checkpoints. The main one has an empty name."""
+        return {path.rpartition("/")[0] for path in uris.list_files(self.path("checkpoints"))}
+
+    def metrics(self) -> Report[Any] | None:
+        """Read the final scores, which only a finished run has."""
+        return read_report(self.path(METRICS)) if uris.find_file(self.path(METRICS)) else None
+
+    def resumed_config(self, recipe: Recipe, given: Mapping[str, Any]) -> TrainConfig:
+        """Return the recorded config, with those of the `given` settings that may change.
+
+        Raises if another one differs from the record.
+        """
+        assert self.record
+        recorded = self.record.settings
+        if self.record.recipe != recipe.name:
+            self._refuse([f"the recipe there is {self.record.recipe}"])
+        reject_unknown(given, recipe.task.settings())
+        given = {key: recipe.task.typed(key, value) for key, value in given.items()}
+        there = recipe.restore(recorded).flat()
+        if changed := sorted(k for k in given.keys() - FREE_ON_RESUME if given[k] != there.get(k)):
+            self._refuse([f"{k} is {there.get(k)} there and {given[k]} here" for k in changed])
+        # The options for reading raw files go with their data, and a store takes none.
+        has_moved = given.get("data") not in (None, recorded.get("data"))
+        dropped = PLACEMENT | (DataConfig.fields().keys() if has_moved else set())
+        return recipe.restore({k: v for k, v in recorded.items() if k not in dropped} | given)
+
+    def _refuse(self, differences: Sequence[str]) -> None:
+        raise GeosemiError(
+            f"{self.uri} holds a run with another config: {'; '.join(differences[:5])}. Choose "
+            "another --out, or leave those settings out to resume it."
+        )
 
     def check_data(self, source: str, fingerprint: str) -> None:
         if self.record:

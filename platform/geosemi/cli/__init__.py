@@ -26,6 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     name = parser.parse_args(words[:1] or ["--help"]).command
 
     from datasets_ingest.errors import GeosemiError
+    from geosemi import console
+    from geosemi.process import take_over_process
+
+    take_over_process()
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # class names, in an ASCII locale
@@ -33,12 +37,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     atexit.register(gc.freeze)  # else Python spends seconds on torch's objects as it exits
     command = COMMANDS[name]
     try:
-        command(
-            argparse.ArgumentParser(
-                f"geosemi {name}", description=command.__doc__, allow_abbrev=False
-            ),
-            words[1:],
-        )
+        with console.output(command_line=True):
+            command(
+                argparse.ArgumentParser(
+                    f"geosemi {name}", description=command.__doc__, allow_abbrev=False
+                ),
+                words[1:],
+            )
     except GeosemiError as error:
         sys.exit(f"geosemi: error: {error}")
     except KeyboardInterrupt:

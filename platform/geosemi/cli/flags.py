@@ -1,42 +1,101 @@
-"""Flags and their help, made from config fields. The config, not argparse, checks the values."""
+"""Builds flags and their help from config fields. The config, not argparse, checks the values."""
 
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from datasets_ingest.errors import suggest
+from geosemi.settings import USUAL_NAMES, Settings
 
-if TYPE_CHECKING:
-    from pydantic.fields import FieldInfo
-
-
-def flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
+COMMON = "Common options"
+_OTHER = "Other options"
+_URI_KEYS = ("data", "classes", "labels", "weights", "fine_tune", "mask", "other", "model")
 
 
-def add_flags(
-    parser: ArgumentParser,
-    fields: Mapping[str, "FieldInfo"],
-    defaults: Mapping[str, str] | None = None,
-) -> None:
-    for key, field in fields.items():
-        default = (defaults or {}).get(key, field.default)
-        text = (field.description or "") + ("" if default is None else f" [{default}]")
-        kind: dict[str, Any] = (
-            {"action": BooleanOptionalAction}
-            if field.annotation in (bool, bool | None)
-            else {"metavar": "X"}
-        )
-        parser.add_argument(
-            flag(key), dest=key, default=SUPPRESS, help=text.replace("%", "%%"), **kind
-        )
+class Flags:
+    """Adds a command's flags to its parser, in groups."""
+
+    def __init__(self, parser: ArgumentParser, common: Sequence[str] = ()) -> None:
+        """`common` are the keys that a new user needs, which come first."""
+        self.parser, self._common = parser, common
+        self._groups = {COMMON: parser.add_argument_group(COMMON)}
+
+    def group(self, title: str = COMMON) -> Any:
+        if title not in self._groups:
+            self._groups[title] = self.parser.add_argument_group(title)
+        return self._groups[title]
+
+    def add(
+        self,
+        *parts: type[Settings],
+        without: Sequence[str] = (),
+        defaults: Mapping[str, str] = {},
+        choices: Mapping[str, Sequence[str]] = {},
+        titles: Mapping[str, str] = {},
+    ) -> None:
+        """Add the fields of `parts`. `titles` group those whose class has no HELP_GROUP."""
+        owners: dict[str, type[Settings]] = {}
+        for part in parts:
+            owners |= {key: part for key in part.fields() if key not in (*owners, *without)}
+        for key in dict.fromkeys([*(key for key in self._common if key in owners), *owners]):
+            field = owners[key].fields()[key]
+            default = defaults.get(key, field.default)
+            text = (field.description or "") + ("" if default is None else f" [{default}]")
+            kind: dict[str, Any] = (
+                {"action": BooleanOptionalAction}
+                if field.annotation in (bool, bool | None)
+                else {"metavar": _metavar(key, field.annotation, choices.get(key))}
+            )
+            title = _help_group(owners[key], key) or titles.get(key, _OTHER)
+            self.group(COMMON if key in self._common else title).add_argument(
+                *spellings(key, owners),
+                dest=key,
+                default=SUPPRESS,
+                help=text.replace("%", "%%"),
+                **kind,
+            )
+
+    def parse(self, words: Sequence[str]) -> dict[str, Any]:
+        """Return the required arguments, and only those flags that were given."""
+        known = [option for option in self.parser._option_string_actions if option[:2] == "--"]
+        for word in words:
+            option = word.partition("=")[0]
+            if option.startswith("--") and option not in (*known, "--"):
+                message = f"geosemi: error: There is no flag {option}. {suggest(option, known)}\n"
+                self.parser.exit(2, message)
+        return vars(self.parser.parse_args(words))
 
 
-def parse(parser: ArgumentParser, words: Sequence[str]) -> dict[str, Any]:
-    """Only what was given, and required arguments."""
-    known = [option for option in parser._option_string_actions if option.startswith("--")]
-    for word in words:
-        option = word.partition("=")[0]
-        if option.startswith("--") and option not in (*known, "--"):
-            parser.exit(2, f"geosemi: error: There is no flag {option}. {suggest(option, known)}\n")
-    return vars(parser.parse_args(words))
+def spellings(key: str, taken: Collection[str] = ()) -> list[str]:
+    """List a setting's flags, the usual one first, unless a user's method has a field so named."""
+    usual = [USUAL_NAMES[key]] if USUAL_NAMES.get(key, key) not in (key, *taken) else []
+    return [f"--{name.replace('_', '-')}" for name in (*usual, key)]
+
+
+def _help_group(part: type[Settings], key: str) -> str | None:
+    """Return the HELP_GROUP of the base class that first declares the field."""
+    bases = (base for base in reversed(part.__mro__) if issubclass(base, Settings))
+    title: str | None = vars(next(b for b in bases if key in b.fields())).get("HELP_GROUP")
+    return title
+
+
+def _metavar(key: str, annotation: Any, choices: Sequence[str] | None) -> str:
+    leaves = list(_leaves(annotation))
+    words = choices or [str(leaf) for leaf in leaves if not isinstance(leaf, type)]
+    if words:
+        return f"{{{','.join([*['FLOAT'] * (float in leaves), *words])}}}"
+    if int in leaves or float in leaves:
+        return "FLOAT" if float in leaves else "N"
+    return "URI" if key in _URI_KEYS else USUAL_NAMES.get(key, key).upper()
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    """Yield the plain types and the literal values that an annotation allows."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        yield from arguments
+    elif origin:
+        for argument in arguments[:1] if origin is Annotated else arguments:
+            yield from _leaves(argument)
+    else:
+        yield annotation

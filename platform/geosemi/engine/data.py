@@ -1,13 +1,12 @@
 """From `--data` to a store, for every command."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import overload
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, overload
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.ingest.patches import PatchPlan, ingest_patches, plan_patches
-from datasets_ingest.ingest.scenes import IngestPlan, plan_ingest, run_ingest
+from datasets_ingest.ingest.scenes import IngestPlan, ingest_scenes, plan_ingest
 from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, Inventory, scan
 from datasets_ingest.schema.manifest import MANIFEST, Manifest, digest
@@ -15,13 +14,14 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
 from datasets_ingest.stores.patch_summary import summarise_patches
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
-from datasets_ingest.stores.scene_summary import summarise
+from datasets_ingest.stores.scene_summary import store_warnings, summarise
 from datasets_ingest.stores.scenes import Store, open_store
+from geosemi import console
 from geosemi.artifacts import paths
-from geosemi.console import Terminal
-from geosemi.runtime.resources import Capacity
-from geosemi.runtime.session import ray_session
+from geosemi.runtime.executor import Executor, Workload
 from geosemi.settings import DataConfig
+
+logger = logging.getLogger(__name__)
 
 AnyStore = Store | PatchStore
 StoreOrPlan = AnyStore | IngestPlan | PatchPlan
@@ -43,7 +43,7 @@ def find_store(uri: str) -> AnyStore | None:
 
 def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
     """The quick half, without Ray. Raw files are to go into `store`."""
-    source, note = str(config.data), Terminal().say
+    source = str(config.data)
     options = IngestOptions(**config.model_dump(include=set(IngestOptions._fields)))
     if opened := find_store(source):
         if given := [key.replace("_", "-") for key, value in options._asdict().items() if value]:
@@ -51,7 +51,7 @@ def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
                 f"{source} is a store, and --{given[0]} is for raw files. Leave it out, or give "
                 f"--data {opened.manifest.source}."
             )
-        legend = config.classes and read_legend(config.classes, note)
+        legend = config.classes and read_legend(config.classes)
         theirs = opened.manifest.legend
         if legend and (legend.classes, legend.merged) != (theirs.classes, theirs.merged):
             raise GeosemiError(
@@ -59,7 +59,7 @@ def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
                 f"ingest {opened.manifest.source} {source} --classes {config.classes}` first."
             )
         return opened
-    inventory = scan(source, config.layout, config.classes, options, note)
+    inventory = scan(source, config.layout, config.classes, options)
     plan = (
         plan_ingest(inventory, store)
         if isinstance(inventory, Inventory)
@@ -94,81 +94,70 @@ def need_patches(checked: StoreOrPlan, source: str, fix: str) -> PatchStore | Pa
     return checked
 
 
-def open_patches(config: DataConfig, out: str, terminal: Terminal) -> PatchStore:
-    """The data for a saved classifier, ingested if need be."""
+def plan_patch_store(config: DataConfig, out: str, fix: str) -> PatchStore | PatchPlan:
+    """Plan a store beside `out` for data that must be patches."""
     source = str(config.data)
-    checked = plan_store(config, paths.store_for(source, out, config))
-    return ensure_store(need_patches(checked, source, "This model classifies patches."), terminal)
+    return need_patches(plan_store(config, paths.store_for(source, out, config)), source, fix)
 
 
-def open_lenders(sources: Sequence[str], out: str, terminal: Terminal) -> tuple[PatchStore, ...]:
-    """The data sets of --borrow, ingested if need be."""
-    checked = [
-        need_patches(plan_store(DataConfig(data=s), paths.store_for(s, out)), s, "Borrow patches.")
-        for s in sources
-    ]
-    return tuple(c if isinstance(c, PatchStore) else ensure_store(c, terminal) for c in checked)
-
-
-def data_session(
-    checked: StoreOrPlan,
-    out: str | None,
-    terminal: Terminal,
-    log: str | None = None,
-    extra_stores: Sequence[PatchStore] = (),
-) -> AbstractContextManager[None]:
-    """A Ray session whose workers read this data, ingest it if need be, and write to `out`."""
-    outputs = [out] if out else []
-    if isinstance(checked, Store):
-        in_place = [tile.source for tile in checked.manifest.tiles if not tile.file]
-        inputs = [checked.uri, *in_place]
-    elif isinstance(checked, PatchStore):
-        inputs = [checked.uri]
-    else:
-        inputs, outputs = [checked.inventory.source], [*outputs, checked.store]
-        if isinstance(checked, IngestPlan):  # --labels may lie elsewhere
-            inputs += [scene.mask.uri for scene in checked.inventory.scenes[:1] if scene.mask]
-    return ray_session(
-        terminal, log, inputs=[*inputs, *(s.uri for s in extra_stores)], outputs=outputs
+def workload_of(stores: Sequence[StoreOrPlan], out: str | None = None) -> Workload:
+    """Describe a command that reads these stores, ingests them if need be, and writes to `out`."""
+    inputs, outputs, plans = [], [out] if out else [], []
+    for store in stores:
+        if isinstance(store, AnyStore):
+            inputs.append(store.uri)
+        else:
+            inputs.append(store.inventory.source)
+            outputs.append(store.store)
+            plans.append(store)
+        if isinstance(store, Store):  # tiles that are used in place
+            inputs += [tile.source for tile in store.manifest.tiles if not tile.file]
+        if isinstance(store, IngestPlan):  # --labels may lie elsewhere
+            inputs += [scene.mask.uri for scene in store.inventory.scenes[:1] if scene.mask]
+    return Workload(
+        inputs,
+        outputs,
+        ingest_jobs=sum(len(plan.pending) for plan in plans),
+        ingest_seconds=sum(plan.estimated_seconds for plan in plans),
     )
 
 
-def joint_fingerprint(store: AnyStore, extra_stores: Sequence[PatchStore]) -> str:
-    own, *extra = (each.manifest.fingerprint() for each in (store, *extra_stores))
+def joint_fingerprint(stores: Sequence[AnyStore]) -> str:
+    """Hash a run's own store together with those of its extra unlabelled data."""
+    own, *extra = (store.manifest.fingerprint() for store in stores)
     return digest(own, extra) if extra else own
 
 
 @overload
-def ensure_store(checked: Store | IngestPlan, terminal: Terminal) -> Store: ...
-
-
+def ensure_store(planned: Store | IngestPlan, executor: Executor) -> Store: ...
 @overload
-def ensure_store(checked: PatchStore | PatchPlan, terminal: Terminal) -> PatchStore: ...
-
-
+def ensure_store(planned: PatchStore | PatchPlan, executor: Executor) -> PatchStore: ...
 @overload
-def ensure_store(checked: StoreOrPlan, terminal: Terminal) -> AnyStore: ...
-
-
-def ensure_store(checked: StoreOrPlan, terminal: Terminal) -> AnyStore:
-    """The slow half: ingest what is left, and show what the store holds."""
-    store = checked if isinstance(checked, AnyStore) else _carry_out(checked, terminal)
-    summary = summarise(store.manifest) if isinstance(store, Store) else summarise_patches(store)
-    terminal.say(f"\n{summary}")
+def ensure_store(planned: StoreOrPlan, executor: Executor) -> AnyStore: ...
+def ensure_store(planned: StoreOrPlan, executor: Executor) -> AnyStore:
+    """Ingest what is left to ingest, and show what the store holds."""
+    store = planned if isinstance(planned, AnyStore) else _ingest(planned, executor)
+    if isinstance(store, Store):
+        logger.info(f"\n{summarise(store.manifest)}")
+        warn_all(store_warnings(store.manifest))
+    else:
+        logger.info(f"\n{summarise_patches(store)}")
     return store
 
 
-def _carry_out(plan: IngestPlan | PatchPlan, terminal: Terminal) -> AnyStore:
-    run: Callable[..., AnyStore]
+def _ingest(plan: IngestPlan | PatchPlan, executor: Executor) -> AnyStore:
+    def map_jobs(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+        total = len(plan.jobs)
+        kept, unit = total - len(jobs), "tiles" if isinstance(plan, IngestPlan) else "shards"
+        note = f" ({kept} {unit} are there already)" if kept else ""
+        logger.info(f"Ingesting {plan.inventory.source} into {plan.store}{note}")
+        with console.progress("Ingest") as advance:
+            advance(kept, total)
+            results = executor.map(work, jobs, executor.capacity.plan_ingest())
+            for done, result in enumerate(results, kept + 1):
+                yield result
+                advance(done, total)
+
     if isinstance(plan, IngestPlan):
-        unit, run = "tiles", partial(run_ingest, plan)
-    else:
-        unit, run = "shards", partial(ingest_patches, plan)
-    if not plan.pending:
-        return run(lambda done, total: None)
-    done = len(plan.jobs) - len(plan.pending)
-    kept = f" ({done} {unit} are there already)" if done else ""
-    terminal.say(f"Ingesting {plan.inventory.source} into {plan.store}{kept}")
-    session = data_session(plan, None, terminal) if plan.needs_ray else nullcontext()
-    with session, terminal.progress("Ingest") as advance:
-        return run(advance, Capacity.of_cluster().ingest_workers if plan.needs_ray else None)
+        return ingest_scenes(plan, map_jobs)
+    return ingest_patches(plan, map_jobs)

@@ -1,25 +1,21 @@
 """What a run brings from outside its data: first weights, and data sets to borrow from."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, Manifest
-from datasets_ingest.stores.patches import PatchStore
-from geosemi.console import Terminal
 from geosemi.inference.loading import load_model
-from geosemi.inference.pretrained_weights import Weights, download_weights, read_weights
+from geosemi.inference.pretrained_weights import download_weights, read_weights
 from geosemi.inference.segmentation.model import Model
-from geosemi.nets.blocks import seeded
+from geosemi.nets.blocks import Weights, seeded
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import InitConfig, SegmentationRun, TrainConfig
 
-_WITHOUT_TRANSFER = (
-    " (for vgg16: model.safetensors of timm/vgg16.tv_in1k there, or torchvision's "
-    "vgg16-397923af.pth), or run without that branch: --no-transfer"
-)
+logger = logging.getLogger(__name__)
 
 
 class InitialState(NamedTuple):
@@ -34,18 +30,15 @@ class PretrainedSource:
 
     model: Model | None = None
     encoder: Weights | None = None
-    extra_stores: tuple[PatchStore, ...] = ()
 
-    def fit_to(
-        self, manifest: Manifest, config: SegmentationRun, terminal: Terminal
-    ) -> InitialState:
+    def fit_to(self, manifest: Manifest, config: SegmentationRun) -> InitialState:
         if self.model is None and self.encoder is None:
             return InitialState(manifest.bands)
         bands, classes = manifest.bands, len(manifest.legend.classes)
         with seeded(config.feed.seed):
             fresh = Segmenter(config.method_config.network_spec(len(bands.names), classes))
         if self.model:
-            return _fine_tune(self.model, fresh.state_dict(), manifest, terminal)
+            return _fine_tune(self.model, fresh.state_dict(), manifest)
         return InitialState(bands, self.with_encoder(fresh, bands, config))
 
     def with_encoder(
@@ -94,12 +87,12 @@ def pretrained_key(config: TrainConfig) -> tuple[Any, ...]:
     return tuple(
         map(
             config.flat().get,
-            ("encoder", "pretrained", "weights", "fine_tune", "borrow"),
+            ("encoder", "pretrained", "weights", "fine_tune"),
         )
     )
 
 
-def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) -> PretrainedSource:
+def load_pretrained(config: TrainConfig, model: Model | None) -> PretrainedSource:
     name, start = config.method_config.encoder, config.init
     if model or not name:
         return PretrainedSource(model)
@@ -108,15 +101,13 @@ def find_origin(config: TrainConfig, model: Model | None, terminal: Terminal) ->
     stride, whole = config.method_config.encoder_stride, config.method_config.whole_encoder
     pretrained.check_encoder(name, stride, whole)
     if not start.pretrained:
-        terminal.say(f"The encoder {name} starts from random weights.")
+        logger.info(f"The encoder {name} starts from random weights.")
         return PretrainedSource()
-    fix = _WITHOUT_TRANSFER if whole else ", or train without: --no-pretrained"
-    weights = (
-        read_weights(start.weights) if start.weights else download_weights(name, terminal, fix)
-    )
+    fix = config.method_config.advice_without_weights
+    weights = read_weights(start.weights) if start.weights else download_weights(name, fix)
     bands = timm_encoder.weight_bands(name, weights)
     pretrained.load_encoder(name, bands, stride, weights, _source(config), whole)
-    terminal.say(f"The encoder {name} starts from {_source(config)}.")
+    logger.info(f"The encoder {name} starts from {_source(config)}.")
     return PretrainedSource(encoder=weights)
 
 
@@ -124,25 +115,22 @@ def _source(config: TrainConfig) -> str:
     return config.init.weights or "the hub's file"
 
 
-def _fine_tune(
-    model: Model, fresh: Weights, manifest: Manifest, terminal: Terminal
-) -> InitialState:
+def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState:
     card, bands = model.card, manifest.bands
-    for warning in card.check_imagery(manifest.source, bands.names, card.bands.dtype, None):
-        terminal.say(warning)
+    warn_all(card.check_imagery(manifest.source, bands.names, card.bands.dtype, None))
     if bands.dtype == card.bands.dtype:  # else the values are on another scale
         bands = bands.model_copy(update={"mean": card.bands.mean, "std": card.bands.std})
     weights, known = model.network.state_dict(), _known_classes(card.legend, manifest.legend)
     for name in ("head.weight", "head.bias"):
         fresh[name][list(known)] = weights[name][list(known.values())]
         weights[name] = fresh[name]
-    terminal.say(f"The model knows {len(known)} of the {len(manifest.legend.classes)} classes.")
+    logger.info(f"The model knows {len(known)} of the {len(manifest.legend.classes)} classes.")
 
     held_out = {area.tile for split in ("val", "test") for area in manifest.scorable(split)}
     seen = [tile for tile in held_out if manifest.tiles[tile].checksum in card.trained_on]
     if seen and manifest.fingerprint() != card.data_fingerprint:
-        terminal.say(
-            f"Warning: the model learnt from the labels of {counted(len(seen), 'tile')} that this "
+        warn(
+            f"The model was trained on the labels of {counted(len(seen), 'tile')} that this "
             f"run holds out, such as {manifest.tiles[min(seen)].source}. The scores will be "
             "too high."
         )

@@ -1,27 +1,38 @@
 """What MLflow is told about a run."""
 
+from __future__ import annotations
+
+import logging
 import platform
+import re
 import tempfile
-from collections.abc import Collection, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, Report
-from geosemi.artifacts.run_dir import CONFIG, SAMPLES, sample_picture
-from geosemi.console import Terminal
-from geosemi.engine.data import AnyStore
+from geosemi.artifacts.paths import PACKAGES
+from geosemi.artifacts.run_dir import CONFIG, SAMPLES, RunDir, sample_picture
+from geosemi.engine.data import AnyStore, joint_fingerprint
+from geosemi.engine.task import Task
 from geosemi.inference import pyfunc
 from geosemi.recipes.config import TrainConfig
+from geosemi.recipes.recipe import Recipe
 from geosemi.runtime.resources import TrainPlan
-from geosemi.runtime.session import PACKAGES
-from geosemi.tracking.tracker import Tracker
-from geosemi.training.loop import History
+from geosemi.tracking.background_sync import BackgroundSync
+from geosemi.training.loop import DivergedError, History
+
+logger = logging.getLogger(__name__)
+
+if TYPE_CHECKING:
+    from geosemi.tracking.tracker import Tracker
 
 _MODEL_NEEDS = (
     "affine",
@@ -47,6 +58,7 @@ def run_tags(command: str, config: TrainConfig, store: AnyStore, plan: TrainPlan
         "data.store": store.uri,
         "data.fingerprint": store.manifest.fingerprint(),
         "data.generated": str(config.source.data is None).lower(),
+        "engine": "local" if plan.in_process else "ray",
         "workers": plan.workers,
         "device": "gpu" if plan.gpu else "cpu",
         "version.geosemi": geosemi.__version__,
@@ -56,42 +68,102 @@ def run_tags(command: str, config: TrainConfig, store: AnyStore, plan: TrainPlan
 
 
 @dataclass
-class RunLog:
-    """The run as it stands. `sync` brings MLflow up to date, from another thread."""
+class SyncedLog(ABC):
+    """What MLflow should know of a run or a sweep."""
 
     tracker: Tracker
-    out: str
+    status: str = field(default="RUNNING", kw_only=True)
+    notify: Callable[[], None] = field(default=lambda: None, kw_only=True)  # of a change
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Send whatever MLflow lacks. It runs in another thread, and may be repeated."""
+
+    @abstractmethod
+    def resume_advice(self, error: BaseException) -> str | None:
+        """Say how to continue after `error`, if that could help."""
+
+    def model_run(self) -> Tracker:
+        """Return the MLflow run that holds the model."""
+        return self.tracker
+
+
+@dataclass
+class RunLog(SyncedLog):
+    run: RunDir
     tags: dict[str, Any]
     steps: int
-    histories: dict[str, History] = field(default_factory=dict)  # by stage. The first is ""
     metrics: Report[Any] | None = None
-    status: str = "RUNNING"
-    _synced: str | None = None
+    is_complete: bool = False  # in MLflow, since an earlier command
+    histories: dict[str, History] = field(default_factory=dict)  # by stage
+    _synced: str | None = None  # the status
+
+    def record(self, stage: str, history: History) -> None:
+        self.histories = self.histories | {stage: history}
+        self.notify()
+
+    def resume_advice(self, error: BaseException) -> str | None:
+        advice = f"To continue this run, give the same command --out {self.run.uri}"
+        return None if isinstance(error, DivergedError) else advice
 
     def sync(self) -> None:
-        status = self.status
+        if self.is_complete:
+            return
+        status, out = self.status, self.run.uri
         if not self._synced:
-            self.tracker.set_tags(self.tags | {"out": self.out})
+            self.tracker.set_tags(self.tags | {"out": out})
+        if status == "FINISHED":
+            self._load_earlier_stages()
         for stage, history in self.histories.items():
             prefix = stage and f"{stage}_"
             self.tracker.log_history(
                 (step, {prefix + key: value for key, value in values.items()})
                 for step, values in history
             )
-        log_samples(self.tracker, self.out, self.histories.get("", ()))
+        log_samples(self.tracker, out)
         if status != self._synced:
             if status == "FINISHED" and self.metrics:
-                log_results(self.tracker, self.out, self.metrics, self.steps)
+                log_results(self.tracker, out, self.metrics, self.steps)
             self.tracker.set_status(status)
             self._synced = status
 
+    def _load_earlier_stages(self) -> None:
+        """Read the histories of stages that an earlier command trained, and may not have sent."""
+        for stage in self.run.stages() - self.histories.keys():
+            checkpoints = self.run.stage_checkpoints(stage)
+            if any(checkpoints.steps()) and (state := checkpoints.load_latest()):
+                self.histories = self.histories | {stage: state["history"]}
 
-def log_samples(tracker: Tracker, out: str, history: History) -> None:
-    """A method that measures its samples' diversity has left a picture of them at that step."""
-    steps = {step for step, values in history if "diversity/spread" in values}
+
+def open_run_log(
+    tracker: Tracker,
+    run: RunDir,
+    recipe: Recipe,
+    config: TrainConfig,
+    stores: Sequence[AnyStore],
+    plan: TrainPlan,
+    task: Task,
+) -> RunLog:
+    """Reopen or create the MLflow run, and write its id and the config to the run's folder."""
+    status = tracker.reopen(run.record.mlflow_run) if run.record else None
+    if status is None:
+        if run.record:
+            logger.info("This MLflow experiment does not have the run yet, so it gets a copy.")
+        name = f"{config.method} {uris.name(run.uri).removeprefix(f'{recipe.name}-')}"
+        tracker.create(name, {"recipe": recipe.name} | config.flat())
+    run.write_record(recipe, config, joint_fingerprint(stores), tracker.run_id)
+    tags, metrics = run_tags("train", config, stores[0], plan), run.metrics()
+    is_complete = bool(metrics) and status == "FINISHED"
+    return RunLog(tracker, run, tags, task.config.loop.steps, metrics, is_complete)
+
+
+def log_samples(tracker: Tracker, out: str) -> None:
+    """Send the pictures of generated samples that MLflow lacks."""
+    folder = uris.join(out, SAMPLES)
+    matches = (re.fullmatch(r"step-(\d+)\.png", name) for name in uris.list_files(folder))
+    steps = {int(match[1]) for match in matches if match}
     for step in sorted(steps and steps - tracker.pictured_steps()):
-        if found := uris.find_file(sample_picture(uris.join(out, SAMPLES), step)):
-            tracker.log_picture("samples", step, uris.read_bytes(found.uri))
+        tracker.log_picture("samples", step, uris.read_bytes(sample_picture(folder, step)))
 
 
 def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> None:
@@ -113,20 +185,30 @@ def local_copy(out: str, names: Collection[str]) -> Iterator[Path]:
         yield Path(scratch)
 
 
-def conclude(
-    tracker: Tracker,
-    outage: GeosemiError | None,
-    register: str | None,
-    terminal: Terminal,
-    with_model: Tracker | None = None,
-) -> None:
-    """An outage fails the command only if it kept the model out of the registry."""
+@contextmanager
+def syncing(log: SyncedLog, register: str | None) -> Iterator[None]:
+    """Keep MLflow up to date in the background, then set the final status and register the model.
+
+    An outage fails the command only if it keeps the model out of the registry.
+    """
+    background = BackgroundSync(log.tracker.server, log.sync)
+    log.notify = background.notify
+    background.notify()
+    try:
+        yield
+        log.status = "FINISHED"
+    except BaseException as error:
+        log.status = "FAILED" if isinstance(error, Exception) else "KILLED"
+        if advice := log.resume_advice(error):
+            logger.info(advice)
+        raise
+    finally:
+        outage = background.close()
     if outage and register:
         raise GeosemiError(f"The model is not registered. {outage}")
     if outage:
-        terminal.say(f"\nWarning: MLflow does not have these results yet. {outage}")
+        logger.warning(f"MLflow does not have these results yet. {outage}")
         return
-    terminal.say(f"{'MLflow':<9}{tracker.location}")
+    logger.info(f"{'MLflow':<9}{log.tracker.location}")
     if register:
-        number = (with_model or tracker).register(register)
-        terminal.say(f"{'Registry':<9}models:/{register}/{number}")
+        logger.info(f"{'Registry':<9}models:/{register}/{log.model_run().register(register)}")

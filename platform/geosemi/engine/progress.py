@@ -1,12 +1,15 @@
 """What the user is told while one run trains."""
 
+import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from geosemi.console import Terminal
-from geosemi.engine.ray_train import Event
-from geosemi.runtime.pending import describe_free_resources
+from geosemi import console
+from geosemi.engine.events import DamagedCheckpoint, Event, Idle, OnEvent, Started, Stepped
 from geosemi.training.loop import RESTORED, ROLLBACKS, History
+
+logger = logging.getLogger(__name__)
 
 _SECONDS_OF_SILENCE = 120
 _SHOWN = {
@@ -17,44 +20,47 @@ _SHOWN = {
 }
 
 
-def follow(
-    events: Iterable[Event], steps: int, terminal: Terminal, record: Callable[[History], None]
-) -> None:
-    """`record` gets the whole history whenever it changes."""
-    say, started, heard = terminal.say, False, time.monotonic()
+@contextmanager
+def show_progress(on_history: Callable[[History], None]) -> Iterator[OnEvent]:
+    """Open an event callback that shows progress, and passes each new history to `on_history`."""
+    steps, last_event = 0, time.monotonic()
     history: History = []
     latest: dict[str, float] = {}
-    with terminal.progress("Train") as advance:
-        for kind, payload in events:
-            if kind == "quiet":
-                if time.monotonic() < heard + _SECONDS_OF_SILENCE:
-                    continue
-                say(f"No step for {_SECONDS_OF_SILENCE} s. Free: {describe_free_resources()}.")
-            elif kind == "step":
-                step, values = payload
+
+    def on_event(event: Event) -> None:
+        nonlocal steps, last_event, history, latest
+        match event:
+            case Idle():
+                if time.monotonic() < last_event + _SECONDS_OF_SILENCE:
+                    return
+                from geosemi.runtime.pending import describe_free_resources
+
+                free = describe_free_resources()
+                logger.info(f"No step for {_SECONDS_OF_SILENCE} s. Free: {free}.")
+            case Started(step=step):
+                if steps:
+                    logger.warning(f"A worker failed. Training restarted from step {step}.")
+                else:
+                    verb = f"Resuming from step {step}" if step else "Starting"
+                    logger.info(f"{verb}, in {event.precision}.")
+                steps, history = event.steps, event.history
+                latest = {key: value for _, values in history for key, value in values.items()}
+                on_history(history)
+            case Stepped(step, values):
                 if values:
                     if ROLLBACKS in values:
-                        say(_rolled_back(step, values))
-                    record(history := [*history, (step, values)])
+                        logger.warning(
+                            f"Training diverged by step {step}. Rollback {values[ROLLBACKS]} "
+                            f"restores the weights of step {values[RESTORED]}, and halves the "
+                            "learning rate."
+                        )
+                    on_history(history := [*history, (step, values)])
                     latest |= values
                 notes = (form.format(latest[key]) for key, form in _SHOWN.items() if key in latest)
                 advance(step, steps, "  ".join(notes))
-            elif kind == "started":
-                step, history, precision = payload
-                if started:
-                    say(f"A worker failed. Training restarted from step {step}.")
-                else:
-                    say(f"{f'Resuming from step {step}' if step else 'Starting'}, in {precision}.")
-                started = True
-                latest = {key: value for _, values in history for key, value in values.items()}
-                record(history)
-            elif kind == "damaged":
-                say(f"Passing over {payload}: it is incomplete or damaged.")
-            heard = time.monotonic()
+            case DamagedCheckpoint(uri):
+                logger.warning(f"Skipping {uri}: it is incomplete or damaged.")
+        last_event = time.monotonic()
 
-
-def _rolled_back(step: int, values: Mapping[str, float]) -> str:
-    return (
-        f"Training diverged by step {step}. Roll-back {values[ROLLBACKS]}: it goes on from the "
-        f"weights of step {values[RESTORED]}, at half the learning rate."
-    )
+    with console.progress("Train") as advance:
+        yield on_event

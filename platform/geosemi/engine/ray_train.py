@@ -1,78 +1,109 @@
-"""Launching Ray Train, and hearing from its workers."""
+"""Launches the training workers with Ray Train, and passes their events on."""
 
 import tempfile
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import ray
+from ray.exceptions import RayActorError
 from ray.train import FailureConfig, RunConfig, ScalingConfig
-from ray.train.torch import TorchTrainer
-from ray.train.v2._internal.execution.callback import WorkerGroupCallback
-from ray.util.queue import Empty
+from ray.train.torch import TorchTrainer, get_device
+from ray.util.queue import Empty, Queue
 
-from datasets_ingest.errors import GeosemiError
-from geosemi.engine.task import Task
-from geosemi.engine.worker import WorkerJob
-from geosemi.runtime.events import event_queue
-from geosemi.runtime.placement_groups import is_orphaned
-from geosemi.runtime.resources import TrainPlan
-from geosemi.training.checkpoints import Checkpoints
+from geosemi.engine.events import CancelledError, Event, Failed, Idle, OnEvent
+from geosemi.engine.worker import WorkerError, WorkerJob, cause_of, run_worker
+from geosemi.feed.ray_data import RayDataFeed
+from geosemi.process import take_over_process
+from geosemi.runtime import ray_compat
+from geosemi.runtime.openmp import adaptive_spinning
+from geosemi.runtime.ray_executor import driver_queue
 from geosemi.training.loop import DivergedError
 
-Event = tuple[str, Any]  # a kind, and its payload
 T = TypeVar("T")
-
 _SECONDS_TO_STOP = 20
 
 
-class WorkerError(GeosemiError):
-    """The workers failed more often than they may be restarted."""
-
-
-def fit(
-    task: Task, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None = None
-) -> Generator[Event, None, None]:
-    """Train from the latest checkpoint to the last step. Closing the generator stops the workers.
-
-    It yields `quiet` for each second without news. Pictures of samples go to the folder `samples`.
-    """
+def fit(job: WorkerJob, on_event: OnEvent) -> None:
+    """Train on the plan's workers, and restart them when they fail."""
     while True:
-        reached = max(checkpoints.steps(), default=0)
+        reached = max(job.checkpoints.steps(), default=0)
         try:
-            return (yield from _attempt(task, plan, checkpoints, samples))
+            return _attempt(job, on_event)
         except WorkerError:
             # Ray counts all failures, and a long run on spot instances has any number of them.
-            advanced = max(checkpoints.steps(), default=0) > reached
-            if not (advanced and task.config.compute.max_restarts):
+            advanced = max(job.checkpoints.steps(), default=0) > reached
+            if not (advanced and job.task.config.compute.max_restarts):
                 raise
 
 
-def _attempt(
-    task: Task, plan: TrainPlan, checkpoints: Checkpoints, samples: str | None
-) -> Generator[Event, None, None]:
+def _attempt(job: WorkerJob, on_event: OnEvent) -> None:
     cause = None
-    with event_queue() as events, tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        job = WorkerJob(ray.put(task), plan, checkpoints, samples, events)
-        outcome = in_thread(_trainer(job, scratch, task.config.compute.max_restarts).fit)
+    with driver_queue() as events, tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
+        outcome = in_thread(_make_trainer(job, events, scratch).fit)
         try:
             while not (outcome.done() and events.empty()):
                 try:
-                    kind, payload = events.get(timeout=1)
+                    event = events.get(timeout=1)
                 except Empty:
-                    kind, payload = "quiet", None
-                if kind == "diverged":
-                    raise DivergedError(payload)
-                if kind == "failed":
-                    cause = cause or payload
-                yield kind, payload
-        except (GeneratorExit, DivergedError):
-            events.shutdown(force=True)
-            wait([outcome], _SECONDS_TO_STOP)  # so that Ray Train hands back what it holds
+                    event = Idle()
+                if not isinstance(event, Failed):
+                    on_event(event)
+                elif event.diverged:
+                    raise DivergedError(event.cause)
+                else:
+                    cause = cause or event.cause
+        except (CancelledError, DivergedError):
+            events.shutdown(force=True)  # which stops the workers
+            wait([outcome], _SECONDS_TO_STOP)  # so that Ray Train releases its resources
             raise
     if error := outcome.exception():
         raise WorkerError(cause or "a worker process died, perhaps for lack of memory.") from error
+
+
+def _make_trainer(job: WorkerJob, events: Queue, scratch: str) -> TorchTrainer:
+    # In the object store: Ray Train would copy the initial weights into every call.
+    plan, shared = job.plan, ray.put((job, ray_compat.data_callbacks() or ()))
+    return TorchTrainer(
+        lambda: _run_on_worker(shared, events),
+        scaling_config=ScalingConfig(
+            num_workers=plan.workers,
+            use_gpu=plan.gpu,
+            resources_per_worker={"CPU": plan.worker_cpus} | ({"GPU": 1} if plan.gpu else {}),
+            placement_strategy="PACK" if plan.gpu else "SPREAD",
+        ),
+        run_config=RunConfig(
+            storage_path=scratch,  # no worker writes there: the checkpoints are ours
+            failure_config=FailureConfig(max_failures=job.task.config.compute.max_restarts),
+            callbacks=ray_compat.train_callbacks(),
+        ),
+    )
+
+
+def _run_on_worker(shared: Any, events: Queue) -> None:
+    def emit(event: Event) -> None:
+        try:
+            events.put(event)
+        except RayActorError:
+            raise CancelledError from None
+
+    take_over_process()
+    with adaptive_spinning(), suppress(RayActorError):  # the queue is gone, and so is the driver
+        events.empty()
+        try:
+            job, callbacks = ray.get(shared)
+            plan, source = job.plan, job.task.samples()
+            feed = RayDataFeed(source, plan.workers, plan.readers, plan.reader_cpus, callbacks)
+            run_worker(job, get_device(), feed, emit)
+        except CancelledError:
+            return
+        except DivergedError as error:
+            events.put(Failed(str(error), diverged=True))
+        except Exception as error:
+            events.put(Failed(cause_of(error)))
+            raise
 
 
 def in_thread(work: Callable[[], T]) -> Future[T]:
@@ -87,26 +118,3 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
 
     threading.Thread(target=run, daemon=True).start()
     return outcome
-
-
-def _trainer(job: WorkerJob, scratch: str, max_restarts: int) -> TorchTrainer:
-    class AbortIfOrphaned(WorkerGroupCallback):  # local, so the controller need not import us
-        def before_worker_group_start(self, worker_group_context: object) -> None:
-            if is_orphaned():
-                raise RuntimeError("The command that started this run has ended.")
-
-    plan = job.plan
-    return TorchTrainer(
-        lambda: job.run(),
-        scaling_config=ScalingConfig(
-            num_workers=plan.workers,
-            use_gpu=plan.gpu,
-            resources_per_worker={"CPU": plan.worker_cpus} | ({"GPU": 1} if plan.gpu else {}),
-            placement_strategy="PACK" if plan.gpu else "SPREAD",
-        ),
-        run_config=RunConfig(
-            storage_path=scratch,  # no worker writes there: the checkpoints are ours
-            failure_config=FailureConfig(max_failures=max_restarts),
-            callbacks=[AbortIfOrphaned()],  # type: ignore[list-item]
-        ),
-    )

@@ -3,20 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import nn
 
 from geosemi.artifacts.metrics_file import Report
-from geosemi.console import Terminal
-from geosemi.engine.initialisation import InitialState
+from geosemi.engine.initialisation import InitialState, PretrainedSource
 from geosemi.feed.reader import SampleSource
 from geosemi.methods.base import Method
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes.config import TrainConfig
+from geosemi.runtime.executor import Executor
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import Validation
+
+if TYPE_CHECKING:
+    from geosemi.engine.trainer import Trainer
 
 Validate = Callable[[nn.Module], Validation]
 
@@ -25,7 +28,6 @@ Validate = Callable[[nn.Module], Validation]
 class Task(ABC):
     """Made on the driver, and sent to every worker."""
 
-    report_type: ClassVar[type[Report[Any]]]
     predictions: ClassVar[str]  # what OUT/predictions holds
 
     config: TrainConfig
@@ -44,6 +46,15 @@ class Task(ABC):
         """A PNG of what the method generates now, if it shows any."""
         return None
 
+    def run_later_stages(
+        self, state: State, trainer: "Trainer", pretrained: PretrainedSource
+    ) -> "Task":
+        """Run any stages after the main one, which may replace the best weights in `state`.
+
+        Returns the task that exports them.
+        """
+        return self
+
     @abstractmethod
-    def publish(self, state: State, out: str, terminal: Terminal) -> Report[Any]:
-        """The last checkpoint -> the saved model, its predictions, figures and scores."""
+    def export_and_evaluate(self, state: State, executor: Executor, out: str) -> Report[Any]:
+        """Save the checkpoint's best model to `out`, with its predictions, figures and scores."""

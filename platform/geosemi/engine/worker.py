@@ -1,100 +1,89 @@
-"""What each Ray Train worker runs: it puts the feed, the method and the loop together."""
+"""The training worker, which both engines run: it joins the feed, the method and the loop."""
 
 import time
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from contextlib import closing
+from typing import NamedTuple
 
-import ray.train.torch
 import torch
-from ray.exceptions import RayActorError
-from ray.util.queue import Queue
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.run_dir import sample_picture
+from geosemi.engine.events import (
+    CancelledError,
+    DamagedCheckpoint,
+    Event,
+    OnEvent,
+    Started,
+    Stepped,
+)
 from geosemi.engine.task import Task
-from geosemi.feed.ray_data import Feed
+from geosemi.feed.blocks import Feed
 from geosemi.nets.inputs import Normaliser
 from geosemi.runtime.resources import TrainPlan
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
-from geosemi.training.loop import DivergedError, LogRecord, Loop
+from geosemi.training.loop import LogRecord, Loop
 
 _SECONDS_BETWEEN_PROGRESS = 1
 
 
-class _AbandonedError(Exception):
-    """All workers raise it together."""
+class WorkerError(GeosemiError):
+    """Training failed, and may not be restarted again."""
 
 
-@dataclass(frozen=True)
-class WorkerJob:
-    """Its events are (kind, payload). Once their queue is gone, the workers stop."""
-
-    task: Any  # in the object store: Ray Train would copy its weights into every call
+class WorkerJob(NamedTuple):
+    task: Task
     plan: TrainPlan
     checkpoints: Checkpoints
-    samples: str | None  # a folder
-    events: Queue
+    samples: str  # the folder for pictures of generated samples
 
-    def run(self) -> None:
-        with suppress(RayActorError):
-            self.events.empty()
-            try:
-                self._train()
-            except _AbandonedError:
-                return
-            except DivergedError as error:
-                self.events.put(("diverged", str(error)))
-            except Exception as error:
-                self.events.put(("failed", cause_of(error)))
-                raise
 
-    def _train(self) -> None:
-        task: Task = ray.get(self.task)
-        config, plan = task.config, self.plan
-        torch.set_num_threads(plan.threads)  # Ray sets OMP_NUM_THREADS from the CPUs reserved
-        device = ray.train.torch.get_device()
-        backend = TorchBackend(device, config.predict.precision, config.compute.compile)
-        last_progress, abandoned, alone = 0.0, False, backend.workers == 1
+def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) -> None:
+    """Train from the latest checkpoint to the last step.
 
-        def tell(kind: str, payload: object) -> None:
-            nonlocal abandoned
-            try:
-                if backend.rank == 0:
-                    self.events.put((kind, payload))
-            except RayActorError:
-                abandoned = True
+    Only rank 0 calls `emit`. If that raises CancelledError, all workers raise it together.
+    """
+    task, config = job.task, job.task.config
+    torch.set_num_threads(job.plan.threads)
+    backend = TorchBackend(device, config.predict.precision, config.compute.compile)
+    last_progress, cancelled = 0.0, False
 
-        def on_step(step: int, row: LogRecord | None) -> None:
-            nonlocal last_progress
-            validated = step % config.loop.val_every == 0 or step == config.loop.steps
-            shows = validated and backend.rank == 0
-            if shows and self.samples and (picture := task.draw_samples(method)):
-                uris.write_bytes(sample_picture(self.samples, step), picture)
-            if row or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
-                tell("step", (step, row and row.values))
-                last_progress = time.monotonic()
-            # Several workers can agree to stop only where they wait for each other anyway.
-            if backend.sum(torch.tensor(int(abandoned))) if row else abandoned and alone:
-                raise _AbandonedError
+    def report(event: Event) -> None:
+        nonlocal cancelled
+        try:
+            if backend.rank == 0:
+                emit(event)
+        except CancelledError:
+            cancelled = True
 
-        torch.manual_seed(config.feed.seed)
-        method = task.make_method(backend)
-        loop = Loop(method, backend, config.loop, config.feed.seed)
-        if state := self.checkpoints.load_latest(lambda uri: tell("damaged", uri)):
-            loop.load_state_dict(state)
-        del state
-        history = [tuple(row) for row in loop.history]
-        tell("started", (loop.step, history, str(backend.dtype).removeprefix("torch.")))
+    def on_step(step: int, record: LogRecord | None) -> None:
+        nonlocal last_progress
+        validated = step % config.loop.val_every == 0 or step == config.loop.steps
+        if validated and backend.rank == 0 and (picture := task.draw_samples(method)):
+            uris.write_bytes(sample_picture(job.samples, step), picture)
+        if record or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
+            report(Stepped(step, record.values if record else None))
+            last_progress = time.monotonic()
+        # Several workers can agree to stop only where they wait for each other anyway.
+        if (record or backend.workers == 1) and backend.sum(torch.tensor(int(cancelled))):
+            raise CancelledError
 
-        normalise = Normaliser(task.start.bands, backend.device)
-        feed = Feed(task.samples(), plan.workers, plan.readers, plan.reader_cpus)
-        raw_batches = feed.batches(backend.rank, range(loop.step, config.loop.steps))
-        batches = device_batches(raw_batches, normalise, backend.device)
-        loop.run(batches, task.make_validator(backend, normalise), self.checkpoints, on_step)
+    torch.manual_seed(config.feed.seed)
+    method = task.make_method(backend)
+    loop = Loop(method, backend, config.loop, config.feed.seed)
+    if state := job.checkpoints.load_latest(lambda uri: report(DamagedCheckpoint(uri))):
+        loop.load_state_dict(state)
+    del state
+    history = [(step, values) for step, values in loop.history]
+    precision = str(backend.dtype).removeprefix("torch.")
+    report(Started(loop.step, config.loop.steps, history, precision))
+
+    normalise = Normaliser(task.start.bands, device)
+    raw_batches = feed.batches(backend.rank, range(loop.step, config.loop.steps))
+    with closing(device_batches(raw_batches, normalise, device)) as batches:
+        loop.run(batches, task.make_validator(backend, normalise), job.checkpoints, on_step)
 
 
 def cause_of(error: BaseException) -> str:

@@ -33,6 +33,8 @@ def _resolve_all(given: Any) -> str:
 
 
 class PatchFeedConfig(SamplingConfig):
+    HELP_GROUP = "Sampling"
+
     bands: BandList = "all"
     """Names or numbers, such as B08,B04,B03; all; or rgb, which is all unless they are named."""
     patch_size: Annotated[int, Field(ge=8)] = 64
@@ -64,10 +66,6 @@ class PatchFeedConfig(SamplingConfig):
         unused = {} if self.borrow else {"borrow_classes": "there is no --borrow"}
         ratio = f"--training-ratio is {self.training_ratio}, and 1 would use all labels"
         return unused | ({"labelled_share": ratio} if self.training_ratio else {})
-
-    @property
-    def extra_stores(self) -> list[str]:
-        return self.borrow.split(",") if self.borrow else []
 
     @property
     def hold_out(self) -> HoldOut:

@@ -17,6 +17,8 @@ from geosemi.settings import Seed, Settings
 
 
 class SamplingConfig(Settings):
+    HELP_GROUP = "Sampling"
+
     seed: Seed = 0
     """Seed of the first weights and of the samples."""
     batch_size: PositiveInt = 8
@@ -26,6 +28,8 @@ class SamplingConfig(Settings):
 
 
 class FeedConfig(SamplingConfig):
+    HELP_GROUP = "Sampling"
+
     window: Annotated[int, Field(ge=32)] = 512
     """Side of a training window, in pixels."""
     oracle: bool = False

@@ -1,6 +1,7 @@
 """The networks whose features FID and KID compare."""
 
 import io
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,8 +13,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.console import Terminal
 from geosemi.inference.pretrained_weights import download_weights, read_weights
+
+logger = logging.getLogger(__name__)
 
 INCEPTION = "inception"
 _BATCH = 32
@@ -23,10 +25,10 @@ FeatureExtractor = Callable[
 ]  # of (N, H, W, 3)
 
 
-def load_feature_extractor(name: str, weights: str | None, terminal: Terminal) -> FeatureExtractor:
+def load_feature_extractor(name: str, weights: str | None) -> FeatureExtractor:
     if name == INCEPTION:
-        return partial(_describe, _Inception(weights, terminal))
-    return partial(_describe, _Timm(name, weights, terminal))
+        return partial(_describe, _Inception(weights))
+    return partial(_describe, _Timm(name, weights))
 
 
 @torch.no_grad()
@@ -41,14 +43,14 @@ def _describe(
 class _Inception(nn.Module):
     """TensorFlow's network of 2015, with its resizing, which published figures all use."""
 
-    def __init__(self, weights: str | None, terminal: Terminal) -> None:
+    def __init__(self, weights: str | None) -> None:
         from torch_fidelity import feature_extractor_inceptionv3 as inception
 
         super().__init__()
         url = inception.URL_INCEPTION_V3
         try:
             if not weights:
-                terminal.say("Fetching the weights of Inception, unless they are in torch's cache.")
+                logger.info("Fetching the weights of Inception, unless they are in torch's cache.")
             tensors = (
                 read_weights(weights)
                 if weights
@@ -70,12 +72,12 @@ class _Inception(nn.Module):
 
 
 class _Timm(nn.Module):
-    def __init__(self, name: str, weights: str | None, terminal: Terminal) -> None:
+    def __init__(self, name: str, weights: str | None) -> None:
         from geosemi.nets.timm_encoder import create_network, published
 
         super().__init__()
         self.network, self._input = create_network(name, 3, None), published(name)
-        tensors = read_weights(weights) if weights else download_weights(name, terminal)
+        tensors = read_weights(weights) if weights else download_weights(name)
         own = self.network.state_dict()
         if any(key not in tensors or tensors[key].shape != own[key].shape for key in own):
             raise GeosemiError(f"The tensors in {weights} do not fit {name}. Give that network's.")

@@ -8,6 +8,7 @@ import numpy as np
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_statistics import Moments
 from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.manifest import Bands
 
@@ -20,7 +21,7 @@ def dtype_warnings(source: str, dtype: str, expected: str) -> list[str]:
     if dtype == expected:
         return []
     return [
-        f"Warning: {source} is {dtype}, but the model learnt from {expected}. Its values must be on "
+        f"{source} is {dtype}, but the model learnt from {expected}. Its values must be on "
         "the same scale."
     ]
 
@@ -36,32 +37,35 @@ def untagged_nodata_warnings(image: RasterReader) -> list[str]:
     for pixels, valid in map(image.read, _samples(image.box)):
         if len(pixels) > 1 and (valid & ~pixels.any(axis=0)).mean() > 0.5:
             return [
-                f"Warning: an area of {image.uri} is 0 in every band, and counts as ground. If it "
+                f"An area of {image.uri} is 0 in every band, and counts as ground. If it "
                 "is nodata, tag it so: gdal_edit -a_nodata 0."
             ]
     return []
 
 
-def value_range_warnings(image: RasterReader, expected: Bands, gain: float | None) -> list[str]:
+def value_range_warnings(
+    image: RasterReader, expected: Bands, rescale: Rescale | None
+) -> list[str]:
     moments = Moments(len(expected.names))
     for window in _samples(image.box):
         moments.add_pixels(*image.read(window))
     found = moments.describe(expected.names, expected.dtype)
-    return statistics_warnings(image.uri, found, expected, gain) if moments.count else []
+    return statistics_warnings(image.uri, found, expected, rescale) if moments.count else []
 
 
 def statistics_warnings(
-    source: str, found: Bands, expected: Bands, gain: float | None
+    source: str, found: Bands, expected: Bands, rescale: Rescale | None
 ) -> list[str]:
-    mean, std = np.array([found.mean, found.std]) * (gain or 1)
+    scale, offset = rescale or Rescale()
+    mean, std = np.multiply(found.mean, scale) + offset, np.multiply(found.std, scale)
     ratio = np.hypot(mean, std).mean() / max(1e-12, np.hypot(expected.mean, expected.std).mean())
     shift = np.median(np.abs(mean - expected.mean) / np.maximum(expected.std, 1e-12))
     if not ratio or (shift < _MOST_DEVIATIONS and 1 / _MOST_RATIO < ratio < _MOST_RATIO):
         return []
     return [
-        f"Warning: the values of {source} are around {mean.mean():.3g}, but the model learnt from "
+        f"The values of {source} are around {mean.mean():.3g}, but the model learnt from "
         f"{np.mean(expected.mean):.3g}, give or take {np.mean(expected.std):.3g}. If they are on "
-        f"another scale, give --gain, perhaps near {(gain or 1) / ratio:.2g}."
+        f"another scale, give --scale, perhaps near {scale / ratio:.2g}."
     ]
 
 
@@ -72,7 +76,7 @@ def resolution_warnings(source: str, resolution: float | None, expected: float |
     if resolution / expected > _MOST_ENLARGEMENT:
         fix = "Resampling cannot add that detail: use a model of such imagery."
     return [
-        f"Warning: {source} has {resolution:.3g} m a pixel, but the model learnt from "
+        f"{source} has {resolution:.3g} m a pixel, but the model learnt from "
         f"{expected:.3g} m. {fix}"
     ]
 

@@ -7,6 +7,7 @@ from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.model_files import CARD, load_weights
 from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.methods import classifiers_with
 from geosemi.nets.segmenter import Segmenter
 
 
@@ -34,6 +35,6 @@ def load_classifier(location: uris.Location, generative: bool = False) -> Classi
     if generative and not model.card.network.is_generative:
         raise GeosemiError(
             f"{location} was trained with {model.card.method}, which does not model the images. "
-            "Train with --method jem, jem-fixmatch, vae or degan."
+            f"Train with --method {classifiers_with('generates')}."
         )
     return model

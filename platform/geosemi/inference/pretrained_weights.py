@@ -2,18 +2,16 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from torch import Tensor
-
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
-from geosemi.console import Terminal
+from geosemi.nets.blocks import Weights
 
-Weights = Mapping[str, Tensor]
+logger = logging.getLogger(__name__)
 
 
 def read_weights(uri: str) -> Weights:
@@ -39,12 +37,12 @@ def read_weights(uri: str) -> Weights:
 
 
 @contextmanager
-def _quiet_retries(terminal: Terminal) -> Iterator[None]:
+def _quiet_retries() -> Iterator[None]:
     """One notice in place of the hub client's two dozen warnings, whose URLs can be signed."""
 
     @cache
     def tell() -> None:
-        terminal.say("The hub does not answer. Trying for a minute; offline, give --weights FILE.")
+        logger.info("The hub does not answer. Trying for a minute; offline, give --weights FILE.")
 
     def keep(record: logging.LogRecord) -> bool:
         if retrying := any(word in record.getMessage() for word in ("thrown while", "[Retry")):
@@ -59,12 +57,12 @@ def _quiet_retries(terminal: Terminal) -> Iterator[None]:
         log.removeFilter(keep)
 
 
-def download_weights(name: str, terminal: Terminal, other_fix: str = "") -> Weights:
+def download_weights(name: str, other_fix: str = "") -> Weights:
     import timm
 
-    terminal.say(f"Fetching the weights of {name}.")
+    logger.info(f"Fetching the weights of {name}.")
     try:
-        with _quiet_retries(terminal):
+        with _quiet_retries():
             return timm.create_model(name, pretrained=True).state_dict()
     except Exception as error:  # its text is left out: it can hold a signed URL
         cause = type(error).__name__ if timm.is_model_pretrained(name) else "timm lists none"

@@ -1,6 +1,6 @@
 """One file a method: its config, its step, its state. No Ray, no MLflow, no I/O."""
 
-from typing import Any
+from typing import Any, Literal
 
 from geosemi.methods.base import Method
 from geosemi.methods.classification.berunda import Berunda
@@ -37,3 +37,9 @@ CLASSIFIERS: dict[str, type[Method[Any]]] = {
     "self-training": SelfTraining,
     "co-training": CoTraining,
 }
+
+
+def classifiers_with(ability: Literal["generates", "has_density"]) -> str:
+    """List the classification methods that have an ability, for a message."""
+    *others, last = (name for name, method in CLASSIFIERS.items() if getattr(method, ability))
+    return f"{', '.join(others)} or {last}"

@@ -90,6 +90,8 @@ Config = TypeVar("Config", bound=Settings)
 
 class Method(ABC, Generic[Config]):
     config_type: ClassVar[type[Settings]]
+    generates: ClassVar[bool] = False  # whether its model can draw samples
+    has_density: ClassVar[bool] = False  # and can tell how likely an image is
 
     predictor: nn.Module  # what is validated and saved
     state: dict[str, Stateful]  # all that a checkpoint must hold

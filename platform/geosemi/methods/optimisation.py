@@ -17,6 +17,8 @@ _DROP, _DROPS_AT, _LONGEST_WARM_UP_BEFORE_DROPS = 0.3, (0.8, 0.9), 1000
 
 
 class OptimiserConfig(Settings):
+    HELP_GROUP = "Optimisation"
+
     learning_rate: PositiveFloat = 1e-4
     """Adam's learning rate."""
     schedule: Literal["constant", "cosine", "poly", "drops"] = "constant"

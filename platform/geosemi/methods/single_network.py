@@ -42,6 +42,8 @@ def optimiser_step(
 
 
 class EncoderConfig(Settings):
+    HELP_GROUP = "Network"
+
     encoder: Annotated[str, Field(min_length=1)] | None = None
     """A timm network, such as resnet34, in place of the network's own encoder."""
     encoder_stride: Annotated[
@@ -54,6 +56,11 @@ class EncoderConfig(Settings):
         """Whether it keeps the layers that gave its own classes."""
         return False
 
+    @property
+    def advice_without_weights(self) -> str:
+        """The end of the message about pretrained weights that cannot be downloaded."""
+        return ", or train without: --no-pretrained"
+
     def unused(self) -> dict[str, str]:
         keys = [key for key in self.fields() if key.startswith("encoder_") or key == "freeze_norm"]
         return super().unused() | dict.fromkeys(
@@ -62,6 +69,8 @@ class EncoderConfig(Settings):
 
 
 class SingleNetworkConfig(EncoderConfig, OptimiserConfig):
+    HELP_GROUP = "Optimisation"
+
     encoder_rate: NonNegativeFloat = 1
     """The timm network's learning rate, as a multiple of --learning-rate."""
     freeze_norm: bool = True

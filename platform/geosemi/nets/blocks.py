@@ -1,7 +1,7 @@
 """What every encoder and decoder has in common."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import TypeVar
@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import fuse_conv_bn_eval
 
-from geosemi.nets.allocator import keep_freed_memory
-
 Network = TypeVar("Network", bound=nn.Module)
+Weights = Mapping[str, Tensor]
 
 
 class Encoder(nn.Module):
@@ -35,8 +34,7 @@ class Decoder(nn.Module):
 def on_device(network: Network, device: torch.device) -> Network:
     """In the memory layout that convolutions in mixed precision are quickest with."""
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    if device.type == "cpu":
-        keep_freed_memory()
+
     return network
 
 

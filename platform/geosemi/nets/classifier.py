@@ -62,6 +62,8 @@ class ClassifierSpec(Record):
 class Classifier(nn.Module):
     """(B, bands, side, side) from -1 to 1 -> logits (B, classes), in float32."""
 
+    objective: str | None = None  # names `density_score` if that, not accuracy, selects the model
+
     def __init__(self, spec: ClassifierSpec) -> None:
         super().__init__()
         self.spec = spec
@@ -88,6 +90,10 @@ class Classifier(nn.Module):
     def brief(self, features: Tensor) -> Tensor:
         """The part of them that patches are compared by."""
         return features
+
+    def density_score(self, image: Tensor, levels: list[Tensor], logits: Tensor) -> Tensor:
+        """Return a score (B,) that is higher for images like the training data."""
+        return logits.logsumexp(dim=1)
 
     def decide(self, features: Tensor) -> Tensor:
         with torch.autocast(features.device.type, enabled=False):  # an energy needs the digits

@@ -38,5 +38,6 @@ RECIPE = replace(
     name="classify",
     profiles={"paper": _PAPER, "cpu": _CPU},
     with_encoder={"method": "propagate", "patch_size": 224},
+    has_paper=False,
     search={"learning_rate": "2e-4:1e-2:log", "weight_decay": "0.005:0.5:log"},
 )

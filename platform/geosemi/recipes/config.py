@@ -1,9 +1,9 @@
 """The one config of a run. Each part owns its settings; users see one flat list of keys."""
 
 from dataclasses import dataclass, field
-from typing import Any, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import BeforeValidator
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.feed.patches import PatchFeedConfig
@@ -14,20 +14,28 @@ from geosemi.methods.base import Method
 from geosemi.methods.classification.base import ClassifierConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
-from geosemi.settings import DataConfig, DeviceConfig, Settings, Uri
+from geosemi.settings import ComputeConfig, DataConfig, Settings, Uri
 from geosemi.training.loop import LoopConfig
 
 Profile = Literal["paper", "cpu"]
 
 
+def _gpu_is_paper(name: object) -> object:
+    return "paper" if name == "gpu" else name
+
+
 class Selection(Settings):
-    profile: Profile | None = None
+    HELP_GROUP = "Compute"
+
+    profile: Annotated[Profile, BeforeValidator(_gpu_is_paper)] | None = None
     """Default: paper where the cluster has, or can scale up to, GPUs, else cpu."""
     method: str | None = None
     """How the network learns."""
 
 
 class WeightsConfig(Settings):
+    HELP_GROUP = "Network"
+
     pretrained: bool = True
     """Start --encoder from pretrained weights: those of --weights, else those on the hub."""
     weights: Uri | None = None
@@ -35,25 +43,23 @@ class WeightsConfig(Settings):
 
 
 class InitConfig(WeightsConfig):
+    HELP_GROUP = "Network"
+
     fine_tune: Uri | None = None
     """A saved geosemi model to start from. Its network is kept; its classes may change."""
 
 
-class ComputeConfig(DeviceConfig):
-    readers: PositiveInt | None = None
-    """Ray Data tasks that read for each worker. Default: from the spare CPUs."""
-    max_restarts: NonNegativeInt = 3
-    """How often training restarts after a worker fails, without reaching a new checkpoint."""
-    compile: bool = False
-    """Train through torch.compile. It takes minutes to start, and is meant for long GPU runs."""
-
-
-# Where the data is and what it runs on may change when a run resumes. Nothing else.
+# The settings that may change when a run resumes: where the data is, and what it runs on.
 FREE_ON_RESUME = {*DataConfig.fields(), *ComputeConfig.fields(), "accumulate", "max_rollbacks"}
 
-MethodConfigT = TypeVar("Options", bound=SegmentationConfig | ClassifierConfig, covariant=True)
-FeedConfigT = TypeVar("Feeding", bound=FeedConfig | PatchFeedConfig, covariant=True)
-PredictConfigT = TypeVar("Predicting", bound=PredictConfig | ScoringConfig, covariant=True)
+# Those of them that belong to one command, and that a resumed run does not inherit.
+PLACEMENT = {"engine", "device", "workers"}
+
+MethodConfigT = TypeVar(
+    "MethodConfigT", bound=SegmentationConfig | ClassifierConfig, covariant=True
+)
+FeedConfigT = TypeVar("FeedConfigT", bound=FeedConfig | PatchFeedConfig, covariant=True)
+PredictConfigT = TypeVar("PredictConfigT", bound=PredictConfig | ScoringConfig, covariant=True)
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,11 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
     @property
     def method(self) -> str:
         return str(self.selection.method)
+
+    @property
+    def extra_sources(self) -> list[str]:
+        """The data sets of --extra-unlabelled, if the method uses unlabelled patches."""
+        return [uri for uri in self.flat().get("borrow", "").split(",") if uri]
 
     def flat(self, only_set: bool = False) -> dict[str, Any]:
         """The settings that have an effect, or those that a recipe has set."""
@@ -99,6 +110,7 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
     def check(self) -> None:
         self.method_config.check()
         self.feed.check()
+        self.compute.check()
         batch, workers = self.feed.batch_size, self.compute.workers or 1
         if batch % workers:
             raise GeosemiError(
@@ -113,12 +125,6 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
                 f"--accumulate {self.method_config.accumulate} splits each worker's share of the batch, "
                 f"which is only {batch // workers}. Lower it, or raise --batch-size."
             )
-
-    def differences(self, other: "TrainConfig") -> list[str]:
-        mine, theirs = self.flat(), other.flat()
-        fixed = (mine.keys() | theirs.keys()) - FREE_ON_RESUME
-        changed = sorted(key for key in fixed if mine.get(key) != theirs.get(key))
-        return [f"{key} is {theirs.get(key)} there and {mine.get(key)} here" for key in changed]
 
 
 TrainConfig = Config[Any, Any, Any]

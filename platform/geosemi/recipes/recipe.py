@@ -1,6 +1,6 @@
 """From what the user gives to a config: the recipe, then a YAML file, then flags."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,6 @@ from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
 from geosemi.recipes.config import (
-    ComputeConfig,
     Config,
     InitConfig,
     Profile,
@@ -24,7 +23,14 @@ from geosemi.recipes.config import (
     TrainConfig,
     WeightsConfig,
 )
-from geosemi.settings import DataConfig, Settings, reject_unknown
+from geosemi.settings import (
+    ComputeConfig,
+    DataConfig,
+    Settings,
+    by_key,
+    reject_unknown,
+    setting_name,
+)
 from geosemi.training.loop import LoopConfig
 
 
@@ -50,22 +56,20 @@ class TaskSchema:
         }
 
     @property
-    def _owners(self) -> tuple[type[Settings], ...]:
+    def owners(self) -> tuple[type[Settings], ...]:
         return (*self.parts.values(), *(method.config_type for method in self.methods.values()))
 
     def typed(self, key: str, value: Any) -> Any:
         """One setting's value, checked, and as a config would hold it."""
-        owner = next(settings for settings in self._owners if key in settings.fields())
+        owner = next(settings for settings in self.owners if key in settings.fields())
         return owner.parse({key: value}).model_dump()[key]
 
     def settings(self) -> dict[str, FieldInfo]:
+        """Collect the fields of all parts and methods. The first to declare a key describes it."""
         fields: dict[str, FieldInfo] = {}
-        for settings in self._owners:
-            # A method that only changes a default does not describe the key again.
+        for settings in self.owners:
             fields |= {key: info for key, info in settings.fields().items() if key not in fields}
-        return fields | {
-            "method": FieldInfo(default=None, description=f"{', '.join(self.methods)}.")
-        }
+        return fields
 
     def parse(self, values: Mapping[str, Any]) -> TrainConfig:
         if (method := values["method"]) not in self.methods:
@@ -91,11 +95,26 @@ class Recipe:
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
     search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
+    has_paper: bool = True  # if not, its `paper` profile is shown as `gpu`
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)
         self.reject_unused(given.keys() - config.flat().keys(), config)
         return config
+
+    def restore(self, recorded: Mapping[str, Any]) -> TrainConfig:
+        """Rebuild a run's config from its recorded settings, without the recipe's defaults.
+
+        A setting that the record lacks was unset, or did not exist yet, and takes its field's
+        default. So recipes may change their defaults, but a field's default must stay.
+        """
+        config = self.task.parse(recorded)
+        config.check()
+        return config
+
+    def profile_name(self, config: TrainConfig) -> str:
+        profile = str(config.selection.profile)
+        return "gpu" if profile == "paper" and not self.has_paper else profile
 
     def merge(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         """Passes over settings that have no effect."""
@@ -114,20 +133,21 @@ class Recipe:
     def reject_unused(self, keys: Iterable[str], config: TrainConfig) -> None:
         unused, task = config.unused(), self.task
         for key in sorted(keys):
+            name = setting_name(key)
             if key in unused:
-                raise GeosemiError(f"The setting {key} has no effect: {unused[key]}. Leave it out.")
-            others = [name for name, m in task.methods.items() if key in m.config_type.fields()]
+                raise GeosemiError(
+                    f"The setting {name} has no effect: {unused[key]}. Leave it out."
+                )
+            others = [n for n, m in task.methods.items() if key in m.config_type.fields()]
             raise GeosemiError(
-                f"The method {config.method} has no setting {key}. Leave it out, or use --method "
+                f"The method {config.method} has no setting {name}. Leave it out, or use --method "
                 f"{' or '.join(others)}."
             )
 
 
-def setting_key(name: str) -> str:
-    return name.replace("-", "_").rstrip("_")  # Python spells lambda as lambda_
-
-
-def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def given_settings(
+    file: uris.Location | None, overrides: Mapping[str, Any], known: Collection[str] = ()
+) -> dict[str, Any]:
     """What the user set, under the keys that config.yaml uses."""
     layers = [overrides]
     if file:
@@ -138,8 +158,8 @@ def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> 
                 f"{uri} is not a list of settings. Write lines such as `steps: 500`."
             )
     return {
-        setting_key(key): value
+        key: value
         for layer in layers
-        for key, value in layer.items()
+        for key, value in by_key(layer, known).items()
         if value not in (None, "null", "~")
     }

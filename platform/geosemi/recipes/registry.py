@@ -50,6 +50,7 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
     taken = {key for part in task.parts.values() for key in part.fields()}
     if clashes := sorted(method.config_type.fields().keys() & (taken | _ARGUMENTS)):
         raise GeosemiError(
-            f"{method.__name__} has the setting {clashes[0]}, as runs do. Rename it."
+            f"{method.__name__}'s config field `{clashes[0]}` clashes with the built-in option "
+            f"--{clashes[0].replace('_', '-')}. Rename the field."
         )
     methods[name] = method

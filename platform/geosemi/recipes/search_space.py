@@ -8,9 +8,8 @@ from pydantic import Field
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage.documents import Record
-from geosemi.recipes.config import ComputeConfig
-from geosemi.recipes.recipe import TaskSchema, setting_key
-from geosemi.settings import DataConfig, reject_unknown
+from geosemi.recipes.recipe import TaskSchema
+from geosemi.settings import ComputeConfig, DataConfig, reject_unknown, setting_key
 
 Values = dict[str, Any]  # None leaves a setting to the recipe
 
@@ -120,7 +119,8 @@ def _entries(kind: str, given: Any) -> Iterable[tuple[str, Any]]:
 
 
 def _key(task: TaskSchema, name: str, refused: Mapping[str, str]) -> str:
-    reject_unknown([key := setting_key(name.strip())], task.settings(), " to sweep")
+    known = task.settings()
+    reject_unknown([key := setting_key(name.strip(), known)], known, " to sweep")
     if key in refused:
         raise GeosemiError(f"The setting {key} cannot be swept: {refused[key]}. Give it one value.")
     return key

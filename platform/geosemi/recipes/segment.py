@@ -67,5 +67,6 @@ RECIPE = Recipe(
     derived_defaults=_derived_defaults,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
+    has_paper=False,
     search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},
 )

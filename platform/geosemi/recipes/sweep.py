@@ -22,6 +22,8 @@ _MAX_CHECKED_POINTS = 2000
 
 
 class SweepConfig(Settings):
+    HELP_GROUP = "Sweep"
+
     trials: PositiveInt = 16
     """Trials of a search, or fewer if its choices run out. Raise it to go on with a sweep."""
     grace: Annotated[float, Field(gt=0, le=1)] = 0.25
@@ -50,7 +52,8 @@ class Sweep:
         flags: Mapping[str, Any],
         default_data: str | None = None,
     ) -> Self:
-        task, written, flagged = recipe.task, given_settings(file, {}), given_settings(None, flags)
+        task, known = recipe.task, recipe.task.settings()
+        written, flagged = given_settings(file, {}, known), given_settings(None, flags, known)
         if default_data:
             written.setdefault("data", default_data)
         try:
@@ -59,7 +62,7 @@ class Sweep:
             raise GeosemiError(f"{file}: {error}") from error
         asked = parse_space(task, flagged.pop("search", None), flagged.pop("each", None))
         given, own = written | flagged, SweepConfig.fields()
-        reject_unknown(given, [*task.settings(), *own, "search", "each"])
+        reject_unknown(given, [*known, *own, "search", "each"])
         config = SweepConfig.parse(given)
         given = {key: task.typed(key, value) for key, value in given.items() if key not in own}
 

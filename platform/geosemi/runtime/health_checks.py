@@ -19,6 +19,7 @@ from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import RETRY_SECONDS
+from geosemi.tracking.client import mlflow_client
 from geosemi.tracking.server import TrackingServer
 
 _LEAST_SCRATCH_GB = 5
@@ -51,7 +52,7 @@ def versions() -> dict[str, str]:
 def check_node(expected: Expected, gpus: int) -> tuple[str, list[CheckResult]]:
     """The node's name, and what was found. It changes the process's environment."""
     os.environ[RETRY_SECONDS] = "0"
-    if not os.environ.get("CUDA_VISIBLE_DEVICES"):
+    if gpus and not os.environ.get("CUDA_VISIBLE_DEVICES"):
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)  # Ray hides them from a task without one
     checks: dict[str, Callable[[], str]] = {
         "versions": partial(_versions, expected.versions),
@@ -156,10 +157,12 @@ def _data(uri: str | None) -> str:
 
 
 def _tracking(server: TrackingServer) -> str:
-    from geosemi.tracking.tracker import check_login
 
     if server.database:
         return f"{server.database}, which only the driver uses, and which is on its disk"
     server.check()
-    check_login(server)
+    with mlflow_client():
+        from geosemi.tracking.tracker import check_login
+
+        check_login(server)
     return f"{server} answers, and lets this node in"

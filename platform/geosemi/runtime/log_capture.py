@@ -1,6 +1,7 @@
 """Sending what Ray and other libraries print to a log file."""
 
 import io
+import logging
 import os
 import re
 import secrets
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
+from geosemi.process import owns_process
 
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 # Ray Train says this once a second on a cluster with no dashboard, such as the embedded one.
@@ -41,21 +43,34 @@ def redirect_output(log: str | None) -> Iterator[None]:
             stack.callback(_upload_log, path, log)
         with uris.storage_errors(path):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            # Never closed: Ray's log handlers keep hold of it.
+            # Not closed: a thread of Ray's may still be writing when the session ends.
             file = _LogFile(io.FileIO(path, "a"), "utf-8", "backslashreplace", line_buffering=True)
-        sys.stderr.flush()
-        original = os.dup(2)  # Ray's C++ core and GDAL write to the descriptor itself
-        stack.callback(os.close, original)
-        stack.callback(os.dup2, original, 2)
-        os.dup2(file.fileno(), 2)
+        if owns_process():  # a caller's own log handlers would write to the descriptor too
+            sys.stderr.flush()
+            original = os.dup(2)  # Ray's C++ core and GDAL write to the descriptor itself
+            stack.callback(os.close, original)
+            stack.callback(os.dup2, original, 2)
+            os.dup2(file.fileno(), 2)
+        stack.callback(_release_handlers, file)
         with redirect_stdout(file), redirect_stderr(file):
             yield
         if not log:
             os.remove(path)  # kept after a failure
 
 
+def _release_handlers(file: io.TextIOWrapper) -> None:
+    """Point the log handlers that libraries have bound to `file` back at standard error."""
+    for logger in (logging.root, *logging.root.manager.loggerDict.copy().values()):
+        for handler in getattr(logger, "handlers", ()):
+            if isinstance(handler, logging.StreamHandler) and handler.stream is file:
+                handler.setStream(sys.stderr)
+
+
 def _upload_log(path: str, log: str) -> None:
     with suppress(GeosemiError):  # if the bucket is what failed, that error is the one to show
-        earlier = uris.read_bytes(log) if uris.find_file(log) else b""
-        uris.write_bytes(log, earlier + Path(path).read_bytes())
+        append_to_log(log, Path(path).read_bytes())
         os.remove(path)
+
+
+def append_to_log(log: str, text: bytes) -> None:
+    uris.write_bytes(log, (uris.read_bytes(log) if uris.find_file(log) else b"") + text)

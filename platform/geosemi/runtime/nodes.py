@@ -1,5 +1,6 @@
 """What a cluster of several nodes needs: that each of them reaches the data and the results."""
 
+import math
 import os
 import secrets
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
-from geosemi.runtime.resources import Capacity, this_node
+from geosemi.runtime.resources import SCALES_TO, Capacity, NodeGroup, declared_groups
 
 _SAMPLED_INPUTS = 8
 _NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "lustre", "ceph", "gpfs", "beegfs", "weka", "fuse")
@@ -25,6 +26,21 @@ def live_nodes() -> list[Any]:
     return [node for node in ray.nodes() if node["Alive"]]
 
 
+def this_node() -> Any:
+    here = ray.get_runtime_context().get_node_id()
+    return next(node for node in ray.nodes() if node["NodeID"] == here)
+
+
+def cluster_capacity() -> Capacity:
+    """Count the nodes that are up, and those that the autoscaler may add."""
+    sizes = [node["Resources"] for node in live_nodes()]
+    live = [NodeGroup(int(size.get("CPU", 0)), int(size.get("GPU", 0))) for size in sizes]
+    most = declared_groups(os.environ.get(SCALES_TO, ""))
+    kinds = {group._replace(nodes=1) for group in most}
+    most += [node for node in live if node not in kinds]  # such as the head
+    return Capacity(live, most, this_node()["Resources"].get("memory", math.inf))
+
+
 def on_node(node: Any, work: Callable[..., Any], *arguments: Any) -> Any:
     """A task there that waits for no free CPU. Its process ends with it."""
     there: Any = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
@@ -33,7 +49,7 @@ def on_node(node: Any, work: Callable[..., Any], *arguments: Any) -> Any:
 
 def prepare_nodes(inputs: Sequence[str], outputs: Sequence[str]) -> None:
     """Raises if a node that could get work cannot read `inputs` or write to `outputs`."""
-    here, capacity = this_node()["NodeID"], Capacity.of_cluster()
+    here, capacity = this_node()["NodeID"], cluster_capacity()
     others = [n for n in live_nodes() if n["NodeID"] != here and n["Resources"].get("CPU")]
     if not others and sum(group.nodes for group in capacity.most) == 1:
         return

@@ -1,18 +1,13 @@
 """Fitting work to the cluster. Ray waits for ever on a request that cannot be met, so check."""
 
 import math
-import os
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-import ray
-import torch
-from ray._private.utils import get_num_cpus
+from importlib import import_module
+from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError, counted
-from geosemi.recipes.config import ComputeConfig
-from geosemi.settings import DeviceConfig
+from geosemi.settings import ComputeConfig, DeviceConfig
 
 SCALES_TO = "GEOSEMI_SCALES_TO"
 
@@ -28,6 +23,9 @@ class NodeGroup(NamedTuple):
     gpus: int
     nodes: int = 1
 
+    def __str__(self) -> str:
+        return f"{counted(self.cpus, 'CPU')} and {counted(self.gpus, 'GPU')}"
+
 
 class TrainPlan(NamedTuple):
     workers: int
@@ -36,10 +34,14 @@ class TrainPlan(NamedTuple):
     worker_cpus: float
     readers: int
     reader_cpus: float
+    in_process: bool = False
 
     def __str__(self) -> str:
         each = "a GPU" if self.gpu else counted(self.threads, "CPU thread")
-        return f"{counted(self.workers, 'worker')} with {each}{' each' * (self.workers > 1)}"
+        where = "in this process" if self.in_process else "through Ray"
+        return (
+            f"{counted(self.workers, 'worker')} with {each}{' each' * (self.workers > 1)}, {where}"
+        )
 
 
 class MapPlan(NamedTuple):
@@ -62,30 +64,20 @@ def declared_groups(text: str) -> list[NodeGroup]:
     return [group for group in groups if group.nodes]
 
 
-def this_node() -> Any:
-    here = ray.get_runtime_context().get_node_id()
-    return next(node for node in ray.nodes() if node["NodeID"] == here)
-
-
 @dataclass(frozen=True)
 class Capacity:
     live: list[NodeGroup]
     most: list[NodeGroup]  # what the autoscaler may grow to
     memory_here: float = math.inf  # on the driver's node
+    in_process: bool = False  # so there is one worker, and one trial at a time
 
     @classmethod
-    def of_cluster(cls) -> "Capacity":
-        sizes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        live = [NodeGroup(int(size.get("CPU", 0)), int(size.get("GPU", 0))) for size in sizes]
-        most = declared_groups(os.environ.get(SCALES_TO, ""))
-        kinds = {group._replace(nodes=1) for group in most}
-        most += [node for node in live if node not in kinds]  # such as the head
-        return cls(live, most, this_node()["Resources"].get("memory", math.inf))
+    def of_this_machine(cls, count_gpus: bool = True) -> "Capacity":
+        """Count this process's CPUs and, at the price of importing torch, its GPUs."""
+        import joblib  # it heeds both the affinity mask and a container's quota
 
-    @classmethod
-    def of_this_machine(cls) -> "Capacity":
-        """For work that is done sooner than Ray would start."""
-        machine = [NodeGroup(max(1, int(get_num_cpus())), torch.cuda.device_count())]
+        gpus = import_module("torch").cuda.device_count() if count_gpus else 0
+        machine = [NodeGroup(joblib.cpu_count(), gpus)]
         return cls(machine, machine)
 
     @property
@@ -96,23 +88,36 @@ class Capacity:
     def gpus(self) -> int:
         return sum(group.gpus * group.nodes for group in self.most if group.cpus)
 
-    @property
-    def ingest_workers(self) -> int:
-        """The CPUs that are up, or those that the autoscaler can bring without GPUs."""
+    def plan_ingest(self) -> MapPlan:
+        """Take the CPUs that are up, or those that the autoscaler can add without GPUs."""
         without_gpus = sum(group.cpus * group.nodes for group in self.most if not group.gpus)
-        return max(1, sum(group.cpus for group in self.live), min(without_gpus, _MAX_INGESTERS))
+        workers = max(1, sum(group.cpus for group in self.live), min(without_gpus, _MAX_INGESTERS))
+        return MapPlan(workers, False, 1, 1)
 
     @property
     def _gpus_to_start_on(self) -> int:
         """Those that are up, or one for the autoscaler to bring."""
-        return max(1, sum(group.gpus for group in self.live))
+        return 1 if self.in_process else max(1, sum(group.gpus for group in self.live))
 
     def uses_gpu(self, config: DeviceConfig) -> bool:
         return config.device == "gpu" or (config.device == "auto" and self.gpus > 0)
 
+    def useful_workers(self, config: DeviceConfig, scenes: int = 0) -> int:
+        """Count the workers to map `scenes` with, or for any other work if there are none."""
+        if self.uses_gpu(config):
+            default = self._gpus_to_start_on
+        elif scenes:
+            default = sum(max(1, g.cpus // _MAX_PREDICT_THREADS) for g in self.live if g.cpus)
+        else:
+            default = 1
+        workers = config.workers or max(1, default)
+        return min(workers, scenes or workers)
+
     def check(self, config: DeviceConfig) -> None:
         workers = config.workers or 1
         kind, present = ("GPU", self.gpus) if self.uses_gpu(config) else ("CPU", self.cpus)
+        if self.in_process and not present:
+            raise GeosemiError("--device gpu needs a GPU, but PyTorch sees none. Use --device cpu.")
         if workers > present:
             without_any = "Use --device cpu" if self.cpus else "Add a node"
             fix = f"Use --workers {present}" if present else without_any
@@ -138,6 +143,13 @@ class Capacity:
         kind, present = ("GPU", self.gpus) if self.uses_gpu(config) else ("CPU", self.cpus)
         each = (config.workers or 1) * (1 if kind == "GPU" else config.threads or 1)
         fitting = max(1, present // each)
+        if self.in_process:
+            if wanted and wanted > 1:
+                raise GeosemiError(
+                    "--engine local runs one trial at a time. Leave --concurrent out, or use "
+                    "--engine ray."
+                )
+            return 1
         if wanted and wanted > fitting:
             raise GeosemiError(
                 f"--concurrent {wanted} needs {wanted * each} {kind}s, but the Ray cluster has, or "
@@ -155,7 +167,13 @@ class Capacity:
             workers, readers = config.workers or 1, config.readers or 1
             threads = self._threads_each(workers * runs, config.threads or _MAX_THREADS)
             return TrainPlan(
-                workers, False, threads, threads - 0.5, readers, round(0.25 / readers, 4)
+                workers,
+                False,
+                threads,
+                threads - 0.5,
+                readers,
+                round(0.25 / readers, 4),
+                self.in_process,
             )
         even_shares = (n for n in range(1, self._gpus_to_start_on + 1) if batch_size % n == 0)
         workers = config.workers or max(even_shares)
@@ -163,16 +181,20 @@ class Capacity:
         spare = self.cpus / (workers * runs) - worker_cpus
         readers = config.readers or max(1, min(_MAX_READERS, int(spare)))
         return TrainPlan(
-            workers, True, 1, worker_cpus, readers, min(1, int(spare / readers * 100) / 100)
+            workers,
+            True,
+            1,
+            worker_cpus,
+            readers,
+            min(1, int(spare / readers * 100) / 100),
+            self.in_process,
         )
 
-    def plan_prediction(self, config: DeviceConfig, scenes: int) -> MapPlan:
+    def plan_prediction(self, config: DeviceConfig, jobs: int) -> MapPlan:
         self.check(config)
+        workers = 1 if self.in_process else self.useful_workers(config, jobs)
         if self.uses_gpu(config):
-            workers = config.workers or self._gpus_to_start_on
-            return MapPlan(min(workers, scenes), True, 1, self._cpus_beside_a_gpu())
-        fitting = sum(max(1, g.cpus // _MAX_PREDICT_THREADS) for g in self.live if g.cpus)
-        workers = min(config.workers or max(1, fitting), scenes)
-        most = min(config.threads or _MAX_PREDICT_THREADS, _MAX_PREDICT_THREADS)
-        threads = self._threads_each(workers, most)
+            return MapPlan(workers, True, 1, self._cpus_beside_a_gpu())
+        limit = _MAX_THREADS if self.in_process else _MAX_PREDICT_THREADS
+        threads = self._threads_each(workers, min(config.threads or limit, limit))
         return MapPlan(workers, False, threads, threads - 0.5)

@@ -1,36 +1,30 @@
 """Joining the running Ray cluster, or starting an embedded one that stays on loopback."""
 
+import faulthandler
 import json
 import os
 import secrets
 import signal
-import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 from pathlib import Path
-from urllib.parse import urlsplit
 
 import psutil
 import ray
-from ray._private import ray_constants
-from ray._private.utils import read_ray_address
 from ray.exceptions import AuthenticationError
 
-import datasets_ingest
-import geosemi
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.storage.retry import RETRY_SECONDS, retry_seconds
-from geosemi.console import Terminal
+from datasets_ingest.storage.retry import RETRY_SECONDS
+from geosemi.artifacts.paths import PACKAGES
+from geosemi.process import environment
+from geosemi.runtime import ray_compat
+from geosemi.runtime.discovery import running_cluster
 from geosemi.runtime.log_capture import redirect_output
 from geosemi.runtime.loopback import LOOPBACK_ONLY, make_private_home
-from geosemi.runtime.nodes import prepare_nodes
 from geosemi.runtime.pending import explain_waiting
-
-PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
 
 # Never credentials: Ray shows a job's environment in its dashboard and logs.
 _FORWARDED = (
@@ -42,84 +36,56 @@ _FORWARDED = (
     RETRY_SECONDS,
 )
 _JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
-_SECONDS_OF_PATIENCE = 300
+
 _NO_USAGE = {"RAY_DATA_USAGE_DISABLED": "1"}  # else it starts an actor, and looks for Prometheus
 
-_session_is_open = ContextVar("session_is_open", default=False)
+# Ray starts workers at nice 15, where any busy process on the machine starves them.
+_WORKER_DEFAULTS = {"RAY_worker_niceness": "0"}
 
 
 @contextmanager
-def ray_session(
-    terminal: Terminal,
-    log: str | None = None,
-    *,
-    inputs: Sequence[str] = (),
-    outputs: Sequence[str] = (),
-) -> Iterator[None]:
-    """Ray is connected inside, and what it prints goes to `log`. Sessions can nest.
-
-    Workers are to read `inputs` and write to `outputs`.
-    """
+def ray_session(log: str | None = None) -> Iterator[None]:
+    """Connect to Ray, and send what it prints to `log`. A caller's own connection is kept."""
     with ExitStack() as stack:
-        if not _session_is_open.get():
-            seconds = retry_seconds() if os.environ.get(RETRY_SECONDS) else _SECONDS_OF_PATIENCE
-            stack.callback(_session_is_open.reset, _session_is_open.set(True))
-            stack.enter_context(redirect_output(log))
-            stack.enter_context(environment(_NO_USAGE | {RETRY_SECONDS: f"{seconds:.0f}"}))
-            if not ray.is_initialized():
-                on_terminate = signal.getsignal(signal.SIGTERM)
+        stack.enter_context(_process_hooks_restored())
+        stack.enter_context(redirect_output(log))
+        stack.enter_context(environment(_NO_USAGE))
+        if not ray.is_initialized():
+            with _sigterm_restored():
                 if address := running_cluster():
-                    stack.callback(ray.shutdown)
-                    _join(address)
+                    _join(address, stack)
                 else:
                     _start_embedded(stack)
-                if callable(on_terminate) and threading.current_thread() is threading.main_thread():
-                    signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
-            stack.enter_context(explain_waiting(terminal))
-            if inputs or outputs:
-                prepare_nodes(inputs, outputs)
+        stack.enter_context(explain_waiting())
         yield
 
 
-def has_cluster() -> bool:
-    return ray.is_initialized() or bool(running_cluster())
+@contextmanager
+def _sigterm_restored() -> Iterator[None]:
+    """Undo the SIGTERM handler that ray.init installs, which would skip our clean-up."""
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
 
 
-def running_cluster() -> str | None:
-    address = os.environ.get("RAY_ADDRESS")
-    if address == "local":
-        return None
-    if not address or address == "auto":
-        last_started = read_ray_address()  # outlives a cluster that was killed
-        if last_started and _answers(last_started):
-            return last_started
-        if not address:
-            return None
-    if "://" in address:
-        raise GeosemiError(
-            "RAY_ADDRESS is a URL, which only `ray job submit` takes. Submit the job, or set it "
-            "to the head's HOST:PORT, or to `local` to run on this machine."
-        )
-    if not _answers(address):
-        raise GeosemiError(
-            f"No Ray cluster answers at RAY_ADDRESS={address}. Start it, or unset RAY_ADDRESS "
-            "to run on this machine."
-        )
-    return address
+@contextmanager
+def _process_hooks_restored() -> Iterator[None]:
+    """Undo ray.init's exception hook and fault handler, which would write to the log for ever."""
+    hook, dumps_faults = sys.excepthook, faulthandler.is_enabled()
+    try:
+        yield
+    finally:
+        sys.excepthook = hook
+        faulthandler.disable()
+        if dumps_faults and sys.__stderr__:
+            faulthandler.enable(sys.__stderr__)
 
 
-def _answers(address: str) -> bool:
-    with suppress(OSError, ValueError):
-        url = urlsplit(f"//{address}")
-        if url.port:
-            socket.create_connection((url.hostname, url.port), timeout=5).close()
-            return True
-    return False
-
-
-def _join(address: str) -> None:
+def _join(address: str, stack: ExitStack) -> None:
     if address.startswith(("127.", "localhost:")):
-        ray_constants.ENABLE_RAY_CLUSTER = False  # else Ray swaps in an outward address
+        ray_compat.stay_on_loopback(stack)
+    stack.callback(ray.shutdown)
     job = json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env") or {}
     variables = _worker_variables(uploaded="working_dir" in job)
     # Ray refuses a variable that the job has set too.
@@ -135,14 +101,19 @@ def _join(address: str) -> None:
 def _start_embedded(stack: ExitStack) -> None:
     home = stack.enter_context(tempfile.TemporaryDirectory(prefix="geosemi-home-"))
     # Inside a submitted job, Ray would look for the job's upload in this new cluster.
-    stack.enter_context(environment(LOOPBACK_ONLY | {_JOB_CONFIG: "{}"}))
+    token = {"RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)}
+    stack.enter_context(environment(LOOPBACK_ONLY | token | {_JOB_CONFIG: "{}"}))
+    ray_compat.stay_on_loopback(stack)
+    ray_compat.forget_auth_token()
+    stack.callback(ray_compat.forget_auth_token)
     stack.callback(_stop_embedded, set(psutil.Process().children()))
     # Workers get the real HOME back, for the user's credentials and caches.
     variables = _worker_variables(uploaded=False) | {"HOME": str(Path.home())}
-    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))  # Ray caches the first it sees
-    ray_constants.ENABLE_RAY_CLUSTER = False  # was read from the environment at import
-    with environment({"HOME": make_private_home(Path(home))}), _sched_batch():
+    # Not environment(): it would also undo what ray.init sets for the rest of the session.
+    real_home, os.environ["HOME"] = variables["HOME"], make_private_home(Path(home))
+    with _sched_batch():
         ray.init("local", include_dashboard=False, runtime_env={"env_vars": variables})
+    os.environ["HOME"] = real_home
 
 
 def _stop_embedded(others: set[psutil.Process]) -> None:
@@ -176,19 +147,8 @@ def _worker_variables(uploaded: bool) -> dict[str, str]:
     here = Path.cwd()
     # An uploaded folder is every worker's working directory, but its path differs by node.
     paths = [str(r.relative_to(here) if uploaded and r.is_relative_to(here) else r) for r in roots]
-    variables = _NO_USAGE | {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    forwarded = {n: os.environ[n] for n in (*_FORWARDED, *_WORKER_DEFAULTS) if n in os.environ}
+    variables = _NO_USAGE | _WORKER_DEFAULTS | forwarded
     if paths:
         variables["PYTHONPATH"] = os.pathsep.join([*paths, "${PYTHONPATH}"])
     return variables
-
-
-@contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ[name] for name in variables if name in os.environ}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name in variables:
-            os.environ.pop(name, None)
-        os.environ.update(before)

@@ -1,57 +1,57 @@
 """The steps before and after training, for whichever task the data has."""
 
+import logging
+from collections.abc import Sequence
 from typing import Any
 
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
+from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts.metrics_file import METRICS, Report
 from geosemi.artifacts.run_dir import LOG
-from geosemi.console import Terminal
 from geosemi.engine.data import AnyStore
 from geosemi.engine.initialisation import PretrainedSource
-from geosemi.engine.stages import Stages
 from geosemi.engine.task import Task
+from geosemi.engine.trainer import Trainer
 from geosemi.figures.charts import draw_curves
-from geosemi.methods.classification.degan_config import DeganConfig
 from geosemi.recipes.config import TrainConfig
-from geosemi.tasks.classification.degan_stages import fuse
 from geosemi.tasks.classification.task import ClassificationTask
 from geosemi.tasks.segmentation.task import SegmentationTask
+from geosemi.training.checkpoints import State
+
+logger = logging.getLogger(__name__)
 
 
 def make_task(
-    config: TrainConfig, store: AnyStore, pretrained_source: PretrainedSource, terminal: Terminal
+    config: TrainConfig, stores: Sequence[AnyStore], pretrained: PretrainedSource
 ) -> Task:
-    if isinstance(store, PatchStore):
-        return ClassificationTask.of(config, store, pretrained_source, terminal)
-    return SegmentationTask.of(config, store, pretrained_source, terminal)
+    """Bind a config to its store. Any further stores hold extra unlabelled patches."""
+    store, *others = stores
+    if isinstance(store, Store):
+        return SegmentationTask.of(config, store, pretrained)
+    extra = [other for other in others if isinstance(other, PatchStore) and config.extra_sources]
+    return ClassificationTask.of(config, store, extra, pretrained)
 
 
-def publish(
-    task: Task, pretrained_source: PretrainedSource, stages: Stages, out: str
+def export_and_evaluate(
+    task: Task, state: State, trainer: Trainer, pretrained: PretrainedSource, out: str
 ) -> Report[Any]:
-    """A run's last checkpoint -> the model, its predictions, figures and scores in `out`."""
-    state, terminal = stages.last_state(task, stages.run.checkpoints), stages.terminal
-    uris.write_bytes(uris.join(out, "figures/curves.png"), draw_curves(state["history"]))
+    """Turn a run's last checkpoint into the model, predictions, figures and scores in `out`."""
+    run = trainer.run
+    uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
     if state["step"] < task.config.loop.steps:
-        terminal.say(f"Validation stopped improving, so training ended at step {state['step']}.")
-    terminal.say(f"The model of step {state['best']['step']} was best on validation.")
-    if isinstance(task, ClassificationTask) and isinstance(task.config.method_config, DeganConfig):
-        task = fuse(task, state, pretrained_source, stages)
-    if out != stages.run.uri:
-        for name, entry in uris.list_files(stages.run.path("figures")).items():
+        logger.info(f"Validation stopped improving, so training ended at step {state['step']}.")
+    logger.info(f"The model of step {state['best']['step']} was best on validation.")
+    task = task.run_later_stages(state, trainer, pretrained)
+    if out != run.uri:
+        for name, entry in uris.list_files(run.path("figures")).items():
             uris.copy(entry.uri, uris.join(out, "figures", name))
-    return task.publish(state, out, terminal)
+    return task.export_and_evaluate(state, trainer.executor, out)
 
 
-def show_results(task: Task, metrics: Report[Any], out: str, terminal: Terminal) -> None:
-    terminal.say(f"\n{metrics.table()}\n")
-    places = {
-        "Model": "model",
-        task.predictions: "predictions",
-        "Figures": "figures",
-        "Scores": METRICS,
-        "Log": LOG,
-    }
-    for label, name in places.items():
-        terminal.say(f"{label:<9}{uris.join(out, name)}")
+def show_results(task: Task, metrics: Report[Any], out: str) -> None:
+    logger.info(f"\n{metrics.table()}\n")
+    names = {"Model": "model", task.predictions: "predictions", "Figures": "figures"}
+    names |= {"Scores": METRICS} | ({"Log": LOG} if uris.find_file(out, LOG) else {})
+    for label, name in names.items():
+        logger.info(f"{label:<9}{uris.join(out, name)}")

@@ -1,10 +1,13 @@
 """Delivering to MLflow from a thread, so that an outage holds nothing up."""
 
+import logging
 import threading
 from collections.abc import Callable
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.tracking.server import TrackingServer
+
+logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_SYNCS = 2
 _SECONDS_AFTER_A_FAILURE = 10
@@ -13,10 +16,8 @@ _SECONDS_AFTER_A_FAILURE = 10
 class BackgroundSync:
     """`sync` sends whatever MLflow lacks, so repeating it is safe."""
 
-    def __init__(
-        self, server: TrackingServer, sync: Callable[[], None], say: Callable[[str], None]
-    ) -> None:
-        self._server, self._sync, self._say = server, sync, say
+    def __init__(self, server: TrackingServer, sync: Callable[[], None]) -> None:
+        self._server, self._sync = server, sync
         self._due, self._closed = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -32,12 +33,14 @@ class BackgroundSync:
                 self._sync()
             except GeosemiError:
                 if not (away or self._closed.is_set()):
-                    self._say("MLflow does not answer. Training goes on; its metrics are kept.")
+                    logger.warning(
+                        "MLflow does not answer. Training goes on; its metrics are kept."
+                    )
                 away = True
                 self._due.set()
             else:
                 if away:
-                    self._say("MLflow answers again, and has the metrics that it missed.")
+                    logger.info("MLflow answers again, and has the metrics that it missed.")
                 away = False
             if self._closed.wait(_SECONDS_AFTER_A_FAILURE if away else _SECONDS_BETWEEN_SYNCS):
                 return

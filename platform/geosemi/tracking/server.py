@@ -21,7 +21,8 @@ _SECONDS_TO_ANSWER = 5
 
 # For a light `mlflow server` on this machine.
 SERVER_FLAGS = ("--host", "127.0.0.1", "--workers", "1")
-SERVER_VARIABLES = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+SERVER_VARIABLES = NO_TELEMETRY | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
 
 
 def page(server: str, path: str = "experiments") -> str:

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import logging
 import os
 import re
 import tempfile
@@ -22,9 +21,6 @@ from geosemi.tracking.server import TrackingServer, page
 
 # Without it, MLflow's UI opens an experiment on its pages for language models.
 _TRAINING_EXPERIMENT = {"mlflow.experimentKind": "custom_model_development"}
-
-for _chatty in ("mlflow", "alembic"):
-    logging.getLogger(_chatty).setLevel(logging.ERROR)
 
 
 def _failure(server: TrackingServer, error: Exception) -> GeosemiError:
@@ -64,7 +60,7 @@ class Tracker:
     """Uses only MLflow's client, so that the caller's own active run is left alone."""
 
     def __init__(self, server: TrackingServer, experiment: str) -> None:
-        self._server = server
+        self.server = server
         self._logged: dict[str, int] | None = {}  # the last step of each metric, if known
         self.run_id = ""
         with self._mlflow_errors():
@@ -79,11 +75,11 @@ class Tracker:
             yield
         except Exception as error:
             self._logged = None  # a request without an answer may still have arrived
-            raise _failure(self._server, error) from error
+            raise _failure(self.server, error) from error
 
     def _find_experiment(self, name: str) -> str:
         if not self._client.get_experiment_by_name(name):
-            database = self._server.database
+            database = self.server.database
             artifacts = (database.parent / "mlflow-artifacts").as_uri() if database else None
             try:
                 self._client.create_experiment(name, artifacts, _TRAINING_EXPERIMENT)
@@ -103,9 +99,9 @@ class Tracker:
 
     @property
     def location(self) -> str:
-        if self._server.is_web:
-            return page(str(self._server), self.path)
-        return f"run {self.run_id} in {self._server}; `geosemi ui` opens it"
+        if self.server.is_web:
+            return page(str(self.server), self.path)
+        return f"run {self.run_id} in {self.server}; `geosemi ui` opens it"
 
     def reopen(self, run_id: str) -> str | None:
         """The run's status, or None if this server does not have it."""
@@ -241,7 +237,7 @@ class Tracker:
                 f"name = '{name}' and run_id = '{self.run_id}'"
             )
             source = f"models:/{model}"
-            if not self._server.is_web:  # MLflow would look that up in its default database
+            if not self.server.is_web:  # MLflow would look that up in its default database
                 source = self._client.get_logged_model(model).artifact_location
             entry = next(iter(found), None) or self._client.create_model_version(
                 name, source, self.run_id, model_id=model

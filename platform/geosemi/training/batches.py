@@ -2,7 +2,7 @@
 
 import queue
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 
 import torch
@@ -26,7 +26,7 @@ def upload(windows: Windows, device: torch.device) -> list[Tensor]:
 
 def device_batches(
     raw_batches: Iterable[RawBatch], normalise: Normaliser, device: torch.device
-) -> Iterator[Batch]:
+) -> Generator[Batch, None, None]:
     for raw, tensors, copied in _prefetch(raw_batches, device):
         if copied:
             stream = torch.cuda.current_stream(device)

@@ -47,7 +47,8 @@ class Checkpoints:
             if path_name.startswith("."):  # left by a writer that was killed
                 uris.remove(entry.uri)
 
-    def load_latest(self, on_damaged: Callable[[str], None]) -> State | None:
+    def load_latest(self, on_damaged: Callable[[str], None] = lambda uri: None) -> State | None:
+        """Load the latest complete checkpoint, passing any newer, damaged one to `on_damaged`."""
         for step in reversed(self.steps()):
             if state := _load(self._uri(step)):
                 return state

@@ -20,6 +20,8 @@ ROLLBACKS, RESTORED = "stability/rollbacks", "stability/restored_step"
 
 
 class LoopConfig(Settings):
+    HELP_GROUP = "Validation, checkpoints and logging"
+
     steps: PositiveInt = 1000
     """Optimiser steps."""
     log_every: PositiveInt = 100
@@ -182,7 +184,7 @@ class Loop:
     def _roll_back(self, cause: str, checkpoints: Checkpoints) -> dict[str, float]:
         """The step count goes on: the next try has other samples and noise, and takes no longer."""
         done = self._method.rollbacks
-        state = done < self._config.max_rollbacks and checkpoints.load_latest(lambda uri: None)
+        state = done < self._config.max_rollbacks and checkpoints.load_latest()
         if not state:
             tried = f", after {counted(done, 'roll-back')}" if done else ""
             raise DivergedError(

@@ -15,7 +15,6 @@ from geosemi.feed.reader import Windows
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.nets.blocks import evaluating
 from geosemi.nets.classifier import Classifier
-from geosemi.nets.generative import Vae
 from geosemi.nets.inputs import Normaliser
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import upload
@@ -73,11 +72,11 @@ class PatchValidator(_Validator):
                 sums[0] += len(labels)
                 sums[1] += (logits.argmax(dim=1) == labels).sum()
                 sums[2] += functional.cross_entropy(logits, labels, reduction="sum")
-                if isinstance(network, Vae):
-                    sums[3] += network.elbo(image, levels).sum()
+                if network.objective:
+                    sums[3] += network.density_score(image, levels, logits).sum()
         sums = self.backend.sum(sums)
         accuracy, loss, bound = (sums[1:] / sums[0]).tolist()
         values = {"val_patches/oa": accuracy, "val_patches/cross_entropy": loss}
-        if isinstance(network, Vae):
-            return Validation(bound, values | {"val_patches/elbo": bound})
+        if network.objective:
+            return Validation(bound, values | {f"val_patches/{network.objective}": bound})
         return Validation(accuracy - _TIE_BREAK * loss, values)

@@ -1,19 +1,27 @@
 """A sweep in MLflow: a parent run, with a child for each trial."""
 
+from __future__ import annotations
+
+import logging
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, read_report
 from geosemi.artifacts.run_dir import RunRecord
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir, Trial
-from geosemi.engine.mlflow_sync import local_copy, log_results
+from geosemi.engine.mlflow_sync import SyncedLog, local_copy, log_results
 from geosemi.recipes.sweep import Sweep
 from geosemi.reports.tables import literal
 from geosemi.tracking.server import page
-from geosemi.tracking.tracker import Tracker
+
+logger = logging.getLogger(__name__)
+
+
+if TYPE_CHECKING:
+    from geosemi.tracking.tracker import Tracker
 
 _STATUS = {
     "waiting": "KILLED",
@@ -28,17 +36,23 @@ _MOST_IN_A_TAG = 8000
 
 
 @dataclass
-class SweepLog:
+class SweepLog(SyncedLog):
     """`sync` brings MLflow up to date with the ledger, from another thread."""
 
-    parent: Tracker
     sweep_dir: SweepDir
     sweep: Sweep
     tags: dict[str, Any]
-    status: str = "RUNNING"
     children: dict[int, Tracker] = field(default_factory=dict)
     _synced: dict[int, str] = field(default_factory=dict)  # how each child was last described
     _shown: object = None
+
+    def resume_advice(self, error: BaseException) -> str | None:
+        advice = f"To continue this sweep, give the same command --out {self.sweep_dir.uri}"
+        return advice if any(trial.state != "failed" for trial in self.sweep_dir.trials) else None
+
+    def model_run(self) -> Tracker:
+        published = self.sweep_dir.published
+        return self.tracker if published is None else self.children[published]
 
     def sync(self) -> None:
         status, sweep_dir = self.status, self.sweep_dir
@@ -50,20 +64,20 @@ class SweepLog:
         if winner := sweep_dir.winner if self.sweep.space.search else None:
             tags |= {f"best.{key}": value for key, value in winner.label.items()}
             over = sum(trial.is_over for trial in trials)
-            self.parent.log_history([(over, {"sweep/best_score": winner.score or 0})])
-        self.parent.set_tags(self.tags | tags)
+            self.tracker.log_history([(over, {"sweep/best_score": winner.score or 0})])
+        self.tracker.set_tags(self.tags | tags)
         if status in ("FINISHED", "FAILED"):
             self._sync_results(len(trials))
-        self.parent.set_status(status)
+        self.tracker.set_status(status)
         self._shown = shown
 
     def _sync_results(self, step: int) -> None:
         names = ("figures", TABLE, BEST, METRICS, "comparison.md", "comparison.csv")
         with local_copy(self.sweep_dir.uri, names) as folder:
-            self.parent.log_folder(folder)
+            self.tracker.log_folder(folder)
         if (published := self.sweep_dir.published) is not None:
-            self.parent.log_history([(step, read_report(self.sweep_dir.path(METRICS)).tracked())])
-            self.parent.adopt_model(self.children[published], step)
+            self.tracker.log_history([(step, read_report(self.sweep_dir.path(METRICS)).tracked())])
+            self.tracker.adopt_model(self.children[published], step)
 
     def _sync_trial(self, trial: Trial, stopped: bool) -> None:
         number, folder = trial.number, self.sweep_dir.folder(trial)
@@ -73,7 +87,7 @@ class SweepLog:
         mark = "best" if best else marks.get(state)
         name = f"{f'[{mark}] ' if mark else ''}{trial.name}"[:200]
         if number not in self.children:
-            child, known = self.parent.child(number, name, trial.started)
+            child, known = self.tracker.child(number, name, trial.started)
             self._synced[number] = known.get(_SYNCED, "")
             if not self._synced[number]:
                 child.log_params({"recipe": self.sweep.recipe.name} | trial.settings)
@@ -104,7 +118,7 @@ class SweepLog:
             best = sweep_dir[sweep_dir.published]
             link = self._link(best, "model-metrics")
             pictures = self._link(best, f"artifacts/{self._picture()}")
-            plots = page("", f"{self.parent.path}/artifacts/figures/sweep_parameters.png")
+            plots = page("", f"{self.tracker.path}/artifacts/figures/sweep_parameters.png")
             lines.insert(
                 0,
                 f"**Best: [{literal(best.name)}]({self._link(best)})**, with its "
@@ -130,3 +144,19 @@ class SweepLog:
 
     def _link(self, trial: Trial, tab: str = "") -> str:
         return page("", f"{self.children[trial.number].path}/{tab}".rstrip("/"))
+
+
+def open_sweep_log(
+    tracker: Tracker, sweep_dir: SweepDir, sweep: Sweep, fingerprint: str, tags: dict[str, Any]
+) -> SweepLog:
+    """Reopen or create the parent run, and write its id and the sweep to the sweep's folder."""
+    if not (sweep_dir.record and tracker.reopen(sweep_dir.record.mlflow_run)):
+        if sweep_dir.record:
+            logger.info("This MLflow experiment does not have the sweep yet, so it gets a copy.")
+        recipe, space = sweep.recipe.name, sweep.space
+        place = uris.name(sweep_dir.uri).removeprefix(f"{recipe}-sweep-")
+        name = f"{'sweep' if space.search else 'grid'} {place}: {', '.join(space.keys)}"
+        searched = {f"search.{key}": values for key, values in space.describe().items()}
+        tracker.create(name, {"recipe": recipe} | sweep.fixed | (searched if space.search else {}))
+    sweep_dir.write_record(sweep, fingerprint, tracker.run_id)
+    return SweepLog(tracker, sweep_dir, sweep, tags)

@@ -1,6 +1,7 @@
 """Ray Tune runs the trials, and asks the conductor what to start and what to stop."""
 
 import logging
+import queue
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import wait
@@ -10,18 +11,56 @@ from ray import tune
 from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler
 
+from geosemi.engine.events import CancelledError, Event, Failed
 from geosemi.engine.ray_train import in_thread
-from geosemi.runtime.resources import this_node
-from geosemi.runtime.session import environment
+from geosemi.process import environment, log_level, take_over_process
+from geosemi.runtime.nodes import this_node
 from geosemi.tuning.controller import SweepController
-from geosemi.tuning.trial import SweepContext, TrialRunner
+from geosemi.tuning.trial import SweepContext, TrialSpec, run_trial
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 # The ledger is the record, so Tune need keep none.
 _NO_RECORDS = {"TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1", "TUNE_GLOBAL_CHECKPOINT_S": "1000000"}
-logging.getLogger("ray.tune.analysis.experiment_analysis").setLevel(logging.ERROR)  # nor miss them
+_MISSES_THE_RECORDS = "ray.tune.analysis.experiment_analysis"  # a logger
+_SECONDS_BETWEEN_RESULTS = 2
 _RUNNER_DIED = "The process that led the trial died, perhaps for lack of memory on this node."
+
+
+class TrialRunner(tune.Trainable):
+    """Runs a trial in a thread. Tune would end a function without letting it free its workers."""
+
+    def setup(self, config: dict[str, Any], context: SweepContext) -> None:  # type: ignore[override]
+        take_over_process()
+        self._context = context
+        self._start(config)
+
+    def _start(self, config: dict[str, Any]) -> None:
+        self._events, self._cancelled = queue.SimpleQueue[Event](), False
+
+        def on_event(event: Event) -> None:
+            if self._cancelled:
+                raise CancelledError
+            self._events.put(event)
+
+        self._outcome = in_thread(lambda: run_trial(self._context, TrialSpec(**config), on_event))
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """Hand the process, and with it the imports, to the next trial."""
+        self.cleanup()
+        self._start(new_config)
+        return True
+
+    def cleanup(self) -> None:
+        self._cancelled = True
+        wait([self._outcome])
+
+    def step(self) -> dict[str, Any]:
+        """Return the events of a moment, so that Tune can stop the trial at any time."""
+        done = bool(wait([self._outcome], _SECONDS_BETWEEN_RESULTS).done)
+        return {"events": [self._events.get() for _ in range(self._events.qsize())], "done": done}
 
 
 class _TuneAdapter(tune.Stopper):
@@ -55,7 +94,8 @@ class _Searcher(tune.search.Searcher):
         self._adapter = adapter
 
     def suggest(self, trial_id: str) -> Any:
-        return self._adapter.ask(SweepController.start_next) or self.FINISHED
+        spec = self._adapter.ask(SweepController.start_next)
+        return spec._asdict() if spec else self.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The scheduler has told the conductor."""
@@ -76,13 +116,13 @@ class _Scheduler(FIFOScheduler):
         return self.CONTINUE if goes_on else self.STOP
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
-        return self._tell(trial, result["news"])
+        return self._tell(trial, result["events"])
 
     def on_trial_complete(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> None:
-        self._tell(trial, result["news"])
+        self._tell(trial, result["events"])
 
     def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:
-        self._tell(trial, [("failed", _RUNNER_DIED)])
+        self._tell(trial, [Failed(_RUNNER_DIED)])
 
 
 def run_trials(controller: SweepController, context: SweepContext, concurrent: int) -> None:
@@ -93,7 +133,11 @@ def run_trials(controller: SweepController, context: SweepContext, concurrent: i
         tune.with_parameters(TrialRunner, context=context), tune.PlacementGroupFactory([here])
     )
     adapter = _TuneAdapter(controller)
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch, environment(_NO_RECORDS):
+    with (
+        tempfile.TemporaryDirectory(prefix="geosemi-") as scratch,
+        environment(_NO_RECORDS),
+        log_level(logging.ERROR, _MISSES_THE_RECORDS),
+    ):
         tuner = tune.Tuner(
             runner,
             tune_config=tune.TuneConfig(
@@ -116,10 +160,10 @@ def run_trials(controller: SweepController, context: SweepContext, concurrent: i
             outcome.result()
         except KeyboardInterrupt as interrupt:
             adapter.error = interrupt
-            controller.terminal.say("Stopping the trials.")
+            logger.info("Stopping the trials.")
             wait([outcome])
     if adapter.error:
         raise adapter.error
     for trial in controller.sweep_dir.trials:
         if trial.state == "running":  # Tune gave it up before it began
-            controller.on_events(trial.number, [("failed", _RUNNER_DIED)])
+            controller.on_events(trial.number, [Failed(_RUNNER_DIED)])

@@ -1,5 +1,6 @@
 """Which trial comes next: a pure function of the sweep and its trials so far."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -18,6 +19,7 @@ from optuna.trial import FrozenTrial, TrialState
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.sweep_dir import Trial
 from geosemi.feed.sampler import hashed_uniforms
+from geosemi.process import log_level
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.search_space import Dimension, Range, Space, Values
 from geosemi.recipes.sweep import Sweep
@@ -25,8 +27,6 @@ from geosemi.recipes.sweep import Sweep
 _TRIALS_BEFORE_TPE = 4  # Optuna's 10 would leave most sweeps of whole runs to chance
 _TPE_DRAWS, _RANDOM_DRAWS = 5, 1000
 _DIGITS = 3  # so that a trial's name gives its values exactly
-
-optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 def suggest_trial(sweep: Sweep, trials: Sequence[Trial]) -> Values | None:
@@ -71,7 +71,7 @@ def _draws(sweep: Sweep, trials: Sequence[Trial]) -> Iterator[Values]:
     )
     distributions = _distributions(space)
 
-    def draw(study: optuna.AnalysisResult) -> Values:
+    def draw(study: optuna.Study) -> Values:
         drawn = study.ask(distributions).params
         return {key: _rounded(drawn[key], dimension) for key, dimension in space.search.items()}
 
@@ -104,10 +104,9 @@ def _distributions(space: Space) -> dict[str, BaseDistribution]:
     return {key: of(dimension) for key, dimension in space.search.items()}
 
 
-def _study(
-    trials: Sequence[FrozenTrial], sampler: BaseSampler | None = None
-) -> optuna.AnalysisResult:
-    study = optuna.create_study(direction="maximize", sampler=sampler)
+def _study(trials: Sequence[FrozenTrial], sampler: BaseSampler | None = None) -> optuna.Study:
+    with log_level(logging.ERROR, "optuna"):
+        study = optuna.create_study(direction="maximize", sampler=sampler)
     study.add_trials(trials)
     return study
 

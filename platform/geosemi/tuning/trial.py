@@ -1,94 +1,72 @@
-"""What Tune runs for each trial: a whole Ray Train run."""
+"""Runs one trial of a sweep, on either engine."""
 
-import time
 import traceback
-from collections.abc import Generator, Mapping
-from contextlib import closing
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from ray import tune
-
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
-from geosemi.artifacts.metrics_file import METRICS
-from geosemi.artifacts.run_dir import SAMPLES, RunDir
-from geosemi.console import Terminal
+from geosemi.artifacts.run_dir import LOG, RunDir
 from geosemi.engine.data import AnyStore
+from geosemi.engine.events import CancelledError, Event, Failed, Finished, OnEvent
 from geosemi.engine.initialisation import PretrainedSource, pretrained_key
-from geosemi.engine.ray_train import Event, WorkerError, fit
-from geosemi.engine.stages import Stages
 from geosemi.engine.task import Task
-from geosemi.engine.worker import cause_of
+from geosemi.engine.trainer import Trainer
+from geosemi.engine.worker import WorkerError, cause_of
 from geosemi.recipes.recipe import Recipe
+from geosemi.runtime.executor import Executor
+from geosemi.runtime.log_capture import append_to_log
 from geosemi.runtime.resources import TrainPlan
-from geosemi.tasks.dispatch import make_task, publish
+from geosemi.tasks.dispatch import export_and_evaluate, make_task
 from geosemi.training.loop import DivergedError
 
-_SECONDS_BETWEEN_RESULTS = 2
+
+class TrialSpec(NamedTuple):
+    number: int
+    folder: str
+    settings: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class SweepContext:
     """What the sweep's driver has prepared for all trials."""
 
-    recipe: Recipe  # whole, since it knows the methods that the user has registered
-    store: AnyStore
-    pretrained_sources: Mapping[tuple[Any, ...], PretrainedSource]
+    recipe: Recipe  # not its name, since it knows the methods that the user has registered
+    stores: Sequence[AnyStore]
+    pretrained: Mapping[tuple[Any, ...], PretrainedSource]  # by `pretrained_key`
+    executor: Executor
     plan: TrainPlan
-    scores_all: bool  # on test, as a grid does
+    evaluates_all: bool  # on the test split, as a grid does
 
-    def task(self, settings: Mapping[str, Any], terminal: Terminal) -> Task:
-        config = self.recipe.configure(settings, "cpu")
-        return make_task(
-            config, self.store, self.pretrained_sources[pretrained_key(config)], terminal
-        )
+    def make_task(self, settings: Mapping[str, Any]) -> Task:
+        config = self.recipe.restore(settings)
+        return make_task(config, self.stores, self.pretrained[pretrained_key(config)])
 
-    def publish(self, task: Task, run: RunDir, out: str, terminal: Terminal) -> None:
-        pretrained_source = self.pretrained_sources[pretrained_key(task.config)]
-        publish(task, pretrained_source, Stages(run, self.plan, terminal), out)
+    def export(self, task: Task, run: RunDir, out: str) -> None:
+        trainer = Trainer(run, self.executor, self.plan)
+        pretrained = self.pretrained[pretrained_key(task.config)]
+        export_and_evaluate(task, trainer.final_state(task), trainer, pretrained, out)
 
 
-class TrialRunner(tune.Trainable):
-    """A class, since Tune would end a function without letting it release its workers."""
-
-    def setup(self, config: dict[str, Any], context: SweepContext) -> None:  # type: ignore[override]
-        self._context = context
-        self._events = self._run(config)
-
-    def reset_config(self, new_config: dict[str, Any]) -> bool:
-        """The next trial takes over the process, and with it the imports."""
-        self.cleanup()
-        self._events = self._run(new_config)
-        return True
-
-    def cleanup(self) -> None:
-        self._events.close()
-
-    def step(self) -> dict[str, Any]:
-        """The news of a moment, so that Tune can stop the trial at any time."""
-        events, deadline = [], time.monotonic() + _SECONDS_BETWEEN_RESULTS
-        for event in self._events:
-            events.append(event)
-            if time.monotonic() > deadline:
-                return {"news": events}
-        return {"news": events, "done": True}
-
-    def _run(self, trial_spec: Mapping[str, Any]) -> Generator[Event, None, None]:
-        context, terminal = self._context, Terminal()
-        try:
-            run = RunDir(trial_spec["folder"])
-            # So that scoring, too, keeps to the trial's share of the cluster.
-            share = {"workers": context.plan.workers, "threads": context.plan.threads}
-            task = context.task(trial_spec["settings"] | share, terminal)
-            yield "steps", task.config.loop.steps
-            events = fit(task, context.plan, run.checkpoints, run.path(SAMPLES))
-            with closing(events):
-                yield from (event for event in events if event[0] != "failed")
-            if context.scores_all and not uris.find_file(run.path(METRICS)):
-                context.publish(task, run, run.uri, terminal)
-            yield "finished", None
-        except DivergedError as error:
-            yield "failed", error.cause
-        except Exception as error:
-            traceback.print_exc()  # to the sweep's log
-            yield "failed", str(error) if isinstance(error, WorkerError) else cause_of(error)
+def run_trial(context: SweepContext, spec: TrialSpec, on_event: OnEvent) -> None:
+    """Train a trial. The last event is Finished or Failed, unless `on_event` cancels it."""
+    outcome: Event = Finished()
+    try:
+        run, plan = RunDir(spec.folder), context.plan
+        # So that evaluation, too, keeps to the trial's share of the cluster.
+        task = context.make_task(spec.settings | {"workers": plan.workers, "threads": plan.threads})
+        Trainer(run, context.executor, plan).launch(task, on_event)
+        if context.evaluates_all and not run.metrics():
+            context.export(task, run, run.uri)
+    except CancelledError:
+        return
+    except DivergedError as error:
+        outcome = Failed(error.cause)
+    except Exception as error:
+        outcome = Failed(str(error) if isinstance(error, WorkerError) else cause_of(error))
+        with suppress(GeosemiError):  # storage may be what failed
+            append_to_log(uris.join(spec.folder, LOG), traceback.format_exc().encode())
+    with suppress(CancelledError):
+        on_event(outcome)

@@ -1,14 +1,15 @@
 """From one or two data sets to the report, its numbers, and the tiles worth labelling."""
 
+import logging
 import os
 import tempfile
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import shapely
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, stated_format
 from datasets_ingest.stores.patches import PatchStore
@@ -23,11 +24,18 @@ from geosemi.analysis.sampling import SamplingPlan, plan_patch_sampling, plan_sc
 from geosemi.artifacts import paths
 from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.result import Result
-from geosemi.console import Terminal
-from geosemi.engine.data import AnyStore, data_session, ensure_store, plan_store
+from geosemi.engine.data import AnyStore, ensure_store, plan_store, workload_of
+from geosemi.engine.preflight import check_tracking_server
+from geosemi.runtime.executor import open_executor
+from geosemi.runtime.scope import command_scope
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
-from geosemi.tracking.server import TrackingServer
-from geosemi.tracking.tracker import Tracker
+from geosemi.tracking.client import open_tracker
+
+logger = logging.getLogger(__name__)
+
+
+if TYPE_CHECKING:
+    from geosemi.tracking.tracker import Tracker
 
 REPORT, NUMBERS, NEXT = "report.html", "analysis.json", "label_next.geojson"
 
@@ -49,28 +57,26 @@ class Analysis(Document):
     leaks: list[dict[str, str]]
 
 
+@command_scope()
 def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     """Write report.html, analysis.json and label_next.geojson. `settings` are the flags."""
-    terminal, folder = Terminal(), uris.resolve(out) if out else paths.new_run("analysis")
+    folder = uris.resolve(out) if out else paths.new_run("analysis")
     settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
     if not settings["data"]:
         raise GeosemiError("There is nothing to analyse. Give --data, or set GEOSEMI_DATA.")
     source, config, devices = parse_settings(settings, DataConfig, AnalysisConfig, DeviceConfig)
     _check_folder(folder)
-    server = TrackingServer(paths.local_runs_root())
-    server.check()
+    server = check_tracking_server()
     sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
     checked = [plan_store(s, paths.store_for(str(s.data), folder, s)) for s in sources]
-    encoder = load_encoder(config, terminal)
+    encoder = load_encoder(config)
 
-    with data_session(checked[0], None, terminal), data_session(checked[-1], None, terminal):
-        stores, samplings = [ensure_store(each, terminal) for each in checked], list[SamplingPlan]()
+    with open_executor(devices, workload_of(checked)) as executor:
+        stores, samplings = [ensure_store(each, executor) for each in checked], list[SamplingPlan]()
         for store in stores:
-            samplings.append(
-                _plan_sampling(store, config, terminal, samplings[0] if samplings else None)
-            )
-            terminal.warn(check_fits(encoder, store.manifest.source, samplings[-1]))
-        samples = gather(stores, samplings, encode(encoder, samplings, devices, terminal))
+            samplings.append(_plan_sampling(store, config, samplings[0] if samplings else None))
+            warn_all(check_fits(encoder, store.manifest.source, samplings[-1]))
+        samples = gather(stores, samplings, encode(encoder, samplings, devices, executor))
     result = AnalysisResult.of(samples, config.suggestions, config.seed)
     unit = "patch" if isinstance(stores[0], PatchStore) else "tile"
     analysis = Analysis(
@@ -88,14 +94,16 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     analysis.write(uris.join(folder, NUMBERS))
     uris.write_json(uris.join(folder, NEXT), label_next(result))
     uris.write_bytes(uris.join(folder, REPORT), render(result, analysis, unit, colours).encode())
-    terminal.say("\n" + "\n".join(f"{f.level.capitalize():<9}{f.text}" for f in analysis.findings))
-    terminal.say(
+    logger.info("\n" + "\n".join(f"{f.level.capitalize():<9}{f.text}" for f in analysis.findings))
+    logger.info(
         f"\n{'Report':<9}{uris.join(folder, REPORT)}\n{'To label':<9}{uris.join(folder, NEXT)}"
     )
     try:
-        terminal.say(f"{'MLflow':<9}{_track(server, analysis, folder)}")
+        with open_tracker(server, "analyze") as tracker:
+            _track(tracker, analysis, folder)
+        logger.info(f"{'MLflow':<9}{tracker.location}")
     except GeosemiError as outage:
-        terminal.say(f"Warning: MLflow does not have the report. {outage}")
+        logger.warning(f"MLflow does not have the report. {outage}")
     return Result(folder, analysis.model_dump(mode="json"))
 
 
@@ -112,13 +120,13 @@ def _check_folder(folder: str) -> None:
 
 
 def _plan_sampling(
-    store: AnyStore, config: AnalysisConfig, terminal: Terminal, like: SamplingPlan | None
+    store: AnyStore, config: AnalysisConfig, like: SamplingPlan | None
 ) -> SamplingPlan:
     if like:  # the expression is for the first one's names
         config = config.model_copy(update={"regions": None})
     if isinstance(store, PatchStore):
         return plan_patch_sampling(store, config)
-    return plan_scene_sampling(store, config, terminal.say, like)
+    return plan_scene_sampling(store, config, like)
 
 
 def gather(
@@ -170,8 +178,7 @@ def label_next(result: AnalysisResult) -> dict[str, Any]:
     return {"type": "FeatureCollection", "features": features}
 
 
-def _track(server: TrackingServer, analysis: Analysis, folder: str) -> str:
-    tracker = Tracker(server, "analyze")
+def _track(tracker: "Tracker", analysis: Analysis, folder: str) -> None:
     params = analysis.model_dump(
         include={"data", "other", "encoder", "window", "windows"}, exclude_none=True
     )
@@ -189,4 +196,3 @@ def _track(server: TrackingServer, analysis: Analysis, folder: str) -> str:
             uris.copy(uris.join(folder, name), uris.join(scratch, name))
         tracker.log_folder(Path(scratch))
     tracker.set_status("FINISHED")
-    return tracker.location

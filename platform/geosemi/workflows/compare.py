@@ -1,65 +1,16 @@
 """`geosemi compare`: finished runs -> a table of means and deviations over seeds."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-from datasets_ingest.errors import GeosemiError
-from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs
-from geosemi.artifacts.metrics_file import METRICS, read_report
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.run_dir import RunRecord
-from geosemi.artifacts.sweep_dir import SweepDir
-from geosemi.console import Terminal
-from geosemi.reports.comparison import Comparison, Run
-from geosemi.reports.tables import write_csv
+from geosemi.reports.compare_runs import compare_runs
+from geosemi.runtime.scope import command_scope
 
 
+@command_scope()
 def compare(*runs: uris.Location, out: uris.Location | None = None) -> Result:
     """Tabulate the runs in or below these folders. `out` gets comparison.md and comparison.csv."""
     folder = uris.resolve(out) if out else ""
     if folder:
         check_outputs(folder)
-    return Result(folder, compare_runs([uris.resolve(run) for run in runs], folder, Terminal()))
-
-
-def compare_runs(folders: Sequence[str], out: str, terminal: Terminal) -> dict[str, Any]:
-    runs = {run.uri: run for folder in folders for run in _find(folder, terminal)}
-    if not runs:
-        raise GeosemiError("There is no finished run to compare. Give the folders of some.")
-    comparison = Comparison.of(list(runs.values()))
-    terminal.warn(comparison.warnings)
-    terminal.say(f"\n{(markdown := comparison.markdown())}\n")
-    records = comparison.records()
-    if out:
-        uris.write_bytes(uris.join(out, "comparison.md"), f"{markdown}\n".encode())
-        rows = [list(record.values()) for record in records]
-        write_csv(uris.join(out, "comparison.csv"), list(records[0]), rows)
-        terminal.say(f"{'Table':<9}{uris.join(out, 'comparison.md')}, and .csv")
-    return {"rows": records}
-
-
-def _find(root: str, terminal: Terminal) -> Iterator[Run]:
-    """Of a search, only the winner: the other trials have no final scores."""
-    files = {entry.uri for entry in uris.list_files(root).values()}
-    runs, sweeps = (
-        sorted(file.removesuffix(f"/{marker}") for file in files if uris.name(file) == marker)
-        for marker in (RUN_MARKER, SWEEP_MARKER)
-    )
-    if not (runs or sweeps):
-        raise GeosemiError(
-            f"{root} does not exist, or holds no run. Give a run's or sweep's --out."
-        )
-    searches = [s for s in map(SweepDir, sweeps) if s.record and s.record.space.search]
-    settings = {s.uri: None if s.published is None else s[s.published].settings for s in searches}
-    trials = tuple(search.path("trials/") for search in searches)
-    for run in (run for run in runs if not run.startswith(trials)):
-        finished = uris.join(run, METRICS) in files
-        settings[run] = RunRecord.read(uris.join(run, RUN_MARKER)).settings if finished else None
-    terminal.warn(
-        [f"{uri} has not finished, and is left out." for uri in settings if not settings[uri]]
-    )
-    for uri, of_run in settings.items():
-        if of_run:
-            yield Run(uri, of_run, read_report(uris.join(uri, METRICS)))
+    return Result(folder, compare_runs([uris.resolve(run) for run in runs], folder))

@@ -1,5 +1,6 @@
 """`geosemi complete`: fill the missing and defective pixels of images."""
 
+import logging
 import math
 from functools import partial
 from typing import Any, ClassVar
@@ -10,7 +11,6 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from geosemi.artifacts.guards import check_outputs, find_images, uris_of
 from geosemi.artifacts.result import Result
-from geosemi.console import Terminal
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.completion import (
     MAX_PIXELS,
@@ -22,9 +22,14 @@ from geosemi.inference.classification.completion import (
 from geosemi.inference.classification.inputs import BandConfig, ImageryConfig, Input
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.loading import load_classifier
+from geosemi.methods import classifiers_with
+from geosemi.runtime.executor import Workload, open_executor
+from geosemi.runtime.scope import command_scope
 from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import inspect_inputs
 from geosemi.tasks.classification.predictor_pool import PredictorPool
+
+logger = logging.getLogger(__name__)
 
 _LEAST_ERROR = 1e-10  # a PSNR of 100 dB, where nothing differs
 
@@ -39,11 +44,12 @@ class CompletionReport(Document):
     psnr: dict[str, float]  # with --damage: in dB over the filled pixels, for each way to fill
 
 
+@command_scope()
 def complete(
     model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
 ) -> Result:
     """Write each image, with its gaps filled, to OUT/<input name>.tif."""
-    terminal, folder = Terminal(), uris.resolve(out)
+    folder = uris.resolve(out)
     config, precision, bands, devices = parse_settings(
         settings, CompletionConfig, PrecisionConfig, BandConfig, DeviceConfig
     )
@@ -51,10 +57,10 @@ def complete(
     if not loaded.card.network.has_density:
         raise GeosemiError(
             f"{model} is a GAN, which cannot tell how likely an image is. Train with --method "
-            "jem, jem-fixmatch or vae."
+            f"{classifiers_with('has_density')}."
         )
-    imagery = ImageryConfig(**bands.model_dump(), mode="patches")
-    files = inspect_inputs(images, loaded.card, imagery, terminal)
+    imagery = ImageryConfig.parse(bands.model_dump() | {"mode": "patches"})
+    files = inspect_inputs(images, loaded.card, imagery)
     for file in files:
         if file.pixels > MAX_PIXELS:
             raise GeosemiError(f"{file.uri} has more than {MAX_PIXELS:,} pixels. Cut it up.")
@@ -64,9 +70,9 @@ def complete(
 
     every = -(-len(files) // EXAMPLES)
     jobs = [(*pair, not i % every) for i, pair in enumerate(zip(files, targets, strict=True))]
-    predictor = PredictorConfig(**precision.model_dump())
-    pool = PredictorPool(loaded, predictor, devices, terminal, read, [folder])
-    results = pool.map("Complete", partial(_complete, config), jobs)
+    with open_executor(devices, Workload(read, [folder])) as executor:
+        pool = PredictorPool(loaded, PredictorConfig(**precision.model_dump()), devices, executor)
+        results = pool.map("Complete", partial(_complete, config), jobs)
     filled = sum(result.filled for result in results)
     errors = {way: sum(result.errors[way] for result in results) for way in results[0].errors}
     report = CompletionReport(
@@ -82,7 +88,7 @@ def complete(
     picture = draw_rows("Missing pixels are magenta", rows, {})
     uris.write_bytes(uris.join(folder, "figures", "completion.png"), picture)
     report.write(uris.join(folder, "completion.json"))
-    terminal.say(f"\n{_summary(report)}\n\nThe images and their figure are in {folder}")
+    logger.info(f"\n{_summary(report)}\n\nThe images and their figure are in {folder}")
     return Result(folder, report.model_dump(mode="json"))
 
 

@@ -1,5 +1,6 @@
 """`geosemi generate`: a model's samples, and how far they are from real patches."""
 
+import logging
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,8 +18,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, Record
 from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.result import Result
-from geosemi.console import Terminal
-from geosemi.engine.data import open_patches
+from geosemi.engine.data import ensure_store, plan_patch_store, workload_of
 from geosemi.feed.sampler import hashed_uniforms
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.card import ClassifierCard
@@ -27,6 +27,8 @@ from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.feature_extractors import INCEPTION, FeatureExtractor, load_feature_extractor
 from geosemi.inference.loading import load_classifier
 from geosemi.metrics.distributions import frechet_distance, kernel_distance
+from geosemi.runtime.executor import open_executor
+from geosemi.runtime.scope import command_scope
 from geosemi.settings import (
     DataConfig,
     DeviceConfig,
@@ -40,6 +42,8 @@ from geosemi.settings import (
 from geosemi.tasks.classification.batch_inference import StoreInput
 from geosemi.tasks.classification.predictor_pool import PredictorPool
 
+logger = logging.getLogger(__name__)
+
 _SOFTWARE = "geosemi generate"
 _BATCH = 64
 _FREE_TO_SHOW, _FREE_TO_MEASURE = 16, 1000
@@ -47,6 +51,8 @@ _REAL_PATCHES = 5000
 
 
 class GenerateConfig(Settings):
+    HELP_GROUP = "Samples"
+
     per_class: NonNegativeInt = 8
     """Samples of each class."""
     free: NonNegativeInt | None = None
@@ -93,9 +99,10 @@ class _Chunk(NamedTuple):
     seed: int
 
 
+@command_scope()
 def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Result:
     """Write samples to OUT/samples/, with OUT/figures/samples.png and OUT/generation.json."""
-    terminal, folder = Terminal(), uris.resolve(out)
+    folder = uris.resolve(out)
     config, precision, devices = parse_settings(
         settings, GenerateConfig, PrecisionConfig, DeviceConfig
     )
@@ -105,18 +112,21 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
         free = _FREE_TO_MEASURE if config.data else _FREE_TO_SHOW
     chunks = _plan(card, config, free, folder)
     check_outputs(folder, (), [target for chunk in chunks for target in chunk.targets], _SOFTWARE)
-    features = stored = None
+    features, planned = None, []
     if config.data:
-        features = load_feature_extractor(config.features, config.weights, terminal)
-        store = open_patches(DataConfig(data=config.data), folder, terminal)
-        stored = StoreInput.of(store, card, BandConfig(), terminal)
+        features = load_feature_extractor(config.features, config.weights)
+        planned = [plan_patch_store(DataConfig(data=config.data), folder, "Give --data patches.")]
 
-    predictor, read = (
-        PredictorConfig(**precision.model_dump()),
-        [stored.view.store.uri] if stored else [],
-    )
-    pool = PredictorPool(loaded, predictor, devices, terminal, read, [folder])
-    results = pool.map("Generate", partial(_draw, config.steps, features), chunks)
+    with open_executor(devices, workload_of(planned, folder)) as executor:
+        pool = PredictorPool(loaded, PredictorConfig(**precision.model_dump()), devices, executor)
+        real = None
+        if features:
+            stored = StoreInput.of(ensure_store(planned[0], executor), card, BandConfig())
+            chosen = stored.view.sample(np.arange(len(stored.view.store.labels)), _REAL_PATCHES)
+            describe = partial(_describe_real, stored, features)
+            real = np.concatenate(pool.map("Real patches", describe, stored.chunks(chosen)))
+        results = pool.map("Generate", partial(_draw, config.steps, features), chunks)
+
     rows: dict[int | None, list[NDArray[np.uint8]]] = {}
     for chunk, (pictures, _) in zip(chunks, results, strict=True):
         rows.setdefault(chunk.label, list(pictures))
@@ -125,22 +135,19 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
     uris.write_bytes(uris.join(folder, "figures", "samples.png"), picture)
 
     distances = None
-    if features and stored:
+    if real is not None:
         ours = np.concatenate([found for _, found in results if found is not None])
-        chosen = stored.view.sample(np.arange(len(stored.view.store.labels)), _REAL_PATCHES)
-        describe = partial(_describe_real, stored, features)
-        real = np.concatenate(pool.map("Real patches", describe, stored.chunks(chosen)))
         fid, kid = frechet_distance(ours, real), kernel_distance(ours, real)
         distances = Distances(features=config.features, real_patches=len(real), fid=fid, kid=kid)
-        terminal.say(
+        logger.info(
             f"\nFID {fid:.4g} and KID {kid:.4g} on the features of {config.features}, from "
             f"{free:,} samples and {len(real):,} real patches."
         )
         if config.features != INCEPTION:
-            terminal.say("These do not compare with published figures, which use Inception's.")
+            logger.info("These do not compare with published figures, which use Inception's.")
     report = GenerationReport(per_class=config.per_class, free=free, distances=distances)
     report.write(uris.join(folder, "generation.json"))
-    terminal.say(f"\nThe samples and their figure are in {folder}")
+    logger.info(f"\nThe samples and their figure are in {folder}")
     return Result(folder, report.model_dump(mode="json"))
 
 

@@ -1,14 +1,19 @@
 """`geosemi ingest`: raw files -> a store in a place of the user's choice."""
 
+import logging
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
-from geosemi.console import Terminal
-from geosemi.engine.data import ensure_store, plan_store, store_format
-from geosemi.settings import DataConfig, parse_settings
+from geosemi.engine.data import ensure_store, plan_store, store_format, workload_of
+from geosemi.runtime.executor import open_executor
+from geosemi.runtime.scope import command_scope
+from geosemi.settings import DataConfig, EngineConfig, parse_settings
+
+logger = logging.getLogger(__name__)
 
 
+@command_scope()
 def ingest(
     source: uris.Location,
     store: uris.Location,
@@ -18,10 +23,12 @@ def ingest(
     **settings: Any,
 ) -> str:
     """Turn raw files into a store, or bring the store up to date. Returns its URI."""
-    terminal, named = Terminal(), {"data": source, "layout": layout, "classes": classes}
-    (config,) = parse_settings(settings | named, DataConfig)
+    named = {"data": source, "layout": layout, "classes": classes}
+    config, engine = parse_settings(settings | named, DataConfig, EngineConfig)
     if store_format(str(config.data)):
         raise GeosemiError(f"{config.data} is a store already. Give it to --data as it is.")
-    result = ensure_store(plan_store(config, uris.resolve(store)), terminal)
-    terminal.say(f"\nThe store is ready: {result.uri}")
+    planned = plan_store(config, uris.resolve(store))
+    with open_executor(engine, workload_of([planned])) as executor:
+        result = ensure_store(planned, executor)
+    logger.info(f"\nThe store is ready: {result.uri}")
     return result.uri

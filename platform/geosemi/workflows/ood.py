@@ -1,5 +1,6 @@
 """`geosemi ood`: how familiar other imagery is to a classifier."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -12,7 +13,6 @@ from datasets_ingest.storage.documents import Document, Record
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from geosemi.artifacts.guards import check_outputs, find_images
 from geosemi.artifacts.result import Result
-from geosemi.console import Terminal
 from geosemi.engine.data import store_format
 from geosemi.figures.canvas import short
 from geosemi.figures.charts import draw_histograms
@@ -20,6 +20,8 @@ from geosemi.inference.classification.inputs import ImageryConfig, Input
 from geosemi.inference.classification.predictor import Outputs, join
 from geosemi.inference.loading import load_classifier
 from geosemi.metrics.distributions import auroc, kl_divergence
+from geosemi.runtime.executor import Workload, open_executor
+from geosemi.runtime.scope import command_scope
 from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import (
     StoreInput,
@@ -28,6 +30,8 @@ from geosemi.tasks.classification.batch_inference import (
     predict_scenes,
 )
 from geosemi.tasks.classification.predictor_pool import PredictorPool
+
+logger = logging.getLogger(__name__)
 
 
 class Separation(Record):
@@ -49,11 +53,12 @@ class OodReport(Document):
     sets: dict[str, OtherSet]
 
 
+@command_scope()
 def ood(
     model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
 ) -> Result:
     """Compare each input with the training data. Writes OUT/ood.json and OUT/figures/ood.png."""
-    terminal, folder = Terminal(), uris.resolve(out)
+    folder = uris.resolve(out)
     config, imagery, devices = parse_settings(
         settings, PrecisionConfig, ImageryConfig, DeviceConfig
     )
@@ -62,15 +67,15 @@ def ood(
         raise GeosemiError("There is nothing to compare. Give rasters, folders or stores.")
     check_outputs(folder)
     sets = [
-        StoreInput.of(PatchStore.open(source), loaded.card, imagery, terminal)
+        StoreInput.of(PatchStore.open(source), loaded.card, imagery)
         if store_format(source) == PatchManifest.FORMAT
-        else inspect_inputs(find_images([source], folder), loaded.card, imagery, terminal)
+        else inspect_inputs(find_images([source], folder), loaded.card, imagery)
         for source in sources
     ]
-    pool = PredictorPool(
-        loaded, PredictorConfig(tta=False, **config.model_dump()), devices, terminal, sources
-    )
-    found = [_predict(pool, *pair) for pair in zip(sources, sets, strict=True)]
+    with open_executor(devices, Workload(sources)) as executor:
+        predictor_config = PredictorConfig(tta=False, **config.model_dump())
+        pool = PredictorPool(loaded, predictor_config, devices, executor)
+        found = [_predict(pool, *pair) for pair in zip(sources, sets, strict=True)]
 
     train, val = loaded.scores("train"), loaded.scores("val")
     report = OodReport(
@@ -101,7 +106,7 @@ def ood(
     }
     uris.write_bytes(uris.join(folder, "figures", "ood.png"), draw_histograms(histograms))
     report.write(uris.join(folder, "ood.json"))
-    terminal.say(f"\n{_table(report)}\n\nThe scores and their histograms are in {folder}")
+    logger.info(f"\n{_table(report)}\n\nThe scores and their histograms are in {folder}")
     return Result(folder, report.model_dump(mode="json"))
 
 

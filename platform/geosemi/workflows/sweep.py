@@ -1,24 +1,50 @@
-"""`geosemi sweep`: every check that needs no cluster, and then the trials."""
+"""`geosemi sweep`: from a search or a grid to its trials, and the winner or the table."""
 
+import logging
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
+from geosemi import console
 from geosemi.artifacts import paths
+from geosemi.artifacts.metrics_file import METRICS, Report, read_report
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.sweep_dir import SweepDir
-from geosemi.console import Terminal
-from geosemi.engine.initialisation import inherit_network, pretrained_key
+from geosemi.artifacts.run_dir import LOG, RunDir, locked, write_config
+from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir
+from geosemi.engine.data import ensure_store, joint_fingerprint, workload_of
+from geosemi.engine.initialisation import inherit_network, load_pretrained, pretrained_key
+from geosemi.engine.mlflow_sync import run_tags, syncing
+from geosemi.engine.preflight import (
+    check_tracking_server,
+    default_profile,
+    generated_notice,
+    plan_training_data,
+)
+from geosemi.inference.segmentation.model import Model
 from geosemi.recipes import find_recipe
-from geosemi.recipes.recipe import SEGMENTATION
+from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.recipes.sweep import Sweep
-from geosemi.tracking.server import TrackingServer, check_model_name
-from geosemi.workflows.train import check_source, gather_origin, generated_notice
+from geosemi.reports.compare_runs import compare_runs
+from geosemi.runtime.executor import open_executor
+from geosemi.runtime.scope import command_scope
+from geosemi.tasks.dispatch import show_results
+from geosemi.tracking.client import open_tracker
+from geosemi.tracking.server import check_model_name
+from geosemi.tuning import in_process
+from geosemi.tuning.controller import SweepController, settings_now
+from geosemi.tuning.mlflow_sync import SweepLog, open_sweep_log
+from geosemi.tuning.search import count_trials
+from geosemi.tuning.summary import draw_search, write_trials
+from geosemi.tuning.trial import SweepContext
+
+logger = logging.getLogger(__name__)
 
 
+@command_scope()
 def sweep(
     recipe: str,
     *,
@@ -27,42 +53,134 @@ def sweep(
     register: str | None = None,
     **settings: Any,
 ) -> Result:
-    """Run a search or a grid, or go on with the one in `out`. `settings` are the command's flags.
+    """Run a search or a grid, or resume the one in `out`. `settings` are the command's flags.
 
-    `search` and `each` map settings to their values. The result has the winner's scores after a
-    search, and what `compare` returns after a grid.
+    `search` and `sweep_grid` map settings to their values. The result has the winner's scores
+    after a search, and what `compare` returns after a grid.
     """
-    terminal, chosen = Terminal(), find_recipe(recipe)
-    request = Sweep.parse(chosen, config, settings, os.environ.get("GEOSEMI_DATA"))
+    # Check all that can be checked at once.
+    request, model, sweep_dir = _check_request(find_recipe(recipe), out, config, register, settings)
+    configs, server = request.check(), check_tracking_server()
+    planned = plan_training_data(request.recipe, configs, sweep_dir.uri)
+    if isinstance(planned[0], PatchStore):
+        request.check_data(planned[0])
+    distinct = {pretrained_key(each): each for each in configs}
+    pretrained = {key: load_pretrained(each, model) for key, each in distinct.items()}
+    compute = configs[0].compute
+    workload = workload_of(planned, sweep_dir.uri)._replace(needs_scheduler=True)
+
+    with (
+        open_tracker(server, recipe) as tracker,
+        locked(sweep_dir.uri),
+        open_executor(compute, workload, sweep_dir.path(LOG)) as executor,
+    ):
+        # Share the cluster between the trials.
+        capacity = executor.capacity
+        if not sweep_dir.record:
+            request = replace(request, profile=default_profile(capacity, configs[0]))
+        first, total = request.check()[0], count_trials(request, sweep_dir.trials)
+        # A search learns only from the trials that are over.
+        useful = total if request.space.grid else -(-total // 2)
+        concurrent = capacity.trials_at_once(compute, request.config.concurrent, useful)
+        share = compute.model_copy(update={"workers": compute.workers or 1})
+        plan = capacity.plan_training(share, first.feed.batch_size, concurrent)
+
+        # Ingest the data if need be, and refuse data that no trial could use.
+        stores = [ensure_store(each, executor) for each in planned]
+        sweep_dir.check_data(stores[0].manifest.source, fingerprint := joint_fingerprint(stores))
+        if isinstance(stores[0], PatchStore) and stores[0] is not planned[0]:
+            request.check_data(stores[0])
+        is_grid = bool(request.space.grid)
+        context = SweepContext(request.recipe, stores, pretrained, executor, plan, is_grid)
+        task = context.make_task(first.flat())
+
+        # Run the trials and report, while MLflow is kept up to date.
+        tags = run_tags("sweep", first, stores[0], plan)
+        log = open_sweep_log(tracker, sweep_dir, request, fingerprint, tags)
+        swept = "".join(f"\n  {key}: {values}" for key, values in request.space.describe().items())
+        logger.info(
+            f"\n{'A grid over' if is_grid else 'Searching'}{swept}\n{counted(total, 'trial')}, "
+            f"{concurrent} at a time, {request.recipe.profile_name(first)} profile; a trial has "
+            f"{plan}.\nSweep: {sweep_dir.uri}\nMLflow: {tracker.location}"
+        )
+        with syncing(log, register):
+            _run_trials(log, context, concurrent)
+            if is_grid:
+                finished = [sweep_dir.folder(t) for t in sweep_dir.trials if t.state == "finished"]
+                metrics = compare_runs(finished, sweep_dir.uri)
+            else:
+                report = _export_winner(request, sweep_dir, context)
+                show_results(task, report, sweep_dir.uri)
+                logger.info(f"{'Settings':<9}{sweep_dir.path(BEST)}")
+                metrics = report.model_dump(mode="json")
+            logger.info(f"{'Trials':<9}{sweep_dir.path(TABLE)}")
+
+    if "data" not in request.given:
+        logger.info(f"\n{generated_notice(request.recipe)}")
+    return Result(sweep_dir.uri, metrics)
+
+
+def _check_request(
+    recipe: Recipe,
+    out: uris.Location | None,
+    file: uris.Location | None,
+    register: str | None,
+    flags: Mapping[str, Any],
+) -> tuple[Sweep, Model | None, SweepDir]:
+    """Parse the sweep, load the model of --init-from, and check the folder."""
+    request = Sweep.parse(recipe, file, flags, os.environ.get("GEOSEMI_DATA"))
     check_model_name(register)
     if register and request.space.grid:
         raise GeosemiError("A grid picks no winner to register. Leave --register out.")
     given = dict(request.given)
-    model = inherit_network(given) if chosen.task is SEGMENTATION else None
+    model = inherit_network(given) if recipe.task is SEGMENTATION else None
     request = replace(request, given=given)
-    if model and (
-        kept := {"backbone", "width", "encoder", "encoder_stride"} & {*request.space.keys}
-    ):
+    kept = {"backbone", "width", "encoder", "encoder_stride"} & {*request.space.keys}
+    if model and kept:
         raise GeosemiError(f"Fine-tuning keeps the model's {min(kept)}, so it cannot be swept.")
-    sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe}-sweep"))
+    sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe.name}-sweep"))
     if sweep_dir.record:
         request = replace(request, profile=sweep_dir.record.settings["profile"])
-    configs = request.check()
     sweep_dir.check_sweep(request)
-    server = TrackingServer(paths.local_runs_root())
-    server.check()
-    checked = check_source(chosen, configs[0], sweep_dir.uri, terminal)
-    if isinstance(checked, PatchStore):
-        request.check_data(checked)
-    distinct = {pretrained_key(each): each for each in configs}
-    pretrained_sources = {
-        key: gather_origin(each, model, sweep_dir.uri, terminal) for key, each in distinct.items()
-    }
+    return request, model, sweep_dir
 
-    # Ray Tune and MLflow take seconds to import, which no mistake above should wait for.
-    from geosemi.workflows.sweep_run import carry_out
 
-    metrics = carry_out(request, checked, pretrained_sources, sweep_dir, server, register, terminal)
-    if "data" not in request.given:
-        terminal.say(f"\n{generated_notice(chosen)}")
-    return Result(sweep_dir.uri, metrics)
+def _run_trials(log: SweepLog, context: SweepContext, concurrent: int) -> None:
+    request, sweep_dir = log.sweep, log.sweep_dir
+    with console.progress("Trials") as advance:
+        controller = SweepController(request, sweep_dir, advance, log.notify)
+        if over := controller.total - controller.remaining:
+            logger.info(f"{over} of the trials are over already.")
+        while controller.remaining or controller.resume_best_pruned():
+            if context.plan.in_process:
+                in_process.run_trials(controller, context)
+            else:
+                from geosemi.tuning import ray_tune
+
+                ray_tune.run_trials(controller, context, concurrent)
+    sweep_dir.drop_checkpoints(request.config.keep_checkpoints)  # a pruned trial may write one more
+    write_trials(request, sweep_dir)
+    controller.check_outcome()
+    states = [trial.state for trial in sweep_dir.trials]
+    counts = (f"{states.count(state)} {state}" for state in ("finished", "pruned", "failed"))
+    again = " --retry-failed runs those again." * ("failed" in states)
+    logger.info(f"\nOf the trials, {', '.join(counts)}.{again}")
+
+
+def _export_winner(request: Sweep, sweep_dir: SweepDir, context: SweepContext) -> Report[Any]:
+    """Export and evaluate the best trial. This is a search's only use of the test split."""
+    winner = sweep_dir.winner
+    assert winner
+    logger.info(
+        f"Trial {winner.number} is the best, with a {sweep_dir.score_name} of {winner.score:.4f}: "
+        f"{winner.name}"
+    )
+    draw_search(request, sweep_dir)
+    if sweep_dir.published != winner.number:
+        sweep_dir.note_published(None)
+        uris.remove(sweep_dir.path(METRICS))
+        settings = settings_now(request, winner)
+        write_config(sweep_dir.path(BEST), request.recipe, winner.settings | settings)
+        context.export(context.make_task(settings), RunDir(sweep_dir.folder(winner)), sweep_dir.uri)
+        sweep_dir.note_published(winner.number)
+    return read_report(sweep_dir.path(METRICS))

@@ -1,24 +1,26 @@
-"""`geosemi train`: every check that needs no cluster, and then the run."""
+"""`geosemi train`: from settings to a trained, scored and tracked model."""
 
-import os
-from dataclasses import replace
+import logging
 from typing import Any
 
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.patches import PatchStore
-from geosemi.artifacts import paths
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.run_dir import RunDir
-from geosemi.console import Terminal
-from geosemi.engine.data import StoreOrPlan, need_masks, need_patches, open_lenders, plan_store
-from geosemi.engine.initialisation import PretrainedSource, find_origin, inherit_network
-from geosemi.inference.segmentation.model import Model
+from geosemi.artifacts.run_dir import LOG, locked
+from geosemi.engine.data import ensure_store, joint_fingerprint, workload_of
+from geosemi.engine.mlflow_sync import open_run_log, syncing
+from geosemi.engine.preflight import check_request, generated_notice
+from geosemi.engine.trainer import Trainer
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import TrainConfig
-from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
-from geosemi.tracking.server import TrackingServer, check_model_name
+from geosemi.runtime.executor import open_executor
+from geosemi.runtime.scope import command_scope
+from geosemi.tasks.dispatch import export_and_evaluate, make_task, show_results
+from geosemi.tracking.client import open_tracker
+from geosemi.tracking.server import check_model_name
+
+logger = logging.getLogger(__name__)
 
 
+@command_scope()
 def train(
     recipe: str,
     *,
@@ -28,64 +30,40 @@ def train(
     **settings: Any,
 ) -> Result:
     """Train a recipe, or resume the run in `out`. `settings` are the flags of `geosemi train`."""
-    terminal, chosen = Terminal(), find_recipe(recipe)
-    given = given_settings(config, settings)
+    # Check all that can be checked at once.
     check_model_name(register)
-    if data := os.environ.get("GEOSEMI_DATA"):
-        given.setdefault("data", data)
-    model = inherit_network(given) if chosen.task is SEGMENTATION else None
-    # The default profile needs the cluster, but mistakes show before Ray starts.
-    draft = chosen.configure(given, "cpu")
-    run = RunDir(uris.resolve(out) if out else paths.new_run(recipe))
-    if run.record:
-        # The defaults of these depend on the cluster, or on the release.
-        given = {
-            k: v for k, v in run.record.settings.items() if k in ("profile", "overlap")
-        } | given
-        run.check_config(chosen, chosen.configure(given, "cpu"))
-    server = TrackingServer(paths.local_runs_root())
-    server.check()
-    checked = check_source(chosen, draft, run.uri, terminal)
-    pretrained_source = gather_origin(draft, model, run.uri, terminal)
+    request = check_request(find_recipe(recipe), out, config, settings)
+    run, workload = request.run, workload_of(request.stores, request.run.uri)
 
-    # Ray Train and MLflow take seconds to import, which no mistake above should wait for.
-    from geosemi.workflows.training_run import carry_out
+    # Open the runtime: MLflow, the run's folder, and Ray or this process.
+    with (
+        open_tracker(request.server, recipe) as tracker,
+        locked(run.uri),
+        open_executor(request.draft.compute, workload, run.path(LOG)) as executor,
+    ):
+        train_config = request.config_for(executor.capacity)
+        plan = executor.capacity.plan_training(train_config.compute, train_config.feed.batch_size)
 
-    metrics = carry_out(chosen, given, checked, pretrained_source, run, server, register, terminal)
-    if metrics.generated_data:
-        terminal.say(f"\n{generated_notice(chosen)}")
-    return Result(run.uri, metrics.model_dump(mode="json"))
+        # Ingest the data if need be, and bind the task to it.
+        stores = [ensure_store(planned, executor) for planned in request.stores]
+        run.check_data(stores[0].manifest.source, joint_fingerprint(stores))
+        task = make_task(train_config, stores, request.pretrained)
 
+        # Train, export, evaluate and report, while MLflow is kept up to date.
+        log = open_run_log(tracker, run, request.recipe, train_config, stores, plan, task)
+        with syncing(log, register):
+            if log.metrics:
+                logger.info(f"\nThe run in {run.uri} has finished already.")
+            else:
+                logger.info(
+                    f"\nTraining {train_config.method}, {request.recipe.profile_name(train_config)}"
+                    f" profile, on {plan}.\nRun: {run.uri}\nMLflow: {tracker.location}"
+                )
+                trainer = Trainer(run, executor, plan, log.record)
+                state = trainer.fit(task)
+                log.metrics = export_and_evaluate(task, state, trainer, request.pretrained, run.uri)
+            show_results(task, log.metrics, run.uri)
 
-def check_source(recipe: Recipe, config: TrainConfig, out: str, terminal: Terminal) -> StoreOrPlan:
-    data = config.source.data
-    if data is None:
-        terminal.say(generated_notice(recipe))
-        data = uris.join(paths.stores_root(out), f"generated-{recipe.name}")
-        recipe.generate(data)
-    source = config.source.model_copy(update={"data": data})
-    checked = plan_store(source, paths.store_for(data, out, source))
-    if recipe.task is SEGMENTATION:
-        return need_masks(checked, data, "Rename its folders, or use the recipe classify.")
-    if isinstance(checked, PatchStore):
-        config.feed.choose(checked)  # too few labels, or a band that is not there
-    return need_patches(checked, data, "Use the recipe segment.")
-
-
-def gather_origin(
-    config: TrainConfig, model: Model | None, out: str, terminal: Terminal
-) -> PretrainedSource:
-    pretrained_source = find_origin(config, model, terminal)
-    if "borrow" not in config.flat():
-        return pretrained_source
-    return replace(
-        pretrained_source, extra_stores=open_lenders(config.feed.extra_stores, out, terminal)
-    )
-
-
-def generated_notice(recipe: Recipe) -> str:
-    kind = "scenes" if recipe.task is SEGMENTATION else "patches"
-    return (
-        f"No data was given (--data or GEOSEMI_DATA), so this run uses GENERATED {kind}. "
-        "Its scores say nothing about real imagery."
-    )
+    if log.metrics.generated_data:
+        logger.info(f"\n{generated_notice(request.recipe)}")
+    return Result(run.uri, log.metrics.model_dump(mode="json"))

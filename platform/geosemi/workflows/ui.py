@@ -1,5 +1,6 @@
 """`geosemi ui`: MLflow's web UI on the tracked runs."""
 
+import logging
 import os
 import signal
 import socket
@@ -12,16 +13,20 @@ from contextlib import suppress
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts import paths
-from geosemi.console import Terminal
+from geosemi.runtime.scope import command_scope
+from geosemi.tracking.client import mlflow_client
 from geosemi.tracking.server import SERVER_FLAGS, SERVER_VARIABLES, TrackingServer, page
 
+logger = logging.getLogger(__name__)
 
+
+@command_scope()
 def open_ui(port: int, browser: bool) -> None:
     """Serves a local database on loopback until interrupted. A server has its own UI."""
-    terminal, server = Terminal(), TrackingServer(paths.local_runs_root())
+    server = TrackingServer(paths.local_runs_root())
 
     def show(link: str) -> None:
-        terminal.say(f"MLflow is at {link}")
+        logger.info(f"MLflow is at {link}")
         if browser:
             webbrowser.open(link)
 
@@ -34,9 +39,10 @@ def open_ui(port: int, browser: bool) -> None:
         )
     if not 0 < port < 65536 or _listens(port):
         raise GeosemiError(f"Port {port} is in use or out of range. Choose another with --port.")
-    from geosemi.tracking.tracker import latest_runs_path
+    with mlflow_client():
+        from geosemi.tracking.tracker import latest_runs_path
 
-    path = latest_runs_path(server)
+        path = latest_runs_path(server)
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(
             [
@@ -59,13 +65,13 @@ def open_ui(port: int, browser: bool) -> None:
                 time.sleep(0.2)
             if process.poll() is None:
                 show(page(f"http://127.0.0.1:{port}", path))
-                terminal.say("Ctrl-C stops it.")
+                logger.info("Ctrl-C stops it.")
                 process.wait()
             log.seek(0)
             last_line = log.read().strip().rpartition("\n")[2].replace(server.uri, str(server))
             raise GeosemiError(f"The MLflow server on {server} stopped: {last_line}")
         except KeyboardInterrupt:
-            terminal.say("Stopped.")
+            logger.info("Stopped.")
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGTERM)

@@ -1,19 +1,24 @@
 """What the commands do before Ray starts."""
 
+import re
+import runpy
 import signal
 import socket
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import ray
 
 import geosemi
 from geosemi.artifacts.run_dir import RunDir, locked
 from geosemi.cli import main
+from geosemi.cli.commands import COMMANDS
+from geosemi.cli.flags import spellings
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import SweepConfig
-from support import PROJECT, make_model, read_raster, write_dataset, write_scene
+from support import PROJECT, make_model, read_raster, write_dataset, write_raster, write_scene
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +65,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
     for key, field in (find_recipe(recipe).task.settings() | own).items():
         assert field.description
         assert f"--{key.replace('_', '-')}" in shown
-        assert f"`--{key.replace('_', '-')}`" in manual
+        assert all(f"`{flag}`" in manual for flag in spellings(key))
 
 
 @pytest.mark.parametrize(
@@ -90,6 +95,9 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
         ("sweep segment --each seed=0,1 --register m", "A grid picks no winner"),
         ("sweep segment --search encoder=resnet1,resnet18 --no-pretrained", "resnet1"),
         ("train segment --register a/b", "is no name for a model"),
+        ("train segment --data data --engine local --device gpu", "PyTorch sees none"),
+        ("sweep segment --data data --engine local --concurrent 2", "one trial at a time"),
+        ("doctor --engine local --wake", "Leave --engine local out"),
         ("compare data", "holds no run"),
         ("download eurosatt", "Did you mean eurosat?"),
         ("ui", "mlflow.db does not exist"),
@@ -139,3 +147,42 @@ def test_a_server_that_is_down_is_reported(monkeypatch, capsys, command, variabl
         said = refusal(f"{command} minifrance_semisup --data {data}", capsys)
     assert message.format(address) in said
     assert "hunter2" not in said
+
+
+@pytest.mark.parametrize("command", [*COMMANDS, "train classify"])
+def test_help_has_groups_and_real_choices(command, capsys):
+    with pytest.raises(SystemExit):
+        main([*command.split(), "--help"])
+    shown = capsys.readouterr().out
+    assert "Common options:" in shown
+    assert "Other options" not in shown
+    assert not re.search(r"--[a-z-]+ X\b", shown)
+    starts_ray = command not in ("compare", "download", "ui")
+    assert ("--engine {auto,local,ray}" in shown) == starts_ray
+    if command.startswith("train"):
+        common = shown.partition("Common options:")[2].partition("\n\n")[0]
+        assert "--method {supervised," in common
+        assert len(re.findall(r"^  --", common, re.MULTILINE)) <= 10
+
+
+def test_scale_and_offset_bring_imagery_to_the_models_range(tmp_path):
+    image = read_raster("data/val/images/scene4.tif")
+    write_raster(tmp_path / "wide.tif", image.astype("uint16") * 4 + 1000)
+    write_raster(tmp_path / "scaled.tif", image.astype("uint16") * 4)
+    main(["predict", "model", "wide.tif", "--out=maps", "--scale=0.25", "--offset=-250"])
+    main(["predict", "model", "scaled.tif", "--out=maps", "--gain=0.25"])
+    (expected,) = geosemi.predict("model", "data/val/images", out="maps")
+    assert len(np.unique(read_raster(expected))) > 1
+    for name in ("wide", "scaled"):
+        assert np.array_equal(read_raster(f"maps/{name}.tif"), read_raster(expected))
+
+
+def test_every_job_runs_on_ray(monkeypatch):
+    calls = []
+    monkeypatch.syspath_prepend(PROJECT / "jobs")
+    monkeypatch.setattr("sys.argv", ["job"])
+    monkeypatch.setattr("geosemi.cli.main", calls.append)
+    for script in PROJECT.glob("jobs/[a-z]*.py"):
+        runpy.run_path(str(script), run_name="__main__")
+    assert len(calls) > 20
+    assert all(words[0] == "sweep" or "--engine=ray" in words for words in calls)

@@ -7,10 +7,9 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.segmentation.auxiliary import TASKS
 from geosemi.recipes import RECIPES
-from geosemi.recipes.config import ComputeConfig
 from geosemi.recipes.recipe import given_settings
 from geosemi.runtime.resources import Capacity, NodeGroup
-from geosemi.settings import DeviceConfig
+from geosemi.settings import ComputeConfig, DeviceConfig
 
 
 def configure(file=None, recipe="minifrance_semisup", **flags):
@@ -89,11 +88,6 @@ def test_consistency_has_no_auxiliary_task_unless_asked():
     assert configure(method="consistency").method_config.auxiliary == "none"
 
 
-def test_only_the_machines_and_the_datas_place_may_change_on_resume():
-    assert configure(workers=2, accumulate=2, data="elsewhere").differences(configure()) == []
-    assert configure(seed=1).differences(configure()) == ["seed is 0 there and 1 here"]
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -117,7 +111,10 @@ def test_only_the_machines_and_the_datas_place_may_change_on_resume():
         ({"steps": "0"}, "steps is '0', but it should be greater than 0"),
         ({"steps": ""}, "steps is ''"),
         ({"lambda_": "nan"}, "lambda is 'nan'"),
-        ({"profile": "gpu"}, "should be 'paper' or 'cpu'"),
+        ({"profile": "tpu"}, "should be 'paper' or 'cpu'"),
+        ({"workers": 2, "engine": "local"}, "Use --workers 1, or --engine ray"),
+        ({"arch": "fpn", "backbone": "unet"}, "arch and backbone are the same setting"),
+        ({"arch": "vit"}, "backbone (or arch) is 'vit'"),
         ({"workers": 3}, "Make --batch-size a multiple of --workers"),
         ({"data": "gs://bucket"}, "gs:// is not supported"),
         ({"data": "s3://key:hunter2@bucket"}, "holds only a bucket and a path"),
@@ -216,3 +213,22 @@ def test_jem_has_the_published_setting():
     expected |= {"buffer_size": 10_000, "restart_share": 0.05, "input_noise": 0.03}
     expected |= {"learning_rate": 1e-4, "schedule": "drops", "energy_penalty": 0}
     assert {key: config[key] for key in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("recipe", "usual", "earlier"),
+    [
+        ("segment", {"arch": "unet", "profile": "gpu"}, {"backbone": "unet", "profile": "paper"}),
+        ("segment", {"init_from": "m"}, {"fine_tune": "m"}),
+        ("segment", {"colour_jitter": 0.1}, {"strong_shift": 0.1}),
+        ("segment", {"distribution-alignment": 0.1}, {"alignment": 0.1}),
+        ("segment", {"outside_polygons": "background"}, {"uncovered": "background"}),
+        ("classify", {"extra_unlabelled": "e"}, {"borrow": "e"}),
+        ("ucmerced_degan", {"generator_lr_mult": 3}, {"generator_rate": 3}),
+    ],
+)
+def test_the_usual_and_the_earlier_name_of_a_setting_agree(tmp_path, recipe, usual, earlier):
+    (file := tmp_path / "c.yaml").write_text(yaml.safe_dump(usual))
+    expected = configure(recipe=recipe, **earlier).flat()
+    assert expected != configure(recipe=recipe).flat()
+    assert configure(recipe=recipe, **usual).flat() == configure(file, recipe).flat() == expected

@@ -75,3 +75,9 @@ def test_a_method_that_cannot_work_is_refused(tmp_path, monkeypatch):
     ]:
         with pytest.raises(geosemi.GeosemiError, match=message):
             geosemi.register_method(name, method)
+
+
+def test_only_methods_and_recipes_know_degan_and_the_vae():
+    for path in (root := PROJECT / "platform/geosemi").rglob("*.py"):
+        if path.relative_to(root).parts[0] not in ("methods", "recipes"):
+            assert not re.search(r"degan|\bvae", path.read_text(), re.IGNORECASE), path

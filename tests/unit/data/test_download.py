@@ -28,9 +28,9 @@ def mirror(tmp_path, monkeypatch):
         server.shutdown()
 
 
-def test_a_file_is_fetched_once_with_progress(mirror, tmp_path, capsys):
+def test_a_file_is_fetched_once_with_progress(mirror, tmp_path, messages):
     download("ucmerced", tmp_path / "out", mirror)
-    assert "2 of 2 MB" in capsys.readouterr().out
+    assert "2 of 2 MB" in messages.text
     (tmp_path / "web" / NAME).unlink()
     download("ucmerced", tmp_path / "out", mirror)
     assert (tmp_path / "out" / NAME).read_bytes() == CONTENT

@@ -13,6 +13,7 @@ import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import scan
 from datasets_ingest.rasters.imagery import BandFiles, open_image
+from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.stores.scene_summary import summarise
 from geosemi.artifacts.guards import find_images
@@ -118,13 +119,13 @@ def test_a_resampled_or_rescaled_scene_gets_the_map_of_the_clean_one(tmp_path):
     odd = write_raster(
         tmp_path / "odd.tif", 257 * image.repeat(2, 1).repeat(2, 2).astype("uint16"), place(0, 0.25)
     )
-    job = MapJob(str(odd), str(tmp_path / "map.tif"), resolution=0.5, gain=1 / 257)
+    job = MapJob(str(odd), str(tmp_path / "map.tif"), resolution=0.5, rescale=Rescale(1 / 257))
     with mapped(model, job) as file:
         assert file.transform == place()
         assert (file.read(1) == model.predict(image)).mean() > 0.999
     with open_image(str(odd)) as opened:
         assert (
-            "give --gain, perhaps near 0.004"
+            "give --scale, perhaps near 0.004"
             in value_range_warnings(opened, model.card.bands, None)[0]
         )
         assert not value_range_warnings(opened, model.card.bands, 1 / 257)

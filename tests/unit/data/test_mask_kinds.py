@@ -7,7 +7,7 @@ from PIL import Image
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.stores.scene_summary import summarise
-from geosemi.workflows.evaluate import match_classes
+from geosemi.tasks.segmentation.evaluate import match_classes
 from support import ingest_here, make_scene, place, read_classes, write_raster, write_scene
 
 COLOURS = np.array([(0, 0, 0), (0, 0, 255), (0, 255, 0), (255, 0, 0)], np.uint8)  # by value

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from test_imagery import SENTINEL, write_bands
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from datasets_ingest.schema.legend import NODATA
 from geosemi.feed.patch_cache import PatchView
 from patch_support import PatchTraining, store_of, write_patches
@@ -58,7 +58,7 @@ def test_dfc2022_with_and_without_elevation(tmp_path):
         ingest_here(tmp_path / "d", elevation=True)
 
 
-def test_tinyminifrance_shows_its_values_and_lets_the_user_remap_them(tmp_path, capsys):
+def test_tinyminifrance_shows_its_values_and_lets_the_user_remap_them(tmp_path, recwarn):
     for city in ("Nice", "Rennes"):
         write(
             tmp_path / "d",
@@ -66,7 +66,7 @@ def test_tinyminifrance_shows_its_values_and_lets_the_user_remap_them(tmp_path, 
         )
     splits = {("Nice", "labeled"), ("Rennes", "test")}
     assert np.array_equal(check(ingest_here(tmp_path / "d"), "tinyminifrance", splits), MASK - 1)
-    assert "number their classes differently" in capsys.readouterr().out
+    assert "number their classes differently" in str(recwarn.pop(GeosemiWarning).message)
     (tmp_path / "c.yaml").write_text("0: Urban\n1: {merge_into: Urban}\n4: Arable\n")
     assert np.array_equal(
         read_classes(ingest_here(tmp_path / "d", classes=tmp_path / "c.yaml")), 4 * (MASK == 5)

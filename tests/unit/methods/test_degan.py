@@ -8,10 +8,10 @@ from skimage.feature import fisher_vector
 from torch import distributed, nn
 
 from geosemi.losses import adversarial
+from geosemi.methods.classification.degan_network import Fused
 from geosemi.methods.classification.fusion import fit_mixture, fit_svm
 from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec, TimmSpec
 from geosemi.nets.fisher import FisherVectors
-from geosemi.nets.fused import Fused
 from geosemi.nets.gan import NOISE, Discriminator, DiversityNetwork, Generator
 from patch_support import PatchTraining, store_of, write_patches
 from training_support import assert_identical, on_three_workers

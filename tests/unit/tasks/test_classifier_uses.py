@@ -178,14 +178,14 @@ def test_samples_are_of_their_class_and_follow_the_seed(trained, tmp_path, metho
     assert not np.array_equal(samples(1), first)
 
 
-def test_fid_and_kid_name_their_features_and_refuse_other_weights(trained, tmp_path, capsys):
+def test_fid_and_kid_name_their_features_and_refuse_other_weights(trained, tmp_path, messages):
     torch.manual_seed(0)
     torch.save(timm.create_model("test_resnet").state_dict(), "w.pth")
     flags = {"out": "o", "data": trained / "data", "per_class": 0, "free": 30, "weights": "w.pth"}
     found = geosemi.generate(trained / "jem", features="test_resnet", **flags).metrics["distances"]
     assert (found["features"], found["real_patches"]) == ("test_resnet", 60)
     assert found["fid"] > 0
-    assert "do not compare with published figures" in capsys.readouterr().out
+    assert "do not compare with published figures" in messages.text
     with pytest.raises(GeosemiError, match="do not fit test_efficientnet"):
         geosemi.generate(trained / "jem", features="test_efficientnet", **flags)
     with pytest.raises(GeosemiError, match=r"w\.pth does not hold them"):
@@ -193,7 +193,6 @@ def test_fid_and_kid_name_their_features_and_refuse_other_weights(trained, tmp_p
 
 
 def test_the_default_features_are_torch_fidelitys_inception(tmp_path, monkeypatch):
-    from geosemi.console import Terminal
     from geosemi.inference.feature_extractors import load_feature_extractor
 
     with monkeypatch.context() as patch:  # only to get the network with random weights
@@ -202,7 +201,7 @@ def test_the_default_features_are_torch_fidelitys_inception(tmp_path, monkeypatc
         theirs = FeatureExtractorInceptionV3("inception", ["2048"], "empty.pth")
     torch.save(theirs.state_dict(), "w.pth")
     patch = make_patch(1)[None]
-    features = load_feature_extractor("inception", str(tmp_path / "w.pth"), Terminal())
+    features = load_feature_extractor("inception", str(tmp_path / "w.pth"))
     ours = features(np.moveaxis(patch, 1, -1), torch.device("cpu"))
     assert ours == pytest.approx(theirs(torch.from_numpy(patch))[0].numpy(), rel=1e-3, abs=1e-12)
 

@@ -72,17 +72,17 @@ def test_the_model_has_the_best_gan_and_the_encoder_fine_tuned_from_the_file(run
 
 
 def test_no_finished_stage_is_repeated_and_the_svm_sees_only_labelled_patches(
-    run, root, monkeypatch, capsys
+    run, root, monkeypatch, messages
 ):
     weights, fitted, fit_svm = (run / "model/weights.safetensors").read_bytes(), [], fusion.fit_svm
     monkeypatch.setattr(fusion, "fit_svm", lambda *a: fitted.append(a[2]) or fit_svm(*a))
     training(root, **FUSED).finish(run)
-    assert "The SVM is fitted already." in capsys.readouterr().out
+    assert "The fusion stage has finished already." in messages.text
     assert not fitted
 
     next(run.glob("checkpoints/fusion/*")).write_bytes(b"torn")
     training(root, **FUSED).finish(run)
-    assert "test_resnet is fine-tuned already." in capsys.readouterr().out
+    assert "The encoder stage has finished already." in messages.text
     assert np.bincount(*fitted).tolist() == [4] * len(CLASSES)
     assert (run / "model/weights.safetensors").read_bytes() == weights
 
@@ -127,4 +127,4 @@ def test_the_recipe_has_the_papers_splits(root, ratio, counts):
     config = find_recipe("ucmerced_degan").configure(given, "paper")
     _, split_indices = config.feed.choose(store_of(root / "data"))
     assert tuple(len(part) / len(CLASSES) for part in split_indices) == counts
-    assert not config.differences(find_recipe("ucmerced_degan").configure(config.flat(), "cpu"))
+    assert find_recipe("ucmerced_degan").configure(config.flat(), "cpu").flat() == config.flat()

@@ -3,10 +3,9 @@
 import pytest
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.console import Terminal
 from geosemi.figures.charts import draw_confusion
 from geosemi.metrics.segmentation import count_confusion, score
-from geosemi.workflows.evaluate import unseen_areas
+from geosemi.tasks.segmentation.evaluate import unseen_areas
 from support import ingest_here, make_model, write_scene
 
 
@@ -19,16 +18,16 @@ def test_own_data_keeps_its_splits_and_other_data_loses_the_training_tiles(tmp_p
     card = make_model().card.model_copy(
         update={"data_fingerprint": manifest.fingerprint(), "trained_on": checksums}
     )
-    assert unseen_areas(card, manifest, Terminal())["test"] == manifest.split("test")
+    assert unseen_areas(card, manifest)["test"] == manifest.split("test")
 
     write_scene(tmp_path / "d", "t6", 6)
-    splits = unseen_areas(card, ingest_here(tmp_path / "d").manifest, Terminal())
+    splits = unseen_areas(card, ingest_here(tmp_path / "d").manifest)
     assert splits["val"] == []
     assert {area.tile for area in splits["test"]} == set(range(7)) - trained
 
     write_scene(tmp_path / "seen", "renamed", min(trained))
     with pytest.raises(GeosemiError, match="no labelled tile that the model was not trained on"):
-        unseen_areas(card, ingest_here(tmp_path / "seen").manifest, Terminal())
+        unseen_areas(card, ingest_here(tmp_path / "seen").manifest)
 
 
 def test_a_class_name_that_looks_like_a_formula_is_drawn_as_text(tmp_path):

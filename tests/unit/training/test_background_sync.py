@@ -2,14 +2,14 @@
 
 import socket
 import sqlite3
-import threading
+import time
 
 import pytest
 from mlflow import MlflowClient
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.console import Terminal
-from geosemi.engine.mlflow_sync import RunLog, conclude
+from geosemi.artifacts.run_dir import RunDir
+from geosemi.engine.mlflow_sync import RunLog, syncing
 from geosemi.tracking import background_sync
 from geosemi.tracking.server import TrackingServer
 from geosemi.tracking.tracker import Tracker
@@ -24,27 +24,34 @@ def test_a_server_that_takes_connections_but_never_answers_is_reported(monkeypat
             TrackingServer("unused").check()
 
 
-def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, capsys):
+def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, messages):
+    def wait_for(text):
+        deadline = time.monotonic() + 60
+        while text not in messages.text:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
     monkeypatch.setattr(background_sync, "_SECONDS_AFTER_A_FAILURE", 0.1)
     server = TrackingServer(str(tmp_path))
     tracker, database = Tracker(server, "runs"), sqlite3.connect(server.database)
     tracker.create("run", {})
-    log, said = RunLog(tracker, "out", {}, 2, {"": [(1, {"loss": 3.0})]}), threading.Semaphore(0)
+    log = RunLog(tracker, RunDir(str(tmp_path / "out")), {}, 2)
+    log.record("", [(1, {"loss": 3.0})])
     log.sync()
 
     database.execute("ALTER TABLE metrics RENAME TO away")
-    delivery = background_sync.BackgroundSync(server, log.sync, lambda text: said.release())
-    log.histories[""].append((2, {"loss": 2.0}))
-    delivery.notify()
-    assert said.acquire(timeout=60)
-    outage = background_sync.BackgroundSync(server, log.sync, print).close()
-    conclude(tracker, outage, None, Terminal())
-    assert "Warning: MLflow does not have these results yet" in capsys.readouterr().out
-    with pytest.raises(GeosemiError, match="The model is not registered"):
-        conclude(tracker, outage, "name", Terminal())
+    log.record("", [(1, {"loss": 3.0}), (2, {"loss": 2.0})])
+    with syncing(log, register=None):
+        pass
+    assert "MLflow does not have these results yet" in messages.text
+    with pytest.raises(GeosemiError, match="The model is not registered"), syncing(log, "name"):
+        pass
 
-    database.execute("ALTER TABLE away RENAME TO metrics")
-    assert said.acquire(timeout=60)
-    history = MlflowClient(server.uri).get_metric_history(tracker.run_id, "loss")
+    messages.clear()
+    with syncing(log, register=None):
+        wait_for("MLflow does not answer")
+        database.execute("ALTER TABLE away RENAME TO metrics")
+        wait_for("MLflow answers again")
+        history = MlflowClient(server.uri).get_metric_history(tracker.run_id, "loss")
     assert [(metric.step, metric.value) for metric in history] == [(1, 3), (2, 2)]
-    assert delivery.close() is None
+    assert "does not have these results" not in messages.text

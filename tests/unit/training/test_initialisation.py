@@ -12,16 +12,15 @@ import timm
 import torch
 from safetensors.torch import save_file
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from datasets_ingest.schema.legend import LandClass, Legend
 from datasets_ingest.schema.manifest import Bands
-from geosemi.console import Terminal
-from geosemi.engine.initialisation import find_origin, inherit_network
+from geosemi.engine.initialisation import inherit_network, load_pretrained
 from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe
-from support import ingest_here, make_model, write_dataset
+from support import PROJECT, ingest_here, make_model, write_dataset
 from training_support import CPU, Training, assert_identical
 
 ENCODER = "test_efficientnet"
@@ -49,7 +48,7 @@ def begin(manifest, **flags):
     given = {"data": "d"} | flags
     model = inherit_network(given)
     config = find_recipe("minifrance_semisup").configure(given, "cpu")
-    start = find_origin(config, model, Terminal()).fit_to(manifest, config, Terminal())
+    start = load_pretrained(config, model).fit_to(manifest, config)
     spec = config.method_config.network_spec(
         len(manifest.bands.names), len(manifest.legend.classes)
     )
@@ -151,7 +150,8 @@ def test_the_hubs_weights_come_from_its_cache_or_the_run_stops(store, tmp_path):
     (repository / "refs/main").write_text("0" * 40)
     theirs = save_network(repository / "snapshots" / ("0" * 40) / "model.safetensors")
     script = f"""
-from test_origin import *
+import sys; sys.path.append({str(PROJECT / "tests/support")!r})
+from test_initialisation import *
 from datasets_ingest.stores.scenes import open_store
 from geosemi.cli import main
 network, _ = begin(open_store({store.uri!r}).manifest, encoder=ENCODER)
@@ -205,7 +205,7 @@ def test_fine_tuning_on_the_same_classes_starts_as_the_model_itself(store, tmp_p
     assert begin(other_scale, fine_tune=tmp_path)[1].bands == other_scale.bands
 
 
-def test_fine_tuning_keeps_the_head_of_the_classes_that_it_knows(store, tmp_path, capsys):
+def test_fine_tuning_keeps_the_head_of_the_classes_that_it_knows(store, tmp_path, messages):
     def legend(*names):
         return Legend(
             classes=[LandClass(value=i, name=n, colour="#000000") for i, n in enumerate(names)]
@@ -223,15 +223,17 @@ def test_fine_tuning_keeps_the_head_of_the_classes_that_it_knows(store, tmp_path
     )
     assert_identical(ours[[0, 2, 3]], theirs[[1, 2, 0]])
     assert not any(ours[1].equal(row) for row in theirs)
-    assert "knows 3 of the 4 classes" in capsys.readouterr().out
+    assert "knows 3 of the 4 classes" in messages.text
 
 
-def test_fine_tuning_warns_of_test_tiles_that_the_model_has_learnt(store, tmp_path, capsys):
+def test_fine_tuning_warns_of_test_tiles_that_the_model_has_learnt(store, tmp_path, recwarn):
     seen = (store.manifest.tiles[store.manifest.split("test")[0].tile].checksum,)
     model = make_model()
     replace(model, card=model.card.model_copy(update={"trained_on": seen})).save(str(tmp_path))
     assert begin(store.manifest, fine_tune=tmp_path)[1].trained_on == seen
-    assert "the labels of 1 tile that this run holds out" in capsys.readouterr().out
+    assert "the labels of 1 tile that this run holds out" in str(
+        recwarn.pop(GeosemiWarning).message
+    )
 
 
 @pytest.mark.parametrize(

@@ -79,14 +79,14 @@ def test_the_baseline_has_the_rows_network_and_is_no_oracle(tmp_path):
     ]
 
 
-def test_other_data_repeats_and_unfinished_runs_are_not_averaged_in(tmp_path, capsys):
+def test_other_data_repeats_and_unfinished_runs_are_not_averaged_in(tmp_path, messages, recwarn):
     write_run(tmp_path / "a", 0.5, method="supervised", data="=a|b")
     write_run(tmp_path / "b", 0.6, method="supervised", data="=a|b")
     write_run(tmp_path / "c", None, method="supervised", seed=1)
     write_run(tmp_path / "d", 0.9, method="jem", fingerprint="other")
     rows = geosemi.compare(tmp_path, out=tmp_path).metrics["rows"]
     assert {(r["test_oa_mean"], r["test_oa_gain"]) for r in rows} == {(0.5, None), (0.9, None)}
-    printed = capsys.readouterr().out
+    printed = messages.text + "".join(str(warning.message) for warning in recwarn)
     assert f"{tmp_path}/b repeats {tmp_path}/a" in printed
     assert f"{tmp_path}/c has not finished" in printed
     assert r"=a\|b" in printed

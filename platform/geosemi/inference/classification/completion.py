@@ -13,7 +13,7 @@ from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import open_mask
 from datasets_ingest.rasters.gdal import RasterReader, colour_profile, create_geotiff
-from datasets_ingest.rasters.pixels import fill_gaps, resize, to_type
+from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize, to_type
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris
 from geosemi.inference.classification.inputs import Input, Preprocessor, cells
@@ -28,6 +28,8 @@ _BATCH = 64
 
 
 class CompletionConfig(Settings):
+    HELP_GROUP = "Inpainting"
+
     mask: Uri | None = None
     """A raster that is above 0 where pixels are to be filled. Default: where they are nodata."""
     defects: bool = False
@@ -72,8 +74,8 @@ def complete_file(
         _write(target, image, preprocessor, result, known | reached)
 
     ways = {"mean colour": fill_gaps(pixels, known), "interpolation": guess, "model": result}
-    ranges = preprocessor.card.bands
-    span = (np.array(ranges.high) - ranges.low)[:, None] / (preprocessor.gain or 1)
+    ranges, rescale = preprocessor.card.bands, preprocessor.rescale or Rescale()
+    span = (np.array(ranges.high) - ranges.low)[:, None] / rescale.scale
     errors = {
         way: np.square((filled[:, reached].astype(float) - pixels[:, reached]) / span).mean(0).sum()
         for way, filled in (ways.items() if config.damage else ())
@@ -82,9 +84,7 @@ def complete_file(
     crop = image.box.square_around(int(row), int(column), _SHOWN_SIDE).within(image.box)
     shown = {"original": pixels} if config.damage else {}
     shown |= {"input": pixels, "interpolation": guess, "model": result}
-    pictures = {
-        k: ranges.picture(v[:, *crop] * (preprocessor.gain or 1.0)) for k, v in shown.items()
-    }
+    pictures = {k: ranges.picture(rescale(v[:, *crop])) for k, v in shown.items()}
     pictures["input"][~known[crop]] = (255, 0, 255)
     return Completed(int(reached.sum()), int((missing & ~reached).sum()), errors, pictures)
 
@@ -126,6 +126,7 @@ def _improve(
 ) -> NDArray[np.float32]:
     """The model may see patches shrunk, so what it changes is enlarged and added to the guess."""
     whole, side, result = Box(0, 0, *missing.shape), preprocessor.card.network.side, guess.copy()
+    scale = (preprocessor.rescale or Rescale()).scale
     pairs = cells(whole, whole, preprocessor.card.data.side)
     pairs_left = [(cell, window) for cell, window in pairs if missing[cell.within(whole)].any()]
     for batch in batched(pairs_left, _BATCH):
@@ -134,7 +135,7 @@ def _improve(
         )
         free = np.array([missing[window.within(whole)] for _, window in batch], np.float32)
         changes = predictor.fill(before, resize(free, side, side), steps) - before
-        for (cell, window), change in zip(batch, changes / (preprocessor.gain or 1), strict=True):
+        for (cell, window), change in zip(batch, changes / scale, strict=True):
             enlarged = resize(change, window.height, window.width)
             result[:, *cell.within(whole)] += enlarged[:, *cell.within(window)]
     return result

@@ -12,7 +12,7 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts.class_folders import MAX_SIDE
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.imagery import ImageSource, open_image
-from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize
 from datasets_ingest.schema.bands import choose_bands, match_bands
 from datasets_ingest.schema.geometry import Box
 from geosemi.inference.classification.card import ClassifierCard
@@ -23,19 +23,31 @@ from geosemi.inference.input_checks import (
     untagged_nodata_warnings,
     wanted_resolution,
 )
-from geosemi.settings import BandList, ResampleConfig, Settings
+from geosemi.settings import BandList, ResampleConfig, ScaleConfig
 
 _CELLS_A_STRIP = 64
 
 
-class BandConfig(Settings):
+class BandConfig(ScaleConfig):
+    HELP_GROUP = "Input imagery"
+
     bands: BandList | None = None
     """The imagery's bands that a classifier takes, in its order. Default: found by name."""
     white: PositiveFloat | None = None
     """For an 8-bit classifier: the value that becomes 255. EuroSAT's RGB images use 2750."""
 
+    def check(self) -> None:
+        if self.white and self.scale:
+            raise GeosemiError("--white W means --scale 255/W. Give one of them.")
+
+    @property
+    def rescale(self) -> Rescale | None:
+        return Rescale(255 / self.white, self.offset or 0) if self.white else super().rescale
+
 
 class ImageryConfig(BandConfig, ResampleConfig):
+    HELP_GROUP = "Input imagery"
+
     mode: Literal["auto", "patches", "scenes"] = "auto"
     """A classifier resizes a patch, and cuts up a scene. auto goes by size and georeferencing."""
 
@@ -45,7 +57,7 @@ class Preprocessor(NamedTuple):
 
     card: ClassifierCard
     bands: list[int]
-    gain: float | None
+    rescale: Rescale | None
 
     @classmethod
     def of(
@@ -61,20 +73,21 @@ class Preprocessor(NamedTuple):
             )
         if config.white and card.data.dtype != "uint8":
             raise GeosemiError(f"The model learnt from {card.data.dtype}. Leave --white out.")
-        if card.data.dtype == "uint8" and dtype != "uint8" and not config.white:
+        if card.data.dtype == "uint8" and dtype != "uint8" and not (config.white or config.scale):
             raise GeosemiError(
                 f"{source} is {dtype}, but the model learnt from 8-bit images. Say which value is "
                 "white, such as --white 2750 for Sentinel-2 and a model of EuroSAT's RGB images."
             )
-        return cls(card, bands, 255 / config.white if config.white else None)
+        return cls(card, bands, config.rescale)
 
     def warnings(self, source: str, dtype: str) -> list[str]:
-        return [] if self.gain else dtype_warnings(source, dtype, self.card.data.dtype)
+        return [] if self.rescale else dtype_warnings(source, dtype, self.card.data.dtype)
 
     def fit(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """(..., C, H, W), with the model's bands already -> its scale and size."""
-        if self.gain:
-            pixels = (pixels * np.float32(self.gain)).clip(0, 255)
+        if self.rescale:
+            pixels = self.rescale(pixels)
+            pixels = pixels.clip(0, 255) if self.card.data.dtype == "uint8" else pixels
         return resize(pixels, self.card.network.side, self.card.network.side)
 
     def patch(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:

@@ -15,9 +15,9 @@ from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig, Preprocessor
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.model_files import CARD, load_weights, model_file, save_weights
+from geosemi.methods.classification.networks import make_classifier
 from geosemi.metrics.classification import Floats, softmax
 from geosemi.nets.classifier import Classifier
-from geosemi.nets.factory import make_classifier
 from geosemi.settings import PredictorConfig
 
 REFERENCE = "reference.safetensors"

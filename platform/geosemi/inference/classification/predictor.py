@@ -13,7 +13,7 @@ from geosemi.inference.classification.card import ClassifierCard
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import on_device, seeded
 from geosemi.nets.classifier import Classifier
-from geosemi.nets.generative import Density, EnergyClassifier, Vae
+from geosemi.nets.generative import Density, EnergyClassifier
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import PredictorConfig
@@ -26,6 +26,8 @@ FEATURES, SIMILARITY = "features", "feature_similarity"
 
 
 class ScoringConfig(PredictorConfig):
+    HELP_GROUP = "Prediction"
+
     calibrate: bool = False
     """Fit a temperature to the validation patches, so that confidence matches accuracy."""
 
@@ -82,7 +84,7 @@ class Predictor:
         logits = network.decide(features := network.pool(levels))
         if with_ood_scores:
             scores[FEATURES] = network.brief(features)
-        density = network.elbo(image, levels) if isinstance(network, Vae) else logits.logsumexp(1)
+        density = network.density_score(image, levels, logits)
         scores["log_p" if isinstance(network, Density) else "log_sum_exp"] = density
         scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)
         if self._tta:

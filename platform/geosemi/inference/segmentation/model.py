@@ -57,7 +57,7 @@ class ModelCard(Document):
         warnings = []
         if reordered(bands, self.bands.names):
             warnings.append(
-                f"Warning: {source} names its bands {', '.join(bands)}, but the model takes "
+                f"{source} names its bands {', '.join(bands)}, but the model takes "
                 f"{', '.join(self.bands.names)}. They are used as they come: reorder them."
             )
         warnings += dtype_warnings(source, dtype, self.bands.dtype)

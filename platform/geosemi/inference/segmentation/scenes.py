@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.rasters.imagery import ImageSource, open_image
+from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.stores.scenes import WindowReader
 from geosemi.inference.outputs.cog import write_confidence, write_land_cover
@@ -24,7 +25,7 @@ class MapJob(NamedTuple):
     scored: tuple[tuple[str, Box], ...] = ()  # the split of each box to score
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
     resolution: float | None = None  # to resample it to
-    gain: float | None = None
+    rescale: Rescale | None = None
 
     @classmethod
     def writing(cls, image: ImageSource | str, stem: str, config: PredictConfig) -> "MapJob":
@@ -47,7 +48,7 @@ def map_scene(
 
         def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
             pixels, valid = image.read(box)
-            return pixels * np.float32(job.gain) if job.gain else pixels, valid
+            return job.rescale(pixels) if job.rescale else pixels, valid
 
         done = 0
         for piece in windows.pieces(image.box, read, confidence=bool(confidence)):

@@ -4,10 +4,9 @@ Windows lie on one grid over the whole scene. The scene is worked through in ver
 from top to bottom. A window that straddles two panels is run for both, so panels leave no seam.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
 
-from datasets_ingest.batching import batched
+from datasets_ingest.batching import batched, lookahead
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.outputs.cog import NO_CONFIDENCE
@@ -27,11 +26,13 @@ from geosemi.settings import ConfidenceConfig, Precision, PredictorConfig
 PANEL_BYTES = 256 << 20
 BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
 
-T = TypeVar("T")
+
 Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
 
 
 class PredictConfig(ConfidenceConfig, PredictorConfig):
+    HELP_GROUP = "Prediction"
+
     predict_window: Annotated[int, Field(ge=32)] | None = None
     """Side of a sliding window, in pixels. Default: the one that the model was validated with."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
@@ -124,7 +125,7 @@ class SlidingWindows:
                 yield _StripEnd(Box(top, panel.left, next_top, panel.right), strip, valid)
 
         # The network has work while a strip is read or written, and results do not pile up.
-        for item in _ahead(submit(), 2 * self._threads + 1):
+        for item in lookahead(submit(), 2 * self._threads + 1):
             if isinstance(item, _Running):
                 for column, probabilities in zip(item.columns, item.outcome.result(), strict=True):
                     votes_khw[..., column].addcmul_(probabilities, weight)
@@ -159,16 +160,6 @@ class SlidingWindows:
         with autocast(self._dtype, self._device):
             logits: Tensor = self._network(image.contiguous(memory_format=torch.channels_last))
         return logits
-
-
-def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
-    """The same items, each once `count` later ones have been made."""
-    waiting: deque[T] = deque()
-    for item in items:
-        waiting.append(item)
-        if len(waiting) > count:
-            yield waiting.popleft()
-    yield from waiting
 
 
 def _winners(votes_khw: Tensor) -> NDArray[np.uint8]:

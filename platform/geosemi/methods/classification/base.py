@@ -12,9 +12,9 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
 from geosemi.methods.augment import distort, warp
 from geosemi.methods.base import Batch, Context
+from geosemi.methods.classification.networks import make_classifier
 from geosemi.methods.single_network import EncoderConfig, SingleNetworkConfig, SingleNetworkMethod
 from geosemi.nets.classifier import Classifier, ClassifierSpec, TimmSpec, WideResNetSpec
-from geosemi.nets.factory import make_classifier
 from geosemi.settings import Settings
 
 
@@ -28,6 +28,8 @@ class PatchContext(Context):
 
 class ClassifierConfig(EncoderConfig):
     """Of any classifier, also one that is frozen or has networks of its own."""
+
+    HELP_GROUP = "Network"
 
     encoder_size: Annotated[int, Field(ge=32)] | None = None
     """The timm network gets patches resized to this side. Default: their own, and at least 64."""
@@ -56,6 +58,8 @@ class ClassifierConfig(EncoderConfig):
 
 
 class AugmentationConfig(Settings):
+    HELP_GROUP = "Sampling"
+
     shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
     """The most that a labelled patch is moved, as a share of its side."""
     distortion: NonNegativeFloat = 0
@@ -73,6 +77,8 @@ class AugmentationConfig(Settings):
 
 class ClassificationConfig(AugmentationConfig, ClassifierConfig, SingleNetworkConfig):
     """Of a `ClassificationMethod`, which trains one network."""
+
+    HELP_GROUP = "Network"
 
     depth: Annotated[int, Field(ge=10)] = 28
     """Layers of the Wide ResNet: 10, 16, 22, 28 and so on."""

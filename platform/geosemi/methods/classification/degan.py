@@ -11,6 +11,8 @@ from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.base import Batch, Method
 from geosemi.methods.classification.base import PatchContext
 from geosemi.methods.classification.degan_config import DeganConfig
+from geosemi.methods.classification.degan_stages import fuse
+from geosemi.methods.classification.stages import MultiStage
 from geosemi.methods.optimisation import EMA
 from geosemi.methods.single_network import optimiser_step
 from geosemi.nets.blocks import evaluating, seeded
@@ -54,8 +56,10 @@ class _GeneratorWithDiversity(nn.Module):
         return image, adversarial.entropy_bound(noise, *self.diversity(image))
 
 
-class Degan(Method[DeganConfig]):
+class Degan(Method[DeganConfig], MultiStage):
     config_type = DeganConfig
+    generates = True
+    later_stages = staticmethod(fuse)
     context: PatchContext
     predictor: Gan
 

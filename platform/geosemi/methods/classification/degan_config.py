@@ -50,6 +50,13 @@ class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     def whole_encoder(self) -> bool:
         return True
 
+    @property
+    def advice_without_weights(self) -> str:
+        return (
+            " (for vgg16: model.safetensors of timm/vgg16.tv_in1k there, or torchvision's "
+            "vgg16-397923af.pth), or run without that branch: --no-transfer"
+        )
+
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         config = super().parse(values)

@@ -97,6 +97,7 @@ Config = TypeVar("Config", bound=JemConfig)
 
 class Jem(ClassificationMethod[Config]):
     config_type = JemConfig
+    generates = has_density = True
     student: EnergyClassifier
 
     def __init__(self, config: Config, context: PatchContext) -> None:

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from geosemi.methods.base import Batch
 from geosemi.methods.classification.base import ClassificationConfig, ClassificationMethod, Counts
+from geosemi.methods.classification.vae_network import Vae
 from geosemi.nets.classifier import ClassifierSpec
-from geosemi.nets.generative import Vae
 
 
 class VaeConfig(ClassificationConfig):
@@ -31,6 +31,7 @@ class _WithCosts(nn.Module):
 
 class VaeMethod(ClassificationMethod[VaeConfig]):
     config_type = VaeConfig
+    generates = has_density = True
 
     def build(self, student: Vae) -> nn.Module:  # type: ignore[override]
         return _WithCosts(student)

@@ -18,6 +18,8 @@ TaskName = Literal["l1", "l2", "kmeans", "mumford-shah", "inpainting", "jigsaw"]
 
 
 class AuxiliaryConfig(Settings):
+    HELP_GROUP = "Auxiliary task"
+
     auxiliary: Literal[TaskName, "none"] = "kmeans"
     """The task without labels: l1, l2, kmeans, mumford-shah, inpainting, jigsaw or none."""
     lambda_: Annotated[NonNegativeFloat, Field(alias="lambda")] = 1.0

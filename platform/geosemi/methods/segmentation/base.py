@@ -18,6 +18,8 @@ from geosemi.settings import Fraction
 
 
 class SegmentationConfig(SingleNetworkConfig):
+    HELP_GROUP = "Network"
+
     backbone: Backbone = "unet"
     """unet or segnet, as published, or fpn, which is several times quicker."""
     width: PositiveInt = 64

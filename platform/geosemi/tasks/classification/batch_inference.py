@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.batching import batched
+from datasets_ingest.errors import warn_all
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import Indices, PatchStore
-from geosemi.console import Terminal
 from geosemi.feed.patch_cache import PatchView
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import (
@@ -36,12 +36,10 @@ class StoreInput(NamedTuple):
     preprocessor: Preprocessor
 
     @classmethod
-    def of(
-        cls, store: PatchStore, card: ClassifierCard, config: BandConfig, terminal: Terminal
-    ) -> Self:
+    def of(cls, store: PatchStore, card: ClassifierCard, config: BandConfig) -> Self:
         source, form = store.manifest.source, store.manifest.form
         preprocessor = Preprocessor.of(card, config, source, form.bands, form.dtype)
-        terminal.warn(preprocessor.warnings(source, form.dtype))
+        warn_all(preprocessor.warnings(source, form.dtype))
         return cls(PatchView(store, preprocessor.bands, card.network.side), preprocessor)
 
     def read(self, indices: Indices) -> NDArray[Any]:
@@ -65,10 +63,10 @@ class StoreInput(NamedTuple):
 
 
 def inspect_inputs(
-    images: Sequence[ImageSource], card: ClassifierCard, config: ImageryConfig, terminal: Terminal
+    images: Sequence[ImageSource], card: ClassifierCard, config: ImageryConfig
 ) -> list[Input]:
     files = uris.map_requests(partial(inspect_input, card=card, config=config), images)
-    terminal.warn([warning for file in files for warning in file.warnings])
+    warn_all([warning for file in files for warning in file.warnings])
     return files
 
 

@@ -1,5 +1,6 @@
 """`geosemi evaluate` for a classifier."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,21 +13,23 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patch_splits import split_patches
 from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
-from geosemi.console import Terminal
-from geosemi.engine.data import open_patches
+from geosemi.engine.data import ensure_store, plan_patch_store, workload_of
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.model_files import CARD
+from geosemi.runtime.executor import open_executor
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import StoreInput
 from geosemi.tasks.classification.predictor_pool import PredictorPool
 from geosemi.tasks.classification.scoring import SplitOutputs, calibrated, publish_scores
 
+logger = logging.getLogger(__name__)
+
 
 def evaluate_classifier(
-    model: ClassifierModel, out: str, settings: Mapping[str, Any], terminal: Terminal
+    model: ClassifierModel, out: str, settings: Mapping[str, Any]
 ) -> PatchMetrics:
     source, config, bands, devices = parse_settings(
         settings, DataConfig, ScoringConfig, BandConfig, DeviceConfig, where=" for a classifier"
@@ -34,27 +37,29 @@ def evaluate_classifier(
     target = uris.join(out, "model")
     if config.calibrate and uris.find_file(target, CARD) and not uris.find_file(out, METRICS):
         raise GeosemiError(f"--calibrate would overwrite {target}. Choose another --out.")
-    store = open_patches(source, out, terminal)
-    stored, positions = (
-        StoreInput.of(store, model.card, bands, terminal),
-        _positions(model.card, store),
-    )
-    unseen = unseen_patches(model, store, terminal)
-    if config.calibrate and not len(unseen["val"]):
-        raise GeosemiError(
-            f"--calibrate needs validation patches, and {store.manifest.source} has none. Put "
-            "some under val/, or give the data of the training run."
+    planned = plan_patch_store(source, out, "This model classifies patches.")
+    with open_executor(devices, workload_of([planned])) as executor:
+        store = ensure_store(planned, executor)
+        stored, positions = (
+            StoreInput.of(store, model.card, bands),
+            _positions(model.card, store),
         )
-    pool = PredictorPool(model, config, devices, terminal, [store.uri])
-    predicted = stored.predict(pool, *((indices, False) for indices in unseen.values()))
+        unseen = unseen_patches(model, store)
+        if config.calibrate and not len(unseen["val"]):
+            raise GeosemiError(
+                f"--calibrate needs validation patches, and {store.manifest.source} has none. Put "
+                "some under val/, or give the data of the training run."
+            )
+        pool = PredictorPool(model, config, devices, executor)
+        predicted = stored.predict(pool, *((indices, False) for indices in unseen.values()))
     splits = {
         name: SplitOutputs(indices, positions[store.labels[indices]], found)
         for (name, indices), found in zip(unseen.items(), predicted, strict=True)
     }
     if config.calibrate:
-        model = calibrated(model, splits["val"], terminal)
+        model = calibrated(model, splits["val"])
         model.save(target)
-        terminal.say(f"The model with that temperature is in {target}")
+        logger.info(f"The model with that temperature is in {target}")
     return publish_scores(out, model, stored, splits, generated=False)
 
 
@@ -73,15 +78,13 @@ def _positions(card: ClassifierCard, store: PatchStore) -> NDArray[np.uint8]:
     return positions
 
 
-def unseen_patches(
-    model: ClassifierModel, store: PatchStore, terminal: Terminal
-) -> dict[str, Indices]:
+def unseen_patches(model: ClassifierModel, store: PatchStore) -> dict[str, Indices]:
     if store.manifest.fingerprint() == model.card.data_fingerprint:
         split_indices = split_patches(store, model.card.hold_out)
         return {"val": split_indices.val, "test": split_indices.test}
     val, test = store.given("val"), store.given("test")
     if not len(test):
-        terminal.say("The data has no test/, so its labels outside val/ are scored, as test.")
+        logger.info("The data has no test/, so its labels outside val/ are scored, as test.")
         test = store.given("labeled")
     learnt, chose = (model.reference[f"checksums/{key}"] for key in ("labelled", "val"))
     splits = {
@@ -94,5 +97,5 @@ def unseen_patches(
             "other data, or exactly the data of the training run."
         )
     if left_out := len(val) + len(test) - kept:
-        terminal.say(f"Leaving out {counted(left_out, 'image')} whose label the training used.")
+        logger.info(f"Leaving out {counted(left_out, 'image')} whose label the training used.")
     return splits

@@ -1,27 +1,30 @@
 """`geosemi predict` for a classifier: a table for patches, and maps for scenes."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.errors import GeosemiError, counted, warn_all
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
-from geosemi.console import Terminal
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
 from geosemi.inference.classification.inputs import ImageryConfig, Input, read_patch
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.classification.scenes import SceneJob, map_by_patches
 from geosemi.inference.outputs.cog import SOFTWARE
+from geosemi.runtime.executor import Workload, open_executor
 from geosemi.settings import ConfidenceConfig, DeviceConfig, PredictorConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import inspect_inputs, predict_patches
 from geosemi.tasks.classification.predictions_csv import is_our_table, write_table
 from geosemi.tasks.classification.predictor_pool import PredictorPool
+
+logger = logging.getLogger(__name__)
 
 
 def classify_files(
@@ -29,11 +32,10 @@ def classify_files(
     images: Sequence[ImageSource],
     out: str,
     settings: Mapping[str, Any],
-    terminal: Terminal,
 ) -> list[str]:
     parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, DeviceConfig)
     config, imagery, extra, devices = parse_settings(settings, *parts, where=" for a classifier")
-    files = inspect_inputs(images, model.card, imagery, terminal)
+    files = inspect_inputs(images, model.card, imagery)
     scenes, patches = ([f for f in files if f.is_scene == kind] for kind in (True, False))
     jobs = [
         SceneJob(
@@ -50,14 +52,16 @@ def classify_files(
     if patches and uris.find_file(table) and not is_our_table(table):
         raise GeosemiError(f"Writing {table} would overwrite another file. Choose another --out.")
 
-    pool = PredictorPool(model, config, devices, terminal, uris_of(images), [out] if scenes else [])
-    written = pool.map("Scenes", partial(_map_scene, out), jobs)
-    if written:
-        terminal.say(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")
-    if patches:
-        _tabulate(pool, patches, table, out)
-        terminal.say(f"Wrote the classes of {counted(len(patches), 'image')} to {table}")
-        written.append(table)
+    workload = Workload(uris_of(images), [out] if scenes else [])
+    with open_executor(devices, workload) as executor:
+        pool = PredictorPool(model, config, devices, executor)
+        written = pool.map("Scenes", partial(_map_scene, out), jobs)
+        if written:
+            logger.info(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")
+        if patches:
+            _tabulate(pool, patches, table, out)
+            logger.info(f"Wrote the classes of {counted(len(patches), 'image')} to {table}")
+            written.append(table)
     return written
 
 
@@ -73,7 +77,7 @@ def _tabulate(pool: PredictorPool, patches: Sequence[Input], table: str, out: st
     card, (kept, found) = pool.model.card, predict_patches(pool, patches)
     names = [file.uri for file in kept]
     empty = sorted({file.uri for file in patches} - set(names))
-    pool.terminal.warn([f"Warning: {uri} has no valid pixel, so no class." for uri in empty])
+    warn_all([f"{uri} has no valid pixel, so no class." for uri in empty])
     write_table(table, card, names, found, empty=empty)
     if not kept:
         return

@@ -1,5 +1,6 @@
 """Assessed patches -> metrics.json, predictions/ and figures/."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +11,6 @@ from numpy.typing import NDArray
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import Indices
 from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
-from geosemi.console import Terminal
 from geosemi.figures.charts import draw_calibration, draw_confusion
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.card import ClassifierCard
@@ -20,6 +20,8 @@ from geosemi.metrics.classification import fit_temperature, score_patches
 from geosemi.tasks.classification.batch_inference import StoreInput
 from geosemi.tasks.classification.predictions_csv import write_table
 
+logger = logging.getLogger(__name__)
+
 
 class SplitOutputs(NamedTuple):
     indices: Indices
@@ -27,9 +29,9 @@ class SplitOutputs(NamedTuple):
     found: Outputs
 
 
-def calibrated(model: ClassifierModel, val: SplitOutputs, terminal: Terminal) -> ClassifierModel:
+def calibrated(model: ClassifierModel, val: SplitOutputs) -> ClassifierModel:
     temperature = fit_temperature(val.found["logits"], val.labels)
-    terminal.say(f"A temperature of {temperature:.3g} fits the validation patches best.")
+    logger.info(f"A temperature of {temperature:.3g} fits the validation patches best.")
     return replace(model, card=model.card.model_copy(update={"temperature": temperature}))
 
 

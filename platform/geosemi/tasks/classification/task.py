@@ -1,5 +1,7 @@
 """What a classification run learns from, and what it leaves."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, Self
@@ -14,9 +16,9 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patch_splits import SplitIndices
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts.metrics_file import PatchMetrics
-from geosemi.console import Terminal
 from geosemi.engine.initialisation import InitialState, PretrainedSource
 from geosemi.engine.task import Task
+from geosemi.engine.trainer import Trainer
 from geosemi.feed.patch_cache import PatchView, Subset
 from geosemi.feed.patches import PatchSource
 from geosemi.figures.patches import draw_grid
@@ -24,15 +26,16 @@ from geosemi.inference.classification.card import BandRanges, ClassifierCard
 from geosemi.inference.classification.inputs import Preprocessor
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import FEATURES, SIMILARITY
-from geosemi.inference.pretrained_weights import Weights
 from geosemi.methods.base import Method
 from geosemi.methods.classification.base import PatchContext
+from geosemi.methods.classification.networks import make_classifier
+from geosemi.methods.classification.stages import MultiStage
 from geosemi.metrics.distributions import neighbour_similarity
-from geosemi.nets.blocks import seeded
-from geosemi.nets.classifier import FusionSpec, TimmSpec
-from geosemi.nets.factory import make_classifier
+from geosemi.nets.blocks import Weights, seeded
+from geosemi.nets.classifier import ClassifierSpec, TimmSpec
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes.config import ClassificationRun
+from geosemi.runtime.executor import Executor
 from geosemi.tasks.classification.batch_inference import StoreInput
 from geosemi.tasks.classification.predictor_pool import PredictorPool
 from geosemi.tasks.classification.scoring import SplitOutputs, calibrated, publish_scores
@@ -40,13 +43,14 @@ from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import PatchValidator
 
+logger = logging.getLogger(__name__)
+
 _EXAMPLE_VALUES = 25_000_000
 _REFERENCE_PATCHES = 2048
 
 
 @dataclass(frozen=True)
 class ClassificationTask(Task):
-    report_type = PatchMetrics
     predictions = "Tables"
 
     config: ClassificationRun
@@ -54,36 +58,32 @@ class ClassificationTask(Task):
     split_indices: SplitIndices
     ranges: BandRanges
     examples: NDArray[Any]  # some training patches, as stored
+
     extra: tuple[Subset, ...] = ()
-    fusion: FusionSpec | None = None  # once DEGAN has come to its SVM
+    final_spec: ClassifierSpec | None = None  # if later stages have changed the network
 
     @classmethod
     def of(
         cls,
         config: ClassificationRun,
         store: PatchStore,
-        pretrained_source: PretrainedSource,
-        terminal: Terminal,
+        extra_stores: Sequence[PatchStore],
+        pretrained: PretrainedSource,
     ) -> Self:
         view, split_indices = config.feed.choose(store)
-        terminal.say(
+        logger.info(
             f"\nTraining has {len(split_indices.training):,} patches, {len(split_indices.labelled):,} of "
             f"them with labels. Validation has {len(split_indices.val):,} labels, and the test "
             f"{len(split_indices.test):,}."
         )
-        extra = tuple(
-            config.feed.extra_subset(s, view, split_indices) for s in pretrained_source.extra_stores
-        )
-        for extra_store, members in extra:
-            terminal.say(
-                f"It borrows {len(members):,} patches of {extra_store.store.manifest.source}."
-            )
+        extra = tuple(config.feed.extra_subset(s, view, split_indices) for s in extra_stores)
+        for extra_view, members in extra:
+            source = extra_view.store.manifest.source
+            logger.info(f"It adds {len(members):,} unlabelled patches of {source}.")
         count = min(_REFERENCE_PATCHES, _EXAMPLE_VALUES // (len(view.bands) * view.side**2))
         examples = view.read(view.sample(split_indices.training, max(2, count)))
         ranges = BandRanges.of([store.manifest.form.bands[band] for band in view.bands], examples)
-        start = InitialState(
-            ranges.scaling, initial_weights(config, view, ranges, pretrained_source)
-        )
+        start = InitialState(ranges.scaling, initial_weights(config, view, ranges, pretrained))
         whole = cls(config, start, view, split_indices, ranges, examples, extra)
         useful = config.method_config.useful_steps(
             -(-whole.training_patches // config.feed.batch_size)
@@ -130,7 +130,20 @@ class ClassificationTask(Task):
         pixels = Normaliser(self.start.bands, samples.device).undo(samples)
         return draw_grid(self.ranges.picture(pixels.numpy()))
 
-    def publish(self, state: State, out: str, terminal: Terminal) -> PatchMetrics:
+    def run_later_stages(
+        self, state: State, trainer: Trainer, pretrained: PretrainedSource
+    ) -> Task:
+        if not issubclass(method := self.config.method_type, MultiStage):
+            return self
+        from geosemi.tasks.classification.stages import TaskStages
+
+        best, stages = state["best"], TaskStages(self, trainer, pretrained)
+        spec, best["weights"] = method.later_stages(
+            self.config.method_config, best["weights"], stages
+        )
+        return replace(self, final_spec=spec)
+
+    def export_and_evaluate(self, state: State, executor: Executor, out: str) -> PatchMetrics:
         config, view, split_indices, store = (
             self.config,
             self.view,
@@ -141,7 +154,7 @@ class ClassificationTask(Task):
         state.clear()
         stored = StoreInput(view, Preprocessor(model.card, view.bands, None))
         train, val, test = stored.predict(
-            PredictorPool(model, config.predict, config.compute, terminal),
+            PredictorPool(model, config.predict, config.compute, executor),
             (view.sample(split_indices.training, _REFERENCE_PATCHES), True),
             (split_indices.val, True),
             (split_indices.test, False),
@@ -155,7 +168,7 @@ class ClassificationTask(Task):
             "test": SplitOutputs(split_indices.test, store.labels[split_indices.test], test),
         }
         if config.predict.calibrate:
-            model = calibrated(model, splits["val"], terminal)
+            model = calibrated(model, splits["val"])
         model.save(uris.join(out, "model"))
         return publish_scores(out, model, stored, splits, generated=config.source.data is None)
 
@@ -165,7 +178,7 @@ class ClassificationTask(Task):
             len(view.bands), view.side, len(manifest.legend.classes)
         )
         return ClassifierCard(
-            network=spec.model_copy(update={"fusion": self.fusion}),
+            network=self.final_spec or spec,
             legend=manifest.legend,
             bands=self.ranges,
             data=manifest.form,
@@ -190,15 +203,15 @@ def initial_weights(
     config: ClassificationRun,
     view: PatchView,
     ranges: BandRanges,
-    pretrained_source: PretrainedSource,
+    pretrained: PretrainedSource,
 ) -> Weights | None:
     """None where they are all random."""
     classes, half = len(view.store.manifest.legend.classes), (127.5,) * len(view.bands)
     spec = config.method_config.network_spec(len(half), view.side, classes)
-    if not pretrained_source.encoder or not isinstance(spec.encoder, TimmSpec):
+    if not pretrained.encoder or not isinstance(spec.encoder, TimmSpec):
         return None
     with seeded(config.feed.seed):
         fresh = make_classifier(spec)
     # To a photo network, a band's range runs from black to white.
     as_photo = Bands(names=ranges.names, dtype="uint8", mean=half, std=half)
-    return pretrained_source.with_encoder(fresh, as_photo, config)
+    return pretrained.with_encoder(fresh, as_photo, config)

@@ -6,6 +6,7 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
+from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, index_table, to_indices
 from datasets_ingest.schema.manifest import Area
@@ -13,13 +14,13 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
 from datasets_ingest.stores.scenes import Store, WindowReader
 from geosemi.artifacts.metrics_file import METRICS, Metrics
-from geosemi.console import Terminal
 from geosemi.figures.charts import draw_confusion
 from geosemi.figures.panels import Panel, draw_panels
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.metrics.segmentation import Scores, score
+from geosemi.runtime.executor import Executor
 from geosemi.settings import DeviceConfig
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
@@ -49,10 +50,10 @@ def score_areas(
     out: str,
     config: PredictConfig,
     devices: DeviceConfig,
-    terminal: Terminal,
+    executor: Executor,
     auxiliary_panel: AuxiliaryPanel | None = None,
     indices: dict[int, int] | None = None,
-    gain: float | None = None,
+    rescale: Rescale | None = None,
 ) -> dict[str, Scores]:
     """The test tiles get maps. So do the validation tiles, where only they have labels.
 
@@ -71,8 +72,8 @@ def score_areas(
         image, mask = store.files(tile)
         stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
         job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
-        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes), indices=indices, gain=gain)
-    confusions = map_scenes(model, list(jobs.values()), config, devices, terminal)
+        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes), indices=indices, rescale=rescale)
+    confusions = map_scenes(model, list(jobs.values()), config, devices, executor)
     scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
     if not scores:
         raise GeosemiError(

@@ -1,5 +1,6 @@
 """What a segmentation run learns from, and what it leaves."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,7 +11,6 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts.metrics_file import Metrics
-from geosemi.console import Terminal
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.task import Task
 from geosemi.feed.reader import SampleReader, WindowSource
@@ -21,16 +21,18 @@ from geosemi.methods.segmentation.base import SegmentationMethod
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import SegmentationRun
+from geosemi.runtime.executor import Executor
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import WindowValidator
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class SegmentationTask(Task):
-    report_type = Metrics
     predictions = "Maps"
 
     config: SegmentationRun
@@ -41,11 +43,10 @@ class SegmentationTask(Task):
         cls,
         config: SegmentationRun,
         store: Store,
-        pretrained_source: PretrainedSource,
-        terminal: Terminal,
+        pretrained: PretrainedSource,
     ) -> Self:
-        _check_trainable(store, config, terminal)
-        return cls(config, pretrained_source.fit_to(store.manifest, config, terminal), store)
+        _check_trainable(store, config)
+        return cls(config, pretrained.fit_to(store.manifest, config), store)
 
     @property
     def _predict_window(self) -> int:
@@ -71,7 +72,7 @@ class SegmentationTask(Task):
         batches = [reader.read(group) for group in groups[backend.rank :: backend.workers]]
         return WindowValidator(batches, manifest.legend, normalise, backend)
 
-    def publish(self, state: State, out: str, terminal: Terminal) -> Metrics:
+    def export_and_evaluate(self, state: State, executor: Executor, out: str) -> Metrics:
         config, store, manifest, start = self.config, self.store, self.store.manifest, self.start
         learnt = [manifest.tiles[a.tile].checksum for a in labelled_areas(manifest, config.feed)]
         card = ModelCard(
@@ -96,7 +97,7 @@ class SegmentationTask(Task):
 
         splits = {"val": manifest.split("val"), "test": manifest.split("test")}
         scores = score_areas(
-            model, store, splits, out, config.predict, config.compute, terminal, auxiliary_panel
+            model, store, splits, out, config.predict, config.compute, executor, auxiliary_panel
         )
         return publish_scores(out, card, store, scores, generated=config.source.data is None)
 
@@ -114,7 +115,7 @@ def _method_type(config: SegmentationRun) -> type[SegmentationMethod[Any]]:
     return config.method_type
 
 
-def _check_trainable(store: Store, config: SegmentationRun, terminal: Terminal) -> None:
+def _check_trainable(store: Store, config: SegmentationRun) -> None:
     manifest = store.manifest
     if config.feed.oracle and not manifest.scorable("unlabeled"):
         raise GeosemiError(
@@ -138,4 +139,4 @@ def _check_trainable(store: Store, config: SegmentationRun, terminal: Terminal) 
             "Label more, or add val/images and val/masks."
         )
     if _method_type(config).uses_unlabelled and not manifest.split("unlabeled"):
-        terminal.say("There are no unlabelled images, so the labelled ones stand in for them.")
+        logger.info("There are no unlabelled images, so the labelled ones are used in their place.")

@@ -1,6 +1,7 @@
+from geosemi.methods.classification.degan_network import Fused
+from geosemi.methods.classification.vae_network import Vae
 from geosemi.nets.classifier import Classifier, ClassifierSpec, GanSpec
-from geosemi.nets.fused import Fused
-from geosemi.nets.generative import EnergyClassifier, Gan, Vae
+from geosemi.nets.generative import EnergyClassifier, Gan
 
 
 def make_classifier(spec: ClassifierSpec) -> Classifier:

@@ -1,0 +1,24 @@
+"""Launches the training worker in this process."""
+
+import traceback
+
+import torch
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.engine.events import CancelledError, OnEvent
+from geosemi.engine.worker import WorkerError, WorkerJob, cause_of, run_worker
+from geosemi.feed.blocks import ThreadFeed
+from geosemi.runtime.log_capture import append_to_log
+
+
+def fit(job: WorkerJob, on_event: OnEvent, log: str) -> None:
+    """Train on one device. The traceback of an unexpected failure is added to `log`."""
+    feed = ThreadFeed(job.task.samples(), workers=1, readers=job.plan.readers)
+    device = torch.device("cuda", 0) if job.plan.gpu else torch.device("cpu")
+    try:
+        run_worker(job, device, feed, on_event)
+    except (GeosemiError, CancelledError):
+        raise
+    except Exception as error:
+        append_to_log(log, traceback.format_exc().encode())
+        raise WorkerError(cause_of(error)) from error

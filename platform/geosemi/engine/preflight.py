@@ -1,0 +1,97 @@
+"""The checks of a training request that need no cluster, so that mistakes show at once."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from datasets_ingest.storage import uris
+from datasets_ingest.stores.patches import PatchStore
+from geosemi.artifacts import paths
+from geosemi.artifacts.run_dir import RunDir
+from geosemi.engine.data import StoreOrPlan, need_masks, plan_patch_store, plan_store
+from geosemi.engine.initialisation import PretrainedSource, inherit_network, load_pretrained
+from geosemi.recipes.config import Profile, TrainConfig
+from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
+from geosemi.runtime.resources import Capacity
+from geosemi.settings import DataConfig
+from geosemi.tracking.server import TrackingServer
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TrainRequest:
+    """A checked request for one run."""
+
+    recipe: Recipe
+    run: RunDir
+    given: Mapping[str, Any]
+    draft: TrainConfig  # final but for a new run's default profile, which depends on the GPUs
+    server: TrackingServer
+    stores: list[StoreOrPlan]
+    pretrained: PretrainedSource
+
+    def config_for(self, capacity: Capacity) -> TrainConfig:
+        if self.run.record:
+            return self.draft
+        return self.recipe.configure(self.given, default_profile(capacity, self.draft))
+
+
+def default_profile(capacity: Capacity, config: TrainConfig) -> Profile:
+    return "paper" if capacity.uses_gpu(config.compute) else "cpu"
+
+
+def check_request(
+    recipe: Recipe, out: uris.Location | None, file: uris.Location | None, flags: Mapping[str, Any]
+) -> TrainRequest:
+    """Resolve the settings, and check the run folder, MLflow, the data and any initial weights."""
+    given = given_settings(file, flags, recipe.task.settings())
+    if data := os.environ.get("GEOSEMI_DATA"):
+        given.setdefault("data", data)
+    run = RunDir(uris.resolve(out) if out else paths.new_run(recipe.name))
+    if run.record:
+        draft = run.resumed_config(recipe, given)
+        model = inherit_network(draft.flat())
+    else:
+        model = inherit_network(given) if recipe.task is SEGMENTATION else None
+        draft = recipe.configure(given, "cpu")
+    server = check_tracking_server()
+    stores = plan_training_data(recipe, [draft], run.uri)
+    return TrainRequest(recipe, run, given, draft, server, stores, load_pretrained(draft, model))
+
+
+def check_tracking_server() -> TrackingServer:
+    server = TrackingServer(paths.local_runs_root())
+    server.check()
+    return server
+
+
+def plan_training_data(
+    recipe: Recipe, configs: Sequence[TrainConfig], out: str
+) -> list[StoreOrPlan]:
+    """Plan the store that these configs share, followed by those of any extra unlabelled data."""
+    config = configs[0]
+    if (data := config.source.data) is None:
+        logger.info(generated_notice(recipe))
+        data = uris.join(paths.stores_root(out), f"generated-{recipe.name}")
+        recipe.generate(data)
+    source = config.source.model_copy(update={"data": data})
+    if recipe.task is SEGMENTATION:
+        planned = plan_store(source, paths.store_for(data, out, source))
+        return [need_masks(planned, data, "Rename its folders, or use the recipe classify.")]
+    own = plan_patch_store(source, out, "Use the recipe segment.")
+    if isinstance(own, PatchStore):
+        config.feed.choose(own)  # raises for too few labels, or a missing band
+    extra = max((each.extra_sources for each in configs), key=len)  # some methods use none
+    fix = "Give --extra-unlabelled patches."
+    return [own, *(plan_patch_store(DataConfig(data=uri), out, fix) for uri in extra)]
+
+
+def generated_notice(recipe: Recipe) -> str:
+    kind = "scenes" if recipe.task is SEGMENTATION else "patches"
+    return (
+        f"No data was given (--data or GEOSEMI_DATA), so this run uses GENERATED {kind}. "
+        "Its scores say nothing about real imagery."
+    )

@@ -1,0 +1,80 @@
+"""Trains the stages of a run on the chosen engine. Each has its own checkpoints."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.artifacts.run_dir import LOG, SAMPLES, RunDir
+from geosemi.engine import in_process
+from geosemi.engine.events import OnEvent
+from geosemi.engine.progress import show_progress
+from geosemi.engine.task import Task
+from geosemi.engine.worker import WorkerError, WorkerJob
+from geosemi.runtime.executor import Executor
+from geosemi.runtime.resources import TrainPlan
+from geosemi.training.checkpoints import State
+from geosemi.training.loop import History
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """The main stage is named "". A method may add later ones."""
+
+    run: RunDir
+    executor: Executor
+    plan: TrainPlan
+    on_history: Callable[[str, History], None] = lambda stage, history: None
+
+    def fit(self, task: Task, stage: str = "") -> State:
+        """Train a stage unless it has finished, and return its last checkpoint."""
+        if state := self._final_state(task, stage):
+            logger.info(f"{f'The {stage} stage' if stage else 'Training'} has finished already.")
+            self.on_history(stage, state["history"])
+        else:
+            if stage:
+                logger.info(f"\nTraining the {stage} stage on {self._plan_for(task)}.")
+            try:
+                with show_progress(partial(self.on_history, stage)) as on_event:
+                    self.launch(task, on_event, stage)
+            except WorkerError as error:
+                message = f"Training failed: {error} The details are in {self.run.path(LOG)}"
+                raise GeosemiError(message) from error
+            state = self.final_state(task, stage)
+        return state
+
+    def launch(self, task: Task, on_event: OnEvent, stage: str = "") -> None:
+        """Run the workers from the stage's latest checkpoint to its last step."""
+        checkpoints, samples = self.run.stage_checkpoints(stage), self.run.path(SAMPLES)
+        job = WorkerJob(task, self._plan_for(task), checkpoints, samples)
+        if self.plan.in_process:
+            in_process.fit(job, on_event, self.run.path(LOG))
+        else:
+            from geosemi.engine import ray_train
+
+            ray_train.fit(job, on_event)
+
+    def final_state(self, task: Task, stage: str = "") -> State:
+        """Load the last checkpoint of a stage that has finished."""
+        if state := self._final_state(task, stage):
+            return state
+        raise GeosemiError(
+            f"The workers' last checkpoint is not in {self.run.uri}. On several nodes, --out must "
+            "be an s3:// URI or a folder that all of them share."
+        )
+
+    def _final_state(self, task: Task, stage: str) -> State | None:
+        checkpoints, loop = self.run.stage_checkpoints(stage), task.config.loop
+        if not loop.patience and loop.steps not in checkpoints.steps():
+            return None  # no need to load one
+        state = checkpoints.load_latest()
+        return state if state and loop.is_finished(state["step"], state["best"]) else None
+
+    def _plan_for(self, task: Task) -> TrainPlan:
+        """Keep as many of the run's workers as can share this stage's batch evenly."""
+        sharing = range(self.plan.workers, 0, -1)
+        workers = next(n for n in sharing if task.config.feed.batch_size % n == 0)
+        return self.plan._replace(workers=workers)

@@ -1,0 +1,100 @@
+"""`geosemi evaluate` for a segmentation model."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from datasets_ingest.errors import GeosemiError, counted, warn_all
+from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.schema.legend import Legend, class_key
+from datasets_ingest.schema.manifest import Area, Manifest
+from datasets_ingest.stores.scenes import Store
+from geosemi.artifacts import paths
+from geosemi.artifacts.metrics_file import Metrics
+from geosemi.engine.data import ensure_store, need_masks, plan_store, store_format, workload_of
+from geosemi.inference.input_checks import statistics_warnings, wanted_resolution
+from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.runtime.executor import open_executor
+from geosemi.settings import DataConfig, DeviceConfig, InputAdaptConfig, parse_settings
+from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
+
+logger = logging.getLogger(__name__)
+
+
+def evaluate_segmenter(model: Model, out: str, settings: Mapping[str, Any]) -> Metrics:
+    parts = (DataConfig, PredictConfig, InputAdaptConfig, DeviceConfig)
+    source, config, adapt, devices = parse_settings(
+        settings, *parts, where=" for a segmentation model"
+    )
+    if resolution := wanted_resolution(adapt.resample, model.card.resolution):
+        if source.resolution or store_format(source.data):
+            raise GeosemiError("--resample takes raw files, and no --resolution. Leave it out.")
+        source = source.model_copy(update={"resolution": resolution})
+    planned = plan_store(source, paths.store_for(source.data, out, source))
+    planned = need_masks(planned, source.data, "This model segments: give it images and masks.")
+    tiles = planned.manifest.tiles if isinstance(planned, Store) else planned.jobs
+    workload = workload_of([planned], out)._replace(scenes=len(tiles))
+    with open_executor(devices, workload) as executor:
+        store = ensure_store(planned, executor)
+        _check_fits(model.card, store.manifest, adapt.rescale)
+        indices = match_classes(model.card.legend, store.manifest)
+        splits = unseen_areas(model.card, store.manifest)
+        scores = score_areas(
+            model, store, splits, out, config, devices, executor, None, indices, adapt.rescale
+        )
+    return publish_scores(out, model.card, store, scores, generated=False)
+
+
+def _check_fits(card: ModelCard, manifest: Manifest, rescale: Rescale | None) -> None:
+    source, bands = manifest.source, manifest.bands
+    dtype = card.bands.dtype if rescale else bands.dtype
+    warnings = card.check_imagery(source, bands.names, dtype, manifest.resolution)
+    warn_all(warnings + statistics_warnings(source, bands, card.bands, rescale))
+
+
+def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
+    """The model's class index for each of the data's mask values."""
+    theirs, indices = manifest.legend, legend.indices()
+    if manifest.known_by == "value":
+        for value in set(legend.values) & set(theirs.ignored):
+            raise GeosemiError(
+                f"{manifest.source} ignores the mask value {value}, which is a class of the model. "
+                "Give --classes the file that the model was trained with."
+            )
+        for tile in manifest.tiles:
+            if tile.labels:
+                held = (theirs.merged.get(value, value) for value in tile.labels.counts)
+                legend.ignoring(theirs.ignored).check_covers(tile.labels.source, held)
+        values = {value: theirs.merged.get(value, value) for value in theirs.indices()}
+    else:  # ingest has numbered them, and would number other data otherwise
+        by_colour = manifest.known_by == "colour"
+        known = legend.colour_values() if by_colour else legend.name_values()
+        keys = {c.value: c.colour if by_colour else class_key(c.name) for c in theirs.classes}
+        for land_class in theirs.classes:
+            if keys[land_class.value] not in known:
+                raise GeosemiError(
+                    f"{manifest.source} has the class {land_class.name!r}, which the model lacks. "
+                    "Give --classes a file with the model's values, that merges or ignores it."
+                )
+        values = {value: known[key] for value, key in keys.items()}
+    return {value: indices[ours] for value, ours in values.items() if ours in indices}
+
+
+def unseen_areas(card: ModelCard, manifest: Manifest) -> dict[str, list[Area]]:
+    splits = {"val": manifest.split("val"), "test": manifest.split("test")}
+    if manifest.fingerprint() == card.data_fingerprint:
+        return splits
+    if "test" in manifest.held_out:
+        logger.info("The data names no test split, so all of its labels are scored, as test.")
+        splits = {"val": [], "test": [a for a in manifest.areas if a.split != "unlabeled"]}
+    seen = {i for i, tile in enumerate(manifest.tiles) if tile.checksum in card.trained_on}
+    if left_out := seen & {area.tile for areas in splits.values() for area in areas}:
+        logger.info(f"Leaving out {counted(len(left_out), 'tile')} that the model was trained on.")
+    splits = {name: [a for a in areas if a.tile not in seen] for name, areas in splits.items()}
+    if not any(area.labelled_pixels for areas in splits.values() for area in areas):
+        raise GeosemiError(
+            f"{manifest.source} has no labelled tile that the model was not trained on. Give "
+            "other data, or exactly the data of the training run."
+        )
+    return splits
