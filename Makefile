@@ -4,14 +4,18 @@ BIN := $(abspath $(VENV))/bin
 # The install is editable, so an environment last used with another checkout is installed again.
 INSTALLED := $(VENV)/.installed-$(shell pwd | cksum | cut -d' ' -f1)
 PROGRAMS := $(abspath $(VENV))/programs
+PYTEST := "$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup
 
-.PHONY: demo test test-nodes lint install programs constraints
+.PHONY: demo check test test-nodes lint install programs constraints
 
 demo: install
 	env -u GEOSEMI_DATA "$(BIN)/python" jobs/minifrance_semisup.py
 
+check: lint programs
+	$(PYTEST) --ignore tests/integration
+
 test: lint programs
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup
+	$(PYTEST)
 
 # Needs root. The namespace has no way out, and the test makes its hosts inside it.
 test-nodes: programs

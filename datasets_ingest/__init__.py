@@ -1,1 +1,1 @@
-"""Files as distributed -> a store. Internal: the public API is the `geosemi` package."""
+"""Converts files as they are distributed into a store. The public API is the `geosemi` package."""

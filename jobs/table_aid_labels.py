@@ -7,9 +7,9 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=labels_per_class=default,20,13,3,1",
-    "--each=method=supervised,jem",
-    "--each=seed=0,1,2",
+    "--sweep-grid=labels_per_class=default,20,13,3,1",
+    "--sweep-grid=method=supervised,jem",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

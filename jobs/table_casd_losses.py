@@ -7,9 +7,9 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=method=supervised,berunda-late",
-    "--each=auxiliary=l1,l2,kmeans,mumford-shah,inpainting,jigsaw",
-    "--each=seed=0,1,2,3",
+    "--sweep-grid=method=supervised,berunda-late",
+    "--sweep-grid=auxiliary=l1,l2,kmeans,mumford-shah,inpainting,jigsaw",
+    "--sweep-grid=seed=0,1,2,3",
 ]
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ ROWS = [
     "true+default+true+true",  # fused with the encoder
 ]
 GRID = [
-    f"--each=use_unlabelled+diversity_weight+transfer+fisher={','.join(ROWS)}",
-    "--each=seed=0,1,2",
+    f"--sweep-grid=use_unlabelled+diversity_weight+transfer+fisher={','.join(ROWS)}",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=method=supervised,jem,vae",
-    "--each=seed=0,1,2",
+    "--sweep-grid=method=supervised,jem,vae",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=labels_per_class=default,100,20,10,5,1",
-    "--each=method=supervised,berunda,fixmatch,jem",
-    "--each=seed=0,1,2",
+    "--sweep-grid=labels_per_class=default,100,20,10,5,1",
+    "--sweep-grid=method=supervised,berunda,fixmatch,jem",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

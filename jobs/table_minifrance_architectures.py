@@ -7,9 +7,9 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=auxiliary=l1,kmeans",
-    "--each=method+backbone=berunda-early+segnet,berunda-late+segnet,berunda-late+unet,wnet+unet",
-    "--each=seed=0,1,2",
+    "--sweep-grid=auxiliary=l1,kmeans",
+    "--sweep-grid=method+backbone=berunda-early+segnet,berunda-late+segnet,berunda-late+unet,wnet+unet",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

@@ -7,10 +7,10 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=backbone=segnet,unet",
-    "--each=method+oracle=supervised+true,supervised+false,berunda-late+false",
-    "--each=auxiliary=l1,kmeans",
-    "--each=seed=0,1,2",
+    "--sweep-grid=backbone=segnet,unet",
+    "--sweep-grid=method+oracle=supervised+true,supervised+false,berunda-late+false",
+    "--sweep-grid=auxiliary=l1,kmeans",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

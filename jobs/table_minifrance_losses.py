@@ -7,9 +7,9 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--each=method=supervised,berunda-late",
-    "--each=auxiliary=l1,l2,kmeans,mumford-shah",
-    "--each=seed=0,1,2",
+    "--sweep-grid=method=supervised,berunda-late",
+    "--sweep-grid=auxiliary=l1,l2,kmeans,mumford-shah",
+    "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":

@@ -1,8 +1,11 @@
+import gc
 import logging
 import os
 
 import pytest
 import torch
+
+from geosemi.process import take_over_process
 
 # No test may reach a real account, cluster or server that the developer's shell points at.
 for name in list(os.environ):
@@ -21,16 +24,17 @@ os.environ.update(
     RAY_ADDRESS="local",
 )
 torch.set_num_threads(1)  # tiny networks gain nothing from more, and the other lane needs a core
+take_over_process()
 pytest.register_assert_rewrite("support")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test` runs two lanes. The tests that start Ray leave much of a core idle."""
+    """Keep a file's tests in one process, for their fixtures, and all on the cluster in one."""
     for item in items:
-        item.add_marker(
-            pytest.mark.xdist_group("ray" if "integration" in item.path.parts else "rest")
-        )
+        group = "cluster" if "cluster" in item.fixturenames else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+    gc.freeze()  # else every full collection walks torch's, Ray's and MLflow's modules
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Finished tiles -> the manifest: classes, splits and statistics of the whole data set."""
+"""Builds the manifest from finished tiles: the classes, splits and statistics of the data set."""
 
 import statistics
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from datasets_ingest.stores.scenes import TileFiles, WindowReader
 def assemble(
     store: str, inventory: Inventory, written: Sequence[Tile], by_colour: Legend | None
 ) -> Manifest:
-    """`written` has one tile for each of the inventory's scenes."""
+    """Build the manifest. `written` has one tile for each of the inventory's scenes."""
     kept = [
         (s, tile) for s, tile in zip(inventory.scenes, written, strict=True) if tile.valid_pixels
     ]

@@ -1,4 +1,4 @@
-"""Ingest: find what is left to do, do it with Ray Data, and write the manifest last."""
+"""Ingest of scenes: find the tiles that are missing, write them, and write the manifest last."""
 
 import statistics
 from collections import Counter
@@ -43,7 +43,7 @@ class IngestPlan:
 
 
 def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
-    """Needs no Ray, writes nothing, and raises for every fault that file headers show."""
+    """Plan an ingest without writing anything, and raise for every fault that file headers show."""
     present = check_store_folder(store)
     scenes = inventory.scenes
     names = unique_names([scene.name or scene.image.uri for scene in scenes])
@@ -105,7 +105,7 @@ def _common_resolution(inventory: Inventory, scenes: list[tuple[Scene, Header]])
 
 
 def _refuse_values(masks: list[str], coloured: str) -> None:
-    """A grey PNG among masks of colours is one more of them."""
+    """Refuse masks of values among masks of colours. A grey PNG counts as colours."""
     for uri in masks:
         if not uri.lower().endswith(".png"):
             raise GeosemiError(
@@ -120,7 +120,10 @@ def _is_empty(imagery: ImageSource) -> bool:
 
 
 def _check_alike(images: dict[ImageSource, tuple[tuple[str, ...], str]]) -> None:
-    """A stray without a valid pixel may differ, since it will be skipped."""
+    """Raise unless the images have the same bands and type.
+
+    An empty one may differ, since it is skipped.
+    """
     if len(counts := Counter(images.values())) == 1:
         return
     kinds = {i.uri: k for i, k in images.items() if counts[k] > _MAX_OUTLIERS or not _is_empty(i)}

@@ -1,4 +1,4 @@
-"""One lot of patches -> a Parquet file, with a column for each band, and its record."""
+"""Writes one shard of patches: a Parquet file with a column for each band, and its record."""
 
 import hashlib
 from typing import ClassVar, NamedTuple
@@ -14,7 +14,7 @@ from datasets_ingest.stores.patches import PatchSpec, band_column
 
 
 class Shard(Document):
-    """Written when the Parquet file is done, so that an ingest can resume."""
+    """The record of a shard, written once its Parquet file is done so that an ingest can resume."""
 
     FORMAT: ClassVar[str] = "geosemi-shard"
     VERSION: ClassVar[int] = 1

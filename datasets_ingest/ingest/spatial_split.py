@@ -59,7 +59,7 @@ def _find_sites(tiles: Sequence[Tile]) -> list[list[int]]:
 
 
 def _balance(counts: NDArray[np.int64], shares: NDArray[np.float64]) -> list[int]:
-    """A split for each site: of many seeded draws, the one that shares each class out best."""
+    """Assign a split to each site, taking the seeded draw that balances the classes best."""
     sizes = np.maximum(1, np.round(shares * len(counts)).astype(int))
     sizes[0] = len(counts) - sizes[1:].sum()
     portions = counts / np.maximum(counts.sum(axis=0), 1)

@@ -1,4 +1,4 @@
-"""A smaller store in tinyMiniFrance's way: a part of every tile, with each region's share kept."""
+"""Subsamples a store as tinyMiniFrance does: a part of every tile, stratified by region."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
@@ -21,7 +21,9 @@ from datasets_ingest.stores.scenes import Store
 def apportion(
     total: int, weights: Sequence[float], least: Sequence[int], most: Sequence[int]
 ) -> list[int]:
-    """Counts in proportion to `weights`, as far as their bounds allow (Sainte-Laguë's rule)."""
+    """Allocate counts in proportion to `weights`, as far as their bounds allow (Sainte-Laguë's
+    rule).
+    """
     claims = [w / (np.arange(a, b) + 0.5) for w, a, b in zip(weights, least, most, strict=True)]
     owners = np.repeat(np.arange(len(claims)), list(map(len, claims)))
     granted = np.argsort(-np.concatenate(claims), kind="stable")[: max(0, total - sum(least))]
@@ -29,7 +31,10 @@ def apportion(
 
 
 def grid_boxes(manifest: Manifest, area: Area, size: int) -> list[Box]:
-    """Squares of an area that do not overlap, and hold a valid pixel. Smaller if the area is."""
+    """List the squares of an area that do not overlap, and hold a valid pixel.
+
+    Smaller if the area is.
+    """
     box, cells = area.box, manifest.tiles[area.tile].valid_cells(area.box)
     height, width = min(size, box.height), min(size, box.width)
     shape = np.array([box.height // height, box.width // width])
@@ -47,7 +52,10 @@ def grid_boxes(manifest: Manifest, area: Area, size: int) -> list[Box]:
 def choose_boxes(
     manifest: Manifest, sizes: Sequence[int], count: int, seed: int
 ) -> list[tuple[Area, Box]]:
-    """At least one of each area, whose tile has its side in `sizes`. Else `count`, if there are."""
+    """Choose `count` boxes if there are so many, and at least one in each area.
+
+    `sizes` has the side of each tile's boxes.
+    """
     areas = manifest.areas
     boxes = [grid_boxes(manifest, area, sizes[area.tile]) for area in areas]
     groups: dict[Hashable, list[int]] = {}
@@ -68,7 +76,7 @@ def choose_boxes(
 
 
 def _labelled_first(manifest: Manifest, area: Area, boxes: list[Box]) -> list[Box]:
-    """So that a tile with a few labels does not lose them all."""
+    """Move a box with labels to the front, so that a sparsely labelled tile keeps some."""
     cells = manifest.tiles[area.tile].labelled_cells(area.box, manifest.legend)
     middles = (cells[:, :2] + cells[:, 2:]) // 2
     for index, box in enumerate(boxes if len(cells) else ()):
@@ -115,7 +123,7 @@ class _StoredShardSource(NamedTuple):
 
 
 def choose_patches(store: PatchStore, count: int, seed: int) -> Indices:
-    """Sorted indices, with the share of each class in each split kept, and at least one of it."""
+    """Choose sorted indices, stratified by split and class, with at least one of each."""
     kinds = store.splits.astype(int) << 8 | store.labels
     order = np.lexsort((hash64(store.checksums, seed), kinds))
     groups = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)

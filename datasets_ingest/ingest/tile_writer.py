@@ -1,4 +1,4 @@
-"""One scene -> its files in the store, a bounded chunk at a time."""
+"""Writes one scene's files to the store, a bounded chunk at a time."""
 
 import math
 import zlib
@@ -47,7 +47,10 @@ class TileJob(NamedTuple):
         return digest(self.resolution, self.palette) if self.resolution or self.palette else ""
 
     def path(self, folder: str, extension: str, *more: object) -> str:
-        """A changed source gets new files, so the store stays whole until the new manifest."""
+        """Name one of the tile's files.
+
+        A changed source gets new files, so the store stays whole until the new manifest.
+        """
         key = digest(self.scene.image, self.scene.mask, *filter(None, (self.scene.window, *more)))
         # File systems count a name's bytes.
         short = self.name[-120:].encode()[-200:].decode(errors="ignore")

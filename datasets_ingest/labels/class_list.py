@@ -81,7 +81,7 @@ def _located_errors(where: str) -> Iterator[None]:
 
 
 def _whole(text: str) -> str:
-    """Spreadsheets write 7 as 7.0 or 7,00."""
+    """Normalise a whole number. Spreadsheets write 7 as 7.0 or 7,00."""
     return str(int(match[1])) if (match := re.fullmatch(r"(\d+)([.,]0{1,2})?", text)) else text
 
 

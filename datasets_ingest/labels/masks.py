@@ -35,12 +35,17 @@ class Mask:
 
     @property
     def nodata(self) -> int | None:
-        """The tagged value stays in what is read, since a class list may make it a class."""
+        """The mask's nodata tag.
+
+        Its pixels are still read: a class list may make it a class.
+
+        Its pixels are still read, since a class list may make it a class.
+        """
         tag = None if self._by_colour else self.dataset.nodata
         return int(tag) if tag is not None and 0 <= tag <= MAX_MASK_VALUE else None
 
     def read(self, box: Box) -> NDArray[np.int32]:
-        """Mask values under a box of the image; else NO_VALUE, or OFF_PALETTE."""
+        """Read the mask values under a box of the image, with NO_VALUE or OFF_PALETTE for the rest."""
         if self._warper.aligned:
             return self._values(box)
         target = np.empty((1, box.height, box.width), np.int32)

@@ -29,7 +29,10 @@ class Palette(NamedTuple):
 
 
 def _is_indexed(dataset: Any) -> bool:
-    """A PNG's table is how it stores colours. A GeoTIFF's only styles its values."""
+    """Tell whether the mask is an indexed PNG.
+
+    A PNG's table is how it stores colours. A GeoTIFF's only styles its values.
+    """
     return bool(dataset.driver == "PNG" and dataset.colorinterp[0] == ColorInterp.palette)
 
 
@@ -38,7 +41,7 @@ def may_hold_colours(dataset: Any) -> bool:
 
 
 def read_colours(uri: str, dataset: Any, box: Box) -> NDArray[np.int32]:
-    """0xRRGGBB, or NO_VALUE where the mask is transparent."""
+    """Read pixels as 0xRRGGBB, or NO_VALUE where the mask is transparent."""
     with reading(uri):
         planes = dataset.read(window=box.window)
     if _is_indexed(dataset):
@@ -52,7 +55,7 @@ def read_colours(uri: str, dataset: Any, box: Box) -> NDArray[np.int32]:
 
 
 def find_colours(uri: str, dataset: Any) -> Colours | None:
-    """None for a plain band of values."""
+    """Find the main colours of a mask. Returns None for a plain band of values."""
     indexed = _is_indexed(dataset)
     if dataset.count == 1 and not indexed:
         return None
@@ -79,7 +82,7 @@ def find_colours(uri: str, dataset: Any) -> Colours | None:
 
 
 def choose_palette(masks: Mapping[str, Colours], legend: Legend | None) -> Palette:
-    """From the colours of every mask that has some, by its URI."""
+    """Decide how colours map to values, given the colours of each mask by its URI."""
     holders = {colour: uri for uri, found in masks.items() for colour in found.main}
     listed = legend.colour_values() if legend else {}
     unlisted = [c for c in sorted(holders) if _nearest(int(c[1:], 16), listed) == OFF_PALETTE]
@@ -130,7 +133,7 @@ def _nearest(colour: int, values: Mapping[str, int], snap: int = _SNAP) -> int:
 def to_values(
     colours: NDArray[np.int32], values: Mapping[str, int] | None, exact: bool
 ) -> NDArray[np.int32]:
-    """Unless `exact`, a colour next to just one of the palette's counts as that one."""
+    """Convert colours to mask values. Unless `exact`, a colour snaps to its only close match."""
     distinct, places = np.unique(colours, return_inverse=True)
     if values is None:
         table = np.where(distinct % 0x010101 == 0, distinct // 0x010101, OFF_PALETTE)

@@ -1,4 +1,4 @@
-"""Polygons -> mask values on an image's grid. A pixel takes the class at its centre."""
+"""Rasterises polygons on an image's grid. A pixel takes the class at its centre."""
 
 from collections.abc import Iterator
 from typing import Any

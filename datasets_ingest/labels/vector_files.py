@@ -37,7 +37,7 @@ class VectorFile:
             ) from error
 
     def read(self, layer: str, field: str | None, **options: Any) -> tuple[Any, list[Any]]:
-        """The features' geometries as WKB, and their values of `field`."""
+        """Read the features' geometries as WKB, and their values of `field`."""
         with self._explained():
             _, ids, shapes, columns = pyogrio.raw.read(
                 self._path, layer=layer, columns=[field] * bool(field), return_fids=True, **options
@@ -49,7 +49,7 @@ class VectorFile:
 
 @contextmanager
 def open_vectors(files: Sequence[uris.Entry]) -> Iterator[VectorFile]:
-    """The first file, with its side files. Those in a bucket or a zip are fetched."""
+    """Open the first file, with its side files. Those in a bucket or a zip are fetched."""
     uri = files[0].uri
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
         paths = [Path(folder, f"labels{Path(file.uri).suffix.lower()}") for file in files]

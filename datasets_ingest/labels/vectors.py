@@ -47,7 +47,7 @@ def find_vectors(files: dict[str, Entry]) -> dict[str, Files]:
 
 
 def parse_label(uri: str, field: str, cell: Any) -> int | str | None:
-    """A mask value, a class's name, or None for an empty cell."""
+    """Parse a cell as a mask value, a class's name, or None for an empty cell."""
     text = "" if cell is None else " ".join(str(cell).split())
     if not text or (isinstance(cell, float) and math.isnan(cell)):
         return None

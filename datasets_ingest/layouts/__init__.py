@@ -151,7 +151,7 @@ def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[S
     unwanted = _OF_SCENES[name].unwanted
     for path, entry in (*found.rasters.items(), *((p, f[0]) for p, f in found.vectors.items())):
         if entry.uri not in used and not (unwanted and unwanted.search(f"/{path}")):
-            reason = f"no image's mask, nor an image in the {name} layout"
+            reason = f"it is not an image of the {name} layout, and not the mask of any image"
             yield Skipped(source=entry.uri, reason=reason)
 
 
@@ -167,5 +167,5 @@ def _find_legend(
 
 
 def _depth_of_top(rasters: Rasters) -> int:
-    """1 where one folder wraps everything, as in most zips, else 0."""
+    """Return 1 where one folder wraps everything, as in most zips, else 0."""
     return int(len({path.partition("/")[0] for path in rasters}) == 1)

@@ -1,4 +1,4 @@
-"""What every layout is given, and produces."""
+"""The input and the output of every layout."""
 
 import re
 from collections.abc import Callable, Hashable
@@ -63,7 +63,7 @@ class Inventory:
 
     @property
     def stamp(self) -> str:
-        """Changes when anything does that the store depends on."""
+        """A hash of everything that the store depends on."""
         skipped, legend = [item.source for item in self.skipped], self.legend
         return digest(
             self.layout, self.scenes, skipped, legend and legend.model_dump(), self.resolution

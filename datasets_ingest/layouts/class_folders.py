@@ -71,7 +71,10 @@ def _read_patch(file: PatchFile, form: PatchSpec) -> Patch | Skipped:
 
 
 def find_files(rasters: Rasters) -> list[PatchFile]:
-    """An image's class is its folder. Images at another depth than most are strays."""
+    """List the patches, each with its folder as its class.
+
+    Those at an unusual depth are left out.
+    """
     located = []
     for path, entry in rasters.items():
         *folders, name = path.split("/")
@@ -113,7 +116,7 @@ def is_bigearthnet(rasters: Rasters) -> bool:
 
 
 def scan_bigearthnet(source: str, rasters: Rasters) -> PatchInventory:
-    """As unlabelled patches: each has several classes, which no method here takes."""
+    """List BigEarthNet's patches as unlabelled, since no method here takes multiple labels."""
     files = [
         PatchFile(f"unlabeled/{uris.name(path)}", None, "unlabeled", entry)
         for path, entry in rasters.items()

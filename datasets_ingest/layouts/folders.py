@@ -25,7 +25,7 @@ class Place(NamedTuple):
 
 
 def _locate(path: str, masks: str = "masks") -> tuple[str | None, Place]:
-    """Whether a file is one of the images or masks, and its place."""
+    """Tell whether a file is one of the images or masks, and its place."""
     folders = unicodedata.normalize("NFC", path).split("/")[:-1]  # macOS spells accents apart
     roles = [i for i, folder in enumerate(folders) if folded(folder) in ("images", masks)]
     role: str | None
@@ -63,7 +63,10 @@ def scenes_of(
     masks: Mapping[Place, ImageSource],
     vectors: Sequence[tuple[Folders, Files]],
 ) -> list[Scene]:
-    """A vector file that is named like no image labels those in and below its folder."""
+    """Pair images with their labels.
+
+    A vector file that is named like no image labels those in and below its folder.
+    """
     labels: dict[Place, ImageSource | VectorLabels] = dict(masks)
     shared = []
     for folders, files in vectors:

@@ -1,4 +1,4 @@
-"""What every layout of patches produces."""
+"""The output of every layout of patches."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

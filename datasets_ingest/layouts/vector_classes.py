@@ -1,4 +1,4 @@
-"""Before any tile is written: each vector file's layer and class field, and the classes in it."""
+"""Finds each vector file's layer, class field and classes, before any tile is written."""
 
 import re
 from dataclasses import replace
@@ -23,14 +23,14 @@ def resolve_vector_classes(inventory: Inventory, options: IngestOptions) -> Inve
     if not sources:
         if options.class_field or options.uncovered:
             raise GeosemiError(
-                f"{inventory.source} has no vector labels, which --class-field and --uncovered "
-                "are for. Put them in masks/, or give --labels."
+                f"{inventory.source} has no vector labels, which --class-field and "
+                "--outside-polygons are for. Put them in masks/, or give --labels."
             )
         return inventory
     if not options.uncovered:
         raise GeosemiError(
             f"{sources[0].uri} holds vector labels. Say what the ground between its polygons is: "
-            "--uncovered background, or --uncovered unlabelled."
+            "--outside-polygons background, or --outside-polygons unlabelled."
         )
     inspected = {source: _inspect_file(source, options.class_field) for source in sources}
     found = {label: source.uri for source, labels in inspected.values() for label in labels}
@@ -63,8 +63,8 @@ def resolve_vector_classes(inventory: Inventory, options: IngestOptions) -> Inve
     uncovered = values.get("background", 0) if background else NO_VALUE
     if background and legend and uncovered not in legend.indices():
         raise GeosemiError(
-            "--uncovered background needs a class with the name background, or the value 0. Add "
-            "one with --classes, or use --uncovered unlabelled."
+            "--outside-polygons background needs a class with the name background, or the "
+            "value 0. Add one with --classes, or use --outside-polygons unlabelled."
         )
     named = tuple(sorted({class_key(name): values[class_key(name)] for name in names}.items()))
     scenes = [

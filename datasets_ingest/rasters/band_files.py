@@ -18,7 +18,7 @@ def bundle(uri: str, parts: list[tuple[str, uris.Entry]]) -> BandFiles:
 
 
 def bundle_bands(rasters: Mapping[str, uris.Entry]) -> dict[str, ImageSource]:
-    """Each image's band files become one entry, named by their folder or their common prefix."""
+    """Group each image's band files into one entry, named by their folder or common prefix."""
     groups: dict[tuple[str, str], dict[str, list[str]]] = {}
     for path in rasters:
         if match := _BAND.fullmatch(stem(path)):
@@ -53,7 +53,7 @@ def bundle_bands(rasters: Mapping[str, uris.Entry]) -> dict[str, ImageSource]:
 def _are_bands(
     rasters: Mapping[str, uris.Entry], groups: dict[tuple[str, str], dict[str, list[str]]]
 ) -> bool:
-    """Not if they are tiles of a grid with a row B: those have their own ground, or masks."""
+    """Tell band files from the tiles of a grid's row B, which differ in extent or have masks."""
     if any(folded(uris.name(folder)) in ("masks", "labels") for folder, _ in groups):
         return False
     (first, *_), (second, *_), *_ = next(iter(groups.values())).values()

@@ -27,7 +27,7 @@ _FILL_MAGNITUDE = 1e30  # fill values such as -3.4e38 often differ from the noda
 
 
 def gdal_env(*, sidecars: bool = True) -> Any:
-    """GDAL's settings for this thread. Without `sidecars`, opening a file lists no folder."""
+    """Apply GDAL's settings for this thread. Without `sidecars`, opening a file lists no folder."""
     options: dict[str, Any] = {
         "GDAL_CACHEMAX": 192 << 20,  # bytes; the default is 5 % of RAM in every process
         "GDAL_HTTP_MAX_RETRY": 5,
@@ -75,7 +75,7 @@ def reading(uri: str) -> Iterator[None]:
 
 
 def open_dataset(uri: str) -> Any:
-    """Call, and use the result, inside `gdal_env`."""
+    """Open a raster. Call this, and use the result, inside `gdal_env`."""
     with reading(uri):
         dataset = rasterio.open(_gdal_path(uri))
     if dataset.count == 0 or any(dtype.startswith("complex") for dtype in dataset.dtypes):
@@ -105,12 +105,14 @@ def check_ending(uri: str, dataset: Any) -> None:
 
 
 def finite_pixels(pixels: NDArray[Any]) -> Any:
-    """(C, H, W) -> (H, W): false where a band is NaN, infinite or a fill value."""
+    """Return a mask (H, W) that is false where a band of (C, H, W) is NaN, infinite or a fill
+    value.
+    """
     return pixels.dtype.kind != "f" or (np.abs(pixels) < _FILL_MAGNITUDE).all(axis=0)
 
 
 def reordered(band_names: Sequence[str], expected: Sequence[str]) -> bool:
-    """The same bands in another order, such as BGR for RGB."""
+    """Tell whether these are the same bands in another order, such as BGR for RGB."""
     ours, theirs = ([name.lower() for name in names] for names in (band_names, expected))
     return ours != theirs and sorted(ours) == sorted(theirs)
 
@@ -153,7 +155,7 @@ class RasterReader:
 
     @property
     def resolution(self) -> float | None:
-        """Metres a pixel, where the CRS says so."""
+        """Metres per pixel, where the CRS says so."""
         crs, transform = self.dataset.crs, self.dataset.transform
         side = math.sqrt(abs(transform.determinant))
         if not crs or transform.is_identity:
@@ -169,12 +171,12 @@ class RasterReader:
         check_ending(self.uri, self.dataset)
 
     def chunks(self, part: Box | None = None) -> Iterator[Box]:
-        """Boxes of bounded memory that cover it, in the order that suits striped files."""
+        """Yield boxes of bounded memory that cover it, in the order that suits striped files."""
         column_bytes = BLOCK * (len(self.indexes) * self.dtype.itemsize + 4)
         return (part or self.box).cut(BLOCK, max(1, _CHUNK_BYTES // column_bytes // BLOCK) * BLOCK)
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-        """Pixels (C, H, W) as stored, and which of them are valid (H, W)."""
+        """Read the pixels (C, H, W) as stored, and which of them are valid (H, W)."""
         with reading(self.uri):
             pixels = self.dataset.read(self.indexes, window=box.window)
             if self.alpha:
@@ -194,14 +196,19 @@ class RasterReader:
 
 
 def colour_profile(band_names: Sequence[str]) -> dict[str, str]:
-    """For writing. Left alone, GDAL calls any three 8-bit bands RGB, and a fourth alpha."""
+    """Return the creation options that keep GDAL from tagging any three 8-bit bands RGB, and a
+    fourth alpha.
+    """
     is_rgb = tuple(band_names[:3]) == ("red", "green", "blue")
     return {"photometric": "RGB" if is_rgb else "MINISBLACK", "alpha": "UNSPECIFIED"}
 
 
 @contextmanager
 def create_geotiff(path: object, like: Any, **profile: Any) -> Iterator[Any]:
-    """A tiled GeoTIFF on the grid of the dataset `like`. Raises OSError unless it is whole."""
+    """Create a tiled GeoTIFF on the grid of the dataset `like`.
+
+    Raises OSError unless it is whole.
+    """
     points, points_crs = like.gcps
     place = (
         {"gcps": points, "crs": points_crs}
@@ -231,7 +238,10 @@ def create_geotiff(path: object, like: Any, **profile: Any) -> Iterator[Any]:
 
 
 def _check_written(path: object) -> None:
-    """GDAL writes the last blocks on closing, and reports no failure there."""
+    """Read a new file back.
+
+    GDAL writes the last blocks on closing, and reports no failure there.
+    """
     with rasterio.open(path) as written:
         for (row, column), window in written.block_windows(1):
             written.block_size(written.count, row, column)

@@ -37,7 +37,7 @@ def files_of(imagery: ImageSource) -> list[Entry]:
 
 
 class _SceneReader(PaletteReader):
-    """Panchromatic files often have a table of greys, and are one band all the same."""
+    """A reader that takes a colour table of greys, as in panchromatic files, for one band."""
 
     @cached_property
     def has_palette(self) -> bool:
@@ -46,7 +46,7 @@ class _SceneReader(PaletteReader):
 
 
 class BandStackReader(RasterReader):
-    """Files on one grid: that of the finest, or the same ground at `resolution` metres."""
+    """Reads several files on one grid: that of the finest, or one of `resolution` metres."""
 
     alpha, has_mask_band = None, True
 
@@ -93,7 +93,10 @@ class BandStackReader(RasterReader):
 def _resampled(
     image: RasterReader, warper: Warper, box: Box
 ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    """Nodata takes no part in a mean, or it would darken the pixels beside it."""
+    """Read a box on the warper's grid.
+
+    Nodata is left out of means, or it would darken its neighbours.
+    """
     exact = np.result_type(image.dtype, np.float32)
     values = np.empty((len(image.band_names), box.height, box.width), exact)
     how = Resampling.average if warper.density > 1.5 else Resampling.bilinear
@@ -118,7 +121,7 @@ def open_image(
     sidecars: bool = True,
     as_picture: bool = False,
 ) -> Iterator[RasterReader]:
-    """With `resolution`, an image that has another is resampled. One that has none is not."""
+    """Open an image, resampled to `resolution` if it is known to have another."""
     uri = imagery if isinstance(imagery, str) else imagery.uri
     named = (
         [(n, e.uri) for n, e in imagery.parts] if isinstance(imagery, BandFiles) else [("", uri)]

@@ -1,4 +1,4 @@
-"""What is done to a patch's pixels. Ingest, training and prediction all come through here."""
+"""Operations on a patch's pixels, shared by ingest, training and prediction."""
 
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Rescale(NamedTuple):
 
 
 def to_type(pixels: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
-    """Rounded and clipped, where the type is an integer."""
+    """Cast to `dtype`, rounding and clipping for an integer type."""
     if np.dtype(dtype).kind != "f":
         limits = np.iinfo(np.dtype(dtype).name)
         pixels = pixels.round().clip(limits.min, limits.max)
@@ -31,7 +31,7 @@ def to_type(pixels: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
 
 
 def resize(pixels: NDArray[Any], height: int, width: int) -> NDArray[Any]:
-    """(..., H, W), bilinear with anti-aliasing, in the same type."""
+    """Resize (..., H, W) bilinearly with anti-aliasing, keeping the type."""
     *_, old_height, old_width = pixels.shape
     if (old_height, old_width) == (height, width):
         return pixels
@@ -40,14 +40,14 @@ def resize(pixels: NDArray[Any], height: int, width: int) -> NDArray[Any]:
 
 @lru_cache(64)
 def _tents(old: int, new: int) -> NDArray[np.float32]:
-    """(new, old): what each old pixel gives to each new one."""
+    """Return the interpolation weights (new, old) along one axis."""
     distance = np.abs(np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * old / new)
     weights = np.maximum(0, 1 - distance / max(1, old / new))
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
 
 
 def fill_gaps(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:
-    """Nodata in (C, H, W) gets the mean of the valid pixels, of which there must be one."""
+    """Fill nodata in (C, H, W) with the mean of the valid pixels, of which there must be one."""
     if valid.all():
         return pixels
     mean = to_type(pixels[:, valid].mean(axis=1, dtype=float), pixels.dtype)

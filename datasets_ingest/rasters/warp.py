@@ -1,4 +1,4 @@
-"""Laying one raster over the grid of another, by their georeferencing."""
+"""Warps one raster onto the grid of another."""
 
 import math
 from collections.abc import Callable
@@ -21,14 +21,14 @@ _MARGIN = 2  # for interpolation
 
 
 def bounds(transform: Affine, box: Box) -> tuple[float, float, float, float]:
-    """The smallest x and y, then the largest, of a box's corners after `transform`."""
+    """Return the smallest x and y, then the largest, of a box's corners after `transform`."""
     corners = [transform @ (x, y) for x in (box.left, box.right) for y in (box.top, box.bottom)]
     xs, ys = zip(*corners, strict=True)
     return min(xs), min(ys), max(xs), max(ys)
 
 
 def blank(crs: Any, transform: Affine, height: int, width: int) -> Any:
-    """A dataset that has a grid, and no pixels."""
+    """Create a dataset that has a grid, and no pixels."""
     root = Element("VRTDataset", rasterXSize=str(width), rasterYSize=str(height))
     if crs:
         SubElement(root, "SRS").text = crs.to_wkt()
@@ -43,7 +43,10 @@ def _control_points(dataset: Any) -> list[tuple[float, ...]]:
 
 
 class Warper:
-    """Raises unless `source` can be placed on `grid`, which is that of the image `image_uri`."""
+    """Warps `source` onto `grid`, that of the image `image_uri`.
+
+    Raises if they cannot be aligned.
+    """
 
     def __init__(self, uri: str, source: Any, image_uri: str, grid: Any, native: Any) -> None:
         """`native` is the image's own grid. A source without georeferencing must match that."""
@@ -74,7 +77,7 @@ class Warper:
         self.density = self._under(extent(grid)).pixels / extent(grid).pixels
 
     def _under(self, box: Box) -> Box:
-        """The source's pixels that lie under a box of the grid, if it had no edges."""
+        """Find the source's pixels that lie under a box of the grid, if it had no edges."""
         if not self._crs_differs:
             left, top, right, bottom = bounds(~self._transform @ self._grid.transform, box)
         else:
@@ -94,7 +97,7 @@ class Warper:
         nodata: float,
         resampling: Resampling,
     ) -> NDArray[Any]:
-        """`target` (C, H, W) becomes what `read` has under `box`, or else `nodata`."""
+        """Fill `target` (C, H, W) with what `read` has under `box`, and with `nodata` elsewhere."""
         rows = min(box.height, max(1, math.isqrt(int(_SOURCE_VALUES / len(target) / self.density))))
         columns = max(1, int(_SOURCE_VALUES / len(target) / self.density / rows))
         crs = self._grid.crs or self._crs or "EPSG:3857"  # any, if neither has one

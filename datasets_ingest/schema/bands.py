@@ -23,12 +23,15 @@ def find_bands(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
 
 
 def find_rgb(names: Sequence[str]) -> list[int] | None:
-    """The positions of red, green and blue, where the names tell them."""
+    """Find the positions of red, green and blue, where the names tell them."""
     return find_bands(names, ("red", "green", "blue"))
 
 
 def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
-    """`wanted` is all, rgb (all, unless they are named), or a list of names and numbers from 1."""
+    """Find the positions of the `wanted` bands: all, rgb, or a list of names and numbers from 1.
+
+    If the bands have no names, rgb means all.
+    """
     if wanted.lower() in ("all", "rgb"):
         return (wanted.lower() == "rgb" and find_rgb(names)) or list(range(len(names)))
     positions = []
@@ -46,7 +49,7 @@ def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
 def match_bands(
     source: str, names: Sequence[str], taken: Sequence[str], among: Sequence[str]
 ) -> list[int]:
-    """Where `names` has the bands that a model has `taken` from data with the bands `among`."""
+    """Find in `names` the bands that a model has `taken` from data with the bands `among`."""
     if _agree(names, among):
         return [among.index(name) for name in taken]
     if not any(map(is_unnamed, taken)) and (found := find_bands(names, taken)):

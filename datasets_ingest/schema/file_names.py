@@ -1,4 +1,4 @@
-"""What a raster's path says: whether it is one, its stem, and a name that is its alone."""
+"""Rules for file names: which are rasters, their stems, and unique names for outputs."""
 
 import re
 import unicodedata
@@ -34,7 +34,7 @@ def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
 
 
 def visible(files: dict[str, Entry], kind: re.Pattern[str]) -> dict[str, Entry]:
-    """Without hidden files, or those of stores and runs, which users keep beside their data."""
+    """Select files of a kind, except hidden ones and those of stores and runs beside the data."""
     ours = tuple(
         path.removesuffix(marker)
         for path in files
@@ -48,17 +48,20 @@ def visible(files: dict[str, Entry], kind: re.Pattern[str]) -> dict[str, Entry]:
 
 
 def stem(path: str) -> str:
-    """The file name without any raster extension: MiniFrance's images end in `.jp2.tif`."""
+    """Return the file name without any raster extension: MiniFrance's images end in `.jp2.tif`."""
     return _EXTENSIONS.sub("", path.rpartition("/")[2])
 
 
 def folded(text: str) -> str:
-    """Equal for names that some file system takes as equal."""
+    """Normalise case and accents, as some file systems do when they compare names."""
     return unicodedata.normalize("NFC", text).casefold()
 
 
 def unique_names(paths: Sequence[str]) -> list[str]:
-    """Each path's stem. Where stems collide, the folders that tell them apart go in front."""
+    """Return each path's stem.
+
+    Where stems collide, the folders that tell them apart go in front.
+    """
     common: dict[str, set[str]] = {}
     for path in paths:
         folders = set(path.split("/")[:-1])

@@ -39,7 +39,7 @@ class Box(NamedTuple):
 
     @property
     def window(self) -> tuple[tuple[int, int], tuple[int, int]]:
-        """As rasterio takes it."""
+        """The box as a rasterio window."""
         return (self.top, self.bottom), (self.left, self.right)
 
     def clip(self, other: "Box") -> "Box":
@@ -55,13 +55,13 @@ class Box(NamedTuple):
         return Box(self.top - top, self.left - left, self.bottom - top, self.right - left)
 
     def square_around(self, row: int, column: int, size: int) -> "Box":
-        """Centred as far as this box allows, and clipped if this box is smaller."""
+        """Return a square that is centred as far as this box allows, and clipped to it."""
         top = max(self.top, min(row - size // 2, self.bottom - size))
         left = max(self.left, min(column - size // 2, self.right - size))
         return Box.square(top, left, size).clip(self)
 
     def within(self, outer: "Box") -> tuple[slice, slice]:
-        """This box's place in an array that holds `outer`."""
+        """Return the slices of this box in an array that holds `outer`."""
         rows, columns = self.relative_to(outer).window
         return slice(*rows), slice(*columns)
 
@@ -76,7 +76,7 @@ def _cell_size(tile: Box) -> int:
 
 
 class Coverage(Record):
-    """Which cells of a tile hold something, so that samplers skip empty ground unread."""
+    """A bit map of the cells of a tile that hold something, so that samplers skip empty ground."""
 
     cell: int
     columns: int
@@ -84,7 +84,7 @@ class Coverage(Record):
 
 
 def covered_cells(layers: Sequence[Coverage], area: Box) -> Cells:
-    """The cells that any of one tile's `layers` covers, clipped to `area`."""
+    """Return the cells that any of one tile's `layers` covers, clipped to `area`."""
     if not layers:
         return np.empty((0, 4), np.int32)
     packed = [np.frombuffer(zlib.decompress(base64.b64decode(c.bits)), np.uint8) for c in layers]

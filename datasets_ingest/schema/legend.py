@@ -42,12 +42,12 @@ class LandClass(Record):
 
 
 def metric_name(value: int, name: str) -> str:
-    """A class in the name of a metric, where MLflow allows few characters."""
+    """Spell a class for a metric's name, where MLflow allows few characters."""
     return f"{value:02d}_" + re.sub(r"\W+", "_", name)[:80]
 
 
 def class_key(name: str) -> str:
-    """Equal for the spellings of a class: data sets have StorageTanks and storage_tanks."""
+    """Normalise a class's name: data sets have both StorageTanks and storage_tanks."""
     return re.sub(r"[\s_-]", "", unicodedata.normalize("NFC", name).casefold())
 
 
@@ -84,12 +84,12 @@ class Legend(Record):
         return {*self.values, *self.ignored, *self.merged}
 
     def indices(self) -> dict[int, int]:
-        """The class index of each mask value that has one."""
+        """Return the class index of each mask value that has one."""
         own = {value: index for index, value in enumerate(self.values)}
         return own | {value: own[into] for value, into in self.merged.items()}
 
     def colour_values(self) -> dict[str, int]:
-        """Without a colour that several classes are shown in."""
+        """Map each colour to its mask value, unless several classes share it."""
         uses = Counter(land_class.colour for land_class in self.classes)
         return self.other_colours | {c.colour: c.value for c in self.classes if uses[c.colour] == 1}
 
@@ -117,14 +117,14 @@ class Legend(Record):
         return next(v for v in (*choices, 255, 0, *range(254, 0, -1)) if v not in self.values)
 
     def value_table(self) -> NDArray[Any]:
-        """Class index, or NODATA, -> the value in a map."""
+        """Return the lookup table from a class index, or NODATA, to the value in a map."""
         table = np.full(NODATA + 1, self.nodata, np.min_scalar_type(max(*self.values, self.nodata)))
         table[: len(self.classes)] = self.values
         return table
 
 
 def index_table(indices: Mapping[int, int]) -> NDArray[np.uint8]:
-    """For `to_indices`. The first entry stands for NO_VALUE, the last for larger values."""
+    """Build the lookup table of `to_indices`. Its ends stand for NO_VALUE and for larger values."""
     table = np.full(max(indices, default=0) + 3, UNLABELLED, np.uint8)
     table[np.array(list(indices), int) + 1] = list(indices.values())
     return table
@@ -154,7 +154,7 @@ def number_classes(source: str, names: Sequence[str]) -> Legend:
 
 
 def infer_legend(source: str, values: Collection[int], nodata: Collection[int]) -> Legend:
-    """Every value is a class, but for nodata tags, and for 255 beside two or more classes."""
+    """Make every value a class, except nodata tags, and 255 beside two or more classes."""
     ignored = set(nodata)
     if len(set(values) - ignored) > 2:
         ignored |= {255} & set(values)

@@ -34,7 +34,7 @@ class Bands(Record):
 
 
 class Colours(Record):
-    """Of a mask that has some."""
+    """The colours of a mask that is not a plain band of values."""
 
     main: tuple[str, ...]
     by_index: dict[int, str] | None  # the entries in use, if it is a PNG with a table
@@ -71,7 +71,7 @@ class Tile(Document):
     coverage: Coverage
     checksum: int
     labels: Labels | None
-    resampled_from: float | None = None  # metres a pixel
+    resampled_from: float | None = None  # metres per pixel
     treatment: str = ""  # changes with the resolution and the palette that it was made for
 
     @property
@@ -133,7 +133,7 @@ class Manifest(Document):
         return [sum(a.class_pixels[i] for a in areas) for i in range(len(self.legend.classes))]
 
     def fingerprint(self) -> str:
-        """Depends on pixels, labels and splits alone, so a copy of the data has the same one."""
+        """Hash the pixels, labels and splits alone, so that a copy has the same hash."""
         return digest(
             [(tile.checksum, tile.labels and tile.labels.checksum) for tile in self.tiles],
             [(area.tile, area.box, area.split) for area in self.areas],

@@ -57,7 +57,10 @@ def is_fetched(target: str, md5: str) -> bool:
 
 
 def fetch(url: str, md5: str, target: str, on_progress: Callable[[int, int], None]) -> None:
-    """Progress is in bytes, with a total of 0 if the server names none."""
+    """Download a file and verify its checksum.
+
+    Progress is in bytes, with a total of 0 if the server names none.
+    """
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or "@" in parts.netloc or parts.query:
         raise GeosemiError("A mirror is an http:// or https:// folder, without a login or a query.")
@@ -78,7 +81,7 @@ def fetch(url: str, md5: str, target: str, on_progress: Callable[[int, int], Non
 
 
 def _asking(url: str, request: Callable[..., Any], *arguments: object) -> Any:
-    """Tells the network's faults from the disk's, though both are OSErrors."""
+    """Make a request, and tell the network's errors from the disk's, though both are OSErrors."""
     try:
         return request(*arguments)
     except (OSError, HTTPException) as error:

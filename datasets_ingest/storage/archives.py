@@ -8,7 +8,7 @@ from datasets_ingest.errors import GeosemiError
 
 
 def members(uri: str, archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
-    """By their path as GDAL spells it: Windows' own tools write backslashes."""
+    """List a zip's files by their path as GDAL spells it: Windows' own tools write backslashes."""
     items = archive.infolist()
     packed, unpacked = sum(i.compress_size for i in items), sum(i.file_size for i in items)
     allowed = max(limits.MAX_ARCHIVE_BYTES, limits.MAX_ARCHIVE_EXPANSION * packed)

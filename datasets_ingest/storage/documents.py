@@ -45,13 +45,16 @@ class Document(Record):
 
 
 def stated_format(uri: str) -> str | None:
-    """None for a file that is not one of our documents."""
+    """Read the format that a file states, or None if it is not one of our documents."""
     head = re.search(rb'"format":\s*"(geosemi-[a-z-]+)"', uris.read_bytes(uri))
     return head[1].decode() if head else None
 
 
 def check_version(uri: str, found: object, supported: int) -> None:
-    """Earlier versions lack only fields that have defaults, or are converted by their readers."""
+    """Refuse a file of a later version.
+
+    Earlier versions lack only fields that have defaults, or are converted by their readers.
+    """
     if found not in range(1, supported + 1):
         raise GeosemiError(
             f"{uri} has format version {found}, but this geosemi reads up to version {supported}. "
@@ -117,7 +120,7 @@ class _TextLoader(yaml.BaseLoader):
 
 
 def read_yaml(uri: str, allow_cp1252: bool = False) -> Any:
-    """Nested lists and dicts of strings: the reader's own types give them meaning."""
+    """Read YAML as nested lists and dicts of strings: the reader's own types give them meaning."""
     try:
         return yaml.load(read_text(uri, allow_cp1252), _TextLoader)
     except yaml.YAMLError as error:

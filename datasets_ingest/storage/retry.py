@@ -1,4 +1,4 @@
-"""Waiting for S3 to come back. Only work on a cluster does: a wrong address must fail at once."""
+"""Retries during an S3 outage. They begin once a command's checks have passed."""
 
 import os
 import time
@@ -23,7 +23,7 @@ class UnreachableError(GeosemiError):
 
 
 class TransientReadError(GeosemiError):
-    """S3 answers now. GDAL does not say whether the file is damaged or an outage cut it short."""
+    """A read failed though S3 answers. GDAL does not tell a damaged file from an outage."""
 
 
 def retry_seconds(default: int = 0) -> int:
@@ -37,7 +37,10 @@ def retry_seconds(default: int = 0) -> int:
 
 
 def with_retries(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For work that can be repeated, and that keeps no open file from a try that failed."""
+    """Retry a function during an outage.
+
+    It must be repeatable, and keep no file from a failed try.
+    """
 
     @wraps(work)
     def attempt(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

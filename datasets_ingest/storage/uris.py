@@ -43,7 +43,7 @@ def is_remote(uri: str) -> bool:
 
 
 def resolve(location: Location) -> str:
-    """An absolute form, which means the same in a worker with another working directory."""
+    """Return an absolute form, which means the same in a worker with another working directory."""
     text = os.fspath(location).removeprefix("file://")
     if not text:
         raise GeosemiError("A path is empty. Give a local path or an s3:// URI.")
@@ -69,7 +69,7 @@ def name(uri: str) -> str:
 
 
 def split_archive(uri: str) -> tuple[str, str | None]:
-    """The file that really exists, and the member if the URI points into a zip."""
+    """Return the file that really exists, and the member if the URI points into a zip."""
     match = re.fullmatch(r"(.*\.zip)!/(.*)", uri, re.IGNORECASE)
     return (match[1], match[2]) if match else (uri, None)
 
@@ -136,7 +136,7 @@ def _entry(uri: str, info: dict[str, Any]) -> Entry:
 
 @with_retries
 def find_file(*parts: str) -> Entry | None:
-    """A failure is blamed on the first part, which is the one that the user gave."""
+    """Look up a file. An error names the first part, which is the one that the user gave."""
     uri = join(*parts)
     with storage_errors(parts[0]):
         try:
@@ -148,7 +148,10 @@ def find_file(*parts: str) -> Entry | None:
 
 @with_retries
 def list_files(root: str) -> dict[str, Entry]:
-    """Every file below a folder or inside a zip, by relative path. Empty if there is no folder."""
+    """List every file below a folder or inside a zip, by relative path.
+
+    Empty if there is no folder.
+    """
     with storage_errors(root):
         if root.lower().endswith(".zip") and find_file(root):
             with _open_archive(root) as archive:
@@ -164,7 +167,7 @@ def list_files(root: str) -> dict[str, Entry]:
 
 
 def check_bucket(root: str) -> None:
-    """find() and info() hide a missing bucket and wrong keys; a plain request tells them apart."""
+    """Raise for a missing bucket or wrong keys, which find() and info() would hide."""
     bucket, _, prefix = root.removeprefix("s3://").partition("/")
     with storage_errors(root):
         filesystem(root).call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
@@ -201,7 +204,7 @@ def _open_archive(uri: str) -> Iterator[zipfile.ZipFile]:
 
 @contextmanager
 def open_file(uri: str) -> Iterator[Any]:
-    """For reading at any offset. Call it inside `storage_errors`."""
+    """Open a file for reading at any offset. Call it inside `storage_errors`."""
     file, member = split_archive(uri)
     if member is not None:
         with _open_archive(file) as archive:
@@ -226,7 +229,7 @@ def read_bytes(uri: str, most: int = -1) -> bytes:
 
 @contextmanager
 def staged(uri: str) -> Iterator[Path]:
-    """A local path to write to. It becomes `uri` only if the block succeeds."""
+    """Yield a temporary path, which is renamed or uploaded to `uri` if the block succeeds."""
     with storage_errors(uri):
         if is_remote(uri):
             with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
@@ -279,7 +282,7 @@ def remove(uri: str) -> None:
 
 
 def map_reads(uri: str, read: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Side by side if they are where `uri` is, in a bucket. On a disk, threads only cost time."""
+    """Read items in parallel if `uri` is in a bucket. On a disk, threads only cost time."""
     return map_requests(read, items) if is_remote(uri) else list(map(read, items))
 
 

@@ -25,7 +25,7 @@ def _concept(name: str) -> str:
 
 
 def _identities(store: PatchStore, indices: Indices) -> list[tuple[str, str]]:
-    """The class and the file's name, which a copy in another format or size keeps."""
+    """Return the class and the file's name, which a copy in another format or size keeps."""
     classes = dict(enumerate(map(class_key, store.manifest.legend.names)))
     pairs = zip(store.labels[indices].tolist(), store.names(indices), strict=True)
     return [(classes.get(label, ""), PurePosixPath(name).stem) for label, name in pairs]
@@ -38,7 +38,7 @@ def select_extra(
     hold_out: HoldOut,
     matching: bool,
 ) -> Indices:
-    """The lender's training patches, less any that `split_indices` of `store` holds out."""
+    """Select the extra store's training patches, except copies of the run's held-out ones."""
     source, members = extra_store.manifest.source, split_patches(extra_store, hold_out).training
     if matching:
         wanted = set(map(_concept, store.manifest.legend.names))
@@ -47,7 +47,7 @@ def select_extra(
         if not labels:
             raise GeosemiError(
                 f"No class of {source} matches one of {store.manifest.source}. Rename its "
-                "folders, or use --borrow-classes all."
+                "folders, or use --extra-classes all."
             )
         members = members[np.isin(extra_store.labels[members], labels)]
     held_out = np.concatenate([split_indices.val, split_indices.test])
@@ -56,7 +56,7 @@ def select_extra(
     copies |= np.array([identity in named for identity in _identities(extra_store, members)], bool)
     if copies.all():
         raise GeosemiError(
-            f"{source} has no patch to lend beside validation and test ones. Leave it out of "
-            "--borrow."
+            f"{source} has only copies of this run's validation and test patches. Leave it out of "
+            "--extra-unlabelled."
         )
     return members[~copies]

@@ -11,7 +11,7 @@ from datasets_ingest.stores.patches import Indices, PatchStore
 
 
 class HoldOut(Record):
-    """For the splits that the data does not bring."""
+    """How to make the splits that the data does not define."""
 
     split_seed: int
     test_share: float  # of each class
@@ -26,7 +26,7 @@ class SplitIndices(NamedTuple):
 
 
 def hash64(values: NDArray[np.integer], *key: int) -> NDArray[np.uint64]:
-    """SplitMix64. A hash, unlike a library's generator, never changes its output."""
+    """Hash with SplitMix64, whose output never changes, unlike that of a library's generator."""
     mixed = values.astype(np.uint64)
     for part in key:
         mixed = (mixed ^ np.uint64(part)) + np.uint64(0x9E3779B97F4A7C15)
@@ -36,7 +36,7 @@ def hash64(values: NDArray[np.integer], *key: int) -> NDArray[np.uint64]:
 
 
 def _by_class(store: PatchStore, indices: Indices, *key: int) -> list[Indices]:
-    """Each class's patches in a random order that follows their pixels, not their names."""
+    """List each class's patches in a random order that follows their pixels, not their names."""
     shuffled = indices[np.argsort(hash64(store.checksums[indices], *key), kind="stable")]
     classes = range(len(store.manifest.legend.classes))
     return [shuffled[store.labels[shuffled] == label] for label in classes]
@@ -45,7 +45,7 @@ def _by_class(store: PatchStore, indices: Indices, *key: int) -> list[Indices]:
 def _take_share(
     store: PatchStore, indices: Indices, share: float, *key: int
 ) -> tuple[Indices, Indices]:
-    """That share of each class, and the rest. A class gives at least one, but never its last."""
+    """Split off a fraction of each class. A class gives at least one patch, but never its last."""
     taken = np.concatenate(
         [
             members[: min(max(share > 0, round(share * len(members))), len(members) - 1)]
@@ -56,7 +56,7 @@ def _take_share(
 
 
 def split_patches(store: PatchStore, hold_out: HoldOut) -> SplitIndices:
-    """With all the labels that are not held out."""
+    """Split a store, keeping all the labels that are not held out."""
     rest, val, test = store.given("labeled"), store.given("val"), store.given("test")
     if not store.manifest.legend.classes:
         return SplitIndices(rest, store.given("unlabeled"), val, test)
@@ -77,7 +77,9 @@ def keep_labels(
     share: float,
     ratio: float | None = None,
 ) -> SplitIndices:
-    """With one seed, a smaller choice of labels is part of a larger one.
+    """Choose the training patches that keep their label.
+
+    With one seed, a smaller choice of labels is part of a larger one.
 
     `share` is of the training labels, and `ratio` of all that the store has.
     """

@@ -1,4 +1,4 @@
-"""What a store of patches holds, in words."""
+"""The text summary of a store of patches."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _LABELLED: tuple[Split, ...] = ("labeled", "val", "test")
 
 def summarise_patches(store: PatchStore) -> str:
     manifest, form = store.manifest, store.manifest.form
-    resolution = f", {form.resolution:.3g} m a pixel" if form.resolution else ""
+    resolution = f", {form.resolution:.3g} m per pixel" if form.resolution else ""
     counts = {
         split: np.bincount(store.labels[members], minlength=len(manifest.legend.classes))
         for split in _LABELLED

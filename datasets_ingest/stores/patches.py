@@ -26,7 +26,7 @@ class PatchSpec(Record):
     bands: tuple[str, ...]
     dtype: str
     side: int
-    resolution: float | None  # metres a pixel
+    resolution: float | None  # metres per pixel
 
     @property
     def bytes(self) -> int:
@@ -67,7 +67,7 @@ def band_column(position: int) -> str:
 
 @dataclass(frozen=True)
 class PatchStore:
-    """Holds a few bytes for each patch, and no pixels."""
+    """An open store of patches. It holds a few bytes for each patch, and no pixels."""
 
     uri: str
     manifest: PatchManifest
@@ -106,7 +106,7 @@ class PatchStore:
         return np.searchsorted(self._groups[0], indices, side="right") - 1
 
     def read_group(self, indices: Indices, bands: list[int]) -> NDArray[Any]:
-        """(N, C, side, side) for patches of one row group. Other bands are not fetched."""
+        """Read (N, C, side, side) from one row group. Other bands are not fetched."""
         first, shard, group = self._groups[:, self.group_of(indices[:1])[0]].tolist()
         form, file = self.manifest.form, self.manifest.shards[shard].file
         columns = [band_column(band) for band in bands]

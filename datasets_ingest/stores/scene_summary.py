@@ -1,4 +1,4 @@
-"""What a store holds, in words."""
+"""The text summary of a store of scenes."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _SKIPPED_SHOWN = 10
 
 def summarise(manifest: Manifest) -> str:
     bands = manifest.bands
-    resolution = f", {manifest.resolution:.3g} m a pixel" if manifest.resolution else ""
+    resolution = f", {manifest.resolution:.3g} m per pixel" if manifest.resolution else ""
     lines = [
         f"{counted(len(manifest.tiles), 'tile')} in the {manifest.layout} layout, "
         f"{bands.dtype}{resolution}; bands: {', '.join(bands.names)}",
@@ -76,7 +76,7 @@ def _resampling(manifest: Manifest) -> list[str]:
     sizes = sorted({float(f"{tile.resampled_from:.3g}") for tile in resampled})
     span = f"{sizes[0]:g}" + f" to {sizes[-1]:g}" * (len(sizes) > 1)
     return [
-        f"Resampled {counted(len(resampled), 'tile')} of {span} m a pixel to "
+        f"Resampled {counted(len(resampled), 'tile')} of {span} m per pixel to "
         f"{resampled[0].resolution:.3g} m. --resolution chooses another, or native."
     ]
 

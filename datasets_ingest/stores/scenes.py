@@ -40,7 +40,7 @@ class Store:
 
 
 def check_store_folder(uri: str) -> dict[str, uris.Entry]:
-    """The files of a folder that an ingest may write to."""
+    """List a folder's files, and raise unless an ingest may write there."""
     present = uris.list_files(uri)
     if uris.find_file(uri) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
         raise GeosemiError(f"{uri} holds other files than a store. Choose an empty folder.")
@@ -76,7 +76,7 @@ def own_files(tile: Tile) -> list[str]:
 
 
 class WindowReader:
-    """Keeps recently used files open. One thread uses it, inside `gdal_env`."""
+    """Reads boxes of tiles, keeping recent files open. One thread uses it, inside `gdal_env`."""
 
     def __init__(self, legend: Legend | Mapping[int, int]) -> None:
         """A mapping gives the class index of each mask value."""
@@ -92,13 +92,15 @@ class WindowReader:
         return self._open[uri]
 
     def labels(self, mask: str, box: Box) -> NDArray[np.uint8]:
-        """Class indices (H, W), or UNLABELLED."""
+        """Read class indices (H, W), or UNLABELLED."""
         with reading(mask):
             values = self._opened(mask, open_dataset).read(1, window=box.window)
         return to_indices(values, self._index_table)
 
     def read(self, files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[np.uint8]]:
-        """Pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or NODATA."""
+        """Read the pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or
+        NODATA.
+        """
         pixels, valid = self._opened(files.image, RasterReader).read(box)
         labels = self.labels(files.mask, box) if files.mask else np.uint8(UNLABELLED)
         return pixels, np.where(valid, labels, np.uint8(NODATA))

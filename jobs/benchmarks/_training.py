@@ -33,7 +33,7 @@ def prepare(recipe: str, settings: dict[str, Any]) -> tuple[Method[Any], list[Ba
 
 
 def step_rate(step: Any, batches: list[Batch], seconds: float, first: int = 0) -> float:
-    """Samples a second. A GPU is waited for once in every lap of the batches."""
+    """Measure samples per second. A GPU is synchronised once per cycle of the batches."""
 
     def run(number: int, batch: Batch) -> int:
         step(Batch(number, batch.labelled, batch.image, batch.target))

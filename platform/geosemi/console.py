@@ -113,7 +113,7 @@ def progress(label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
 
 
 def _estimator() -> Callable[[int, int], str]:
-    """Times from the first thing done, which leaves out start-up and what a resumed run had."""
+    """Return a function that estimates the time left, ignoring start-up and resumed work."""
     marks: list[tuple[int, float]] = []
 
     def remaining(done: int, total: int) -> str:

@@ -80,7 +80,7 @@ class Settings(Record):
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
-        """From those of `values` that are this part's."""
+        """Validate those of `values` that belong to this class."""
         try:
             return cls.model_validate(
                 {k: values[k] for k in cls.fields() if values.get(k) is not None}
@@ -94,10 +94,10 @@ class Settings(Record):
             ) from error
 
     def check(self) -> None:
-        """Raises if the settings do not go together."""
+        """Raise if the settings do not go together."""
 
     def unused(self) -> dict[str, str]:
-        """The keys that the other settings leave without effect, each with the reason."""
+        """Return the keys that the other settings leave without effect, each with the reason."""
         return {}
 
 
@@ -123,13 +123,13 @@ class DataConfig(Settings):
     data: Uri | None = None
     """A store, or raw files (a folder or zip) to ingest on first use. Default: $GEOSEMI_DATA."""
     layout: str | None = None
-    """folders, pairs, classes, or a public data set's name. Default: recognised from the files."""
+    """The layout of the raw files. Default: recognised from their paths."""
     classes: Uri | None = None
     """A CSV or YAML file of class values, names and colours. Default: inferred from the data."""
     labels: Uri | None = None
     """Polygons that label all the images: a .gpkg, .shp or .geojson file, or a folder of them."""
     class_field: Annotated[str, Field(min_length=1)] | None = None
-    """The polygons' field with their class, or none. Default: one with a usual name."""
+    """The polygons' attribute that holds the class, or none. Default: one with a usual name."""
     uncovered: (
         Annotated[
             Literal["background", "unlabelled"],
@@ -137,9 +137,10 @@ class DataConfig(Settings):
         ]
         | None
     ) = None
-    """What the ground between polygons is: background or unlabelled."""
+    """Whether pixels outside all polygons are background or unlabelled."""
     resolution: PositiveFloat | Literal["auto", "native"] | None = None
-    """Metres a pixel to resample to, or native. Default: auto, the median if they are mixed."""
+    """Ground sampling distance to resample to, in metres. auto, the default, takes the median if
+    the images differ."""
     elevation: bool | None = None
     """DFC2022: add the elevation as a band."""
 
@@ -172,14 +173,15 @@ class PrecisionConfig(Settings):
     HELP_GROUP = "Compute"
 
     precision: Precision = "auto"
-    """auto is mixed precision where the device has it natively, else float32."""
+    """Floating-point precision. auto is mixed precision if the device has it natively, else
+    float32."""
 
 
 class PredictorConfig(PrecisionConfig):
     HELP_GROUP = "Prediction"
 
     tta: bool | None = None
-    """Average over all eight flips and rotations, at eight times the work. Default: the model's."""
+    """Test-time augmentation: average over the eight flips and rotations. Default: the model's."""
 
 
 class ConfidenceConfig(Settings):
@@ -201,11 +203,11 @@ class DeviceConfig(EngineConfig):
     HELP_GROUP = "Compute"
 
     workers: PositiveInt | None = None
-    """Worker processes, with a GPU each where there are GPUs. Default: from the cluster."""
+    """Worker processes, with one GPU each if there are GPUs. Default: from the hardware."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    """auto is gpu where the cluster has, or can scale up to, GPUs."""
+    """auto is gpu if there are GPUs, or the cluster can scale up to some."""
     threads: PositiveInt | None = None
-    """The most CPU threads for each worker on CPUs. Default: its share of the cores."""
+    """Maximum CPU threads per worker, without GPUs. Default: its share of the cores."""
 
     def check(self) -> None:
         if self.engine == "local" and (self.workers or 1) > 1:
@@ -219,8 +221,9 @@ class ComputeConfig(DeviceConfig):
     HELP_GROUP = "Compute"
 
     readers: PositiveInt | None = None
-    """Ray Data tasks that read for each worker. Default: from the spare CPUs."""
+    """Parallel data readers per worker. Default: from the spare CPUs."""
     max_restarts: NonNegativeInt = 3
-    """How often training restarts after a worker fails, without reaching a new checkpoint."""
+    """On Ray: maximum number of restarts after a worker fails, counted since the last
+    checkpoint."""
     compile: bool = False
     """Train through torch.compile. It takes minutes to start, and is meant for long GPU runs."""

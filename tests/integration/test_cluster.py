@@ -87,11 +87,11 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
     for path, entry in uris.list_files(local.uri).items():
         uris.copy(entry.uri, f"s3://geosemi/stores/feed/{path}")
     store, config = open_store("s3://geosemi/stores/feed"), FeedConfig(window=32, batch_size=4)
-    monkeypatch.setattr(ray_data, "_MAX_BLOCK_STEPS", 2)
+    monkeypatch.setattr("geosemi.feed.blocks._MAX_BLOCK_STEPS", 2)
     monkeypatch.setattr(ray_data, "_BLOCKS_A_DATASET", 3)
 
     def first_batches(rank, workers):
-        feed = ray_data.Feed(
+        feed = ray_data.RayDataFeed(
             WindowSource(store, config, True), workers, readers=2, reader_cpus=0.25
         )
         return list(islice(feed.batches(rank, range(5, 10**15)), 9))
@@ -117,7 +117,9 @@ def test_a_submitted_job_with_an_upload_can_start_a_ray_of_its_own(cluster, tmp_
     """As the benchmarks do."""
     write_scene(tmp_path / "upload/d", "a")
     job = ("ray", "job", "submit", "--working-dir", tmp_path / "upload", "--")
-    run(*job, "env", "RAY_ADDRESS=local", GEOSEMI, "ingest", "d", tmp_path / "store")
+    run(
+        *job, "env", "RAY_ADDRESS=local", GEOSEMI, "ingest", "d", tmp_path / "store", "--engine=ray"
+    )
     assert len(open_store(str(tmp_path / "store")).manifest.tiles) == 1
 
 

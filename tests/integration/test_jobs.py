@@ -1,6 +1,7 @@
 """The main job on a real cluster, with its data and checkpoints in S3, and what can befall it."""
 
 import json
+import re
 import shutil
 
 import mlflow
@@ -62,7 +63,7 @@ def mlflow_run(out):
 def test_the_bare_job_leaves_maps_and_scores_that_agree(cluster, unbroken):
     out, printed = unbroken
     assert out.startswith("s3://geosemi/runs/")
-    assert "on 2 workers" in printed
+    assert re.search(r"on 2 workers .*, through Ray", printed)
     assert "INFO" not in printed.partition("Training")[2].partition("mIoU\n")[0]
     legend, truths, predictions = geosemi.load_model(out).card.legend, [], []
     for scene in scan(str(cluster.data)).scenes:
@@ -157,7 +158,7 @@ def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
     uris.write_bytes(latest, uris.read_bytes(latest)[:50_000])
 
     printed = run(*command).stdout
-    assert f"Passing over {latest}" in printed
+    assert f"Skipping {latest}" in printed
     assert f"Resuming from step {earlier}" in printed
     # As if MLflow had been away at the end: the same command completes the record.
     mlflow.MlflowClient().set_terminated(mlflow_run(out).info.run_id, "FAILED")
@@ -216,8 +217,8 @@ def test_degan_borrows_goes_on_after_a_kill_between_its_stages_and_shows_samples
     flags += ["--steps=20", "--val-every=10", "--width=16", "--generator-width=8", "--batch-size=6"]
     flags += ["--encoder-batch-size=5", "--workers=2", f"--out={out}"]
     with started(log := tmp_path / "log", GEOSEMI, "train", "ucmerced_degan", *flags) as driver:
-        wait_until(lambda: "Fine-tuning test_resnet on 1 worker" in log.read_text(), driver)
-    assert "It borrows 36 patches" in log.read_text()
+        wait_until(lambda: "Training the encoder stage on 1 worker" in log.read_text(), driver)
+    assert "It adds 36 unlabelled patches" in log.read_text()
     assert "test_resnet starts from random weights" in log.read_text()
 
     printed = run(

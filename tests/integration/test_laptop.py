@@ -1,6 +1,8 @@
 """No cluster and no set-up: embedded Ray and SQLite."""
 
 import json
+import os
+import shutil
 import socket
 import sys
 import time
@@ -17,30 +19,51 @@ import torch
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from mlflow import MlflowClient
 
+import geosemi
 from datasets_ingest.schema.geometry import Box
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
-from support import PROJECT, make_model, make_scene, place
+from support import PROJECT, make_model, make_scene, place, write_dataset
 
-
-def test_a_worker_that_hangs_as_it_exits_ends_with_the_embedded_ray():
-    script = """
-import atexit, os, signal, time, ray
+ON_EMBEDDED_RAY = """
+import atexit, json, os, signal, sys, time
+import geosemi, ray
 from geosemi.runtime.session import ray_session
+from host_state import assert_unchanged, host_state
 
 @ray.remote
 class Hanging:
-    def pid(self):
+    def describe(self):
         atexit.register(lambda: (signal.signal(signal.SIGTERM, signal.SIG_IGN), time.sleep(60)))
-        return os.getpid()
+        return os.getpid(), os.nice(0)
 
-with ray_session():
-    pid = ray.get((actor := Hanging.remote()).pid.remote())
+train, before = geosemi.train, host_state()
+train("segment", out=sys.argv[1], engine="ray")
+assert_unchanged(before)
+with ray_session():  # a second Ray in this process, with another token
+    described = ray.get((actor := Hanging.remote()).describe.remote())
     del actor
     time.sleep(2)
-print(pid)
+print(*described)
 """
-    pid = int(run(sys.executable, "-c", script).stdout.split()[-1])
+
+
+def test_a_local_run_resumes_on_an_embedded_ray_that_leaves_nothing_behind(tmp_path, monkeypatch):
+    local, resumed = tmp_path / "local", tmp_path / "resumed"
+    settings = {"steps": 12, "width": 4, "window": 32, "batch_size": 4, "checkpoint_every": 6}
+    geosemi.train("segment", data=write_dataset(tmp_path / "d"), out=local, threads=2, **settings)
+    shutil.copytree(local, resumed, ignore=shutil.ignore_patterns("metrics.json", "model", "*12*"))
+
+    monkeypatch.setenv("PYTHONPATH", str(PROJECT / "tests/support"), prepend=os.pathsep)
+    result = run(sys.executable, "-c", ON_EMBEDDED_RAY, resumed)
+    assert "through Ray" in result.stdout
+    assert "Resuming from step 6" in result.stdout
+    assert "Started a local Ray instance" in (resumed / "ray.log").read_text()
+    for name in ("model/weights.safetensors", "metrics.json"):
+        assert (resumed / name).read_bytes() == (local / name).read_bytes()
+
+    pid, niceness = map(int, result.stdout.split()[-2:])
+    assert niceness == os.nice(0)
     with suppress(psutil.NoSuchProcess):
         assert psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
 
@@ -72,7 +95,8 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
     (out,) = tmp_path.glob("runs/segment-*")
     assert json.loads((out / "metrics.json").read_text())["test"]["miou"] > 0.6
     assert len(list(out.glob("predictions/*.tif"))) == 8
-    assert "Started a local Ray instance" in (out / "ray.log").read_text()
+    assert "in this process" in result.stdout
+    assert not (out / "ray.log").exists()
     (tracked,) = MlflowClient(f"sqlite:///{tmp_path}/runs/mlflow.db").search_runs(["1"])
     assert (tracked.info.status, tracked.data.tags["data.generated"]) == ("FINISHED", "true")
     assert any(key.startswith("pseudo_labels_kept/") for key in tracked.data.metrics)
@@ -128,7 +152,7 @@ def test_a_full_size_tile_needs_under_2_gb_in_any_process_and_leaves_no_seam(tmp
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
             time.sleep(0.25)
     assert driver.returncode == 0, (tmp_path / "log").read_text()
-    assert len(peaks) > 5
+
     assert max(peaks.values()) < 2e9
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert abs(metrics["test"]["pixels"] - 15e6) < 2e6

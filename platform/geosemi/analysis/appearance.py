@@ -18,7 +18,7 @@ _KERNEL_WIDTH = 0.3
 
 
 def embed(directions: Floats, seed: int) -> Floats:
-    """(N, 2), from -1 to 1."""
+    """Embed the features with t-SNE, as (N, 2) from -1 to 1."""
     if not directions.any():
         return np.zeros((len(directions), 2))
     reduced = PCA(min(_COMPONENTS, *directions.shape), random_state=seed).fit_transform(directions)
@@ -29,7 +29,7 @@ def embed(directions: Floats, seed: int) -> Floats:
 
 
 def surface(points: Floats) -> Flags:
-    """(GRID, GRID), with y down the rows: what a one-class SVM takes for the points' ground."""
+    """Return the support of the points by a one-class SVM, as (GRID, GRID) with y down the rows."""
     svm = OneClassSVM(nu=_OUTLYING_SHARE, gamma=0.5 / _KERNEL_WIDTH**2).fit(points)
     steps = np.linspace(-EXTENT, EXTENT, GRID)
     cells = np.stack(np.meshgrid(steps, steps), axis=2).reshape(-1, 2)
@@ -48,5 +48,5 @@ def agreement(first: Flags, second: Flags) -> Agreement:
 
 
 def surfaces(points: Floats, groups: dict[str, Flags]) -> dict[str, Flags]:
-    """Of the groups that have enough windows."""
+    """Return the surface of each group that has enough windows."""
     return {name: surface(points[m]) for name, m in groups.items() if m.sum() >= FEWEST_WINDOWS}

@@ -1,3 +1,5 @@
+"""The settings of `geosemi analyze`."""
+
 import re
 from typing import Annotated
 
@@ -15,19 +17,19 @@ class AnalysisConfig(Settings):
     other: Uri | None = None
     """A second data set, a store or raw files, to compare with --data."""
     encoder: Annotated[str, Field(min_length=1)] | None = None
-    """The pretrained timm network that describes a window, such as vgg16. Default: resnet34."""
+    """The pretrained timm network that embeds each window, such as vgg16. Default: resnet34."""
     weights: Uri | None = None
-    """Its weights. Default: they are downloaded."""
+    """A file with the encoder's weights. Default: they are downloaded."""
     model: Uri | None = None
-    """A trained geosemi model, whose encoder is used in its place."""
+    """A trained geosemi model, whose encoder is used in place of --encoder."""
     window: Annotated[int, Field(ge=16, le=4096)] | None = None
-    """Side of a window, in pixels. Default: the largest power of two that gives 1,000."""
+    """Window size in pixels. Default: the largest power of two that yields 1,000 windows."""
     windows: Annotated[int, Field(ge=16, le=50_000)] = 5000
-    """The most windows or patches of a data set to look at, spread over all its tiles."""
+    """Maximum number of windows or patches to sample from a data set, over all its tiles."""
     regions: Annotated[str, Field(min_length=1)] | None = None
-    """A regular expression that finds the region in a tile's name. Default: its folder's."""
+    """A regular expression that extracts the region from a tile's name. Default: its folder."""
     suggestions: NonNegativeInt = 20
-    """How many unlabelled tiles to rank."""
+    """Number of unlabelled tiles to suggest for labelling."""
     seed: Seed = 0
     """Seed of the windows and of t-SNE."""
 

@@ -1,4 +1,4 @@
-"""Windows -> features, with a pretrained network or a trained model, spread over the cluster."""
+"""Computes the features of windows, with a pretrained network or a trained model."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -43,7 +43,7 @@ def load_encoder(config: AnalysisConfig) -> WindowEncoder:
 
 
 def check_fits(encoder: WindowEncoder, source: str, sampling: SamplingPlan) -> list[str]:
-    """Raises if a trained model cannot take the imagery. Returns warnings."""
+    """Raise if a trained model cannot take the imagery, and return any warnings."""
     if isinstance(encoder, Model):
         return encoder.card.check_imagery(source, sampling.ranges.names, sampling.dtype, None)
     if isinstance(encoder, ClassifierModel):

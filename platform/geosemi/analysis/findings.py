@@ -1,4 +1,4 @@
-"""A study in plain words, the gravest first."""
+"""Turns an analysis into plain findings, the most serious first."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -34,7 +34,7 @@ class Finding(Record):
 
 
 def list_findings(result: AnalysisResult, unit: str) -> list[Finding]:
-    """`unit` is tile or patch."""
+    """List the findings. `unit` is tile or patch."""
     topics = {
         "classes": _classes(result),
         "coverage": _coverage(result),

@@ -21,12 +21,12 @@ class Leak(NamedTuple):
 
 
 def _side(unit: TileInfo) -> str:
-    """Training may share what it likes within itself."""
+    """Return a tile's split, counting the labelled and unlabelled ones as one."""
     return "training" if unit.split in ("labeled", "unlabeled") else unit.split
 
 
 def find_leaks(samples: Samples) -> list[Leak]:
-    """Each pair once, as the gravest kind that it is."""
+    """List each leaking pair once, as the most serious kind that it is."""
     units = samples.units
     pairs: dict[tuple[int, int], Kind] = {}
 
@@ -51,7 +51,7 @@ def find_leaks(samples: Samples) -> list[Leak]:
 
 
 def _look_alikes(samples: Samples) -> list[tuple[int, int]]:
-    """Copies in another format, by their windows' thumbnails."""
+    """Find near-duplicates, such as copies in another format, by their windows' thumbnails."""
     greys = samples.thumbnails.mean(axis=3, dtype=np.float32).reshape(len(samples.unit), -1)
     varied = np.flatnonzero(greys.std(axis=1) > _LEAST_CONTRAST)
     if not len(varied):

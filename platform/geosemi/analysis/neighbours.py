@@ -1,4 +1,4 @@
-"""What is far from the training windows in feature space, and what to label to come nearer."""
+"""Nearest neighbours in feature space: unfamiliar windows, and the tiles to label next."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _BLOCK = 1024
 def nearest(
     rows: Floats, row_keys: NDArray[np.generic], others: Floats, keys: NDArray[np.generic]
 ) -> tuple[Floats, NDArray[np.int64]]:
-    """Each row's highest dot product with one of `others` that has another key, and whose."""
+    """Return each row's highest dot product with `others` of another key, and its index."""
     best, whose = np.empty(len(rows)), np.empty(len(rows), np.int64)
     for start in range(0, len(rows), _BLOCK):
         block = slice(start, start + _BLOCK)
@@ -24,7 +24,7 @@ def nearest(
 
 
 def unfamiliar(samples: Samples) -> Flags | None:
-    """Further from any training window than nearly all of those are from another tile's."""
+    """Flag windows further from the training set than 95 % of it is from its other tiles."""
     training, points = samples.training, samples.directions
     if len(np.unique(samples.unit[training])) < 2:
         return None
@@ -38,7 +38,7 @@ class Suggestion(NamedTuple):
 
 
 def worth_labelling(samples: Samples, count: int) -> list[Suggestion]:
-    """Greedily, the tile that most shortens all training windows' way to a labelled one.
+    """Greedily choose the tiles that most reduce the mean distance to a labelled window.
 
     So a tile counts for what it stands for, and an odd one alone counts for little.
     """

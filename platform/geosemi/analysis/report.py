@@ -1,4 +1,4 @@
-"""A study as one HTML file, with its pictures inside it and no script."""
+"""Renders an analysis as one HTML file, with inline pictures and no script."""
 
 import base64
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Everything that is worked out from the samples."""
+"""The result of an analysis: everything that is computed from the samples."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -79,7 +79,7 @@ class AnalysisResult:
         )
 
     def class_counts(self, by: str) -> dict[str, list[int]]:
-        """For each `split` or `region` that has labels."""
+        """Sum the class counts of each `split` or `region` that has labels."""
         totals: dict[str, list[tuple[int, ...]]] = {}
         for unit in self.samples.units:
             if any(unit.class_counts):

@@ -1,4 +1,4 @@
-"""A store -> its units, and lots of windows that a worker can read."""
+"""Plans which windows of a store to analyse, in chunks that a worker can read."""
 
 import logging
 import re
@@ -83,7 +83,7 @@ class SamplingPlan(NamedTuple):
 
 
 def plan_patch_sampling(store: PatchStore, config: AnalysisConfig) -> SamplingPlan:
-    """With the splits that a run would make. Patches have no region, so their classes stand in."""
+    """Sample patches with the splits that a run would make. Their classes serve as regions."""
     manifest, form, everything = store.manifest, store.manifest.form, np.arange(len(store.labels))
     split_indices = split_patches(store, PatchFeedConfig().hold_out)
     splits = np.full(len(everything), "unlabeled")
@@ -120,7 +120,10 @@ def plan_patch_sampling(store: PatchStore, config: AnalysisConfig) -> SamplingPl
 def plan_scene_sampling(
     store: Store, config: AnalysisConfig, like: SamplingPlan | None
 ) -> SamplingPlan:
-    """With `like`, a window covers as much ground as one of that survey, in as many pixels."""
+    """Sample windows of scenes.
+
+    With `like`, a window covers as much ground as one of that plan, in as many pixels.
+    """
     manifest, bands = store.manifest, store.manifest.bands
     side = like.side if like else config.window or _side_for_enough(manifest)
     metres = like.metres if like else manifest.resolution and side * manifest.resolution
@@ -159,7 +162,7 @@ def plan_scene_sampling(
 
 
 def _side_for_enough(manifest: Manifest) -> int:
-    """No larger than most tiles, so that nearly all windows show as much ground."""
+    """Choose a window size that gives enough windows, and is no larger than most tiles."""
     usual = np.median([min(area.box.height, area.box.width) for area in manifest.areas])
     for side in _SIDES:
         if (

@@ -1,4 +1,4 @@
-"""The files that a command is given, and those that it may write."""
+"""Finds a command's input files, and guards against overwriting the user's files."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,7 @@ def find_images(inputs: Iterable[uris.Location], out: str) -> list[ImageSource]:
 
 
 def uris_of(images: Iterable[ImageSource]) -> list[str]:
-    """Of the files that they are read from."""
+    """List the files that the images are read from."""
     return [file.uri for image in images for file in files_of(image)]
 
 
@@ -37,7 +37,7 @@ def _expand(given: str, out: str) -> list[ImageSource]:
 def check_outputs(
     folder: str, images: Sequence[str] = (), rasters: Iterable[str] = (), software: str = ""
 ) -> None:
-    """Of `rasters`, only one that `software` wrote may be replaced, and only once."""
+    """Raise if `rasters` would replace an input, or a file that `software` did not write."""
     if uris.find_file(folder):
         raise GeosemiError(f"{folder} is a file. Give --out a folder.")
     present = {entry.uri for entry in uris.list_files(folder).values()}

@@ -1,4 +1,4 @@
-"""Where things go when the user does not say."""
+"""The default locations of runs and stores."""
 
 import os
 import secrets
@@ -20,7 +20,7 @@ def runs_root() -> str:
 
 
 def local_runs_root() -> str:
-    """For SQLite, which cannot live in a bucket."""
+    """Return the runs' folder if it is local, else ./runs: SQLite cannot live in a bucket."""
     return uris.resolve("runs") if uris.is_remote(runs_root()) else runs_root()
 
 
@@ -29,7 +29,7 @@ def new_run(recipe: str) -> str:
 
 
 def stores_root(out: str) -> str:
-    """Beside the runs, and in the bucket if the run is, so that every node can read it."""
+    """Return the stores' folder: beside the runs, and in the bucket if the run is."""
     root = runs_root()
     if uris.is_remote(out) and not uris.is_remote(root):
         root = out.rpartition("/")[0] if out.count("/") > 2 else out
@@ -37,7 +37,7 @@ def stores_root(out: str) -> str:
 
 
 def store_for(source: str, out: str, config: DataConfig | None = None) -> str:
-    """Files that are read in another way get another store, and leave the first to its runs."""
+    """Name the store of some raw files. Other ingest options give another store."""
     ways = (
         config.model_dump(include=set(IngestOptions._fields), exclude_none=True) if config else {}
     )

@@ -1,3 +1,5 @@
+"""The return value of the commands that measure something."""
+
 from typing import Any, NamedTuple
 
 

@@ -1,4 +1,4 @@
-"""OUT: the files of one run, and whether a command may continue it."""
+"""The folder of one run, and the rule by which a command may resume it."""
 
 import fcntl
 import os
@@ -35,7 +35,7 @@ _OUTPUTS = (
 
 
 class RunRecord(Document):
-    """Its version is that of the whole folder."""
+    """The record of a run. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-run"
     VERSION: ClassVar[int] = 1
@@ -117,7 +117,7 @@ def sample_picture(folder: str, step: int) -> str:
 def files_of(
     kind: str, uri: str, marker: str, outputs: tuple[str, ...] = ()
 ) -> dict[str, uris.Entry]:
-    """Raises if, without its `marker`, the folder has files that a run or sweep would write."""
+    """List a folder, and raise if it lacks `marker` but has files that a run would write."""
     if uris.find_file(uri):
         raise GeosemiError(f"{uri} is a file. Give --out a folder.")
     files = uris.list_files(uri)
@@ -144,7 +144,7 @@ def check_same_data(out: str, source: str, fingerprint: str, recorded: str) -> N
 
 @contextmanager
 def locked(uri: str) -> Iterator[None]:
-    """Against a second command on this machine. S3 has no lock that a kill would release."""
+    """Lock a local folder against a second command. S3 has no lock that a kill would release."""
     if uris.is_remote(uri):
         yield
         return

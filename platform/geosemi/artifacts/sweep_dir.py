@@ -1,4 +1,4 @@
-"""OUT of a sweep. It is the only state: Tune, Optuna and MLflow are told what it holds."""
+"""The folder of a sweep, which is its only state: Tune, Optuna and MLflow follow it."""
 
 from typing import Any, ClassVar, Literal
 
@@ -60,7 +60,7 @@ class Trial(Document):
 
 
 class SweepRecord(Document):
-    """Its version is that of the whole folder."""
+    """The record of a sweep. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-sweep"
     VERSION: ClassVar[int] = 1
@@ -97,7 +97,7 @@ class SweepDir:
 
     @property
     def ranked(self) -> list[Trial]:
-        """Finished trials first. On a tie, the earlier."""
+        """The trials from best to worst, finished ones first. On a tie, the earlier one leads."""
         return sorted(self.trials, key=lambda t: (t.state != "finished", -(t.score or 0)))
 
     @property
@@ -117,7 +117,10 @@ class SweepDir:
         return trial
 
     def check_sweep(self, sweep: Sweep) -> None:
-        """A grid may grow. A search may not move, since its earlier trials steer it."""
+        """Raise if the folder holds another sweep.
+
+        A grid may grow, but a search space may not change.
+        """
         if not self.record:
             return
         there, here = (
@@ -163,7 +166,7 @@ class SweepDir:
         self.record = record
 
     def drop_checkpoints(self, losers: int) -> None:
-        """Of the trials that are over, all but the winner's and those of the next best."""
+        """Delete the checkpoints of ended trials, except the winner's and the next `losers`."""
         over = [trial for trial in self.ranked if trial.is_over]
         folders = tuple(uris.join(self.folder(t), "checkpoints/") for t in over[1 + losers :])
         for entry in uris.list_files(self.path("trials")).values() if folders else ():

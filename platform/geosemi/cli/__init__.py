@@ -13,7 +13,7 @@ from geosemi.cli.commands import COMMANDS
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """The `geosemi` command, on these words or on those that the script was started with."""
+    """Run the `geosemi` command with these arguments, or with the script's own."""
     listing = "\n".join(f"  {name:<10}{command.__doc__}" for name, command in COMMANDS.items())
     parser = argparse.ArgumentParser(
         "geosemi",

@@ -32,7 +32,7 @@ _KINDS: dict[str, Callable[[str], AnyStore]] = {
 
 
 def store_format(uri: str) -> str | None:
-    """None unless it is a finished store."""
+    """Return a finished store's format, or None for anything else."""
     found = uris.find_file(uri, MANIFEST) and stated_format(uris.join(uri, MANIFEST))
     return found if found in _KINDS else None
 
@@ -42,7 +42,10 @@ def find_store(uri: str) -> AnyStore | None:
 
 
 def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
-    """The quick half, without Ray. Raw files are to go into `store`."""
+    """Open a store, or plan the ingest of raw files into `store`.
+
+    It is quick, and writes nothing.
+    """
     source = str(config.data)
     options = IngestOptions(**config.model_dump(include=set(IngestOptions._fields)))
     if opened := find_store(source):
@@ -74,7 +77,7 @@ def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
 
 
 def _is_current(manifest: Manifest | PatchManifest, plan: IngestPlan | PatchPlan) -> bool:
-    """Not if an update has written the tiles anew, and was stopped before its manifest."""
+    """Tell whether the manifest lists the latest tiles. An interrupted update leaves it stale."""
     if not isinstance(manifest, Manifest) or not isinstance(plan, IngestPlan):
         return True
     return all(plan.done.get(tile.name) == tile for tile in manifest.tiles)

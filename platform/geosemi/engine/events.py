@@ -1,10 +1,11 @@
 """What training reports to the driver. They pass through a Ray actor, so import no torch here."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 
-class Started(NamedTuple):
+@dataclass(frozen=True)
+class Started:
     """The workers have loaded the latest checkpoint, at the start or after a failure."""
 
     step: int
@@ -13,25 +14,30 @@ class Started(NamedTuple):
     precision: str
 
 
-class Stepped(NamedTuple):
+@dataclass(frozen=True)
+class Stepped:
     step: int
     values: dict[str, float] | None  # where the loop has logged some
 
 
-class DamagedCheckpoint(NamedTuple):
+@dataclass(frozen=True)
+class DamagedCheckpoint:
     uri: str
 
 
-class Idle(NamedTuple):
+@dataclass(frozen=True)
+class Idle:
     """A second has passed on Ray without another event."""
 
 
-class Failed(NamedTuple):
+@dataclass(frozen=True)
+class Failed:
     cause: str
     diverged: bool = False
 
 
-class Finished(NamedTuple):
+@dataclass(frozen=True)
+class Finished:
     pass
 
 

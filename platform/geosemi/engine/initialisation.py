@@ -1,4 +1,4 @@
-"""What a run brings from outside its data: first weights, and data sets to borrow from."""
+"""A run's initial weights: a pretrained encoder, or a saved model to fine-tune."""
 
 import logging
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class InitialState(NamedTuple):
 
 @dataclass(frozen=True)
 class PretrainedSource:
-    """Read before Ray starts and on the driver alone, so that workers need no hub or file."""
+    """Pretrained weights, read on the driver alone so that workers need no hub or file."""
 
     model: Model | None = None
     encoder: Weights | None = None
@@ -63,12 +63,12 @@ class PretrainedSource:
 
 
 def inherit_network(given: dict[str, Any]) -> Model | None:
-    """The model to fine-tune, if any. Its network's settings are added to `given`."""
+    """Load the model to fine-tune, if any. Its network's settings are added to `given`."""
     if not (location := InitConfig.parse(given).fine_tune):
         return None
     model = load_model(location)
     if not isinstance(model, Model):
-        raise GeosemiError(f"{location} is a classifier. Give --fine-tune a segmentation model.")
+        raise GeosemiError(f"{location} is a classifier. Give --init-from a segmentation model.")
     spec = model.card.network
     keys = ("backbone", "width", "encoder", *(("encoder_stride",) if spec.encoder else ()))
     for key, value in spec.model_dump(include=set(keys)).items():
@@ -83,7 +83,7 @@ def inherit_network(given: dict[str, Any]) -> Model | None:
 
 
 def pretrained_key(config: TrainConfig) -> tuple[Any, ...]:
-    """Equal for configs that have one origin."""
+    """Return a key that is equal for configs with the same pretrained weights."""
     return tuple(
         map(
             config.flat().get,
@@ -138,7 +138,7 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState
 
 
 def _known_classes(old: Legend, new: Legend) -> dict[int, int]:
-    """New index -> old index, by name. Classes that the user did not name go by their value."""
+    """Map new class indices to old ones by name, or by value where a class has no name."""
     by_name = {name: index for index, name in enumerate(old.names)}
     by_value = {value: index for index, value in enumerate(old.values)}
     known = {}

@@ -1,4 +1,4 @@
-"""What MLflow is told about a run."""
+"""Keeps MLflow up to date with a run."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ _MODEL_NEEDS = (
 
 
 def run_tags(command: str, config: TrainConfig, store: AnyStore, plan: TrainPlan) -> dict[str, Any]:
-    """Not parameters, since these may change when the run resumes."""
+    """Describe the data and the hardware.
+
+    They are not parameters, since they may change on resume.
+    """
     libraries = ("torch", "ray", "mlflow", "rasterio", "numpy")
     return {
         "mlflow.source.name": f"geosemi {command}",
@@ -167,7 +170,9 @@ def log_samples(tracker: Tracker, out: str) -> None:
 
 
 def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> None:
-    """Sends what the folder holds, so a later command can finish what an outage cut short."""
+    """Send the results from the run's folder, so that a later command can repeat it after an
+    outage.
+    """
     tracker.log_history([(step, metrics.tracked())])
     with local_copy(out, ("figures", "model", CONFIG, METRICS)) as folder:
         tracker.log_folder(folder)
@@ -177,7 +182,7 @@ def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> 
 
 @contextmanager
 def local_copy(out: str, names: Collection[str]) -> Iterator[Path]:
-    """Of those files and folders of `out` that exist."""
+    """Yield a temporary copy of the named files and folders of `out`."""
     with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
         for path, entry in uris.list_files(out).items():
             if path.partition("/")[0] in names:

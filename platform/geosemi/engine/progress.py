@@ -1,4 +1,4 @@
-"""What the user is told while one run trains."""
+"""Shows the progress of one run's training."""
 
 import logging
 import time

@@ -107,7 +107,10 @@ def _run_on_worker(shared: Any, events: Queue) -> None:
 
 
 def in_thread(work: Callable[[], T]) -> Future[T]:
-    """On the main thread, Ray Train and Tune would take over Ctrl-C and exit with status 0."""
+    """Run `work` in a daemon thread.
+
+    On the main thread, Ray Train and Tune would take over Ctrl-C and exit with status 0.
+    """
     outcome: Future[T] = Future()
 
     def run() -> None:

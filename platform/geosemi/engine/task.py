@@ -26,7 +26,7 @@ Validate = Callable[[nn.Module], Validation]
 
 @dataclass(frozen=True)
 class Task(ABC):
-    """Made on the driver, and sent to every worker."""
+    """A task with its config and data. It is made on the driver, and sent to every worker."""
 
     predictions: ClassVar[str]  # what OUT/predictions holds
 
@@ -43,7 +43,7 @@ class Task(ABC):
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> Validate: ...
 
     def draw_samples(self, method: Method[Any]) -> bytes | None:
-        """A PNG of what the method generates now, if it shows any."""
+        """Return a PNG of what the method generates now, if it shows any."""
         return None
 
     def run_later_stages(

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Trainer:
-    """The main stage is named "". A method may add later ones."""
+    """Trains a run's main stage, whose name is empty, and any later ones that its method adds."""
 
     run: RunDir
     executor: Executor

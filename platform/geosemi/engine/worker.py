@@ -87,7 +87,7 @@ def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) 
 
 
 def cause_of(error: BaseException) -> str:
-    """One line. Ray wraps what a reader raised in errors of its own."""
+    """Describe an error's root cause in one line. Ray wraps a reader's errors in its own."""
     link: BaseException | None = error
     while link is not None:
         if type(link) is GeosemiError:

@@ -1,1 +1,1 @@
-"""(seed, step, slot) -> sample, and the Ray Data pipeline that reads the samples."""
+"""The samples of each step, as a function of (seed, step, slot), and the feeds that read them."""

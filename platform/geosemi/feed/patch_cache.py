@@ -15,7 +15,7 @@ from datasets_ingest.stores.patch_splits import hash64
 from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.feed.reader import Windows, transfer_dtype
 
-CACHE_BYTES = 384 << 20  # for the labelled patches, the unlabelled ones, and each lender's
+CACHE_BYTES = 384 << 20  # for the labelled patches, the unlabelled ones, and each extra data set's
 _BLOCK_FRACTION_OF_CACHE = 0.4
 
 
@@ -36,7 +36,7 @@ class PatchView:
         return transfer_dtype(self.store.manifest.form.dtype)
 
     def read_groups(self, indices: Indices) -> list[tuple[Indices, NDArray[Any]]]:
-        """`indices` are sorted. Each row group's part of them, with its pixels."""
+        """Read sorted `indices`, and return each row group's part of them with its pixels."""
 
         def read(part: Indices) -> tuple[Indices, NDArray[Any]]:
             pixels = self.store.read_group(part, self.bands).astype(self.dtype, copy=False)
@@ -46,7 +46,7 @@ class PatchView:
         return uris.map_reads(self.store.uri, read, np.split(indices, starts)[1:])
 
     def read(self, indices: Indices) -> NDArray[Any]:
-        """(N, C, side, side) for sorted `indices`."""
+        """Read (N, C, side, side) for sorted `indices`."""
         return np.concatenate([pixels for _, pixels in self.read_groups(indices)])
 
     def windows(self, indices: Indices) -> Windows:
@@ -54,7 +54,10 @@ class PatchView:
         return Windows(self.read(indices), labels, np.zeros(len(indices), np.uint8))
 
     def sample(self, members: Indices, count: int) -> Indices:
-        """At most `count`, from few row groups. Ingest has mixed the patches between those."""
+        """Choose at most `count`, from few row groups.
+
+        Ingest has mixed the patches between those.
+        """
         key = hash64(self.store.group_of(members), 0)
         return np.sort(members[np.argsort(key, kind="stable")[:count]])
 
@@ -65,10 +68,11 @@ class Subset(NamedTuple):
 
 
 class BlockShuffler:
-    """Goes through its members again and again, in a new order each time.
+    """A block shuffle of a subset of patches, repeated for any number of epochs.
 
-    A pass deals the row groups into hands that fit the cache, and shuffles within a hand. So a
-    reader fetches each group once a pass, however large the store is.
+    Each epoch, Parquet row groups are grouped at random into blocks that fit the cache, and
+    shuffled within each block. So a reader fetches each row group once per epoch, however large the
+    store.
     """
 
     def __init__(self, subset: Subset, *key: int) -> None:
@@ -110,7 +114,7 @@ class BlockShuffler:
 
 
 class InterleavedSampler:
-    """Several pools as one. A pass meets each member once, with every pool spread evenly."""
+    """Interleaves several subsets evenly. An epoch visits each member once."""
 
     def __init__(self, subsets: Sequence[Subset], *key: int) -> None:
         own, *extra = subsets

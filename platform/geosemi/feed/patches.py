@@ -36,25 +36,26 @@ class PatchFeedConfig(SamplingConfig):
     HELP_GROUP = "Sampling"
 
     bands: BandList = "all"
-    """Names or numbers, such as B08,B04,B03; all; or rgb, which is all unless they are named."""
+    """The bands to use: names or numbers such as B08,B04,B03, all, or rgb. rgb selects red, green
+    and blue by name; if the bands have no names, all are used."""
     patch_size: Annotated[int, Field(ge=8)] = 64
-    """Larger patches are shrunk to this side, in pixels."""
+    """Larger patches are downsampled to this size, in pixels."""
     labels_per_class: PositiveInt | None = None
     """Use this many training labels of each class, chosen by --seed. Default: all."""
     labelled_share: Annotated[float, Field(gt=0, le=1)] = 1
-    """Or use this share of each class's training labels."""
+    """Use this fraction of each class's training labels."""
     training_ratio: Annotated[float, Field(gt=0, le=1)] | None = None
-    """Or this share of all of a class's labels, held-out ones included, as papers count it."""
+    """Use this fraction of all of a class's labels, counting held-out ones as papers do."""
     test_share: Annotated[float, Field(ge=0, lt=1)] = 0.2
-    """Share of each class that is held out for the test, unless the data has val/ or test/."""
+    """Fraction of each class to hold out for testing, unless the data has val/ or test/."""
     val_share: Annotated[float, Field(gt=0, lt=1)] = 0.1
-    """Share of the rest that is held out for validation, unless the data has val/."""
+    """Fraction of the rest to hold out for validation, unless the data has val/."""
     split_seed: Seed = 0
-    """Seed of those two splits."""
+    """Seed of the validation and test splits."""
     borrow: Annotated[str, BeforeValidator(_resolve_all), Field(min_length=1)] | None = None
-    """Other data sets, with commas between, whose training patches join the unlabelled ones."""
+    """Other data sets, separated by commas, whose training patches are added as unlabelled data."""
     borrow_classes: Literal["matching", "all"] = "matching"
-    """Borrow the patches of the classes that --data has too, by name, or all."""
+    """Which extra patches to add: those of classes that --data has too, by name, or all."""
 
     def check(self) -> None:
         if self.labels_per_class and self.labelled_share < 1:
@@ -63,7 +64,7 @@ class PatchFeedConfig(SamplingConfig):
             raise GeosemiError("Give --labels-per-class or --training-ratio, not both.")
 
     def unused(self) -> dict[str, str]:
-        unused = {} if self.borrow else {"borrow_classes": "there is no --borrow"}
+        unused = {} if self.borrow else {"borrow_classes": "there is no --extra-unlabelled"}
         ratio = f"--training-ratio is {self.training_ratio}, and 1 would use all labels"
         return unused | ({"labelled_share": ratio} if self.training_ratio else {})
 
@@ -72,12 +73,12 @@ class PatchFeedConfig(SamplingConfig):
         return HoldOut(**self.model_dump(include=set(HoldOut.model_fields)))
 
     def choose(self, store: PatchStore) -> tuple[PatchView, SplitIndices]:
-        """What these settings take of a store. Raises if it cannot be trained on."""
+        """Select the bands, size and splits of a store. Raises if it cannot be trained on."""
         source, form = store.manifest.source, store.manifest.form
         if len(names := store.manifest.legend.names) < 2:
             raise GeosemiError(
                 f"{source} has {counted(len(names), 'class folder')}, and training needs two. "
-                "Add some, or give it to --borrow."
+                "Add some, or give it to --extra-unlabelled."
             )
         bands, split_indices = (
             choose_bands(source, form.bands, self.bands),
@@ -101,7 +102,7 @@ class PatchFeedConfig(SamplingConfig):
         source = extra_store.manifest.source
         theirs = extra_store.manifest.form
         ours = view.store.manifest.form
-        fix = "Convert it, or leave it out of --borrow."
+        fix = "Convert it, or leave it out of --extra-unlabelled."
         if theirs.dtype != ours.dtype:
             raise GeosemiError(f"{source} is {theirs.dtype}, but --data is {ours.dtype}. {fix}")
         taken = [ours.bands[band] for band in view.bands]
@@ -120,7 +121,9 @@ class PatchFeedConfig(SamplingConfig):
 
 @dataclass(frozen=True)
 class PatchSource:
-    """A step has B labelled patches, then `unlabelled` times B from all training patches."""
+    """The samples of a step: B labelled patches, then `unlabelled` times B from all training
+    patches.
+    """
 
     view: PatchView
     split_indices: SplitIndices

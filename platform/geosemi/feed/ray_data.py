@@ -55,7 +55,7 @@ class RayDataFeed(Feed):
 
 @lru_cache(maxsize=4)
 def _open_feed(shared: Any) -> tuple[ReadSteps, int]:
-    """Once in each reader process, which then keeps its files open between tasks."""
+    """Open the source once in each reader process, which keeps its files open between tasks."""
     source, workers = ray.get(shared)
     return source.open(), workers
 

@@ -1,4 +1,4 @@
-"""Samples -> compact arrays, read window by window from the store."""
+"""Reads samples from the store into compact arrays, window by window."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -42,14 +42,14 @@ def transfer_dtype(stored: str) -> str:
 
 
 class SampleSource(Protocol):
-    """What a reader's process is sent."""
+    """A picklable description of a run's samples, from which a reader is opened."""
 
     @property
     def batch_size(self) -> int: ...
 
     @property
     def step_bytes(self) -> int:
-        """Over all workers."""
+        """The size of one step's samples, over all workers."""
 
     def open(self) -> ReadSteps: ...
 
@@ -80,7 +80,7 @@ class WindowSource:
 
 
 class _MaskCache:
-    """Masks in a bucket, fetched whole: they are small, yet would take half of all requests."""
+    """A cache of whole masks from a bucket: they are small, yet would take half of all requests."""
 
     def __init__(self, store: Store, areas: Sequence[Area]) -> None:
         self._files: dict[str, Any] = {}

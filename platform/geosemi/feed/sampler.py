@@ -20,20 +20,20 @@ class SamplingConfig(Settings):
     HELP_GROUP = "Sampling"
 
     seed: Seed = 0
-    """Seed of the first weights and of the samples."""
+    """Seed of the initial weights and of the samples."""
     batch_size: PositiveInt = 8
-    """Labelled samples a step, over all workers. Semi-supervised methods add unlabelled ones."""
+    """Labelled samples per step, over all workers. Semi-supervised methods add unlabelled ones."""
     augment: bool = True
-    """Flip and rotate samples, in all eight ways."""
+    """Augment samples with the eight flips and 90-degree rotations."""
 
 
 class FeedConfig(SamplingConfig):
     HELP_GROUP = "Sampling"
 
     window: Annotated[int, Field(ge=32)] = 512
-    """Side of a training window, in pixels."""
+    """Size of a training window, in pixels."""
     oracle: bool = False
-    """Also learn from the masks of the unlabelled split: an upper bound for the other methods."""
+    """Also train on the masks of the unlabelled split, as an upper bound for the other methods."""
 
 
 class Sample(NamedTuple):
@@ -44,7 +44,10 @@ class Sample(NamedTuple):
 
 
 def hashed_uniforms(*key: object) -> list[float]:
-    """Five numbers in [0, 1). A hash, unlike a library's generator, never changes its output."""
+    """Return five numbers in [0, 1).
+
+    A hash, unlike a library's generator, never changes its output.
+    """
     words = struct.unpack("<5Q", hashlib.blake2b(repr(key).encode(), digest_size=40).digest())
     return [(word >> 11) / 2**53 for word in words]
 
@@ -58,7 +61,7 @@ def _choose(running_total: NDArray[np.int64], uniform: float) -> int:
 
 
 class _AreaSampler:
-    """Windows around random points of labelled, or of valid, ground."""
+    """Draws windows around random points of labelled, or of valid, ground."""
 
     def __init__(self, manifest: Manifest, areas: Sequence[Area], labelled: bool) -> None:
         self._manifest, self._areas, self._labelled = manifest, areas, labelled
@@ -92,7 +95,7 @@ def labelled_areas(manifest: Manifest, config: FeedConfig) -> list[Area]:
 
 
 class Sampler:
-    """Slots 0..B-1 are labelled. B..2B-1 are unlabelled, for the methods that use such."""
+    """Draws a step's windows. Slots 0..B-1 are labelled, and any B..2B-1 unlabelled."""
 
     def __init__(self, manifest: Manifest, config: FeedConfig, unlabelled: bool) -> None:
         self._config = config
@@ -113,7 +116,9 @@ class Sampler:
 
 
 def validation_samples(manifest: Manifest, window: int, megapixels: float) -> list[Sample]:
-    """Fixed windows that do not overlap: all that hold labels, or a random part within a budget."""
+    """Choose fixed windows that do not overlap: all that hold labels, or a random part within a
+    budget.
+    """
 
     @cache
     def cells(area: Area) -> Cells:

@@ -14,7 +14,7 @@ _MOSAIC_CELLS = 30
 
 
 def _plane(points: NDArray[Any], extent: float) -> tuple[Figure, Axes, float]:
-    """With every point in grey. Also gives the size of a dot."""
+    """Draw every point in grey, and return the figure, its axes and the size of a dot."""
     figure = Figure(figsize=(2.4, 2.4))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-extent, extent), ylim=(-extent, extent))
     axes.axis("off")
@@ -40,7 +40,7 @@ def draw_group(
 
 @as_png
 def draw_shares(points: NDArray[Any], shares: NDArray[Any], extent: float) -> Figure:
-    """A point is the darker, the higher its share. The darkest lie on top."""
+    """Draw each point darker for a higher fraction of the class, with the darkest on top."""
     figure, axes, size = _plane(points, extent)
     shown = np.flatnonzero(shares > 0)
     shown = shown[shares[shown].argsort()]
@@ -51,7 +51,7 @@ def draw_shares(points: NDArray[Any], shares: NDArray[Any], extent: float) -> Fi
 
 @as_png
 def draw_mosaic(points: NDArray[Any], thumbnails: NDArray[np.uint8]) -> Figure:
-    """Each cell of the plane shows one of its windows."""
+    """Draw one window in each cell of the plane."""
     side = thumbnails.shape[1]
     cells = ((points * (1, -1) + 1) / 2 * _MOSAIC_CELLS).astype(int).clip(0, _MOSAIC_CELLS - 1)
     picture = np.full((_MOSAIC_CELLS, _MOSAIC_CELLS, side, side, 3), 255, np.uint8)

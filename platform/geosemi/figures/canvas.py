@@ -1,3 +1,5 @@
+"""What all figures share: colours, rendering to PNG, and short names."""
+
 import io
 from collections.abc import Callable
 from functools import wraps

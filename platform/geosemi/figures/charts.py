@@ -55,7 +55,7 @@ def draw_calibration(scores: PatchScores, split: str) -> Figure:
 
 @as_png
 def draw_histograms(scores: Mapping[str, Sequence[tuple[str, Floats]]]) -> Figure:
-    """For each kind of score, its values in each named set."""
+    """Draw a panel for each kind of score, with a histogram for each named set."""
     figure = Figure(figsize=(5 * len(scores), 4.6), layout="constrained")
     grid = figure.subplots(1, len(scores), squeeze=False)[0]
     for axes, (title, sets) in zip(grid, scores.items(), strict=True):

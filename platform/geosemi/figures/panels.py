@@ -25,7 +25,7 @@ class Panel(NamedTuple):
 
 
 def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> NDArray[Any]:
-    """(H, W, 3) in 0..1: true colour where the bands are named so, else the first three."""
+    """Render as (H, W, 3) in 0..1: true colour if the names allow, else the first three bands."""
     valid = (truth != NODATA)[..., None]
     if pixels.ndim == 2:
         return np.where(valid, DISTINCT_COLOURS[pixels % len(DISTINCT_COLOURS)], 1)
@@ -40,14 +40,14 @@ def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> ND
 
 
 def colour_table(legend: Legend) -> NDArray[np.uint8]:
-    """Class index -> RGB. The rest is white."""
+    """Return the lookup table from class index to RGB, with white for the rest."""
     colours = np.full((NODATA + 1, 3), 255, np.uint8)
     colours[: len(legend.classes)] = [land_class.rgb for land_class in legend.classes]
     return colours
 
 
 def add_legend(figure: Figure, legend: Legend, white: str) -> None:
-    """Below the rest, which keeps its height."""
+    """Add a legend below the figure, which grows to make room."""
     entries = [(short(c.name, 44), c.colour) for c in legend.classes[:_LEGEND_ENTRIES]]
     entries.append((white, "white"))
     figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(entries) // _LEGEND_COLUMNS))

@@ -22,7 +22,7 @@ RgbImage = NDArray[np.uint8]  # (H, W, 3)
 
 
 def draw_grid(pictures: NDArray[np.uint8]) -> bytes:
-    """The first of (N, H, W, 3) in a square, pixel for pixel, with white lines between."""
+    """Draw the first of (N, H, W, 3) in a square, pixel for pixel, with white lines between."""
     count = max(1, min(math.isqrt(len(pictures)), _LARGEST_GRID // pictures.shape[1]))
     framed = np.pad(pictures[: count**2], ((0, 0), (1, 1), (1, 1), (0, 0)), constant_values=255)
     grid = np.vstack([np.hstack(list(row)) for row in np.split(framed, count)])
@@ -34,7 +34,7 @@ def draw_grid(pictures: NDArray[np.uint8]) -> bytes:
 def draw_rows(
     title: str, rows: Sequence[tuple[str, Sequence[RgbImage]]], notes: Mapping[tuple[int, int], str]
 ) -> Figure:
-    """Each row has a name. `notes` go under the pictures, by (row, column)."""
+    """Draw named rows of pictures. `notes` go under the pictures, by (row, column)."""
     rows = rows[:_MOST_ROWS]
     columns = max(1, *(len(pictures) for _, pictures in rows))
     size = (max(6, 2 + 0.9 * columns), 0.6 + (1.05 if notes else 0.9) * len(rows))

@@ -32,7 +32,7 @@ class Axis(NamedTuple):
 
 
 def _scatter(axes: Axes, placed: Sequence[tuple[float, Point]]) -> None:
-    """Failed trials sit on the lower edge."""
+    """Plot the trials' scores, with failed trials on the lower edge."""
     for state, style in _STYLES.items():
         if not (members := [(x, point) for x, point in placed if point.state == state]):
             continue

@@ -21,7 +21,7 @@ def dtype_warnings(source: str, dtype: str, expected: str) -> list[str]:
     if dtype == expected:
         return []
     return [
-        f"{source} is {dtype}, but the model learnt from {expected}. Its values must be on "
+        f"{source} is {dtype}, but the model was trained on {expected}. Its values must be on "
         "the same scale."
     ]
 
@@ -33,7 +33,10 @@ def _samples(box: Box) -> Iterator[Box]:
 
 
 def untagged_nodata_warnings(image: RasterReader) -> list[str]:
-    """Sentinel-2's files, among others, fill what lies beside the swath with 0 and tag nothing."""
+    """Look for untagged nodata.
+
+    Sentinel-2's files, among others, fill what lies beside the swath with 0 and tag nothing.
+    """
     for pixels, valid in map(image.read, _samples(image.box)):
         if len(pixels) > 1 and (valid & ~pixels.any(axis=0)).mean() > 0.5:
             return [
@@ -63,7 +66,7 @@ def statistics_warnings(
     if not ratio or (shift < _MOST_DEVIATIONS and 1 / _MOST_RATIO < ratio < _MOST_RATIO):
         return []
     return [
-        f"The values of {source} are around {mean.mean():.3g}, but the model learnt from "
+        f"The values of {source} are around {mean.mean():.3g}, but the model was trained on "
         f"{np.mean(expected.mean):.3g}, give or take {np.mean(expected.std):.3g}. If they are on "
         f"another scale, give --scale, perhaps near {scale / ratio:.2g}."
     ]
@@ -76,7 +79,7 @@ def resolution_warnings(source: str, resolution: float | None, expected: float |
     if resolution / expected > _MOST_ENLARGEMENT:
         fix = "Resampling cannot add that detail: use a model of such imagery."
     return [
-        f"{source} has {resolution:.3g} m a pixel, but the model learnt from "
+        f"{source} has {resolution:.3g} m per pixel, but the model was trained on "
         f"{expected:.3g} m. {fix}"
     ]
 

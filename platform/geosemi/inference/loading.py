@@ -12,7 +12,7 @@ from geosemi.nets.segmenter import Segmenter
 
 
 def load_model(location: uris.Location) -> Model | ClassifierModel:
-    """From a model/ folder, or from the run folder that holds one; local or on S3."""
+    """Load a model from its model/ folder, or from the run folder that holds it, local or on S3."""
     root = uris.resolve(location)
     folders = (root, uris.join(root, "model"))
     folder = next((f for f in folders if uris.find_file(f, CARD)), None)

@@ -20,7 +20,7 @@ def read_weights(uri: str) -> Weights:
     if not uris.find_file(uri):
         raise GeosemiError(
             f"{uri} is not a file. Give --weights a timm network's .safetensors or .pth file; a "
-            "geosemi model goes to --fine-tune."
+            "geosemi model goes to --init-from."
         )
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
         path = str(Path(folder, f"weights{Path(uris.name(uri)).suffix.lower()}"))
@@ -38,7 +38,7 @@ def read_weights(uri: str) -> Weights:
 
 @contextmanager
 def _quiet_retries() -> Iterator[None]:
-    """One notice in place of the hub client's two dozen warnings, whose URLs can be signed."""
+    """Show one notice in place of the hub client's two dozen warnings, whose URLs can be signed."""
 
     @cache
     def tell() -> None:

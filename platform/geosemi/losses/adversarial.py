@@ -1,4 +1,7 @@
-"""DEGAN's terms, each a cost for every row. The last of K + 1 logits stands for "generated"."""
+"""The losses of a semi-supervised GAN, for each sample.
+
+The last of K + 1 logits means "generated".
+"""
 
 import math
 
@@ -21,7 +24,7 @@ def fake_cost(logits: Tensor) -> Tensor:
 
 
 def conditional_entropy(logits: Tensor) -> Tensor:
-    """Of the K classes, given that the image is real."""
+    """Return the entropy of the K classes, given that the image is real."""
     log_p = logits[:, :-1].log_softmax(dim=1)
     return -(log_p.exp() * log_p).sum(dim=1)
 
@@ -33,7 +36,9 @@ def entropy_bound(noise: Tensor, mean: Tensor, log_deviation: Tensor) -> Tensor:
 
 
 def feature_matching(features: Tensor, gap: Tensor) -> Tensor:
-    """`gap` is the whole step's mean of generated features, less that of real ones: a constant.
+    """Return each sample's part of the feature-matching loss.
+
+    `gap` is the whole step's mean of generated features, less that of real ones: a constant.
 
     The mean of these costs has the value and the gradient of its squared length. So workers and
     passes can each take their own rows, which the square of a mean would not allow.

@@ -31,7 +31,7 @@ def mumford_shah(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, 
 
 
 def _cluster(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Memberships and colours, both zero where there is no data, and each image's centroids."""
+    """Return memberships and colours, both zero at nodata, and each image's centroids."""
     weight_b1n = valid.flatten(1).unsqueeze(1).float()
     member_bkn = logits.float().contiguous().flatten(2).softmax(dim=1) * weight_b1n
     colour_bcn = image.float().contiguous().flatten(2) * weight_b1n

@@ -6,7 +6,7 @@ from torch import Tensor
 def contrastive_divergence(
     real_logits: Tensor, sample_logits: Tensor, patches: int, chains: int
 ) -> tuple[Tensor, Tensor]:
-    """Log p of the samples less that of the data, and the squares of both.
+    """Return log p of the samples less that of the data, and the squares of both.
 
     Each is this pass's part of a mean over `patches` and `chains`. The first one's gradient is that
     of the data's negative log-likelihood.

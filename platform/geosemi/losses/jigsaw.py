@@ -11,7 +11,7 @@ from torch.nn import functional
 
 @cache
 def distant_orders(count: int) -> Tensor:
-    """(count, 9), from the identity on: each is as far as can be from the nearest earlier one."""
+    """Return (count, 9) permutations of maximal Hamming distance, starting from the identity."""
     pieces_9n = np.array(list(permutations(range(9))), np.uint8).T.copy()
     nearest, chosen = np.full(pieces_9n.shape[1], 9, np.uint8), [0]
     while len(chosen) < count:
@@ -22,7 +22,7 @@ def distant_orders(count: int) -> Tensor:
 
 
 def rearrange(image: Tensor, order: Tensor) -> Tensor:
-    """Place i of each square (B, C, H, H) gets piece order[b, i]. A spare edge stays in place."""
+    """Move piece order[b, i] of each image (B, C, H, H) to place i. A spare edge stays in place."""
     batch, bands, side = *image.shape[:2], image.shape[2] // 3
     board = (..., slice(3 * side), slice(3 * side))
     pieces = image[board].reshape(batch, bands, 3, side, 3, side).permute(0, 2, 4, 1, 3, 5)
@@ -33,6 +33,9 @@ def rearrange(image: Tensor, order: Tensor) -> Tensor:
 
 
 def jigsaw_cross_entropy(logits: Tensor, answer: Tensor, valid: Tensor) -> Tensor:
-    """Each window counts once for each valid pixel. logits (B, P), answer (B,), valid (B, H, W)."""
+    """Sum the cross-entropy of the permutations.
+
+    Each window counts once for each valid pixel. logits (B, P), answer (B,), valid (B, H, W).
+    """
     losses = functional.cross_entropy(logits.float(), answer, reduction="none")
     return (losses * valid.sum(dim=(1, 2))).sum()

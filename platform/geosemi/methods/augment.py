@@ -1,4 +1,4 @@
-"""Random changes to a batch of square windows, made on its device."""
+"""Data augmentation of a batch of square windows, on its device."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,9 @@ _TINT = 0.4  # a band's own shift, against that of all bands
 
 
 def apply_d4(windows: Tensor, d4: Tensor) -> Tensor:
-    """Flip and transpose each of (B, ..., H, W) as the three bits of its `d4` say."""
+    """Apply one of the eight flips and rotations to each of (B, ..., H, W), by the three bits of
+    `d4`.
+    """
     d4 = d4.view(-1, *[1] * (windows.ndim - 1))
     windows = torch.where(d4 & 1 > 0, windows.flip(-1), windows)
     windows = torch.where(d4 & 2 > 0, windows.flip(-2), windows)
@@ -21,7 +23,10 @@ def apply_d4(windows: Tensor, d4: Tensor) -> Tensor:
 
 
 def random_boxes(sides: Tensor, window: int) -> Tensor:
-    """(B, H, W), true in one box each. `sides` (B, 2) are shares of the window's."""
+    """Return masks (B, H, W) of one random box each.
+
+    `sides` (B, 2) are fractions of the window's.
+    """
     size = (sides * window).round().unsqueeze(2)
     start = (torch.rand_like(size) * (window - size + 1)).floor()
     position = torch.arange(window, device=sides.device)
@@ -30,7 +35,7 @@ def random_boxes(sides: Tensor, window: int) -> Tensor:
 
 
 def cutmix(image: Tensor, target: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    """That share of the windows get a box of another window, with the labels that go with it."""
+    """Paste a box of another window, with its labels, into a fraction of the windows."""
     sides = image.new_empty(len(image), 2).uniform_(*_CUTMIX_SIDES)
     box = random_boxes(sides * (torch.rand_like(sides[:, :1]) < share), image.shape[-1])
     return (
@@ -40,7 +45,7 @@ def cutmix(image: Tensor, target: Tensor, share: float) -> tuple[Tensor, Tensor]
 
 
 def shift_colours(image: Tensor, valid: Tensor, strength: float, share: float) -> Tensor:
-    """Brighten and tint that share of the windows, by up to `strength` deviations of a band."""
+    """Jitter the colours of a fraction of the windows, by up to `strength` standard deviations."""
     draws = image.new_empty(len(image), image.shape[1] + 1, 1, 1).uniform_(-strength, strength)
     chosen = torch.rand_like(draws[:, :1]) < share
     return image + (draws[:, :1] + _TINT * draws[:, 1:]) * (chosen & valid.unsqueeze(1))
@@ -61,7 +66,7 @@ def warp(image: Tensor, shift: float, zoom: float = 0, rotate: bool = False) -> 
 
 
 def distort(image: Tensor, strength: float) -> Tensor:
-    """FixMatch's strong view, for any bands: warp, contrast, brightness, tint and a cut-out.
+    """Apply FixMatch's strong augmentation to any bands: warp, contrast, brightness, tint, cutout.
 
     `strength` is the most that a patch is brightened, in half-ranges of a band.
     """
@@ -75,7 +80,7 @@ def distort(image: Tensor, strength: float) -> Tensor:
 
 
 def complementary_dropout(first: int, count: int) -> Callable[[Tensor], Tensor]:
-    """For features of `first` windows to leave alone, then two views of `count` windows.
+    """Return channel dropout for `first` unchanged windows and then two views of `count` windows.
 
     In half of the pairs, each channel goes doubled to one view and not at all to the other.
     """

@@ -1,4 +1,4 @@
-"""What the loop gives a method, and what it asks of one."""
+"""The interface between the training loop and a method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,9 @@ class Batch:
         return self.target != NODATA
 
     def split(self, count: int) -> list["Batch"]:
-        """At most `count` smaller batches, each with labelled and unlabelled samples alike."""
+        """Split into at most `count` smaller batches, each with labelled and unlabelled samples
+        alike.
+        """
         if (count := min(count, self.labelled)) == 1:
             return [self]
         images, targets = (
@@ -53,17 +55,17 @@ class Backend(Protocol):
     def autocast(self) -> torch.autocast: ...
 
     def accumulating(self, prepared: nn.Module, last: bool) -> AbstractContextManager[None]:
-        """Around a forward and a backward pass. Only the last one's exchanges gradients."""
+        """Wrap a forward and a backward pass. Only the last one exchanges gradients."""
 
     def backward(self, loss: Tensor) -> None: ...
 
     def update(self, optimiser: torch.optim.Optimizer) -> None: ...
 
     def sum(self, value: Tensor) -> Tensor:
-        """Over all workers."""
+        """Sum over all workers."""
 
     def gather(self, rows: Tensor) -> Tensor:
-        """Those of all workers, in the order of their ranks. Each must give as many."""
+        """Concatenate the rows of all workers, in rank order. Each must give as many."""
 
     def share_buffers(self, network: nn.Module) -> None:
         """Give every worker the batch statistics of the first, whose network is the one saved."""
@@ -104,7 +106,7 @@ class Method(ABC, Generic[Config]):
 
     @property
     def lr_scale(self) -> float:
-        """What learning rates are multiplied by: half for each roll-back."""
+        """The factor on learning rates, which is halved at each rollback."""
         return 0.5**self.rollbacks
 
     @abstractmethod
@@ -112,11 +114,11 @@ class Method(ABC, Generic[Config]):
         """Learn from one batch. Returns scalar loss terms, with their sum as `total`."""
 
     def report(self) -> dict[str, float]:
-        """Further metrics of the steps since the last call. All workers call it together."""
+        """Return further metrics of the steps since the last call. All workers call it together."""
         return {}
 
     def instability(self, values: Mapping[str, float]) -> str | None:
-        """What shows, in the finite metrics of a record, that training has diverged."""
+        """Describe any sign of divergence in a record's finite metrics."""
         return None
 
     def before_validation(self) -> dict[str, float]:
@@ -124,5 +126,5 @@ class Method(ABC, Generic[Config]):
         return {}
 
     def samples(self) -> Tensor | None:
-        """Generated images to show after a validation, normalised and on the CPU."""
+        """Return generated images to show after a validation, normalised and on the CPU."""
         return None

@@ -1,4 +1,4 @@
-"""Adam, its learning rate over time, and the running average of the weights."""
+"""The optimiser's settings, the learning-rate schedules, and the EMA of the weights."""
 
 import copy
 import math
@@ -20,15 +20,16 @@ class OptimiserConfig(Settings):
     HELP_GROUP = "Optimisation"
 
     learning_rate: PositiveFloat = 1e-4
-    """Adam's learning rate."""
+    """AdamW's learning rate."""
     schedule: Literal["constant", "cosine", "poly", "drops"] = "constant"
-    """The rate over time: constant; or, after a warm-up, cosine, poly or JEM's two drops."""
+    """Learning-rate schedule. All but constant begin with a warm-up; drops is JEM's step decay."""
     weight_decay: NonNegativeFloat = 0
     """Decoupled weight decay, as in AdamW."""
     accumulate: PositiveInt = 1
-    """Passes that a worker splits its share of the batch into, to save memory."""
+    """Gradient accumulation: split each worker's batch into this many passes, to save memory."""
     ema: Annotated[float, Field(ge=0, lt=1)] = 0
-    """Decay of a running average of the weights, which is then the model. 0 keeps none."""
+    """Decay of an exponential moving average (EMA) of the weights, which becomes the model. 0 is
+    off."""
 
     def rate_at(self, step: int, steps: int) -> float:
         if self.schedule == "constant":
@@ -43,7 +44,7 @@ class OptimiserConfig(Settings):
 
 
 class EMA(Generic[Network]):
-    """A copy of a network whose weights and batch statistics trail the original's."""
+    """An exponential moving average of a network's weights and batch statistics."""
 
     def __init__(self, original: Network, decay: float) -> None:
         self.network = copy.deepcopy(original).requires_grad_(False).eval()
@@ -52,7 +53,7 @@ class EMA(Generic[Network]):
 
     @torch.no_grad()
     def update(self, step: int) -> None:
-        """A plain mean of all steps so far, until there are 1 / (1 - decay) of them."""
+        """Update the average. It is a plain mean until there are 1 / (1 - decay) steps."""
         torch._foreach_lerp_(self._mine, self._originals, max(1 / (step + 1), 1 - self._decay))
 
 

@@ -1,4 +1,4 @@
-"""A teacher's logits -> pseudo-labels, with a threshold for each class that follows the teacher.
+"""Turns a teacher's logits into pseudo-labels, with an adaptive threshold for each class.
 
 A fixed 0.95 keeps next to nothing in a short run, and of a rare class nothing ever.
 """
@@ -24,7 +24,7 @@ class PseudoLabeller(nn.Module):
     def __init__(
         self, class_counts: Sequence[int], threshold: float, alignment: float, adapt: bool = True
     ) -> None:
-        """Unless it is to `adapt`, the threshold is a plain probability."""
+        """Without `adapt`, the threshold is a fixed probability."""
         super().__init__()
         self._threshold, self._alignment, self._adapt = threshold, alignment, adapt
         counts, classes = torch.tensor(class_counts), len(class_counts)
@@ -35,7 +35,7 @@ class PseudoLabeller(nn.Module):
         self.register_buffer("since_report", torch.zeros(2, classes), persistent=False)
 
     def forward(self, logits: Tensor, valid: Tensor) -> Tensor:
-        """Each pixel's class, or UNLABELLED where the teacher is unsure.
+        """Return each pixel's class, or UNLABELLED where the teacher is unsure.
 
         logits (B, K, H, W), valid (B, H, W).
         """
@@ -65,7 +65,7 @@ class PseudoLabeller(nn.Module):
         self.pending.zero_()
 
     def pop_kept_fractions(self, legend: Legend) -> dict[str, float]:
-        """Since the last call, for the classes that the teacher has given."""
+        """Return each predicted class's fraction of pseudo-labels kept since the last call."""
         counts = self.since_report.T.tolist()
         self.since_report.zero_()
         return {

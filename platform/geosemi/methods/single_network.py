@@ -27,7 +27,7 @@ def optimiser_step(
     passes: Sequence[Part],
     losses: Callable[[Part], dict[str, Tensor]],
 ) -> dict[str, Tensor]:
-    """One update, down the sum of each pass's `total`. Returns the sums of all terms."""
+    """Accumulate the gradient of each pass's `total`, update once, and return the terms' sums."""
     optimiser.zero_grad()
     sums: dict[str, Tensor] = {}
     for part in passes:
@@ -45,15 +45,15 @@ class EncoderConfig(Settings):
     HELP_GROUP = "Network"
 
     encoder: Annotated[str, Field(min_length=1)] | None = None
-    """A timm network, such as resnet34, in place of the network's own encoder."""
+    """A pretrained timm network, such as resnet34, to use as the encoder."""
     encoder_stride: Annotated[
         Literal[8, 16, 32], BeforeValidator(lambda v: int(v) if str(v).isdecimal() else v)
     ] = 32
-    """8, 16 or 32: the timm network is cut off after the level of this stride."""
+    """Output stride of the timm encoder. Its deeper stages are dropped."""
 
     @property
     def whole_encoder(self) -> bool:
-        """Whether it keeps the layers that gave its own classes."""
+        """Whether the encoder keeps its original classification head."""
         return False
 
     @property
@@ -72,11 +72,12 @@ class SingleNetworkConfig(EncoderConfig, OptimiserConfig):
     HELP_GROUP = "Optimisation"
 
     encoder_rate: NonNegativeFloat = 1
-    """The timm network's learning rate, as a multiple of --learning-rate."""
+    """The timm encoder's learning rate, as a multiple of --learning-rate."""
     freeze_norm: bool = True
-    """Keep the batch statistics that a pretrained timm network came with."""
+    """Freeze the batch-normalisation statistics of a pretrained encoder."""
     class_weighting: Fraction = 0
-    """A class weighs its share of the labels to the power of minus this. 1 evens them out."""
+    """Exponent p of the class weights, weight = frequency^-p. 0 is unweighted; 1 is inverse
+    frequency."""
 
 
 Config = TypeVar("Config", bound=SingleNetworkConfig)
@@ -104,7 +105,7 @@ class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
     def make_student(self) -> Student: ...
 
     def start_student(self) -> Student:
-        """A new one, with the run's first weights."""
+        """Build a student with the run's initial weights."""
         student, config, weights = self.make_student(), self.config, self.context.weights
         if weights:
             student.load_state_dict(weights)
@@ -116,16 +117,19 @@ class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
         return student
 
     def build(self, student: Student) -> nn.Module:
-        """All that is trained."""
+        """Return the module to train: the student, with any auxiliary parts."""
         return student
 
     @abstractmethod
     def count(self, batch: Batch) -> Counts:
-        """What each pass divides its sums by."""
+        """Count what each pass divides its sums by."""
 
     @abstractmethod
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
-        """One pass through `self.prepared`. The terms' weighted sum is `total`."""
+        """Compute the loss terms in one pass through `self.prepared`.
+
+        Their weighted sum is `total`.
+        """
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
         backend = self.context.backend

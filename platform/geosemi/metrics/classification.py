@@ -68,7 +68,7 @@ def expected_error(bins: list[Bin]) -> float:
 
 
 def fit_temperature(logits: Floats, labels: NDArray[np.uint8]) -> float:
-    """The one of least cross-entropy (Guo et al., 2017), whose slope has a single zero."""
+    """Find the temperature of least cross-entropy (Guo et al., 2017), by bisecting its slope."""
     low, high = _TEMPERATURES
     true = logits[np.arange(len(labels)), labels].mean(dtype=float)
     for _ in range(_HALVINGS):

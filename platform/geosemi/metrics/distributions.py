@@ -10,7 +10,10 @@ _BLOCK_ROWS = 1024
 
 
 def auroc(familiar: Floats, other: Floats) -> float:
-    """The chance that a familiar patch scores higher than one of the others. Ties count half."""
+    """Return the chance that a familiar patch scores higher than one of the others.
+
+    Ties count half.
+    """
     ordered = np.sort(other)
     below = np.searchsorted(ordered, familiar) + np.searchsorted(ordered, familiar, side="right")
     return float(below.mean() / 2 / len(other))
@@ -31,7 +34,8 @@ def kl_divergence(other: Floats, reference: Floats) -> float:
 
 
 def neighbour_similarity(features: Floats, familiar: Floats) -> Floats:
-    """The cosine between each row and its fifth nearest in `familiar` (after Sun et al., 2022).
+    """Return the cosine between each row and its fifth nearest in `familiar` (after Sun et al.,
+    2022).
 
     If they are one array, a row is not its own neighbour.
     """
@@ -44,7 +48,7 @@ def neighbour_similarity(features: Floats, familiar: Floats) -> Floats:
 
 
 def frechet_distance(first: Floats, second: Floats) -> float:
-    """Between Gaussians fitted to features (N, D) (Heusel et al., 2017)."""
+    """Return the Fréchet distance of Gaussians fitted to features (N, D) (Heusel et al., 2017)."""
     means = [x.mean(axis=0, dtype=float) for x in (first, second)]
     # Each covariance is R'R, and the trace of their product's root is a sum of singular values.
     a, b = (
@@ -57,7 +61,9 @@ def frechet_distance(first: Floats, second: Floats) -> float:
 
 
 def kernel_distance(first: Floats, second: Floats) -> float:
-    """The unbiased squared MMD with the cubic kernel (Binkowski et al., 2018), over all pairs."""
+    """Return the unbiased squared MMD with the cubic kernel (Binkowski et al., 2018), over all
+    pairs.
+    """
 
     def mean_kernel(x: Floats, y: Floats) -> float:
         blocks = np.array_split(x.astype(float), -(-len(x) // _BLOCK_ROWS))

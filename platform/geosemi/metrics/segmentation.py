@@ -12,7 +12,7 @@ Confusion = NDArray[np.int64]  # (true class, predicted class) -> pixels
 def count_confusion(
     truth: NDArray[np.uint8], predicted: NDArray[np.uint8], classes: int
 ) -> Confusion:
-    """Pixels whose truth is not a class index (unlabelled, nodata) do not count."""
+    """Count the confusion matrix, ignoring unlabelled and nodata pixels."""
     scored = truth < classes
     pairs = truth[scored].astype(np.intp) * classes + predicted[scored]
     return np.bincount(pairs, minlength=classes**2).reshape(classes, classes)
@@ -35,7 +35,10 @@ class Scores(Record):
 
 
 def score(confusion: Confusion, legend: Legend) -> Scores:
-    """mIoU averages the classes in the truth, so all models share one denominator on a split."""
+    """Compute the scores of a confusion matrix.
+
+    mIoU averages the classes in the truth, so all models share one denominator on a split.
+    """
     hits, true, predicted = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     per_class = {
         land_class.name: ClassScores(

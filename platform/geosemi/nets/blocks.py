@@ -16,7 +16,7 @@ Weights = Mapping[str, Tensor]
 
 
 class Encoder(nn.Module):
-    """(B, bands, H, W) -> feature maps, finest first. The last stride divides H and W."""
+    """Maps (B, bands, H, W) to feature maps, finest first. The last stride must divide H and W."""
 
     channels: Sequence[int]
     strides: Sequence[int]
@@ -24,7 +24,7 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
-    """An encoder's feature maps -> one map (B, channels, H / stride, W / stride)."""
+    """Maps an encoder's feature maps to one map (B, channels, H / stride, W / stride)."""
 
     channels: int
     stride = 1
@@ -32,14 +32,14 @@ class Decoder(nn.Module):
 
 
 def on_device(network: Network, device: torch.device) -> Network:
-    """In the memory layout that convolutions in mixed precision are quickest with."""
+    """Move a network to the device in channels-last layout, the fastest in mixed precision."""
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     return network
 
 
 def fuse_conv_bn(network: Network) -> Network:
-    """A copy for prediction, with batch normalisation folded into the convolution before it."""
+    """Return a copy for prediction, with batch normalisation folded into the convolution before it."""
     folded = copy.deepcopy(network).eval()
     for block in [block for block in folded.modules() if type(block) is nn.Sequential]:
         for index, (layer, norm) in enumerate(pairwise(list(block))):
@@ -50,7 +50,7 @@ def fuse_conv_bn(network: Network) -> Network:
 
 @contextmanager
 def evaluating(network: nn.Module) -> Iterator[None]:
-    """Afterwards each layer has its own mode again, so frozen ones stay frozen."""
+    """Switch to eval mode, then restore each layer's own mode so that frozen ones stay frozen."""
     training = [layer for layer in network.modules() if layer.training]
     for layer in training:
         layer.training = False
@@ -63,7 +63,7 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Torch's generators on the CPU and on `device`, which afterwards go on as they would have."""
+    """Seed torch's generators on the CPU and on `device`, and restore their state on exit."""
     gpus = [device] if device and device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(seed)

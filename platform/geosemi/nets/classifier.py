@@ -32,7 +32,7 @@ class GanSpec(Record):
 
 
 class FusionSpec(Record):
-    """What DEGAN's SVM reads, beside the discriminator's dense features."""
+    """The features that a fused classifier's SVM reads, beside the discriminator's dense ones."""
 
     encoder: TimmSpec | None
     gaussians: int  # of the Fisher vectors. 0 for none
@@ -47,7 +47,7 @@ class ClassifierSpec(Record):
     side: int
     classes: int
     langevin: Langevin | None = None  # JEM's
-    latent: int | None = None  # a VAE's
+    latent: int | None = None  # the size of a variational autoencoder's code
     fusion: FusionSpec | None = None
 
     @property
@@ -60,7 +60,7 @@ class ClassifierSpec(Record):
 
 
 class Classifier(nn.Module):
-    """(B, bands, side, side) from -1 to 1 -> logits (B, classes), in float32."""
+    """Maps (B, bands, side, side), from -1 to 1, to float32 logits (B, classes)."""
 
     objective: str | None = None  # names `density_score` if that, not accuracy, selects the model
 
@@ -83,12 +83,14 @@ class Classifier(nn.Module):
         return levels
 
     def pool(self, levels: list[Tensor]) -> Tensor:
-        """Up to two levels: land cover is texture, of which a photo network's last has little."""
+        """Average up to two levels: land cover is texture, of which a photo network's last has
+        little.
+        """
         read = levels[-self.encoder.pooled :]
         return torch.cat([level.float().mean(dim=(2, 3)) for level in read], dim=1)
 
     def brief(self, features: Tensor) -> Tensor:
-        """The part of them that patches are compared by."""
+        """Select the features by which patches are compared."""
         return features
 
     def density_score(self, image: Tensor, levels: list[Tensor], logits: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class FisherVectors(nn.Module):
         self.size = 2 * gaussians * channels
 
     def forward(self, maps: Tensor) -> Tensor:
-        """(B, C, H, W) -> unit vectors (B, size): the means' block, then the variances'."""
+        """Encode (B, C, H, W) as unit vectors (B, size): the means' block, then the variances'."""
         cells_bnc = maps.flatten(2).mT.to(self.means.dtype)
         blocks, log_densities = [], []
         # A Gaussian at a time: expanding the squares would lose the digits of a narrow one.

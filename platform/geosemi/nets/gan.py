@@ -1,4 +1,4 @@
-"""DEGAN's three networks (Li et al., 2022), for patches of any side.
+"""A semi-supervised GAN's three networks (Li et al., 2022), for patches of any side.
 
 The paper states their shapes at 256 px. The kernels and strides that give them are ours.
 """
@@ -31,7 +31,9 @@ def _unit(convolution: nn.Conv2d | nn.ConvTranspose2d) -> list[nn.Module]:
 
 
 def _doubling(inputs: int, outputs: int, bias: bool) -> nn.ConvTranspose2d:
-    """It starts as bilinear enlargement. From random kernels, a short run gets chessboards."""
+    """Build a transposed convolution that starts as bilinear upsampling, against checkerboard
+    artefacts.
+    """
     layer = nn.ConvTranspose2d(inputs, outputs, 4, 2, 1, bias=bias)
     tent = torch.tensor([0.25, 0.75, 0.75, 0.25])
     layer.weight.data = torch.randn(inputs, outputs, 1, 1) / (2 * inputs**0.5) * tent.outer(tent)
@@ -39,7 +41,7 @@ def _doubling(inputs: int, outputs: int, bias: bool) -> nn.ConvTranspose2d:
 
 
 def _pyramid(side: int, width: int) -> list[int]:
-    """The generator's channels, from its 4 x 4 maps to the last before the image."""
+    """List the generator's channels, from its 4 x 4 maps to the last before the image."""
     levels = range(max(1, _halvings(side, _SEED_GRID)))
     return [max(min(width, _NARROWEST), width >> level) for level in levels]
 
@@ -62,7 +64,7 @@ class Discriminator(Encoder):
         return [self.layers(image)]
 
     def layer_means(self, image: Tensor) -> list[Tensor]:
-        """(B, channels) for each of the ten layers."""
+        """Return (B, channels) for each of the ten layers."""
         means = []
         for layer in self.layers:
             image = layer(image)
@@ -72,7 +74,7 @@ class Discriminator(Encoder):
 
 
 class Generator(nn.Module):
-    """The paper's FGN: noise (B, NOISE) -> 4 x 4 x width -> patches from -1 to 1."""
+    """The paper's FGN, which maps noise (B, NOISE) through 4 x 4 maps to patches from -1 to 1."""
 
     def __init__(self, bands: int, side: int, width: int) -> None:
         super().__init__()
@@ -89,7 +91,7 @@ class Generator(nn.Module):
 
 
 class DiversityNetwork(nn.Module):
-    """The paper's DEN, the generator's mirror: a patch -> a Gaussian over the noise behind it."""
+    """The paper's DEN, the generator's mirror, which infers a Gaussian over a patch's noise."""
 
     def __init__(self, bands: int, side: int, width: int) -> None:
         super().__init__()
@@ -102,7 +104,7 @@ class DiversityNetwork(nn.Module):
         self.head = nn.Linear(width * _SEED_GRID**2, 2 * NOISE)
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the logarithm of the deviation, (B, NOISE) each."""
+        """Return the mean and the log standard deviation, (B, NOISE) each."""
         image = resize(image, (self._side, self._side))
         maps = self.layers(image.contiguous(memory_format=torch.channels_last))
         mean, log_deviation = self.head(maps.permute(0, 2, 3, 1).flatten(1)).float().chunk(2, dim=1)

@@ -1,4 +1,4 @@
-"""Classifiers that also model the images: JEM's, the VAE and DEGAN's GAN."""
+"""Classifiers that also model the images, such as an energy-based model or a GAN."""
 
 from abc import ABC, abstractmethod
 
@@ -16,13 +16,13 @@ _ROUNDS_A_SAMPLE = 20  # a chain in training lives for about as many visits
 class Generative(Classifier, ABC):
     @abstractmethod
     def initial_samples(self, count: int) -> Tensor:
-        """Samples that are quick to draw."""
+        """Draw samples cheaply, for `refine` to improve."""
 
     def refine(self, initial: Tensor, labels: Tensor | None, steps: int | None) -> Tensor:
         return initial
 
     def sample(self, count: int, label: int | None = None, steps: int | None = None) -> Tensor:
-        """For a class, each starts from the one of several drafts that is most like it."""
+        """Draw samples. For a class, each starts from the best of several candidates."""
         if label is None:
             return self.refine(self.initial_samples(count), None, steps)
         initial = [self.initial_samples(_CANDIDATES) for _ in range(count)]
@@ -31,7 +31,7 @@ class Generative(Classifier, ABC):
 
 
 class Density(Generative):
-    """It also knows how likely an image is."""
+    """A generative classifier that can also tell how likely an image is."""
 
     @abstractmethod
     def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
@@ -48,7 +48,7 @@ class EnergyClassifier(Density):
         self.textures = Textures(spec.bands, spec.side) if spec.langevin.form == "fast" else None
 
     def log_density(self, image: Tensor) -> Tensor:
-        """(B,): log p(x), up to a constant."""
+        """Return log p(x) up to a constant, as (B,)."""
         logits: Tensor = self(image)
         return logits.logsumexp(dim=1)
 
@@ -69,7 +69,10 @@ class EnergyClassifier(Density):
 
 
 class Gan(Generative):
-    """Its head has one more logit, for generated patches, which only training reads."""
+    """A discriminator and its generator.
+
+    Only training reads the extra logit for generated patches.
+    """
 
     encoder: Discriminator
 

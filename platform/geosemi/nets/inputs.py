@@ -1,4 +1,4 @@
-"""Stored pixels -> network input. Training and prediction both come through here."""
+"""Converts stored pixels to network input, for training and prediction alike."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from datasets_ingest.schema.manifest import Bands
 
 
 def to_tensor(array: NDArray[Any], device: torch.device) -> Tensor:
-    """To a GPU through pinned memory, so that the copy holds nothing up."""
+    """Move an array to the device; to a GPU asynchronously, through pinned memory."""
     tensor = torch.from_numpy(array)
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor
 
@@ -23,7 +23,10 @@ class Normaliser:
         self._std = torch.tensor([std or 1.0 for std in bands.std], device=device).view(-1, 1, 1)
 
     def __call__(self, pixels: Tensor, valid: Tensor | None = None) -> Tensor:
-        """pixels (B, C, H, W) of any type, valid (B, H, W). Nodata becomes the mean."""
+        """Standardise pixels (B, C, H, W) of any type.
+
+        Where `valid` (B, H, W) is false, they become 0.
+        """
         image = (pixels.float() - self._mean) / self._std
         return image if valid is None else torch.where(valid.unsqueeze(1), image, 0.0)
 

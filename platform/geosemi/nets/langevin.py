@@ -13,7 +13,9 @@ Form = Literal["published", "fast", "coupled"]
 
 
 class Langevin(Record):
-    """`published` is x += step_size * gradient + noise * N(0, 1), and `fast` also clamps both.
+    """An SGLD sampler.
+
+    `published` is x += step_size * gradient + noise * N(0, 1), and `fast` also clamps both.
 
     `coupled` is the papers' equation, x += a / 2 * gradient + N(0, a), whose samples follow the
     density itself. Its step i has a = step_size / (1 + i) ** decay.
@@ -32,7 +34,10 @@ class Langevin(Record):
         steps: int | None = None,
         free: Tensor | None = None,
     ) -> Tensor:
-        """Where `free` is given, only its values move, and without noise: towards a mode."""
+        """Run the chains from `x`.
+
+        Where `free` is given, only its values move, and without noise: towards a mode.
+        """
         for i in range(self.steps if steps is None else steps):
             with torch.enable_grad():
                 moving = x.detach().requires_grad_()

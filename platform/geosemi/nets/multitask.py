@@ -16,7 +16,9 @@ class MultiTask(nn.Module, ABC):
     def forward(
         self, image: Tensor, segmented: slice, auxiliary: slice, perturb: Perturb | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Coarse logits for image[segmented], and the second task's answer for image[auxiliary]."""
+        """Return coarse logits for image[segmented], and the second task's answer for
+        image[auxiliary].
+        """
         features = self.segmenter.encode(image, perturb)
         logits, second = self._branch(features, image, segmented, auxiliary)
         return self.segmenter.trim(logits, image), self.readout(second)

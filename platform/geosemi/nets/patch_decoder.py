@@ -1,4 +1,4 @@
-"""A small feature map -> a patch, for BerundaNet and the VAE."""
+"""A decoder from a small feature map to a patch."""
 
 from torch import Tensor, nn
 from torch.nn import functional

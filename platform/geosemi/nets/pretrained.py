@@ -41,7 +41,7 @@ def load_encoder(
     source: str,
     whole: bool = False,
 ) -> TimmEncoder:
-    """Raises unless `weights` fill every layer."""
+    """Build a timm encoder with `weights`, and raise unless they fill every layer."""
     fix = "Give --weights a file of that network, or train without: --no-pretrained."
     try:
         encoder, twin = (_build(name, bands, deepest, weights, seed, whole) for seed in (0, 1))

@@ -35,7 +35,7 @@ class NetworkSpec(Record):
 
 
 class Segmenter(nn.Module):
-    """(B, bands, H, W) -> logits (B, classes, H, W), for any H and W."""
+    """Maps (B, bands, H, W) to logits (B, classes, H, W), for any H and W."""
 
     def __init__(self, spec: NetworkSpec) -> None:
         super().__init__()
@@ -55,7 +55,7 @@ class Segmenter(nn.Module):
     def forward(
         self, image: Tensor, perturb: Perturb | None = None, coarse: bool = False
     ) -> Tensor:
-        """`coarse` leaves the logits on the decoder's grid."""
+        """Compute the logits. `coarse` leaves the logits on the decoder's grid."""
         logits = self.trim(self.head(self.decoder(self.encode(image, perturb))), image)
         return logits if coarse else self.to_pixels(logits, image)
 
@@ -70,11 +70,11 @@ class Segmenter(nn.Module):
         return [perturb(f) if perturb and f.is_floating_point() else f for f in features]
 
     def trim(self, maps: Tensor, image: Tensor) -> Tensor:
-        """A head's output, without what `encode` added around the image."""
+        """Crop the padding of `encode` from a head's output."""
         return _crop(maps, [-(-side // self.decoder.stride) for side in image.shape[-2:]])
 
     def to_pixels(self, maps: Tensor, image: Tensor) -> Tensor:
-        """From the decoder's grid to the image's."""
+        """Upsample from the decoder's grid to the image's."""
         enlarged = resize(maps, [side * self.decoder.stride for side in maps.shape[-2:]])
         return _crop(enlarged, image.shape[-2:])
 
@@ -92,7 +92,7 @@ def _make_encoder(spec: NetworkSpec) -> Encoder:
 
 
 def _rename_version_1(_: nn.Module, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-    """Models and checkpoints of format version 1 hold encoder and decoder as one `backbone`."""
+    """Rename the weights of format version 1, which has encoder and decoder as one `backbone`."""
     for name in [name for name in weights if name.startswith(f"{prefix}backbone.")]:
         layer = name.removeprefix(f"{prefix}backbone.")
         part = "encoder" if layer.startswith("down.") else "decoder"

@@ -7,7 +7,7 @@ from geosemi.nets.blocks import Decoder, Encoder, convolutions
 
 
 def _stages(first: int, width: int) -> list[list[int]]:
-    """The channels before, between and after each stage's convolutions."""
+    """List the channels before, between and after each stage's convolutions."""
     stages = [[first, width, width]]
     for factor, count in ((2, 2), (4, 3), (8, 3), (8, 3)):
         stages.append([stages[-1][-1], *[width * factor] * count])

@@ -50,7 +50,7 @@ class Textures(nn.Module):
 
 
 def _group_by_look(images: Tensor) -> Tensor:
-    """k-means on colour, contrast and roughness."""
+    """Cluster images by k-means on colour, contrast and roughness."""
     contrasts = [x.flatten(2).std(dim=2).mean(dim=1) for x in (images, images.diff(dim=3))]
     looks = torch.cat([images.mean(dim=(2, 3)), (torch.stack(contrasts, 1) + 1e-3).log()], dim=1)
     looks = (looks - looks.mean(dim=0)) / (looks.std(dim=0, correction=0) + 1e-6)

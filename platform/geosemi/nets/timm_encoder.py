@@ -59,7 +59,7 @@ class TimmEncoder(Encoder):
         return resize(image, [self._patch * (n // self.strides[-1]) for n in image.shape[-2:]])
 
     def _freeze_unused(self, bands: int) -> None:
-        """Several workers would wait for ever for the gradients of a leftover layer."""
+        """Freeze the layers that get no gradient, for which DDP would wait for ever."""
         with torch.enable_grad():
             side = self.strides[-1]
             features = self.eval()(torch.zeros(1, bands, 2 * side, 3 * side))
@@ -70,7 +70,9 @@ class TimmEncoder(Encoder):
 
 
 def _grouped_convolution(layer: nn.Conv2d, x: Tensor) -> Tensor:
-    """On CPUs, oneDNN takes six times as long for most of their gradients in bfloat16."""
+    """Run a grouped convolution in float32 on CPUs, where its bfloat16 gradient is six times
+    slower.
+    """
     if x.device.type != "cpu" or not torch.is_grad_enabled():
         return type(layer).forward(layer, x)
     with torch.autocast("cpu", enabled=False):
@@ -100,11 +102,11 @@ def create_network(
 
 
 def published(name: str) -> PretrainedCfg:
-    """What timm records about the network's input."""
+    """Return what timm records about the network's input."""
     return timm.models.get_pretrained_cfg(name) or PretrainedCfg()
 
 
 def weight_bands(name: str, weights: Mapping[str, Tensor]) -> int:
-    """The bands that `weights` were trained on: 3, unless they are for another sensor."""
+    """Count the bands that `weights` were trained on: 3, unless they are for another sensor."""
     filters = weights.get(f"{published(name).first_conv}.weight")
     return filters.shape[1] if filters is not None and filters.ndim == 4 else 3

@@ -14,7 +14,7 @@ class TransferEncoder(TimmEncoder):
     """Gives its maps of the deepest stride, a dense layer's output, and its own classes' scores.
 
     The last two as maps of one cell. A classifier's head reads the scores alone, and so is the
-    layer that DEGAN adds to VGG-16.
+    layer that Li et al. (2022) add to VGG-16.
     """
 
     whole = True

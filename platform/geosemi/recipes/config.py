@@ -28,25 +28,26 @@ class Selection(Settings):
     HELP_GROUP = "Compute"
 
     profile: Annotated[Profile, BeforeValidator(_gpu_is_paper)] | None = None
-    """Default: paper where the cluster has, or can scale up to, GPUs, else cpu."""
+    """The set of defaults. Default: cpu, unless there are GPUs or the cluster can scale up to
+    some."""
     method: str | None = None
-    """How the network learns."""
+    """The training method."""
 
 
 class WeightsConfig(Settings):
     HELP_GROUP = "Network"
 
     pretrained: bool = True
-    """Start --encoder from pretrained weights: those of --weights, else those on the hub."""
+    """Initialise --encoder with pretrained weights, from --weights or else the Hugging Face hub."""
     weights: Uri | None = None
-    """A .safetensors or .pth file with the weights of the timm network."""
+    """A .safetensors or .pth file with the weights of the timm encoder."""
 
 
 class InitConfig(WeightsConfig):
     HELP_GROUP = "Network"
 
     fine_tune: Uri | None = None
-    """A saved geosemi model to start from. Its network is kept; its classes may change."""
+    """A saved geosemi model to fine-tune. Its architecture is kept; its classes may change."""
 
 
 # The settings that may change when a run resumes: where the data is, and what it runs on.
@@ -85,7 +86,7 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         return [uri for uri in self.flat().get("borrow", "").split(",") if uri]
 
     def flat(self, only_set: bool = False) -> dict[str, Any]:
-        """The settings that have an effect, or those that a recipe has set."""
+        """Return the settings that have an effect, or those that a recipe has set."""
         unused = {} if only_set else self.unused()
         return {
             key: value
@@ -96,12 +97,12 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         }
 
     def unused(self) -> dict[str, str]:
-        """The keys that the other settings leave without effect, each with the reason."""
+        """Return the keys that the other settings leave without effect, each with the reason."""
         unused = self.method_config.unused() | self.feed.unused()
         if isinstance(self.method_config, ClassifierConfig) and not self.method_config.unlabelled:
             unused |= dict.fromkeys(("borrow", "borrow_classes"), "no unlabelled patch is used")
         if isinstance(self.init, InitConfig) and self.init.fine_tune:
-            return unused | dict.fromkeys(("pretrained", "weights"), "--fine-tune has the weights")
+            return unused | dict.fromkeys(("pretrained", "weights"), "--init-from has the weights")
         if not self.method_config.encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
         needless = () if self.init.pretrained else ("weights", "freeze_norm")
@@ -122,8 +123,8 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
             and self.method_config.accumulate > batch // workers
         ):
             raise GeosemiError(
-                f"--accumulate {self.method_config.accumulate} splits each worker's share of the batch, "
-                f"which is only {batch // workers}. Lower it, or raise --batch-size."
+                f"--accumulate {self.method_config.accumulate} splits each worker's share of "
+                f"the batch, which is only {batch // workers}. Lower it, or raise --batch-size."
             )
 
 

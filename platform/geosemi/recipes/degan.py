@@ -24,7 +24,10 @@ _CPU: Config[Any, Any, Any] = replace(CPU, selection=Selection(profile="cpu", me
 
 
 def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The paper holds out 20 % twice, or 10 % twice where 80 % have labels."""
+    """Add the paper's splits.
+
+    The paper holds out 20 % twice, or 10 % twice where 80 % have labels.
+    """
     counted_otherwise = "labels_per_class" in settings or settings.get("labelled_share", 1) < 1
     ratio = settings.get("training_ratio", 0.1)
     held_out = 0.2 if ratio <= 0.6 else 0.1

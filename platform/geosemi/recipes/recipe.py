@@ -1,4 +1,4 @@
-"""From what the user gives to a config: the recipe, then a YAML file, then flags."""
+"""Builds a config from the recipe, then a YAML file, then flags."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -60,7 +60,7 @@ class TaskSchema:
         return (*self.parts.values(), *(method.config_type for method in self.methods.values()))
 
     def typed(self, key: str, value: Any) -> Any:
-        """One setting's value, checked, and as a config would hold it."""
+        """Validate one setting's value, and return it as a config would hold it."""
         owner = next(settings for settings in self.owners if key in settings.fields())
         return owner.parse({key: value}).model_dump()[key]
 
@@ -117,7 +117,7 @@ class Recipe:
         return "gpu" if profile == "paper" and not self.has_paper else profile
 
     def merge(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
-        """Passes over settings that have no effect."""
+        """Merge the defaults with `given`, ignoring settings that have no effect."""
         task = self.task
         reject_unknown(given, task.settings())
         profile = self.profiles[Selection.parse(given).profile or default_profile].flat(
@@ -148,7 +148,7 @@ class Recipe:
 def given_settings(
     file: uris.Location | None, overrides: Mapping[str, Any], known: Collection[str] = ()
 ) -> dict[str, Any]:
-    """What the user set, under the keys that config.yaml uses."""
+    """Collect what the user set, under the keys that config.yaml uses."""
     layers = [overrides]
     if file:
         uri = uris.resolve(file)

@@ -29,7 +29,7 @@ _NOT_SEARCHED = dict.fromkeys(
 
 
 class Range(Record):
-    """Both ends are in it. It holds whole numbers if they are."""
+    """A range with both ends included. It holds integers if both ends are."""
 
     low: int | float
     high: int | float
@@ -61,7 +61,7 @@ class Space(Record):
         return Space(search=kept.search | later.search, grid=kept.grid + later.grid)
 
     def grid_points(self) -> Iterator[Values]:
-        """All of a grid. Of a search, each combination of the choices and the ends of ranges."""
+        """Yield every point of a grid, or each combination of a search's choices and range ends."""
         searched = [
             [{key: value} for value in ((d.low, d.high) if isinstance(d, Range) else d)]
             for key, d in self.search.items()
@@ -93,12 +93,15 @@ def show(value: object) -> str:
 
 
 def parse_space(task: TaskSchema, search: Any, grid: Any) -> Space:
-    """Each is a mapping, or a list of KEY=VALUES as on the command line. Later entries win."""
+    """Parse the search and the grid.
+
+    Each is a mapping, or a list of KEY=VALUES as on the command line. Later entries win.
+    """
     space = Space()
     for name, spec in _entries("search", search):
         key = _key(task, name, _SHARED | _NOT_SEARCHED)
         space = space.overridden(Space(search={key: _dimension(task, key, spec)}))
-    for names, spec in _entries("each", grid):
+    for names, spec in _entries("sweep-grid", grid):
         keys = [_key(task, name, _SHARED) for name in names.split("+")]
         axis = [_point(task, keys, choice) for choice in _choices(task, keys[0], spec)]
         space = space.overridden(Space(grid=[axis]))
@@ -132,7 +135,7 @@ def _typed(task: TaskSchema, key: str, value: Any) -> Any:
 
 
 def _is_range(task: TaskSchema, key: str, spec: Any) -> bool:
-    """A colon may also be part of a choice, such as a URI."""
+    """Tell whether `spec` is a range. A colon may also be part of a choice, such as a URI."""
     is_text = task.settings()[key].annotation in (str, str | None) or key == "weights"
     return isinstance(spec, Mapping) or (isinstance(spec, str) and ":" in spec and not is_text)
 

@@ -25,13 +25,13 @@ class SweepConfig(Settings):
     HELP_GROUP = "Sweep"
 
     trials: PositiveInt = 16
-    """Trials of a search, or fewer if its choices run out. Raise it to go on with a sweep."""
+    """Number of trials in a search, or fewer if its choices run out. Raise it to extend a sweep."""
     grace: Annotated[float, Field(gt=0, le=1)] = 0.25
-    """Share of its steps that a trial of a search gets before it can be pruned. 1 prunes none."""
+    """Grace period: the fraction of its steps before a trial can be pruned. 1 turns pruning off."""
     concurrent: PositiveInt | None = None
-    """Trials at a time. Default: as many as fit the cluster, and at most half of a search's."""
+    """Concurrent trials. Default: as many as fit the cluster, and at most half of a search's."""
     keep_checkpoints: NonNegativeInt = 2
-    """Losing trials that keep their checkpoints: the best ones."""
+    """Number of runner-up trials that keep their checkpoints."""
     retry_failed: bool = False
     """Run the trials that failed in an earlier command again."""
 
@@ -75,7 +75,9 @@ class Sweep:
             space = parse_space(task, {k: v for k, v in recipe.search.items() if k in usual}, None)
         space = space.without(fixed)
         if not space.keys:
-            raise GeosemiError("Nothing is left to sweep. Name a setting with --search or --each.")
+            raise GeosemiError(
+                "Nothing is left to sweep. Name a setting with --search or --sweep-grid."
+            )
         if space.grid and space.search:
             raise GeosemiError(
                 f"The sweep both searches {', '.join(space.search)} and has a grid. Search first, "
@@ -87,12 +89,12 @@ class Sweep:
 
     @property
     def fixed(self) -> Values:
-        """What may not change when the sweep goes on."""
+        """The settings that may not change when the sweep resumes."""
         settings = {"profile": self.profile} | self.given
         return {key: value for key, value in settings.items() if key not in FREE_ON_RESUME}
 
     def configure(self, values: Values) -> TrainConfig:
-        """Settings that have no effect beside these values are left out."""
+        """Build a trial's config, ignoring settings that have no effect with these values."""
         given = {key: value for key, value in (self.given | values).items() if value is not None}
         config = self.recipe.merge(given, self.profile)
         first_judged = ceil(config.loop.steps * self.config.grace)
@@ -101,12 +103,15 @@ class Sweep:
         return config
 
     def label(self, values: Values) -> Values:
-        """Those of `values` that have an effect."""
+        """Select those of `values` that have an effect."""
         used = self.configure(values).flat()
         return {key: value for key, value in values.items() if key in used and value is not None}
 
     def check(self) -> list[TrainConfig]:
-        """The configs of the space's corners. Raises unless every setting serves in one."""
+        """Return the configs of the space's grid points.
+
+        Raises unless every setting is used in one.
+        """
         configs: list[TrainConfig] = []
         refused: dict[tuple[str, Any], tuple[Values, GeosemiError]] = {}
         served: set[tuple[str, Any]] = set()
@@ -130,18 +135,19 @@ class Sweep:
         late = sorted(SECOND_STAGE & self.space.search.keys())
         if late and all(isinstance(config.method_config, DeganConfig) for config in configs):
             raise GeosemiError(
-                f"A search ranks trials by their GAN, which {late[0]} does not change. Use --each."
+                f"A search ranks trials by their GAN, which {late[0]} does not change. "
+                "Use --sweep-grid."
             )
         return configs
 
     def check_data(self, store: PatchStore) -> None:
-        """Raises for too few labels, or a band that is not there."""
+        """Raise for too few labels, or a missing band."""
         feeds = (config.feed.model_copy(update={"seed": 0}) for config in self.check())
         for feed in dict.fromkeys(feeds):
             feed.choose(store)
 
     def starts(self) -> list[Values]:
-        """Where a search begins: at what is given, at the paper's values, then at the profile's."""
+        """List a search's first trials: the given values, the paper's and the profile's."""
         others = {k: v for k, v in self.given.items() if k not in self.space.search}
         bases = [self.given] * (others != self.given) + [others | {"profile": "paper"}, others]
         starts = []

@@ -33,7 +33,7 @@ def compare_runs(folders: Sequence[str], out: str) -> dict[str, Any]:
 
 
 def _find(root: str) -> Iterator[Run]:
-    """Of a search, only the winner: the other trials have no final scores."""
+    """Yield the finished runs below `root`. Of a search only the winner has final scores."""
     files = {entry.uri for entry in uris.list_files(root).values()}
     runs, sweeps = (
         sorted(file.removesuffix(f"/{marker}") for file in files if uris.name(file) == marker)

@@ -1,4 +1,4 @@
-"""Runs that differ only in their seed make a row, which is measured against a supervised one."""
+"""Groups runs that differ only in their seed into rows, and compares them with a supervised one."""
 
 import statistics
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class ComparisonRow:
     runs: dict[int, Run]  # by seed
 
     def score(self, split: str, name: str) -> tuple[float | None, float | None]:
-        """The mean, and the sample deviation if there are several seeds."""
+        """Return the mean, and the sample standard deviation if there are several seeds."""
         scores = [run.report.splits.get(split) for run in self.runs.values()]
         values = [getattr(of_run, name) for of_run in scores if of_run]
         mean = statistics.fmean(values) if values else None
@@ -74,7 +74,7 @@ class Comparison:
         return "test" if tested else "val", name
 
     def _baseline(self, row: ComparisonRow) -> ComparisonRow | None:
-        """On the same labels, the supervised row most like this one; of equals, the strongest."""
+        """Find the most similar supervised row on the same labels; on a tie, the strongest."""
         candidates = [
             other
             for other in self.rows
@@ -90,7 +90,7 @@ class Comparison:
         return min(candidates, key=distance, default=None)
 
     def _blocks(self) -> list[tuple[ComparisonRow, ComparisonRow | None]]:
-        """Each baseline, and then the rows that are measured against it."""
+        """List each baseline, and then the rows that are measured against it."""
         pairs = [(row, self._baseline(row)) for row in self.rows]
         order = [None, *self.rows]
         return sorted(pairs, key=lambda pair: (order.index(pair[1]), pair[0] is not pair[1]))
@@ -101,7 +101,7 @@ class Comparison:
         return [*first, *sorted(keys - {*first})]
 
     def _columns(self) -> list[str]:
-        """The labels and the method, and no more than it takes to tell the rows apart."""
+        """Choose the labels and the method, and no more than it takes to tell the rows apart."""
 
         def distinct(keys: list[str]) -> int:
             return len({tuple(row.settings.get(key) for key in keys) for row in self.rows})
@@ -120,7 +120,7 @@ class Comparison:
         return (row.score(*self._headline)[0] or 0) - (baseline.score(*self._headline)[0] or 0)
 
     def records(self) -> list[dict[str, Any]]:
-        """With every setting that differs, and scores as fractions."""
+        """Return the rows with every setting that differs, and scores as fractions."""
         keys, (split, name) = self._differing(), self._headline
         return [
             {key: row.settings.get(key) for key in keys}
@@ -157,7 +157,9 @@ class Comparison:
             if any(line[-1] for line in lines)
             else "A gain needs a run with --method supervised on the same data."
         )
-        notes = [f"Scores are in %: the mean ± the sample deviation over the seeds. {gain_note}"]
+        notes = [
+            f"Scores are in %: the mean ± the sample standard deviation over the seeds. {gain_note}"
+        ]
         if hidden := [key for key in self._differing() if key not in columns]:
             notes.append(f"The rows also differ in {', '.join(hidden)}.")
         if any(run.report.generated_data for row in self.rows for run in row.runs.values()):
@@ -166,7 +168,7 @@ class Comparison:
 
 
 def _name_data(runs: Sequence[Run]) -> dict[str, str]:
-    """By fingerprint, since one data set can be in several places, and a place can change."""
+    """Name each data set by its fingerprint, since one can be in several places."""
     names = {
         r.report.data_fingerprint: uris.name(r.settings.get("data", "generated")) for r in runs
     }

@@ -21,17 +21,17 @@ def _cell(value: object) -> object:
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would run a name that starts like a formula."""
+    """Escape a cell that a spreadsheet would run as a formula."""
     return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
 def literal(text: str) -> str:
-    """For Markdown. An underscore within a word means nothing there."""
+    """Escape text for Markdown, where an underscore within a word needs no escape."""
     return re.sub(r"([\\`*\[\]<>|&~$]|\b_|_\b)", r"\\\1", " ".join(text.split()))
 
 
 def as_markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned, so that it reads in a terminal too."""
+    """Format an aligned Markdown table, which also reads well in a terminal."""
     widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = [header, ["-" * width for width in widths], *rows]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

@@ -33,7 +33,7 @@ class CheckResult(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """What the driver has."""
+    """The driver's versions and locations, which every node must match."""
 
     versions: Mapping[str, str]
     data: str | None
@@ -50,7 +50,7 @@ def versions() -> dict[str, str]:
 
 
 def check_node(expected: Expected, gpus: int) -> tuple[str, list[CheckResult]]:
-    """The node's name, and what was found. It changes the process's environment."""
+    """Run the checks, and return the node's name and results. It changes the environment."""
     os.environ[RETRY_SECONDS] = "0"
     if gpus and not os.environ.get("CUDA_VISIBLE_DEVICES"):
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)  # Ray hides them from a task without one
@@ -117,7 +117,7 @@ def _space(gpus: int) -> str:
 
 
 def _runs(root: str, probe_file: str | None) -> str:
-    """GDAL has its own S3 client, which can fail where the other works."""
+    """Write to the runs' folder and read back with GDAL, which has its own S3 client."""
     import rasterio
 
     if probe_file and not uris.is_remote(root) and not uris.find_file(probe_file):

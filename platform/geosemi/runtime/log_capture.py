@@ -33,7 +33,7 @@ class _LogFile(io.TextIOWrapper):
 
 @contextmanager
 def redirect_output(log: str | None) -> Iterator[None]:
-    """With no `log`, to a temporary file."""
+    """Redirect standard output and error to `log`, or else to a temporary file."""
     with ExitStack() as stack:
         if log and not uris.is_remote(log):
             path = log

@@ -1,4 +1,4 @@
-"""What keeps a Ray node on this machine: no outward address, no report, no metadata probe."""
+"""Settings that keep a Ray node on this machine: no outward address, report or metadata probe."""
 
 import sys
 from pathlib import Path
@@ -13,7 +13,10 @@ LOOPBACK_ONLY = {
 
 
 def make_private_home(folder: Path) -> str:
-    """Ray's daemons probe cloud metadata addresses unless their HOME holds this file."""
+    """Create a HOME for Ray.
+
+    Ray's daemons probe cloud metadata addresses unless their HOME holds this file.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     return str(folder)

@@ -1,4 +1,4 @@
-"""What a cluster of several nodes needs: that each of them reaches the data and the results."""
+"""The nodes of a cluster, and the check that each reaches the data and the results."""
 
 import math
 import os
@@ -42,13 +42,13 @@ def cluster_capacity() -> Capacity:
 
 
 def on_node(node: Any, work: Callable[..., Any], *arguments: Any) -> Any:
-    """A task there that waits for no free CPU. Its process ends with it."""
+    """Start a task on a node without waiting for a free CPU. Its process ends with it."""
     there: Any = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
     return ray.remote(num_cpus=0, max_calls=1, scheduling_strategy=there)(work).remote(*arguments)
 
 
 def prepare_nodes(inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    """Raises if a node that could get work cannot read `inputs` or write to `outputs`."""
+    """Raise if a node that could get work cannot read `inputs` or write to `outputs`."""
     here, capacity = this_node()["NodeID"], cluster_capacity()
     others = [n for n in live_nodes() if n["NodeID"] != here and n["Resources"].get("CPU")]
     if not others and sum(group.nodes for group in capacity.most) == 1:
@@ -121,7 +121,7 @@ def _first_problem(probe_files: dict[str, str]) -> str | None:
 
 
 def _keep_ray_data_here() -> None:
-    """Ray Data pins its helper actors to the node that uses it first, and fails without them."""
+    """Start Ray Data's helper actors on this node: it fails if their node is lost."""
     import ray.data
 
     first = ray.data.from_items([0])

@@ -1,10 +1,10 @@
 """Stops OpenMP's threads from spin-waiting while other work competes for the CPUs.
 
-After each operation, a thread of libgomp spins for milliseconds before it sleeps. On an idle machine
-that is quickest. On a busy one it uses up the time that the thread it waits for needs, and training
-runs many times slower. GOMP_SPINCOUNT is read only when torch is imported. But libgomp also spins
-only briefly while it has more threads than CPUs, so a spare team of sleeping threads switches
-spinning off at any time. The number of working threads, and with it every result, stays the same.
+After each operation, a thread of libgomp spins for milliseconds before it sleeps. On an idle
+machine that is fastest. On a busy one it takes the CPU from the thread that it waits for, and
+training runs many times slower. GOMP_SPINCOUNT is read only when torch is imported. But libgomp
+also spins only briefly while it has more threads than CPUs, so a spare team of sleeping threads
+switches spinning off at any time. The working threads, and with them all results, stay the same.
 """
 
 import ctypes

@@ -24,7 +24,7 @@ def describe_free_resources() -> str:
 
 @contextmanager
 def explain_waiting(seconds: float = 20) -> Iterator[None]:
-    """Say so, for as long as the cluster has requests that it cannot place."""
+    """Tell the user, for as long as the cluster has requests that it cannot place."""
     done = threading.Event()
 
     def watch() -> None:

@@ -52,7 +52,7 @@ class MapPlan(NamedTuple):
 
 
 def declared_groups(text: str) -> list[NodeGroup]:
-    """What the autoscaler may start. Ray does not tell a job, so the cluster's owner has to."""
+    """Parse the nodes that the autoscaler may start. Ray does not tell a job, so the owner must."""
     groups = []
     for word in filter(None, re.sub(r"\s", "", text).lower().split(",")):
         if not (found := re.fullmatch(r"(\d+)x([1-9]\d*)cpus?(?:\+(\d+)gpus?)?", word)):
@@ -96,7 +96,7 @@ class Capacity:
 
     @property
     def _gpus_to_start_on(self) -> int:
-        """Those that are up, or one for the autoscaler to bring."""
+        """The GPUs that are up, or one for the autoscaler to add."""
         return 1 if self.in_process else max(1, sum(group.gpus for group in self.live))
 
     def uses_gpu(self, config: DeviceConfig) -> bool:
@@ -138,7 +138,10 @@ class Capacity:
         return 1
 
     def trials_at_once(self, config: DeviceConfig, wanted: int | None, useful: int) -> int:
-        """Tune does not count the workers of a trial, so it must not start more than fit."""
+        """Count the trials to run concurrently.
+
+        Tune does not count the workers of a trial, so it must not start more than fit.
+        """
         self.check(config)
         kind, present = ("GPU", self.gpus) if self.uses_gpu(config) else ("CPU", self.cpus)
         each = (config.workers or 1) * (1 if kind == "GPU" else config.threads or 1)
@@ -158,7 +161,7 @@ class Capacity:
         return wanted or max(1, int(min(fitting, useful, self.memory_here / _BYTES_A_TRIAL)))
 
     def plan_training(self, config: ComputeConfig, batch_size: int, runs: int = 1) -> TrainPlan:
-        """For each of `runs` at once.
+        """Plan the workers and readers of each of `runs` concurrent runs.
 
         Workers reserve less CPU than they use: with none left, Ray Data would never read.
         """

@@ -117,7 +117,7 @@ def _start_embedded(stack: ExitStack) -> None:
 
 
 def _stop_embedded(others: set[psutil.Process]) -> None:
-    """Now and then a worker of Ray's deadlocks as it exits, and would keep its memory for ever."""
+    """Shut Ray down and kill its workers, one of which now and then deadlocks as it exits."""
     workers = []
     for child in set(psutil.Process().children()) - others:
         with suppress(psutil.Error):
@@ -130,7 +130,7 @@ def _stop_embedded(others: set[psutil.Process]) -> None:
 
 @contextmanager
 def _sched_batch() -> Iterator[None]:
-    """Idle Ray wakes a thousand times a second, and each would stall all of a step's threads."""
+    """Start child processes under SCHED_BATCH, so that idle Ray does not preempt a step."""
     with ExitStack() as stack:
         if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
             with suppress(OSError):  # some sandboxes have one policy
@@ -140,7 +140,10 @@ def _sched_batch() -> Iterator[None]:
 
 
 def _worker_variables(uploaded: bool) -> dict[str, str]:
-    """Workers run the code that the driver runs, even if another copy is installed."""
+    """Return the workers' environment.
+
+    Workers run the code that the driver runs, even if another copy is installed.
+    """
     roots = [
         package.parent for package in PACKAGES if not package.parent.name.endswith("-packages")
     ]

@@ -1,4 +1,4 @@
-"""Delivering to MLflow from a thread, so that an outage holds nothing up."""
+"""Syncs to MLflow from a thread, so that an outage does not block training."""
 
 import logging
 import threading
@@ -14,7 +14,7 @@ _SECONDS_AFTER_A_FAILURE = 10
 
 
 class BackgroundSync:
-    """`sync` sends whatever MLflow lacks, so repeating it is safe."""
+    """Calls `sync` after each change. It sends whatever MLflow lacks, so repeating it is safe."""
 
     def __init__(self, server: TrackingServer, sync: Callable[[], None]) -> None:
         self._server, self._sync = server, sync
@@ -34,7 +34,7 @@ class BackgroundSync:
             except GeosemiError:
                 if not (away or self._closed.is_set()):
                     logger.warning(
-                        "MLflow does not answer. Training goes on; its metrics are kept."
+                        "MLflow does not answer. Training continues; its metrics are kept."
                     )
                 away = True
                 self._due.set()
@@ -46,7 +46,7 @@ class BackgroundSync:
                 return
 
     def close(self) -> GeosemiError | None:
-        """Makes the last delivery. Returns what kept it from MLflow, if anything did."""
+        """Sync once more, and return the error that prevented it, if any."""
         self._closed.set()
         self._due.set()
         try:

@@ -26,12 +26,15 @@ SERVER_VARIABLES = NO_TELEMETRY | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"
 
 
 def page(server: str, path: str = "experiments") -> str:
-    """A link into MLflow's UI, in its view for model training. With no server, from within it."""
+    """Build a link into MLflow's UI, in its view for model training.
+
+    With no server, from within it.
+    """
     return f"{server.rstrip('/')}{'/' * bool(server)}#/{path}?workflowType=machine_learning"
 
 
 def check_model_name(name: str | None) -> None:
-    """MLflow would refuse it only after training."""
+    """Refuse a name that MLflow's registry would refuse only after training."""
     if name is not None and not re.fullmatch(r"\w[\w. -]{0,199}", name):
         raise GeosemiError(
             f"--register {name!r} is no name for a model. Use letters, digits, dots and dashes."
@@ -61,7 +64,10 @@ class TrackingServer:
         )
 
     def check(self) -> None:
-        """Quickly: MLflow's client waits minutes for a server that hangs, and so can a look-up."""
+        """Raise unless the server answers within seconds.
+
+        MLflow's client would wait for minutes.
+        """
         answered = threading.Event()
 
         def ask() -> None:
@@ -91,7 +97,7 @@ class TrackingServer:
             socket.create_connection((url.hostname, url.port or port), _SECONDS_TO_ANSWER).close()
 
     def __str__(self) -> str:
-        """Without any login, so that it can be shown."""
+        """Return the URI without any login, so that it can be shown."""
         return (
             re.sub(r"://.*@", "://", self.uri).partition("?")[0] if not self.database else self.uri
         )

@@ -24,7 +24,9 @@ _TRAINING_EXPERIMENT = {"mlflow.experimentKind": "custom_model_development"}
 
 
 def _failure(server: TrackingServer, error: Exception) -> GeosemiError:
-    """MLflow passes on the errors of requests, SQLAlchemy and boto3.
+    """Convert an error of MLflow's into a message.
+
+    MLflow passes on the errors of requests, SQLAlchemy and boto3.
 
     Their text is left out: it can hold the URI with a password.
     """
@@ -45,7 +47,10 @@ def check_login(server: TrackingServer) -> None:
 
 
 def latest_runs_path(server: TrackingServer) -> str:
-    """The page of the newest run's experiment. From the list of all, MLflow opens its LLM view."""
+    """Return the page of the newest run's experiment.
+
+    From the list of all, MLflow opens its LLM view.
+    """
     try:
         client = MlflowClient(server.uri, server.uri)
         runs = client.search_runs(
@@ -57,7 +62,7 @@ def latest_runs_path(server: TrackingServer) -> str:
 
 
 class Tracker:
-    """Uses only MLflow's client, so that the caller's own active run is left alone."""
+    """One MLflow run. It uses only MLflow's client, so the caller's active run is left alone."""
 
     def __init__(self, server: TrackingServer, experiment: str) -> None:
         self.server = server
@@ -94,7 +99,7 @@ class Tracker:
 
     @property
     def path(self) -> str:
-        """Of the run's page in MLflow's UI."""
+        """The path of the run's page in MLflow's UI."""
         return f"experiments/{self._experiment}/runs/{self.run_id}"
 
     @property
@@ -104,7 +109,7 @@ class Tracker:
         return f"run {self.run_id} in {self.server}; `geosemi ui` opens it"
 
     def reopen(self, run_id: str) -> str | None:
-        """The run's status, or None if this server does not have it."""
+        """Reopen a run and return its status, or None if this server does not have it."""
         found = self._open(f"attributes.run_id = '{run_id}'")
         return str(found.info.status) if found else None
 
@@ -118,7 +123,7 @@ class Tracker:
         return run
 
     def child(self, number: int, name: str, started: float) -> tuple["Tracker", dict[str, str]]:
-        """This run's child of that number, made if need be, and its tags."""
+        """Return this run's child of that number, made if need be, and its tags."""
         child, tags = copy.copy(self), {"mlflow.parentRunId": self.run_id, "trial": str(number)}
         if found := child._open(" and ".join(f"tags.`{k}` = '{v}'" for k, v in tags.items())):
             return child, found.data.tags
@@ -161,7 +166,7 @@ class Tracker:
         return self._logged
 
     def log_history(self, history: Iterable[tuple[int, Mapping[str, float]]]) -> None:
-        """Sends what the server lacks. MLflow would store a repeated step twice."""
+        """Send the metrics that the server lacks. MLflow would store a repeated step twice."""
         now, logged = int(1000 * time.time()), self._last_steps()
         metrics = [
             Metric(key, value, now, step)
@@ -180,7 +185,7 @@ class Tracker:
         return {int(m[1]) for file in files if (m := re.search(r"step\W(\d+)\W.*png", file.path))}
 
     def log_picture(self, key: str, step: int, png: bytes) -> None:
-        """MLflow shows the pictures of a key among the charts, with a slider for the step."""
+        """Log an image, which MLflow shows among the charts with a slider for the step."""
         with self._mlflow_errors():
             picture = Image.open(io.BytesIO(png))
             self._client.log_image(self.run_id, picture, key=key, step=step, synchronous=True)
@@ -197,7 +202,7 @@ class Tracker:
         requirements: Sequence[str],
         step: int,
     ) -> None:
-        """As code plus weights: a traced model would take only one image size."""
+        """Log the model as code plus weights: a traced model would take only one image size."""
         if self._models():
             return
         with self._mlflow_errors(), tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
@@ -228,7 +233,7 @@ class Tracker:
                 self._client.log_outputs(self.run_id, [LoggedModelOutput(model, step)])
 
     def register(self, name: str) -> str:
-        """The version that the run's model has under that name. It gets only one."""
+        """Register the run's model under `name`, once, and return its version."""
         model = self._models()[0]
         with self._mlflow_errors():
             if not self._client.search_registered_models(f"name = '{name}'"):

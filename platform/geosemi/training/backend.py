@@ -13,7 +13,7 @@ from geosemi.settings import Precision
 
 
 class TorchBackend:
-    """Uses the default process group if there is one: NCCL on GPUs, gloo on CPUs."""
+    """The backend on the default process group, if any: NCCL on GPUs, gloo on CPUs."""
 
     def __init__(self, device: torch.device, precision: Precision, compile: bool = False) -> None:
         self.device, self._compile = device, compile
@@ -25,7 +25,7 @@ class TorchBackend:
             torch.backends.cudnn.benchmark = True  # every window has one size
 
     def seed(self, *key: object) -> None:
-        """Only this device's generators: torch.manual_seed visits every kind of accelerator."""
+        """Seed only this device's generators: torch.manual_seed visits every accelerator."""
         seed = int(2**53 * hashed_uniforms(*key)[0])
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":

@@ -1,4 +1,4 @@
-"""Raw batches -> normalised, augmented batches on the device, ahead of the loop."""
+"""Turns raw batches into normalised, augmented batches on the device, ahead of the loop."""
 
 import queue
 import threading

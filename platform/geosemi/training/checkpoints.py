@@ -35,7 +35,7 @@ class Checkpoints:
         return uris.join(self._folder, f"step-{step:08d}.safetensors")
 
     def save(self, step: int, state: State) -> None:
-        """Also removes all earlier checkpoints but one."""
+        """Save a checkpoint, and remove all earlier ones but the latest."""
         tensors: dict[str, Tensor] = {}
         tree = json.dumps(_flatten(state, "", tensors))
         header = {"format": FORMAT, "version": str(VERSION), "tree": tree}

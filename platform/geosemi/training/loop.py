@@ -23,19 +23,20 @@ class LoopConfig(Settings):
     HELP_GROUP = "Validation, checkpoints and logging"
 
     steps: PositiveInt = 1000
-    """Optimiser steps."""
+    """Number of training steps."""
     log_every: PositiveInt = 100
-    """Steps between records of the losses and the speed."""
+    """Steps between logging the losses and the speed."""
     val_every: PositiveInt = 500
-    """Steps between validations. The best of them is the saved model."""
+    """Steps between validations. The best one's weights become the saved model."""
     patience: NonNegativeInt = 0
-    """Stop after this many validations without a new best. 0 never stops early."""
+    """Early stopping: end after this many validations without improvement. 0 is off."""
     val_megapixels: PositiveFloat = 64
-    """The most validation data to score during training. The final score uses all of it."""
+    """Maximum validation data to score during training. The final score uses all of it."""
     checkpoint_every: PositiveInt = 500
     """Steps between checkpoints."""
     max_rollbacks: NonNegativeInt = 0
-    """How often diverged training goes back to its last checkpoint, and on at half the rate."""
+    """Maximum number of restarts after divergence. Each reloads the last checkpoint and halves the
+    learning rate."""
 
     def is_finished(self, step: int, best: State | None) -> bool:
         overdue = best and self.patience and step - best["step"] >= self.patience * self.val_every
@@ -53,16 +54,16 @@ History = Sequence[tuple[int, dict[str, float]]]
 
 
 class DivergedError(GeosemiError):
-    """All workers raise it together, and a restart would meet it again."""
+    """Training diverged. All workers raise it together, and a restart would meet it again."""
 
     @property
     def cause(self) -> str:
-        """Without the fix."""
+        """The message without its fix."""
         return f"{str(self).partition('. ')[0]}."
 
 
 class _Meter:
-    """Sums stay on the device, so that no step waits for the GPU."""
+    """Sums the loss terms on the device, so that no step waits for the GPU."""
 
     def __init__(self) -> None:
         self.terms: dict[str, Tensor] = {}
@@ -173,7 +174,7 @@ class Loop:
             checkpoints.save(self.step, self.state_dict())
 
     def _divergence(self, values: dict[str, float]) -> str | None:
-        """From sums over the workers, so that all of them come to the same answer."""
+        """Describe any divergence, from sums over the workers so that all of them agree."""
         # No loss has yet seen the weights of the last step.
         weights = self._method.predictor.state_dict().values()
         spoilt = self._backend.sum(torch.stack([~w.isfinite().all() for w in weights]).sum())
@@ -182,14 +183,17 @@ class Loop:
         return self._method.instability(values)
 
     def _roll_back(self, cause: str, checkpoints: Checkpoints) -> dict[str, float]:
-        """The step count goes on: the next try has other samples and noise, and takes no longer."""
+        """Restore the last checkpoint's weights.
+
+        The step count continues, so the retry has new samples.
+        """
         done = self._method.rollbacks
         state = done < self._config.max_rollbacks and checkpoints.load_latest()
         if not state:
-            tried = f", after {counted(done, 'roll-back')}" if done else ""
+            tried = f", after {counted(done, 'rollback')}" if done else ""
             raise DivergedError(
                 f"{cause} by step {self.step}{tried}. Lower --learning-rate, or use --precision "
-                "float32, with a new --out; or go on with a higher --max-rollbacks."
+                "float32, with a new --out; or resume with a higher --max-rollbacks."
             )
         self._load_parts(state)
         self._backend.sum(torch.ones(1)).item()  # all have read it before the first writes the next

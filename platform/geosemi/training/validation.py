@@ -60,7 +60,7 @@ class WindowValidator(_Validator):
 
 
 class PatchValidator(_Validator):
-    """Ranks by accuracy, and on a tie by cross-entropy. A VAE is ranked by its own objective."""
+    """Ranks by accuracy, then by cross-entropy, unless the network has an objective of its own."""
 
     def __call__(self, network: nn.Module) -> Validation:
         assert isinstance(network, Classifier)

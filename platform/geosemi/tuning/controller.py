@@ -24,7 +24,7 @@ NOT_TRACKED_YET = "none"
 
 
 def settings_now(sweep: Sweep, trial: Trial) -> dict[str, Any]:
-    """As it began, but with this command's place for the data and share of the cluster."""
+    """Return a trial's recorded settings, with this command's data location and hardware."""
     now, free = sweep.configure(trial.values).flat(), FREE_ON_RESUME
     kept = {key: value for key, value in trial.settings.items() if key not in free}
     return {key: value for key, value in now.items() if key in free} | kept
@@ -55,17 +55,17 @@ class SweepController:
         self.sweep_dir.put(trial, state="waiting", cause=None, ended=None)
 
     def resume_best_pruned(self) -> bool:
-        """If the trials that beat the pruned ones all failed later, the best of these goes on."""
+        """Requeue the best pruned trial if all those that beat it have failed."""
         pruned = [trial for trial in self.sweep_dir.ranked if trial.state == "pruned"]
         if self.sweep_dir.winner or not pruned:
             return False
-        logger.info(f"No trial finished, so the pruned trial {pruned[0].number} goes on.")
+        logger.info(f"No trial finished, so the pruned trial {pruned[0].number} resumes.")
         self._prunes = False
         self._requeue(pruned[0])
         return True
 
     def start_next(self) -> TrialSpec | None:
-        """What a TrialRunner needs, or None if no trial is left."""
+        """Start the next trial and return its spec, or None if no trial is left."""
         sweep_dir, trials = self.sweep_dir, self.sweep_dir.trials
         trial = next((trial for trial in trials if trial.state == "waiting"), None)
         if not trial:
@@ -87,13 +87,13 @@ class SweepController:
         config = self.sweep.recipe.restore(settings)
         run.write_record(self.sweep.recipe, config, sweep_dir.record.data_fingerprint, tracked)
         sweep_dir.put(trial, state="running")
-        verb = "goes on" if trial.history else "starts"
+        verb = "resumes" if trial.history else "starts"
         logger.info(f"Trial {trial.number} {verb}: {trial.name}")
         self.changed()
         return TrialSpec(trial.number, run.uri, settings)
 
     def on_events(self, number: int, events: Sequence[Event]) -> bool:
-        """Whether the trial goes on."""
+        """Record a trial's events, and tell whether it should continue."""
         for event in events:
             if not self.sweep_dir[number].is_over:
                 self._on_event(self.sweep_dir[number], event)

@@ -37,7 +37,7 @@ _MOST_IN_A_TAG = 8000
 
 @dataclass
 class SweepLog(SyncedLog):
-    """`sync` brings MLflow up to date with the ledger, from another thread."""
+    """A sweep's parent run in MLflow, and its children."""
 
     sweep_dir: SweepDir
     sweep: Sweep
@@ -111,7 +111,7 @@ class SweepLog(SyncedLog):
         self._synced[number] = version
 
     def _note(self) -> str:
-        """The first thing on the parent's page: what was swept, and the way to the best trials."""
+        """Write the parent run's description: what was swept, and links to the best trials."""
         sweep_dir, space = self.sweep_dir, self.sweep.space
         lines = [f"{'Search' if space.search else 'Grid'} over {literal(str(space))}."]
         if sweep_dir.published is not None:
@@ -138,7 +138,7 @@ class SweepLog(SyncedLog):
         return "\n\n".join(lines)[:_MOST_IN_A_TAG]
 
     def _picture(self) -> str:
-        """The figure of the winner that shows imagery."""
+        """Name the figure of the winner that shows imagery."""
         names = uris.list_files(self.sweep_dir.path("figures"))
         return f"figures/{next((n for n in names if n.startswith(('panels', 'examples'))), '')}"
 

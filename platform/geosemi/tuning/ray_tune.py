@@ -1,4 +1,4 @@
-"""Ray Tune runs the trials, and asks the conductor what to start and what to stop."""
+"""Runs the trials with Ray Tune, which asks the controller what to start and what to stop."""
 
 import logging
 import queue
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# The ledger is the record, so Tune need keep none.
+# The sweep's folder is the record, so Tune need keep none.
 _NO_RECORDS = {"TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1", "TUNE_GLOBAL_CHECKPOINT_S": "1000000"}
 _MISSES_THE_RECORDS = "ray.tune.analysis.experiment_analysis"  # a logger
 _SECONDS_BETWEEN_RESULTS = 2
@@ -64,7 +64,7 @@ class TrialRunner(tune.Trainable):
 
 
 class _TuneAdapter(tune.Stopper):
-    """The first error ends the sweep, and is kept: Tune would wrap it in one of its own."""
+    """Passes Tune's calls to the controller. It keeps the first error, which Tune would wrap."""
 
     def __init__(self, controller: SweepController) -> None:
         self._controller = controller
@@ -98,7 +98,7 @@ class _Searcher(tune.search.Searcher):
         return spec._asdict() if spec else self.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """The scheduler has told the conductor."""
+        """Do nothing: the scheduler has told the controller."""
 
     def save(self, checkpoint_path: str) -> None:
         open(checkpoint_path, "wb").close()
@@ -126,7 +126,7 @@ class _Scheduler(FIFOScheduler):
 
 
 def run_trials(controller: SweepController, context: SweepContext, concurrent: int) -> None:
-    """Until the conductor has none left."""
+    """Run trials until the controller has none left."""
     # A runner holds no CPU that a worker could wait for, and no node that could scale down.
     here = {f"node:{this_node()['NodeManagerAddress']}": 0.001}
     runner = tune.with_resources(

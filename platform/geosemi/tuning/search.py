@@ -30,7 +30,7 @@ _DIGITS = 3  # so that a trial's name gives its values exactly
 
 
 def suggest_trial(sweep: Sweep, trials: Sequence[Trial]) -> Values | None:
-    """Values that are valid and not yet tried. None once the sweep has all its trials."""
+    """Suggest values that are valid and not yet tried. None once the sweep has all its trials."""
     if sweep.space.search and len(trials) >= sweep.config.trials:
         return None
     tried = {_identity(trial.settings, sweep.space) for trial in trials}
@@ -43,7 +43,7 @@ def suggest_trial(sweep: Sweep, trials: Sequence[Trial]) -> Values | None:
 
 
 def count_trials(sweep: Sweep, trials: Sequence[Trial]) -> int:
-    """How many there will be in the end."""
+    """Count the trials that the sweep will have in the end."""
     if any(isinstance(dimension, Range) for dimension in sweep.space.search.values()):
         return max(sweep.config.trials, len(trials))
     distinct = {_identity(trial.settings, sweep.space) for trial in trials}
@@ -112,7 +112,7 @@ def _study(trials: Sequence[FrozenTrial], sampler: BaseSampler | None = None) ->
 
 
 def _as_told(trial: Trial, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
-    """TPE passes over failures, and would try their values again. As pruned, they rank last."""
+    """Convert a trial for Optuna. A failure counts as pruned, or TPE would try its values again."""
     states = {"finished": TrialState.COMPLETE, "running": TrialState.RUNNING}
     scores = trial.scores if trial.state == "pruned" else []
     return optuna.trial.create_trial(
@@ -125,7 +125,10 @@ def _as_told(trial: Trial, distributions: dict[str, BaseDistribution]) -> Frozen
 
 
 def importances(space: Space, trials: Sequence[Trial]) -> dict[str, float]:
-    """Each setting's share in the variance of the scores (fANOVA). Empty unless they vary."""
+    """Estimate each setting's share in the variance of the scores (fANOVA).
+
+    Empty unless they vary.
+    """
     scored = [trial for trial in trials if trial.score is not None]
     if len({trial.score for trial in scored}) < 2:
         return {}

@@ -1,4 +1,4 @@
-"""What a sweep leaves beside its trials: their table, the best settings and the plots."""
+"""Writes a sweep's table of trials and its plots."""
 
 from datasets_ingest.storage import uris
 from geosemi.artifacts.sweep_dir import TABLE, SweepDir

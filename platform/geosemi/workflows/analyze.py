@@ -1,4 +1,4 @@
-"""From one or two data sets to the report, its numbers, and the tiles worth labelling."""
+"""`geosemi analyze`: from one or two data sets to a report, and the tiles to label next."""
 
 import logging
 import os
@@ -132,7 +132,10 @@ def _plan_sampling(
 def gather(
     stores: list[AnyStore], samplings: list[SamplingPlan], encoded: list[list[Encoded]]
 ) -> Samples:
-    """A second data set becomes one more split, and one more region."""
+    """Join the encoded windows into samples.
+
+    A second data set becomes one more split, and one more region.
+    """
     names, units, rows = stores[0].manifest.legend.names, list(samplings[0].units), list(encoded[0])
     if len(stores) > 1:
         region = f"{OTHER}: {uris.name(stores[1].manifest.source)}"
@@ -162,7 +165,7 @@ def agreement_table(maps: dict[str, Any]) -> Table:
 
 
 def label_next(result: AnalysisResult) -> dict[str, Any]:
-    """GeoJSON. A tile without a CRS has no geometry."""
+    """Return the suggested tiles as GeoJSON. A tile without a CRS has no geometry."""
     features = []
     for rank, (number, gain) in enumerate(result.suggestions, 1):
         unit = result.samples.units[number]

@@ -1,4 +1,4 @@
-"""`geosemi compare`: finished runs -> a table of means and deviations over seeds."""
+"""`geosemi compare`: tabulate the means and standard deviations of finished runs over seeds."""
 
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs

@@ -1,4 +1,4 @@
-"""`geosemi doctor`: the same check-up on every node of the cluster."""
+"""`geosemi doctor`: the same health checks on this machine, or on every node of the cluster."""
 
 import logging
 import os
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 @command_scope()
 def doctor(data: str | None, wake: bool, **settings: Any) -> None:
-    """Raises if any node has a problem."""
+    """Run the health checks, and raise if any node has a problem."""
     (config,), runs = parse_settings(settings, EngineConfig), paths.runs_root()
     if wake and config.engine == "local":
         raise GeosemiError("--wake asks Ray's autoscaler. Leave --engine local out.")
@@ -31,7 +31,7 @@ def doctor(data: str | None, wake: bool, **settings: Any) -> None:
     with ExitStack() as stack:
         expected = Expected(versions(), data and uris.resolve(data), runs, None, server)
         if not uris.is_remote(runs):
-            with suppress(GeosemiError):  # the check-up will tell
+            with suppress(GeosemiError):  # the checks will tell
                 uris.write_bytes(
                     probe_file := uris.join(runs, f".doctor-{secrets.token_hex(4)}"), b""
                 )

@@ -1,4 +1,4 @@
-"""`geosemi download`: a public data set -> its zip, which `--data` takes as it is."""
+"""`geosemi download`: fetch a public data set's zip, which `--data` takes as it is."""
 
 import logging
 

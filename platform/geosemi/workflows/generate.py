@@ -54,25 +54,25 @@ class GenerateConfig(Settings):
     HELP_GROUP = "Samples"
 
     per_class: NonNegativeInt = 8
-    """Samples of each class."""
+    """Number of class-conditional samples for each class."""
     free: NonNegativeInt | None = None
-    """Samples of no chosen class. Default: 16, or 1,000 with --data."""
+    """Number of unconditional samples. Default: 16, or 1,000 with --data."""
     steps: PositiveInt | None = None
     """JEM's Langevin steps. Default: 20 times those of a training step."""
     seed: Seed = 0
     """Seed of the samples."""
     data: Uri | None = None
-    """Real patches, to measure the free samples' FID and KID against."""
+    """Real patches, against which the unconditional samples' FID and KID are measured."""
     features: str = INCEPTION
-    """inception, the standard; or a timm network, whose figures compare only with its own."""
+    """The feature extractor of FID and KID: inception, the standard, or a timm network."""
     weights: Uri | None = None
-    """That network's weights. Default: they are downloaded."""
+    """A file with the feature extractor's weights. Default: they are downloaded."""
 
     def check(self) -> None:
         if not self.data and (self.weights or self.features != INCEPTION):
             raise GeosemiError("--features and --weights are for FID and KID. Give --data too.")
         if self.data and self.free in (0, 1):
-            raise GeosemiError("FID and KID need at least two free samples. Raise --free.")
+            raise GeosemiError("FID and KID need at least two unconditional samples. Raise --free.")
         if self.free == self.per_class == 0:
             raise GeosemiError("There is nothing to generate. Raise --per-class or --free.")
 

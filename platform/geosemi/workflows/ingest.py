@@ -1,4 +1,4 @@
-"""`geosemi ingest`: raw files -> a store in a place of the user's choice."""
+"""`geosemi ingest`: convert raw files into a store at a chosen location."""
 
 import logging
 from typing import Any

@@ -1,4 +1,4 @@
-"""`geosemi ood`: how familiar other imagery is to a classifier."""
+"""`geosemi ood`: out-of-distribution scores of other imagery, for a classifier."""
 
 import logging
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""`geosemi predict`: any imagery -> maps, or for patches a table."""
+"""`geosemi predict`: maps of scenes, or a table of the classes of patches."""
 
 from typing import Any
 

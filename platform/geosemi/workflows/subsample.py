@@ -1,4 +1,4 @@
-"""`geosemi subsample`: a small store that stands for a large one."""
+"""`geosemi subsample`: a small store that is representative of a large one."""
 
 import logging
 from typing import Annotated, Any
@@ -23,11 +23,11 @@ _TINY_MINIFRANCE_SIDE = 1000
 
 class SubsampleConfig(Settings):
     count: PositiveInt | None = None
-    """Sub-tiles or patches to keep. Default: one sub-tile of each tile."""
+    """Number of sub-tiles or patches to keep. Default: one sub-tile of each tile."""
     size: Annotated[int, Field(ge=16)] | None = None
-    """Side of a sub-tile, in pixels. Default: 1,000."""
+    """Size of a sub-tile, in pixels. Default: 1,000."""
     seed: Seed = 0
-    """Seed of the choice."""
+    """Seed of the sampling."""
 
 
 @command_scope()

@@ -18,6 +18,7 @@ from geosemi.cli.commands import COMMANDS
 from geosemi.cli.flags import spellings
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import SweepConfig
+from geosemi.settings import USUAL_NAMES
 from support import PROJECT, make_model, read_raster, write_dataset, write_raster, write_scene
 
 
@@ -65,7 +66,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
     for key, field in (find_recipe(recipe).task.settings() | own).items():
         assert field.description
         assert f"--{key.replace('_', '-')}" in shown
-        assert all(f"`{flag}`" in manual for flag in spellings(key))
+        assert f"`{spellings(key)[0]}`" in manual
 
 
 @pytest.mark.parametrize(
@@ -163,6 +164,11 @@ def test_help_has_groups_and_real_choices(command, capsys):
         common = shown.partition("Common options:")[2].partition("\n\n")[0]
         assert "--method {supervised," in common
         assert len(re.findall(r"^  --", common, re.MULTILINE)) <= 10
+
+
+def test_the_manual_lists_every_earlier_flag():
+    page = (PROJECT / "docs/training.md").read_text()
+    assert all(f"`{flag}`" in page for key in USUAL_NAMES for flag in spellings(key))
 
 
 def test_scale_and_offset_bring_imagery_to_the_models_range(tmp_path):

@@ -161,7 +161,7 @@ def test_a_plan_leaves_cpus_for_its_readers(capacity, workers, expected):
 )
 def test_a_request_that_cannot_be_met_is_refused(capacity, config, message):
     with pytest.raises(GeosemiError, match=message):
-        capacity.plan_prediction(DeviceConfig(**config), scenes=9)
+        capacity.plan_prediction(DeviceConfig(**config), jobs=9)
 
 
 @pytest.mark.parametrize(

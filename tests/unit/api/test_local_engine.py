@@ -53,6 +53,7 @@ assert_unchanged(before)
 assert "mallopt" not in calls
 assert "ray" not in sys.modules
 print("COMMAND")
+logging.getLogger("geosemi").setLevel(logging.NOTSET)
 try:
     geosemi.main(["doctor"])
 except SystemExit:  # the machine may lack scratch space

@@ -70,7 +70,7 @@ def test_a_method_that_cannot_work_is_refused(tmp_path, monkeypatch):
         ("a,b", example, "no name for a method"),
         ("mine", object(), "is not a method"),
         ("mine", geosemi.SegmentationMethod, "has no losses"),
-        ("mine", type("M", (example,), {"config_type": Clashing}), "has the setting window"),
+        ("mine", type("M", (example,), {"config_type": Clashing}), "field `window` clashes"),
         ("mine", type("M", (example,), {"config_type": dict}), "must extend SegmentationConfig"),
     ]:
         with pytest.raises(geosemi.GeosemiError, match=message):

@@ -68,8 +68,8 @@ def test_a_pass_shows_every_patch_once_for_any_number_of_workers(store, tmp_path
     [
         ("jem", {"dtype": "uint16"}, "is uint16, but --data is uint8"),
         ("jem", {"bands": 1}, "has the bands .*, but this run takes red, green, blue"),
-        ("jem", {}, "No class of .* matches .* --borrow-classes all"),
-        ("supervised", {}, "borrow has no effect: no unlabelled patch is used"),
+        ("jem", {}, "No class of .* matches .* --extra-classes all"),
+        ("supervised", {}, "has no effect: no unlabelled patch is used"),
     ],
 )
 def test_what_cannot_be_borrowed_is_refused(store, tmp_path, method, patch, message):

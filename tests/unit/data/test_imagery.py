@@ -71,7 +71,7 @@ def test_mixed_resolutions_become_the_median_and_nodata_darkens_nothing(tmp_path
     assert (target[:2] == NODATA).all()
     assert np.array_equal(read_classes(store, 2)[2:], mask[2:])
     assert store.manifest.tiles[2].transform == place(2)[:6]
-    assert "Resampled 1 tile of 0.25 m a pixel to 0.5 m." in summarise(store.manifest)
+    assert "Resampled 1 tile of 0.25 m per pixel to 0.5 m." in summarise(store.manifest)
 
     assert ingest_here(root).manifest == store.manifest
     assert [t.height for t in ingest_here(root, resolution="native").manifest.tiles] == [
@@ -128,7 +128,7 @@ def test_a_resampled_or_rescaled_scene_gets_the_map_of_the_clean_one(tmp_path):
             "give --scale, perhaps near 0.004"
             in value_range_warnings(opened, model.card.bands, None)[0]
         )
-        assert not value_range_warnings(opened, model.card.bands, 1 / 257)
+        assert not value_range_warnings(opened, model.card.bands, Rescale(1 / 257))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from datasets_ingest.ingest.scenes import plan_ingest
 from datasets_ingest.layouts import scan
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.legend import NODATA
-from datasets_ingest.stores.scene_summary import summarise
+from datasets_ingest.stores.scene_summary import store_warnings, summarise
 from datasets_ingest.stores.scenes import open_store
 from support import (
     ingest_here,
@@ -126,11 +126,14 @@ def test_the_summary_names_splits_shares_and_skipped_files(tmp_path):
     data = write_dataset(tmp_path / "d")
     write_raster(data / "unlabeled/images/empty.tif", np.zeros((3, 9, 9), "uint8"), nodata=0)
     write_scene(data / "val", "scene4", values=(4,))
-    lines = [" ".join(line.split()) for line in summarise(ingest_here(data).manifest).splitlines()]
+    manifest = ingest_here(data).manifest
+    lines = [" ".join(line.split()) for line in summarise(manifest).splitlines()]
     assert "unlabeled 2 0.0 0.0%" in lines
     assert "4 - 100.0% - class 4" in lines
     assert f"Skipped {data}/unlabeled/images/empty.tif: no valid pixel" in lines
-    assert "Warning: scored, but with no training label: class 4." in lines
+    assert store_warnings(manifest) == [
+        "These classes are scored, but have no training label: class 4."
+    ]
 
 
 def truncate(path):

@@ -119,7 +119,11 @@ def two_layers(path):
 @pytest.mark.parametrize(
     ("write", "options", "message"),
     [
-        (lambda p: write_polygons(p, [SQUARE], label=[1]), {"uncovered": None}, "--uncovered back"),
+        (
+            lambda p: write_polygons(p, [SQUARE], label=[1]),
+            {"uncovered": None},
+            "--outside-polygons back",
+        ),
         (lambda p: write_polygons(p, [SQUARE], a=[1], b=[2]), {}, "--class-field.*from: a, b"),
         (lambda p: write_polygons(p, [SQUARE], kind=[1]), {"class_field": "kynd"}, "mean kind"),
         (lambda p: write_polygons(p, [SQUARE], label=[1.5]), {}, "has 1.5 in its field label"),

@@ -106,7 +106,7 @@ def test_divergence_is_rolled_back_logged_and_halves_the_rate(store, tmp_path):
 
 
 def test_roll_backs_are_bounded_and_no_checkpoint_holds_a_nan(store, tmp_path):
-    with pytest.raises(DivergedError, match="by step 9, after 2 roll-backs"):
+    with pytest.raises(DivergedError, match="by step 9, after 2 rollbacks"):
         _spoilt(store, tmp_path, after=(1, 4, 7), max_rollbacks=2)
     parts = Checkpoints(str(tmp_path)).load_latest(pytest.fail)["parts"]
     assert all(t.isfinite().all() for name in ("network", "buffer") for t in parts[name].values())

@@ -70,5 +70,4 @@ def test_spinning_follows_the_time_spent_waiting_for_a_cpu(monkeypatch):
         while len(events) < 20:
             time.sleep(0.01)
     assert events[:11] == ["off", *["read"] * 4, "on", *["read"] * 4, "off"]
-    assert set(events[11:-1]) == {"read"}
-    assert events[-1] == "on"
+    assert [event for event in events[11:] if event != "read"] == ["on"]

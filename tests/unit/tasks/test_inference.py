@@ -208,4 +208,4 @@ def test_doubtful_imagery_gets_a_warning_for_each_cause():
     order, dtype, resolution = card.check_imagery("a.tif", card.bands.names[::-1], "uint16", 10)
     assert "reorder them" in order
     assert "a.tif is uint16" in dtype
-    assert "10 m a pixel" in resolution
+    assert "10 m per pixel" in resolution

@@ -118,7 +118,7 @@ def test_training_starts_from_the_weights_and_heeds_the_encoders_settings(
     ("flags", "message"),
     [
         ({"weights": "none.pth"}, "none.pth is not a file"),
-        ({"weights": "."}, "a geosemi model goes to --fine-tune"),
+        ({"weights": "."}, "a geosemi model goes to --init-from"),
         ({"weights": "short.pth"}, "short.pth is damaged"),
         ({"weights": "pickled.pth"}, "is not a set of named tensors"),
         ({"weights": "empty.pth"}, "is not a set of named tensors"),
@@ -241,7 +241,7 @@ def test_fine_tuning_warns_of_test_tiles_that_the_model_has_learnt(store, tmp_pa
     [
         (3, {"width": 8}, "has the width 4, and fine-tuning keeps its network"),
         (3, {"encoder": ENCODER}, "Leave the setting encoder out"),
-        (3, {"weights": "w.pth"}, "--fine-tune has the weights"),
+        (3, {"weights": "w.pth"}, "--init-from has the weights"),
         (4, {}, "has 3 bands, but the model takes 4"),
     ],
 )

@@ -184,6 +184,8 @@ def test_a_job_has_a_run_for_each_cell_and_seed_of_its_table(monkeypatch, job, r
     monkeypatch.syspath_prepend(PROJECT / "jobs")
     runpy.run_path(str(PROJECT / f"jobs/{job}.py"), run_name="__main__")
     ((_, recipe, *flags),) = commands
-    sweep = ask(recipe, profile="paper", each=[flag.removeprefix("--each=") for flag in flags])
+    sweep = ask(
+        recipe, profile="paper", each=[flag.removeprefix("--sweep-grid=") for flag in flags]
+    )
     assert count_trials(sweep, []) == runs
     assert f"`{job}.py`" in (PROJECT / "docs/sweeps.md").read_text()

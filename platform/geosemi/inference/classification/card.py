@@ -26,7 +26,7 @@ class BandRanges(Record):
 
     @classmethod
     def of(cls, names: Sequence[str], patches: NDArray[Any]) -> Self:
-        """All of 8 bits. Other types have no agreed white, so all but the outliers."""
+        """Find each band's range: 0 to 255 for 8 bits, and otherwise all but the outliers."""
         shares = (_OUTLYING_SHARE, 1 - _OUTLYING_SHARE)
         limits = [
             (0, 255) if patches.dtype == np.uint8 else np.quantile(band, shares).tolist()
@@ -37,13 +37,15 @@ class BandRanges(Record):
 
     @property
     def scaling(self) -> Bands:
-        """For `Normaliser`."""
+        """The same ranges as a mean and a standard deviation, for `Normaliser`."""
         low, high = np.array(self.low), np.array(self.high)
         centre, half = ((high + low) / 2).tolist(), ((high - low) / 2).tolist()
         return Bands(names=self.names, dtype="float32", mean=centre, std=half)
 
     def picture(self, pixels: NDArray[Any]) -> NDArray[np.uint8]:
-        """(..., C, H, W) -> (..., H, W, 3): true colour where the names allow, else the first."""
+        """Render (..., C, H, W) as (..., H, W, 3): true colour if the names allow, else the first
+        bands.
+        """
         shown = find_rgb(self.names) or ([0, 1, 2] if len(self.names) > 2 else [0] * 3)
         low, high = np.take(self.low, shown), np.take(self.high, shown)
         scaled = (np.moveaxis(pixels[..., shown, :, :], -3, -1) - low) / (high - low)

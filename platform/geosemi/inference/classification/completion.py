@@ -35,9 +35,9 @@ class CompletionConfig(Settings):
     defects: bool = False
     """Also fill pixels that are 0, or their type's largest value, in every band."""
     damage: Literal["hole", "pixels"] | None = None
-    """For a trial: remove the central 12.5 %, or a random 10 % of the pixels, and report PSNR."""
+    """For evaluation: remove the central 12.5 % or a random 10 % of the pixels, and report PSNR."""
     steps: NonNegativeInt | None = None
-    """The model's steps. 0 leaves the interpolation as it is. Default: those of its training."""
+    """Refinement steps of the model; 0 keeps the interpolation. Default: as in training."""
 
     def check(self) -> None:
         if self.damage and (self.mask or self.defects):
@@ -112,7 +112,7 @@ def _find_missing(
 
 
 def _interpolate(pixels: NDArray[Any], known: NDArray[np.bool_], reach: int) -> NDArray[np.float32]:
-    """By inverse distance. NaN beyond `reach` pixels."""
+    """Interpolate by inverse distance, leaving NaN beyond `reach` pixels."""
     bands = np.where(known, pixels, np.nan).astype(np.float32)
     return np.stack([fillnodata(band, known.astype(np.uint8), reach) for band in bands])
 
@@ -124,7 +124,10 @@ def _improve(
     predictor: Predictor,
     steps: int | None,
 ) -> NDArray[np.float32]:
-    """The model may see patches shrunk, so what it changes is enlarged and added to the guess."""
+    """Refine the guess with the model.
+
+    The model may see patches shrunk, so what it changes is enlarged and added to the guess.
+    """
     whole, side, result = Box(0, 0, *missing.shape), preprocessor.card.network.side, guess.copy()
     scale = (preprocessor.rescale or Rescale()).scale
     pairs = cells(whole, whole, preprocessor.card.data.side)
@@ -148,7 +151,7 @@ def _write(
     pixels: NDArray[Any],
     valid: NDArray[np.bool_],
 ) -> None:
-    """With a mask and no nodata tag, since a filled pixel may equal that value."""
+    """Write the image with a mask and no nodata tag, since a filled pixel may equal that value."""
     names = tuple(image.band_names[band] for band in preprocessor.bands)
     profile = {"count": len(pixels), "dtype": pixels.dtype, **colour_profile(names)}
     with (

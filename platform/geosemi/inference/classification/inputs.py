@@ -1,4 +1,4 @@
-"""Users' files -> patches with a classifier's bands, scale and size."""
+"""Converts users' files into patches with a classifier's bands, scale and size."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -32,9 +32,10 @@ class BandConfig(ScaleConfig):
     HELP_GROUP = "Input imagery"
 
     bands: BandList | None = None
-    """The imagery's bands that a classifier takes, in its order. Default: found by name."""
+    """The imagery's bands to give a classifier, in the model's order. Default: matched by name."""
     white: PositiveFloat | None = None
-    """For an 8-bit classifier: the value that becomes 255. EuroSAT's RGB images use 2750."""
+    """For an 8-bit classifier: the value to map to 255, in place of --scale. EuroSAT's RGB images
+    use 2750."""
 
     def check(self) -> None:
         if self.white and self.scale:
@@ -49,11 +50,12 @@ class ImageryConfig(BandConfig, ResampleConfig):
     HELP_GROUP = "Input imagery"
 
     mode: Literal["auto", "patches", "scenes"] = "auto"
-    """A classifier resizes a patch, and cuts up a scene. auto goes by size and georeferencing."""
+    """Whether a classifier resizes each input as one patch, or tiles it as a scene. auto decides by
+    size and georeferencing."""
 
 
 class Preprocessor(NamedTuple):
-    """For one set of bands and their type."""
+    """Converts imagery with one set of bands and one type into a classifier's input."""
 
     card: ClassifierCard
     bands: list[int]
@@ -72,10 +74,10 @@ class Preprocessor(NamedTuple):
                 f"{len(taken)} ({', '.join(taken)}). Name one for each."
             )
         if config.white and card.data.dtype != "uint8":
-            raise GeosemiError(f"The model learnt from {card.data.dtype}. Leave --white out.")
+            raise GeosemiError(f"The model was trained on {card.data.dtype}. Leave --white out.")
         if card.data.dtype == "uint8" and dtype != "uint8" and not (config.white or config.scale):
             raise GeosemiError(
-                f"{source} is {dtype}, but the model learnt from 8-bit images. Say which value is "
+                f"{source} is {dtype}, but the model was trained on 8-bit images. Say which value is "
                 "white, such as --white 2750 for Sentinel-2 and a model of EuroSAT's RGB images."
             )
         return cls(card, bands, config.rescale)
@@ -84,7 +86,7 @@ class Preprocessor(NamedTuple):
         return [] if self.rescale else dtype_warnings(source, dtype, self.card.data.dtype)
 
     def fit(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """(..., C, H, W), with the model's bands already -> its scale and size."""
+        """Bring (..., C, H, W), with the model's bands, to its scale and size."""
         if self.rescale:
             pixels = self.rescale(pixels)
             pixels = pixels.clip(0, 255) if self.card.data.dtype == "uint8" else pixels
@@ -137,14 +139,16 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
 
 
 def read_patch(file: Input) -> NDArray[Any] | None:
-    """None if it has no valid pixel."""
+    """Read a file as one patch, or None if it has no valid pixel."""
     with file.open(sidecars=False) as image:
         pixels, valid = image.read(image.box)
     return file.preprocessor.patch(pixels, valid) if valid.any() else None
 
 
 def cells(scene: Box, part: Box, side: int) -> Iterator[tuple[Box, Box]]:
-    """Each cell of `part` with its window: itself, or at the scene's edge one that ends there."""
+    """Yield each cell of `part` with its window: itself, or at the scene's edge one that ends
+    there.
+    """
     for cell in part.cut(side, side):
         yield cell, scene.square_around(cell.top + side // 2, cell.left + side // 2, side)
 
@@ -157,7 +161,7 @@ class Strip(NamedTuple):
 
 
 def cut_scene(image: RasterReader, preprocessor: Preprocessor) -> Iterator[Strip]:
-    """The strips cover the scene once."""
+    """Cut a scene into strips of patches, which cover it once."""
     side = preprocessor.card.data.side
     for box in image.box.cut(side, _CELLS_A_STRIP * side):
         pairs = list(cells(image.box, box, side))

@@ -44,14 +44,14 @@ class ClassifierModel:
             return cls(card, network, safetensors.numpy.load(content))
 
     def scores(self, split: str) -> dict[str, NDArray[Any]]:
-        """Of some `train` patches, or the `val` patches."""
+        """Return the OOD scores of some `train` patches, or of the `val` patches."""
         pairs = ((key.partition("/"), values) for key, values in sorted(self.reference.items()))
         return {score: values for (prefix, _, score), values in pairs if prefix == split}
 
     def probabilities(self, pixels: NDArray[Any]) -> Floats:
-        """Raw pixels (N, bands, H, W) of any size -> (N, classes), on the CPU. N may be left out.
+        """Return class probabilities (N, classes) for raw pixels (N, bands, H, W), on the CPU.
 
-        A patch with no valid pixel gets NaN.
+        The patches may have any size, and N may be left out. A patch with no valid pixel gets NaN.
         """
         if pixels.ndim == 3:
             return np.asarray(self.probabilities(pixels[None])[0])
@@ -71,7 +71,7 @@ class ClassifierModel:
         return result
 
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """As `probabilities`, but the value of the likeliest class, or `card.legend.nodata`."""
+        """Return the value of each patch's most probable class, or `card.legend.nodata`."""
         probabilities, table = self.probabilities(pixels), self.card.legend.value_table()
         known = ~np.isnan(probabilities[..., 0])
         return np.asarray(table[np.where(known, probabilities.argmax(axis=-1), -1)])

@@ -1,4 +1,4 @@
-"""A classifier on a device: raw patches of its size in, arrays out."""
+"""Runs a classifier on a device, from raw patches to arrays."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -29,7 +29,7 @@ class ScoringConfig(PredictorConfig):
     HELP_GROUP = "Prediction"
 
     calibrate: bool = False
-    """Fit a temperature to the validation patches, so that confidence matches accuracy."""
+    """Apply temperature scaling, fitted to the validation patches."""
 
 
 def join(parts: Iterable[Outputs]) -> Outputs:
@@ -63,9 +63,10 @@ class Predictor:
 
     @torch.no_grad()
     def predict(self, pixels: NDArray[Any], with_ood_scores: bool = False) -> Outputs:
-        """`with_ood_scores` adds the scores that only `ood` needs.
+        """Return the logits and scores of raw patches.
 
-        A model that has no familiar features yet gives its own, in place of their similarity.
+        `with_ood_scores` adds those that only `ood` needs. Without training features to compare
+        with, it returns the patches' own features.
         """
         with autocast(self._dtype, self.device):
             found = join(self._predict(image, with_ood_scores) for image in self._batches(pixels))
@@ -118,7 +119,10 @@ class Predictor:
     def fill(
         self, pixels: NDArray[Any], missing: NDArray[Any], steps: int | None
     ) -> NDArray[np.float32]:
-        """`pixels` (B, C, H, W) hold a first guess where `missing` (B, H, W) is above 0."""
+        """Inpaint patches.
+
+        `pixels` (B, C, H, W) hold a first guess where `missing` (B, H, W) is above 0.
+        """
         free = to_tensor(np.array(missing[:, None], np.float32), self.device)
         with autocast(self._dtype, self.device):
             return self._output(self._network.fill(self._input(pixels), free, steps))

@@ -1,4 +1,4 @@
-"""A large scene -> maps on its own grid, with one class and one log p(x) for each patch."""
+"""Maps a large scene patch by patch, with one class and one log p(x) for each patch."""
 
 from contextlib import ExitStack
 from typing import Any, NamedTuple

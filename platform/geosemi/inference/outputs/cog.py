@@ -43,7 +43,10 @@ def write_confidence(uri: str, image: RasterReader) -> AbstractContextManager[An
 def write_cog(
     uri: str, image: RasterReader, dtype: Any, nodata: float, resampling: str, description: str
 ) -> Iterator[Any]:
-    """GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first."""
+    """Open a single-band COG for writing.
+
+    GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first.
+    """
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, uris.storage_errors(folder):
         draft = Path(folder, "draft.tif")
         with create_geotiff(draft, image.dataset, count=1, dtype=dtype, nodata=nodata) as raster:
@@ -64,7 +67,10 @@ def write_cog(
 
 
 def _sidecar(legend: Legend) -> bytes:
-    """GeoTIFF has no place for class names. GDAL, and so QGIS, reads them from here."""
+    """Build the .aux.xml file.
+
+    GeoTIFF has no place for class names. GDAL, and so QGIS, reads them from here.
+    """
     root = Element("PAMDataset")
     band = SubElement(root, "PAMRasterBand", band="1")
     if max(legend.values) <= 255:  # the list needs an entry for every lower value
@@ -74,7 +80,10 @@ def _sidecar(legend: Legend) -> bytes:
 
 
 def _add_categories(band: Element, legend: Legend) -> None:
-    """An older QGIS reads no attribute table, but takes its legend's names from these."""
+    """Add category names.
+
+    An older QGIS reads no attribute table, but takes its legend's names from these.
+    """
     names = {land_class.value: land_class.name for land_class in legend.classes}
     categories = SubElement(band, "CategoryNames")
     for value in range(max(names) + 1):

@@ -31,7 +31,7 @@ class ModelCard(Document):
     network: NetworkSpec
     legend: Legend
     bands: Bands
-    resolution: float | None  # metres a pixel
+    resolution: float | None  # metres per pixel
     window: int
     overlap: float = 0.25
     tta: bool = False
@@ -47,7 +47,7 @@ class ModelCard(Document):
     def check_imagery(
         self, source: str, bands: Sequence[str], dtype: str, resolution: float | None
     ) -> list[str]:
-        """Raises if the model cannot run on it. Returns warnings if its map would be doubtful."""
+        """Raise if the model cannot run on the imagery, and return any warnings."""
         if len(bands) != len(self.bands.names):
             raise GeosemiError(
                 f"{source} has {counted(len(bands), 'band')}, but the model takes "
@@ -89,7 +89,7 @@ class Model:
         )
 
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """Raw pixels (bands, H, W) -> mask values (H, W), on the CPU.
+        """Return mask values (H, W) for raw pixels (bands, H, W), on the CPU.
 
         Pixels that are NaN, or masked in a masked array, get `card.nodata`.
         """

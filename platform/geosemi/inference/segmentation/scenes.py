@@ -1,4 +1,4 @@
-"""One scene -> its map as a Cloud-Optimised GeoTIFF, and its confusion matrices."""
+"""Maps one scene to a Cloud-Optimised GeoTIFF, and counts its confusion matrices."""
 
 from collections.abc import Callable
 from contextlib import ExitStack

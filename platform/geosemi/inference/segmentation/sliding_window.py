@@ -34,9 +34,9 @@ class PredictConfig(ConfidenceConfig, PredictorConfig):
     HELP_GROUP = "Prediction"
 
     predict_window: Annotated[int, Field(ge=32)] | None = None
-    """Side of a sliding window, in pixels. Default: the one that the model was validated with."""
+    """Size of a sliding window, in pixels. Default: the one that the model was validated with."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
-    """Share of a sliding window that the next one overlaps. Default: the model's."""
+    """Overlap of neighbouring sliding windows, as a fraction. Default: the model's."""
 
 
 class Piece(NamedTuple):
@@ -59,13 +59,13 @@ class _StripEnd(NamedTuple):
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
-    """The last window ends at the edge, so that none needs padding."""
+    """List the windows' offsets. The last window ends at the edge, so that none needs padding."""
     last = max(0, length - window)
     return [*range(0, last, max(1, round(window * (1 - overlap)))), last]
 
 
 def _tent(length: int) -> Tensor:
-    """Blending weights: a window knows least at its edges."""
+    """Return triangular blending weights: a window is least reliable at its edges."""
     position = torch.arange(length) + 0.5
     return torch.minimum(position, length - position) / length
 
@@ -92,7 +92,7 @@ class SlidingWindows:
         self._dtype = choose_dtype(precision, device)
 
     def pieces(self, scene: Box, read: Read, *, confidence: bool = False) -> Iterator[Piece]:
-        """`scene` starts at (0, 0)."""
+        """Yield the map of `scene`, which starts at (0, 0), piece by piece."""
         column_bytes = 4 * self._window * (self._classes + self._normalise.bands)
         panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
         with ThreadPoolExecutor(self._threads) as pool:
@@ -105,7 +105,7 @@ class SlidingWindows:
     def _votes(
         self, scene: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
     ) -> Iterator[tuple[Box, Tensor, NDArray[np.bool_]]]:
-        """Each finished strip of a panel. Its votes are overwritten by the next one's."""
+        """Yield each finished strip of a panel. Its votes are overwritten by the next one's."""
         height, width = min(self._window, scene.height), min(self._window, scene.width)
         tops = window_starts(scene.height, height, self._overlap)
         lefts = window_starts(scene.width, width, self._overlap)
@@ -140,7 +140,7 @@ class SlidingWindows:
     def _probabilities(
         self, pixels: NDArray[Any], valid: NDArray[np.bool_], columns: Sequence[slice]
     ) -> Tensor:
-        """(B, K, H, W) for some windows of one strip, summed over the flips and rotations."""
+        """Return (B, K, H, W) for some windows of a strip, summed over flips and rotations."""
         arrays = (np.stack([array[..., column] for column in columns]) for array in (pixels, valid))
         image = self._normalise(*(to_tensor(array, self._device) for array in arrays))
         total = self._run(image)
@@ -163,7 +163,7 @@ class SlidingWindows:
 
 
 def _winners(votes_khw: Tensor) -> NDArray[np.uint8]:
-    """The first class that has the most. On a CPU, argmax takes several times as long."""
+    """Return the argmax over classes. On a CPU, torch's own takes several times as long."""
     if votes_khw.is_cuda:
         return votes_khw.argmax(dim=0).byte().cpu().numpy()
     most = votes_khw.amax(dim=0).numpy()

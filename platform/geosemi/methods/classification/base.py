@@ -27,12 +27,12 @@ class PatchContext(Context):
 
 
 class ClassifierConfig(EncoderConfig):
-    """Of any classifier, also one that is frozen or has networks of its own."""
+    """The settings of any classifier, also one that is frozen or has networks of its own."""
 
     HELP_GROUP = "Network"
 
     encoder_size: Annotated[int, Field(ge=32)] | None = None
-    """The timm network gets patches resized to this side. Default: their own, and at least 64."""
+    """Resize patches to this size for the timm encoder. Default: their own, but at least 64."""
 
     @property
     def unlabelled(self) -> int:
@@ -40,7 +40,7 @@ class ClassifierConfig(EncoderConfig):
         return 1
 
     def useful_steps(self, batches: int) -> int | None:
-        """If the method is done after so many, where `batches` cover the training patches."""
+        """Return the steps after which the method is done, if any. An epoch has `batches` steps."""
         return None
 
     def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
@@ -61,35 +61,37 @@ class AugmentationConfig(Settings):
     HELP_GROUP = "Sampling"
 
     shift: Annotated[float, Field(ge=0, le=0.5)] = 0.125
-    """The most that a labelled patch is moved, as a share of its side."""
+    """Maximum random translation of a labelled patch, as a fraction of its size."""
     distortion: NonNegativeFloat = 0
-    """Above 0, labelled patches get FixMatch's strong view instead, with this --strong-shift."""
+    """If above 0, labelled patches get FixMatch's strong augmentation with this colour jitter, in
+    place of --shift."""
 
     def unused(self) -> dict[str, str]:
         return super().unused() | ({"shift": "--distortion is above 0"} if self.distortion else {})
 
     def augment(self, image: Tensor) -> Tensor:
-        """Labelled patches, which the feed has flipped and rotated already."""
+        """Augment labelled patches, which the feed has flipped and rotated already."""
         if self.distortion:
             return distort(image, self.distortion)
         return warp(image, self.shift) if self.shift else image
 
 
 class ClassificationConfig(AugmentationConfig, ClassifierConfig, SingleNetworkConfig):
-    """Of a `ClassificationMethod`, which trains one network."""
+    """The settings of a `ClassificationMethod`, which trains one network."""
 
     HELP_GROUP = "Network"
 
     depth: Annotated[int, Field(ge=10)] = 28
     """Layers of the Wide ResNet: 10, 16, 22, 28 and so on."""
     width: PositiveInt = 160
-    """Channels of its first stage: 16 times the widening factor. In degan, the discriminator's."""
+    """Channels of the Wide ResNet's first stage, 16 times its widening factor; in degan, the
+    discriminator's."""
     grid: Annotated[int, Field(ge=8)] | None = None
-    """Side of its first maps. Larger patches are folded into channels, to save work."""
+    """Size of the Wide ResNet's first feature maps. Larger patches are pixel-unshuffled to it."""
     norm: bool = True
-    """Whether it has batch normalisation."""
+    """Use batch normalisation in the Wide ResNet."""
     detail: NonNegativeFloat = 0
-    """How much it amplifies faint texture in its input. 0 is the published network."""
+    """Gain of a high-pass filter on the Wide ResNet's input. 0 is the published network."""
 
     def check(self) -> None:
         super().check()
@@ -112,7 +114,7 @@ class ClassificationConfig(AugmentationConfig, ClassifierConfig, SingleNetworkCo
 
 
 class Counts(NamedTuple):
-    """Of the whole step, and for each worker: a pass's sum divided by one is its part of a mean."""
+    """The denominators of a step's losses: the whole step's counts, divided by the workers."""
 
     labels: Tensor  # weighted by class
     labelled: int
@@ -144,7 +146,7 @@ class ClassificationMethod(SingleNetworkMethod[Config, Classifier, Counts]):
         return Counts(backend.sum(labels).clamp(min=1e-6) / backend.workers, batch.labelled)
 
     def all_images(self, batch: Batch) -> Tensor:
-        """The labelled ones varied, and then the others as they are."""
+        """Return the augmented labelled patches, followed by the others unchanged."""
         labelled, others = batch.image[: batch.labelled], batch.image[batch.labelled :]
         return torch.cat([self.config.augment(labelled), others])
 

@@ -24,7 +24,7 @@ _FIXED_SAMPLES = 64
 
 
 class _DiscriminatorLogits(nn.Module):
-    """Patches -> their K + 1 logits."""
+    """Computes the K + 1 logits of patches."""
 
     def __init__(self, gan: Gan) -> None:
         super().__init__()
@@ -37,13 +37,13 @@ class _DiscriminatorLogits(nn.Module):
         return logits
 
     def features(self, image: Tensor) -> Tensor:
-        """Of all layers: once a generator is far behind, the last alone gives it no direction."""
+        """Return the mean of every layer: the last alone gives a weak generator no gradient."""
         image = image.contiguous(memory_format=torch.channels_last)
         return torch.cat(self.encoder.layer_means(image), dim=1)
 
 
 class _GeneratorWithDiversity(nn.Module):
-    """Noise -> patches, and with a diversity network their entropy bound."""
+    """Generates patches from noise, with their entropy bound if there is a diversity network."""
 
     def __init__(self, generator: nn.Module, diversity: DiversityNetwork | None) -> None:
         super().__init__()
@@ -105,7 +105,7 @@ class Degan(Method[DeganConfig], MultiStage):
         return discriminator_terms | generator_terms | {"total": total}
 
     def _real(self, batch: Batch) -> Tensor:
-        """The patches that the generator imitates. Their labels play no part."""
+        """Return the patches that the generator imitates. Their labels play no part."""
         return batch.image[-batch.labelled :].clamp(-1, 1)
 
     def draw_noise(self, count: int) -> Tensor:
@@ -182,7 +182,7 @@ class Degan(Method[DeganConfig], MultiStage):
 
 @contextmanager
 def _fixed(network: nn.Module) -> Iterator[None]:
-    """Neither its weights nor its batch statistics learn."""
+    """Freeze a network's weights and batch statistics."""
     network.requires_grad_(False)
     try:
         with evaluating(network):

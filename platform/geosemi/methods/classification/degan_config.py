@@ -17,30 +17,31 @@ class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     generator_rate: PositiveFloat = 0.5
     """The generator's learning rate, as a multiple of --learning-rate."""
     use_unlabelled: bool = True
-    """Whether the GAN sees unlabelled patches. If not, it imitates the labelled ones."""
+    """Train the GAN on unlabelled patches too, and not on the labelled ones alone."""
     adversarial_weight: NonNegativeFloat = 1
-    """Weight of telling real patches from generated ones, against that of the classes."""
+    """Weight of the real-or-generated loss, relative to the cross-entropy of the classes."""
     entropy_weight: NonNegativeFloat = 0.1
     """Weight of the conditional entropy of unlabelled patches."""
     diversity_weight: NonNegativeFloat = 0.01
     """Weight of the entropy bound. 0 leaves the diversity network out."""
     transfer: bool = True
-    """Fine-tune --encoder, by default vgg16, and join its features to the discriminator's."""
+    """Fine-tune --encoder, by default vgg16, and concatenate its features with the
+    discriminator's."""
     encoder_steps: PositiveInt = 15_000
-    """Steps of that fine-tuning."""
+    """Steps of the encoder's fine-tuning."""
     encoder_batch_size: PositiveInt | None = None
-    """Its labelled patches in a step. Default: --batch-size."""
+    """Batch size of the encoder's fine-tuning. Default: --batch-size."""
     encoder_learning_rate: PositiveFloat = 1e-3
-    """Its SGD's learning rate."""
+    """SGD's learning rate in the encoder's fine-tuning."""
     freeze_norm: bool = True
     fisher: bool = True
-    """Join the Fisher vectors of each network's maps to its dense features."""
+    """Concatenate the Fisher vectors of each network's feature maps with its dense features."""
     gaussians: Annotated[int, Field(ge=1, le=256)] = 8
     """Components of the Fisher vectors' mixtures."""
     discriminator_weight: PositiveFloat = 1
-    """The length of the discriminator's features, where the encoder's have 1."""
+    """L2 norm of the discriminator's features. The encoder's have a norm of 1."""
     svm_c: PositiveFloat = 10
-    """The SVM's cost of a patch inside its margin."""
+    """The SVM's regularisation parameter C."""
 
     @property
     def unlabelled(self) -> int:

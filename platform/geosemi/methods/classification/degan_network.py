@@ -10,7 +10,10 @@ from geosemi.nets.generative import Gan
 
 
 class Fused(Gan):
-    """Its levels are each network's maps and dense features, the discriminator's first."""
+    """The fused classifier.
+
+    Its levels are each network's maps and dense features, the GAN's first.
+    """
 
     def __init__(self, spec: ClassifierSpec) -> None:
         super().__init__(spec)
@@ -32,7 +35,7 @@ class Fused(Gan):
         return [maps, maps, *(self.transfer.encode(image)[:2] if self.transfer else ())]
 
     def pool(self, levels: list[Tensor]) -> Tensor:
-        """Normalised blocks: the dense features, then the Fisher vectors."""
+        """Return normalised blocks: the dense features, then the Fisher vectors."""
         with torch.autocast(levels[0].device.type, enabled=False):
             dense = [functional.normalize(level.float().mean(dim=(2, 3))) for level in levels[1::2]]
             coded = [coder(maps) for coder, maps in zip(self.fisher, levels[::2], strict=False)]

@@ -22,17 +22,18 @@ from geosemi.settings import Fraction
 
 class FixMatchConfig(ClassificationConfig):
     unlabelled_ratio: PositiveInt = 7
-    """Unlabelled patches in a step, for each labelled one."""
+    """Unlabelled patches per labelled one in a step."""
     consistency_weight: NonNegativeFloat = 1
     """Weight of the loss on pseudo-labels."""
     threshold: Fraction = 0.95
-    """A pseudo-label is kept from this confidence."""
+    """Keep a pseudo-label if its confidence is at least this value."""
     adaptive: bool = False
-    """Read --threshold as a share of the running mean confidence in each class."""
+    """Multiply --threshold by the running mean confidence of each class."""
     alignment: Fraction = 0
-    """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
+    """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
     strong_shift: NonNegativeFloat = 0.15
-    """The most that a strong view is brightened, in half-ranges of a band. Contrast follows it."""
+    """Maximum brightness change of a strong view, in half-ranges of a band. Contrast scales with
+    it."""
 
     @property
     def unlabelled(self) -> int:

@@ -21,7 +21,7 @@ _MIXTURE_ROUNDS = 50
 
 
 def fit_mixture(coder: FisherVectors, cells: NDArray[Any], seed: int) -> GaussianMixture:
-    """`cells` is (N, channels)."""
+    """Fit the coder's Gaussian mixture to `cells` (N, channels)."""
     cells = np.resize(cells, (max(len(cells), len(coder.weights), 2), cells.shape[1])).astype(float)
     mixture = GaussianMixture(
         len(coder.weights),
@@ -41,7 +41,7 @@ def fit_mixture(coder: FisherVectors, cells: NDArray[Any], seed: int) -> Gaussia
 def fit_svm(
     layer: nn.Linear, features: NDArray[Any], labels: NDArray[Any], cost: float, seed: int
 ) -> LinearSVC:
-    """One class against the rest. The layer then gives each class's margin."""
+    """Fit a one-vs-rest linear SVM and copy it into `layer`, which then gives the margins."""
     svm = LinearSVC(C=cost, max_iter=100_000, random_state=seed).fit(features, labels)
     weight, bias = torch.from_numpy(svm.coef_), torch.from_numpy(svm.intercept_)
     if layer.out_features == 2:  # they share one boundary

@@ -10,7 +10,7 @@ _BALANCING_ROUNDS = 20
 
 
 def nearest_neighbours(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """For unit vectors (N, D): each one's `count` highest cosines with the others, and whose."""
+    """Return the cosines and indices of the `count` nearest neighbours of unit vectors (N, D)."""
     found, rows = [], max(1, _BLOCK_VALUES // len(points))
     for start in range(0, len(points), rows):
         cosines = points[start : start + rows] @ points.T
@@ -43,7 +43,7 @@ def propagate(cosines: Tensor, neighbours: Tensor, seeds: Tensor, reach: float) 
 
 
 def balance(scores: Tensor, shares: Tensor, strength: float) -> Tensor:
-    """Rows of probabilities, whose mean is pulled towards `shares` (Sinkhorn and Knopp)."""
+    """Normalise rows to probabilities whose mean approaches `shares` (Sinkhorn and Knopp)."""
     pull = torch.ones_like(shares)
     for _ in range(_BALANCING_ROUNDS):
         pull *= shares / functional.normalize(scores * pull, p=1).mean(dim=0).clamp(min=1e-12)

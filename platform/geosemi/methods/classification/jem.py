@@ -30,27 +30,28 @@ _MOST_NATS_ABOVE_CHANCE = 5  # --energy-penalty can hold the energies while the 
 
 class JemConfig(ClassificationConfig):
     sgld: Form = "published"
-    """published; fast, which starts from fitted textures and clamps; or coupled, the equation."""
+    """The sampler. published is JEM's; fast starts from fitted textures and clamps; coupled ties
+    the noise to the step size, as in the Langevin equation."""
     sgld_steps: PositiveInt = 20
     """Langevin steps in each training step."""
     sgld_step_size: PositiveFloat = 1
-    """Their size. Where they are coupled, the first one's variance."""
+    """Size of a Langevin step. With --sgld coupled, the variance of the first step."""
     sgld_noise: NonNegativeFloat = 0.01
-    """Deviation of the noise that each one adds."""
+    """Standard deviation of the noise in each Langevin step."""
     sgld_decay: Fraction = 0.55
-    """Coupled step i has the variance --sgld-step-size / (1 + i) to the power of this."""
+    """With --sgld coupled, step i has the variance --sgld-step-size / (1 + i)^decay."""
     chain_share: Annotated[float, Field(gt=0, le=1)] = 1
-    """Chains that a step runs, as a share of --batch-size."""
+    """Langevin chains per step, as a fraction of --batch-size."""
     buffer_size: PositiveInt = 10_000
-    """Chains that are kept between steps; at least a batch of them."""
+    """Size of the replay buffer of chains; at least --batch-size."""
     restart_share: Fraction = 0.05
-    """Share of a step's chains that start afresh."""
+    """Fraction of a step's chains that are reinitialised."""
     input_noise: NonNegativeFloat = 0.03
-    """Deviation of the noise that is added to the images of the density term."""
+    """Standard deviation of the noise added to the real images of the density loss."""
     density_weight: NonNegativeFloat = 1
-    """Weight of the density term."""
+    """Weight of the density loss."""
     energy_penalty: NonNegativeFloat = 0
-    """Weight, within that term, of the energies' squares, which steadies training."""
+    """Weight of the squared energies within the density loss, which stabilises training."""
 
     def unused(self) -> dict[str, str]:
         key = "sgld_noise" if self.sgld == "coupled" else "sgld_decay"
@@ -68,7 +69,10 @@ class JemConfig(ClassificationConfig):
 
 
 class ReplayBuffer(nn.Module):
-    """Chains take turns. Every worker holds all of them, so their number can change on resume."""
+    """The persistent chains, used in rotation.
+
+    Every worker holds all, so workers can change on resume.
+    """
 
     chains: Tensor
     filled: Tensor

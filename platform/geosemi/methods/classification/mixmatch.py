@@ -18,18 +18,18 @@ _VIEW_SHIFT = 0.125
 class MixMatchConfig(ClassificationConfig):
     consistency_weight: NonNegativeFloat = 75
     sharpening: Annotated[float, Field(ge=0.05, le=1)] = 0.5
-    """The temperature of MixMatch's guesses."""
+    """Temperature that sharpens MixMatch's guessed labels."""
     mixup: PositiveFloat = 0.75
-    """Both parameters of the beta distribution that its shares are drawn from."""
+    """Mixup's alpha: both parameters of the beta distribution."""
 
 
 def guess(logits_vbk: Tensor, temperature: float) -> Tensor:
-    """The mean of the views' probabilities, to the power of 1 / temperature."""
+    """Average the views' probabilities, and sharpen them with `temperature`."""
     return (logits_vbk.log_softmax(dim=2).logsumexp(dim=0) / temperature).softmax(dim=1)
 
 
 def mix(image: Tensor, target: Tensor, concentration: float) -> tuple[Tensor, Tensor]:
-    """Each row with a random other one, keeping at least half of itself."""
+    """Apply mixup to each row with a random other one, keeping at least half of the row."""
     both = image.new_full((len(image), 1), concentration)
     own = torch.distributions.Beta(both, both, validate_args=False).sample()
     other = torch.minimum(own, 1 - own)

@@ -1,3 +1,5 @@
+"""Builds the network that a classifier's spec describes."""
+
 from geosemi.methods.classification.degan_network import Fused
 from geosemi.methods.classification.vae_network import Vae
 from geosemi.nets.classifier import Classifier, ClassifierSpec, GanSpec

@@ -26,11 +26,11 @@ _HEAD_ROUNDS = 100
 
 class PropagateConfig(ClassifierConfig):
     neighbours: PositiveInt = 10
-    """Edges from each patch to those most like it."""
+    """Nearest neighbours of each patch in the graph."""
     reach: Annotated[float, Field(gt=0, le=0.999)] = 0.99
-    """The share of a label that passes on at each edge."""
+    """Label propagation's alpha: the fraction of a label that passes along each edge."""
     alignment: Fraction = 1
-    """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
+    """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
 
     def check(self) -> None:
         if not self.encoder:
@@ -43,7 +43,7 @@ class PropagateConfig(ClassifierConfig):
 
 
 class _FeatureBank(nn.Module):
-    """The features of a pool's first patches, in the order of the feed. Every worker has all."""
+    """The features of the first patches that the feed gives. Every worker has all of them."""
 
     features: Tensor
     labels: Tensor
@@ -117,7 +117,7 @@ class Propagate(Method[PropagateConfig]):
 
 
 def _directions(standard: Tensor) -> Tensor:
-    """Unit vectors in the leading principal components, whitened half-way."""
+    """Project to unit vectors in the leading principal components, whitened half-way."""
     variances, axes = torch.linalg.eigh(standard.T @ standard / len(standard))
     variances, axes = variances[-_DIMENSIONS:], axes[:, -_DIMENSIONS:]
     return functional.normalize(standard @ axes * variances.clamp(min=1e-3) ** -0.25)

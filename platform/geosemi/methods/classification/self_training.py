@@ -28,13 +28,13 @@ from geosemi.settings import Fraction
 
 class SelfTrainingConfig(ClassificationConfig):
     rounds: Annotated[int, Field(ge=2)] = 5
-    """Equal parts of the run. The first has only the labels, and each other a new teacher."""
+    """Rounds of equal length. The first uses only the labels, and each later one a new teacher."""
     threshold: Fraction = 0.95
     consistency_weight: NonNegativeFloat = 1
 
 
 class _Learners(nn.Module):
-    """Patches -> logits (learners, B, K). A second learner sees them at half their resolution."""
+    """Computes logits (learners, B, K). A second learner sees the patches at half resolution."""
 
     def __init__(self, student: Classifier, peer: Classifier | None) -> None:
         super().__init__()

@@ -11,7 +11,7 @@ from geosemi.nets.classifier import ClassifierSpec
 
 class VaeConfig(ClassificationConfig):
     latent: PositiveInt = 128
-    """Dimensions of the VAE's code."""
+    """Dimensions of the VAE's latent space."""
 
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
         return super().network_spec(bands, side, classes).model_copy(update={"latent": self.latent})

@@ -14,7 +14,10 @@ _FILL_ROUNDS = 4
 
 
 class Vae(Density):
-    """With a Gaussian likelihood of learnt width. The head only reads the encoder's features."""
+    """A VAE with a Gaussian likelihood of learnt variance.
+
+    The head only reads the encoder's features.
+    """
 
     objective = "elbo"
 
@@ -32,13 +35,13 @@ class Vae(Density):
         return image
 
     def infer(self, levels: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The posterior's mean and log-variance."""
+        """Return the posterior's mean and log-variance."""
         features = functional.adaptive_avg_pool2d(levels[-1], GRID).flatten(1)
         mean, log_variance = self.posterior(features).float().chunk(2, dim=1)
         return mean, log_variance.clamp(-20, 10)
 
     def costs(self, image: Tensor, levels: list[Tensor], noisy: bool) -> tuple[Tensor, Tensor]:
-        """(B,) each, in nats a value: the reconstruction's, and the posterior's KL divergence."""
+        """Return the reconstruction loss and the KL divergence, (B,) each, in nats per value."""
         mean, log_variance = self.infer(levels)
         latent = mean + (log_variance / 2).exp() * torch.randn_like(mean) if noisy else mean
         error = (self.decode(latent) - image).square().mean(dim=(1, 2, 3))

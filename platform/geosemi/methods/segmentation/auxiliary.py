@@ -21,17 +21,17 @@ class AuxiliaryConfig(Settings):
     HELP_GROUP = "Auxiliary task"
 
     auxiliary: Literal[TaskName, "none"] = "kmeans"
-    """The task without labels: l1, l2, kmeans, mumford-shah, inpainting, jigsaw or none."""
+    """The unsupervised auxiliary task."""
     lambda_: Annotated[NonNegativeFloat, Field(alias="lambda")] = 1.0
-    """Weight of the auxiliary loss. The recipe has one for each task."""
+    """Weight of the auxiliary loss. Its default depends on the auxiliary task."""
     clusters: Annotated[int, Field(ge=2, le=254)] = 10
     """K, the number of colour clusters of kmeans and mumford-shah."""
     alpha: NonNegativeFloat = 1.0
     """Weight of the regulariser of kmeans (crisp clusters) and mumford-shah (short borders)."""
     hole: Annotated[float, Field(ge=0.05, le=0.9)] = 0.25
-    """Side of the hole that inpainting fills, as a share of the window's."""
+    """Size of the hole that inpainting fills, as a fraction of the window's."""
     permutations: Annotated[int, Field(ge=2, le=1000)] = 100
-    """The number of orders that jigsaw tells apart."""
+    """Number of permutations that jigsaw classifies."""
 
     def unused(self) -> dict[str, str]:
         task = TASKS.get(self.auxiliary)
@@ -64,14 +64,14 @@ class AuxiliaryTask(ABC):
 
     @abstractmethod
     def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
-        """Sums over valid pixels: the error, and then any regulariser."""
+        """Return sums over valid pixels: the error, and then any regulariser."""
 
     def loss(self, terms: dict[str, Tensor]) -> Tensor:
         error, *regulariser = terms.values()
         return self.config.lambda_ * (error + self.config.alpha * sum(regulariser))
 
     def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
-        """A normalised image (B, C, H, W), or cluster numbers (B, H, W)."""
+        """Return a normalised image (B, C, H, W), or cluster numbers (B, H, W)."""
         return output.float()
 
 

@@ -21,26 +21,26 @@ class SegmentationConfig(SingleNetworkConfig):
     HELP_GROUP = "Network"
 
     backbone: Backbone = "unet"
-    """unet or segnet, as published, or fpn, which is several times quicker."""
+    """The architecture: unet or segnet as published, or fpn, which is several times faster."""
     width: PositiveInt = 64
-    """Channels of the decoder's last level. The other levels follow it."""
+    """Channels of the decoder's last level. The other levels scale with it."""
     cutmix: Fraction = 0
-    """Share of the labelled windows that get a box of another one, with its labels."""
+    """Probability of applying CutMix to a labelled window."""
 
     def check(self) -> None:
         if self.encoder and self.backbone == "segnet":
             raise GeosemiError(
                 "SegNet decodes with its own encoder's pooling indices, which --encoder does not "
-                "give. Use --backbone unet or fpn."
+                "give. Use --arch unet or fpn."
             )
 
     def network_spec(self, bands: int, classes: int) -> NetworkSpec:
-        shape = self.model_dump(include=set(NetworkSpec.model_fields))
+        shape = self.model_dump(include=NetworkSpec.model_fields.keys() - self.unused().keys())
         return NetworkSpec(**shape, bands=bands, classes=classes)
 
 
 class Counts(NamedTuple):
-    """Of the whole step, and for each worker: a pass's sum divided by one is its part of a mean."""
+    """The denominators of a step's losses: the whole step's counts, divided by the workers."""
 
     labels: Tensor  # weighted by class
     valid: Tensor
@@ -59,7 +59,7 @@ class SegmentationMethod(SingleNetworkMethod[Config, Segmenter, Counts]):
         return Segmenter(self.config.network_spec(self.context.bands, classes))
 
     def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
-        """From the coarse logits of the labelled windows."""
+        """Return the mean cross-entropy, given the coarse logits of the labelled windows."""
         logits, target = self.student.to_pixels(logits, batch.image), batch.target[: batch.labelled]
         return masked_cross_entropy(logits, target, self.class_weights) / counts.labels
 

@@ -1,4 +1,4 @@
-"""Weak-to-strong consistency with a running-average teacher, after UniMatch V2 (Yang et al.)."""
+"""Weak-to-strong consistency with an EMA teacher, after UniMatch V2 (Yang et al.)."""
 
 from collections.abc import Iterator
 from typing import Annotated, Literal
@@ -28,15 +28,16 @@ class ConsistencyConfig(AuxiliaryMethodConfig):
     consistency_weight: NonNegativeFloat = 1
     """Weight of the loss on pseudo-labels."""
     burn_in: Annotated[float, Field(ge=0, lt=1)] = 0.2
-    """Share of the steps that pass before the teacher gives pseudo-labels."""
+    """Fraction of the steps before the teacher starts to give pseudo-labels."""
     threshold: Fraction = 0.8
-    """A pseudo-label is kept from this share of the teacher's mean confidence in its class."""
+    """Keep a pseudo-label if its confidence is at least this value times the teacher's mean
+    confidence for that class."""
     alignment: Fraction = 0.5
-    """How far pseudo-labels are pulled towards the class shares of the labels, from 0 to 1."""
+    """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
     views: Annotated[int, Field(ge=1, le=2)] = 2
     """Strong views of each unlabelled window. Two also get complementary channel dropout."""
     strong_shift: NonNegativeFloat = 0.4
-    """The most that a strong view is brightened, in deviations of a band."""
+    """Maximum brightness change of a strong view, in standard deviations of a band."""
 
 
 class Consistency(AuxiliaryMethod[ConsistencyConfig]):
@@ -80,7 +81,7 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
 
     @torch.no_grad()
     def _strong_views(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each with the pseudo-labels of the unchanged windows, moved as its pixels were."""
+        """Yield each strong view with its pseudo-labels, transformed as its pixels were."""
         image, valid = batch.image[batch.labelled :], batch.valid[batch.labelled :]
         with self.context.backend.autocast():
             logits = self.predictor(image, coarse=True)
@@ -94,5 +95,5 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
 
 
 def _regrid(target: Tensor, maps: Tensor) -> Tensor:
-    """(B, H, W) on the grid of `maps`, by the nearest pixel."""
+    """Resample (B, H, W) to the grid of `maps`, by nearest neighbour."""
     return functional.interpolate(target.unsqueeze(1), maps.shape[-2:], mode="nearest-exact")[:, 0]

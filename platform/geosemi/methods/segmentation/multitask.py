@@ -41,7 +41,7 @@ class AuxiliaryMethod(SegmentationMethod[Config]):
         counts: Counts,
         perturb: Perturb | None = None,
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        """Coarse logits of the first `segmented` images, and the task's terms with their `total`.
+        """Return the coarse logits of the first `segmented` images, and the auxiliary loss terms.
 
         The task is set on as many images, from the first, as `valid` has.
         """

@@ -49,7 +49,7 @@ class StoreInput(NamedTuple):
         return batched(indices, max(1, _CHUNK_BYTES // self.view.patch_bytes))
 
     def predict(self, pool: PredictorPool, *parts: tuple[Indices, bool]) -> list[Outputs]:
-        """For each set of sorted indices; thoroughly where its flag is set."""
+        """Predict each set of sorted indices, with OOD scores where its flag is set."""
         chunks = [
             [(chunk, with_ood_scores) for chunk in self.chunks(indices)]
             for indices, with_ood_scores in parts
@@ -73,7 +73,7 @@ def inspect_inputs(
 def predict_patches(
     pool: PredictorPool, files: Sequence[Input], with_ood_scores: bool = False
 ) -> tuple[list[Input], Outputs]:
-    """The files that have a valid pixel, and their assessment."""
+    """Return the files that have a valid pixel, and the model's outputs for them."""
     spec = pool.model.card.network
     size = max(1, _CHUNK_BYTES // (4 * spec.bands * spec.side**2))
     results = pool.map("Patches", partial(_predict_files, with_ood_scores), batched(files, size))
@@ -91,7 +91,7 @@ def _predict_files(
 
 
 def predict_scenes(pool: PredictorPool, scenes: Sequence[Input]) -> Outputs:
-    """Of all their patches, thoroughly."""
+    """Predict all patches of the scenes, with OOD scores."""
     return join(pool.map("Scenes", _predict_scene, scenes))
 
 

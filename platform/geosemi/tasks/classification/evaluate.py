@@ -64,7 +64,7 @@ def evaluate_classifier(
 
 
 def _positions(card: ClassifierCard, store: PatchStore) -> NDArray[np.uint8]:
-    """Of the store's classes among the model's."""
+    """Find the index of each of the store's classes among the model's."""
     known, legend = [class_key(name) for name in card.legend.names], store.manifest.legend
     positions = np.zeros(len(legend.classes), np.uint8)
     for index, name in enumerate(legend.names):

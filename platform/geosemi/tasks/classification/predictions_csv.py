@@ -21,7 +21,7 @@ def write_table(
     further: Mapping[str, Sequence[str]] = {},
     empty: Sequence[str] = (),
 ) -> None:
-    """The `empty` files have no valid pixel, and get rows with nothing but their name."""
+    """Write the predictions. The `empty` files have no valid pixel, and get only their name."""
     legend, text = card.legend, io.StringIO()
     numbers = ["log_p"] * (card.network.has_density) + [f"p_{name}" for name in legend.names]
     header = [*_FIRST_COLUMNS, *further, *numbers]

@@ -1,4 +1,4 @@
-"""Running a classifier on many jobs: over the cluster if there is one, else in this process."""
+"""Runs a classifier on many jobs, through the executor."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

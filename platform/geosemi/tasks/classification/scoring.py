@@ -1,4 +1,4 @@
-"""Assessed patches -> metrics.json, predictions/ and figures/."""
+"""Turns a classifier's outputs into metrics.json, predictions/ and figures/."""
 
 import logging
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What a classification run learns from, and what it leaves."""
+"""The classification task: its samples, validation, export and evaluation."""
 
 import logging
 from collections.abc import Sequence
@@ -72,9 +72,9 @@ class ClassificationTask(Task):
     ) -> Self:
         view, split_indices = config.feed.choose(store)
         logger.info(
-            f"\nTraining has {len(split_indices.training):,} patches, {len(split_indices.labelled):,} of "
-            f"them with labels. Validation has {len(split_indices.val):,} labels, and the test "
-            f"{len(split_indices.test):,}."
+            f"\nTraining has {len(split_indices.training):,} patches, "
+            f"{len(split_indices.labelled):,} of them with labels. Validation has "
+            f"{len(split_indices.val):,} labels, and the test {len(split_indices.test):,}."
         )
         extra = tuple(config.feed.extra_subset(s, view, split_indices) for s in extra_stores)
         for extra_view, members in extra:
@@ -205,7 +205,7 @@ def initial_weights(
     ranges: BandRanges,
     pretrained: PretrainedSource,
 ) -> Weights | None:
-    """None where they are all random."""
+    """Return the network's initial weights, or None if they are all random."""
     classes, half = len(view.store.manifest.legend.classes), (127.5,) * len(view.bands)
     spec = config.method_config.network_spec(len(half), view.side, classes)
     if not pretrained.encoder or not isinstance(spec.encoder, TimmSpec):

@@ -1,4 +1,4 @@
-"""What the auxiliary branch makes of an image, for the panels."""
+"""Renders the auxiliary branch's output for the panels."""
 
 from typing import Any
 
@@ -22,7 +22,10 @@ class AuxiliaryPanel:
 
     @torch.no_grad()
     def __call__(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[Any]:
-        """Pixel values (C, H, W), or cluster numbers (H, W). Window by window, as in training."""
+        """Return pixel values (C, H, W), or cluster numbers (H, W).
+
+        Window by window, as in training.
+        """
         (height, width), side = valid.shape, self._window
         padding = (0, -width % side, 0, -height % side)
         mask = torch.from_numpy(valid)[None]

@@ -1,4 +1,4 @@
-"""Running a model over whole scenes: spread over the cluster, or in this process."""
+"""Runs a model over whole scenes, through the executor."""
 
 import time
 from collections.abc import Callable, Sequence

@@ -54,7 +54,7 @@ def _check_fits(card: ModelCard, manifest: Manifest, rescale: Rescale | None) ->
 
 
 def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
-    """The model's class index for each of the data's mask values."""
+    """Return the model's class index for each of the data's mask values."""
     theirs, indices = manifest.legend, legend.indices()
     if manifest.known_by == "value":
         for value in set(legend.values) & set(theirs.ignored):

@@ -66,7 +66,7 @@ def segment_files(
 
 
 def _with_bands(image: ImageSource, wanted: Sequence[str]) -> ImageSource:
-    """Of a file for each band, those that the model takes; in DFC2022, also the elevation."""
+    """Select the band files that the model takes; in DFC2022, add the elevation."""
     if isinstance(image, BandFiles):
         positions = find_bands([name for name, _ in image.parts], wanted) or ()
         parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))

@@ -1,4 +1,4 @@
-"""Whole tiles of a store -> predictions/, figures/ and scores."""
+"""Maps and scores whole tiles of a store, and draws their figures."""
 
 from collections.abc import Mapping, Sequence
 
@@ -55,7 +55,9 @@ def score_areas(
     indices: dict[int, int] | None = None,
     rescale: Rescale | None = None,
 ) -> dict[str, Scores]:
-    """The test tiles get maps. So do the validation tiles, where only they have labels.
+    """Score the splits.
+
+    The test tiles get maps. So do the validation tiles, where only they have labels.
 
     `indices` are the model's classes of the mask values, if they are not as in its legend.
     """
@@ -107,7 +109,7 @@ def score_areas(
 def _panel(
     card: ModelCard, indices: dict[int, int], store: Store, area: Area, map_uri: str
 ) -> Panel:
-    """A crop around labelled ground, with the prediction read back from the finished map."""
+    """Read a crop around labelled ground, with the prediction read back from the finished map."""
     tile = store.manifest.tiles[area.tile]
     cells = tile.labelled_cells(area.box, store.manifest.legend)
     top, left = cells[len(cells) // 2, :2].tolist()

@@ -1,4 +1,4 @@
-"""What a segmentation run learns from, and what it leaves."""
+"""The segmentation task: its samples, validation, export and evaluation."""
 
 import logging
 from dataclasses import dataclass
@@ -102,7 +102,7 @@ class SegmentationTask(Task):
         return publish_scores(out, card, store, scores, generated=config.source.data is None)
 
     def _auxiliary_panel(self, state: State) -> AuxiliaryPanel | None:
-        """From the last step's weights: the best step's are kept without their auxiliary branch."""
+        """Rebuild the auxiliary branch from the last step: the best step's weights lack it."""
         if self.config.flat().get("auxiliary", "none") == "none":
             return None
         method = self.make_method(TorchBackend(torch.device("cpu"), "float32"))
