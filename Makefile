@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # The install is editable, so an environment last used with another checkout is installed again.
 INSTALLED := $(VENV)/.installed-$(shell pwd | cksum | cut -d' ' -f1)
 PROGRAMS := $(abspath $(VENV))/programs
-PYTEST := "$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup
+PYTEST := "$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 .PHONY: demo check test test-nodes lint install programs constraints
 

@@ -1,11 +1,14 @@
 import gc
 import logging
 import os
+from pathlib import Path
 
 import pytest
 import torch
 
 from geosemi.process import take_over_process
+
+_SUPPORT = [str(Path(__file__).parent / folder) for folder in ("support", "support/startup")]
 
 # No test may reach a real account, cluster or server that the developer's shell points at.
 for name in list(os.environ):
@@ -21,6 +24,7 @@ os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true",
     MLFLOW_MODEL_CATALOG_URI="",
     OMP_WAIT_POLICY="PASSIVE",  # a thread that spins would take the other lane's core
+    PYTHONPATH=os.pathsep.join(filter(None, [*_SUPPORT, os.environ.get("PYTHONPATH")])),
     RAY_ADDRESS="local",
 )
 torch.set_num_threads(1)  # tiny networks gain nothing from more, and the other lane needs a core
@@ -30,10 +34,16 @@ pytest.register_assert_rewrite("support")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep a file's tests in one process, for their fixtures, and all on the cluster in one."""
+    """Keep a file's tests in one process, for their fixtures, and all on the cluster in one.
+
+    The longest groups start first.
+    """
     for item in items:
         group = "cluster" if "cluster" in item.fixturenames else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(
+        key=lambda item: ("cluster" not in item.fixturenames, "methods" not in item.path.parts)
+    )
     gc.freeze()  # else every full collection walks torch's, Ray's and MLflow's modules
 
 

@@ -45,7 +45,7 @@ class Mask:
         return int(tag) if tag is not None and 0 <= tag <= MAX_MASK_VALUE else None
 
     def read(self, box: Box) -> NDArray[np.int32]:
-        """Read the mask values under a box of the image, with NO_VALUE or OFF_PALETTE for the rest."""
+        """Read the mask values under a box of the image, with NO_VALUE or OFF_PALETTE if none."""
         if self._warper.aligned:
             return self._values(box)
         target = np.empty((1, box.height, box.width), np.int32)

@@ -8,6 +8,7 @@ import pytest
 import rasterio
 from commands import GEOSEMI, run
 
+import geosemi
 from datasets_ingest.storage import uris
 from support import make_model, make_scene, place, write_dataset, write_raster, write_scene
 
@@ -17,7 +18,7 @@ def test_two_data_sets_are_compared_and_the_report_reaches_mlflow(cluster, tmp_p
     write_scene(data / 'test/<b>&"x', "copy", 0, shape=(128, 128))
     write_scene(tmp_path / "other/unlabeled", "far", 9, masked=False, shape=(128, 128))
     make_model().save(str(tmp_path / "model"))
-    run(GEOSEMI, "ingest", data, store)
+    geosemi.ingest(data, store, engine="local")
     out = "s3://geosemi/runs/analysis"
     flags = ["--model", tmp_path / "model", "--window=32", "--other", tmp_path / "other"]
     printed = run(GEOSEMI, "analyze", "--data", store, "--out", out, *flags).stdout

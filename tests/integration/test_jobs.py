@@ -166,6 +166,19 @@ def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
     assert_same_as_unbroken(out, unbroken)
 
 
+def test_the_job_resumes_without_ray_from_its_folder_alone(cluster, unbroken, messages):
+    out, step = "s3://geosemi/runs/moved", Checkpoints(f"{unbroken[0]}/checkpoints").steps()[0]
+    checkpoint = f"checkpoints/step-{step:08d}.safetensors"
+    uris.copy(f"{unbroken[0]}/{checkpoint}", f"{out}/{checkpoint}")
+    record = read_json(unbroken[0], "geosemi-run.json")
+    uris.write_json(f"{out}/geosemi-run.json", record | {"mlflow_run": "another"})
+    result = geosemi.train("minifrance_semisup", out=out, engine="local")
+    assert f"Resuming from step {step}" in messages.text
+    assert mlflow_run(out).data.tags["engine"] == "local"
+    expected = read_json(unbroken[0], "metrics.json")["test"]["oa"]
+    assert result.metrics["test"]["oa"] == pytest.approx(expected, abs=0.05)
+
+
 def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbroken, tmp_path):
     out, _ = unbroken
     run(GEOSEMI, "evaluate", out, "--out", tmp_path / "scores", "--workers", 1)
@@ -189,7 +202,7 @@ def test_uploaded_code_takes_jem_from_a_zip_in_s3_to_a_tracked_model(cluster, tm
     data, out = "s3://geosemi/data/patches.zip", "s3://geosemi/runs/jem"
     uris.copy(shutil.make_archive(tmp_path / "d", "zip", tmp_path / "d"), data)
     flags = ["--bands=4,3,2", "--patch-size=16", "--labels-per-class=2", "--batch-size=4"]
-    flags += ["--width=8", "--steps=60", "--val-every=30", "--workers=2", "--calibrate"]
+    flags += ["--width=8", "--steps=60", "--val-every=30", "--calibrate"]
     job = ("ray", "job", "submit", "--working-dir", ".", "--", "python", "jobs/eurosat_jem.py")
     printed = run(*job, *flags, "--data", data, "--out", out, cwd=code).stdout
     assert "Ingest 2/2" in printed
@@ -206,7 +219,7 @@ def test_uploaded_code_takes_jem_from_a_zip_in_s3_to_a_tracked_model(cluster, tm
     assert sorted(row.split("/")[0] for row in rows) == list(CLASSES)
 
 
-def test_degan_borrows_goes_on_after_a_kill_between_its_stages_and_shows_samples(cluster, tmp_path):
+def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(cluster, tmp_path):
     for name, first in (("own", 0), ("other", 100)):
         write_patches(tmp_path / name, first=first)
         archive = shutil.make_archive(tmp_path / name, "zip", tmp_path / name)
@@ -215,16 +228,25 @@ def test_degan_borrows_goes_on_after_a_kill_between_its_stages_and_shows_samples
     flags = ["--data=s3://geosemi/data/own.zip", "--borrow=s3://geosemi/data/other.zip"]
     flags += ["--encoder=test_resnet", "--no-pretrained", "--encoder-size=64", "--encoder-steps=6"]
     flags += ["--steps=20", "--val-every=10", "--width=16", "--generator-width=8", "--batch-size=6"]
-    flags += ["--encoder-batch-size=5", "--workers=2", f"--out={out}"]
-    with started(log := tmp_path / "log", GEOSEMI, "train", "ucmerced_degan", *flags) as driver:
-        wait_until(lambda: "Training the encoder stage on 1 worker" in log.read_text(), driver)
+    flags += ["--encoder-batch-size=5", f"--out={out}"]
+    command = (GEOSEMI, "train", "ucmerced_degan", *flags, "--engine=local")
+    with started(log := tmp_path / "log", *command) as driver:
+        wait_until(lambda: "Training the encoder stage" in log.read_text(), driver, pause=0.01)
     assert "It adds 36 unlabelled patches" in log.read_text()
     assert "test_resnet starts from random weights" in log.read_text()
 
     printed = run(
-        "ray", "job", "submit", "--", "python", PROJECT / "jobs/ucmerced_degan.py", *flags
+        "ray",
+        "job",
+        "submit",
+        "--",
+        "python",
+        PROJECT / "jobs/ucmerced_degan.py",
+        *flags,
+        "--workers=2",
     )
-    assert "Resuming from step 20" not in printed.stdout
+    assert "Training has finished already" in printed.stdout
+    assert re.search("encoder stage on 1 worker .*, through Ray", printed.stdout)
     found, client = mlflow_run(out), mlflow.MlflowClient()
     assert (found.info.status, found.data.params["pretrained"]) == ("FINISHED", "False")
     assert found.data.metrics.keys() > {"diversity/spread", "encoder_val_patches/oa", "test/oa"}

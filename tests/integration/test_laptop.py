@@ -48,14 +48,14 @@ print(*described)
 """
 
 
-def test_a_local_run_resumes_on_an_embedded_ray_that_leaves_nothing_behind(tmp_path, monkeypatch):
+def test_a_local_run_resumes_on_an_embedded_ray_that_leaves_nothing_behind(tmp_path):
     local, resumed = tmp_path / "local", tmp_path / "resumed"
     settings = {"steps": 12, "width": 4, "window": 32, "batch_size": 4, "checkpoint_every": 6}
     geosemi.train("segment", data=write_dataset(tmp_path / "d"), out=local, threads=2, **settings)
     shutil.copytree(local, resumed, ignore=shutil.ignore_patterns("metrics.json", "model", "*12*"))
 
-    monkeypatch.setenv("PYTHONPATH", str(PROJECT / "tests/support"), prepend=os.pathsep)
     result = run(sys.executable, "-c", ON_EMBEDDED_RAY, resumed)
+    assert result.stderr == ""
     assert "through Ray" in result.stdout
     assert "Resuming from step 6" in result.stdout
     assert "Started a local Ray instance" in (resumed / "ray.log").read_text()

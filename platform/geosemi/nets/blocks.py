@@ -39,7 +39,7 @@ def on_device(network: Network, device: torch.device) -> Network:
 
 
 def fuse_conv_bn(network: Network) -> Network:
-    """Return a copy for prediction, with batch normalisation folded into the convolution before it."""
+    """Return a copy for prediction, with each batch normalisation folded into its convolution."""
     folded = copy.deepcopy(network).eval()
     for block in [block for block in folded.modules() if type(block) is nn.Sequential]:
         for index, (layer, norm) in enumerate(pairwise(list(block))):

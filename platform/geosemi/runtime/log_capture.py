@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
+from typing import Any
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
@@ -51,19 +52,20 @@ def redirect_output(log: str | None) -> Iterator[None]:
             stack.callback(os.close, original)
             stack.callback(os.dup2, original, 2)
             os.dup2(file.fileno(), 2)
-        stack.callback(_release_handlers, file)
+        _rebind_handlers("ray", sys.stderr, file)
+        stack.callback(_rebind_handlers, "", file, sys.stderr)  # also those that are made meanwhile
         with redirect_stdout(file), redirect_stderr(file):
             yield
         if not log:
             os.remove(path)  # kept after a failure
 
 
-def _release_handlers(file: io.TextIOWrapper) -> None:
-    """Point the log handlers that libraries have bound to `file` back at standard error."""
-    for logger in (logging.root, *logging.root.manager.loggerDict.copy().values()):
-        for handler in getattr(logger, "handlers", ()):
-            if isinstance(handler, logging.StreamHandler) and handler.stream is file:
-                handler.setStream(sys.stderr)
+def _rebind_handlers(prefix: str, old: object, new: Any) -> None:
+    """Point the handlers that write to `old` at `new`, for the loggers whose name has `prefix`."""
+    for name, logger in {"": logging.root, **logging.root.manager.loggerDict}.items():
+        for handler in getattr(logger, "handlers", ()) if name.startswith(prefix) else ():
+            if isinstance(handler, logging.StreamHandler) and vars(handler).get("stream") is old:
+                handler.setStream(new)
 
 
 def _upload_log(path: str, log: str) -> None:

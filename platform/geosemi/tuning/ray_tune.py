@@ -11,6 +11,7 @@ from ray import tune
 from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler
 
+from geosemi import console
 from geosemi.engine.events import CancelledError, Event, Failed
 from geosemi.engine.ray_train import in_thread
 from geosemi.process import environment, log_level, take_over_process
@@ -45,7 +46,11 @@ class TrialRunner(tune.Trainable):
                 raise CancelledError
             self._events.put(event)
 
-        self._outcome = in_thread(lambda: run_trial(self._context, TrialSpec(**config), on_event))
+        def run() -> None:
+            with console.output(command_line=True):  # which Ray forwards to the sweep's log
+                run_trial(self._context, TrialSpec(**config), on_event)
+
+        self._outcome = in_thread(run)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         """Hand the process, and with it the imports, to the next trial."""

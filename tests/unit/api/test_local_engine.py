@@ -1,7 +1,6 @@
 """Whole commands in one process: without Ray, and as a well-behaved library."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from geosemi.methods import SEGMENTERS
 from geosemi.recipes import RECIPES
 from geosemi.settings import ComputeConfig
 from patch_support import write_patches
-from support import PROJECT, ingest_here, make_model, write_dataset, write_scene
+from support import ingest_here, make_model, write_dataset, write_scene
 
 SHORT = {"steps": 6, "width": 4, "window": 32, "batch_size": 2, "checkpoint_every": 3, "threads": 1}
 SCRIPT = """
@@ -66,11 +65,10 @@ assert "ray" not in sys.modules
 def test_no_command_imports_ray_changes_its_host_or_prints_once_silenced(tmp_path):
     write_dataset(tmp_path / "scenes")
     write_patches(tmp_path / "patches", 6)
-    paths = os.pathsep.join([str(PROJECT / "tests/support"), *sys.path])
+
     result = subprocess.run(
         [sys.executable, "-c", SCRIPT],
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": paths},
         capture_output=True,
         text=True,
     )

@@ -20,7 +20,7 @@ from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe
-from support import PROJECT, ingest_here, make_model, write_dataset
+from support import ingest_here, make_model, write_dataset
 from training_support import CPU, Training, assert_identical
 
 ENCODER = "test_efficientnet"
@@ -150,7 +150,7 @@ def test_the_hubs_weights_come_from_its_cache_or_the_run_stops(store, tmp_path):
     (repository / "refs/main").write_text("0" * 40)
     theirs = save_network(repository / "snapshots" / ("0" * 40) / "model.safetensors")
     script = f"""
-import sys; sys.path.append({str(PROJECT / "tests/support")!r})
+
 from test_initialisation import *
 from datasets_ingest.stores.scenes import open_store
 from geosemi.cli import main

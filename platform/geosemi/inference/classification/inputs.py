@@ -77,8 +77,8 @@ class Preprocessor(NamedTuple):
             raise GeosemiError(f"The model was trained on {card.data.dtype}. Leave --white out.")
         if card.data.dtype == "uint8" and dtype != "uint8" and not (config.white or config.scale):
             raise GeosemiError(
-                f"{source} is {dtype}, but the model was trained on 8-bit images. Say which value is "
-                "white, such as --white 2750 for Sentinel-2 and a model of EuroSAT's RGB images."
+                f"{source} is {dtype}, but the model was trained on 8-bit images. Say which value "
+                "is white, such as --white 2750 for Sentinel-2 and a model of EuroSAT's RGB images."
             )
         return cls(card, bands, config.rescale)
 
