@@ -4,6 +4,7 @@ import queue
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -34,9 +35,24 @@ def device_batches(
             for tensor in tensors:
                 tensor.record_stream(stream)
         pixels, target, d4 = tensors
-        image = apply_d4(normalise(pixels, target != NODATA), d4)
-        image = image.contiguous(memory_format=torch.channels_last)
-        yield Batch(raw.step, raw.labelled, image, apply_d4(target, d4).contiguous())
+        image, target = _transform(normalise(pixels, target != NODATA), target, d4)
+        yield Batch(raw.step, raw.labelled, image, target)
+
+
+def _transform(image: Tensor, target: Tensor, d4: Tensor) -> tuple[Tensor, Tensor]:
+    """Do what `apply_d4` does with a gather, in a third of the time on a CPU."""
+    sources = _d4_sources(image.shape[-1], image.device)[d4.long()]
+    pixels = image.flatten(2).gather(2, sources[:, None].expand(-1, image.shape[1], -1))
+    if target.shape[-2:] == image.shape[-2:]:  # a patch has one label
+        target = target.flatten(1).gather(1, sources).view_as(target)
+    return pixels.view_as(image).contiguous(memory_format=torch.channels_last), target
+
+
+@lru_cache(4)
+def _d4_sources(side: int, device: torch.device) -> Tensor:
+    """Return (8, side * side): the source pixel of each pixel, for each flip and rotation."""
+    grid = torch.arange(side**2, device=device).view(1, side, side).expand(8, -1, -1)
+    return apply_d4(grid, torch.arange(8, device=device)).flatten(1)
 
 
 def _prefetch(raw_batches: Iterable[RawBatch], device: torch.device) -> Iterator[_Upload]:
