@@ -1,25 +1,27 @@
 """Builds the manifest from finished tiles: the classes, splits and statistics of the data set."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-import numpy as np
-
-from datasets_ingest.errors import GeosemiError
-from datasets_ingest.ingest.spatial_split import TilePart, class_pixels, hold_out
+from datasets_ingest.batching import MapJobs
+from datasets_ingest.errors import GeosemiError, counted, warn
+from datasets_ingest.ingest.feature_writer import FeatureJob, write_features
+from datasets_ingest.ingest.site_split import SITES_FOR_WHOLE_TILES, class_pixels
+from datasets_ingest.labels.soft_edges import find_blends
+from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Inventory
 from datasets_ingest.rasters.band_statistics import pool_bands
-from datasets_ingest.rasters.gdal import BLOCK, gdal_env
-from datasets_ingest.schema.geometry import Box
-from datasets_ingest.schema.legend import Legend, infer_legend
-from datasets_ingest.schema.manifest import Area, Manifest, Skipped, Split, Tile
-from datasets_ingest.stores.scenes import TileFiles, WindowReader
+from datasets_ingest.rasters.ground import crs_name
+from datasets_ingest.schema.legend import NO_VALUE, Legend, infer_legend
+from datasets_ingest.schema.manifest import Area, Features, Labels, Manifest, Skipped, Split, Tile
+
+# Labels are sparse if they cover less than this share of their tiles.
+_SPARSE_MASKS, _SPARSE_VECTORS = 0.2, 0.5
+_ANCHORS, _LEAST_ANCHORS_A_TILE, _MOST_ANCHORS_A_TILE = 1 << 20, 1 << 8, 1 << 14
 
 
-def assemble(
-    store: str, inventory: Inventory, written: Sequence[Tile], by_colour: Legend | None
-) -> Manifest:
-    """Build the manifest. `written` has one tile for each of the inventory's scenes."""
+def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | None) -> Manifest:
+    """Build the manifest, with nothing held out yet. `written` has a tile for each scene."""
     kept = [
         (s, tile) for s, tile in zip(inventory.scenes, written, strict=True) if tile.valid_pixels
     ]
@@ -29,47 +31,28 @@ def assemble(
     if not tiles:
         raise GeosemiError(f"No image of {inventory.source} has a valid pixel. Check their nodata.")
     if not any(labelled) and any(scene.split != "unlabeled" for scene in scenes):
-        example = next((tile.labels.source for tile in tiles if tile.labels), None)
-        cause = (
-            f"masks such as {example} hold only ignored values, or lie on other ground"
-            if example
-            else "no image has a mask"
-        )
-        raise GeosemiError(
-            f"{inventory.source} has no labelled pixel: {cause}. Add masks named like their "
-            "images, or make the values classes with --classes. Imagery without labels "
-            "goes in unlabeled/."
-        )
+        raise _no_labels(inventory, tiles)
 
     splits: list[Split] = [
         "unlabeled" if scene.split == "labeled" and not has_labels else scene.split
         for scene, has_labels in zip(scenes, labelled, strict=True)
     ]
-    pool = [i for i, split in enumerate(splits) if split == "labeled"]
+
     has_val = any(s == "val" and has for s, has in zip(splits, labelled, strict=True))
     is_cut = any(scene.window for scene in scenes)  # from a store, whose splits stay
     wanted: tuple[Split, ...] = ("val",) if "test" in splits else ("val", "test")
-    held_out = wanted if pool and not has_val and not is_cut else ()
-    pieces: list[TilePart] = [
-        (i, tiles[i].box, split)
-        for i, split in enumerate(splits)
-        if split != "labeled" or not held_out
-    ]
-    if held_out:
-        parts = hold_out([tiles[i] for i in pool], legend, held_out)
-        pieces += [(pool[position], box, split) for position, box, split in parts]
+    held_out = wanted if "labeled" in splits and not has_val and not is_cut else ()
     areas = [
         Area(
             tile=i,
-            box=box,
+            box=tile.box,
             split=split,
-            region=scenes[i].region,
-            class_pixels=_count_classes(store, tiles[i], box, legend),
+            region=scene.region,
+            class_pixels=class_pixels(tile, legend),
         )
-        for i, box, split in sorted(pieces)
+        for i, (scene, tile, split) in enumerate(zip(scenes, tiles, splits, strict=True))
     ]
 
-    training = sorted({area.tile for area in areas if area.split in ("labeled", "unlabeled")})
     resolutions = [tile.resolution for tile in tiles if tile.resolution]
     empty = [
         Skipped(source=t.source, reason="no valid pixel") for t in written if not t.valid_pixels
@@ -80,41 +63,104 @@ def assemble(
         source_stamp=inventory.stamp,
         held_out=held_out,
         legend=legend,
-        bands=pool_bands(tiles[0], [tiles[i] for i in training] or tiles),
+        bands=tiles[0].bands,
         resolution=statistics.median(resolutions) if resolutions else None,
         skipped=(*inventory.skipped, *empty),
         areas=tuple(areas),
         tiles=tuple(tiles),
         known_by="colour" if by_colour else inventory.known_by,
+        drawn_features=inventory.drawn_features,
     )
 
 
-def check_labels(legend: Legend, tile: Tile) -> None:
-    if tile.labels:
-        values = tile.labels.counts.keys() - {tile.labels.nodata}
-        legend.check_covers(tile.labels.source, values)
+def with_statistics(manifest: Manifest) -> Manifest:
+    """Pool the band statistics of the tiles that are trained on."""
+    training = sorted({a.tile for a in manifest.areas if a.split in ("labeled", "unlabeled")})
+    tiles = [manifest.tiles[i] for i in training] or manifest.tiles
+    return manifest.model_copy(update={"bands": pool_bands(manifest.tiles[0], tiles)})
+
+
+def find_features(
+    store: str, manifest: Manifest, labels: Mapping[str, object], map_jobs: MapJobs
+) -> dict[int, Features]:
+    """Write the features of the labelled tiles, if they are sparse. `labels` go by tile name."""
+    areas = manifest.split("labeled")
+    tiles = {manifest.tiles[area.tile].name: area.tile for area in areas}
+    vectors = {
+        n: v for n in tiles if isinstance(v := labels[n], VectorLabels) and v.uncovered == NO_VALUE
+    }
+    share = sum(area.labelled_pixels for area in areas) / max(
+        1, sum(manifest.tiles[i].valid_pixels for i in tiles.values())
+    )
+    are_samples = len(vectors) == len(tiles) and (
+        share < _SPARSE_VECTORS or len(tiles) < SITES_FOR_WHOLE_TILES
+    )
+    if not tiles or not (are_samples or share < _SPARSE_MASKS):
+        return {}
+    anchors = min(max(_ANCHORS // len(tiles), _LEAST_ANCHORS_A_TILE), _MOST_ANCHORS_A_TILE)
+    jobs = [
+        FeatureJob(store, manifest.tiles[tile], manifest.legend, vectors.get(name), anchors)
+        for name, tile in tiles.items()
+    ]
+    return dict(sorted((tiles[name], found) for name, found in map_jobs(write_features, jobs)))
+
+
+def _no_labels(inventory: Inventory, tiles: Sequence[Tile]) -> GeosemiError:
+    labels = next(scene.mask for scene in inventory.scenes if scene.mask)
+    if isinstance(labels, VectorLabels) and not any(t.labels and t.labels.counts for t in tiles):
+        return GeosemiError(
+            f"{inventory.source} has no labelled pixel: no feature of {labels.uri} "
+            f"({crs_name(labels.sources[0].crs)}) lies on valid pixels of an image such as "
+            f"{tiles[0].source} ({crs_name(tiles[0].crs)}). Check that x and y are not swapped, "
+            "and give --labels-crs if the CRS is another."
+        )
+    return GeosemiError(
+        f"{inventory.source} has no labelled pixel: masks such as {labels.uri} hold only ignored "
+        "values, or lie on other ground. Make the values classes with --classes. Imagery without "
+        "labels goes in unlabeled/."
+    )
+
+
+def check_labels(legend: Legend, tile: Tile, final: bool = False) -> None:
+    """Raise for a value that the legend lacks. Until it is `final`, a soft edge may explain it."""
+    if (labels := tile.labels) and (final or not find_blends([labels])):
+        values = labels.counts.keys() - {labels.nodata, *(() if final else labels.thin)}
+        legend.check_covers(labels.source, values)
 
 
 def _choose_legend(inventory: Inventory, tiles: Sequence[Tile]) -> Legend:
     masks = [tile.labels for tile in tiles if tile.labels]
     nodata = {mask.nodata for mask in masks if mask.nodata is not None}
+    blends = find_blends(masks)
     if inventory.legend:
-        return inventory.legend.ignoring(nodata)
+        legend = _with_blends(inventory.legend.ignoring(nodata), blends, masks)
+        for tile in tiles:
+            check_labels(legend, tile, final=True)
+        return legend
     for mask in masks:
         if disputed := (mask.counts.keys() & nodata) - {mask.nodata, 255}:
             raise GeosemiError(
                 f"{mask.source} holds {min(disputed)}, which other masks tag as nodata. Say with "
                 "--classes whether that value is a class or is ignored."
             )
-    return infer_legend(inventory.source, {v for mask in masks for v in mask.counts}, nodata)
+    values = {value for mask in masks for value in mask.counts} - blends.keys()
+    # Beside other greys, white is a class like them.
+    legend = infer_legend(inventory.source, values, nodata, ignore_255=not blends)
+    return _with_blends(legend, blends, masks)
 
 
-def _count_classes(store: str, tile: Tile, box: Box, legend: Legend) -> tuple[int, ...]:
-    mask = TileFiles.of(store, tile).mask
-    if box == tile.box or not mask:
-        return class_pixels(tile, legend)
-    reader, counts = WindowReader(legend), np.zeros(256, np.int64)
-    with gdal_env(sidecars=False):
-        for chunk in box.cut(BLOCK, 32 * BLOCK):
-            counts += np.bincount(reader.labels(mask, chunk).ravel(), minlength=256)
-    return tuple(counts[: len(legend.classes)].tolist())
+def _with_blends(
+    legend: Legend, blends: Mapping[int, int | None], masks: Sequence[Labels]
+) -> Legend:
+    """Merge the greys of soft edges into their classes, unless the class list has them."""
+    if not (unlisted := {v: into for v, into in blends.items() if v not in legend.known_values}):
+        return legend
+    example = next(mask.source for mask in masks if mask.counts.keys() & unlisted.keys())
+    warn(
+        f"Masks such as {example} have smoothed edges or JPEG noise. Their "
+        f"{counted(len(unlisted), 'stray grey')} count as the nearest class, or as unlabelled "
+        "where that is unclear. If they are classes, list them with --classes."
+    )
+    targets = {value: value for value in legend.values} | legend.merged
+    merged = {v: targets[into] for v, into in unlisted.items() if into in targets}
+    return legend.model_copy(update={"merged": legend.merged | merged}).ignoring(unlisted)

@@ -15,7 +15,7 @@ from datasets_ingest.schema.legend import UNLABELLED, class_key
 from datasets_ingest.schema.manifest import MANIFEST, SPLITS, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchManifest, PatchStore, ShardFile
-from datasets_ingest.stores.scenes import check_store_folder, remove_leftovers
+from datasets_ingest.stores.scenes import check_store_folder, remove_leftovers, writing_store
 
 _SECONDS_PER_SHARD = 4  # roughly, on one core
 
@@ -43,12 +43,14 @@ def plan_patches(inventory: PatchInventory, store: str) -> PatchPlan:
 
 def ingest_patches(plan: PatchPlan, map_jobs: MapJobs = map) -> PatchStore:
     """Write the pending shards with `map_jobs`, and then the index and the manifest."""
-    uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
-    list(map_jobs(write_shard, plan.pending))
-    manifest = _write_index(plan)
-    manifest.write(uris.join(plan.store, MANIFEST))
-    files = {file for job in plan.jobs for file in (job.file, job.record)}
-    remove_leftovers(plan.store, files | {manifest.index})
+    with writing_store(plan.store) as waited:
+        plan = plan_patches(plan.inventory, plan.store) if waited else plan
+        uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
+        list(map_jobs(write_shard, plan.pending))
+        manifest = _write_index(plan)
+        manifest.write(uris.join(plan.store, MANIFEST))
+        files = {file for job in plan.jobs for file in (job.file, job.record)}
+        remove_leftovers(plan.store, files | {manifest.index})
     return PatchStore.open(plan.store)
 
 

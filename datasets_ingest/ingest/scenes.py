@@ -3,22 +3,41 @@
 import statistics
 from collections import Counter
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from datasets_ingest.batching import MapJobs
-from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.ingest.manifest_builder import assemble, check_labels
+from datasets_ingest.errors import GeosemiError, counted, warn_all
+from datasets_ingest.ingest.manifest_builder import (
+    assemble,
+    check_labels,
+    find_features,
+    with_statistics,
+)
+from datasets_ingest.ingest.splits import hold_out
 from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, write_tile
 from datasets_ingest.labels.palettes import Palette, choose_palette
+from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Inventory, Scene
-from datasets_ingest.rasters.gdal import reordered
+from datasets_ingest.rasters.ground import crs_name, needs_transform
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, ImageSource, differs, open_image
+from datasets_ingest.schema.bands import align_bands, find_bands, is_unnamed
 from datasets_ingest.schema.file_names import STORE_MARKER, unique_names
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import MANIFEST, Tile
+from datasets_ingest.schema.manifest import MANIFEST, Manifest, Tile
 from datasets_ingest.storage import uris
-from datasets_ingest.stores.scenes import Store, check_store_folder, own_files, remove_leftovers
+from datasets_ingest.storage.documents import stated_format
+from datasets_ingest.stores.scenes import (
+    Store,
+    check_store_folder,
+    own_files,
+    remove_leftovers,
+    store_files,
+    writing_store,
+)
+
+Names = tuple[str, ...]
 
 _MAX_OUTLIERS = 20
 _BYTES_PER_SECOND, _SECONDS_PER_TILE = 25e6, 0.03  # roughly, on one core
@@ -51,7 +70,9 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     recorded = uris.map_requests(
         Tile.read, [uris.join(store, job.record) for job in jobs if job.record in present]
     )
-    written = {t.name: t for t in recorded if all(file in present for file in own_files(t))}
+    written = {
+        t.name: t for t in recorded if t.source_bands and all(f in present for f in own_files(t))
+    }
     headers = uris.map_requests(
         lambda job: (
             Header.of(written[job.name]) if job.name in written else inspect_scene(job.scene)
@@ -59,7 +80,8 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
         jobs,
     )
     pairs = list(zip(scenes, headers, strict=True))
-    _check_alike({scene.image: (header.bands, header.dtype) for scene, header in pairs})
+    orders = _align({scene.image: (header.bands, header.dtype) for scene, header in pairs})
+    _check_label_crs(pairs)
     resolution = _common_resolution(inventory, pairs)
     colours = {s.mask.uri: header.colours for s, header in pairs if s.mask and header.colours}
     palette = choose_palette(colours, inventory.legend) if colours else Palette(None)
@@ -70,6 +92,8 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
             resolution=resolution if differs(header.resolution, resolution) else None,
             palette=palette.values if job.scene.mask else None,
             colours=header.colours,
+            source_bands=header.bands,
+            bands=orders.get(header.bands),
         )
         for job, header in zip(jobs, headers, strict=True)
     ]
@@ -119,33 +143,79 @@ def _is_empty(imagery: ImageSource) -> bool:
         return not any(image.read(box)[1].any() for box in image.chunks())
 
 
-def _check_alike(images: dict[ImageSource, tuple[tuple[str, ...], str]]) -> None:
-    """Raise unless the images have the same bands and type.
+def _align(images: dict[ImageSource, tuple[Names, str]]) -> dict[Names, tuple[int, ...]]:
+    """Return the positions of the usual bands, for each list of names that has them otherwise.
 
-    An empty one may differ, since it is skipped.
+    Raises for an image that lacks them, or has another type. An empty one is skipped later.
     """
     if len(counts := Counter(images.values())) == 1:
-        return
+        return {}
     kinds = {i.uri: k for i, k in images.items() if counts[k] > _MAX_OUTLIERS or not _is_empty(i)}
     if not kinds:
-        return
-    usual_names, usual_dtype = usual = Counter(kinds.values()).most_common(1)[0][0]
-    example = next(uri for uri, kind in kinds.items() if kind == usual)
-    for uri, (names, dtype) in kinds.items():
-        if (len(names), dtype) != (len(usual_names), usual_dtype):
+        return {}
+    usual_names, usual_dtype = usual = max(
+        (counts := Counter(kinds.values())), key=lambda k: (counts[k], -sum(map(is_unnamed, k[0])))
+    )
+    example, orders, notes = next(uri for uri, kind in kinds.items() if kind == usual), {}, []
+    for (names, dtype), uri in {kind: uri for uri, kind in reversed(kinds.items())}.items():
+        order = align_bands(names, usual_names, usual_names)
+        ours, theirs = (f"({', '.join(listed)})" for listed in (names, usual_names))
+        if not order or dtype != usual_dtype:
             raise GeosemiError(
-                f"{uri} has {counted(len(names), 'band')} of {dtype}, but {example} has "
-                f"{len(usual_names)} of {usual_dtype}. Convert or remove it."
+                f"{uri} has {counted(len(names), 'band')} of {dtype} {ours}, but {example} has "
+                f"{len(usual_names)} of {usual_dtype} {theirs}. Convert or remove it."
             )
-        if reordered(names, usual_names):
-            raise GeosemiError(
-                f"{uri} has the bands {', '.join(names)}, but {example} has "
-                f"{', '.join(usual_names)}. Put them in one order."
+        if order != list(range(len(names))):
+            orders[names] = tuple(order)
+            notes.append(
+                f"{uri} has the bands {ours}. Those of {example} {theirs} are taken from it."
             )
+        elif (
+            names != usual_names
+            and not find_bands(names, usual_names)
+            and not any(map(is_unnamed, names + usual_names))
+        ):
+            notes.append(
+                f"{uri} has the bands {ours}, and {example} {theirs}. They go by position."
+            )
+    warn_all(notes)
+    return orders
+
+
+def _check_label_crs(scenes: list[tuple[Scene, Header]]) -> None:
+    """Refuse shared features without a CRS, if the images have several."""
+    crs: dict[str, str | None] = {}
+    for scene, header in scenes:
+        for source in scene.mask.sources if isinstance(scene.mask, VectorLabels) else ():
+            if not source.crs and needs_transform(
+                first := crs.setdefault(source.uri, header.crs), header.crs
+            ):
+                raise GeosemiError(
+                    f"{source.uri} has no CRS, and the images have several ({crs_name(first)} and "
+                    f"{crs_name(header.crs)}). Give --labels-crs."
+                )
 
 
 def ingest_scenes(plan: IngestPlan, map_jobs: MapJobs = map) -> Store:
-    """Write the pending tiles with `map_jobs`, and then the manifest."""
+    """Write the pending tiles with `map_jobs`, hold data out, and write the manifest."""
+    with writing_store(plan.store) as waited:
+        plan = plan_ingest(plan.inventory, plan.store) if waited else plan
+        tiles, rule = _write_tiles(plan, map_jobs), _split_rule(plan.store)
+        manifest = assemble(plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour)
+        if rule > 1:
+            labels = {job.name: job.scene.mask for job in plan.jobs}
+            features = find_features(plan.store, manifest, labels, map_jobs)
+            manifest = manifest.model_copy(update={"features": features})
+        manifest = with_statistics(hold_out(Store(plan.store, manifest), rule).manifest)
+        manifest.write(uris.join(plan.store, MANIFEST))
+        files = {file for tile in tiles.values() for file in own_files(tile)}
+        remove_leftovers(
+            plan.store, {*files, *store_files(manifest), *(j.record for j in plan.jobs)}
+        )
+    return Store(plan.store, manifest)
+
+
+def _write_tiles(plan: IngestPlan, map_jobs: MapJobs) -> dict[str, Tile]:
     tiles = dict(plan.done)
     if plan.pending:
         uris.write_bytes(uris.join(plan.store, STORE_MARKER), b"")
@@ -153,10 +223,10 @@ def ingest_scenes(plan: IngestPlan, map_jobs: MapJobs = map) -> Store:
             if plan.inventory.legend:
                 check_labels(plan.inventory.legend, tile)
             tiles[tile.name] = tile
-    manifest = assemble(
-        plan.store, plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour
-    )
-    manifest.write(uris.join(plan.store, MANIFEST))
-    files = {file for tile in tiles.values() for file in own_files(tile)}
-    remove_leftovers(plan.store, files | {job.record for job in plan.jobs})
-    return Store(plan.store, manifest)
+    return tiles
+
+
+def _split_rule(store: str) -> Literal[1, 2]:
+    uri = uris.join(store, MANIFEST)
+    is_update = uris.find_file(uri) and stated_format(uri) == Manifest.FORMAT
+    return Manifest.read(uri).split_rule if is_update else 2

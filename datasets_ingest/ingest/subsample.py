@@ -77,8 +77,8 @@ def choose_boxes(
 
 def _labelled_first(manifest: Manifest, area: Area, boxes: list[Box]) -> list[Box]:
     """Move a box with labels to the front, so that a sparsely labelled tile keeps some."""
-    cells = manifest.tiles[area.tile].labelled_cells(area.box, manifest.legend)
-    middles = (cells[:, :2] + cells[:, 2:]) // 2
+    cells = manifest.labelled_boxes(area)
+    middles = manifest.anchors(area) if manifest.features else (cells[:, :2] + cells[:, 2:]) // 2
     for index, box in enumerate(boxes if len(cells) else ()):
         if ((middles >= box[:2]) & (middles < box[2:])).all(axis=1).any():
             return [box, *boxes[:index], *boxes[index + 1 :]]
@@ -93,15 +93,15 @@ def subsample_scenes(store: Store, size: int, count: int | None, seed: int) -> I
             "sub-tile. Raise --count."
         )
     for area, box in choose_boxes(manifest, [size] * len(manifest.tiles), count or 0, seed):
-        tile, files = manifest.tiles[area.tile], store.files(area.tile)
+        tile, files = manifest.tiles[area.tile], store.files(area)
         image = uris.Entry(files.image, str(tile.checksum))
         mask = (
             uris.Entry(files.mask, str(tile.labels.checksum))
             if files.mask and tile.labels
             else None
         )
-        name = f"{tile.name}_{box.top}_{box.left}"
-        scenes.append(Scene(image, mask, area.split, area.region, box, name))
+        name = f"{tile.name}_{box.top}_{box.left}" + (f"_{area.split}" if area.features else "")
+        scenes.append(Scene(image, mask, area.split, area.region, box, name, files.features))
     return Inventory(
         store.uri, "subsample", scenes, [], manifest.legend, "native", manifest.known_by
     )

@@ -1,6 +1,7 @@
-"""Reading the user's class list, from CSV or YAML."""
+"""Reading the user's class list, from CSV, YAML, or a colour map or style of QGIS."""
 
 import csv
+import html
 import io
 import re
 from collections import Counter
@@ -20,6 +21,14 @@ _COLUMNS = ("value", "name", "colour", "ignore", "merge_into")
 _CHANNELS = ("r", "g", "b")
 _SYNONYMS = {"id": "value", "color": "colour", "ignored": "ignore", "merge": "merge_into"}
 _SYNONYMS |= {"red": "r", "green": "g", "blue": "b"}
+# What other tools call the two main columns. These count only where ours are missing.
+_STAND_INS = {
+    "name": ("class_name", "label", "class", "category", "description"),
+    "value": ("pixel_value", "class_id", "class_value", "code", "index", "class"),
+}
+_COLOUR_MAP_ROW = re.compile(
+    r"(\d+)(?:\.0+)?[ ,\t]+(\d+[ ,\t]+\d+[ ,\t]+\d+)(?:[ ,\t]+\d+\b)?[ ,\t]*(.*)"
+)
 
 Rows = Iterator[tuple[str, dict[str, Any]]]  # where each row stands, and its cells
 
@@ -34,8 +43,8 @@ class _Entry(NamedTuple):
 
 
 def read_legend(uri: str) -> Legend:
-    is_yaml = uri.lower().endswith((".yaml", ".yml"))
-    rows = list(_yaml_rows(uri) if is_yaml else _csv_rows(uri))
+    readers = {"yaml": _yaml_rows, "yml": _yaml_rows, "clr": _colour_map_rows, "qml": _style_rows}
+    rows = list(readers.get(uri.lower().rpartition(".")[2], _csv_rows)(uri))
     # Masks of colours, and polygons with names, need no values.
     numbered = any(cells.get("value") for _, cells in rows)
     entries = []
@@ -131,16 +140,27 @@ def _check_columns(uri: str, where: str, columns: list[str]) -> None:
             raise GeosemiError(f"{uri}, {where}: {column} is given twice. Keep one.")
 
 
+def _header(row: list[str]) -> list[str]:
+    columns = [*map(_column, row)]
+    for ours, theirs in _STAND_INS.items():
+        if ours not in columns and (found := [name for name in theirs if name in columns]):
+            columns[columns.index(found[0])] = ours
+    return columns
+
+
 def _is_header(columns: list[str]) -> bool:
     return "name" in columns and bool({"value", "colour", "r"} & {*columns})
 
 
 def _csv_rows(uri: str) -> Rows:
     text = read_text(uri, allow_cp1252=True)
+    if re.search("^INTERPOLATION:", text, re.MULTILINE):  # QGIS's export of a colour map
+        yield from _colour_map_rows(uri)
+        return
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         # Spreadsheets put titles and `sep=` lines above the header.
-        header = next((h for row in reader if _is_header(h := [*map(_column, row)])), None)
+        header = next((h for row in reader if _is_header(h := _header(row))), None)
         if header:
             break
     else:
@@ -155,6 +175,27 @@ def _csv_rows(uri: str) -> Rows:
             )
         if any(cells) and not cells[0].startswith("# "):
             yield where, dict(zip(header, cells, strict=False))
+
+
+def _colour_map_rows(uri: str) -> Rows:
+    """Read lines of value, red, green, blue, and optionally alpha and name."""
+    for number, line in enumerate(map(str.strip, read_text(uri, True).splitlines()), 1):
+        if line and not line.startswith(("#", "INTERPOLATION:")):
+            if not (match := _COLOUR_MAP_ROW.fullmatch(line)):
+                raise GeosemiError(f"{uri}, line {number}: write it as `1 0 0 255 255 water`.")
+            name = match[3] or f"class {match[1]}"
+            colour = " ".join(re.findall(r"\d+", match[2]))
+            yield f"line {number}", {"value": match[1], "colour": colour, "name": name}
+
+
+def _style_rows(uri: str) -> Rows:
+    """Read the palette of a QGIS layer style."""
+    for number, entry in enumerate(re.findall(r"<paletteEntry\b(.*?)/>", read_text(uri), re.S), 1):
+        cells = {key: html.unescape(text) for key, text in re.findall(r'(\w+)="([^"]*)"', entry)}
+        yield (
+            f"entry {number}",
+            {_column(k): v for k, v in cells.items()} | {"name": cells.get("label", "")},
+        )
 
 
 def _yaml_rows(uri: str) -> Rows:

@@ -1,22 +1,37 @@
 """Reading a user's mask on its image's grid."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from rasterio.enums import MaskFlags, Resampling
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.labels.palettes import may_hold_colours, read_colours, to_values
+from datasets_ingest.labels.palettes import find_colours, may_hold_colours, read_colours, to_values
 from datasets_ingest.rasters.gdal import RasterReader, check_ending, open_dataset, reading
+from datasets_ingest.rasters.orientation import exif_orientation, upright
 from datasets_ingest.rasters.warp import Warper
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE
+from datasets_ingest.schema.manifest import Colours
+from datasets_ingest.storage.uris import Entry
+
+
+class MaskFiles(NamedTuple):
+    """Several label rasters that each cover a part of an image."""
+
+    files: tuple[Entry, ...]
+
+    @property
+    def uri(self) -> str:
+        return self.files[0].uri
 
 
 class Mask:
+    warnings = ()
+
     def __init__(
         self, uri: str, dataset: Any, image: RasterReader, palette: Mapping[str, int] | None
     ) -> None:
@@ -30,17 +45,16 @@ class Mask:
         self.is_narrow = dataset.dtypes[0] == "uint8" and not self._by_colour
         self._warper = Warper(uri, dataset, image.uri, image.dataset, image.native)
 
+    @property
+    def colours(self) -> Colours | None:
+        return find_colours(self.uri, self.dataset)
+
     def check(self) -> None:
         check_ending(self.uri, self.dataset)
 
     @property
     def nodata(self) -> int | None:
-        """The mask's nodata tag.
-
-        Its pixels are still read: a class list may make it a class.
-
-        Its pixels are still read, since a class list may make it a class.
-        """
+        """The mask's nodata tag. Its pixels are still read: a class list may make it a class."""
         tag = None if self._by_colour else self.dataset.nodata
         return int(tag) if tag is not None and 0 <= tag <= MAX_MASK_VALUE else None
 
@@ -77,9 +91,52 @@ class Mask:
         return np.where(present, raw, np.int32(NO_VALUE)).astype(np.int32)
 
 
+class MaskMosaic:
+    """Reads several masks as one."""
+
+    warnings = ()
+
+    def __init__(self, masks: Sequence[Mask]) -> None:
+        self.uri, self.nodata, self._masks = masks[0].uri, masks[0].nodata, masks
+        self.is_narrow = all(mask.is_narrow for mask in masks)
+
+    @property
+    def colours(self) -> Colours | None:
+        found = [colours for mask in self._masks if (colours := mask.colours)]
+        main = tuple(sorted({colour for colours in found for colour in colours.main}))
+        return Colours(main=main, by_index=None) if found else None
+
+    def check(self) -> None:
+        for mask in self._masks:
+            mask.check()
+
+    def read(self, box: Box) -> NDArray[np.int32]:
+        merged = self._masks[0].read(box)
+        for mask in self._masks[1:]:
+            values = mask.read(box)
+            merged = np.where((values == NO_VALUE) | (values == mask.nodata), merged, values)
+        return merged
+
+
 @contextmanager
 def open_mask(
     uri: str, image: RasterReader, palette: Mapping[str, int] | None = None
 ) -> Iterator[Mask]:
-    with open_dataset(uri) as dataset:
+    dataset = open_dataset(uri)
+    with reading(uri):
+        # A mask that fits its photograph only as that is stored turns with it.
+        is_sideways = dataset.shape != image.native.shape == dataset.shape[::-1]
+        if orientation := exif_orientation(dataset) or (is_sideways and image.orientation):
+            dataset = upright(dataset, orientation)
+    with dataset:
         yield Mask(uri, dataset, image, palette)
+
+
+@contextmanager
+def open_masks(
+    masks: MaskFiles, image: RasterReader, palette: Mapping[str, int] | None
+) -> Iterator[MaskMosaic]:
+    with ExitStack() as files:
+        yield MaskMosaic(
+            [files.enter_context(open_mask(f.uri, image, palette)) for f in masks.files]
+        )

@@ -15,6 +15,7 @@ from datasets_ingest.schema.legend import MAX_CLASSES, NO_VALUE, LandClass, Lege
 from datasets_ingest.schema.manifest import Colours
 
 OFF_PALETTE = -2  # becomes NO_VALUE, once it is counted
+MOST_OFF_PALETTE = 0.05  # of a mask
 _GREYS = {f"#{level * 0x010101:06X}": level for level in range(256)}
 _LEAST_SOLID = 0.2  # of a mask
 _SNAP = 8  # levels in each channel
@@ -99,13 +100,23 @@ def choose_palette(masks: Mapping[str, Colours], legend: Legend | None) -> Palet
     elif (legend is None or unlisted) and holders.keys() <= _GREYS.keys():
         return Palette(_GREYS if pairs else None)
     if not legend:
-        return _infer(sorted(holders), next(iter(masks)))
+        return _infer(_distinct(holders), next(iter(masks)))
     if unlisted:
         raise GeosemiError(
             f"{holders[unlisted[0]]} has the colour {unlisted[0]}, which the class list lacks. "
             "Add it there as a class, merge it into one, or ignore it."
         )
     return Palette(listed)
+
+
+def _distinct(holders: Mapping[str, str]) -> list[str]:
+    """Sort the colours. Of those that JPEG has made of one, the most saturated stays."""
+    kept: dict[str, int] = {}
+    for colour in sorted(holders, key=lambda c: -sum(abs(v - 127.5) for v in bytes.fromhex(c[1:]))):
+        is_lossy = holders[colour].lower().endswith((".jpg", ".jpeg"))
+        if not is_lossy or _nearest(int(colour[1:], 16), kept) == OFF_PALETTE:
+            kept[colour] = len(kept)
+    return sorted(kept)
 
 
 def _infer(colours: list[str], example: str) -> Palette:

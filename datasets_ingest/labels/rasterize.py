@@ -1,93 +1,180 @@
-"""Rasterises polygons on an image's grid. A pixel takes the class at its centre."""
+"""Rasterises points, lines and polygons on an image's grid."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from affine import Affine
 from numpy.typing import NDArray
-from rasterio.crs import CRS
 from rasterio.features import rasterize
-from rasterio.warp import transform, transform_bounds
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.labels.vector_files import open_vectors
-from datasets_ingest.labels.vectors import Polygons, VectorLabels, value_of
-from datasets_ingest.rasters.gdal import RasterReader
-from datasets_ingest.rasters.warp import bounds
+from datasets_ingest.labels.vectors import VectorLabels, VectorSource, value_of
+from datasets_ingest.rasters.gdal import placing
+from datasets_ingest.rasters.ground import (
+    Grid,
+    Points,
+    crs_name,
+    is_on_globe,
+    needs_transform,
+    x_period,
+)
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NO_VALUE
+from datasets_ingest.schema.manifest import digest
 
 _EDGES_ACROSS = 64  # a straight edge bends in another CRS
+_NEAR_ANTIMERIDIAN = 0.47  # of the way round the globe
+_SMALL_PIXELS = 16  # a polygon under this area may miss every pixel's centre
+
+
+class Shape(NamedTuple):
+    """A feature, or a part of one, in the pixels of an image."""
+
+    geometry: Any
+    value: int
+    key: int  # the same for all its parts, in every image
+
+
+class ShapeIndex:
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        self.shapes = shapes
+        self._tree = shapely.STRtree([shape.geometry for shape in shapes])
+
+    def burn(self, box: Box, values: Sequence[int], fill: int) -> NDArray[np.int32]:
+        """Give each pixel the value of the last shape on it. A polygon must hold its centre."""
+        near = sorted(self._tree.query(shapely.box(box.left, box.top, box.right, box.bottom)))
+        burnt = np.full((box.height, box.width), fill, np.int32)
+        if near:
+            pairs = [(self.shapes[i].geometry, values[i]) for i in near]
+            rasterize(pairs, out=burnt, transform=Affine.translation(box.left, box.top))
+        return burnt
 
 
 class VectorMask:
-    nodata, is_narrow = None, False
+    nodata, is_narrow, colours = None, False, None
 
-    def __init__(self, labels: VectorLabels, image: RasterReader) -> None:
-        self.uri, self._labels, self._image = labels.uri, labels, image
-        self._tree: Any = None
-        self._values: list[int] = []
+    def __init__(self, labels: VectorLabels, image_uri: str, grid: Grid) -> None:
+        self.uri, self._labels, self._image, self._grid = labels.uri, labels, image_uri, grid
 
     def check(self) -> None:
-        if self._image.dataset.transform.is_identity:
+        if not self._grid.is_georeferenced:
             raise GeosemiError(
-                f"{self._image.uri} has no georeferencing, so the polygons of {self.uri} cannot "
+                f"{self._image} has no georeferencing, so the features of {self.uri} cannot "
                 "be placed on it. Georeference it, or give it a raster mask."
             )
 
+    @property
+    def warnings(self) -> list[str]:
+        if is_on_globe(self._grid.crs) or not is_on_globe(crs := self._labels.sources[0].crs):
+            return []
+        return [
+            f"{self._image} has no CRS that can be transformed ({crs_name(self._grid.crs)}), so it "
+            f"is taken to be in that of {self.uri} ({crs_name(crs)})."
+        ]
+
+    @cached_property
+    def index(self) -> ShapeIndex:
+        shapes = []
+        for source in self._labels.sources:
+            with placing(source.uri, self._image):
+                shapes += (found := list(self._shapes(source)) if source.layer else [])
+            if source.layer and not source.is_shared and not found:
+                raise GeosemiError(
+                    f"{source.uri} does not overlap its image {self._image}. Check that they "
+                    f"belong together, and that their CRSs ({crs_name(source.crs)} and "
+                    f"{crs_name(self._grid.crs)}) are right."
+                )
+        return ShapeIndex(shapes)
+
+    @cached_property
+    def _values(self) -> list[int]:
+        return [shape.value for shape in self.index.shapes]
+
     def read(self, box: Box) -> NDArray[np.int32]:
-        if self._tree is None:
-            found = [pair for s in self._labels.sources for pair in _in_pixels(s, self._image)]
-            self._tree = shapely.STRtree([shape for shape, _ in found])
-            self._values = [value for _, value in found]
         # An image that a shared file does not reach was not surveyed, and is not all background.
         inspected = self._values or not self._labels.sources[0].is_shared
-        values = np.full((box.height, box.width), self._labels.uncovered if inspected else NO_VALUE)
-        near = sorted(self._tree.query(shapely.box(box.left, box.top, box.right, box.bottom)))
-        values = values.astype(np.int32)
-        if near:
-            shapes = [(self._tree.geometries[i], self._values[i]) for i in near]
-            rasterize(shapes, out=values, transform=Affine.translation(box.left, box.top))
-        return values
+        return self.index.burn(box, self._values, self._labels.uncovered if inspected else NO_VALUE)
+
+    @cached_property
+    def _metres(self) -> NDArray[np.float64]:
+        """The ground size of a pixel. Without a CRS, the grid's units are taken to be metres."""
+        measured, affine = self._grid.metres_per_pixel(), self._grid.transform
+        return np.hypot(affine[0:2], affine[3:5]) if measured is None else measured
+
+    def _shapes(self, source: VectorSource) -> Iterator[Shape]:
+        from datasets_ingest.labels.vector_files import open_vectors
+
+        grid, labels = self._grid, self._labels
+        crs = source.crs if is_on_globe(source.crs) and is_on_globe(grid.crs) else grid.crs
+        reach = max(labels.point_radius or 0, labels.line_width or 0) / self._metres.min()
+        outline = grid.part(grid.box.grown(2 + int(reach))).outline(crs, near=0)
+        if not len(outline):
+            return
+        (west, south), (east, north) = outline.min(axis=0), outline.max(axis=0)
+        frame, period = shapely.box(west, south, east, north), x_period(crs)
+        with open_vectors(source.files) as file:
+            bbox = (west, south, east, north)
+            beyond = period and (file.layers[source.layer].bounds or bbox)[2] > period / 2
+            if period and (beyond or max(-west, east) > _NEAR_ANTIMERIDIAN * period):
+                bbox = (-period, south, period, north)
+            rows = file.read(source.layer, source.field, bbox)
+        for number, geometry, cell in zip(*rows, strict=True):
+            key = int(digest(source.uri, source.layer, number), 16) >> 1
+            for whole in _single_parts(geometry):
+                for part in _clipped(whole, frame, period):
+                    if needs_transform(crs, grid.crs):
+                        part = shapely.segmentize(part, (east - west) / _EDGES_ACROSS)
+                    placed = shapely.transform(part, lambda xy: grid.to_pixels(crs, xy))
+                    if np.isfinite(shapely.get_coordinates(placed)).all():
+                        for drawn in self._drawn(placed, is_whole=frame.contains_properly(part)):
+                            yield Shape(drawn, value_of(source, cell), key)
+
+    def _drawn(self, geometry: Any, is_whole: bool) -> Iterator[Any]:
+        """Yield what to burn for a part, such that it labels at least one pixel."""
+        yield geometry
+        radius, width = self._labels.point_radius, self._labels.line_width
+        if metres := (radius, width and width / 2, None)[shapely.get_dimensions(geometry)]:
+            on_ground = shapely.transform(geometry, lambda xy: xy * self._metres)
+            yield shapely.transform(on_ground.buffer(metres), lambda xy: xy / self._metres)
+        is_sample = is_whole and self._labels.uncovered == NO_VALUE
+        if is_sample and 0 < geometry.area < _SMALL_PIXELS and not _holds_a_centre(geometry):
+            yield geometry.representative_point()
 
 
-def _in_pixels(source: Polygons, image: RasterReader) -> Iterator[tuple[Any, int]]:
-    if not source.layer:
-        return
-    grid = image.dataset
-    with open_vectors(source.files) as file:
-        stated = file.layers[source.layer]["crs"]
-        crs = CRS.from_user_input(stated) if stated else None
-        moved = bool(crs and grid.crs and crs != grid.crs)
-        ground = bounds(grid.transform, image.box.grown(2))
-        ground = transform_bounds(grid.crs, crs, *ground) if moved else ground
-        reachable = np.isfinite(ground).all()
-        blobs, cells = file.read(source.layer, source.field, bbox=ground) if reachable else ([], [])
+def _holds_a_centre(polygon: Any) -> bool:
+    left, top, right, bottom = map(int, np.floor(polygon.bounds))
+    rows, columns = np.ogrid[top : bottom + 1, left : right + 1]
+    return bool(shapely.contains_xy(polygon, columns + 0.5, rows + 0.5).any())
 
-    def to_pixels(points: NDArray[np.float64]) -> NDArray[np.float64]:
-        xs, ys = np.array(transform(crs, grid.crs, *points.T)) if moved else points.T
-        return np.stack(~grid.transform @ (xs, ys), axis=1)
 
-    frame, count = shapely.box(*ground), 0
-    for shape, cell in zip(shapely.from_wkb(blobs, on_invalid="fix"), cells, strict=True):
-        if shape is None or shape.is_empty:
-            continue
-        if shapely.get_dimensions(shape) < 2:
-            raise GeosemiError(
-                f"{source.uri} has a {shape.geom_type}, which covers no ground. Buffer it into a "
-                "polygon, or remove it."
-            )
-        shape = shapely.make_valid(shape, method="structure", keep_collapsed=False) & frame
-        value = value_of(source, cell)
-        for part in shapely.get_parts(shape):
-            if part.area:
-                part = part.segmentize((ground[2] - ground[0]) / _EDGES_ACROSS) if moved else part
-                count += 1
-                yield shapely.transform(part, to_pixels), NO_VALUE if value is None else value
-    if not count and not source.is_shared:
-        raise GeosemiError(
-            f"{source.uri} does not overlap its image {image.uri}. Check that they belong "
-            f"together, and that its CRS ({stated or 'none'}) is right."
-        )
+def _single_parts(geometry: Any) -> Iterator[Any]:
+    if geometry is not None and not geometry.is_empty:
+        if isinstance(geometry, shapely.geometry.base.BaseMultipartGeometry):
+            for part in geometry.geoms:
+                yield from _single_parts(part)
+        elif np.isfinite(shapely.get_coordinates(geometry)).all():
+            yield geometry
+
+
+def _clipped(part: Any, frame: Any, period: float | None) -> Iterator[Any]:
+    """Yield the valid pieces of a part inside the frame, on whichever side of 180 degrees it is."""
+    dimensions, turns = shapely.get_dimensions(part), [part]
+    if period:
+        part = shapely.transform(part, lambda xy: _unwrapped(xy, period))
+        turns = [shapely.affinity.translate(part, x) for x in (0, -period, period)]
+    for turned in turns:
+        if frame.intersects(turned.envelope):
+            valid = shapely.make_valid(turned, method="structure", keep_collapsed=False)
+            pieces = _single_parts(valid if frame.contains(valid) else valid & frame)
+            yield from (piece for piece in pieces if shapely.get_dimensions(piece) == dimensions)
+
+
+def _unwrapped(points: Points, period: float) -> Points:
+    """Take an edge of over half the globe the short way, unless it runs from -180 to 180."""
+    xs = points[:, 0]
+    if np.isclose(np.abs(np.diff(xs)), period).any():
+        return points
+    return np.stack([np.unwrap(xs, period=period), points[:, 1]], axis=1)

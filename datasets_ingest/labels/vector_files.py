@@ -2,26 +2,55 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyogrio
-from pyogrio.errors import DataLayerError, DataSourceError
+import shapely
+from pyogrio import errors
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.point_tables import read_point_table
+from datasets_ingest.labels.vectors import TABLE, Files
+from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE
 from datasets_ingest.storage import uris
 
 _STYLES = "layer_styles"  # QGIS's own table in a GeoPackage
+_ERRORS = (errors.DataLayerError, errors.DataSourceError, shapely.errors.ShapelyError, ValueError)
+
+Bounds = tuple[float, float, float, float]
+
+
+class Layer(NamedTuple):
+    fields: list[str]
+    features: int
+    crs: str | None
+    bounds: Bounds | None
+
+
+class Rows(NamedTuple):
+    """Features, in the order of their file."""
+
+    ids: list[int]
+    shapes: list[Any]
+    cells: list[Any]  # of the field that was asked for
 
 
 class VectorFile:
     def __init__(self, uri: str, path: str) -> None:
         self.uri, self._path = uri, path
         with self._explained():
-            listed = [(n, kind) for n, kind in pyogrio.list_layers(path) if kind and n != _STYLES]
-            self.layers = {name: pyogrio.read_info(path, layer=name) for name, _ in listed}
+            listed = [n for n, kind in pyogrio.list_layers(path) if kind and n != _STYLES]
+            self.layers = {name: self._describe(name) for name in listed}
+
+    def _describe(self, name: str) -> Layer:
+        info = pyogrio.read_info(
+            self._path, layer=name, force_feature_count=True, force_total_bounds=True
+        )
+        return Layer(list(info["fields"]), info["features"], info["crs"], info["total_bounds"])
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -29,28 +58,65 @@ class VectorFile:
             with warnings.catch_warnings():  # open rings and measures, which do no harm here
                 warnings.simplefilter("ignore")
                 yield
-        except (DataSourceError, DataLayerError, UnicodeDecodeError) as error:
+        except _ERRORS as error:
             cause = str(error).replace(self._path, uris.name(self.uri)).partition(";")[0]
             raise GeosemiError(
                 f"{self.uri} cannot be read as vector labels ({cause.rstrip('.')}). Copy it again, "
                 "with all its side files, or remove it."
             ) from error
 
-    def read(self, layer: str, field: str | None, **options: Any) -> tuple[Any, list[Any]]:
-        """Read the features' geometries as WKB, and their values of `field`."""
+    def cells(self, layer: str, field: str) -> list[Any]:
         with self._explained():
-            _, ids, shapes, columns = pyogrio.raw.read(
-                self._path, layer=layer, columns=[field] * bool(field), return_fids=True, **options
+            read = pyogrio.raw.read(self._path, layer=layer, columns=[field], read_geometry=False)
+        return list(read[3][0].tolist())
+
+    def read(
+        self, layer: str, field: str | None, bbox: Bounds | None = None, most: int | None = None
+    ) -> Rows:
+        with self._explained():
+            _, ids, blobs, columns = pyogrio.raw.read(
+                self._path,
+                layer=layer,
+                columns=[field] * bool(field),
+                return_fids=True,
+                bbox=bbox,
+                max_features=most,
+                force_2d=True,
             )
-        order = ids.argsort()  # a spatial index has an order of its own
-        values = columns[0][order].tolist() if len(columns) else [None] * len(ids)
-        return shapes if shapes is None else shapes[order], values
+            order = ids.argsort()  # a spatial index has an order of its own
+            shapes = shapely.from_wkb(blobs[order], on_invalid="fix")
+        cells = columns[0][order].tolist() if len(columns) else [None] * len(ids)
+        return Rows(ids[order].tolist(), list(shapes), cells)
+
+
+class TableFile(VectorFile):
+    def __init__(self, file: uris.Entry) -> None:
+        self.uri, self._table = file.uri, read_point_table(file)
+        shapes, columns, in_degrees = self._table
+        bounds = tuple(shapely.total_bounds(shapes)) if shapes else None
+        crs = LONGITUDE_LATITUDE if in_degrees else None
+        self.layers = {"table": Layer(list(columns), len(shapes), crs, bounds)}
+
+    def cells(self, layer: str, field: str) -> list[Any]:
+        return self._table.columns[field]
+
+    def read(
+        self, layer: str, field: str | None, bbox: Bounds | None = None, most: int | None = None
+    ) -> Rows:
+        shapes = self._table.shapes[:most]
+        inside = shapely.intersects(shapes, shapely.box(*bbox)) if bbox else [True] * len(shapes)
+        ids = np.flatnonzero(inside).tolist()
+        cells = [self._table.columns[field][i] if field else None for i in ids]
+        return Rows(ids, [shapes[i] for i in ids], cells)
 
 
 @contextmanager
-def open_vectors(files: Sequence[uris.Entry]) -> Iterator[VectorFile]:
+def open_vectors(files: Files) -> Iterator[VectorFile]:
     """Open the first file, with its side files. Those in a bucket or a zip are fetched."""
     uri = files[0].uri
+    if TABLE.search(uri):
+        yield TableFile(files[0])
+        return
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
         paths = [Path(folder, f"labels{Path(file.uri).suffix.lower()}") for file in files]
         for file, path in zip(files, paths, strict=True):

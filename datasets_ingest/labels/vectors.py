@@ -5,22 +5,31 @@ import re
 from typing import Any, NamedTuple
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.point_tables import is_point_table
 from datasets_ingest.schema.file_names import visible
-from datasets_ingest.schema.legend import MAX_MASK_VALUE, class_key
-from datasets_ingest.storage.uris import Entry
+from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE, class_key
+from datasets_ingest.storage import uris
 
-VECTOR = re.compile(r"\.(gpkg|shp|geojson)$", re.IGNORECASE)
-_SIDE_FILES = (".shx", ".dbf", ".prj", ".cpg")
+VECTOR_EXTENSIONS = ("gpkg", "shp", "geojson", "kml", "kmz", "fgb", "json", "csv", "tsv", "txt")
+VECTOR = re.compile(rf"\.({'|'.join(VECTOR_EXTENSIONS)})$", re.IGNORECASE)
+TABLE = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
+SIDE_FILES = (".shx", ".dbf", ".prj", ".cpg")
+_MAY_BE_ANYTHING = re.compile(r"\.(json|csv|tsv|txt)$", re.IGNORECASE)
+_HEAD_BYTES, _MOST_SNIFFED = 4096, 20
 
-Files = tuple[Entry, ...]  # a vector file, then its side files
+Files = tuple[uris.Entry, ...]  # a vector file, then its side files
 
 
-class Polygons(NamedTuple):
+class VectorSource(NamedTuple):
+    """One layer of a vector file."""
+
     files: Files
     is_shared: bool  # between images, and so may miss some of them
     layer: str = ""
-    field: str | None = None  # None: every polygon is of class 1
-    names: tuple[tuple[str, int], ...] = ()  # the value of each name in the field
+    field: str | None = None
+    label: int | str = 1  # of every feature, where there is no field
+    names: tuple[tuple[str, int], ...] = ()  # the value of each class name
+    crs: str | None = None  # None: that of the image
 
     @property
     def uri(self) -> str:
@@ -28,22 +37,37 @@ class Polygons(NamedTuple):
 
 
 class VectorLabels(NamedTuple):
-    sources: tuple[Polygons, ...]  # later ones lie on top
-    uncovered: int = -1
+    sources: tuple[VectorSource, ...]  # later ones lie on top
+    uncovered: int = NO_VALUE
+    line_width: float | None = None  # metres. None: one pixel
+    point_radius: float | None = None
 
     @property
     def uri(self) -> str:
         return self.sources[0].uri
 
 
-def find_vectors(files: dict[str, Entry]) -> dict[str, Files]:
+def find_vectors(files: dict[str, uris.Entry], sniff: bool = True) -> dict[str, Files]:
+    """Find vector files. With `sniff`, a .json or a table counts only if it starts like one."""
     by_lower = {path.lower(): entry for path, entry in files.items()}
     found = {}
+    verdicts: dict[tuple[str, str], list[bool]] = {}  # by folder and extension
     for path, entry in visible(files, VECTOR).items():
-        sides = _SIDE_FILES if path.lower().endswith(".shp") else ()
+        if sniff and (match := _MAY_BE_ANYTHING.search(path)):
+            earlier = verdicts.setdefault((path.rpartition("/")[0], match[1]), [])
+            if (len(earlier) < _MOST_SNIFFED and len(verdicts) <= _MOST_SNIFFED) or any(earlier):
+                earlier.append(_holds_features(entry.uri))
+            if not earlier or not earlier[-1]:
+                continue
+        sides = SIDE_FILES if path.lower().endswith(".shp") else ()
         present = (by_lower.get(path[:-4].lower() + suffix) for suffix in sides)
         found[path] = (entry, *filter(None, present))
     return found
+
+
+def _holds_features(uri: str) -> bool:
+    head = uris.read_bytes(uri, _HEAD_BYTES).replace(b"\0", b"").decode("ascii", "ignore")
+    return is_point_table(head) if TABLE.search(uri) else '"FeatureCollection"' in head
 
 
 def parse_label(uri: str, field: str, cell: Any) -> int | str | None:
@@ -51,9 +75,9 @@ def parse_label(uri: str, field: str, cell: Any) -> int | str | None:
     text = "" if cell is None else " ".join(str(cell).split())
     if not text or (isinstance(cell, float) and math.isnan(cell)):
         return None
-    if not re.fullmatch(r"-?\d+(\.\d*)?(e[-+]?\d+)?", text):
+    if not re.fullmatch(r"-?\d+([.,]\d*)?(e[-+]?\d+)?", text):
         return text
-    if not (number := float(text)).is_integer() or number > MAX_MASK_VALUE:
+    if not (number := float(text.replace(",", "."))).is_integer() or number > MAX_MASK_VALUE:
         raise GeosemiError(
             f"{uri} has {text} in its field {field}, but a class is a name or a whole number up "
             f"to {MAX_MASK_VALUE}. Choose another --class-field."
@@ -61,8 +85,8 @@ def parse_label(uri: str, field: str, cell: Any) -> int | str | None:
     return int(number) if number >= 0 else None
 
 
-def value_of(source: Polygons, cell: Any) -> int | None:
-    if not source.field:
-        return 1
-    label = parse_label(source.uri, source.field, cell)
-    return dict(source.names)[class_key(label)] if isinstance(label, str) else label
+def value_of(source: VectorSource, cell: Any) -> int:
+    label = parse_label(source.uri, source.field, cell) if source.field else source.label
+    if isinstance(label, str):
+        return dict(source.names)[class_key(label)]
+    return NO_VALUE if label is None else label

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-from datasets_ingest.errors import GeosemiError, suggest, warn
+from datasets_ingest.errors import GeosemiError, suggest, warn, warn_all
 from datasets_ingest.labels import class_list
-from datasets_ingest.labels.vectors import Polygons, VectorLabels, find_vectors
+from datasets_ingest.labels.masks import MaskFiles
+from datasets_ingest.labels.vectors import VectorLabels, find_vectors
 from datasets_ingest.layouts import (
     casd,
     class_folders,
     dfc2022,
-    folders,
     isprs,
     minifrance,
     oscd,
-    pairs,
+    pairing,
     so2sat,
 )
 from datasets_ingest.layouts.base import (
@@ -24,20 +24,24 @@ from datasets_ingest.layouts.base import (
     Scene,
     SourceFiles,
 )
+from datasets_ingest.layouts.description import describe
+from datasets_ingest.layouts.given_labels import find_labels, find_with_side_files
 from datasets_ingest.layouts.patch_inventory import PatchInventory
+from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
-from datasets_ingest.rasters.band_files import bundle_bands
-from datasets_ingest.rasters.imagery import files_of
+from datasets_ingest.rasters.band_files import bundle_bands, stack_coincident, stacking_notice
+from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Skipped
 from datasets_ingest.storage import uris
 
-__all__ = ["LAYOUTS", "IngestOptions", "Inventory", "Scene", "take_inventory"]
+__all__ = ["LAYOUTS", "IngestOptions", "Inventory", "Scene", "scan"]
 
 _OF_SCENES: dict[str, Layout] = {
-    "folders": folders.LAYOUT,
-    "pairs": pairs.LAYOUT,
+    "folders": pairing.FOLDERS,
+    "pairs": pairing.PAIRS,
     "minifrance": minifrance.LAYOUT,
     "tinyminifrance": minifrance.TINY,
     "dfc2022": dfc2022.LAYOUT,
@@ -60,15 +64,17 @@ def scan(
     classes: str | None = None,
     options: IngestOptions = _NO_OPTIONS,
 ) -> Inventory | PatchInventory:
+    """List the scenes or patches of some raw files, with their labels and splits."""
     if layout and layout not in LAYOUTS:
         raise GeosemiError(f"There is no layout {layout}. {suggest(layout, LAYOUTS)}")
-    files = uris.list_files(source)
-    if not files:
-        cause = "is a single file" if uris.find_file(source) else "does not exist or is empty"
-        raise GeosemiError(f"{source} {cause}. Give the folder or zip that holds the data.")
-    if STORE_MARKER in files:
-        raise GeosemiError(f"{source} is a store whose ingest did not finish. Run it again.")
-    found = SourceFiles(bundle_bands(find_rasters(files)), find_vectors(files), options)
+    files = _list_source(source)
+    given = find_labels(options.labels) if options.labels else None
+    rasters = {
+        path: entry
+        for path, entry in with_sidecars(find_rasters(files), files).items()
+        if not given or entry.uri not in given.uris
+    }
+    found = SourceFiles(bundle_bands(rasters), find_vectors(files), options)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
     legend = _find_legend(source, files, found.rasters, classes)
     for key, value in options._asdict().items():
@@ -82,7 +88,7 @@ def scan(
     if name == "so2sat":
         return so2sat.scan(source, files, legend)
     if name == "classes":
-        return class_folders.scan(source, found.rasters, legend)
+        return class_folders.scan(source, found.rasters, legend, files)
     if name == "bigearthnet":
         return class_folders.scan_bigearthnet(source, found.rasters)
 
@@ -90,17 +96,40 @@ def scan(
     if not name or not scenes:
         own = "; or ".join(LAYOUTS[kind] for kind in ("folders", "pairs", "classes"))
         expected = LAYOUTS[layout] if layout else f"{own}; or a public data set as distributed"
-        raise GeosemiError(f"{source} has no imagery in a known layout. Expected {expected}.")
+        raise GeosemiError(
+            f"{source} has no imagery in a known layout. {describe(files, found)} Expected "
+            f"{expected}."
+        )
     known = _OF_SCENES[name]
-    if options.labels:
-        labels = _given_labels(options.labels)
-        scenes = [scene._replace(mask=labels) for scene in scenes]
+    if name in ("folders", "pairs"):
+        scenes = _stack_bands(scenes)
+        if not given and not any(scene.mask for scene in scenes):
+            scenes = pairing.pair_by_ground(scenes, pairing.unpaired_masks(found))
+    scenes = given.attach(scenes) if given else scenes
+    if not any(s.mask for s in scenes) and any(s.split != "unlabeled" for s in scenes):
+        raise GeosemiError(
+            f"{source} has no labelled pixel: no image has a mask. {describe(files, found)} Name "
+            "masks like their images, or give --labels. Imagery without labels goes in unlabeled/."
+        )
     if known.caveat and not legend:
         warn(known.caveat)
+    scenes = _with_listed_splits(scenes, files)
     skipped = list(_left_over(found, scenes, name))
     legend = legend or (None if options.labels else known.legend)
     inventory = Inventory(source, name, scenes, skipped, legend, options.resolution or "auto")
     return resolve_vector_classes(inventory, options)
+
+
+def _list_source(source: str) -> dict[str, uris.Entry]:
+    files = uris.list_files(source)
+    if not files and (single := find_with_side_files(source)) and find_rasters(single):
+        return single
+    if not files:
+        cause = "is no raster" if uris.find_file(source) else "does not exist or is empty"
+        raise GeosemiError(f"{source} {cause}. Give the folder or zip that holds the data.")
+    if STORE_MARKER in files:
+        raise GeosemiError(f"{source} is a store whose ingest did not finish. Run it again.")
+    return files
 
 
 def _recognise(found: SourceFiles) -> str | None:
@@ -120,34 +149,49 @@ def _recognise(found: SourceFiles) -> str | None:
         if class_folders.is_bigearthnet(found.rasters):
             return "bigearthnet"
     if first("pairs"):
-        return "pairs"
+        return first("folders") or "pairs"
     # UC Merced's class folders lie in an Images/.
     if class_folders.matches(found.rasters) and not found.options.labels:
         return "classes"
-    return first("folders") or ("pairs" if found.options.labels or found.vectors else None)
+    has_labels = found.options.labels or found.vectors or pairing.unpaired_masks(found)
+    return first("folders") or ("pairs" if has_labels else None)
 
 
-def _given_labels(location: str) -> VectorLabels:
-    folder, _, name = location.rpartition("/")
-    if uris.find_file(location) and not name.lower().endswith(".zip"):
-        stem = location.rpartition(".")[0]
-        sides = (f"{stem}.{s}" for low in ("shx", "dbf", "prj", "cpg") for s in (low, low.upper()))
-        entries = filter(None, map(uris.find_file, (location, *sides)))
-        files = {entry.uri.removeprefix(f"{folder}/"): entry for entry in entries}
-    else:
-        files = uris.list_files(location)
-    if not (vectors := find_vectors(files)):
-        raise GeosemiError(
-            f"{location} does not exist, or holds no vector labels. Give --labels a .gpkg, .shp "
-            "or .geojson file, or a folder or zip of them."
-        )
-    return VectorLabels(tuple(Polygons(files, is_shared=True) for files in vectors.values()))
+def _stack_bands(scenes: list[Scene]) -> list[Scene]:
+    """Stack band files with any names. An image that has a mask of its own is no band."""
+    loose = {
+        scene.image: scene
+        for scene in scenes
+        if not scene.mask
+        or (isinstance(scene.mask, VectorLabels) and scene.mask.sources[0].is_shared)
+    }
+    stacks = [image for image in stack_coincident(list(loose)) if image not in loose]
+    warn_all([stacking_notice(stack) for stack in stacks])
+    into: dict[ImageSource, ImageSource] = {
+        file: stack for stack in stacks for file in files_of(stack)
+    }
+    return list(dict.fromkeys(s._replace(image=into.get(s.image, s.image)) for s in scenes))
+
+
+def _with_listed_splits(scenes: list[Scene], files: dict[str, uris.Entry]) -> list[Scene]:
+    """Apply split lists, or splits in file names, to the scenes that no folder holds out."""
+    items = [
+        [s.image.uri, *([s.mask.uri] if isinstance(s.mask, uris.Entry) else [])] for s in scenes
+    ]
+    listed, named = listed_splits(files, items), splits_in_names([item[0] for item in items])
+    return [
+        scene._replace(split=in_list or in_name or scene.split)
+        if scene.split == "labeled"
+        else scene
+        for scene, in_list, in_name in zip(scenes, listed, named, strict=True)
+    ]
 
 
 def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[Skipped]:
     used = {entry.uri for scene in scenes for entry in (scene.image, *files_of(scene.image))}
     for mask in {scene.mask for scene in scenes if scene.mask}:
-        used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else [mask]))
+        parts = mask.files if isinstance(mask, MaskFiles) else [mask]
+        used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else parts))
     unwanted = _OF_SCENES[name].unwanted
     for path, entry in (*found.rasters.items(), *((p, f[0]) for p, f in found.vectors.items())):
         if entry.uri not in used and not (unwanted and unwanted.search(f"/{path}")):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.masks import MaskFiles
 from datasets_ingest.labels.vectors import Files, VectorLabels
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.geometry import Box
@@ -25,6 +26,9 @@ class IngestOptions(NamedTuple):
     uncovered: Literal["background", "unlabelled"] | None = None
     resolution: Resolution | None = None
     elevation: bool | None = None
+    labels_crs: str | None = None
+    line_width: float | None = None
+    point_radius: float | None = None
 
 
 class SourceFiles(NamedTuple):
@@ -35,11 +39,12 @@ class SourceFiles(NamedTuple):
 
 class Scene(NamedTuple):
     image: ImageSource
-    mask: ImageSource | VectorLabels | None
+    mask: ImageSource | MaskFiles | VectorLabels | None
     split: Split
     region: str
     window: Box | None = None  # if only a part of the image is taken
     name: str | None = None  # if not that of its file
+    features: tuple[str, str] | None = None  # a store's file of features, and those to keep
 
 
 class Layout(NamedTuple):
@@ -60,6 +65,7 @@ class Inventory:
     legend: Legend | None  # None: infer it from the masks
     resolution: Resolution = "auto"
     known_by: KnownBy = "value"
+    drawn_features: int | None = None
 
     @property
     def stamp(self) -> str:

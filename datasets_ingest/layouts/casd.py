@@ -2,7 +2,7 @@
 
 import re
 
-from datasets_ingest.labels.vectors import Files, Polygons, VectorLabels
+from datasets_ingest.labels.vectors import Files, VectorLabels, VectorSource
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import stem
@@ -28,7 +28,7 @@ def _find_scenes(found: SourceFiles) -> list[Scene]:
     def labels(name: str) -> ImageSource | VectorLabels | None:
         if masks or name not in vectors:  # the shapefiles only repeat the rasters
             return masks.get(name)
-        return VectorLabels(tuple(Polygons(files, False) for files in vectors[name]))
+        return VectorLabels(tuple(VectorSource(files, False) for files in vectors[name]))
 
     return [Scene(image, labels(name), "labeled", "") for name, image in images.items()]
 

@@ -3,19 +3,20 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts.base import Rasters
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
-from datasets_ingest.rasters.gdal import reordered
+from datasets_ingest.layouts.split_lists import listed_splits
 from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
-from datasets_ingest.schema.bands import is_unnamed
-from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded
+from datasets_ingest.schema.bands import align_bands, is_unnamed
+from datasets_ingest.schema.file_names import folded
 from datasets_ingest.schema.legend import Legend, class_key, number_classes
 from datasets_ingest.schema.manifest import Skipped, Split, digest
+from datasets_ingest.schema.split_names import split_folders, split_of_path
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchSpec
 
@@ -58,15 +59,15 @@ def _read_patch(file: PatchFile, form: PatchSpec) -> Patch | Skipped:
                 f"{uri} has {counted(len(names), 'band')} of {image.dtype.name}, but most patches "
                 f"have {len(form.bands)} of {form.dtype}. Convert or remove it."
             )
-        if reordered(names, form.bands):
+        if not (order := align_bands(names, form.bands, form.bands)):
             raise GeosemiError(
                 f"{uri} has the bands {', '.join(names)}, but most patches have "
-                f"{', '.join(form.bands)}. Put them in one order."
+                f"{', '.join(form.bands)}. Convert or remove it."
             )
         pixels, valid = image.read(image.box)
     if not valid.any():
         return Skipped(source=uri, reason="no valid pixel")
-    pixels = resize(fill_gaps(pixels, valid), form.side, form.side)
+    pixels = resize(fill_gaps(pixels[order], valid), form.side, form.side)
     return Patch(file.name, file.label, file.split, pixels)
 
 
@@ -75,12 +76,11 @@ def find_files(rasters: Rasters) -> list[PatchFile]:
 
     Those at an unusual depth are left out.
     """
-    located = []
+    located, splits = [], split_folders(rasters)
     for path, entry in rasters.items():
         *folders, name = path.split("/")
-        splits = [SPLIT_FOLDERS[folded(f)] for f in folders if folded(f) in SPLIT_FOLDERS]
-        others = [folder for folder in folders if folded(folder) not in SPLIT_FOLDERS]
-        split = splits[-1] if splits else "labeled"
+        others = [folder for folder in folders if folder not in splits]
+        split = split_of_path(path, splits)
         label = others[-1] if others and split != "unlabeled" else None
         file = PatchFile(f"{label or 'unlabeled'}/{name}", label, split, entry)
         located.append((len(others), file))
@@ -97,8 +97,15 @@ def matches(rasters: Rasters) -> bool:
     return not in_masks and len(labels) > 1 and "images" not in labels
 
 
-def scan(source: str, rasters: Rasters, legend: Legend | None) -> PatchInventory:
+def scan(
+    source: str, rasters: Rasters, legend: Legend | None, listing: Mapping[str, uris.Entry]
+) -> PatchInventory:
     files = find_files(rasters)
+    for i, split in enumerate(listed_splits(listing, [[file.entry.uri] for file in files])):
+        if split and files[i].split == "labeled":
+            files[i] = files[i]._replace(
+                split=split, label=None if split == "unlabeled" else files[i].label
+            )
     names = {class_key(label): label for label in sorted({f.label for f in files if f.label})}
     if not names:
         raise GeosemiError(f"{source} has no labelled image. Expected {EXPECTED}.")

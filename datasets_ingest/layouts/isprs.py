@@ -1,11 +1,18 @@
 """The ISPRS benchmarks of Vaihingen and Potsdam, whose masks are colours."""
 
 import re
+from functools import lru_cache
 
+import numpy as np
+
+from datasets_ingest.labels.palettes import MOST_OFF_PALETTE, OFF_PALETTE, read_colours, to_values
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
+from datasets_ingest.rasters.gdal import gdal_env, open_dataset
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import stem
+from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import LandClass, Legend
+from datasets_ingest.storage import uris
 
 _COLOURS = {
     "Impervious surfaces": "#FFFFFF",
@@ -23,30 +30,48 @@ _LEGEND = Legend(
     ignored=(0,),
     other_colours={"#000000": 0},
 )
-_VAIHINGEN = re.compile(r"top_mosaic_09cm_area\d+")
-_POTSDAM = re.compile(r"(top_potsdam_\d+_\d+)_(RGBIR|RGB|IRRG|label)")
+_VAIHINGEN = re.compile(r"(top_mosaic_09cm_area\d+)(_noBoundary)?")
+_POTSDAM = re.compile(r"(top_potsdam_\d+_\d+)_(RGBIR|RGB|IRRG|label)(?:_noBoundary)?")
 _COMPLETE = re.compile(r"COMPLETE|Labels_all", re.IGNORECASE)  # they hold the earlier masks too
 
 
 def _scenes(
     images: dict[str, ImageSource], masks: list[tuple[str, ImageSource]], city: str
 ) -> list[Scene]:
-    complete: dict[str, ImageSource] = {}
-    earlier: dict[str, ImageSource] = {}
+    """Prefer the complete set of masks, and those with their borders, unless one is damaged."""
+    kinds: dict[tuple[bool, bool], dict[str, ImageSource]] = {}
     for name, mask in masks:
-        add_once(complete if _COMPLETE.search(mask.uri) else earlier, name, mask)
-    return [Scene(i, (earlier | complete).get(name), "labeled", city) for name, i in images.items()]
+        kind = "noBoundary" in uris.name(mask.uri), not _COMPLETE.search(mask.uri)
+        add_once(kinds.setdefault(kind, {}), name, mask)
+    scenes = []
+    for name, image in images.items():
+        copies = [kinds[kind][name] for kind in sorted(kinds) if name in kinds[kind]]
+        sound = next(filter(_is_sound, copies), None) if copies[1:] else None
+        scenes.append(Scene(image, sound or next(iter(copies), None), "labeled", city))
+    return scenes
+
+
+@lru_cache(256)
+def _is_sound(mask: ImageSource) -> bool:
+    with gdal_env(), open_dataset(mask.uri) as dataset:
+        rows = [
+            Box(row, 0, row + 1, dataset.width)
+            for row in range(0, dataset.height, 1 + dataset.height // 8)
+        ]
+        colours = np.vstack([read_colours(mask.uri, dataset, row) for row in rows])
+    values = to_values(colours, _LEGEND.colour_values(), exact=False)
+    return bool((values == OFF_PALETTE).mean() < MOST_OFF_PALETTE)
 
 
 def _find_vaihingen(found: SourceFiles) -> list[Scene]:
     images: dict[str, ImageSource] = {}
     masks = []
     for path, entry in found.rasters.items():
-        if _VAIHINGEN.fullmatch(name := stem(path)):
+        if match := _VAIHINGEN.fullmatch(stem(path)):
             if path.split("/")[-2:-1] == ["top"]:
-                add_once(images, name, entry)
+                add_once(images, match[1], entry)
             else:
-                masks.append((name, entry))
+                masks.append((match[1], entry))
     return _scenes(images, masks, "Vaihingen")
 
 

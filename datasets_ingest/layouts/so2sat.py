@@ -8,8 +8,8 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
-from datasets_ingest.rasters.gdal import finite_pixels
 from datasets_ingest.rasters.pixels import fill_gaps
+from datasets_ingest.rasters.validity import valid_in_array
 from datasets_ingest.schema.legend import Legend, class_key, number_classes
 from datasets_ingest.schema.manifest import Skipped, Split
 from datasets_ingest.storage import uris
@@ -42,7 +42,7 @@ class Slab(NamedTuple):
             pixels, place = np.moveaxis(image, -1, 0).astype(form.dtype), f"{self.file.uri}#{row}"
             if np.count_nonzero(votes) != 1:
                 yield Skipped(source=place, reason="its label is not one class")
-            elif not (valid := finite_pixels(pixels)).any():
+            elif not (valid := valid_in_array(pixels)).any():
                 yield Skipped(source=place, reason="no valid pixel")
             else:
                 label = CLASSES[votes.argmax()]

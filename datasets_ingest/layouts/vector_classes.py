@@ -1,118 +1,137 @@
-"""Finds each vector file's layer, class field and classes, before any tile is written."""
+"""Finds the classes of the vector labels, before any tile is written."""
 
-import re
 from dataclasses import replace
 
-from datasets_ingest.errors import GeosemiError, suggest
-from datasets_ingest.labels.vectors import Polygons, VectorLabels, parse_label
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts.base import IngestOptions, Inventory
 from datasets_ingest.layouts.urban_atlas import URBAN_ATLAS
+from datasets_ingest.layouts.vector_layers import URBAN_ATLAS_FIELD, Inspected, inspect_sources
 from datasets_ingest.schema.file_names import folded
-from datasets_ingest.schema.legend import NO_VALUE, LandClass, Legend, class_key, number_classes
+from datasets_ingest.schema.legend import (
+    MAX_CLASS_VALUE,
+    MAX_CLASSES,
+    NO_VALUE,
+    LandClass,
+    Legend,
+    class_key,
+    default_colour,
+    number_classes,
+)
 from datasets_ingest.storage.uris import Entry
 
-_URBAN_ATLAS_FIELD = re.compile(r"code_?20\d\d", re.IGNORECASE)
-_USUAL_FIELDS = ("class", "classid", "classname", "label", "category", "landcover", "code", "value")
-_NO_FIELD = "none"
 _BACKGROUND = LandClass(value=0, name="background", colour="#BBBBBB")
+_VECTOR_OPTIONS = ("class_field", "uncovered", "labels_crs", "line_width", "point_radius")
 
 
 def resolve_vector_classes(inventory: Inventory, options: IngestOptions) -> Inventory:
     labelled = [scene.mask for scene in inventory.scenes if isinstance(scene.mask, VectorLabels)]
     sources = list(dict.fromkeys(source for labels in labelled for source in labels.sources))
     if not sources:
-        if options.class_field or options.uncovered:
+        if given := [key for key in _VECTOR_OPTIONS if getattr(options, key)]:
+            flag = given[0].replace("uncovered", "outside-polygons").replace("_", "-")
             raise GeosemiError(
-                f"{inventory.source} has no vector labels, which --class-field and "
-                "--outside-polygons are for. Put them in masks/, or give --labels."
+                f"{inventory.source} has no vector labels, which --{flag} is for. Put them in "
+                "masks/, or give --labels."
             )
         return inventory
-    if not options.uncovered:
+    inspected = inspect_sources(sources, options)
+    layers = [layer for found in inspected.values() for layer in found]
+    if not options.uncovered and (drawn := [x for x in layers if x.dimensions - {0}]):
         raise GeosemiError(
-            f"{sources[0].uri} holds vector labels. Say what the ground between its polygons is: "
-            "--outside-polygons background, or --outside-polygons unlabelled."
+            f"{drawn[0].source.uri} holds polygons or lines. Say what the ground between them is: "
+            "--outside-polygons background if you drew everything, or --outside-polygons "
+            "unlabelled if you drew samples."
         )
-    inspected = {source: _inspect_file(source, options.class_field) for source in sources}
-    found = {label: source.uri for source, labels in inspected.values() for label in labels}
-    names = sorted((label for label in found if isinstance(label, str)), key=folded)
-    legend, background = inventory.legend, options.uncovered == "background"
-    if not legend and any(
-        _URBAN_ATLAS_FIELD.fullmatch(s.field or "") for s, _ in inspected.values()
-    ):
-        legend = URBAN_ATLAS
-    by_name = bool(names) and not legend
-    if by_name:
-        if len(names) < len(found) or any(isinstance(s.mask, Entry) for s in inventory.scenes):
-            raise GeosemiError(
-                f"{found[names[0]]} has class names such as {names[0]!r}, and other labels have "
-                "numbers. Give --classes a file that says which is which."
-            )
-        legend = number_classes(inventory.source, [*{class_key(n): n for n in names}.values()])
-        if background and "background" not in map(class_key, names):
-            legend = Legend(classes=(_BACKGROUND, *legend.classes))
+    background = options.uncovered == "background"
+    legend, by_name = _choose_legend(inventory, layers, background)
     values = legend.name_values() if legend else {}
-    for name in names:
-        if class_key(name) not in values:
-            raise GeosemiError(
-                f"{found[name]} has the class {name!r}, which the class list lacks. Add it there, "
-                "or choose another --class-field."
-            )
-    if legend:
-        for label, uri in found.items():
-            legend.check_covers(uri, [] if isinstance(label, str) else [label])
+    named = {}
+    for layer in layers:
+        for label in layer.labels:
+            if isinstance(label, str) and class_key(label) not in values:
+                raise GeosemiError(
+                    f"{layer.source.uri} has the class {label!r}, which the class list lacks. Add "
+                    "it there, or choose another --class-field."
+                )
+            if isinstance(label, str):
+                named[class_key(label)] = values[class_key(label)]
+            elif legend:
+                legend.check_covers(layer.source.uri, [label])
     uncovered = values.get("background", 0) if background else NO_VALUE
     if background and legend and uncovered not in legend.indices():
         raise GeosemiError(
             "--outside-polygons background needs a class with the name background, or the "
             "value 0. Add one with --classes, or use --outside-polygons unlabelled."
         )
-    named = tuple(sorted({class_key(name): values[class_key(name)] for name in names}.items()))
-    scenes = [
-        scene._replace(
-            mask=VectorLabels(
-                tuple(inspected[s][0]._replace(names=named) for s in scene.mask.sources), uncovered
-            )
+    names = tuple(sorted(named.items()))
+    resolved = {
+        labels: VectorLabels(
+            tuple(x.source._replace(names=names) for s in labels.sources for x in inspected[s]),
+            uncovered,
+            options.line_width,
+            options.point_radius,
         )
-        if isinstance(scene.mask, VectorLabels)
-        else scene
-        for scene in inventory.scenes
-    ]
-    return replace(inventory, scenes=scenes, legend=legend, known_by="name" if by_name else "value")
+        for labels in set(labelled)
+    }
+    return replace(
+        inventory,
+        scenes=[
+            s._replace(mask=resolved[s.mask]) if isinstance(s.mask, VectorLabels) else s
+            for s in inventory.scenes
+        ],
+        legend=legend,
+        known_by="name" if by_name else "value",
+        drawn_features=sum(layer.features for layer in layers),
+    )
 
 
-def _inspect_file(source: Polygons, wanted: str | None) -> tuple[Polygons, set[int | str]]:
-    from datasets_ingest.labels.vector_files import open_vectors
-
-    with open_vectors(source.files) as file:
-        filled = {name: info for name, info in file.layers.items() if info["features"]}
-        fields = {name: _find_field(list(info["fields"]), wanted) for name, info in filled.items()}
-        layers = [name for name in filled if fields[name] or wanted == _NO_FIELD]
-        if not filled:
-            return source, set()
-        if not layers:
-            known = [field for info in filled.values() for field in info["fields"]]
-            hint = f" {suggest(wanted or '', known)}" if known else ""
-            cause = (
-                f"has no field {wanted}" if wanted else "has no one field that is plainly the class"
-            )
-            raise GeosemiError(
-                f"{source.uri} {cause}. Name it with --class-field, or give {_NO_FIELD} if all "
-                f"polygons are of one class.{hint}"
-            )
-        if len(layers) > 1:
-            raise GeosemiError(
-                f"{source.uri} has labels in the layers {' and '.join(layers)}. Export the right "
-                "one to a file of its own."
-            )
-        layer, field = layers[0], fields[layers[0]]
-        cells = set(file.read(layer, field, read_geometry=False)[1]) if field else set()
-    labels = {parse_label(source.uri, field, cell) for cell in cells} if field else {1}
-    return source._replace(layer=layer, field=field), {x for x in labels if x is not None}
+def _choose_legend(
+    inventory: Inventory, layers: list[Inspected], background: bool
+) -> tuple[Legend | None, bool]:
+    """Return the legend, if it is known before the labels are read, and whether we numbered it."""
+    if inventory.legend:
+        return inventory.legend, False
+    if any(URBAN_ATLAS_FIELD.fullmatch(layer.source.field or "") for layer in layers):
+        return URBAN_ATLAS, False
+    found = {label: layer.source.uri for layer in layers for label in layer.labels}
+    names = sorted(
+        (label for label in found if isinstance(label, str)), key=lambda n: (folded(n), n)
+    )
+    has_masks = any(isinstance(scene.mask, Entry) for scene in inventory.scenes)
+    if not names:
+        return (None if has_masks else _named_values(layers, background)), False
+    if len(names) < len(found) or has_masks:
+        raise GeosemiError(
+            f"{found[names[0]]} has class names such as {names[0]!r}, and other labels have "
+            "numbers. Give --classes a file that says which is which."
+        )
+    legend = number_classes(inventory.source, [*{class_key(n): n for n in names}.values()])
+    if background and "background" not in map(class_key, names):
+        legend = Legend(classes=(_BACKGROUND, *legend.classes))
+    return legend, True
 
 
-def _find_field(fields: list[str], wanted: str | None) -> str | None:
-    if wanted:
-        return next((field for field in fields if folded(field) == folded(wanted)), None)
-    likely = [field for field in fields if _URBAN_ATLAS_FIELD.fullmatch(field)]
-    likely = likely or [field for field in fields if class_key(field) in _USUAL_FIELDS]
-    return likely[0] if len(likely) == 1 else None
+def _named_values(layers: list[Inspected], background: bool) -> Legend | None:
+    """Name numbered classes, if the files have a field with one name for each number."""
+    pairs = {pair for layer in layers for pair in layer.value_names.items()}
+    names = ({0: _BACKGROUND.name} if background else {}) | dict(pairs)
+    is_complete = all(label in names for layer in layers for label in layer.labels)
+    if (
+        not pairs
+        or not is_complete
+        or not len(pairs) == len(dict(pairs)) == len({n for _, n in pairs})
+    ):
+        return None
+    if (
+        max(names) > MAX_CLASS_VALUE
+        or len(names) > MAX_CLASSES
+        or len({*names.values()}) < len(names)
+    ):
+        return None
+    return Legend(
+        classes=tuple(
+            LandClass(value=value, name=names[value], colour=default_colour(index))
+            for index, value in enumerate(sorted(names))
+        )
+    )

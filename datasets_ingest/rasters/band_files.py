@@ -1,16 +1,30 @@
-"""Finding the images that come as a file for each band, as Sentinel-2 and Landsat do."""
+"""Finding the images that come as a file for each band."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
-from datasets_ingest.rasters.warp import Warper
-from datasets_ingest.schema.file_names import SPLIT_FOLDERS, folded, stem
+from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.ground import Grid
+from datasets_ingest.rasters.imagery import BandFiles, ImageSource, files_of, open_image
+from datasets_ingest.rasters.warp import Warper, bounds
+from datasets_ingest.schema.bands import KNOWN_MEANINGS, band_order, name_for_sensor
+from datasets_ingest.schema.file_names import folded, stem
 from datasets_ingest.schema.manifest import digest
+from datasets_ingest.schema.split_names import SPLIT_WORDS
 from datasets_ingest.storage import uris
 
-_BAND = re.compile(r"(?:(.*)[_.-])?B(\d\d?|8A)(?:_\d\dm)?", re.IGNORECASE)
+_MEANINGS = "|".join(sorted((m for m in KNOWN_MEANINGS if len(m) > 1), key=len, reverse=True))
+# The band is one word of the name. The rest, but for a pixel size, is the same in all the files.
+_BAND = re.compile(
+    rf"(?:(?P<before>.*)[ _.-])?(?:(?:b|band[ _-]?)(?P<number>\d\d?|8a)|(?P<word>{_MEANINGS}))"
+    r"(?:_\d\dm)?(?:[ _.-](?P<after>.*))?",
+    re.IGNORECASE,
+)
+_DATE = re.compile(r"(19|20)\d\d")
+_MOST_BAND_FILES = 256
+_SAME_GROUND = 0.02  # of the side: bands of several resolutions end in different places
 
 
 def bundle(uri: str, parts: list[tuple[str, uris.Entry]]) -> BandFiles:
@@ -18,12 +32,13 @@ def bundle(uri: str, parts: list[tuple[str, uris.Entry]]) -> BandFiles:
 
 
 def bundle_bands(rasters: Mapping[str, uris.Entry]) -> dict[str, ImageSource]:
-    """Group each image's band files into one entry, named by their folder or common prefix."""
+    """Group files whose names say their band, into one entry named by the rest or the folder."""
     groups: dict[tuple[str, str], dict[str, list[str]]] = {}
     for path in rasters:
         if match := _BAND.fullmatch(stem(path)):
-            group = groups.setdefault((path.rpartition("/")[0], match[1] or ""), {})
-            group.setdefault(f"B{match[2].upper():0>2}", []).append(path)
+            rest = "_".join(filter(None, match.group("before", "after")))
+            band = f"B{match['number'].upper():0>2}" if match["number"] else match["word"].lower()
+            groups.setdefault((path.rpartition("/")[0], rest), {}).setdefault(band, []).append(path)
     found: dict[str, ImageSource] = dict(rasters)
     groups = {key: bands for key, bands in groups.items() if len(bands) > 1}
     if not groups or not _are_bands(rasters, groups):
@@ -32,21 +47,21 @@ def bundle_bands(rasters: Mapping[str, uris.Entry]) -> dict[str, ImageSource]:
     for folder, prefix in groups:
         prefixes.setdefault(folder, []).append(prefix)
     for (folder, prefix), bands in groups.items():
-        parts = []
-        for name in sorted(bands, key=lambda name: name.replace("B8A", "B08A")):
+        files = []
+        for name in (names := sorted(bands, key=band_order)):
             if len(paths := bands[name]) > 1:
                 twins = " and ".join(rasters[path].uri for path in paths[:2])
                 raise GeosemiError(f"{twins} are both the band {name}. Remove one.")
-            parts.append((name, rasters[paths[0]]))
+            files.append(rasters[paths[0]])
             del found[paths[0]]
-        folder_uri = parts[0][1].uri.rpartition("/")[0]
+        folder_uri = files[0].uri.rpartition("/")[0]
         name = prefix or uris.name(folder_uri)
         is_its_own = len(prefixes[folder]) == 1 and (not prefix or prefix == uris.name(folder))
-        if folder and is_its_own and folded(uris.name(folder)) not in ("images", *SPLIT_FOLDERS):
+        if folder and is_its_own and folded(uris.name(folder)) not in ("images", *SPLIT_WORDS):
             path, uri = f"{folder}.bands", f"{folder_uri}.bands"
         else:
             path, uri = f"{folder}/{name}.bands".lstrip("/"), f"{folder_uri}/{name}.bands"
-        found[path] = bundle(uri, parts)
+        found[path] = bundle(uri, list(zip(name_for_sensor(name, names), files, strict=True)))
     return dict(sorted(found.items()))
 
 
@@ -61,9 +76,83 @@ def _are_bands(
         if len(one.band_names) > 1 or len(other.band_names) > 1:
             return False
         if one.dataset.transform.is_identity:
-            return bool(re.fullmatch(r"(.*_)?B(0\d|1\d|8A)", stem(first)))
-        try:
-            Warper(other.uri, other.dataset, one.uri, one.dataset, one.dataset)
-        except GeosemiError:
-            return False
-    return True
+            return not re.fullmatch(r"(.*_)?b\d(_.*)?", stem(first), re.IGNORECASE)
+        return _on_same_ground(one, other)
+
+
+def _on_same_ground(one: RasterReader, other: RasterReader) -> bool:
+    try:
+        Warper(other.uri, other.dataset, one.uri, one.dataset, one.dataset)
+    except GeosemiError:
+        return False
+    return _footprints_agree(Grid.of(one.dataset), Grid.of(other.dataset))
+
+
+def _footprints_agree(one: Grid, other: Grid) -> bool:
+    pixel = max(abs(grid.transform.determinant) for grid in (one, other)) ** 0.5
+    ours, theirs = (bounds(grid.transform, grid.box) for grid in (one, other))
+    slack = max(pixel, _SAME_GROUND * (ours[2] - ours[0]))
+    return one.crs == other.crs and all(
+        abs(a - b) <= slack for a, b in zip(ours, theirs, strict=True)
+    )
+
+
+def stack_coincident(images: Sequence[ImageSource]) -> list[ImageSource]:
+    """Stack a folder's single-band files that cover the same ground, whatever they are called.
+
+    Files whose names differ by a date stay apart. The bands are named by what differs.
+    """
+    folders: dict[str, list[uris.Entry]] = {}
+    for image in images:
+        if isinstance(image, uris.Entry):
+            folders.setdefault(image.uri.rpartition("/")[0], []).append(image)
+    candidates = [files for files in folders.values() if 1 < len(files) <= _MOST_BAND_FILES]
+    if not candidates or not any(map(_single_band_grid, candidates[0][:2])):
+        return list(images)
+    stacks: dict[ImageSource, ImageSource] = {}
+    for files in candidates:
+        groups: list[tuple[Grid, list[uris.Entry]]] = []
+        for file, grid in zip(files, uris.map_requests(_single_band_grid, files), strict=True):
+            if grid:
+                group = next((g for other, g in groups if _footprints_agree(grid, other)), None)
+                if group is None:
+                    groups.append((grid, group := []))
+                group.append(file)
+        for _, group in groups:
+            if len(group) > 1 and (stack := _stack(group)):
+                stacks |= dict.fromkeys(group, stack)
+    return list(dict.fromkeys(stacks.get(image, image) for image in images))
+
+
+def _single_band_grid(file: uris.Entry) -> Grid | None:
+    try:
+        with open_image(file) as image:
+            grid = Grid.of(image.dataset)
+            return grid if len(image.band_names) == 1 and grid.is_georeferenced else None
+    except GeosemiError:  # it is reported when it is read as an image
+        return None
+
+
+def _shared_words(names: list[list[str]]) -> int:
+    return len([*takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False))])
+
+
+def _stack(files: list[uris.Entry]) -> BandFiles | None:
+    parts = [re.split(r"[ _.-]", stem(file.uri)) for file in files]
+    start = _shared_words(parts)
+    end = _shared_words([part[start:][::-1] for part in parts])
+    names = ["_".join(part[start : len(part) - end]) for part in parts]
+    if not all(names) or all(_DATE.search(name) for name in names):
+        return None
+    folder = files[0].uri.rpartition("/")[0]
+    name = "_".join(parts[0][:start]) or uris.name(folder)
+    ordered = sorted(zip(names, files, strict=True), key=lambda part: band_order(part[0]))
+    return bundle(f"{folder}/{name}.bands", ordered)
+
+
+def stacking_notice(stack: ImageSource) -> str:
+    names = ", ".join(uris.name(file.uri) for file in files_of(stack))
+    return (
+        f"In {stack.uri.rpartition('/')[0]}, these files cover the same ground and are read as the "
+        f"bands of one image: {names}. If they are separate images, give each a folder."
+    )

@@ -2,20 +2,28 @@
 
 import ctypes
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
 import numpy as np
 import rasterio
+from affine import TransformNotInvertibleError
 from numpy.typing import NDArray
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import RasterioError
+from rasterio.errors import CRSError, RasterioError
 from rasterio.session import DummySession
+from shapely.errors import ShapelyError
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.limits import MAX_BANDS, MAX_PIXELS
+from datasets_ingest.rasters.ground import Grid, is_on_globe
+from datasets_ingest.rasters.orientation import exif_orientation, upright
+from datasets_ingest.rasters.validity import valid_pixels
+from datasets_ingest.schema.bands import name_for_sensor
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import TransientReadError
@@ -23,7 +31,7 @@ from datasets_ingest.storage.retry import TransientReadError
 BLOCK = 256  # the side of a block in every GeoTIFF that we write
 _METRES_A_DEGREE = 111_200
 _CHUNK_BYTES = 32 << 20
-_FILL_MAGNITUDE = 1e30  # fill values such as -3.4e38 often differ from the nodata tag by rounding
+_MAP_SCALE_TOLERANCE = 0.02  # UTM and national grids are within this, and Web Mercator is not
 
 
 def gdal_env(*, sidecars: bool = True) -> Any:
@@ -56,11 +64,15 @@ def _gdal_path(uri: str) -> str:
     return path if member is None else f"/vsizip/{{{path}}}/{member}"
 
 
+def uri_of(gdal_path: str) -> str:
+    return gdal_path.replace("/vsis3/", "s3://", 1)
+
+
 @contextmanager
 def reading(uri: str) -> Iterator[None]:
     try:
         yield
-    except RasterioError as error:
+    except (RasterioError, CPLE_BaseError, CRSError, UnicodeError) as error:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
@@ -74,6 +86,18 @@ def reading(uri: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def placing(*files: str) -> Iterator[None]:
+    """Turn a failure to work out where these files lie into a message that names them."""
+    try:
+        yield
+    except (CPLE_BaseError, CRSError, ShapelyError, TransformNotInvertibleError) as error:
+        raise GeosemiError(
+            f"{' and '.join(files)} cannot be placed on the ground "
+            f"({str(error).strip().rstrip('.')}). Check the CRS and the coordinates."
+        ) from error
+
+
 def open_dataset(uri: str) -> Any:
     """Open a raster. Call this, and use the result, inside `gdal_env`."""
     with reading(uri):
@@ -83,6 +107,8 @@ def open_dataset(uri: str) -> Any:
             f"{uri} has no band of real numbers. Convert it to an integer or float GeoTIFF."
         )
     check_size(uri, extent(dataset), dataset.count)
+    if not np.isfinite(dataset.transform).all() or dataset.transform.is_degenerate:
+        raise GeosemiError(f"{uri} has a pixel size of zero or NaN. Georeference it again.")
     return dataset
 
 
@@ -101,20 +127,9 @@ def extent(dataset: Any) -> Box:
 def check_ending(uri: str, dataset: Any) -> None:
     """Read the last pixel: the quick way to notice a file that was cut short."""
     with reading(uri):
-        dataset.read(window=Box.square(dataset.height - 1, dataset.width - 1, 1).window)
-
-
-def finite_pixels(pixels: NDArray[Any]) -> Any:
-    """Return a mask (H, W) that is false where a band of (C, H, W) is NaN, infinite or a fill
-    value.
-    """
-    return pixels.dtype.kind != "f" or (np.abs(pixels) < _FILL_MAGNITUDE).all(axis=0)
-
-
-def reordered(band_names: Sequence[str], expected: Sequence[str]) -> bool:
-    """Tell whether these are the same bands in another order, such as BGR for RGB."""
-    ours, theirs = ([name.lower() for name in names] for names in (band_names, expected))
-    return ours != theirs and sorted(ours) == sorted(theirs)
+        corner = Box.square(dataset.height - 1, dataset.width - 1, 1)
+        for index in dataset.indexes:  # their types may differ
+            dataset.read(index, window=corner.window)
 
 
 class RasterReader:
@@ -122,13 +137,19 @@ class RasterReader:
 
     def __init__(self, uri: str) -> None:
         self.uri = uri
-        self.dataset = self.native = open_dataset(uri)  # they differ once it is resampled
-        self.box = extent(self.dataset)
+        dataset = open_dataset(uri)
         with reading(uri):
+            self.orientation = exif_orientation(dataset)
+            if self.orientation:
+                dataset = upright(dataset, self.orientation)
+            self.dataset = self.native = dataset  # they differ once it is resampled
+            self.box = extent(dataset)
             self.alpha = self._find_alpha()
-        self.indexes = [index for index in self.dataset.indexes if index != self.alpha]
-        self.dtype = np.dtype(self.dataset.dtypes[0])
-        self.has_mask_band = self.dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+        self.indexes = [index for index in dataset.indexes if index != self.alpha]
+        self._dtypes = {dataset.dtypes[index - 1] for index in self.indexes}
+        self.dtype = np.result_type(*self._dtypes)
+        self._nodata = [dataset.nodatavals[index - 1] for index in self.indexes]
+        self.has_mask_band = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
 
     def _find_alpha(self) -> int | None:
         last = self.dataset.count
@@ -141,7 +162,7 @@ class RasterReader:
             [self.dataset.read(last, window=((r, r + 1), (0, self.box.width))) for r in rows]
         )
         seen = sample[sample > 0]
-        opaque = np.isin(seen, (1, 255, 65535))
+        opaque = np.isin(seen, (1, 255, 65535)) | (seen == seen.max(initial=0))
         return int(last) if 2 * opaque.sum() >= seen.size else None
 
     @property
@@ -151,21 +172,29 @@ class RasterReader:
             colour = self.dataset.colorinterp[index - 1].name
             fallback = colour if colour in ("red", "green", "blue") else f"band {index}"
             names.append(self.dataset.descriptions[index - 1] or fallback)
-        return tuple(names)
+        return name_for_sensor(uris.name(self.uri), names)
 
     @property
+    def needs_mask_band(self) -> bool:
+        """Whether a copy of the pixels with one nodata tag would lose track of the valid ones."""
+        return bool(self.alpha or self.has_mask_band or len({*map(str, self._nodata)}) > 1)
+
+    @cached_property
     def resolution(self) -> float | None:
-        """Metres per pixel, where the CRS says so."""
-        crs, transform = self.dataset.crs, self.dataset.transform
-        side = math.sqrt(abs(transform.determinant))
-        if not crs or transform.is_identity:
+        """Metres per pixel on the ground, where the CRS says so."""
+        grid = Grid.of(self.dataset)
+        if not grid.is_georeferenced or not is_on_globe(grid.crs):
             return None
-        if crs.is_projected:
-            return float(side * crs.linear_units_factor[1])
-        _, latitude = transform @ (self.box.width / 2, self.box.height / 2)
-        if crs.is_geographic and abs(latitude) < 90:
-            return side * _METRES_A_DEGREE * math.sqrt(math.cos(math.radians(latitude)))
-        return None
+        nominal = math.sqrt(abs(grid.transform.determinant))
+        if grid.crs.is_projected:
+            nominal *= grid.crs.linear_units_factor[1]
+        elif abs(latitude := grid.centre[1]) < 90:
+            nominal *= _METRES_A_DEGREE * math.sqrt(math.cos(math.radians(latitude)))
+        else:
+            return None
+        sides = grid.metres_per_pixel()
+        measured = nominal if sides is None else math.sqrt(sides.prod())
+        return nominal if abs(measured / nominal - 1) < _MAP_SCALE_TOLERANCE else measured
 
     def check_ending(self) -> None:
         check_ending(self.uri, self.dataset)
@@ -178,73 +207,13 @@ class RasterReader:
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         """Read the pixels (C, H, W) as stored, and which of them are valid (H, W)."""
         with reading(self.uri):
-            pixels = self.dataset.read(self.indexes, window=box.window)
-            if self.alpha:
-                valid = self.dataset.read(self.alpha, window=box.window) > 0
-            elif self.has_mask_band:
-                valid = self.dataset.read_masks(1, window=box.window) > 0
+            if len(self._dtypes) == 1:
+                pixels = self.dataset.read(self.indexes, window=box.window)
             else:
-                valid = np.ones(pixels.shape[1:], bool)
-        if pixels.dtype.kind == "f":
-            valid &= finite_pixels(pixels)
-        if (nodata := self.dataset.nodata) is not None:
-            # A shadow can be 0 in one band, and a roof 255; one band at -9999 spoils the pixel.
-            ordinary_value = nodata == 0 or self.dtype == np.uint8
-            missing = pixels == nodata
-            valid &= ~(missing.all(axis=0) if ordinary_value else missing.any(axis=0))
+                pixels = np.stack([self.dataset.read(i, window=box.window) for i in self.indexes])
+            valid = valid_pixels(pixels, self._nodata)
+            if self.alpha:
+                valid &= self.dataset.read(self.alpha, window=box.window) > 0
+            elif self.has_mask_band:
+                valid &= self.dataset.read_masks(1, window=box.window) > 0
         return pixels, valid
-
-
-def colour_profile(band_names: Sequence[str]) -> dict[str, str]:
-    """Return the creation options that keep GDAL from tagging any three 8-bit bands RGB, and a
-    fourth alpha.
-    """
-    is_rgb = tuple(band_names[:3]) == ("red", "green", "blue")
-    return {"photometric": "RGB" if is_rgb else "MINISBLACK", "alpha": "UNSPECIFIED"}
-
-
-@contextmanager
-def create_geotiff(path: object, like: Any, **profile: Any) -> Iterator[Any]:
-    """Create a tiled GeoTIFF on the grid of the dataset `like`.
-
-    Raises OSError unless it is whole.
-    """
-    points, points_crs = like.gcps
-    place = (
-        {"gcps": points, "crs": points_crs}
-        if points
-        else {"crs": like.crs, "transform": None if like.transform.is_identity else like.transform}
-    )
-    raster = rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        width=like.width,
-        height=like.height,
-        rpcs=like.rpcs,
-        tiled=True,
-        blockxsize=BLOCK,
-        blockysize=BLOCK,
-        bigtiff="IF_SAFER",
-        **place,
-        **profile,
-    )
-    try:
-        with raster:
-            yield raster
-        _check_written(path)
-    except RasterioError as error:
-        raise OSError("it could not be written whole") from error
-
-
-def _check_written(path: object) -> None:
-    """Read a new file back.
-
-    GDAL writes the last blocks on closing, and reports no failure there.
-    """
-    with rasterio.open(path) as written:
-        for (row, column), window in written.block_windows(1):
-            written.block_size(written.count, row, column)
-            written.read(window=window)
-            if written.mask_flag_enums[0] == [MaskFlags.per_dataset]:
-                written.read_masks(1, window=window)

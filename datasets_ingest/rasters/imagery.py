@@ -48,7 +48,7 @@ class _SceneReader(PaletteReader):
 class BandStackReader(RasterReader):
     """Reads several files on one grid: that of the finest, or one of `resolution` metres."""
 
-    alpha, has_mask_band = None, True
+    alpha, orientation, has_mask_band = None, None, True
 
     def __init__(
         self, uri: str, parts: Sequence[tuple[str, RasterReader]], resolution: float | None
@@ -90,6 +90,27 @@ class BandStackReader(RasterReader):
         return np.concatenate(layers), valid
 
 
+class SelectedBands(RasterReader):
+    """Reads some bands of another reader, in a given order."""
+
+    def __init__(self, image: RasterReader, positions: Sequence[int]) -> None:
+        self._image, self._positions = image, list(positions)
+        self.uri, self.dataset, self.native = image.uri, image.dataset, image.native
+        self.box, self.dtype, self.indexes = image.box, image.dtype, image.indexes
+        self.alpha, self.orientation, self.has_mask_band = None, image.orientation, True
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return tuple(self._image.band_names[position] for position in self._positions)
+
+    def check_ending(self) -> None:
+        self._image.check_ending()
+
+    def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        pixels, valid = self._image.read(box)
+        return pixels[self._positions], valid
+
+
 def _resampled(
     image: RasterReader, warper: Warper, box: Box
 ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
@@ -120,8 +141,12 @@ def open_image(
     *,
     sidecars: bool = True,
     as_picture: bool = False,
+    bands: Sequence[int] | None = None,
 ) -> Iterator[RasterReader]:
-    """Open an image, resampled to `resolution` if it is known to have another."""
+    """Open an image, resampled to `resolution` if it is known to have another.
+
+    `bands` are the positions of those to read.
+    """
     uri = imagery if isinstance(imagery, str) else imagery.uri
     named = (
         [(n, e.uri) for n, e in imagery.parts] if isinstance(imagery, BandFiles) else [("", uri)]
@@ -133,8 +158,9 @@ def open_image(
             files.enter_context(image.dataset)
         finest = min((part.resolution for _, part in parts if part.resolution), default=None)
         resolution = resolution if differs(finest, resolution) else None
-        if not resolution and not isinstance(imagery, BandFiles):
-            yield parts[0][1]
-        else:
-            with (stack := BandStackReader(uri, parts, resolution)).dataset:
-                yield stack
+        reader = parts[0][1]
+        if resolution or isinstance(imagery, BandFiles):
+            reader = BandStackReader(uri, parts, resolution)
+            files.enter_context(reader.dataset)
+        is_all = bands is None or list(bands) == list(range(len(reader.band_names)))
+        yield reader if is_all else SelectedBands(reader, bands or ())

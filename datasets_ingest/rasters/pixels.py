@@ -65,6 +65,10 @@ class PaletteReader(RasterReader):
     def band_names(self) -> tuple[str, ...]:
         return ("red", "green", "blue") if self.has_palette else super().band_names
 
+    @property
+    def needs_mask_band(self) -> bool:
+        return self.has_palette or super().needs_mask_band
+
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         pixels, valid = super().read(box)
         if self.has_palette:

@@ -10,14 +10,27 @@ import rasterio
 from affine import Affine
 from numpy.typing import NDArray
 from rasterio.enums import Resampling
-from rasterio.warp import reproject, transform_bounds
+from rasterio.warp import reproject
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.gdal import extent
+from datasets_ingest.rasters.gdal import extent, placing
+from datasets_ingest.rasters.ground import (
+    Grid,
+    apply,
+    crs_name,
+    is_on_globe,
+    needs_transform,
+    x_period,
+)
 from datasets_ingest.schema.geometry import Box
 
 _SOURCE_VALUES = 1 << 23  # that are held at once
 _MARGIN = 2  # for interpolation
+_ANY_CRS = "EPSG:3857"  # GDAL needs one, even where there is nothing to transform
+
+
+class NoOverlapError(GeosemiError):
+    """Two rasters lie on different ground."""
 
 
 def bounds(transform: Affine, box: Box) -> tuple[float, float, float, float]:
@@ -50,7 +63,7 @@ class Warper:
 
     def __init__(self, uri: str, source: Any, image_uri: str, grid: Any, native: Any) -> None:
         """`native` is the image's own grid. A source without georeferencing must match that."""
-        self._source, self._grid = source, grid
+        self._source, self._grid, self._files = source, grid, (uri, image_uri)
         self._transform, self._crs = source.transform, source.crs
         if source.transform.is_identity or native.transform.is_identity:
             points = _control_points(source), _control_points(native)
@@ -61,7 +74,7 @@ class Warper:
                     "them by. Give both a transform, or one size."
                 )
             self._transform, self._crs = native.transform, native.crs
-        self._crs_differs = bool(self._crs and grid.crs and self._crs != grid.crs)
+        self._crs_differs = needs_transform(self._crs, grid.crs)
         corners = bounds(~self._transform @ grid.transform, extent(grid))
         self.aligned = (
             not self._crs_differs
@@ -69,25 +82,29 @@ class Warper:
             and (~self._transform @ grid.transform).almost_equals(Affine.identity(), 0.01)
             and np.allclose(corners, (0, 0, source.width, source.height), rtol=0, atol=0.01)
         )
-        if not self.aligned and not self._under(extent(grid)).clip(extent(source)).pixels:
-            raise GeosemiError(
+        whole = [] if self.aligned else self._under(extent(grid))
+        if not self.aligned and not any(box.clip(extent(source)).pixels for box in whole):
+            raise NoOverlapError(
                 f"{uri} does not overlap its image {image_uri}. Check that they belong together, "
-                "and that the CRS of each is right."
+                f"and that their CRSs ({crs_name(self._crs)} and {crs_name(grid.crs)}) are right."
             )
-        self.density = self._under(extent(grid)).pixels / extent(grid).pixels
+        self.density = max(1, whole[0].pixels) / extent(grid).pixels if whole else 1.0
 
-    def _under(self, box: Box) -> Box:
-        """Find the source's pixels that lie under a box of the grid, if it had no edges."""
-        if not self._crs_differs:
-            left, top, right, bottom = bounds(~self._transform @ self._grid.transform, box)
-        else:
-            ground = transform_bounds(self._grid.crs, self._crs, *bounds(self._grid.transform, box))
-            if not np.isfinite(ground).all():
-                return Box(0, 0, 0, 0)
-            west, south, east, north = ground
-            to_ground = Affine(east - west, 0, west, 0, north - south, south)
-            left, top, right, bottom = bounds(~self._transform @ to_ground, Box(0, 0, 1, 1))
-        return Box(math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right))
+    def _under(self, box: Box) -> list[Box]:
+        """Find the source's pixels that lie under a box of the grid, if it had no edges.
+
+        Where x goes round the globe, there is a box for each turn.
+        """
+        source = Grid(self._crs, self._transform, extent(self._source))
+        with placing(*self._files):
+            points = Grid.of(self._grid).part(box).outline(self._crs, source.centre[0])
+        period = x_period(self._crs) if is_on_globe(self._grid.crs) else None
+        found = []
+        for shift in (0, -period, period) if period else (0,):
+            if len(moved := apply(~self._transform, np.add(points, (shift, 0)))):
+                (left, top), (right, bottom) = np.floor(moved.min(0)), np.ceil(moved.max(0))
+                found.append(Box(*map(int, (top, left, bottom, right))))
+        return found
 
     def fill(
         self,
@@ -100,22 +117,44 @@ class Warper:
         """Fill `target` (C, H, W) with what `read` has under `box`, and with `nodata` elsewhere."""
         rows = min(box.height, max(1, math.isqrt(int(_SOURCE_VALUES / len(target) / self.density))))
         columns = max(1, int(_SOURCE_VALUES / len(target) / self.density / rows))
-        crs = self._grid.crs or self._crs or "EPSG:3857"  # any, if neither has one
         for piece in box.cut(rows, columns):
             values = np.full((len(target), piece.height, piece.width), nodata, target.dtype)
-            if (under := self._under(piece).grown(_MARGIN).clip(extent(self._source))).pixels:
-                reproject(
-                    read(under),
-                    values,
-                    src_transform=self._transform @ Affine.translation(under.left, under.top),
-                    src_crs=self._crs or crs,
-                    src_nodata=nodata,
-                    dst_transform=self._grid.transform @ Affine.translation(piece.left, piece.top),
-                    dst_crs=crs,
-                    dst_nodata=nodata,
-                    resampling=resampling,
-                    XSCALE=1,  # else GDAL widens its kernel by the shape of each piece
-                    YSCALE=1,
-                )
+            for under in self._under(piece):
+                if (under := under.grown(_MARGIN).clip(extent(self._source))).pixels:
+                    self._reproject(read(under), under, values, piece, nodata, resampling)
             target[:, *piece.within(box)] = values
         return target
+
+    def _reproject(
+        self,
+        source: NDArray[Any],
+        under: Box,
+        values: NDArray[Any],
+        piece: Box,
+        nodata: float,
+        resampling: Resampling,
+    ) -> None:
+        placed = self._transform @ Affine.translation(under.left, under.top)
+        wanted = self._grid.transform @ Affine.translation(piece.left, piece.top)
+        crs, source_crs = self._grid.crs, self._crs
+        if not self._crs_differs:
+            crs = source_crs = _ANY_CRS
+            if period := x_period(self._grid.crs):
+                placed = (
+                    Affine.translation(period * round((wanted.c - placed.c) / period), 0) @ placed
+                )
+        with placing(*self._files):
+            reproject(
+                source,
+                values,
+                src_transform=placed,
+                src_crs=source_crs,
+                src_nodata=nodata,
+                dst_transform=wanted,
+                dst_crs=crs,
+                dst_nodata=nodata,
+                init_dest_nodata=False,
+                resampling=resampling,
+                XSCALE=1,  # else GDAL widens its kernel by the shape of each piece
+                YSCALE=1,
+            )

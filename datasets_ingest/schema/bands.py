@@ -1,25 +1,120 @@
-"""Choosing bands by name, and finding a model's bands in other imagery."""
+"""What band names mean, choosing bands, and finding a model's bands in other imagery."""
 
 import re
 from collections.abc import Sequence
 
-from datasets_ingest.errors import GeosemiError, counted
-
-_COLOURS = {"b4": "red", "b3": "green", "b2": "blue"}  # as Sentinel-2 numbers them
+from datasets_ingest.errors import GeosemiError, counted, warn
 
 
-def _canonical(name: str) -> str:
-    short = re.sub(r"^b0(?=\d)", "b", name.strip().lower())
-    return _COLOURS.get(short, short)
+def _numbered(numbers: str, meanings: str) -> dict[str, str]:
+    return dict(zip(numbers.split(), meanings.split(), strict=True))
+
+
+_SENTINEL_2 = _numbered(
+    "1 2 3 4 5 6 7 8 8a 9 10 11 12",
+    "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir1 swir2",
+)
+_LANDSAT_TM = _numbered("1 2 3 4 5 6 7 8", "blue green red nir swir1 thermal swir2 pan")
+_LANDSAT_OLI = _numbered(
+    "1 2 3 4 5 6 7 8 9 10 11", "coastal blue green red nir swir1 swir2 pan cirrus thermal thermal2"
+)
+# Sentinel-2 is not here: a plain number is taken to be its band, and keeps its name.
+_SENSORS_IN_FILE_NAMES = {
+    r"L[TE]0?[457]|(landsat|lsat)[ _-]?[457]": _LANDSAT_TM,
+    r"L[CO]0?[89]|(landsat|lsat)[ _-]?[89]|L30": _LANDSAT_OLI,
+}
+_SYNONYMS = {
+    "r": "red",
+    "g": "green",
+    "b": "blue",
+    "nearinfrared": "nir",
+    "aerosol": "coastal",
+    "swir16": "swir1",
+    "swir22": "swir2",
+    "panchromatic": "pan",
+}
+KNOWN_MEANINGS = {*_SENTINEL_2.values(), *_LANDSAT_OLI.values(), *_SYNONYMS}
+KNOWN_MEANINGS |= {"vv", "vh", "hh", "hv", "elevation", "ndvi"}
+_NUMBER = re.compile(r"(?:.*[ _(])?b0?(\d\d?|8a)\)?")  # B4, B04, SR_B4, red (B04)
+_SENSOR_NAME = re.compile(r"(\w+) \(B\w+\)")
+
+
+def _number(name: str) -> str | None:
+    return match[1] if (match := _NUMBER.fullmatch(name.strip().lower())) else None
+
+
+def _word(name: str) -> str:
+    word = re.sub(r"[\s_-]", "", match[1] if (match := _SENSOR_NAME.match(name)) else name).lower()
+    return _SYNONYMS.get(word, word)
 
 
 def is_unnamed(name: str) -> bool:
-    return bool(re.fullmatch(r"band \d+", name))
+    """Tell whether a name only counts the band, as those that GDAL, QGIS and R make up do."""
+    return bool(re.fullmatch(r"((band|layer|lyr|channel)[ _.]?\d+)?", name, re.IGNORECASE))
 
 
-def find_bands(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
-    known, sought = ([_canonical(name) for name in group] for group in (names, wanted))
-    return [known.index(name) for name in sought] if set(sought) <= set(known) else None
+def name_for_sensor(file_name: str, names: Sequence[str]) -> tuple[str, ...]:
+    """Add their meaning to numbered bands if the file's name tells the sensor: `nir (B04)`."""
+    for pattern, sensor in _SENSORS_IN_FILE_NAMES.items():
+        if re.search(rf"(?<![a-z0-9])({pattern})(?![a-z]|\d\D)", file_name, re.IGNORECASE):
+            numbers = [_number(name) or "" for name in names]
+            return tuple(
+                f"{sensor[number]} (B{number:0>2})" if number in sensor else name
+                for name, number in zip(names, numbers, strict=True)
+            )
+    return tuple(names)
+
+
+def band_order(name: str) -> tuple[int, list[str]]:
+    """Sort numbered bands by number, with B8A after B08, and then named ones by wavelength."""
+    spectrum = list(_SENTINEL_2.values())
+    place = spectrum.index(_word(name)) if _word(name) in spectrum else len(spectrum)
+    digits = [part.zfill(9) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+    return -1 if _number(name) else place, digits
+
+
+def meanings(names: Sequence[str]) -> list[str]:
+    """Say what each band is. The numbers that occur together tell their sensor, where they can."""
+    numbers = {_number(name) for name in names} - {None}
+    if numbers == set("123457"):
+        sensor = _LANDSAT_TM
+    elif numbers == set("234567") or (numbers >= set("234567") and "SR_B6" in names):
+        sensor = _LANDSAT_OLI
+    elif numbers in (set("1234567"), set("12345")):  # either Landsat
+        sensor = {}
+    else:
+        sensor = _SENTINEL_2
+    return [
+        sensor.get(number, f"b{number}")
+        if (number := _number(name)) and not _SENSOR_NAME.match(name)
+        else _word(name)
+        for name in names
+    ]
+
+
+def find_bands(
+    names: Sequence[str], wanted: Sequence[str], among: Sequence[str] | None = None
+) -> list[int] | None:
+    """Find the positions of `wanted`, which were taken from imagery with the bands `among`."""
+    known, theirs = (
+        meanings(names),
+        dict(zip(among or wanted, meanings(among or wanted), strict=True)),
+    )
+    positions = []
+    for name in wanted:
+        same = [i for i, meaning in enumerate(known) if meaning == theirs[name]]
+        # A number whose sensor is unknown on either side is matched as a number.
+        same = same or [
+            i
+            for i, ours in enumerate(names)
+            if _number(name)
+            and _number(ours) == _number(name)
+            and not {known[i], theirs[name]} <= KNOWN_MEANINGS
+        ]
+        if not (unused := [i for i in same if i not in positions]):
+            return None
+        positions.append(next((i for i in unused if names[i] == name), unused[0]))
+    return positions
 
 
 def find_rgb(names: Sequence[str]) -> list[int] | None:
@@ -36,35 +131,66 @@ def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
         return (wanted.lower() == "rgb" and find_rgb(names)) or list(range(len(names)))
     positions = []
     for word in map(str.strip, wanted.split(",")):
-        found = find_bands(names, [word]) or ([int(word) - 1] if word.isdecimal() else [-1])
+        numbered = [i for i, n in enumerate(names) if _number(word) and _number(n) == _number(word)]
+        found = numbered or find_bands(names, [word]) or [int(word) - 1 if word.isdecimal() else -1]
         if found[0] not in range(len(names)):
             raise GeosemiError(
                 f"{source} has no band {word!r}. Give --bands some of {', '.join(names)}, or "
                 "their numbers from 1."
             )
-        positions += found
+        positions.append(names.index(word) if word in names else found[0])
     return positions
 
 
 def match_bands(
-    source: str, names: Sequence[str], taken: Sequence[str], among: Sequence[str]
+    source: str,
+    names: Sequence[str],
+    taken: Sequence[str],
+    among: Sequence[str],
+    chosen: str | None = None,
 ) -> list[int]:
-    """Find in `names` the bands that a model has `taken` from data with the bands `among`."""
-    if _agree(names, among):
-        return [among.index(name) for name in taken]
-    if not any(map(is_unnamed, taken)) and (found := find_bands(names, taken)):
+    """Find in `names` the bands that a model has `taken` from data with the bands `among`.
+
+    `chosen` is the user's own answer, as --bands gives it.
+    """
+    needed = f"the model takes {len(taken)} ({', '.join(taken)})"
+    if chosen:
+        if len(positions := choose_bands(source, names, chosen)) != len(taken):
+            picked = counted(len(positions), "band")
+            raise GeosemiError(
+                f"--bands picks {picked} of {source}, but {needed}. Name one for each."
+            )
+        return positions
+    if found := align_bands(names, taken, among):
+        if not any(map(is_unnamed, [*names, *taken])) and not find_bands(names, taken, among):
+            warn(f"{source} has the bands {', '.join(names)}, and {needed}. They go by position.")
         return found
-    if _agree(names, taken):
-        return list(range(len(names)))
     fix = "Say which they are with --bands" if len(names) >= len(taken) else "Give it those bands"
     raise GeosemiError(
-        f"{source} has {counted(len(names), 'band')} ({', '.join(names)}), but the model takes "
-        f"{len(taken)} ({', '.join(taken)}). {fix}."
+        f"{source} has {counted(len(names), 'band')} ({', '.join(names)}), but {needed}. {fix}."
     )
 
 
-def _agree(names: Sequence[str], expected: Sequence[str]) -> bool:
-    return len(names) == len(expected) and all(
-        is_unnamed(ours) or is_unnamed(theirs) or _canonical(ours) == _canonical(theirs)
-        for ours, theirs in zip(names, expected, strict=True)
+def align_bands(
+    names: Sequence[str], taken: Sequence[str], among: Sequence[str]
+) -> list[int] | None:
+    """Match bands by meaning, or else by position unless their names contradict that."""
+    if not any(map(is_unnamed, taken)) and (found := find_bands(names, taken, among)):
+        return found
+    if len(names) == len(among) and not _contradict(names, meanings(among)):
+        return list(range(len(names))) if taken == among else [among.index(n) for n in taken]
+    expected = [meanings(among)[among.index(name)] for name in taken]
+    if len(names) == len(taken) and not _contradict(names, expected):
+        return list(range(len(names)))
+    return None
+
+
+def _contradict(names: Sequence[str], expected: Sequence[str]) -> bool:
+    """Tell whether a band is known to be another than the one expected in its place."""
+    found = meanings(names)
+    return any(
+        ours != theirs
+        and not (is_unnamed(ours) or is_unnamed(theirs))
+        and (ours in expected or theirs in found or {ours, theirs} <= KNOWN_MEANINGS)
+        for ours, theirs in zip(found, expected, strict=True)
     )

@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
-from datasets_ingest.schema.manifest import Split
 from datasets_ingest.storage.uris import Entry
 
 STORE_MARKER = ".geosemi-store"
@@ -13,24 +13,24 @@ RUN_MARKER = "geosemi-run.json"
 SWEEP_MARKER = "geosemi-sweep.json"
 _MARKERS = (STORE_MARKER, RUN_MARKER, SWEEP_MARKER)
 
-SPLIT_FOLDERS: dict[str, Split] = {
-    "labeled": "labeled",
-    "labelled": "labeled",
-    "train": "labeled",
-    "unlabeled": "unlabeled",
-    "unlabelled": "unlabeled",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-}
-
 _HIDDEN = re.compile(r"(^|/)(\.|__MACOSX)")
-_EXTENSIONS = re.compile(r"(\.(tiff?|jp2|png|jpe?g|img|vrt|bands))+$", re.IGNORECASE)
+RASTER_EXTENSIONS = ("tif", "tiff", "geotiff", "jp2", "png", "jpg", "jpeg", "bmp", "img", "vrt")
+_WITH_HEADER = ("dat", "bsq", "bil", "bip")  # ENVI's, which are rasters only beside a .hdr
+_EXTENSIONS = re.compile(
+    rf"(\.({'|'.join([*RASTER_EXTENSIONS, *_WITH_HEADER, 'bands'])}))+$", re.IGNORECASE
+)
+_WORD = re.compile(r"[^\W\d_]+|\d+")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 
 
 def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
-    return visible(files, _EXTENSIONS)
+    headers = {path[:-4].lower() for path in files if path.lower().endswith(".hdr")}
+    return {
+        path: entry
+        for path, entry in visible(files, _EXTENSIONS).items()
+        if path.lower().rpartition(".")[2] not in _WITH_HEADER
+        or {path.lower(), path[:-4].lower()} & headers
+    }
 
 
 def visible(files: dict[str, Entry], kind: re.Pattern[str]) -> dict[str, Entry]:
@@ -55,6 +55,12 @@ def stem(path: str) -> str:
 def folded(text: str) -> str:
     """Normalise case and accents, as some file systems do when they compare names."""
     return unicodedata.normalize("NFC", text).casefold()
+
+
+@lru_cache(4096)
+def words(name: str) -> tuple[str, ...]:
+    """Split a name into lower-case words and numbers: JPEGImages_v2 has jpeg, images, v and 2."""
+    return tuple(_WORD.findall(folded(_CAMEL_CASE.sub(" ", name))))
 
 
 def unique_names(paths: Sequence[str]) -> list[str]:

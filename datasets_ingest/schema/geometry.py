@@ -3,7 +3,8 @@
 import base64
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -116,3 +117,18 @@ class CoverageBuilder:
     def build(self) -> Coverage:
         bits = base64.b64encode(zlib.compress(np.packbits(self._covered).tobytes())).decode()
         return Coverage(cell=self._cell, columns=self._covered.shape[1], bits=bits)
+
+
+def pack(table: NDArray[np.integer[Any]]) -> str:
+    """Encode whole numbers for a JSON file: little-endian int64, deflated, in base 64."""
+    return base64.b64encode(zlib.compress(table.astype("<i8").tobytes())).decode()
+
+
+@lru_cache(512)
+def unpack(text: str, columns: int) -> NDArray[np.int64]:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i8").reshape(-1, columns)
+
+
+def intersecting(boxes: NDArray[Any], box: Box) -> NDArray[np.bool_]:
+    """Tell which rows of (N, 4) share a pixel with `box`."""
+    return np.asarray(((boxes[:, :2] < box[2:]) & (boxes[:, 2:] > box[:2])).all(axis=1))

@@ -153,10 +153,12 @@ def number_classes(source: str, names: Sequence[str]) -> Legend:
     return Legend(classes=tuple(classes))
 
 
-def infer_legend(source: str, values: Collection[int], nodata: Collection[int]) -> Legend:
+def infer_legend(
+    source: str, values: Collection[int], nodata: Collection[int], ignore_255: bool = True
+) -> Legend:
     """Make every value a class, except nodata tags, and 255 beside two or more classes."""
     ignored = set(nodata)
-    if len(set(values) - ignored) > 2:
+    if ignore_255 and len(set(values) - ignored) > 2:
         ignored |= {255} & set(values)
     kept = sorted(set(values) - ignored)
     if len(kept) > MAX_CLASSES or max(kept, default=0) > MAX_CLASS_VALUE:

@@ -2,10 +2,21 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from datasets_ingest.schema.bands import find_rgb
-from datasets_ingest.schema.geometry import Box, Cells, Coverage, covered_cells
+from datasets_ingest.schema.geometry import (
+    Box,
+    Cells,
+    Coverage,
+    covered_cells,
+    intersecting,
+    unpack,
+)
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Document, Record
 
@@ -32,6 +43,12 @@ class Bands(Record):
     def rgb(self) -> list[int] | None:
         return find_rgb(self.names)
 
+    def select(self, positions: Sequence[int]) -> "Bands":
+        fields = {
+            k: tuple(getattr(self, k)[i] for i in positions) for k in ("names", "mean", "std")
+        }
+        return self.model_copy(update=fields)
+
 
 class Colours(Record):
     """The colours of a mask that is not a plain band of values."""
@@ -49,13 +66,34 @@ class Labels(Record):
     checksum: int
     colours: Colours | None = None
     off_palette: int = 0  # pixels
+    thin: tuple[int, ...] = ()  # the 8-bit values that hardly ever fill 2 x 2 px
+
+
+class Features(Record):
+    """The separate points, lines and polygons in a tile's sparse labels, numbered from 0."""
+
+    file: str  # relative to the store: each pixel's feature, or -1
+    packed_table: str
+    packed_anchors: str
+
+    @property
+    def table(self) -> NDArray[np.int64]:
+        """A row for each feature: top, left, bottom, right, class index, pixels, and a key that it
+        has in every tile.
+        """
+        return unpack(self.packed_table, 7)
+
+    @property
+    def anchors(self) -> NDArray[np.int64]:
+        """Labelled pixels that are spread over every feature: row, column and feature."""
+        return unpack(self.packed_anchors, 3)
 
 
 class Tile(Document):
     """One scene. It is also a file of its own, written when the scene is done."""
 
     FORMAT: ClassVar[str] = "geosemi-tile"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     name: str
     file: str | None  # relative to the store; None where the source is used in place
@@ -73,6 +111,8 @@ class Tile(Document):
     labels: Labels | None
     resampled_from: float | None = None  # metres per pixel
     treatment: str = ""  # changes with the resolution and the palette that it was made for
+    source_bands: tuple[str, ...] = ()  # empty up to version 2, whose tiles are read again
+    warnings: tuple[str, ...] = ()
 
     @property
     def box(self) -> Box:
@@ -87,13 +127,14 @@ class Tile(Document):
 
 
 class Area(Record):
-    """A tile, or a strip of one, in one split."""
+    """A tile, a strip of one, or some of its labelled features, in one split."""
 
     tile: int
     box: Box
     split: Split
     region: str
     class_pixels: tuple[int, ...]
+    features: str | None = None  # their numbers, packed. None: all labels in the box
 
     @property
     def labelled_pixels(self) -> int:
@@ -107,7 +148,7 @@ class Skipped(Record):
 
 class Manifest(Document):
     FORMAT: ClassVar[str] = "geosemi-store"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     task: Literal["segmentation"] = "segmentation"
     layout: str
@@ -121,6 +162,9 @@ class Manifest(Document):
     areas: tuple[Area, ...]
     tiles: tuple[Tile, ...]
     known_by: KnownBy = "value"
+    features: dict[int, Features] = {}  # by tile  # noqa: RUF012
+    drawn_features: int | None = None  # in the user's vector files
+    split_rule: Literal[1, 2] = 1  # a store keeps its rule, and so its splits, when it is updated
 
     def split(self, split: Split) -> list[Area]:
         return [area for area in self.areas if area.split == split]
@@ -132,11 +176,44 @@ class Manifest(Document):
         areas = self.split(split)
         return [sum(a.class_pixels[i] for a in areas) for i in range(len(self.legend.classes))]
 
+    def features_in(self, area: Area) -> NDArray[np.int64]:
+        """List the numbers of an area's features. Its tile must have some."""
+        if area.features is not None:
+            return unpack(area.features, 1)[:, 0]
+        return np.flatnonzero(intersecting(self.features[area.tile].table[:, :4], area.box))
+
+    def labelled_boxes(self, area: Area) -> Cells:
+        """Return boxes that together cover an area's labels."""
+        if area.tile not in self.features:
+            return self.tiles[area.tile].labelled_cells(area.box, self.legend)
+        boxes = self.features[area.tile].table[self.features_in(area), :4]
+        return np.clip(boxes, area.box[:2] * 2, area.box[2:] * 2).astype(np.int32)
+
+    def anchors(self, area: Area) -> NDArray[np.int64]:
+        """Return the rows and columns of some labelled pixels, if the labels are sparse."""
+        if area.tile not in self.features:
+            return np.empty((0, 2), np.int64)
+        anchors = self.features[area.tile].anchors
+        inside = ((anchors[:, :2] >= area.box[:2]) & (anchors[:, :2] < area.box[2:])).all(axis=1)
+        return anchors[inside & np.isin(anchors[:, 2], self.features_in(area)), :2]
+
+    @property
+    def valid_pixels(self) -> int:
+        return sum(tile.valid_pixels for tile in self.tiles)
+
     def fingerprint(self) -> str:
         """Hash the pixels, labels and splits alone, so that a copy has the same hash."""
         return digest(
             [(tile.checksum, tile.labels and tile.labels.checksum) for tile in self.tiles],
-            [(area.tile, area.box, area.split) for area in self.areas],
+            [
+                (
+                    a.tile,
+                    a.box,
+                    a.split,
+                    *([self.labelled_boxes(a).sum(0).tolist()] if a.features else []),
+                )
+                for a in self.areas
+            ],
             self.legend.values,
             *sorted(self.legend.merged.items()),
         )

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 
 from datasets_ingest.errors import counted
+from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS
 from datasets_ingest.schema.manifest import SPLITS, Manifest, Skipped, Split
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
-_SKIPPED_SHOWN = 10
+_SKIPPED_SHOWN, _MERGED_SHOWN = 10, 30
 
 
 def summarise(manifest: Manifest) -> str:
@@ -21,6 +22,7 @@ def summarise(manifest: Manifest) -> str:
         *_split_table(manifest),
         "",
         *(_class_table(manifest) if manifest.legend.classes else ()),
+        *_feature_table(manifest),
         *_resampling(manifest),
         *list_skipped(manifest.skipped),
     ]
@@ -37,9 +39,42 @@ def _split_table(manifest: Manifest) -> list[str]:
         notes = [", ".join(regions[:8]) + (", ..." if regions[8:] else "")]
         if split in manifest.held_out:
             cut = any(area.box != manifest.tiles[area.tile].box for area in areas)
-            notes.append(f"(held out as {'strips' if cut else 'whole tiles'})")
-        row = f"  {split:<10}{len(areas):>6}{pixels / 1e6:>12.1f}{labelled / max(pixels, 1):>10.1%}"
+            by_feature = any(area.features is not None for area in areas)
+            kind = "features" if by_feature else "strips" if cut else "whole tiles"
+            notes.append(f"(held out as {kind})")
+        row = f"  {split:<10}{len(areas):>6}{pixels / 1e6:>12.1f}{_share(labelled, pixels):>10}"
         lines.append(f"{row}  {' '.join(notes).strip()}".rstrip())
+    return lines
+
+
+def _share(part: int, whole: int) -> str:
+    return f"{part:,} px" if 0 < part < whole / 1000 else f"{part / max(whole, 1):.1%}"
+
+
+def _feature_keys(manifest: Manifest, split: Split) -> list[set[int]]:
+    """Collect the features that label a pixel, for each class."""
+    keys: list[set[int]] = [set() for _ in manifest.legend.classes]
+    for area in manifest.split(split):
+        if area.tile in manifest.features:
+            rows = manifest.features[area.tile].table[manifest.features_in(area)]
+            for index, pixels, key in rows[:, 4:].tolist():
+                keys[index] |= {key} if pixels else set()
+    return keys
+
+
+def _feature_table(manifest: Manifest) -> list[str]:
+    keys = [_feature_keys(manifest, split) for split in _SCORED]
+    if not any(area.features is not None for area in manifest.areas):
+        return []
+    lines = ["", f"  {'':>5}{''.join(f'{split:>9}' for split in _SCORED)}  features of"]
+    for index, name in enumerate(manifest.legend.names):
+        lines.append(f"  {'':>5}{''.join(f'{len(k[index]):>9}' for k in keys)}  {name}")
+    used = len({key for by_class in keys for of_class in by_class for key in of_class})
+    if (drawn := manifest.drawn_features or 0) > used and manifest.held_out == _SCORED[1:]:
+        lines.append(
+            f"  {drawn - used:,} of the {drawn:,} features label nothing: they have no class, or "
+            "lie off the images, on nodata or under another."
+        )
     return lines
 
 
@@ -56,7 +91,8 @@ def _class_table(manifest: Manifest) -> list[str]:
     if ignored := [f"{v} ({pixels[v]:,} px)" for v in manifest.legend.ignored if pixels[v]]:
         lines.append(f"  Ignored mask values: {', '.join(ignored)}")
     if merged := [f"{v} into {into}" for v, into in manifest.legend.merged.items() if pixels[v]]:
-        lines.append(f"  Merged mask values: {', '.join(merged)}")
+        more = f", and {len(merged[_MERGED_SHOWN:])} more" * (len(merged) > _MERGED_SHOWN)
+        lines.append(f"  Merged mask values: {', '.join(merged[:_MERGED_SHOWN])}{more}")
     if strays := sum(tile.labels.off_palette for tile in manifest.tiles if tile.labels):
         lines.append(f"  Unlabelled, since they have the colour of no class: {strays:,} px")
     return lines
@@ -90,6 +126,19 @@ def store_warnings(manifest: Manifest) -> list[str]:
         warnings.append(
             f"These classes are scored, but have no training label: {', '.join(unseen)}."
         )
+    for split, counts in zip(_SCORED[1:], others, strict=True):
+        absent = [name for i, name in enumerate(names) if trained[i] and not counts[i]]
+        if absent and split in manifest.held_out:
+            warnings.append(
+                f"These classes have too few separate labels for {split}, so its scores will not "
+                f"cover them: {', '.join(absent)}."
+            )
+    if manifest.features and any(a.box != manifest.tiles[a.tile].box for a in manifest.areas):
+        warnings.append(
+            "No class has two separate features, so the features are cut into strips, which "
+            "flatters the scores. Draw at least three of each class."
+        )
+    warnings += _shared_ground(manifest)
     sizes = [tile.resolution for tile in manifest.tiles if tile.resolution]
     if sizes and max(sizes) > MIXED_RESOLUTIONS * min(sizes):
         warnings.append(
@@ -98,4 +147,21 @@ def store_warnings(manifest: Manifest) -> list[str]:
         )
     if sizes and (unknown := len(manifest.tiles) - len(sizes)):
         warnings.append(f"No resolution is known for {counted(unknown, 'tile')} without a CRS.")
-    return warnings
+    return warnings + [warning for tile in manifest.tiles for warning in tile.warnings]
+
+
+def _shared_ground(manifest: Manifest) -> list[str]:
+    """Look for training labels on the ground of the user's own validation and test images."""
+    held_out = [a for s in _SCORED[1:] if s not in manifest.held_out for a in manifest.scorable(s)]
+    trained = manifest.scorable("labeled")
+    sides = [
+        [Grid.of(manifest.tiles[a.tile]).part(a.box.grown(-1)) for a in areas]
+        for areas in (trained, held_out)
+    ]
+    if manifest.features or not (pairs := overlapping(*sides)):
+        return []
+    first, second = trained[pairs[0][0]], held_out[pairs[0][1]]
+    return [
+        f"{manifest.tiles[first.tile].source} is trained on, and overlaps the {second.split} image "
+        f"{manifest.tiles[second.tile].source}. Scores on shared ground are too high."
+    ]

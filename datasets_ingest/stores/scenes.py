@@ -1,20 +1,22 @@
 """An ingested store, and reading boxes of pixels and targets from it."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.rasters.gdal import RasterReader, open_dataset, reading
 from datasets_ingest.schema.file_names import STORE_MARKER
-from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.geometry import Box, unpack
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend, index_table, to_indices
-from datasets_ingest.schema.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.schema.manifest import MANIFEST, Area, Manifest, Tile
 from datasets_ingest.storage import uris
+from datasets_ingest.storage.locks import folder_lock
 
 _PARTS = ("images/", "masks/", "tiles/", "shards/")  # ours to replace, given the marker
 _OPEN_FILES = 256  # closing a file also drops its decoded blocks from GDAL's cache
@@ -23,6 +25,8 @@ _OPEN_FILES = 256  # closing a file also drops its decoded blocks from GDAL's ca
 class TileFiles(NamedTuple):
     image: str
     mask: str | None
+    features: tuple[str, str] | None = None  # their file, and those whose labels count
+    bands: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, store: str, tile: Tile) -> "TileFiles":
@@ -34,9 +38,23 @@ class TileFiles(NamedTuple):
 class Store:
     uri: str
     manifest: Manifest
+    bands: tuple[int, ...] | None = None  # the positions of those in use, unless all
 
-    def files(self, tile: int) -> TileFiles:
-        return TileFiles.of(self.uri, self.manifest.tiles[tile])
+    def files(self, part: int | Area) -> TileFiles:
+        """Name the files of a tile, or of an area, which may have only some of the labels."""
+        tile = part if isinstance(part, int) else part.tile
+        files = TileFiles.of(self.uri, self.manifest.tiles[tile])._replace(bands=self.bands)
+        if isinstance(part, Area) and part.features is not None:
+            file = uris.join(self.uri, self.manifest.features[tile].file)
+            return files._replace(features=(file, part.features))
+        return files
+
+    def with_bands(self, positions: Sequence[int]) -> "Store":
+        """Return a view of some bands of a whole store."""
+        bands = self.manifest.bands.select(positions)
+        if bands == self.manifest.bands:
+            return self
+        return Store(self.uri, self.manifest.model_copy(update={"bands": bands}), tuple(positions))
 
 
 def check_store_folder(uri: str) -> dict[str, uris.Entry]:
@@ -57,12 +75,14 @@ def open_store(uri: str) -> Store:
     store = Store(uri, Manifest.read(uris.join(uri, MANIFEST)))
     present = uris.list_files(uri)
 
+    fix = f"Ingest {store.manifest.source} again."
+    for file in store_files(store.manifest):
+        if file not in present:
+            raise GeosemiError(f"{uris.join(uri, file)} is missing from the store. {fix}")
+
     def check(tile: Tile) -> None:
-        fix = f"Ingest {store.manifest.source} again."
-        for file in own_files(tile):
-            if file not in present:
-                raise GeosemiError(f"{uris.join(uri, file)} is missing from the store. {fix}")
-        if not tile.file and uris.find_file(tile.source) != (tile.source, tile.source_stamp):
+        stamp = tile.source_stamp.partition("+")[0]  # without the sidecars
+        if not tile.file and uris.find_file(tile.source) != (tile.source, stamp):
             raise GeosemiError(
                 f"{tile.source} has moved or changed, and the store {uri} uses it in place. {fix}"
             )
@@ -73,6 +93,18 @@ def open_store(uri: str) -> Store:
 
 def own_files(tile: Tile) -> list[str]:
     return [file for file in (tile.file, tile.labels and tile.labels.file) if file]
+
+
+def store_files(manifest: Manifest) -> list[str]:
+    of_tiles = [file for tile in manifest.tiles for file in own_files(tile)]
+    return of_tiles + [features.file for features in manifest.features.values()]
+
+
+@contextmanager
+def writing_store(uri: str) -> Iterator[bool]:
+    """Wait for any other ingest into this folder, and yield whether there was one."""
+    with folder_lock(uri, lambda: warn(f"Waiting for another ingest into {uri}.")) as waited:
+        yield waited
 
 
 class WindowReader:
@@ -91,16 +123,26 @@ class WindowReader:
         self._open.move_to_end(uri)
         return self._open[uri]
 
-    def labels(self, mask: str, box: Box) -> NDArray[np.uint8]:
+    def _band(self, uri: str, box: Box) -> NDArray[Any]:
+        with reading(uri):
+            return np.asarray(self._opened(uri, open_dataset).read(1, window=box.window))
+
+    def in_features(self, file: str, numbers: str, box: Box) -> NDArray[np.bool_]:
+        return np.isin(self._band(file, box), unpack(numbers, 1))
+
+    def labels(self, files: TileFiles, box: Box) -> NDArray[np.uint8]:
         """Read class indices (H, W), or UNLABELLED."""
-        with reading(mask):
-            values = self._opened(mask, open_dataset).read(1, window=box.window)
-        return to_indices(values, self._index_table)
+        assert files.mask
+        labels = to_indices(self._band(files.mask, box), self._index_table)
+        if files.features and (labels != UNLABELLED).any():
+            labels[~self.in_features(*files.features, box)] = UNLABELLED
+        return labels
 
     def read(self, files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[np.uint8]]:
         """Read the pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or
         NODATA.
         """
         pixels, valid = self._opened(files.image, RasterReader).read(box)
-        labels = self.labels(files.mask, box) if files.mask else np.uint8(UNLABELLED)
+        labels = self.labels(files, box) if files.mask else np.uint8(UNLABELLED)
+        pixels = pixels[list(files.bands)] if files.bands else pixels
         return pixels, np.where(valid, labels, np.uint8(NODATA))

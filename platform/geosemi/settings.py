@@ -121,15 +121,25 @@ class DataConfig(Settings):
     HELP_GROUP = "Data"
 
     data: Uri | None = None
-    """A store, or raw files (a folder or zip) to ingest on first use. Default: $GEOSEMI_DATA."""
+    """A store, or raw files (a folder, zip or image) to ingest on first use. Default:
+    $GEOSEMI_DATA."""
     layout: str | None = None
     """The layout of the raw files. Default: recognised from their paths."""
     classes: Uri | None = None
-    """A CSV or YAML file of class values, names and colours. Default: inferred from the data."""
+    """Class values, names and colours, as CSV, YAML, or QGIS's .clr or .qml. Default: inferred
+    from the data."""
     labels: Uri | None = None
-    """Polygons that label all the images: a .gpkg, .shp or .geojson file, or a folder of them."""
+    """Points, lines, polygons or a raster that label all the images: a .gpkg, .shp, .geojson, .kml,
+    .csv or .tif file, or a folder of them."""
     class_field: Annotated[str, Field(min_length=1)] | None = None
-    """The polygons' attribute that holds the class, or none. Default: one with a usual name."""
+    """The features' attribute that holds the class; or filename or layer, if that is the class; or
+    none. Default: one with a usual name."""
+    labels_crs: Annotated[str, Field(min_length=1)] | None = None
+    """The CRS of the features' coordinates, such as EPSG:32631. Default: what their file states."""
+    line_width: PositiveFloat | None = None
+    """Width of the ground that a line labels, in metres. Default: one pixel."""
+    point_radius: PositiveFloat | None = None
+    """Radius of the ground that a point labels, in metres. Default: the pixel under it."""
     uncovered: (
         Annotated[
             Literal["background", "unlabelled"],
@@ -137,7 +147,7 @@ class DataConfig(Settings):
         ]
         | None
     ) = None
-    """Whether pixels outside all polygons are background or unlabelled."""
+    """Whether pixels outside all polygons and lines are background or unlabelled."""
     resolution: PositiveFloat | Literal["auto", "native"] | None = None
     """Ground sampling distance to resample to, in metres. auto, the default, takes the median if
     the images differ."""
@@ -165,7 +175,15 @@ class ScaleConfig(Settings):
         return Rescale(self.scale or 1, self.offset or 0) if self.scale or self.offset else None
 
 
-class InputAdaptConfig(ScaleConfig, ResampleConfig):
+class BandChoice(Settings):
+    HELP_GROUP = "Input imagery"
+
+    bands: BandList | None = None
+    """The imagery's bands to give the model, in the model's order: names, or numbers from 1.
+    Default: matched by their meaning."""
+
+
+class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice):
     pass
 
 

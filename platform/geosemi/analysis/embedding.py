@@ -45,7 +45,8 @@ def load_encoder(config: AnalysisConfig) -> WindowEncoder:
 def check_fits(encoder: WindowEncoder, source: str, sampling: SamplingPlan) -> list[str]:
     """Raise if a trained model cannot take the imagery, and return any warnings."""
     if isinstance(encoder, Model):
-        return encoder.card.check_imagery(source, sampling.ranges.names, sampling.dtype, None)
+        encoder.card.find_bands(source, sampling.ranges.names)
+        return encoder.card.imagery_warnings(source, sampling.dtype, None)
     if isinstance(encoder, ClassifierModel):
         preprocessor = Preprocessor.of(
             encoder.card, BandConfig(), source, sampling.ranges.names, sampling.dtype
@@ -81,7 +82,8 @@ class _Worker:
             network: Any = encoder.network.to(device)
             if isinstance(encoder, Model):
                 side = -(-pixels.shape[-1] // _STRIDE) * _STRIDE
-                fitted, bands = resize(pixels, side, side), encoder.card.bands
+                taken = pixels[:, encoder.card.find_bands("The data", ranges.names)]
+                fitted, bands = resize(taken, side, side), encoder.card.bands
             else:
                 preprocessor = Preprocessor.of(
                     encoder.card, BandConfig(), "", ranges.names, pixels.dtype.name

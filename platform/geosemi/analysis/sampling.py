@@ -10,12 +10,12 @@ import numpy as np
 import shapely
 from affine import Affine
 from numpy.typing import NDArray
-from rasterio.warp import transform
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.subsample import choose_boxes, choose_patches, grid_boxes
 from datasets_ingest.rasters.gdal import gdal_env
+from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE, Grid, is_on_globe
 from datasets_ingest.rasters.pixels import fill_gaps, resize
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend
@@ -124,7 +124,7 @@ def plan_scene_sampling(
 
     With `like`, a window covers as much ground as one of that plan, in as many pixels.
     """
-    manifest, bands = store.manifest, store.manifest.bands
+    manifest, bands = _one_area_for_features(store.manifest), store.manifest.bands
     side = like.side if like else config.window or _side_for_enough(manifest)
     metres = like.metres if like else manifest.resolution and side * manifest.resolution
     sizes = [
@@ -133,7 +133,7 @@ def plan_scene_sampling(
     ]
     numbers = {area: number for number, area in enumerate(manifest.areas)}
     places = [
-        (numbers[area], store.files(area.tile), box)
+        (numbers[area], store.files(area), box)
         for area, box in choose_boxes(manifest, sizes, config.windows, config.seed)
     ]
     if len(places) > config.windows:  # there are more tiles than that
@@ -159,6 +159,12 @@ def plan_scene_sampling(
         side,
         metres,
     )
+
+
+def _one_area_for_features(manifest: Manifest) -> Manifest:
+    """Keep only the training area of a tile that is split by feature: all cover the whole tile."""
+    areas = [a for a in manifest.areas if a.features is None or a.split == "labeled"]
+    return manifest.model_copy(update={"areas": tuple(areas)})
 
 
 def _side_for_enough(manifest: Manifest) -> int:
@@ -203,15 +209,11 @@ def _unit(tile: Tile, area: Area, region: str) -> TileInfo:
 
 
 def _outline(tile: Tile, box: Box) -> Any:
-    if not tile.crs or (placing := Affine(*tile.transform)).is_identity:
+    if not is_on_globe(tile.crs) or (placing := Affine(*tile.transform)).is_identity:
         return None
-    corners = np.array(
-        [(box.left, box.top), (box.left, box.bottom), (box.right, box.bottom), (box.right, box.top)]
+    points = Grid(tile.crs, placing, box).outline(LONGITUDE_LATITUDE)
+    return (
+        shapely.orient_polygons(shapely.Polygon(points[:: len(points) // 4]))
+        if len(points) > 3
+        else None
     )
-    try:
-        points = np.array(transform(tile.crs, "EPSG:4326", *(placing @ corners.T.astype(float)))).T
-    except (
-        Exception
-    ):  # a local grid, which has no place on the globe. GDAL's error has no public type
-        return None
-    return shapely.orient_polygons(shapely.Polygon(points)) if np.isfinite(points).all() else None

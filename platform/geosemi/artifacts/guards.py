@@ -6,9 +6,32 @@ from collections.abc import Iterable, Sequence
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_files import bundle_bands
 from datasets_ingest.rasters.imagery import ImageSource, files_of
-from datasets_ingest.schema.file_names import find_rasters, folded
+from datasets_ingest.schema.file_names import (
+    RUN_MARKER,
+    STORE_MARKER,
+    SWEEP_MARKER,
+    find_rasters,
+    folded,
+)
 from datasets_ingest.storage import uris
 from geosemi.inference.outputs.cog import written_by
+
+_OWNERS = {
+    RUN_MARKER: "a training run and its scores",
+    SWEEP_MARKER: "a sweep and its scores",
+    STORE_MARKER: "a store",
+}
+_OWN_FOLDERS = (
+    "model",
+    "checkpoints",
+    "figures",
+    "predictions",
+    "trials",
+    "images",
+    "masks",
+    "tiles",
+    "shards",
+)
 
 
 def find_images(inputs: Iterable[uris.Location], out: str) -> list[ImageSource]:
@@ -51,3 +74,13 @@ def check_outputs(
                 "did not write. Choose another --out."
             )
         taken.add(folded(os.path.realpath(target)))
+
+
+def check_not_ours(folder: str) -> None:
+    """Raise if the folder is a run, a sweep or a store, or one of their own subfolders."""
+    parts = folder.split("/")
+    for depth in range(len(parts), max(len(parts) - 4, 2 * uris.is_remote(folder)), -1):
+        owner, below = "/".join(parts[:depth]), parts[depth:]
+        for marker, kind in _OWNERS.items() if not below or below[0] in _OWN_FOLDERS else ():
+            if owner and uris.find_file(owner, marker):
+                raise GeosemiError(f"{owner} holds {kind}. Choose another --out.")

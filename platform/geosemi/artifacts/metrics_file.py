@@ -32,16 +32,24 @@ class Report(Document, Generic[SplitScores]):
             f"{title}, {name}": [getattr(scores.per_class[name], field) for scores in splits]
             for name in next(iter(splits)).per_class
         } | {title: [getattr(s, field) for s in splits] for field, title in self.OVERALL.items()}
-        lines = ["".join(f"{split:>8}" for split in self.splits)]
+        lines: list[str] = ["".join(f"{split:>8}" for split in self.splits)]
         for name, values in rows.items():
             lines.append(
                 "".join(f"{'-' if v is None else f'{v:.3f}':>8}" for v in values) + f"  {name}"
             )
-        if not self.test:
-            lines.append(
-                "The data has no test labels. Validation chose the model, so its scores flatter it."
-            )
-        return "\n".join(lines)
+        for split, scores in self.splits.items():
+            if absent := [n for n, c in scores.per_class.items() if getattr(c, field) is None]:
+                lines.append(
+                    f"The {split} scores do not cover these classes, which have no label there: "
+                    f"{', '.join(absent)}."
+                )
+        return "\n".join([*lines, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        flattered = (
+            "The data has no test labels. Validation chose the model, so its scores flatter it."
+        )
+        return [] if self.test else [flattered]
 
     def tracked(self) -> dict[str, float]:
         values: dict[str, float] = {}
@@ -56,9 +64,20 @@ class Report(Document, Generic[SplitScores]):
 
 class Metrics(Report[Scores]):
     FORMAT: ClassVar[str] = "geosemi-metrics"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
     BY_CLASS: ClassVar[tuple[str, str]] = ("iou", "IoU")
     OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "miou": "mIoU"}
+
+    fold_miou: tuple[float, ...] = ()  # of a cross-validation, whose folds together are `val`
+
+    def _notes(self) -> list[str]:
+        if not self.fold_miou:
+            return super()._notes()
+        return [
+            f"val is a {len(self.fold_miou)}-fold cross-validation: each label is scored by a "
+            f"model that did not see it. The folds' mIoU is {min(self.fold_miou):.3f} to "
+            f"{max(self.fold_miou):.3f}. The saved model was trained on all of the folds."
+        ]
 
 
 class PatchMetrics(Report[PatchScores]):

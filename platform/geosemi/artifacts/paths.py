@@ -15,6 +15,9 @@ from geosemi.settings import DataConfig
 PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
 
 
+_STORE_GENERATION = 3
+
+
 def runs_root() -> str:
     return uris.resolve(os.environ.get("GEOSEMI_RUNS") or "runs")
 
@@ -36,9 +39,15 @@ def stores_root(out: str) -> str:
     return uris.join(root, "stores")
 
 
-def store_for(source: str, out: str, config: DataConfig | None = None) -> str:
-    """Name the store of some raw files. Other ingest options give another store."""
+def store_for(
+    source: str, out: str, config: DataConfig | None = None, earlier: bool = False
+) -> str:
+    """Name the store of some raw files. Other ingest options give another store.
+
+    Stores up to version 2 have the `earlier` name. They are left as they are, for their runs.
+    """
     ways = (
         config.model_dump(include=set(IngestOptions._fields), exclude_none=True) if config else {}
     )
-    return uris.join(stores_root(out), f"{uris.name(source)}-{digest(source, *ways.items())[:8]}")
+    key = digest(source, *ways.items(), *[] if earlier else [_STORE_GENERATION])
+    return uris.join(stores_root(out), f"{uris.name(source)}-{key[:8]}")

@@ -1,10 +1,8 @@
 """The folder of one run, and the rule by which a command may resume it."""
 
-import fcntl
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Annotated, Any, ClassVar
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import yaml
 from pydantic import Field
@@ -13,6 +11,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
+from datasets_ingest.storage.locks import folder_lock
 from geosemi.artifacts.metrics_file import METRICS, Report, read_report
 from geosemi.recipes.config import FREE_ON_RESUME, PLACEMENT, TrainConfig
 from geosemi.recipes.recipe import Recipe
@@ -34,16 +33,24 @@ _OUTPUTS = (
 )
 
 
+class DataIdentity(NamedTuple):
+    """What a run's data must keep for the run to resume."""
+
+    fingerprint: str
+    valid_pixels: int | None = None  # a new nodata tag changes only this, and the band statistics
+
+
 class RunRecord(Document):
     """The record of a run. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-run"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     recipe: str
     settings: dict[str, Any]
     data_fingerprint: str
     mlflow_run: Annotated[str, Field(pattern=r"^\w+$")]
+    valid_pixels: int | None = None
 
 
 class RunDir:
@@ -92,18 +99,21 @@ class RunDir:
             "another --out, or leave those settings out to resume it."
         )
 
-    def check_data(self, source: str, fingerprint: str) -> None:
-        if self.record:
-            check_same_data(self.uri, source, fingerprint, self.record.data_fingerprint)
+    def check_data(self, source: str, data: DataIdentity) -> None:
+        if record := self.record:
+            check_same_data(
+                self.uri, source, data, DataIdentity(record.data_fingerprint, record.valid_pixels)
+            )
 
     def write_record(
-        self, recipe: Recipe, config: TrainConfig, fingerprint: str, mlflow_run: str
+        self, recipe: Recipe, config: TrainConfig, data: DataIdentity, mlflow_run: str
     ) -> None:
         settings = config.flat()
         self.record = RunRecord(
             recipe=recipe.name,
             settings=settings,
-            data_fingerprint=fingerprint,
+            data_fingerprint=data.fingerprint,
+            valid_pixels=data.valid_pixels,
             mlflow_run=mlflow_run,
         )
         self.record.write(self.path(RUN_MARKER))
@@ -134,30 +144,25 @@ def write_config(uri: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:
     uris.write_bytes(uri, f"# geosemi train {recipe.name}\n{text}".encode())
 
 
-def check_same_data(out: str, source: str, fingerprint: str, recorded: str) -> None:
-    if fingerprint != recorded:
+def check_same_data(out: str, source: str, data: DataIdentity, recorded: DataIdentity) -> None:
+    if data.fingerprint != recorded.fingerprint:
         raise GeosemiError(
             f"{out} holds a run on other data: the pixels, labels or splits of {source} differ. "
             "Choose another --out."
         )
+    if recorded.valid_pixels not in (None, data.valid_pixels):
+        raise GeosemiError(
+            f"{out} holds a run on other data: the nodata of {source} has changed, and with it "
+            "the band statistics. Choose another --out."
+        )
 
 
-@contextmanager
-def locked(uri: str) -> Iterator[None]:
-    """Lock a local folder against a second command. S3 has no lock that a kill would release."""
-    if uris.is_remote(uri):
-        yield
-        return
-    with uris.storage_errors(uri):
-        os.makedirs(uri, exist_ok=True)
-        folder = os.open(uri, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise GeosemiError(
-                f"Another command is training into {uri}. Wait, or choose another --out."
-            ) from None
-        yield
-    finally:
-        os.close(folder)
+def locked(uri: str) -> AbstractContextManager[bool]:
+    """Lock a run's or a sweep's folder against a second command."""
+
+    def refuse() -> None:
+        raise GeosemiError(
+            f"Another command is training into {uri}. Wait, or choose another --out."
+        )
+
+    return folder_lock(uri, refuse)

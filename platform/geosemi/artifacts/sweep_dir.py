@@ -6,7 +6,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.artifacts.run_dir import check_same_data, files_of
+from geosemi.artifacts.run_dir import DataIdentity, check_same_data, files_of
 from geosemi.recipes.search_space import Space, Values, show
 from geosemi.recipes.sweep import Sweep, name_of
 from geosemi.training.loop import History
@@ -63,7 +63,7 @@ class SweepRecord(Document):
     """The record of a sweep. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-sweep"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     recipe: str
     settings: dict[str, Any]
@@ -71,6 +71,11 @@ class SweepRecord(Document):
     data_fingerprint: str
     mlflow_run: str
     published: int | None = None  # the trial that model/ and metrics.json are from
+    valid_pixels: int | None = None
+
+    @property
+    def data(self) -> DataIdentity:
+        return DataIdentity(self.data_fingerprint, self.valid_pixels)
 
 
 class SweepDir:
@@ -137,17 +142,18 @@ class SweepDir:
                 f"{show(here.get(key))} here. Choose another --out, or repeat its command."
             )
 
-    def check_data(self, source: str, fingerprint: str) -> None:
+    def check_data(self, source: str, data: DataIdentity) -> None:
         if self.record:
-            check_same_data(self.uri, source, fingerprint, self.record.data_fingerprint)
+            check_same_data(self.uri, source, data, self.record.data)
 
-    def write_record(self, sweep: Sweep, fingerprint: str, mlflow_run: str) -> None:
+    def write_record(self, sweep: Sweep, data: DataIdentity, mlflow_run: str) -> None:
         self._write(
             SweepRecord(
                 recipe=sweep.recipe.name,
                 settings=sweep.fixed,
                 space=sweep.space,
-                data_fingerprint=fingerprint,
+                data_fingerprint=data.fingerprint,
+                valid_pixels=data.valid_pixels,
                 mlflow_run=mlflow_run,
                 published=self.published,
             )

@@ -33,7 +33,7 @@ def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.settings import DataConfig, EngineConfig
 
     flags = _flags(parser, "SOURCE STORE", "classes", "labels")
-    parser.add_argument("source", metavar="SOURCE", help="A folder or zip, local or s3://.")
+    parser.add_argument("source", metavar="SOURCE", help="A folder, zip or image, local or s3://.")
     parser.add_argument("store", metavar="STORE", help="A new folder, or a store to update.")
     flags.add(DataConfig, EngineConfig, without=["data"], choices=_layouts())
     given = flags.parse(words)
@@ -105,6 +105,7 @@ def compare(parser: ArgumentParser, words: Sequence[str]) -> None:
 def _recipe_flags(
     parser: ArgumentParser, words: Sequence[str], *common: str, parts: Sequence[type[Settings]] = ()
 ) -> Flags:
+    from geosemi.cli.flags import first_positional
     from geosemi.recipes import RECIPES
 
     first = ("data", "labels", "classes", "method", "encoder", "steps", "seed", "engine")
@@ -121,8 +122,9 @@ def _recipe_flags(
     flags.group().add_argument(
         "--config", metavar="FILE", help="Settings in YAML. Flags override them."
     )
-    named = (RECIPES[word] for word in words if word in RECIPES)
-    recipe = next(named, next(iter(RECIPES.values())))
+    schemas = {key: field for r in RECIPES.values() for key, field in r.task.settings().items()}
+    schemas |= {key: field for part in parts for key, field in part.fields().items()}
+    recipe = RECIPES.get(first_positional(words, schemas), next(iter(RECIPES.values())))
     configs = {name: recipe.configure({"data": "."}, name) for name in ("paper", "cpu")}
     large, cpu = (
         recipe.profiles[name].flat(only_set=True) | config.flat()  # type: ignore[index]
@@ -162,8 +164,9 @@ def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.inference.classification.predictor import ScoringConfig
     from geosemi.inference.segmentation.sliding_window import PredictConfig
     from geosemi.settings import DataConfig, InputAdaptConfig
+    from geosemi.tasks.segmentation.evaluate import OverlapConfig
 
-    parts = (DataConfig, PredictConfig, InputAdaptConfig, ScoringConfig, BandConfig)
+    parts = (DataConfig, PredictConfig, InputAdaptConfig, ScoringConfig, BandConfig, OverlapConfig)
     out = "The folder for the scores, figures and maps."
     _use_model(geosemi.evaluate, parser, words, None, out, *parts)
 

@@ -4,6 +4,8 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin
 
+from pydantic.fields import FieldInfo
+
 from datasets_ingest.errors import suggest
 from geosemi.settings import USUAL_NAMES, Settings
 
@@ -43,7 +45,7 @@ class Flags:
             text = (field.description or "") + ("" if default is None else f" [{default}]")
             kind: dict[str, Any] = (
                 {"action": BooleanOptionalAction}
-                if field.annotation in (bool, bool | None)
+                if _is_switch(field)
                 else {"metavar": _metavar(key, field.annotation, choices.get(key))}
             )
             title = _help_group(owners[key], key) or titles.get(key, _OTHER)
@@ -64,6 +66,25 @@ class Flags:
                 message = f"geosemi: error: There is no flag {option}. {suggest(option, known)}\n"
                 self.parser.exit(2, message)
         return vars(self.parser.parse_args(words))
+
+
+def first_positional(words: Sequence[str], fields: Mapping[str, FieldInfo]) -> str:
+    """Find the first word that is neither a flag nor a flag's value."""
+    switches = {
+        flag for key, field in fields.items() if _is_switch(field) for flag in spellings(key)
+    }
+    switches |= {"--help", *(flag.replace("--", "--no-") for flag in switches)}
+    for previous, word in zip(["", *words], words, strict=False):
+        is_value = (
+            previous[:2] == "--" and "=" not in previous and previous not in (*switches, "--")
+        )
+        if not is_value and not word.startswith("-"):
+            return word
+    return ""
+
+
+def _is_switch(field: FieldInfo) -> bool:
+    return field.annotation in (bool, bool | None)
 
 
 def spellings(key: str, taken: Collection[str] = ()) -> list[str]:

@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, overload
 
 from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.ingest.feature_writer import FeatureJob
+from datasets_ingest.ingest.manifest_builder import with_statistics
 from datasets_ingest.ingest.patches import PatchPlan, ingest_patches, plan_patches
 from datasets_ingest.ingest.scenes import IngestPlan, ingest_scenes, plan_ingest
+from datasets_ingest.ingest.splits import hold_out
 from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, Inventory, scan
 from datasets_ingest.schema.manifest import MANIFEST, Manifest, digest
@@ -18,6 +21,7 @@ from datasets_ingest.stores.scene_summary import store_warnings, summarise
 from datasets_ingest.stores.scenes import Store, open_store
 from geosemi import console
 from geosemi.artifacts import paths
+from geosemi.artifacts.run_dir import DataIdentity
 from geosemi.runtime.executor import Executor, Workload
 from geosemi.settings import DataConfig
 
@@ -131,15 +135,52 @@ def joint_fingerprint(stores: Sequence[AnyStore]) -> str:
     return digest(own, extra) if extra else own
 
 
+def earlier_stores(
+    sources: Sequence[DataConfig], out: str, fingerprint: str
+) -> list[AnyStore] | None:
+    """Find the stores of version 2 or less that a run was trained on, if they are still there."""
+    places = [
+        s.data if store_format(str(s.data)) else paths.store_for(str(s.data), out, s, earlier=True)
+        for s in sources
+    ]
+    stores = [store for uri in places if (store := find_store(str(uri)))]
+    return (
+        stores if len(stores) == len(sources) and joint_fingerprint(stores) == fingerprint else None
+    )
+
+
+def _with_splits_of(store: AnyStore, fingerprint: str | None) -> AnyStore:
+    """Split a store by the earlier rule, if that gives a run's or a model's fingerprint."""
+    if isinstance(store, Store) and fingerprint not in (None, store.manifest.fingerprint()):
+        earlier = hold_out(store, rule=1)
+        if earlier.manifest.fingerprint() == fingerprint:
+            return Store(store.uri, with_statistics(earlier.manifest))
+    return store
+
+
+def identify(stores: Sequence[AnyStore]) -> DataIdentity:
+    valid = stores[0].manifest.valid_pixels if isinstance(stores[0], Store) else None
+    return DataIdentity(joint_fingerprint(stores), valid)
+
+
 @overload
-def ensure_store(planned: Store | IngestPlan, executor: Executor) -> Store: ...
+def ensure_store(
+    planned: Store | IngestPlan, executor: Executor, fingerprint: str | None = None
+) -> Store: ...
 @overload
-def ensure_store(planned: PatchStore | PatchPlan, executor: Executor) -> PatchStore: ...
+def ensure_store(
+    planned: PatchStore | PatchPlan, executor: Executor, fingerprint: str | None = None
+) -> PatchStore: ...
 @overload
-def ensure_store(planned: StoreOrPlan, executor: Executor) -> AnyStore: ...
-def ensure_store(planned: StoreOrPlan, executor: Executor) -> AnyStore:
+def ensure_store(
+    planned: StoreOrPlan, executor: Executor, fingerprint: str | None = None
+) -> AnyStore: ...
+def ensure_store(
+    planned: StoreOrPlan, executor: Executor, fingerprint: str | None = None
+) -> AnyStore:
     """Ingest what is left to ingest, and show what the store holds."""
     store = planned if isinstance(planned, AnyStore) else _ingest(planned, executor)
+    store = _with_splits_of(store, fingerprint)
     if isinstance(store, Store):
         logger.info(f"\n{summarise(store.manifest)}")
         warn_all(store_warnings(store.manifest))
@@ -150,6 +191,9 @@ def ensure_store(planned: StoreOrPlan, executor: Executor) -> AnyStore:
 
 def _ingest(plan: IngestPlan | PatchPlan, executor: Executor) -> AnyStore:
     def map_jobs(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+        if jobs and isinstance(jobs[0], FeatureJob):
+            yield from executor.map(work, jobs, executor.capacity.plan_ingest())
+            return
         total = len(plan.jobs)
         kept, unit = total - len(jobs), "tiles" if isinstance(plan, IngestPlan) else "shards"
         note = f" ({kept} {unit} are there already)" if kept else ""

@@ -4,11 +4,13 @@ import logging
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
+from datasets_ingest.errors import GeosemiError, counted, warn
+from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, Manifest
 from geosemi.inference.loading import load_model
 from geosemi.inference.pretrained_weights import download_weights, read_weights
+from geosemi.inference.segmentation.footprints import Footprint, find_seen
 from geosemi.inference.segmentation.model import Model
 from geosemi.nets.blocks import Weights, seeded
 from geosemi.nets.classifier import Classifier
@@ -22,6 +24,7 @@ class InitialState(NamedTuple):
     bands: Bands  # what the input is normalised with
     weights: Weights | None = None  # of the whole network
     trained_on: tuple[int, ...] = ()
+    footprints: tuple[Footprint, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,7 @@ def _source(config: TrainConfig) -> str:
 
 def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState:
     card, bands = model.card, manifest.bands
-    warn_all(card.check_imagery(manifest.source, bands.names, card.bands.dtype, None))
+
     if bands.dtype == card.bands.dtype:  # else the values are on another scale
         bands = bands.model_copy(update={"mean": card.bands.mean, "std": card.bands.std})
     weights, known = model.network.state_dict(), _known_classes(card.legend, manifest.legend)
@@ -126,15 +129,27 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState
         weights[name] = fresh[name]
     logger.info(f"The model knows {len(known)} of the {len(manifest.legend.classes)} classes.")
 
-    held_out = {area.tile for split in ("val", "test") for area in manifest.scorable(split)}
-    seen = [tile for tile in held_out if manifest.tiles[tile].checksum in card.trained_on]
+    footprints = tuple(footprint for footprint in card.footprints if footprint.use == "train")
+    ground = find_seen(footprints, manifest.tiles)
+    seen = {
+        area.tile
+        for area in (*manifest.scorable("val"), *manifest.scorable("test"))
+        if (not footprints and manifest.tiles[area.tile].checksum in card.trained_on)
+        or (
+            area.tile in ground
+            and any(
+                intersecting(ground[area.tile]["train"], Box(*box)).any()
+                for box in manifest.labelled_boxes(area)
+            )
+        )
+    }
     if seen and manifest.fingerprint() != card.data_fingerprint:
         warn(
             f"The model was trained on the labels of {counted(len(seen), 'tile')} that this "
             f"run holds out, such as {manifest.tiles[min(seen)].source}. The scores will be "
             "too high."
         )
-    return InitialState(bands, weights, card.trained_on)
+    return InitialState(bands, weights, card.trained_on, footprints)
 
 
 def _known_classes(old: Legend, new: Legend) -> dict[int, int]:

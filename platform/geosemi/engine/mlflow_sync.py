@@ -20,7 +20,7 @@ from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, Report
 from geosemi.artifacts.paths import PACKAGES
 from geosemi.artifacts.run_dir import CONFIG, SAMPLES, RunDir, sample_picture
-from geosemi.engine.data import AnyStore, joint_fingerprint
+from geosemi.engine.data import AnyStore, identify
 from geosemi.engine.task import Task
 from geosemi.inference import pyfunc
 from geosemi.recipes.config import TrainConfig
@@ -154,7 +154,7 @@ def open_run_log(
             logger.info("This MLflow experiment does not have the run yet, so it gets a copy.")
         name = f"{config.method} {uris.name(run.uri).removeprefix(f'{recipe.name}-')}"
         tracker.create(name, {"recipe": recipe.name} | config.flat())
-    run.write_record(recipe, config, joint_fingerprint(stores), tracker.run_id)
+    run.write_record(recipe, config, identify(stores), tracker.run_id)
     tags, metrics = run_tags("train", config, stores[0], plan), run.metrics()
     is_complete = bool(metrics) and status == "FINISHED"
     return RunLog(tracker, run, tags, task.config.loop.steps, metrics, is_complete)

@@ -10,7 +10,14 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts import paths
 from geosemi.artifacts.run_dir import RunDir
-from geosemi.engine.data import StoreOrPlan, need_masks, plan_patch_store, plan_store
+from geosemi.engine.data import (
+    StoreOrPlan,
+    earlier_stores,
+    need_masks,
+    plan_patch_store,
+    plan_store,
+    store_format,
+)
 from geosemi.engine.initialisation import PretrainedSource, inherit_network, load_pretrained
 from geosemi.recipes.config import Profile, TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
@@ -56,9 +63,10 @@ def check_request(
         model = inherit_network(draft.flat())
     else:
         model = inherit_network(given) if recipe.task is SEGMENTATION else None
-        draft = recipe.configure(given, "cpu")
+        draft = recipe.draft(given)
     server = check_tracking_server()
-    stores = plan_training_data(recipe, [draft], run.uri)
+    fingerprint = run.record.data_fingerprint if run.record else None
+    stores = plan_training_data(recipe, [draft], run.uri, fingerprint)
     return TrainRequest(recipe, run, given, draft, server, stores, load_pretrained(draft, model))
 
 
@@ -69,24 +77,34 @@ def check_tracking_server() -> TrackingServer:
 
 
 def plan_training_data(
-    recipe: Recipe, configs: Sequence[TrainConfig], out: str
+    recipe: Recipe, configs: Sequence[TrainConfig], out: str, fingerprint: str | None = None
 ) -> list[StoreOrPlan]:
-    """Plan the store that these configs share, followed by those of any extra unlabelled data."""
+    """Plan the store that these configs share, followed by those of any extra unlabelled data.
+
+    `fingerprint` is that of the run's data, if it is being resumed.
+    """
     config = configs[0]
     if (data := config.source.data) is None:
         logger.info(generated_notice(recipe))
         data = uris.join(paths.stores_root(out), f"generated-{recipe.name}")
         recipe.generate(data)
     source = config.source.model_copy(update={"data": data})
+    extra = max((each.extra_sources for each in configs), key=len)  # some methods use none
+    sources = [source, *(DataConfig(data=uri) for uri in extra)]
+    if (
+        fingerprint
+        and not store_format(data)
+        and (kept := earlier_stores(sources, out, fingerprint))
+    ):
+        return [*kept]
     if recipe.task is SEGMENTATION:
         planned = plan_store(source, paths.store_for(data, out, source))
         return [need_masks(planned, data, "Rename its folders, or use the recipe classify.")]
     own = plan_patch_store(source, out, "Use the recipe segment.")
     if isinstance(own, PatchStore):
         config.feed.choose(own)  # raises for too few labels, or a missing band
-    extra = max((each.extra_sources for each in configs), key=len)  # some methods use none
     fix = "Give --extra-unlabelled patches."
-    return [own, *(plan_patch_store(DataConfig(data=uri), out, fix) for uri in extra)]
+    return [own, *(plan_patch_store(other, out, fix) for other in sources[1:])]
 
 
 def generated_notice(recipe: Recipe) -> str:

@@ -15,7 +15,7 @@ from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
-from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
+from datasets_ingest.stores.scenes import Store, WindowReader
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler, labelled_areas
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
@@ -127,8 +127,8 @@ class SampleReader:
             with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
                 for i in positions:
                     area, box, labelled, _ = samples[i]
-                    image, mask = self._store.files(area.tile)
-                    files = TileFiles(image, self._masks.path(mask) if labelled else None)
+                    files = self._store.files(area)
+                    files = files._replace(mask=self._masks.path(files.mask) if labelled else None)
                     pixels, target = self._local.reader.read(files, box)
                     windows.pixels[i, :, : box.height, : box.width] = pixels
                     windows.target[i, : box.height, : box.width] = target

@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, PositiveInt
 
-from datasets_ingest.schema.geometry import Box, Cells, cell_pixels
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.geometry import Box, Cells, cell_pixels, intersecting
 from datasets_ingest.schema.manifest import Area, Manifest
-from geosemi.settings import Seed, Settings
+from geosemi.settings import BandList, Seed, Settings
+
+_FULLY_LABELLED = 0.9  # the rest is gaps and borders, and no unlabelled ground
 
 
 class SamplingConfig(Settings):
@@ -34,6 +37,15 @@ class FeedConfig(SamplingConfig):
     """Size of a training window, in pixels."""
     oracle: bool = False
     """Also train on the masks of the unlabelled split, as an upper bound for the other methods."""
+    bands: BandList | None = None
+    """The bands to use: names or numbers such as B08,B04,B03, or rgb. Default: all."""
+    folds: Annotated[int, Field(ge=2, le=20)] | None = None
+    """Spatial cross-validation: train on all labels, and score by this many further runs that each
+    hold a part of them out."""
+
+    def check(self) -> None:
+        if self.folds and self.oracle:
+            raise GeosemiError("Give --folds or --oracle, not both.")
 
 
 class Sample(NamedTuple):
@@ -67,11 +79,10 @@ class _AreaSampler:
         self._manifest, self._areas, self._labelled = manifest, areas, labelled
         self._running_total = np.cumsum([self._weight(area) for area in areas])
         self._cells = lru_cache(256)(self._find_cells)
+        self._anchors = lru_cache(256)(manifest.anchors)
 
     def _weight(self, area: Area) -> int:
-        if self._labelled:
-            return area.labelled_pixels
-        return min(area.box.pixels, self._manifest.tiles[area.tile].valid_pixels)
+        return area.labelled_pixels if self._labelled else _valid_pixels(self._manifest, area)
 
     def _find_cells(self, area: Area) -> tuple[Cells, NDArray[np.int64]]:
         tile, legend = self._manifest.tiles[area.tile], self._manifest.legend
@@ -83,15 +94,36 @@ class _AreaSampler:
     def draw(self, config: FeedConfig, step: int, slot: int) -> Sample:
         by_area, by_cell, down, across, d4 = hashed_uniforms(config.seed, step, slot)
         area = self._areas[_choose(self._running_total, by_area)]
-        cells, running_total = self._cells(area)
-        cell = Box(*cells[_choose(running_total, by_cell)].tolist())
-        row, column = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
+        if self._labelled and len(anchors := self._anchors(area)):
+            # Anywhere in the window, or the network would learn from its centre alone.
+            shifts = (np.array([down, across]) * config.window).astype(int) - (
+                config.window - 1
+            ) // 2
+            row, column = (anchors[int(by_cell * len(anchors))] + shifts).tolist()
+        else:
+            cells, running_total = self._cells(area)
+            cell = Box(*cells[_choose(running_total, by_cell)].tolist())
+            row, column = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
         box = area.box.square_around(row, column, config.window)
         return Sample(area, box, self._labelled, int(8 * d4) if config.augment else 0)
 
 
 def labelled_areas(manifest: Manifest, config: FeedConfig) -> list[Area]:
     return manifest.scorable("labeled") + (manifest.scorable("unlabeled") if config.oracle else [])
+
+
+def unlabelled_areas(manifest: Manifest) -> list[Area]:
+    """List the unlabelled split, and the training areas that are only partly labelled."""
+    partly = [
+        area
+        for area in manifest.split("labeled")
+        if area.labelled_pixels < _FULLY_LABELLED * _valid_pixels(manifest, area)
+    ]
+    return manifest.split("unlabeled") + partly
+
+
+def _valid_pixels(manifest: Manifest, area: Area) -> int:
+    return min(area.box.pixels, manifest.tiles[area.tile].valid_pixels)
 
 
 class Sampler:
@@ -103,7 +135,7 @@ class Sampler:
         self._samplers = [_AreaSampler(manifest, labelled, True)]
         if unlabelled:
             self._samplers.append(
-                _AreaSampler(manifest, manifest.split("unlabeled") or labelled, False)
+                _AreaSampler(manifest, unlabelled_areas(manifest) or labelled, False)
             )
 
     def draw(self, step: int, rank: int = 0, workers: int = 1) -> list[Sample]:
@@ -120,18 +152,14 @@ def validation_samples(manifest: Manifest, window: int, megapixels: float) -> li
     budget.
     """
 
-    @cache
-    def cells(area: Area) -> Cells:
-        return manifest.tiles[area.tile].labelled_cells(area.box, manifest.legend)
-
-    def has_labels(area: Area, box: Box) -> bool:
-        return bool(((cells(area)[:, :2] < box[2:]) & (cells(area)[:, 2:] > box[:2])).all(1).any())
+    labelled = cache(manifest.labelled_boxes)
 
     grid = [
         (area, box) for area in manifest.scorable("val") for box in area.box.cut(window, window)
     ]
     shuffled = (grid[i] for i in np.random.RandomState(0).permutation(len(grid)))
     chosen = islice(
-        (pair for pair in shuffled if has_labels(*pair)), max(1, int(megapixels * 1e6 / window**2))
+        (pair for pair in shuffled if intersecting(labelled(pair[0]), pair[1]).any()),
+        max(1, int(megapixels * 1e6 / window**2)),
     )
     return [Sample(area, box, True, 0) for area, box in chosen]

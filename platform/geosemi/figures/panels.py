@@ -7,11 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
+from scipy.ndimage import minimum_filter
 
-from datasets_ingest.schema.legend import NODATA, Legend
+from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend
 from datasets_ingest.schema.manifest import Bands
 from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 
+_SPARSE = 0.01
 _LEGEND_COLUMNS = 3
 _LEGEND_ENTRIES = 60
 
@@ -37,6 +39,17 @@ def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> ND
         mean, std = np.take(bands.mean, shown), np.take(bands.std, shown)
         image = 0.45 + (image - mean) / (5 * np.maximum(std, 1e-12))
     return np.nan_to_num(image, nan=1).clip(0, 1)
+
+
+def _enlarged(truth: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Widen sparse labels, since a single pixel would not show."""
+    if (truth < UNLABELLED).mean() > _SPARSE:
+        return truth
+    return np.asarray(
+        np.where(
+            truth < UNLABELLED, truth, minimum_filter(truth, 1 + 2 * (max(truth.shape) // 120))
+        )
+    )
 
 
 def colour_table(legend: Legend) -> NDArray[np.uint8]:
@@ -70,7 +83,7 @@ def draw_panels(panels: Sequence[Panel], legend: Legend, bands: Bands) -> Figure
         image, *extra = (
             _visible(pixels, panel.truth, bands) for pixels in (panel.pixels, *panel.extra.values())
         )
-        pictures = (image, colours[panel.truth], colours[panel.predicted], *extra)
+        pictures = (image, colours[_enlarged(panel.truth)], colours[panel.predicted], *extra)
         for axes, picture in zip(row, pictures, strict=True):
             axes.imshow(picture, interpolation="nearest")
             axes.set(xticks=[], yticks=[])

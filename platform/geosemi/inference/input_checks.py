@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_statistics import Moments
@@ -54,6 +56,13 @@ def value_range_warnings(
         moments.add_pixels(*image.read(window))
     found = moments.describe(expected.names, expected.dtype)
     return statistics_warnings(image.uri, found, expected, rescale) if moments.count else []
+
+
+def array_warnings(pixels: NDArray[Any], valid: NDArray[np.bool_], expected: Bands) -> list[str]:
+    moments, step = Moments(len(pixels)), 1 + max(valid.shape) // (_SAMPLED_SIDE * _SAMPLES_ACROSS)
+    moments.add_pixels(pixels[:, ::step, ::step], valid[::step, ::step])
+    found = moments.describe(expected.names, expected.dtype)
+    return statistics_warnings("the array", found, expected, None) if moments.count else []
 
 
 def statistics_warnings(

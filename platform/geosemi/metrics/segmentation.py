@@ -32,6 +32,7 @@ class Scores(Record):
     pixels: int
     per_class: dict[str, ClassScores]
     confusion: list[list[int]]
+    not_covered: tuple[str, ...] = ()  # the classes that the split has no pixel of
 
 
 def score(confusion: Confusion, legend: Legend) -> Scores:
@@ -57,4 +58,5 @@ def score(confusion: Confusion, legend: Legend) -> Scores:
         pixels=true.sum(),
         per_class=per_class,
         confusion=confusion.tolist(),
+        not_covered=tuple(name for name, scores in per_class.items() if not scores.pixels),
     )

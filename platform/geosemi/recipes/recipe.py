@@ -1,6 +1,7 @@
 """Builds a config from the recipe, then a YAML file, then flags."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -102,6 +103,16 @@ class Recipe:
         self.reject_unused(given.keys() - config.flat().keys(), config)
         return config
 
+    def draft(self, given: Mapping[str, Any]) -> TrainConfig:
+        """Configure before the hardware is known. Raises only if no possible profile would do."""
+        profiles = possible_profiles(given)
+        try:
+            return self.configure(given, profiles[0])
+        except GeosemiError:
+            with suppress(GeosemiError):
+                return self.configure(given, profiles[-1])
+            raise
+
     def restore(self, recorded: Mapping[str, Any]) -> TrainConfig:
         """Rebuild a run's config from its recorded settings, without the recipe's defaults.
 
@@ -143,6 +154,12 @@ class Recipe:
                 f"The method {config.method} has no setting {name}. Leave it out, or use --method "
                 f"{' or '.join(others)}."
             )
+
+
+def possible_profiles(given: Mapping[str, Any]) -> tuple[Profile, ...]:
+    """List the default profiles that --device leaves open."""
+    by_device: dict[object, tuple[Profile, ...]] = {"cpu": ("cpu",), "gpu": ("paper",)}
+    return by_device.get(given.get("device"), ("cpu", "paper"))
 
 
 def given_settings(

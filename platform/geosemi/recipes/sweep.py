@@ -14,7 +14,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.methods.classification.degan_config import SECOND_STAGE, DeganConfig
 from geosemi.recipes.config import FREE_ON_RESUME, Profile, TrainConfig
-from geosemi.recipes.recipe import Recipe, given_settings
+from geosemi.recipes.recipe import Recipe, given_settings, possible_profiles
 from geosemi.recipes.search_space import Range, Space, Values, parse_space, show
 from geosemi.settings import Settings, reject_unknown
 
@@ -71,7 +71,7 @@ class Sweep:
         if space.keys or asked.keys:
             space = space.overridden(asked)
         else:
-            usual = recipe.configure(given, "cpu").flat()
+            usual = recipe.draft(given).flat()
             space = parse_space(task, {k: v for k, v in recipe.search.items() if k in usual}, None)
         space = space.without(fixed)
         if not space.keys:
@@ -85,7 +85,18 @@ class Sweep:
             )
         if space.grid and (needless := sorted(config.model_fields_set & {"trials", "grace"})):
             raise GeosemiError(f"A grid runs every point to its end. Leave {needless[0]} out.")
+        if "folds" in (*given, *space.keys):
+            raise GeosemiError("A sweep needs one validation split. Leave --folds out.")
         return cls(recipe, given, space, config)
+
+    def with_possible_profile(self) -> "Sweep":
+        """Take a default profile that suits the settings, until the hardware is known."""
+        sweeps = [replace(self, profile=profile) for profile in possible_profiles(self.given)]
+        for sweep in sweeps:
+            with suppress(GeosemiError):
+                sweep.check()
+                return sweep
+        return sweeps[0]
 
     @property
     def fixed(self) -> Values:

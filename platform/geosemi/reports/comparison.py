@@ -13,7 +13,8 @@ from geosemi.recipes.search_space import show
 from geosemi.reports.tables import as_markdown, literal
 
 _WITHOUT_EFFECT = FREE_ON_RESUME | {"seed", "log_every", "checkpoint_every", "confidence"}
-_LABELS = ("data", "labels_per_class", "labelled_share", "test_share", "val_share", "split_seed")
+_SPLITS = ("test_share", "val_share", "split_seed", "folds")
+_LABELS = ("data", "labels_per_class", "labelled_share", "training_ratio", *_SPLITS)
 _NETWORK = ("backbone", "encoder", "fine_tune", "bands")
 # Better names than the rest.
 _TELLING = ("oracle", "auxiliary", "use_unlabelled", *_NETWORK, "profile", "steps")

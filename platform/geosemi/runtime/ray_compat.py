@@ -16,6 +16,8 @@ T = TypeVar("T")
 _SECONDS_PER_ROUND, _LONGEST_ROUND = 0.02, 0.25
 _reported: set[str] = set()
 
+_CONTROLLERS = "geosemi-controllers"  # a namespace in the cluster's key-value store
+
 
 def _optional(
     consequence: str,
@@ -87,18 +89,28 @@ def has_unplaced_requests() -> bool:
     )
 
 
-@_optional("a killed run may keep its CPUs or GPUs reserved")
+@_optional(_KEPT := "a killed run may keep its CPUs or GPUs reserved")
+def mark_as_ours() -> None:
+    """Record that the calling actor is geosemi's, whose groups may be removed once it dies."""
+    from ray.experimental.internal_kv import _internal_kv_put
+
+    _internal_kv_put(str(ray.get_runtime_context().get_actor_id()), b"", namespace=_CONTROLLERS)
+
+
+@_optional(_KEPT)
 def release_abandoned_groups() -> None:
-    """Remove the placement groups of dead Ray Train controllers.
+    """Remove the placement groups of geosemi's dead Ray Train controllers.
 
     Ray frees such a group only if it was made before its job ended, or once its workers have
     started. A run that is killed while they start meets neither condition.
     """
+    from ray.experimental.internal_kv import _internal_kv_exists
     from ray.util.placement_group import PlacementGroup
 
     for group in _placement_groups():
-        creator = _cluster_state().actor_table(group.creator_actor_id.hex())
-        if creator.get("State") == "DEAD" and creator["ActorClassName"].endswith("TrainController"):
+        creator = group.creator_actor_id.hex()
+        is_ours = _internal_kv_exists(creator, namespace=_CONTROLLERS)
+        if is_ours and _cluster_state().actor_table(creator).get("State") == "DEAD":
             identity = ray.PlacementGroupID(group.placement_group_id)
             ray.util.remove_placement_group(PlacementGroup(identity))
 
@@ -119,6 +131,7 @@ def train_callbacks() -> list[Any]:
 
     class AbortIfOrphaned(WorkerGroupCallback):
         def before_worker_group_start(self, worker_group_context: object) -> None:
+            mark_as_ours()
             if _is_orphaned():
                 raise RuntimeError("The command that started this run has ended.")
 

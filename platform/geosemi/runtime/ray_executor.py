@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import ray
-from ray.exceptions import RayActorError
+from ray.exceptions import RayActorError, RayError
 from ray.util.queue import Queue
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -26,11 +26,12 @@ class _MapActor:
         take_over_process()
         self._work = with_retries(ray.get(shared[0]))
 
-    def __call__(self, row: dict[str, Any]) -> dict[str, bytes]:
+    def __call__(self, row: dict[str, Any]) -> dict[str, Any]:
         try:
-            return {"result": pickle.dumps(self._work(pickle.loads(row["job"])))}
+            result = self._work(pickle.loads(row["job"]))
         except GeosemiError as error:  # Ray would wrap it in a traceback
-            return {"result": pickle.dumps(error)}
+            result = error
+        return {"number": row["number"], "result": pickle.dumps(result)}
 
 
 class RayExecutor(Executor):
@@ -46,7 +47,7 @@ class RayExecutor(Executor):
         import ray.data
 
         size = min(len(jobs), plan.workers)
-        rows = [{"job": pickle.dumps(job)} for job in jobs]
+        rows = [{"number": number, "job": pickle.dumps(job)} for number, job in enumerate(jobs)]
         results = ray.data.from_items(rows, override_num_blocks=min(len(rows), _MAX_BLOCKS)).map(
             _MapActor,
             fn_constructor_args=([ray.put(work)],),  # it may hold a model, so send it once
@@ -55,11 +56,21 @@ class RayExecutor(Executor):
             num_gpus=int(plan.gpu),
         )
         results.context.enable_progress_bars = False
-        for row in results.iter_rows():
-            result = pickle.loads(row["result"])
-            if isinstance(result, GeosemiError):
-                raise result
-            yield result
+        unfinished = dict(enumerate(jobs))
+        try:
+            for row in results.iter_rows():
+                result = pickle.loads(row["result"])
+                if isinstance(result, GeosemiError):
+                    raise result
+                unfinished.pop(row["number"], None)
+                yield result
+        except RayError as error:
+            files = [uri for job in unfinished.values() if (uri := getattr(job, "uri", None))]
+            where = f" while {' or '.join(files[:size])} was read" if files else ""
+            cause = "".join(str(getattr(error, "cause", error)).strip().splitlines()[-1:])
+            raise GeosemiError(
+                f"A Ray worker failed{where} ({cause}). Check the memory, or try --engine local."
+            ) from error
 
     @contextmanager
     def channel(self, receive: Callable[[T], None]) -> Iterator[Callable[[T], None]]:

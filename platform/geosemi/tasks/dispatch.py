@@ -41,7 +41,8 @@ def export_and_evaluate(
     uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
     if state["step"] < task.config.loop.steps:
         logger.info(f"Validation stopped improving, so training ended at step {state['step']}.")
-    logger.info(f"The model of step {state['best']['step']} was best on validation.")
+    if not task.config.flat().get("folds"):
+        logger.info(f"The model of step {state['best']['step']} was best on validation.")
     task = task.run_later_stages(state, trainer, pretrained)
     if out != run.uri:
         for name, entry in uris.list_files(run.path("figures")).items():

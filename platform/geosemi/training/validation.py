@@ -54,7 +54,10 @@ class WindowValidator(_Validator):
             for image, target in self._inputs():
                 predicted = network(image).argmax(dim=1).to(torch.uint8).cpu().numpy()
                 confusion += count_confusion(target.cpu().numpy(), predicted, classes)
-        scores = score(self.backend.sum(torch.from_numpy(confusion)).cpu().numpy(), self.legend)
+        total = self.backend.sum(torch.from_numpy(confusion)).cpu().numpy()
+        if not total.any():  # a final fit on all labels
+            return Validation(0, {})
+        scores = score(total, self.legend)
         values = {"val_windows/oa": scores.oa, "val_windows/miou": scores.miou}
         return Validation(scores.miou, values)
 

@@ -85,7 +85,7 @@ class SweepController:
         assert sweep_dir.record
         tracked = run.record.mlflow_run if run.record else NOT_TRACKED_YET
         config = self.sweep.recipe.restore(settings)
-        run.write_record(self.sweep.recipe, config, sweep_dir.record.data_fingerprint, tracked)
+        run.write_record(self.sweep.recipe, config, sweep_dir.record.data, tracked)
         sweep_dir.put(trial, state="running")
         verb = "resumes" if trial.history else "starts"
         logger.info(f"Trial {trial.number} {verb}: {trial.name}")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, read_report
-from geosemi.artifacts.run_dir import RunRecord
+from geosemi.artifacts.run_dir import DataIdentity, RunRecord
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir, Trial
 from geosemi.engine.mlflow_sync import SyncedLog, local_copy, log_results
 from geosemi.recipes.sweep import Sweep
@@ -147,7 +147,7 @@ class SweepLog(SyncedLog):
 
 
 def open_sweep_log(
-    tracker: Tracker, sweep_dir: SweepDir, sweep: Sweep, fingerprint: str, tags: dict[str, Any]
+    tracker: Tracker, sweep_dir: SweepDir, sweep: Sweep, data: DataIdentity, tags: dict[str, Any]
 ) -> SweepLog:
     """Reopen or create the parent run, and write its id and the sweep to the sweep's folder."""
     if not (sweep_dir.record and tracker.reopen(sweep_dir.record.mlflow_run)):
@@ -158,5 +158,5 @@ def open_sweep_log(
         name = f"{'sweep' if space.search else 'grid'} {place}: {', '.join(space.keys)}"
         searched = {f"search.{key}": values for key, values in space.describe().items()}
         tracker.create(name, {"recipe": recipe} | sweep.fixed | (searched if space.search else {}))
-    sweep_dir.write_record(sweep, fingerprint, tracker.run_id)
+    sweep_dir.write_record(sweep, data, tracker.run_id)
     return SweepLog(tracker, sweep_dir, sweep, tags)

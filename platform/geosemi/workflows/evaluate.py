@@ -5,9 +5,8 @@ import os
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.storage import uris
-from geosemi.artifacts.guards import check_outputs
+from geosemi.artifacts.guards import check_not_ours, check_outputs
 from geosemi.artifacts.result import Result
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
@@ -26,11 +25,10 @@ def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
     if not settings["data"]:
         raise GeosemiError("There is nothing to score on. Give --data, or set GEOSEMI_DATA.")
     check_outputs(folder)
-    if RUN_MARKER in uris.list_files(folder):
-        raise GeosemiError(f"{folder} holds a training run and its scores. Choose another --out.")
+    check_not_ours(folder)
     loaded = load_model(model)
     metrics = (
-        evaluate_segmenter(loaded, folder, settings)
+        evaluate_segmenter(loaded, uris.resolve(model), folder, settings)
         if isinstance(loaded, Model)
         else evaluate_classifier(loaded, folder, settings)
     )

@@ -11,7 +11,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.gdal import colour_profile
+from datasets_ingest.rasters.geotiff import colour_profile
 from datasets_ingest.rasters.pixels import to_type
 from datasets_ingest.schema.legend import metric_name
 from datasets_ingest.storage import uris

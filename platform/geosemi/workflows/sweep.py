@@ -15,7 +15,7 @@ from geosemi.artifacts.metrics_file import METRICS, Report, read_report
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import LOG, RunDir, locked, write_config
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir
-from geosemi.engine.data import ensure_store, joint_fingerprint, workload_of
+from geosemi.engine.data import ensure_store, identify, workload_of
 from geosemi.engine.initialisation import inherit_network, load_pretrained, pretrained_key
 from geosemi.engine.mlflow_sync import run_tags, syncing
 from geosemi.engine.preflight import (
@@ -61,7 +61,8 @@ def sweep(
     # Check all that can be checked at once.
     request, model, sweep_dir = _check_request(find_recipe(recipe), out, config, register, settings)
     configs, server = request.check(), check_tracking_server()
-    planned = plan_training_data(request.recipe, configs, sweep_dir.uri)
+    recorded = sweep_dir.record.data_fingerprint if sweep_dir.record else None
+    planned = plan_training_data(request.recipe, configs, sweep_dir.uri, recorded)
     if isinstance(planned[0], PatchStore):
         request.check_data(planned[0])
     distinct = {pretrained_key(each): each for each in configs}
@@ -86,8 +87,9 @@ def sweep(
         plan = capacity.plan_training(share, first.feed.batch_size, concurrent)
 
         # Ingest the data if need be, and refuse data that no trial could use.
-        stores = [ensure_store(each, executor) for each in planned]
-        sweep_dir.check_data(stores[0].manifest.source, fingerprint := joint_fingerprint(stores))
+        stores = [ensure_store(each, executor, recorded) for each in planned]
+        data = identify(stores)
+        sweep_dir.check_data(stores[0].manifest.source, data)
         if isinstance(stores[0], PatchStore) and stores[0] is not planned[0]:
             request.check_data(stores[0])
         is_grid = bool(request.space.grid)
@@ -96,7 +98,7 @@ def sweep(
 
         # Run the trials and report, while MLflow is kept up to date.
         tags = run_tags("sweep", first, stores[0], plan)
-        log = open_sweep_log(tracker, sweep_dir, request, fingerprint, tags)
+        log = open_sweep_log(tracker, sweep_dir, request, data, tags)
         swept = "".join(f"\n  {key}: {values}" for key, values in request.space.describe().items())
         logger.info(
             f"\n{'A grid over' if is_grid else 'Searching'}{swept}\n{counted(total, 'trial')}, "
@@ -141,6 +143,8 @@ def _check_request(
     sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe.name}-sweep"))
     if sweep_dir.record:
         request = replace(request, profile=sweep_dir.record.settings["profile"])
+    else:
+        request = request.with_possible_profile()
     sweep_dir.check_sweep(request)
     return request, model, sweep_dir
 

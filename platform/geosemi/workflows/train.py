@@ -6,7 +6,7 @@ from typing import Any
 from datasets_ingest.storage import uris
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import LOG, locked
-from geosemi.engine.data import ensure_store, joint_fingerprint, workload_of
+from geosemi.engine.data import ensure_store, identify, workload_of
 from geosemi.engine.mlflow_sync import open_run_log, syncing
 from geosemi.engine.preflight import check_request, generated_notice
 from geosemi.engine.trainer import Trainer
@@ -45,8 +45,9 @@ def train(
         plan = executor.capacity.plan_training(train_config.compute, train_config.feed.batch_size)
 
         # Ingest the data if need be, and bind the task to it.
-        stores = [ensure_store(planned, executor) for planned in request.stores]
-        run.check_data(stores[0].manifest.source, joint_fingerprint(stores))
+        recorded = run.record.data_fingerprint if run.record else None
+        stores = [ensure_store(planned, executor, recorded) for planned in request.stores]
+        run.check_data(stores[0].manifest.source, identify(stores))
         task = make_task(train_config, stores, request.pretrained)
 
         # Train, export, evaluate and report, while MLflow is kept up to date.

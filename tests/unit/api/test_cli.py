@@ -12,7 +12,7 @@ import pytest
 import ray
 
 import geosemi
-from geosemi.artifacts.run_dir import RunDir, locked
+from geosemi.artifacts.run_dir import DataIdentity, RunDir, locked
 from geosemi.cli import main
 from geosemi.cli.commands import COMMANDS
 from geosemi.cli.flags import spellings
@@ -120,14 +120,17 @@ def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp
     recipe, run = find_recipe("minifrance_semisup"), RunDir(str(tmp_path / "run"))
     earlier_default = {"overlap": 0.25}
     run.write_record(
-        recipe, recipe.configure({"data": "data"} | earlier_default, "cpu"), "abc", "0"
+        recipe,
+        recipe.configure({"data": "data"} | earlier_default, "cpu"),
+        DataIdentity("abc"),
+        "0",
     )
     command = "train minifrance_semisup --data data --out run"
     assert "seed is 0 there and 1 here" in refusal(f"{command} --seed 1", capsys)
     with locked(run.uri):
         assert "Another command is training" in refusal(command, capsys)
     with pytest.raises(geosemi.GeosemiError, match="holds a run on other data"):
-        RunDir(run.uri).check_data("data", "def")
+        RunDir(run.uri).check_data("data", DataIdentity("def"))
 
 
 @pytest.mark.parametrize(

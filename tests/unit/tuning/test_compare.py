@@ -5,7 +5,7 @@ import pytest
 
 import geosemi
 from geosemi.artifacts.metrics_file import read_report
-from geosemi.artifacts.run_dir import RunDir
+from geosemi.artifacts.run_dir import DataIdentity, RunDir
 from geosemi.recipes import find_recipe
 from support import PROJECT
 
@@ -15,7 +15,9 @@ FIXTURES = PROJECT / "tests/compat/fixtures"
 def write_run(folder, score, recipe="classify", fingerprint="abc", **settings):
     """With this test accuracy, or unfinished."""
     run, chosen = RunDir(str(folder)), find_recipe(recipe)
-    run.write_record(chosen, chosen.configure({"data": "d"} | settings, "cpu"), fingerprint, "0")
+    run.write_record(
+        chosen, chosen.configure({"data": "d"} | settings, "cpu"), DataIdentity(fingerprint), "0"
+    )
     if score is not None:
         version = "patches-v1" if recipe == "classify" else "v2"
         report = read_report(str(next((FIXTURES / version).rglob("metrics.json"))))

@@ -12,6 +12,7 @@ from mlflow import MlflowClient
 from ray.tune.schedulers import ASHAScheduler
 
 from datasets_ingest.errors import GeosemiError
+from geosemi.artifacts.run_dir import DataIdentity
 from geosemi.artifacts.sweep_dir import SweepDir, Trial
 from geosemi.engine.events import Failed, Finished, Started, Stepped
 from geosemi.recipes import find_recipe
@@ -34,7 +35,7 @@ def request(**flags):
 def conduct(out, **flags):
     sweep, sweep_dir = request(**flags), SweepDir(str(out))
     sweep_dir.check_sweep(sweep)
-    sweep_dir.write_record(sweep, "fingerprint", "run")
+    sweep_dir.write_record(sweep, DataIdentity("fingerprint"), "run")
     return SweepController(sweep, sweep_dir, lambda *progress: None, lambda: None)
 
 

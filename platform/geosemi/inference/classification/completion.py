@@ -12,7 +12,8 @@ from rasterio.fill import fillnodata
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import open_mask
-from datasets_ingest.rasters.gdal import RasterReader, colour_profile, create_geotiff
+from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.geotiff import colour_profile, create_geotiff
 from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize, to_type
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import PositiveFloat
 
-from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.class_folders import MAX_SIDE
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize
-from datasets_ingest.schema.bands import choose_bands, match_bands
+from datasets_ingest.schema.bands import match_bands
 from datasets_ingest.schema.geometry import Box
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.input_checks import (
@@ -23,16 +23,14 @@ from geosemi.inference.input_checks import (
     untagged_nodata_warnings,
     wanted_resolution,
 )
-from geosemi.settings import BandList, ResampleConfig, ScaleConfig
+from geosemi.settings import BandChoice, ResampleConfig, ScaleConfig
 
 _CELLS_A_STRIP = 64
 
 
-class BandConfig(ScaleConfig):
+class BandConfig(ScaleConfig, BandChoice):
     HELP_GROUP = "Input imagery"
 
-    bands: BandList | None = None
-    """The imagery's bands to give a classifier, in the model's order. Default: matched by name."""
     white: PositiveFloat | None = None
     """For an 8-bit classifier: the value to map to 255, in place of --scale. EuroSAT's RGB images
     use 2750."""
@@ -65,14 +63,7 @@ class Preprocessor(NamedTuple):
     def of(
         cls, card: ClassifierCard, config: BandConfig, source: str, names: Sequence[str], dtype: str
     ) -> "Preprocessor":
-        taken = card.bands.names
-        if config.bands is None:
-            bands = match_bands(source, names, taken, card.data.bands)
-        elif len(bands := choose_bands(source, names, config.bands)) != len(taken):
-            raise GeosemiError(
-                f"--bands picks {counted(len(bands), 'band')} of {source}, but the model takes "
-                f"{len(taken)} ({', '.join(taken)}). Name one for each."
-            )
+        bands = match_bands(source, names, card.bands.names, card.data.bands, config.bands)
         if config.white and card.data.dtype != "uint8":
             raise GeosemiError(f"The model was trained on {card.data.dtype}. Leave --white out.")
         if card.data.dtype == "uint8" and dtype != "uint8" and not (config.white or config.scale):

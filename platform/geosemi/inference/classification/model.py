@@ -8,8 +8,8 @@ import safetensors.numpy
 import torch
 from numpy.typing import NDArray
 
-from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.gdal import finite_pixels
+from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.rasters.validity import valid_in_array
 from datasets_ingest.storage import uris
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig, Preprocessor
@@ -61,8 +61,8 @@ class ClassifierModel:
             )
         card, names = self.card, [f"band {i + 1}" for i in range(pixels.shape[1])]
         preprocessor = Preprocessor.of(card, BandConfig(), "The array", names, card.data.dtype)
-        data, masked = np.ma.getdata(pixels), np.ma.getmaskarray(pixels).all(axis=1)
-        valid = ~masked & finite_pixels(data.swapaxes(0, 1))
+        data, valid = np.ma.getdata(pixels), valid_in_array(pixels.swapaxes(0, 1))
+        warn_all(preprocessor.warnings("The array", data.dtype.name))
         result = np.full((len(data), card.network.classes), np.nan)
         if len(usable := np.flatnonzero(valid.any(axis=(1, 2)))):
             patches = np.stack([preprocessor.patch(data[i], valid[i]) for i in usable])

@@ -9,7 +9,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import rasterio.shutil
 
-from datasets_ingest.rasters.gdal import RasterReader, create_geotiff, gdal_env, open_dataset
+from datasets_ingest.rasters.gdal import RasterReader, gdal_env, open_dataset
+from datasets_ingest.rasters.geotiff import create_geotiff
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
 

@@ -9,15 +9,17 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.rasters.gdal import finite_pixels, reordered
+from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.rasters.validity import valid_in_array
+from datasets_ingest.schema.bands import match_bands
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.inference.input_checks import dtype_warnings, resolution_warnings
+from geosemi.inference.input_checks import array_warnings, dtype_warnings, resolution_warnings
 from geosemi.inference.model_files import CARD, save_weights
+from geosemi.inference.segmentation.footprints import Footprint
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import NetworkSpec
@@ -25,7 +27,7 @@ from geosemi.nets.segmenter import NetworkSpec
 
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
 
     task: Literal["segmentation"] = "segmentation"
     network: NetworkSpec
@@ -39,28 +41,21 @@ class ModelCard(Document):
     step: int
     data_fingerprint: str
     trained_on: tuple[int, ...]  # checksums of the images whose labels it learnt from
+    footprints: tuple[Footprint, ...] = ()  # none up to version 3
+    data_bands: tuple[str, ...] = ()  # of its data, if it takes only some
 
     @property
     def nodata(self) -> int:
         return self.legend.nodata
 
-    def check_imagery(
-        self, source: str, bands: Sequence[str], dtype: str, resolution: float | None
-    ) -> list[str]:
-        """Raise if the model cannot run on the imagery, and return any warnings."""
-        if len(bands) != len(self.bands.names):
-            raise GeosemiError(
-                f"{source} has {counted(len(bands), 'band')}, but the model takes "
-                f"{len(self.bands.names)} ({', '.join(self.bands.names)}). "
-                "Give it those bands, in that order."
-            )
-        warnings = []
-        if reordered(bands, self.bands.names):
-            warnings.append(
-                f"{source} names its bands {', '.join(bands)}, but the model takes "
-                f"{', '.join(self.bands.names)}. They are used as they come: reorder them."
-            )
-        warnings += dtype_warnings(source, dtype, self.bands.dtype)
+    def find_bands(self, source: str, names: Sequence[str], chosen: str | None = None) -> list[int]:
+        """Find the model's bands among `names`, or raise. `chosen` is what --bands says."""
+        return match_bands(
+            source, names, self.bands.names, self.data_bands or self.bands.names, chosen
+        )
+
+    def imagery_warnings(self, source: str, dtype: str, resolution: float | None) -> list[str]:
+        warnings = dtype_warnings(source, dtype, self.bands.dtype)
         return warnings + resolution_warnings(source, resolution, self.resolution)
 
 
@@ -91,13 +86,16 @@ class Model:
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Return mask values (H, W) for raw pixels (bands, H, W), on the CPU.
 
-        Pixels that are NaN, or masked in a masked array, get `card.nodata`.
+        Nodata gets `card.nodata`, by the same rule as in files. A masked array's
+        `fill_value` is its nodata value.
         """
         if pixels.ndim != 3:
             raise GeosemiError(f"The array has shape {pixels.shape}. Give (bands, height, width).")
-        self.card.check_imagery("The array", [""] * len(pixels), pixels.dtype.name, None)
-        data = np.ma.getdata(pixels)
-        valid = ~np.ma.getmaskarray(pixels).all(axis=0) & finite_pixels(data)
+        card, names = self.card, [f"band {i + 1}" for i in range(len(pixels))]
+        data = np.ma.getdata(pixels)[card.find_bands("The array", names)]
+        valid = valid_in_array(pixels)
+        warn_all(card.imagery_warnings("The array", data.dtype.name, None))
+        warn_all(array_warnings(data, valid, card.bands))
         whole = Box(0, 0, *valid.shape)
         indices = np.empty(valid.shape, np.uint8)
 

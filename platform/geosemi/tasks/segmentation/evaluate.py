@@ -2,29 +2,59 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-from datasets_ingest.errors import GeosemiError, counted, warn_all
+import numpy as np
+
+from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
 from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
+from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts import paths
 from geosemi.artifacts.metrics_file import Metrics
-from geosemi.engine.data import ensure_store, need_masks, plan_store, store_format, workload_of
+from geosemi.artifacts.run_dir import RunRecord
+from geosemi.engine.data import (
+    earlier_stores,
+    ensure_store,
+    need_masks,
+    plan_store,
+    store_format,
+    workload_of,
+)
 from geosemi.inference.input_checks import statistics_warnings, wanted_resolution
+from geosemi.inference.segmentation.footprints import (
+    Footprint,
+    Seen,
+    find_seen,
+    footprints_of,
+    is_inside,
+)
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.runtime.executor import open_executor
-from geosemi.settings import DataConfig, DeviceConfig, InputAdaptConfig, parse_settings
+from geosemi.settings import DataConfig, DeviceConfig, InputAdaptConfig, Settings, parse_settings
 from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
 
 logger = logging.getLogger(__name__)
 
 
-def evaluate_segmenter(model: Model, out: str, settings: Mapping[str, Any]) -> Metrics:
-    parts = (DataConfig, PredictConfig, InputAdaptConfig, DeviceConfig)
-    source, config, adapt, devices = parse_settings(
+class OverlapConfig(Settings):
+    HELP_GROUP = "Data"
+
+    allow_overlap: bool = False
+    """Score other imagery of the ground that a segmentation model was trained on, such as another
+    year's. The scores may be too high."""
+
+
+def evaluate_segmenter(
+    model: Model, location: str, out: str, settings: Mapping[str, Any]
+) -> Metrics:
+    parts = (DataConfig, PredictConfig, InputAdaptConfig, DeviceConfig, OverlapConfig)
+    source, config, adapt, devices, overlap = parse_settings(
         settings, *parts, where=" for a segmentation model"
     )
     if resolution := wanted_resolution(adapt.resample, model.card.resolution):
@@ -36,12 +66,16 @@ def evaluate_segmenter(model: Model, out: str, settings: Mapping[str, Any]) -> M
     tiles = planned.manifest.tiles if isinstance(planned, Store) else planned.jobs
     workload = workload_of([planned], out)._replace(scenes=len(tiles))
     with open_executor(devices, workload) as executor:
-        store = ensure_store(planned, executor)
+        card = model.card.model_copy(update={"footprints": _footprints(model.card, location)})
+        store = ensure_store(planned, executor, card.data_fingerprint)
+        store = store.with_bands(
+            card.find_bands(store.manifest.source, store.manifest.bands.names, adapt.bands)
+        )
         _check_fits(model.card, store.manifest, adapt.rescale)
         indices = match_classes(model.card.legend, store.manifest)
-        splits = unseen_areas(model.card, store.manifest)
+        splits, seen = unseen_areas(card, store.manifest, not overlap.allow_overlap)
         scores = score_areas(
-            model, store, splits, out, config, devices, executor, None, indices, adapt.rescale
+            model, store, splits, out, config, devices, executor, None, indices, adapt.rescale, seen
         )
     return publish_scores(out, model.card, store, scores, generated=False)
 
@@ -49,7 +83,7 @@ def evaluate_segmenter(model: Model, out: str, settings: Mapping[str, Any]) -> M
 def _check_fits(card: ModelCard, manifest: Manifest, rescale: Rescale | None) -> None:
     source, bands = manifest.source, manifest.bands
     dtype = card.bands.dtype if rescale else bands.dtype
-    warnings = card.check_imagery(source, bands.names, dtype, manifest.resolution)
+    warnings = card.imagery_warnings(source, dtype, manifest.resolution)
     warn_all(warnings + statistics_warnings(source, bands, card.bands, rescale))
 
 
@@ -81,20 +115,56 @@ def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
     return {value: indices[ours] for value, ours in values.items() if ours in indices}
 
 
-def unseen_areas(card: ModelCard, manifest: Manifest) -> dict[str, list[Area]]:
+def _footprints(card: ModelCard, location: str) -> tuple[Footprint, ...]:
+    """Return the card's footprints. Up to version 3 it has none, but its run's store may tell."""
+    run = location.removesuffix("/model")
+    if card.footprints or not uris.find_file(run, RUN_MARKER):
+        return card.footprints
+    source = DataConfig.parse(RunRecord.read(uris.join(run, RUN_MARKER)).settings)
+    with suppress(GeosemiError):  # the store is gone or incomplete
+        for store in (source.data and earlier_stores([source], run, card.data_fingerprint)) or ():
+            manifest = store.manifest
+            assert isinstance(manifest, Manifest)
+            trained = footprints_of(manifest, manifest.scorable("labeled"), "train")
+            return (*trained, *footprints_of(manifest, manifest.scorable("val"), "val"))
+    return ()
+
+
+def unseen_areas(
+    card: ModelCard, manifest: Manifest, by_ground: bool = True
+) -> tuple[dict[str, list[Area]], dict[int, Seen]]:
+    """Return the areas to score, and the boxes in each tile that the model has seen."""
     splits = {"val": manifest.split("val"), "test": manifest.split("test")}
     if manifest.fingerprint() == card.data_fingerprint:
-        return splits
+        return splits, {}
     if "test" in manifest.held_out:
         logger.info("The data names no test split, so all of its labels are scored, as test.")
         splits = {"val": [], "test": [a for a in manifest.areas if a.split != "unlabeled"]}
-    seen = {i for i, tile in enumerate(manifest.tiles) if tile.checksum in card.trained_on}
-    if left_out := seen & {area.tile for areas in splits.values() for area in areas}:
-        logger.info(f"Leaving out {counted(len(left_out), 'tile')} that the model was trained on.")
-    splits = {name: [a for a in areas if a.tile not in seen] for name, areas in splits.items()}
+    seen = find_seen(card.footprints, manifest.tiles, by_ground)
+    described = {footprint.checksum for footprint in card.footprints}
+    for number, tile in enumerate(manifest.tiles):
+        if tile.checksum in card.trained_on and tile.checksum not in described:
+            seen[number] = {"train": np.array([tile.box], np.int32)}
+    if card.trained_on and not card.footprints:
+        warn(
+            "The model does not record the ground that it was trained and validated on, so only "
+            "exact copies of its training images are left out. Check that the rest is new to it."
+        )
+
+    def is_new(area: Area) -> bool:
+        trained = seen.get(area.tile, {}).get("train")
+        return trained is None or not is_inside(manifest.labelled_boxes(area), trained)
+
+    if touched := seen.keys() & {area.tile for areas in splits.values() for area in areas}:
+        logger.info(
+            f"The model has seen labels on {counted(len(touched), 'tile')}. Ground that it was "
+            "trained on is left out, and ground that it was validated on is scored as val."
+        )
+    splits = {name: list(filter(is_new, areas)) for name, areas in splits.items()}
     if not any(area.labelled_pixels for areas in splits.values() for area in areas):
         raise GeosemiError(
             f"{manifest.source} has no labelled tile that the model was not trained on. Give "
-            "other data, or exactly the data of the training run."
+            "other data, or exactly the data of the training run; or --allow-overlap for other "
+            "imagery of the same ground."
         )
-    return splits
+    return splits, seen

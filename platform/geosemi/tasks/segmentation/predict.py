@@ -6,6 +6,7 @@ from typing import Any
 
 from datasets_ingest.errors import warn_all
 from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
+from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
 from datasets_ingest.schema.bands import find_bands
 from datasets_ingest.schema.file_names import unique_names
@@ -18,7 +19,7 @@ from geosemi.inference.input_checks import (
     wanted_resolution,
 )
 from geosemi.inference.outputs.cog import SOFTWARE
-from geosemi.inference.segmentation.model import Model
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.runtime.executor import Workload, open_executor
@@ -36,7 +37,10 @@ def segment_files(
         settings, PredictConfig, InputAdaptConfig, DeviceConfig, where=" for a segmentation model"
     )
     card, resolution = model.card, wanted_resolution(adapt.resample, model.card.resolution)
-    images = [_with_bands(image, card.bands.names) for image in images]
+    if len(card.bands.names) > 1:
+        given, images = set(images), stack_coincident(images)
+        warn_all([stacking_notice(image) for image in images if image not in given])
+    images = [image if adapt.bands else _with_bands(image, card) for image in images]
     stems = [uris.join(out, name) for name in unique_names([image.uri for image in images])]
     jobs = [
         MapJob.writing(*pair, config)._replace(resolution=resolution, rescale=adapt.rescale)
@@ -45,30 +49,31 @@ def segment_files(
     rasters = [uri for job in jobs for uri in (job.map, job.confidence) if uri]
     check_outputs(out, uris_of(images), rasters, SOFTWARE)
 
-    def inspect(imagery: ImageSource) -> list[str]:
+    def inspect(imagery: ImageSource) -> tuple[tuple[int, ...], list[str]]:
         with open_image(imagery, resolution) as image:
             image.check_ending()
             check_resampled(image, resolution)
+            bands = tuple(card.find_bands(image.uri, image.band_names, adapt.bands))
             dtype = card.bands.dtype if adapt.rescale else image.dtype.name
-            warnings = card.check_imagery(image.uri, image.band_names, dtype, image.resolution)
-        with open_image(imagery) as image:
-            return (
-                warnings
-                + untagged_nodata_warnings(image)
-                + value_range_warnings(image, card.bands, adapt.rescale)
-            )
+            warnings = card.imagery_warnings(image.uri, dtype, image.resolution)
+        with open_image(imagery, bands=bands) as image:
+            warnings += untagged_nodata_warnings(image)
+            return bands, warnings + value_range_warnings(image, card.bands, adapt.rescale)
 
-    warn_all([warning for found in uris.map_requests(inspect, images) for warning in found])
+    inspected = uris.map_requests(inspect, images)
+    warn_all([warning for _, found in inspected for warning in found])
+    jobs = [job._replace(bands=bands) for job, (bands, _) in zip(jobs, inspected, strict=True)]
     with open_executor(devices, Workload(uris_of(images), [out], len(jobs))) as executor:
         map_scenes(model, jobs, config, devices, executor)
     logger.info(f"Wrote {jobs[0].map}" if len(jobs) == 1 else f"Wrote {len(jobs)} maps to {out}")
     return [str(job.map) for job in jobs]
 
 
-def _with_bands(image: ImageSource, wanted: Sequence[str]) -> ImageSource:
+def _with_bands(image: ImageSource, card: ModelCard) -> ImageSource:
     """Select the band files that the model takes; in DFC2022, add the elevation."""
+    wanted = card.bands.names
     if isinstance(image, BandFiles):
-        positions = find_bands([name for name, _ in image.parts], wanted) or ()
+        positions = find_bands([name for name, _ in image.parts], wanted, card.data_bands) or ()
         parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))
         return image._replace(parts=parts or image.parts)
     is_dfc = wanted[-1] == ELEVATION and image.uri.split("/")[-2] == "BDORTHO"

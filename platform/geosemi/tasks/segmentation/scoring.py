@@ -1,6 +1,6 @@
 """Maps and scores whole tiles of a store, and draws their figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from datasets_ingest.schema.legend import NODATA, index_table, to_indices
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
-from datasets_ingest.stores.scenes import Store, WindowReader
+from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.artifacts.metrics_file import METRICS, Metrics
 from geosemi.figures.charts import draw_confusion
 from geosemi.figures.panels import Panel, draw_panels
+from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
@@ -30,7 +31,12 @@ _PANEL_SIDE = 768
 
 
 def publish_scores(
-    out: str, card: ModelCard, store: Store, scores: Mapping[str, Scores], generated: bool
+    out: str,
+    card: ModelCard,
+    store: Store,
+    scores: Mapping[str, Scores],
+    generated: bool,
+    fold_miou: Sequence[float] = (),
 ) -> Metrics:
     metrics = Metrics(
         model_step=card.step,
@@ -38,6 +44,7 @@ def publish_scores(
         generated_data=generated,
         val=scores.get("val"),
         test=scores.get("test"),
+        fold_miou=tuple(fold_miou),
     )
     metrics.write(uris.join(out, METRICS))
     return metrics
@@ -54,6 +61,7 @@ def score_areas(
     auxiliary_panel: AuxiliaryPanel | None = None,
     indices: dict[int, int] | None = None,
     rescale: Rescale | None = None,
+    seen: Mapping[int, Seen] = {},
 ) -> dict[str, Scores]:
     """Score the splits.
 
@@ -64,34 +72,75 @@ def score_areas(
     indices = indices or model.card.legend.indices()
     shown = "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
     mapped = {area.tile for area in (*splits["test"], *splits[shown])}
-    scored: dict[int, list[tuple[str, Box]]] = {tile: [] for tile in mapped}
-    for split, areas in splits.items():
-        for area in areas:
-            if area.labelled_pixels:
-                scored.setdefault(area.tile, []).append((split, area.box))
-    jobs = {}
-    for tile, boxes in sorted(scored.items()):
-        image, mask = store.files(tile)
-        stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
-        job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
-        jobs[tile] = job._replace(mask=mask, scored=tuple(boxes), indices=indices, rescale=rescale)
+    jobs = plan_maps(store, splits, mapped, out, config)
+    jobs = {
+        tile: job._replace(indices=indices, rescale=rescale, seen=seen.get(tile))
+        for tile, job in jobs.items()
+    }
     confusions = map_scenes(model, list(jobs.values()), config, devices, executor)
     scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
     if not scores:
         raise GeosemiError(
             f"{store.manifest.source} has no pixel of the model's classes to score. Check that "
-            "its mask values are the ones that the model was trained with."
+            "its mask values are the model's, and that it is not all training data."
         )
+    labelled = [area for area in splits[shown] if area.labelled_pixels]
+    draw_confusions(scores, out)
+    draw_examples(
+        model.card,
+        indices,
+        store,
+        labelled,
+        jobs,
+        f"{out}/figures/panels_{shown}.png",
+        auxiliary_panel,
+    )
+    return scores
+
+
+def plan_maps(
+    store: Store,
+    splits: Mapping[str, Sequence[Area]],
+    mapped: Collection[int],
+    out: str,
+    config: PredictConfig,
+) -> dict[int, MapJob]:
+    """Make a job for each tile that is `mapped` to OUT/predictions, or has labels to score."""
+    scored: dict[int, list[tuple[str, Box, TileFiles]]] = {tile: [] for tile in mapped}
+    for split, areas in splits.items():
+        for area in areas:
+            if area.labelled_pixels:
+                scored.setdefault(area.tile, []).append((split, area.box, store.files(area)))
+    jobs = {}
+    for tile, boxes in sorted(scored.items()):
+        image = store.files(tile).image
+        stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
+        job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
+        jobs[tile] = job._replace(scored=tuple(boxes), bands=store.bands)
+    return jobs
+
+
+def draw_confusions(scores: Mapping[str, Scores], out: str) -> None:
 
     for split, of_split in scores.items():
         uris.write_bytes(
             uris.join(out, "figures", f"confusion_{split}.png"), draw_confusion(of_split, split)
         )
-    labelled = [area for area in splits[shown] if area.labelled_pixels]
+
+
+def draw_examples(
+    card: ModelCard,
+    indices: dict[int, int],
+    store: Store,
+    labelled: Sequence[Area],
+    jobs: Mapping[int, MapJob],
+    uri: str,
+    auxiliary_panel: AuxiliaryPanel | None,
+) -> None:
+    """Draw some labelled areas beside their finished maps."""
     spread = np.unique(np.linspace(0, len(labelled) - 1, _PANELS).round().astype(int))
     panels = [
-        _panel(model.card, indices, store, labelled[i], str(jobs[labelled[i].tile].map))
-        for i in spread
+        _panel(card, indices, store, labelled[i], str(jobs[labelled[i].tile].map)) for i in spread
     ]
     if auxiliary_panel:
         panels = [
@@ -100,9 +149,7 @@ def score_areas(
             )
             for panel in panels
         ]
-    picture = draw_panels(panels, model.card.legend, store.manifest.bands)
-    uris.write_bytes(uris.join(out, "figures", f"panels_{shown}.png"), picture)
-    return scores
+    uris.write_bytes(uri, draw_panels(panels, card.legend, store.manifest.bands))
 
 
 @with_retries
@@ -111,10 +158,10 @@ def _panel(
 ) -> Panel:
     """Read a crop around labelled ground, with the prediction read back from the finished map."""
     tile = store.manifest.tiles[area.tile]
-    cells = tile.labelled_cells(area.box, store.manifest.legend)
+    cells = store.manifest.labelled_boxes(area)
     top, left = cells[len(cells) // 2, :2].tolist()
     box = area.box.square_around(top, left, _PANEL_SIDE)
     with gdal_env(sidecars=False), open_dataset(map_uri) as finished:
-        pixels, truth = WindowReader(indices).read(store.files(area.tile), box)
+        pixels, truth = WindowReader(indices).read(store.files(area), box)
         values = finished.read(1, window=box.window).astype(np.int32)
     return Panel(tile.name, pixels, truth, to_indices(values, index_table(card.legend.indices())))

@@ -1,0 +1,106 @@
+"""Writes one scene's labels to the store."""
+
+import zlib
+from collections import Counter, defaultdict
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.masks import Mask, MaskFiles, MaskMosaic, open_mask, open_masks
+from datasets_ingest.labels.palettes import MOST_OFF_PALETTE, OFF_PALETTE
+from datasets_ingest.labels.rasterize import VectorMask
+from datasets_ingest.labels.soft_edges import THIN_SHARE, count_solid
+from datasets_ingest.labels.vectors import VectorLabels
+from datasets_ingest.layouts import Scene
+from datasets_ingest.rasters.gdal import RasterReader, extent
+from datasets_ingest.rasters.geotiff import COMPRESSION, create_geotiff
+from datasets_ingest.rasters.ground import Grid
+from datasets_ingest.schema.geometry import Box, CoverageBuilder
+from datasets_ingest.schema.legend import NO_VALUE
+from datasets_ingest.schema.manifest import Colours, Labels
+from datasets_ingest.storage import uris
+
+_MAX_DISTINCT_VALUES = 1024
+
+AnyMask = Mask | MaskMosaic | VectorMask
+
+
+def open_labels(
+    scene: Scene, image: RasterReader, palette: dict[str, int] | None
+) -> AbstractContextManager[AnyMask | None]:
+    if isinstance(scene.mask, VectorLabels):
+        return nullcontext(VectorMask(scene.mask, image.uri, Grid.of(image.dataset)))
+    if isinstance(scene.mask, MaskFiles):
+        return open_masks(scene.mask, image, palette)
+    return open_mask(scene.mask.uri, image, palette) if scene.mask else nullcontext()
+
+
+class LabelWriter:
+    """Stores the user's own values, so that a new class list needs no new files."""
+
+    def __init__(
+        self,
+        files: ExitStack,
+        store: str,
+        file: str,
+        grid: Any,
+        mask: AnyMask,
+        colours: Colours | None,
+    ) -> None:
+        self._file, self._mask, self._colours, self._off_palette = file, mask, colours, 0
+        self._counts, self._solid = Counter[int](), Counter[int]()
+        self._coverage: dict[int, CoverageBuilder] = defaultdict(
+            lambda: CoverageBuilder(extent(grid))
+        )
+        self._checksum = 0
+        self._dtype = "int16" if mask.is_narrow else "int32"
+        path = files.enter_context(uris.staged(uris.join(store, file)))
+        self._copy = files.enter_context(
+            create_geotiff(path, grid, count=1, dtype=self._dtype, nodata=NO_VALUE, **COMPRESSION)
+        )
+
+    def add(self, box: Box, values: NDArray[np.int32]) -> None:
+        self._off_palette += int((strays := values == OFF_PALETTE).sum())
+        values[strays] = NO_VALUE
+        counts = count_values(values)
+        self._counts.update(counts)
+        if len(self._counts) > _MAX_DISTINCT_VALUES:
+            raise GeosemiError(
+                f"{self._mask.uri} holds over {_MAX_DISTINCT_VALUES} different values, so it is "
+                "not a mask of classes. Are images and masks swapped?"
+            )
+        if not isinstance(self._mask, VectorMask):
+            self._solid += count_solid(values)
+        for value in counts:
+            self._coverage[value].add(box, values == value)
+        self._checksum = zlib.crc32(values.data, self._checksum)
+        self._copy.write(values.astype(self._dtype), 1, window=box.window)
+
+    def describe(self) -> Labels:
+        if (
+            share := self._off_palette / max(1, self._off_palette + self._counts.total())
+        ) > MOST_OFF_PALETTE:
+            raise GeosemiError(
+                f"In {self._mask.uri}, {share:.0%} of the pixels have the colour of no class. Save "
+                "masks without JPEG compression or smoothing, or add the colours to --classes."
+            )
+        thin = [v for v, n in self._counts.items() if v < 256 and self._solid[v] <= THIN_SHARE * n]
+        return Labels(
+            file=self._file,
+            source=self._mask.uri,
+            nodata=self._mask.nodata,
+            counts=dict(sorted(self._counts.items())),
+            coverage={value: cells.build() for value, cells in sorted(self._coverage.items())},
+            checksum=self._checksum,
+            colours=self._colours,
+            off_palette=self._off_palette,
+            thin=tuple(sorted(thin)) if self._solid else (),
+        )
+
+
+def count_values(mask_values: NDArray[Any]) -> dict[int, int]:
+    counts = np.bincount(mask_values.ravel() + 1)[1:]
+    return {int(value): int(counts[value]) for value in np.flatnonzero(counts)}

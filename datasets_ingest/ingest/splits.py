@@ -1,0 +1,151 @@
+"""Holds validation and test data out of the labelled tiles, or divides them into folds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.ingest.feature_split import FeatureGroups, Numbers
+from datasets_ingest.ingest.site_split import (
+    SITES_FOR_WHOLE_TILES,
+    TilePart,
+    class_pixels,
+    find_sites,
+    split_sites,
+)
+from datasets_ingest.rasters.gdal import BLOCK, gdal_env
+from datasets_ingest.schema.geometry import Box, pack
+from datasets_ingest.schema.manifest import Area, Manifest, Split
+from datasets_ingest.stores.scenes import Store, WindowReader
+
+HELD_OUT_SHARE = 0.15
+
+
+def hold_out(store: Store, rule: Literal[1, 2]) -> Store:
+    """Divide the labels anew into `labeled` and the splits that the manifest says are held out."""
+    manifest, pool = store.manifest, _pool(store.manifest)
+    names: list[Split] = ["labeled", *manifest.held_out]
+    if not manifest.held_out:
+        return _with_areas(store, {}, [], rule)
+    shares = np.array([1 - HELD_OUT_SHARE * len(names[1:])] + [HELD_OUT_SHARE] * len(names[1:]))
+    tiles = [manifest.tiles[tile] for tile in pool]
+    groups = FeatureGroups(manifest, list(pool)) if manifest.features and rule > 1 else None
+    parts = groups.hold_out(shares) if groups else None
+    by_feature = (
+        []
+        if groups is None or parts is None
+        else _feature_areas(manifest, pool, groups, parts, names)
+    )
+    if by_feature and len(find_sites(tiles)) < SITES_FOR_WHOLE_TILES:
+        return _with_areas(store, pool, by_feature, rule)
+    by_site = _site_areas(store, pool, split_sites(tiles, manifest.legend, shares, rule), names)
+    covers_more = _classes_by_split(by_feature) - _classes_by_split(by_site)
+    return _with_areas(store, pool, by_feature if covers_more else by_site, rule)
+
+
+def cross_validation(store: Store, folds: int) -> tuple[Store, list[Store]]:
+    """Return a view that trains on all labels, and one for each fold, in which that is `val`."""
+    manifest, pool = store.manifest, _pool(store.manifest)
+    if "val" not in manifest.held_out:
+        raise GeosemiError(
+            f"{manifest.source} has a validation split of its own. Leave --folds out, or move "
+            "those images to the training ones."
+        )
+    rule, views = manifest.split_rule, []
+    groups = FeatureGroups(manifest, list(pool)) if manifest.features else None
+    assigned = groups.folds(folds) if groups else None
+    tiles = [manifest.tiles[tile] for tile in pool]
+    strips = [] if groups else split_sites(tiles, manifest.legend, np.full(folds, 1 / folds))
+    names: list[Split] = ["labeled", "val"]
+    for fold in range(folds):
+        if groups and assigned is not None:
+            areas = _feature_areas(
+                manifest, pool, groups, (assigned == fold).astype(np.int64), names
+            )
+        else:
+            areas = _site_areas(store, pool, [(i, b, int(p == fold)) for i, b, p in strips], names)
+        views.append(view := _with_areas(store, pool, areas, rule))
+        if not (view.manifest.scorable("val") and view.manifest.scorable("labeled")):
+            raise GeosemiError(
+                f"{manifest.source} has too few separate labels for {folds} folds. Label more, or "
+                "lower --folds."
+            )
+    whole = _site_areas(store, pool, [(i, tile.box, 0) for i, tile in enumerate(tiles)], names)
+    return _with_areas(store, pool, whole, rule), views
+
+
+def _pool(manifest: Manifest) -> dict[int, str]:
+    """Return the region of each tile whose labels are ours to divide."""
+    divided = ("labeled", *manifest.held_out)
+    return {area.tile: area.region for area in manifest.areas if area.split in divided}
+
+
+def _with_areas(store: Store, pool: Mapping[int, str], areas: list[Area], rule: int) -> Store:
+    kept = [area for area in store.manifest.areas if area.tile not in pool]
+    changes = {
+        "areas": tuple(sorted([*kept, *areas], key=lambda a: (a.tile, a.box, a.split))),
+        "split_rule": rule,
+        "features": store.manifest.features if rule > 1 else {},
+    }
+    return Store(store.uri, store.manifest.model_copy(update=changes), store.bands)
+
+
+def _classes_by_split(areas: Sequence[Area]) -> set[tuple[Split, int]]:
+    return {(a.split, index) for a in areas for index, n in enumerate(a.class_pixels) if n}
+
+
+def _feature_areas(
+    manifest: Manifest,
+    pool: Mapping[int, str],
+    groups: FeatureGroups,
+    parts: Numbers,
+    names: Sequence[Split],
+) -> list[Area]:
+    areas = []
+    for tile, region in pool.items():
+        for part, split in enumerate(names):
+            chosen = (groups.tile == tile) & (parts == part)
+            counts = np.bincount(
+                groups.classes[chosen], groups.pixels[chosen], len(manifest.legend.classes)
+            )
+            # The training area stays without labels too: its imagery is used as unlabelled.
+            if chosen.any() or not part:
+                areas.append(
+                    Area(
+                        tile=tile,
+                        box=manifest.tiles[tile].box,
+                        split=split,
+                        region=region,
+                        class_pixels=tuple(counts.astype(int).tolist()),
+                        features=pack(groups.number[chosen]),
+                    )
+                )
+    return areas
+
+
+def _site_areas(
+    store: Store, pool: Mapping[int, str], parts: Sequence[TilePart], names: Sequence[Split]
+) -> list[Area]:
+    tiles = list(pool)
+    return [
+        Area(
+            tile=tiles[i],
+            box=box,
+            split=names[part],
+            region=pool[tiles[i]],
+            class_pixels=_count_classes(store, tiles[i], box),
+        )
+        for i, box, part in parts
+    ]
+
+
+def _count_classes(store: Store, tile: int, box: Box) -> tuple[int, ...]:
+    legend, files = store.manifest.legend, store.files(tile)
+    if box == store.manifest.tiles[tile].box or not files.mask:
+        return class_pixels(store.manifest.tiles[tile], legend)
+    reader, counts = WindowReader(legend), np.zeros(256, np.int64)
+    with gdal_env(sidecars=False):
+        for chunk in box.cut(BLOCK, 32 * BLOCK):
+            counts += np.bincount(reader.labels(files, chunk).ravel(), minlength=256)
+    return tuple(counts[: len(legend.classes)].tolist())

@@ -1,0 +1,75 @@
+"""The labels that --labels names: vector files or rasters, which replace the data's own."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.vectors import (
+    SIDE_FILES,
+    VECTOR_EXTENSIONS,
+    Files,
+    VectorLabels,
+    VectorSource,
+    find_vectors,
+)
+from datasets_ingest.layouts.base import Scene
+from datasets_ingest.layouts.pairing import pair_by_ground, pair_by_name
+from datasets_ingest.layouts.roles import File
+from datasets_ingest.rasters.sidecars import SIDECARS, with_sidecars
+from datasets_ingest.schema.file_names import find_rasters
+from datasets_ingest.storage import uris
+
+
+class GivenLabels(NamedTuple):
+    vectors: list[Files]
+    rasters: list[uris.Entry]
+
+    @property
+    def uris(self) -> set[str]:
+        return {raster.uri for raster in self.rasters}
+
+    def attach(self, scenes: Sequence[Scene]) -> list[Scene]:
+        if self.vectors:
+            labels = VectorLabels(tuple(VectorSource(files, True) for files in self.vectors))
+            return [scene._replace(mask=labels) for scene in scenes]
+        bare = [scene._replace(mask=None) for scene in scenes]
+        if len(self.rasters) == len(scenes) == 1:
+            return [scenes[0]._replace(mask=self.rasters[0])]
+        images = [File(uris.name(scene.image.uri), "image", "", ()) for scene in scenes]
+        masks = {File(uris.name(raster.uri), "mask", "", ()): raster for raster in self.rasters}
+        if len(masks) == len(self.rasters) > 1 and (pairs := pair_by_name(images, list(masks))):
+            found = (masks[pairs[image]] if image in pairs else None for image in images)
+            return [scene._replace(mask=mask) for scene, mask in zip(scenes, found, strict=True)]
+        labelled = pair_by_ground(bare, self.rasters)
+        if not any(scene.mask for scene in labelled):
+            raise GeosemiError(
+                f"{self.rasters[0].uri} overlaps none of the images, such as "
+                f"{scenes[0].image.uri}. Check that both are georeferenced, in the right CRS."
+            )
+        return labelled
+
+
+def find_with_side_files(uri: str) -> dict[str, uris.Entry]:
+    """Look up one file and those that go with it, by name. Empty if it does not exist."""
+    if not (file := uris.find_file(uri)):
+        return {}
+    endings = {
+        case for low in (*SIDE_FILES, *(f".{s}" for s in SIDECARS)) for case in (low, low.upper())
+    }
+    sides = [base + ending for base in (uri, uri.rpartition(".")[0]) for ending in sorted(endings)]
+    found = [file, *uris.map_requests(uris.find_file, sides)]
+    return {uris.name(entry.uri): entry for entry in found if entry}
+
+
+def find_labels(location: str) -> GivenLabels:
+    is_folder = location.lower().endswith(".zip") or not uris.find_file(location)
+    files = uris.list_files(location) if is_folder else find_with_side_files(location)
+    vectors = list(find_vectors(files, sniff=is_folder).values())
+    rasters = [] if vectors else list(with_sidecars(find_rasters(files), files).values())
+    if not (vectors or rasters):
+        raise GeosemiError(
+            f"{location} {'holds no labels' if files else 'does not exist'}. Give --labels a "
+            f"raster or a .{', .'.join(VECTOR_EXTENSIONS)} file, or a folder or zip of them. "
+            "Save a spreadsheet as CSV."
+        )
+    return GivenLabels(vectors, rasters)
