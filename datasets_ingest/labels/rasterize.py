@@ -175,6 +175,7 @@ def _clipped(part: Any, frame: Any, period: float | None) -> Iterator[Any]:
 def _unwrapped(points: Points, period: float) -> Points:
     """Take an edge of over half the globe the short way, unless it runs from -180 to 180."""
     xs = points[:, 0]
-    if np.isclose(np.abs(np.diff(xs)), period).any():
+    if np.isclose(np.abs(np.diff(xs)), period, rtol=1e-9).any():
         return points
-    return np.stack([np.unwrap(xs, period=period), points[:, 1]], axis=1)
+    turns = np.round((np.unwrap(xs, period=period) - xs) / period)  # exact, so that rings close
+    return np.stack([xs + turns * period, points[:, 1]], axis=1)

@@ -130,8 +130,7 @@ def store_warnings(manifest: Manifest) -> list[str]:
         absent = [name for i, name in enumerate(names) if trained[i] and not counts[i]]
         if absent and split in manifest.held_out:
             warnings.append(
-                f"These classes have too few separate labels for {split}, so its scores will not "
-                f"cover them: {', '.join(absent)}."
+                f"These classes have too few separate labels to be in {split}: {', '.join(absent)}."
             )
     if manifest.features and any(a.box != manifest.tiles[a.tile].box for a in manifest.areas):
         warnings.append(

@@ -71,7 +71,10 @@ class Settings(Record):
     HELP_GROUP: ClassVar[str | None] = None  # in --help, for the fields that a class declares
 
     model_config = ConfigDict(
-        use_attribute_docstrings=True, validate_by_name=True, serialize_by_alias=True
+        use_attribute_docstrings=True,
+        validate_by_name=True,
+        validate_default=True,
+        serialize_by_alias=True,
     )
 
     @classmethod

@@ -15,7 +15,7 @@ from datasets_ingest.stores.scenes import open_store
 from geosemi.feed import ray_data
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
-from geosemi.runtime.ray_compat import has_unplaced_requests
+from geosemi.runtime.ray_compat import has_unplaced_requests, mark_as_ours, release_abandoned_groups
 from geosemi.runtime.session import ray_session
 from support import ingest_here, make_model, write_dataset, write_raster, write_scene
 
@@ -135,6 +135,7 @@ def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
     @ray.remote(num_cpus=0)
     class TrainController:
         def hold_all_cpus(self):
+            mark_as_ours()
             ray.get(ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}]).ready())
 
     error = run(
@@ -166,3 +167,26 @@ def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
             ray.kill(other_run)  # Ray would keep its group for as long as this job lives
             assert process.wait(DEADLINE) == 0
     assert (tmp_path / "maps/a.tif").exists()
+
+
+def test_only_the_placement_groups_of_our_own_dead_runs_are_removed(cluster):
+    @ray.remote(num_cpus=0)
+    class TrainController:
+        def reserve(self, is_ours):
+            if is_ours:
+                mark_as_ours()
+            return ray.util.placement_group([{"CPU": 0.5}], lifetime="detached")
+
+    with ray_session():
+        controllers = [TrainController.remote() for _ in range(2)]
+        theirs, ours = ray.get([c.reserve.remote(bool(i)) for i, c in enumerate(controllers)])
+        for controller in controllers:
+            ray.kill(controller)
+
+        def is_removed(group):
+            release_abandoned_groups()
+            return ray.util.placement_group_table(group)["state"] == "REMOVED"
+
+        wait_until(lambda: is_removed(ours))
+        assert not is_removed(theirs)
+        ray.util.remove_placement_group(theirs)

@@ -4,10 +4,13 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import pytest
 import rasterio
+import shapely
 import torch
 from affine import Affine
+from rasterio import warp
 
 from datasets_ingest.ingest.scenes import ingest_scenes, plan_ingest
 from datasets_ingest.layouts import IngestOptions, scan
@@ -24,12 +27,17 @@ REAL_DATA = PROJECT.parent / "shared" / "data"
 needs_real_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="../shared/data is absent")
 
 
+SHORT = {"steps": 6, "width": 4, "window": 32, "batch_size": 2, "checkpoint_every": 3, "threads": 1}
+
+
 def place(number=0, resolution=0.5):
     """Ground of its own for each number."""
     return Affine(resolution, 0, 700_000 + 10_000 * number, 0, -resolution, 6_600_000)
 
 
-def write_raster(path, pixels, transform=None, crs="EPSG:2154", driver="GTiff", **profile):
+def write_raster(
+    path, pixels, transform=None, crs="EPSG:2154", driver="GTiff", names=None, **profile
+):
     pixels = pixels[None] if pixels.ndim == 2 else pixels
     count, height, width = pixels.shape
     profile |= {"count": count, "height": height, "width": width, "dtype": pixels.dtype}
@@ -38,7 +46,44 @@ def write_raster(path, pixels, transform=None, crs="EPSG:2154", driver="GTiff", 
     path.parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(path, "w", driver=driver, **profile) as file:
         file.write(pixels)
+        if names:
+            file.descriptions = names
     return path
+
+
+def write_features(path, shapes, crs="EPSG:2154", layer=None, grid=None, **fields):
+    """`shapes` are in the pixels of `grid`, a transform and its CRS. Default: the first scene."""
+    to_ground, own_crs = grid or (place(), "EPSG:2154")
+
+    def move(points):
+        return np.array(warp.transform(own_crs, crs, *(to_ground @ points.T))).T
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    blobs = shapely.to_wkb(shapely.transform(np.array(shapes), move))
+    columns = [np.array(v, object if isinstance(v[0], str) else None) for v in fields.values()]
+    options = {"crs": crs, "geometry_type": "Unknown", "layer": layer}
+    options["driver"] = "KML" if path.suffix == ".kml" else None
+    pyogrio.raw.write(str(path), blobs, columns, list(fields), **options)
+    return path
+
+
+def burnt(uncovered, *pairs):
+    """Rasterise shapes on a scene by each pixel's centre, without GDAL."""
+    rows, columns = np.mgrid[:80, :96] + 0.5
+    values = np.full((80, 96), uncovered)
+    for shape, value in pairs:
+        values[shapely.contains_xy(shapely.make_valid(shape), columns, rows)] = value
+    return values
+
+
+def around(longitude, latitude, crs, size):
+    """The transform of a scene of 80 x 96 px with this centre."""
+    (x,), (y,) = warp.transform("EPSG:4326", crs, [longitude], [latitude])
+    return Affine(size, 0, x - 48 * size, 0, -size, y + 40 * size)
+
+
+def splits_by_name(store):
+    return {store.manifest.tiles[area.tile].name: area.split for area in store.manifest.areas}
 
 
 def read_raster(path):
@@ -87,7 +132,6 @@ def write_dataset(root, **scene):
 
 
 def ingest_here(source, store=None, classes=None, **options):
-
     store = Path(store or f"{source}-store")
     inventory = scan(
         str(source), classes=classes and str(classes), options=IngestOptions(**options)
@@ -113,10 +157,11 @@ def read_classes(store, tile=0):
     return values[read_tile(store, tile)[1]]
 
 
-def make_model(values=(1, 2, 3), bands=3, ignored=(), window=48, per_pixel=False):
+def make_model(values=(1, 2, 3), bands=3, ignored=(), window=48, per_pixel=False, names=None):
     """Untrained. A per-pixel model must give the same map however a scene is cut up."""
     torch.manual_seed(0)
-    names = tuple(f"band {i}" for i in range(bands))
+    names = names or tuple(f"band {i}" for i in range(bands))
+    bands = len(names)
     card = ModelCard(
         network=NetworkSpec(width=4, bands=bands, classes=len(values)),
         legend=infer_legend("test", values, ()).ignoring(ignored),

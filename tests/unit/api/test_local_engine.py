@@ -16,9 +16,16 @@ from geosemi.methods import SEGMENTERS
 from geosemi.recipes import RECIPES
 from geosemi.settings import ComputeConfig
 from patch_support import write_patches
-from support import ingest_here, make_model, write_dataset, write_scene
+from support import (
+    SHORT,
+    ingest_here,
+    make_model,
+    make_scene,
+    write_dataset,
+    write_raster,
+    write_scene,
+)
 
-SHORT = {"steps": 6, "width": 4, "window": 32, "batch_size": 2, "checkpoint_every": 3, "threads": 1}
 SCRIPT = """
 import ctypes, logging, sys, warnings
 import geosemi
@@ -164,3 +171,15 @@ def test_a_search_in_process_prunes_fails_and_exports_its_winner(finished, tmp_p
     assert states == {0.01: "finished", 1e-9: "pruned", 1e30: "failed"}
     assert RunDir(SweepDir(result.out).folder(trials[1e-9])).checkpoints.steps() == []
     assert result.metrics["test"]["miou"] > 0.5
+
+
+def test_a_run_does_not_resume_with_other_band_statistics(tmp_path):
+    data, out = write_dataset(tmp_path / "d"), tmp_path / "run"
+    pixels = make_scene()[0]
+    pixels[:, :40] = 0
+    write_raster(data / "unlabeled/images/edge.tif", pixels)
+    geosemi.train("segment", data=data, out=out, **SHORT)
+    (out / "metrics.json").unlink()
+    write_raster(data / "unlabeled/images/edge.tif", pixels, nodata=0)
+    with pytest.raises(GeosemiError, match="holds a run on other data"):
+        geosemi.train("segment", out=out)

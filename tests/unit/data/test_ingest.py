@@ -125,7 +125,7 @@ def test_a_class_list_can_make_a_nodata_tag_a_class(tmp_path):
 def test_the_summary_names_splits_shares_and_skipped_files(tmp_path):
     data = write_dataset(tmp_path / "d")
     write_raster(data / "unlabeled/images/empty.tif", np.zeros((3, 9, 9), "uint8"), nodata=0)
-    write_scene(data / "val", "scene4", values=(4,))
+    write_scene(data / "val", "scene4", 4, values=(4,))
     manifest = ingest_here(data).manifest
     lines = [" ".join(line.split()) for line in summarise(manifest).splitlines()]
     assert "unlabeled 2 0.0 0.0%" in lines
@@ -146,9 +146,9 @@ def truncated_jpeg(data):
     )
 
 
-def reverse_bands(data):
+def other_bands(data):
     with rasterio.open(data / "test/images/scene5.tif", "r+") as file:
-        file.descriptions = ("Blue", "Green", "Red")
+        file.descriptions = ("nir", "red", "green")
 
 
 def no_labels(data):
@@ -190,7 +190,7 @@ def no_labels(data):
             lambda d: write_raster(d / "val/masks/scene4.tif", make_scene()[1], place(4), nodata=1),
             "holds 1, which other masks tag as nodata",
         ),
-        (reverse_bands, "scene5.tif has the bands Blue, Green, Red"),
+        (other_bands, r"scene5.tif has 3 bands of uint8 \(nir, red, green\)"),
         (no_labels, "has no labelled pixel: masks such as .*scene0.tif"),
     ],
 )

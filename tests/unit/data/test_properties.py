@@ -1,16 +1,32 @@
 """Seeded random cases of windows, alignment and stitching, against plain arithmetic."""
 
+import re
+
 import numpy as np
 import pytest
+import shapely
 from affine import Affine
+from rasterio.warp import reproject
 
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.subsample import apportion
 from datasets_ingest.labels.masks import open_mask
 from datasets_ingest.rasters import warp
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.schema.geometry import Box
 from geosemi.inference.segmentation.sliding_window import window_starts
-from support import place, write_raster
+from support import (
+    around,
+    burnt,
+    ingest_here,
+    make_scene,
+    place,
+    read_classes,
+    read_tile,
+    write_features,
+    write_raster,
+    write_scene,
+)
 
 seeds = pytest.mark.parametrize("seed", range(20))
 
@@ -88,3 +104,76 @@ def test_shares_add_up_keep_their_bounds_and_are_fair(seed):
     assert counts.sum() == total
     assert ((counts >= 1) & (counts <= room)).all()
     assert counts == pytest.approx(total * room / room.sum(), abs=2)
+
+
+CRSS = ["EPSG:32633", "EPSG:32634", "EPSG:3035", "EPSG:3857", "EPSG:4326"]
+TYPES = {"uint8": 0, "uint16": 65535, "int16": -1, "int32": -9, "float32": np.nan, "float64": -1e6}
+
+
+def random_grid(random, crs):
+    """About 10 m a pixel, turned, and perhaps south up."""
+    size = 10 * random.uniform(0.6, 1.6) / (90_000 if crs == "EPSG:4326" else 1)
+    turn = Affine.rotation(random.choice([0, random.uniform(0, 360)]), (48, 40))
+    flip = Affine(1, 0, 0, 0, -1, 80) if random.random() < 0.3 else Affine.identity()
+    return around(18 + random.uniform(0, 0.002), 48, crs, size) @ turn @ flip
+
+
+@seeds
+def test_any_crs_grid_type_and_nodata_give_the_labels_of_a_plain_warp(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    (crs, mask_crs), dtype = random.choice(CRSS, 2).tolist(), random.choice(list(TYPES))
+    grid, mask_grid = random_grid(random, crs), random_grid(random, mask_crs)
+    pixels = random.integers(1, 120, (random.integers(1, 6), 80, 96)).astype(dtype)
+    pixels[:, : (gap := random.integers(30))] = TYPES[dtype]
+    mask = make_scene(seed, values=(1, 2, 3, 9))[1].astype(random.choice(list(TYPES)))
+    write_raster(tmp_path / "d/images/a.tif", pixels, grid, crs, nodata=TYPES[dtype])
+    write_raster(tmp_path / "d/masks/a.tif", mask, mask_grid, mask_crs, nodata=9)
+
+    expected = np.full((80, 96), -1, "int16")
+    places = {
+        "src_transform": mask_grid,
+        "src_crs": mask_crs,
+        "dst_transform": grid,
+        "dst_crs": crs,
+    }
+    reproject(mask.astype("int16"), expected, src_nodata=9, dst_nodata=-1, tolerance=0, **places)
+    expected[:gap] = -1
+    store = ingest_here(tmp_path / "d")
+    assert (read_classes(store) == expected).mean() > 0.998
+    assert np.array_equal(read_tile(store)[0][:, gap:], pixels[:, gap:])
+
+
+@seeds
+def test_features_in_any_crs_land_on_any_grid(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    crs, labels_crs = random.choice(CRSS, 2).tolist()
+    grid = random_grid(random, crs)
+    write_raster(tmp_path / "d/images/a.tif", make_scene(seed)[0], grid, crs)
+    shapes = [shapely.MultiPoint(random.uniform(-20, 110, (4, 2))).convex_hull for _ in range(3)]
+    file = tmp_path / "d/masks/a.gpkg"
+    write_features(file, shapes, labels_crs, grid=(grid, crs), label=[1, 2, 3])
+    labels = read_classes(ingest_here(tmp_path / "d", uncovered="background"))
+    assert (labels == burnt(0, *zip(shapes, [1, 2, 3], strict=True))).mean() > 0.998
+
+
+@seeds
+@pytest.mark.parametrize("name", ["images/a.tif", "masks/a.tif", "masks/a.gpkg", "masks/a.shp"])
+def test_a_damaged_file_is_read_or_refused_by_name(seed, name, tmp_path):
+    random, root = np.random.default_rng(seed), tmp_path / "d"
+    has_vectors = not name.endswith("tif")
+    write_scene(root, "a", masked=not has_vectors)
+    if has_vectors:
+        write_features(root / name, [shapely.box(5, 5, 40, 40)], label=[1])
+    content = np.fromfile(root / name, "uint8")
+    spoilt = random.integers(min(len(content), 400), size=12)
+    content[spoilt] = random.integers(256, size=12)
+    (content if seed % 4 else content[: spoilt[0]]).tofile(root / name)
+    try:
+        outcome = (
+            ingest_here(root, uncovered="background" if has_vectors else None)
+            .manifest.tiles[0]
+            .source
+        )
+    except GeosemiError as error:
+        outcome = str(error)
+    assert re.search(r"/a\.(tif|gpkg|shp)", outcome)

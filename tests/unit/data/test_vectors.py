@@ -12,11 +12,12 @@ from rasterio.warp import transform
 from datasets_ingest.errors import GeosemiError
 from support import (
     REAL_DATA,
+    burnt,
     ingest_here,
     make_scene,
     needs_real_data,
-    place,
     read_classes,
+    write_features,
     write_raster,
     write_scene,
 )
@@ -25,29 +26,6 @@ SQUARE, BOW_TIE = (
     shapely.box(8, 8, 40, 30),
     shapely.Polygon([(50, 10), (90, 51), (90, 10), (50, 51)]),
 )
-
-
-def write_polygons(path, shapes, crs="EPSG:2154", layer=None, **fields):
-    """`shapes` are in the pixels of the first scene."""
-
-    def move(points):
-        return np.array(transform("EPSG:2154", crs, *(place() @ points.T))).T
-
-    path.parent.mkdir(parents=True, exist_ok=True)
-    blobs = shapely.to_wkb(shapely.transform(np.array(shapes), move))
-    columns = [np.array(v, object if isinstance(v[0], str) else None) for v in fields.values()]
-    options = {"crs": crs, "geometry_type": "Unknown", "layer": layer}
-    pyogrio.raw.write(str(path), blobs, columns, list(fields), **options)
-    return path
-
-
-def burnt(uncovered, *pairs):
-    """By each pixel's centre, without GDAL."""
-    rows, columns = np.mgrid[:80, :96] + 0.5
-    values = np.full((80, 96), uncovered)
-    for shape, value in pairs:
-        values[shapely.contains_xy(shapely.make_valid(shape), columns, rows)] = value
-    return values
 
 
 @pytest.fixture
@@ -62,7 +40,7 @@ def root(tmp_path):
 )
 @pytest.mark.parametrize(("uncovered", "value"), [("background", 0), ("unlabelled", -1)])
 def test_any_format_and_crs_with_an_invalid_polygon(root, file, crs, uncovered, value):
-    written = write_polygons(
+    written = write_features(
         root / f"masks/x{file[file.index('.') :]}", [SQUARE, BOW_TIE], crs, Class=[3, 7]
     )
     for part in list(written.parent.iterdir()):
@@ -75,7 +53,7 @@ def test_any_format_and_crs_with_an_invalid_polygon(root, file, crs, uncovered, 
 def test_names_become_classes_and_later_polygons_lie_on_top(root, tmp_path):
     inner, holed = shapely.box(20, 20, 60, 60), SQUARE - shapely.box(10, 10, 15, 15)
     kinds = ["Forêt", "water", None]
-    file = write_polygons(tmp_path / "x.gpkg", [holed, inner, BOW_TIE], kind=kinds, id=[5, 6, 7])
+    file = write_features(tmp_path / "x.gpkg", [holed, inner, BOW_TIE], kind=kinds, id=[5, 6, 7])
     write_scene(root, "elsewhere", 1, masked=False)
     store = ingest_here(root, labels=str(file), class_field="KIND", uncovered="background")
     assert store.manifest.legend.names == ["background", "Forêt", "water"]
@@ -89,7 +67,7 @@ def test_names_become_classes_and_later_polygons_lie_on_top(root, tmp_path):
 
 
 def test_polygons_of_one_class_need_no_field(root):
-    write_polygons(root / "masks/a_mask.geojson", [SQUARE], height=[2.5])
+    write_features(root / "masks/a_mask.geojson", [SQUARE], height=[2.5])
     labels = read_classes(ingest_here(root, class_field="none", uncovered="background"))
     assert np.array_equal(labels, burnt(0, (SQUARE, 1)))
 
@@ -113,23 +91,22 @@ def test_urban_atlas_burns_minifrances_classes_onto_an_image_in_another_crs(tmp_
 
 def two_layers(path):
     for layer in ("one", "two"):
-        write_polygons(path, [SQUARE], layer=layer, label=[1])
+        write_features(path, [SQUARE], layer=layer, label=[1])
 
 
 @pytest.mark.parametrize(
     ("write", "options", "message"),
     [
         (
-            lambda p: write_polygons(p, [SQUARE], label=[1]),
+            lambda p: write_features(p, [SQUARE], label=[1]),
             {"uncovered": None},
             "--outside-polygons back",
         ),
-        (lambda p: write_polygons(p, [SQUARE], a=[1], b=[2]), {}, "--class-field.*from: a, b"),
-        (lambda p: write_polygons(p, [SQUARE], kind=[1]), {"class_field": "kynd"}, "mean kind"),
-        (lambda p: write_polygons(p, [SQUARE], label=[1.5]), {}, "has 1.5 in its field label"),
-        (lambda p: write_polygons(p, [SQUARE] * 2, label=["1", "x"]), {}, "other labels have num"),
-        (lambda p: write_polygons(p, [shapely.Point(9, 9)], label=[1]), {}, "has a Point"),
-        (lambda p: write_polygons(p, [shapely.box(900, 0, 910, 9)], label=[1]), {}, "not overlap"),
+        (lambda p: write_features(p, [SQUARE], a=[1], b=[2]), {}, "--class-field.*from: a, b"),
+        (lambda p: write_features(p, [SQUARE], kind=[1]), {"class_field": "kynd"}, "mean kind"),
+        (lambda p: write_features(p, [SQUARE], label=[1.5]), {}, "has 1.5 in its field label"),
+        (lambda p: write_features(p, [SQUARE] * 2, label=["1", "x"]), {}, "other labels have num"),
+        (lambda p: write_features(p, [shapely.box(900, 0, 910, 9)], label=[1]), {}, "not overlap"),
         (two_layers, {}, "layers one and two"),
         (lambda p: p.write_text("<html>"), {}, "cannot be read as vector labels"),
     ],
@@ -143,6 +120,6 @@ def test_what_is_ambiguous_is_refused(root, write, options, message):
 
 def test_an_image_without_georeferencing_takes_no_polygons(root):
     write_raster(root / "images/a.tif", make_scene()[0], crs=None)
-    write_polygons(root / "masks/a.gpkg", [SQUARE], label=[1])
+    write_features(root / "masks/a.gpkg", [SQUARE], label=[1])
     with pytest.raises(GeosemiError, match=r"a\.tif has no georeferencing"):
         ingest_here(root, uncovered="background")

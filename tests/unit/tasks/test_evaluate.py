@@ -1,33 +1,104 @@
 """Which labels `evaluate` scores: never those that the model learnt from."""
 
-import pytest
+import shutil
 
+import pytest
+from affine import Affine
+
+import geosemi
 from datasets_ingest.errors import GeosemiError
 from geosemi.figures.charts import draw_confusion
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.tasks.segmentation.evaluate import unseen_areas
-from support import ingest_here, make_model, write_scene
+from support import (
+    PROJECT,
+    SHORT,
+    ingest_here,
+    make_model,
+    make_scene,
+    place,
+    splits_by_name,
+    write_raster,
+    write_scene,
+)
+
+TILE = 80 * 96
 
 
-def test_own_data_keeps_its_splits_and_other_data_loses_the_training_tiles(tmp_path):
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """Six tiles that were resampled for the run, the run, and the split of each tile."""
+    root = tmp_path_factory.mktemp("trained")
     for seed in range(6):
+        write_scene(root / "d", f"t{seed}", seed)
+    store = ingest_here(root / "d", resolution=1.0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GEOSEMI_RUNS", str(root))
+        result = geosemi.train("segment", data=store.uri, out=root / "run", **SHORT)
+    return root, result, splits_by_name(store)
+
+
+def scored_pixels(run, data, out, **flags):
+    metrics = geosemi.evaluate(run, data=data, out=out, **flags).metrics
+    return [metrics[split] and metrics[split]["pixels"] for split in ("val", "test")]
+
+
+def test_the_runs_own_data_gives_its_scores(trained, tmp_path):
+    root, result, _ = trained
+    assert (
+        geosemi.evaluate(result.out, data=root / "d-store", out=tmp_path / "o").metrics
+        == result.metrics
+    )
+
+
+def test_training_tiles_are_known_at_another_resolution(trained, tmp_path):
+    root, result, _ = trained
+    assert scored_pixels(result.out, root / "d", tmp_path / "o") == [TILE, TILE]
+
+
+def test_more_images_leave_validation_tiles_in_val(trained, tmp_path):
+    root, result, _ = trained
+    data = shutil.copytree(root / "d", tmp_path / "d")
+    write_scene(data, "unlabelled", 7, masked=False)
+    write_scene(data, "new", 8)
+    assert scored_pixels(result.out, data, tmp_path / "o") == [TILE, 2 * TILE]
+
+
+def test_only_the_ground_that_was_not_trained_on_is_scored_unless_overlap_is_allowed(
+    trained, tmp_path
+):
+    _, result, splits = trained
+    seed = next(int(name[1:]) for name, split in splits.items() if split == "labeled")
+    for shift, folder in ((0, "same"), (32, "shifted")):
+        for kind, pixels in zip(("images", "masks"), make_scene(99), strict=True):
+            grid = place(seed) @ Affine.translation(shift, 0)
+            write_raster(tmp_path / folder / kind / "later.tif", pixels, grid)
+    assert scored_pixels(result.out, tmp_path / "shifted", tmp_path / "a") == [None, 80 * 32]
+    with pytest.raises(GeosemiError, match="no labelled tile that the model was not trained on"):
+        scored_pixels(result.out, tmp_path / "same", tmp_path / "b")
+    assert scored_pixels(result.out, tmp_path / "same", tmp_path / "b", allow_overlap=True) == [
+        None,
+        TILE,
+    ]
+
+
+def test_a_model_without_footprints_leaves_out_copies_and_warns(tmp_path):
+    for seed in range(2):
         write_scene(tmp_path / "d", f"t{seed}", seed)
     manifest = ingest_here(tmp_path / "d").manifest
-    trained = {area.tile for area in manifest.split("labeled")}
-    checksums = tuple(manifest.tiles[tile].checksum for tile in trained)
-    card = make_model().card.model_copy(
-        update={"data_fingerprint": manifest.fingerprint(), "trained_on": checksums}
-    )
-    assert unseen_areas(card, manifest)["test"] == manifest.split("test")
+    card = make_model().card.model_copy(update={"trained_on": (manifest.tiles[0].checksum,)})
+    with pytest.warns(geosemi.GeosemiWarning, match="does not record the ground"):
+        splits, _ = unseen_areas(card, manifest)
+    assert {area.tile for area in splits["test"]} == {1}
 
-    write_scene(tmp_path / "d", "t6", 6)
-    splits = unseen_areas(card, ingest_here(tmp_path / "d").manifest)
-    assert splits["val"] == []
-    assert {area.tile for area in splits["test"]} == set(range(7)) - trained
 
-    write_scene(tmp_path / "seen", "renamed", min(trained))
-    with pytest.raises(GeosemiError, match="no labelled tile that the model was not trained on"):
-        unseen_areas(card, ingest_here(tmp_path / "seen").manifest)
+@pytest.mark.parametrize("folder", ["sweep-v1", "sweep-v1/trials/000", "v1/run/model", "v1/store"])
+def test_scores_are_not_written_into_a_folder_of_ours(trained, tmp_path, folder):
+    top = folder.partition("/")[0]
+    shutil.copytree(PROJECT / "tests/compat/fixtures" / top, tmp_path / top)
+    root, result, _ = trained
+    with pytest.raises(GeosemiError, match="Choose another --out"):
+        geosemi.evaluate(result.out, data=root / "d-store", out=tmp_path / folder)
 
 
 def test_a_class_name_that_looks_like_a_formula_is_drawn_as_text(tmp_path):

@@ -168,11 +168,11 @@ def test_each_valid_labelled_pixel_is_scored_once_in_its_own_split(tmp_path):
     pixels[:, 100:] = 0
     write_raster(tmp_path / "d/images/a.tif", pixels, nodata=0)
     store, model = ingest_here(tmp_path / "d"), make_model()
-    scored = tuple((area.split, area.box) for area in store.manifest.areas)
-    job = MapJob(store.files(0).image, str(tmp_path / "map.tif"), None, store.files(0).mask, scored)
+    scored = tuple((area.split, area.box, store.files(area)) for area in store.manifest.areas)
+    job = MapJob(store.files(0).image, str(tmp_path / "map.tif"), scored=scored)
     confusions = map_scene(job, model.card, model.sliding(PredictConfig(), CPU))
     predicted = read_raster(job.map)[0]
-    for split, box in scored:
+    for split, box, _ in scored:
         pair = (plane[:100, box.left : box.right].ravel() for plane in (mask, predicted))
         assert np.array_equal(confusions[split], confusion_matrix(*pair, labels=[1, 2, 3]))
     assert sum(confusions.values()).sum() == (mask[:100] != 255).sum()
@@ -204,8 +204,23 @@ def test_a_damaged_or_missing_model_is_explained(tmp_path):
 
 def test_doubtful_imagery_gets_a_warning_for_each_cause():
     card = make_model().card
-    assert card.check_imagery("a.tif", ("x", "y", "z"), "uint8", 0.6) == []
-    order, dtype, resolution = card.check_imagery("a.tif", card.bands.names[::-1], "uint16", 10)
-    assert "reorder them" in order
+    assert card.imagery_warnings("a.tif", "uint8", 0.6) == []
+    dtype, resolution = card.imagery_warnings("a.tif", "uint16", 10)
     assert "a.tif is uint16" in dtype
     assert "10 m per pixel" in resolution
+
+
+@pytest.mark.parametrize(("dtype", "nodata", "gaps"), [("int16", -1, 2), ("uint8", 0, 1)])
+def test_an_array_gets_the_map_and_the_warnings_that_its_file_gets(tmp_path, dtype, nodata, gaps):
+    model, pixels = make_model(), make_scene()[0].astype(dtype)
+    pixels[:, 0, 0] = pixels[1, 5, 5] = nodata
+    source = write_raster(tmp_path / "a.tif", pixels, nodata=nodata)
+    job = MapJob(str(source), str(tmp_path / "map.tif"))
+    map_scene(job, model.card, model.sliding(PredictConfig(), CPU))
+    with rasterio.open(source) as file:
+        predicted = model.predict(file.read(masked=True))
+    assert np.array_equal(predicted, read_raster(job.map)[0])
+    assert (predicted == model.card.nodata).sum() == gaps
+    with pytest.warns(geosemi.GeosemiWarning) as caught:
+        model.predict(pixels * np.float32(100))
+    assert any("--scale" in str(warning.message) for warning in caught)

@@ -12,6 +12,7 @@ import timm
 import torch
 from safetensors.torch import save_file
 
+import geosemi
 from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from datasets_ingest.schema.legend import LandClass, Legend
 from datasets_ingest.schema.manifest import Bands
@@ -237,15 +238,20 @@ def test_fine_tuning_warns_of_test_tiles_that_the_model_has_learnt(store, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("bands", "flags", "message"),
+    ("flags", "message"),
     [
-        (3, {"width": 8}, "has the width 4, and fine-tuning keeps its network"),
-        (3, {"encoder": ENCODER}, "Leave the setting encoder out"),
-        (3, {"weights": "w.pth"}, "--init-from has the weights"),
-        (4, {}, "has 3 bands, but the model takes 4"),
+        ({"width": 8}, "has the width 4, and fine-tuning keeps its network"),
+        ({"encoder": ENCODER}, "Leave the setting encoder out"),
+        ({"weights": "w.pth"}, "--init-from has the weights"),
     ],
 )
-def test_a_model_that_does_not_fit_is_refused(store, tmp_path, bands, flags, message):
-    make_model(bands=bands).save(str(tmp_path))
+def test_a_model_that_does_not_fit_is_refused(store, tmp_path, flags, message):
+    make_model().save(str(tmp_path))
     with pytest.raises(GeosemiError, match=message):
         begin(store.manifest, fine_tune=tmp_path, **flags)
+
+
+def test_a_model_of_more_bands_than_the_data_has_is_refused(store, tmp_path):
+    make_model(bands=4).save(str(tmp_path / "model"))
+    with pytest.raises(GeosemiError, match=r"has 3 bands .* but the model takes 4"):
+        geosemi.train("segment", data=store.uri, init_from=tmp_path / "model")

@@ -96,3 +96,9 @@ def test_other_data_repeats_and_unfinished_runs_are_not_averaged_in(tmp_path, me
     write_run(tmp_path / "e", 0.5, "segment")
     with pytest.raises(geosemi.GeosemiError, match="are of different tasks"):
         geosemi.compare(tmp_path)
+
+
+def test_runs_with_other_shares_of_the_labels_are_not_compared(tmp_path):
+    for ratio, method in ((0.1, "supervised"), (0.5, "jem")):
+        write_run(tmp_path / method, 0.4 + ratio, method=method, training_ratio=ratio)
+    assert [row["test_oa_gain"] for row in geosemi.compare(tmp_path).metrics["rows"]] == [None] * 2
