@@ -1,0 +1,45 @@
+"""Runs on polygons: split into strips by 25bea9b, and by feature since. Never write them again."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import geosemi
+from geosemi.artifacts.sweep_dir import SweepDir
+from support import PROJECT
+
+FIXTURES = PROJECT / "tests/compat/fixtures"
+
+
+def assert_finishes_as_it_did(fixture, result):
+    then = json.loads((fixture / "finished.json").read_text())
+    assert result.metrics["data_fingerprint"] == then["data_fingerprint"]
+    for split in ("val", "test"):
+        assert result.metrics[split]["per_class"] == then[split]["per_class"]
+    for model in (result.out, fixture / "model"):
+        with torch.no_grad():
+            logits = geosemi.load_model(model).network(
+                torch.linspace(-2, 2, 768).view(1, 3, 16, 16)
+            )
+        assert logits.numpy() == pytest.approx(np.load(fixture / "logits.npy"), abs=1e-2)
+
+
+@pytest.mark.parametrize("name", ["strips-v2", "features-v3"])
+def test_a_run_resumes_on_its_store_with_the_splits_that_it_had(name, tmp_path):
+    out = shutil.copytree(FIXTURES / name / "run", tmp_path / "run")
+    result = geosemi.train("segment", data=FIXTURES / name / "store", out=out)
+    assert_finishes_as_it_did(FIXTURES / name, result)
+
+
+def test_a_released_run_on_raw_files_finds_the_store_that_it_made(tmp_path):
+    fixture = FIXTURES / "strips-v2"
+    out = shutil.copytree(fixture / "run", tmp_path / "run")
+    shutil.copytree(fixture / "store", tmp_path / "runs/stores/data-bef00ef7")
+    assert_finishes_as_it_did(fixture, geosemi.train("segment", out=out))
+
+
+def test_a_sweeps_record_has_its_datas_valid_pixels():
+    assert SweepDir(str(FIXTURES / "sweep-v2")).record.valid_pixels == 32 * 192
