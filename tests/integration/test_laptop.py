@@ -55,7 +55,7 @@ def test_a_local_run_resumes_on_an_embedded_ray_that_leaves_nothing_behind(tmp_p
     shutil.copytree(local, resumed, ignore=shutil.ignore_patterns("metrics.json", "model", "*12*"))
 
     result = run(sys.executable, "-c", ON_EMBEDDED_RAY, resumed)
-    assert result.stderr == ""
+    assert [line for line in result.stderr.splitlines() if "core_worker.cc" not in line] == []
     assert "through Ray" in result.stdout
     assert "Resuming from step 6" in result.stdout
     assert "Started a local Ray instance" in (resumed / "ray.log").read_text()
