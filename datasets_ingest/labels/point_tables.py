@@ -21,6 +21,7 @@ _DEGREES = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
 _AXES = (_DEGREES, ({"easting", "east"}, {"northing", "north"}), ({"x", "xcoord"}, {"y", "ycoord"}))
 _QUALIFIERS = words("decimal dd deg degrees wgs utm m coord coordinate point center centre gps")
 _MOST_TITLE_ROWS = 20
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+$)")  # but not a spreadsheet's #VALUE!
 _GEOMETRY = {"wkt", "geometry", "geom", "geo"}
 _DEGREES_MINUTES_SECONDS = re.compile(
     r"([NSEW])?(-?[\d.]+)"
@@ -81,7 +82,7 @@ def read_point_table(file: Entry) -> PointTable:
     try:
         for row in reader:
             cells = [cell.strip() for cell in row] + [""] * (len(header.names) - len(row))
-            if any(cells) and not cells[0].startswith("#") and _find_header(row) != header:
+            if any(cells) and not _COMMENT.match(cells[0]) and _find_header(row) != header:
                 if any(cells[len(header.names) :]):
                     raise ValueError("there are more cells than the header has")
                 shapes.append(_shape([cells[i] for i in header.coordinates], header.in_degrees))

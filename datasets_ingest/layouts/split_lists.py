@@ -30,8 +30,10 @@ def listed_splits(
     for path, split in lists.items():
         assert index
         entries = list(_entries(files[path].uri, split))
-        found = [(item, split) for names, split in entries for item in index.find(names)]
-        if entries and not found:
+        found = [(item, split) for names, split in entries if split for item in index.find(names)]
+        if found and (odd := [names[0] for names, of in entries if not of and index.find(names)]):
+            warn(f"{files[path].uri} names no split, such as train or test, in the row {odd[0]!r}.")
+        if any(of for _, of in entries) and not found:
             warn(f"{files[path].uri} looks like a split, but names no image. It is not used.")
         splits = by_folder.setdefault(files[path].uri.rpartition("/")[0], {})
         for item, named in found:
@@ -53,7 +55,7 @@ def _find_lists(files: Mapping[str, uris.Entry], stems: set[str]) -> dict[str, S
     return {path: splits[name] for path, name in names.items() if name in splits}
 
 
-def _entries(uri: str, split: Split | None) -> Iterator[tuple[list[str], Split]]:
+def _entries(uri: str, split: Split | None) -> Iterator[tuple[list[str], Split | None]]:
     """Yield the names that each entry may stand for, and its split."""
     text = read_text(uri, allow_cp1252=True)
     if uri.lower().endswith(".json"):
@@ -68,8 +70,8 @@ def _entries(uri: str, split: Split | None) -> Iterator[tuple[list[str], Split]]
         return
     for line in filter(None, map(str.strip, text.splitlines())):
         cells = [cell.strip(" \"'") for cell in re.split(r"[,;\t|]", line)]
-        if named := split or next(filter(None, map(SPLIT_WORDS.get, map(folded, cells))), None):
-            yield [line, *cells, *line.split()], named
+        in_row = next(filter(None, map(SPLIT_WORDS.get, map(folded, cells))), None)
+        yield [line, *cells, *line.split()], split or in_row
 
 
 class _Index:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from datasets_ingest.layouts import scan
 from patch_support import make_patch
 from support import (
@@ -147,3 +147,11 @@ def test_class_lists_of_roboflow_and_qgis(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     legend = ingest_here(tmp_path / "d", classes=tmp_path / name).manifest.legend
     assert (legend.values, legend.names) == ([1, 2, 3], ["crop", "open water", "road"])
+
+
+def test_a_row_with_an_unknown_split_is_named(tmp_path):
+    for seed in range(3):
+        write_scene(tmp_path / "d", f"t{seed}", seed)
+    (tmp_path / "d/splits.csv").write_text("name,split\nt0,train\nt1,val\nt2,tset\n")
+    with pytest.warns(GeosemiWarning, match="names no split.*'t2,tset'"):
+        assert splits_by_name(ingest_here(tmp_path / "d"))["t2"] == "unlabeled"

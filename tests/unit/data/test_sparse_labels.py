@@ -71,6 +71,7 @@ def test_tables_as_spreadsheets_save_them(root, tmp_path, header, row, encoding,
     [
         ("a,b,class\n1,2,3", "has no header with coordinates"),
         ("lon,lat,class\n3,46,1\n3,north,1", "line 3: 'north' is not a coordinate"),
+        ("lon,lat,class\n# a note\n#REF!,46,1", "line 3: '#REF!' is not a coordinate"),
         ("lon,lat,class\n700000,6600000,1", "line 2: .* are not degrees"),
         ("lon,lat,class\n3,0,46,5,1", "line 2: there are more cells"),
         ("lon,lat,class\n46.5,3,1", "x and y are not swapped"),
