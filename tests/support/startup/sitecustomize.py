@@ -1,5 +1,8 @@
 """Python imports this in each process that the tests start, Ray's included."""
 
+import atexit
 import gc
 
-gc.set_threshold(100_000)  # a fifth of the time to import torch and Ray is garbage collection
+# With torch and Ray, garbage collection is a third of the time to import them and to exit.
+gc.set_threshold(100_000)
+atexit.register(gc.freeze)
