@@ -57,7 +57,7 @@ def test_s3_faults_are_told_apart(cluster, tmp_path, source, variables, message)
 
 
 def test_a_killed_ingest_continues_where_it_stopped(cluster, tmp_path):
-    for seed in range(10):
+    for seed in range(16):
         write_scene(tmp_path / "d", f"t{seed}", seed, shape=(1500, 1500))
     store = "s3://geosemi/stores/killed"
     with started(tmp_path / "log", GEOSEMI, "ingest", tmp_path / "d", store) as process:
@@ -111,6 +111,16 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
                 assert ours.dtype == expected.dtype
                 assert np.array_equal(ours, expected)
                 assert np.array_equal(np.concatenate([a[:2], b[:2], a[2:], b[2:]]), expected)
+
+
+def test_a_submitted_job_with_an_upload_can_start_a_ray_of_its_own(cluster, tmp_path):
+    """As the benchmarks do."""
+    write_scene(tmp_path / "upload/d", "a")
+    job = ("ray", "job", "submit", "--working-dir", tmp_path / "upload", "--")
+    run(
+        *job, "env", "RAY_ADDRESS=local", GEOSEMI, "ingest", "d", tmp_path / "store", "--engine=ray"
+    )
+    assert len(open_store(str(tmp_path / "store")).manifest.tiles) == 1
 
 
 def test_the_doctor_passes_what_works_and_names_what_does_not(cluster):

@@ -40,9 +40,6 @@ class Hanging:
 train, before = geosemi.train, host_state()
 train("segment", out=sys.argv[1], engine="ray")
 assert_unchanged(before)
-# As in a submitted job, whose upload only the cluster has.
-upload = {"runtime_env": {"working_dir": "gcs://_ray_pkg_0123456789abcdef.zip"}, "metadata": {}}
-os.environ["RAY_JOB_CONFIG_JSON_ENV_VAR"] = json.dumps(upload)
 with ray_session():  # a second Ray in this process, with another token
     described = ray.get((actor := Hanging.remote()).describe.remote())
     del actor

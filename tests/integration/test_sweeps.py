@@ -12,7 +12,6 @@ import pytest
 import ray
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
-import geosemi
 from datasets_ingest.storage import uris
 from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.recipes import find_recipe
@@ -117,8 +116,7 @@ def test_a_search_of_a_users_method_outlives_divergence_an_mlflow_outage_and_its
 
 def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster, tmp_path):
     data, out, log = write_patches(tmp_path / "d"), tmp_path / "grid", tmp_path / "log"
-    geosemi.ingest(data, store := tmp_path / "store", engine="local")
-    command = [GEOSEMI, "sweep", "classify", "--data", store, "--out", out]
+    command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
     command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
     with started(log, *command) as driver:
         wait_until(lambda: "Trials 0/1" in log.read_text(), driver)  # it has reported once

@@ -3,6 +3,6 @@
 import atexit
 import gc
 
-# With torch and Ray, garbage collection is a third of the time to import them and to exit.
+# With torch and Ray, garbage collection is about a fifth of the time to import them and to exit.
 gc.set_threshold(100_000)
 atexit.register(gc.freeze)
