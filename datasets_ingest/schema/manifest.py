@@ -121,9 +121,13 @@ class Tile(Document):
     def valid_cells(self, area: Box) -> Cells:
         return covered_cells([self.coverage], area)
 
-    def labelled_cells(self, area: Box, legend: Legend) -> Cells:
+    def labelled_cells(self, area: Box, legend: Legend, index: int | None = None) -> Cells:
+        """Return the cells with labels, or with those of the class `index`."""
         coverage = self.labels.coverage if self.labels else {}
-        return covered_cells([coverage[v] for v in legend.indices() if v in coverage], area)
+        values = [
+            value for value, of_value in legend.indices().items() if index in (None, of_value)
+        ]
+        return covered_cells([coverage[value] for value in values if value in coverage], area)
 
 
 class Area(Record):
@@ -189,12 +193,17 @@ class Manifest(Document):
         boxes = self.features[area.tile].table[self.features_in(area), :4]
         return np.clip(boxes, area.box[:2] * 2, area.box[2:] * 2).astype(np.int32)
 
-    def anchors(self, area: Area) -> NDArray[np.int64]:
-        """Return the rows and columns of some labelled pixels, if the labels are sparse."""
+    def anchors(self, area: Area, index: int | None = None) -> NDArray[np.int64]:
+        """Return the rows and columns of some labelled pixels, if the labels are sparse.
+
+        With `index`, they are of that class.
+        """
         if area.tile not in self.features:
             return np.empty((0, 2), np.int64)
         anchors = self.features[area.tile].anchors
         inside = ((anchors[:, :2] >= area.box[:2]) & (anchors[:, :2] < area.box[2:])).all(axis=1)
+        if index is not None:
+            inside &= self.features[area.tile].table[anchors[:, 2], 4] == index
         return anchors[inside & np.isin(anchors[:, 2], self.features_in(area)), :2]
 
     @property

@@ -90,6 +90,7 @@ class PatchTraining(Trial):
         """Write all that `train` leaves in `out`, but for the run's record."""
         run = RunDir(f"{out}-absent")  # a folder with checkpoints would need a record
         run.uri, run.checkpoints = str(out), Checkpoints(f"{out}/checkpoints")
-        trainer = Trainer(run, LocalExecutor(), TrainPlan(1, False, 1, 1, 1, 1, in_process=True))
+        plan = TrainPlan(1, False, 1, 1, 1, 1, in_process=True)
+        trainer = Trainer(run, LocalExecutor(), plan, self.pretrained)
         state = trainer.fit(self.task)
-        return export_and_evaluate(self.task, state, trainer, self.pretrained, run.uri)
+        return export_and_evaluate(self.task, state, trainer, run.uri)

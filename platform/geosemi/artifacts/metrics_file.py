@@ -31,7 +31,7 @@ class Report(Document, Generic[SplitScores]):
         rows = {
             f"{title}, {name}": [getattr(scores.per_class[name], field) for scores in splits]
             for name in next(iter(splits)).per_class
-        } | {title: [getattr(s, field) for s in splits] for field, title in self.OVERALL.items()}
+        } | self._overall()
         lines: list[str] = ["".join(f"{split:>8}" for split in self.splits)]
         for name, values in rows.items():
             lines.append(
@@ -44,6 +44,10 @@ class Report(Document, Generic[SplitScores]):
                     f"{', '.join(absent)}."
                 )
         return "\n".join([*lines, *self._notes()])
+
+    def _overall(self) -> dict[str, list[float | None]]:
+        splits = self.splits.values()
+        return {title: [getattr(s, field) for s in splits] for field, title in self.OVERALL.items()}
 
     def _notes(self) -> list[str]:
         flattered = (
@@ -64,11 +68,26 @@ class Report(Document, Generic[SplitScores]):
 
 class Metrics(Report[Scores]):
     FORMAT: ClassVar[str] = "geosemi-metrics"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
     BY_CLASS: ClassVar[tuple[str, str]] = ("iou", "IoU")
     OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "miou": "mIoU"}
 
     fold_miou: tuple[float, ...] = ()  # of a cross-validation, whose folds together are `val`
+    baselines: dict[str, dict[str, Scores]] = {}  # by method, then by split  # noqa: RUF012
+
+    def _overall(self) -> dict[str, list[float | None]]:
+        return super()._overall() | {
+            f"mIoU of --method {method}, for comparison": [of[split].miou for split in self.splits]
+            for method, of in self.baselines.items()
+        }
+
+    def tracked(self) -> dict[str, float]:
+        return super().tracked() | {
+            f"{method}_{split}/{field}": getattr(scores, field)
+            for method, splits in self.baselines.items()
+            for split, scores in splits.items()
+            for field in self.OVERALL
+        }
 
     def _notes(self) -> list[str]:
         if not self.fold_miou:

@@ -1,5 +1,6 @@
 """The folder of a sweep, which is its only state: Tune, Optuna and MLflow follow it."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 from datasets_ingest.errors import GeosemiError
@@ -7,6 +8,7 @@ from datasets_ingest.schema.file_names import SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from geosemi.artifacts.run_dir import DataIdentity, check_same_data, files_of
+from geosemi.recipes.recipe import Recipe
 from geosemi.recipes.search_space import Space, Values, show
 from geosemi.recipes.sweep import Sweep, name_of
 from geosemi.training.loop import History
@@ -63,7 +65,7 @@ class SweepRecord(Document):
     """The record of a sweep. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-sweep"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     recipe: str
     settings: dict[str, Any]
@@ -72,6 +74,13 @@ class SweepRecord(Document):
     mlflow_run: str
     published: int | None = None  # the trial that model/ and metrics.json are from
     valid_pixels: int | None = None
+    # The defaults that new trials keep. Up to version 2, recipes had neither.
+    has_preferred_method: bool = False
+    has_default_encoder: bool = False
+
+    def restore(self, recipe: Recipe) -> Recipe:
+        preferred = recipe.preferred if self.has_preferred_method else {}
+        return replace(recipe, preferred=preferred, has_default_encoder=self.has_default_encoder)
 
     @property
     def data(self) -> DataIdentity:
@@ -156,6 +165,8 @@ class SweepDir:
                 valid_pixels=data.valid_pixels,
                 mlflow_run=mlflow_run,
                 published=self.published,
+                has_preferred_method=bool(sweep.recipe.preferred),
+                has_default_encoder=sweep.recipe.has_default_encoder,
             )
         )
 

@@ -1,23 +1,38 @@
-"""A run's initial weights: a pretrained encoder, or a saved model to fine-tune."""
+"""What a run starts from: a pretrained encoder, a saved model to fine-tune, or a teacher."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from datasets_ingest.errors import GeosemiError, counted, warn
+from torch import nn
+
+from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, Manifest
+from geosemi.feed.sampler import unlabelled_areas
 from geosemi.inference.loading import load_model
-from geosemi.inference.pretrained_weights import download_weights, read_weights
+from geosemi.inference.pretrained_weights import (
+    download_weights,
+    fetch_default_encoder,
+    read_weights,
+)
 from geosemi.inference.segmentation.footprints import Footprint, find_seen
-from geosemi.inference.segmentation.model import Model
+from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.methods.segmentation.distillation import DistillConfig
 from geosemi.nets.blocks import Weights, seeded
 from geosemi.nets.classifier import Classifier
+from geosemi.nets.ensemble import segmenter_of
+from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import InitConfig, SegmentationRun, TrainConfig
+from geosemi.recipes.recipe import Recipe
 
 logger = logging.getLogger(__name__)
+
+# With one of these, the weights are read at once. The default's wait until the profile is known.
+NAMES_WEIGHTS = {"encoder", "weights", "teacher"}
 
 
 class InitialState(NamedTuple):
@@ -31,11 +46,23 @@ class InitialState(NamedTuple):
 class PretrainedSource:
     """Pretrained weights, read on the driver alone so that workers need no hub or file."""
 
-    model: Model | None = None
+    model: Model | None = None  # of --init-from
     encoder: Weights | None = None
+    teacher: Model | None = None
 
     def fit_to(self, manifest: Manifest, config: SegmentationRun) -> InitialState:
-        if self.model is None and self.encoder is None:
+        start = self._first_weights(manifest, config)
+        if not self.teacher:
+            return start
+        card = self.teacher.card
+        _check_teacher(card, manifest, config.flat()["teacher"])
+        trained_on, footprints = _inherited_labels(card, manifest)
+        return start._replace(
+            trained_on=(*start.trained_on, *trained_on), footprints=(*start.footprints, *footprints)
+        )
+
+    def _first_weights(self, manifest: Manifest, config: SegmentationRun) -> InitialState:
+        if not (self.model or (self.encoder and config.method_config.trained_encoder)):
             return InitialState(manifest.bands)
         bands, classes = manifest.bands, len(manifest.legend.classes)
         with seeded(config.feed.seed):
@@ -45,73 +72,116 @@ class PretrainedSource:
         return InitialState(bands, self.with_encoder(fresh, bands, config))
 
     def with_encoder(
-        self, fresh: Segmenter | Classifier, bands: Bands, config: TrainConfig
+        self,
+        fresh: Segmenter | Classifier,
+        bands: Bands,
+        config: TrainConfig,
+        photo: Bands | None = None,
     ) -> Weights:
-        from geosemi.nets import pretrained, timm_encoder
-
-        assert self.encoder
-        name, stride = config.method_config.encoder, config.method_config.encoder_stride
-        encoder = pretrained.load_encoder(
-            name,
-            len(bands.names),
-            stride,
-            self.encoder,
-            _source(config),
-            config.method_config.whole_encoder,
-        )
-        if timm_encoder.weight_bands(name, self.encoder) == 3:
-            pretrained.adapt_photo_weights(encoder, name, bands)
-        fresh.encoder.load_state_dict(encoder.state_dict())
+        fresh.encoder.load_state_dict(self._encoder_for(bands, config, photo).state_dict())
         return fresh.state_dict()
+
+    def frozen_encoder(self, bands: Bands, config: TrainConfig) -> tuple[nn.Module, list[int]]:
+        """Build the encoder for those of the bands that it knows, and return their positions."""
+        from geosemi.nets.pretrained import bands_for_probe
+
+        positions = bands_for_probe(config.method_config.encoder, self.encoder or {}, bands)
+        return self._encoder_for(bands.select(positions), config), positions
+
+    def _encoder_for(
+        self, bands: Bands, config: TrainConfig, photo: Bands | None = None
+    ) -> nn.Module:
+        from geosemi.nets.pretrained import load_encoder
+
+        name, build = config.method_config.encoder, config.method_config.build_encoder
+        if not self.encoder:  # --no-pretrained
+            with seeded(config.feed.seed):
+                encoder: nn.Module = build(len(bands.names), None)
+            return encoder
+        return load_encoder(name, build, bands, self.encoder, _source(config), photo)
 
 
 def inherit_network(given: dict[str, Any]) -> Model | None:
     """Load the model to fine-tune, if any. Its network's settings are added to `given`."""
     if not (location := InitConfig.parse(given).fine_tune):
         return None
-    model = load_model(location)
-    if not isinstance(model, Model):
-        raise GeosemiError(f"{location} is a classifier. Give --init-from a segmentation model.")
-    spec = model.card.network
-    keys = ("backbone", "width", "encoder", *(("encoder_stride",) if spec.encoder else ()))
+    model = _load_segmenter(location, "--init-from")
+    if not (spec := model.card.network):
+        raise GeosemiError(
+            f"{location} is a {model.card.method}, which has no network to fine-tune. Train again "
+            "with the new labels."
+        )
+    keys = ("backbone", "width", *(("encoder", "encoder_stride") if spec.encoder else ()))
     for key, value in spec.model_dump(include=set(keys)).items():
         if key in given and str(given[key]) != str(value):
-            raise GeosemiError(
-                f"{location} has the {key} {value}, and fine-tuning keeps its network. Leave the "
-                f"setting {key} out."
-            )
-        if value is not None:
-            given[key] = value
+            raise _kept(location, key, value)
+        given[key] = value
+    return model
+
+
+def _kept(location: str, key: str, value: object) -> GeosemiError:
+    return GeosemiError(
+        f"{location} has the {key} {value}, and fine-tuning keeps its network. Leave the "
+        f"setting {key} out."
+    )
+
+
+def _load_segmenter(location: str, flag: str) -> Model:
+    model = load_model(location)
+    if not isinstance(model, Model):
+        raise GeosemiError(f"{location} is a classifier. Give {flag} a segmentation model.")
     return model
 
 
 def pretrained_key(config: TrainConfig) -> tuple[Any, ...]:
     """Return a key that is equal for configs with the same pretrained weights."""
-    return tuple(
-        map(
-            config.flat().get,
-            ("encoder", "pretrained", "weights", "fine_tune"),
-        )
-    )
+    keys = ("encoder", "pretrained", "weights", "fine_tune", "teacher")
+    return tuple(map(config.flat().get, keys))
 
 
 def load_pretrained(config: TrainConfig, model: Model | None) -> PretrainedSource:
-    name, start = config.method_config.encoder, config.init
-    if model or not name:
-        return PretrainedSource(model)
+    options, teacher = config.method_config, None
+    if isinstance(options, DistillConfig):
+        teacher = _load_segmenter(str(options.teacher), "--teacher")
+    if model and model.card.network and options.trained_encoder != model.card.network.encoder:
+        raise _kept(config.flat()["fine_tune"], "encoder", model.card.network.encoder)
+    is_inherited = model and options.trained_encoder
+    encoder = _load_encoder(config) if options.encoder and not is_inherited else None
+    return PretrainedSource(model, encoder, teacher)
+
+
+def _load_encoder(config: TrainConfig) -> Weights | None:
     from geosemi.nets import pretrained, timm_encoder
 
-    stride, whole = config.method_config.encoder_stride, config.method_config.whole_encoder
-    pretrained.check_encoder(name, stride, whole)
+    options, start = config.method_config, config.init
+    name, build = options.encoder, options.build_encoder
+    if name not in HUB_ENCODERS:
+        pretrained.check_encoder(name, build, options.encoder_stride)
     if not start.pretrained:
         logger.info(f"The encoder {name} starts from random weights.")
-        return PretrainedSource()
-    fix = config.method_config.advice_without_weights
+        return None
+    fix = options.advice_without_weights
     weights = read_weights(start.weights) if start.weights else download_weights(name, fix)
-    bands = timm_encoder.weight_bands(name, weights)
-    pretrained.load_encoder(name, bands, stride, weights, _source(config), whole)
+    if start.weights or name != DEFAULT_ENCODER:
+        bands = timm_encoder.weight_bands(name, weights)
+        pretrained.check_weights(name, build, bands, weights, _source(config))
     logger.info(f"The encoder {name} starts from {_source(config)}.")
-    return PretrainedSource(encoder=weights)
+    return weights
+
+
+def without_missing_encoder(recipe: Recipe, configs: Iterable[TrainConfig]) -> Recipe:
+    """Fetch the default encoder if `configs` need it. If that fails, drop it from the recipe."""
+    needed = any(
+        config.flat().get("encoder") == DEFAULT_ENCODER and not config.init.weights
+        for config in configs
+    )
+    if not needed or fetch_default_encoder():
+        return recipe
+    warn(
+        f"The Hugging Face hub cannot be reached, so training goes on without {DEFAULT_ENCODER}. "
+        "To use it offline, give --weights its model.safetensors."
+    )
+    return replace(recipe, has_default_encoder=False)
 
 
 def _source(config: TrainConfig) -> str:
@@ -123,12 +193,36 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState
 
     if bands.dtype == card.bands.dtype:  # else the values are on another scale
         bands = bands.model_copy(update={"mean": card.bands.mean, "std": card.bands.std})
-    weights, known = model.network.state_dict(), _known_classes(card.legend, manifest.legend)
+    network = segmenter_of(model.network)
+    assert network
+    weights, known = network.state_dict(), _known_classes(card.legend, manifest.legend)
     for name in ("head.weight", "head.bias"):
         fresh[name][list(known)] = weights[name][list(known.values())]
         weights[name] = fresh[name]
     logger.info(f"The model knows {len(known)} of the {len(manifest.legend.classes)} classes.")
+    return InitialState(bands, weights, *_inherited_labels(card, manifest))
 
+
+def _check_teacher(card: ModelCard, manifest: Manifest, location: str) -> None:
+    count = len(card.legend.classes)
+    known = _known_classes(card.legend, manifest.legend)
+    if len(manifest.legend.classes) != count or known != {index: index for index in range(count)}:
+        raise GeosemiError(
+            f"{location} has the classes {', '.join(card.legend.names)}, but {manifest.source} has "
+            f"{', '.join(manifest.legend.names)}. Give the teacher's data, or its --classes."
+        )
+    if not unlabelled_areas(manifest):
+        raise GeosemiError(
+            f"{manifest.source} has no unlabelled imagery for the teacher to map. Add some, as "
+            "unlabeled/images."
+        )
+    warn_all(card.imagery_warnings(manifest.source, manifest.bands.dtype, manifest.resolution))
+
+
+def _inherited_labels(
+    card: ModelCard, manifest: Manifest
+) -> tuple[tuple[int, ...], tuple[Footprint, ...]]:
+    """Return what a model has learnt from, and warn if this run holds some of it out."""
     footprints = tuple(footprint for footprint in card.footprints if footprint.use == "train")
     ground = find_seen(footprints, manifest.tiles)
     seen = {
@@ -149,7 +243,7 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState
             f"run holds out, such as {manifest.tiles[min(seen)].source}. The scores will be "
             "too high."
         )
-    return InitialState(bands, weights, card.trained_on, footprints)
+    return card.trained_on, footprints
 
 
 def _known_classes(old: Legend, new: Legend) -> dict[int, int]:

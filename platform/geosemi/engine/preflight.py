@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from datasets_ingest.storage import uris
@@ -11,6 +11,7 @@ from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts import paths
 from geosemi.artifacts.run_dir import RunDir
 from geosemi.engine.data import (
+    AnyStore,
     StoreOrPlan,
     earlier_stores,
     need_masks,
@@ -18,7 +19,14 @@ from geosemi.engine.data import (
     plan_store,
     store_format,
 )
-from geosemi.engine.initialisation import PretrainedSource, inherit_network, load_pretrained
+from geosemi.engine.initialisation import (
+    NAMES_WEIGHTS,
+    PretrainedSource,
+    inherit_network,
+    load_pretrained,
+    pretrained_key,
+    without_missing_encoder,
+)
 from geosemi.recipes.config import Profile, TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
 from geosemi.runtime.resources import Capacity
@@ -35,15 +43,29 @@ class TrainRequest:
     recipe: Recipe
     run: RunDir
     given: Mapping[str, Any]
-    draft: TrainConfig  # final but for a new run's default profile, which depends on the GPUs
+    draft: TrainConfig  # final but for a new run's defaults that depend on the GPUs or the data
     server: TrackingServer
     stores: list[StoreOrPlan]
-    pretrained: PretrainedSource
+    pretrained: PretrainedSource  # the default encoder comes with `for_hardware`
 
-    def config_for(self, capacity: Capacity) -> TrainConfig:
+    def for_hardware(self, capacity: Capacity) -> "TrainRequest":
+        """Settle a new run's profile, and fetch the default encoder if that profile has it."""
+        if self.run.record:
+            return self
+        recipe, profile = self.recipe, default_profile(capacity, self.draft)
+        if not (is_loaded := bool(NAMES_WEIGHTS & self.given.keys())):
+            recipe = without_missing_encoder(recipe, [recipe.configure(self.given, profile)])
+        config, pretrained = recipe.configure(self.given, profile), self.pretrained
+        if not is_loaded or pretrained_key(config) != pretrained_key(self.draft):
+            pretrained = load_pretrained(config, pretrained.model)
+        return replace(self, recipe=recipe, draft=config, pretrained=pretrained)
+
+    def config_for(self, store: AnyStore) -> TrainConfig:
+        """Return the final config, with the defaults that follow from the data."""
         if self.run.record:
             return self.draft
-        return self.recipe.configure(self.given, default_profile(capacity, self.draft))
+        profile = self.draft.selection.profile or "cpu"
+        return self.recipe.for_data(store.manifest).configure(self.given, profile)
 
 
 def default_profile(capacity: Capacity, config: TrainConfig) -> Profile:
@@ -67,7 +89,9 @@ def check_request(
     server = check_tracking_server()
     fingerprint = run.record.data_fingerprint if run.record else None
     stores = plan_training_data(recipe, [draft], run.uri, fingerprint)
-    return TrainRequest(recipe, run, given, draft, server, stores, load_pretrained(draft, model))
+    is_known = run.record or NAMES_WEIGHTS & given.keys()
+    pretrained = load_pretrained(draft, model) if is_known else PretrainedSource(model)
+    return TrainRequest(recipe, run, given, draft, server, stores, pretrained)
 
 
 def check_tracking_server() -> TrackingServer:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from torch import nn
 
 from geosemi.artifacts.metrics_file import Report
-from geosemi.engine.initialisation import InitialState, PretrainedSource
+from geosemi.engine.initialisation import InitialState
 from geosemi.feed.reader import SampleSource
 from geosemi.methods.base import Method
 from geosemi.nets.inputs import Normaliser
@@ -46,9 +46,14 @@ class Task(ABC):
         """Return a PNG of what the method generates now, if it shows any."""
         return None
 
-    def run_later_stages(
-        self, state: State, trainer: "Trainer", pretrained: PretrainedSource
-    ) -> "Task":
+    def run_earlier_stages(self, trainer: "Trainer", stage: str = "") -> "Task":
+        """Run any stages that the loop of `stage` needs, and return the task for that loop.
+
+        If the method has no loop, they end with the stage's last checkpoint.
+        """
+        return self
+
+    def run_later_stages(self, state: State, trainer: "Trainer") -> "Task":
         """Run any stages after the main one, which may replace the best weights in `state`.
 
         Returns the task that exports them.

@@ -8,7 +8,8 @@ from functools import partial
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.run_dir import LOG, SAMPLES, RunDir
 from geosemi.engine import in_process
-from geosemi.engine.events import OnEvent
+from geosemi.engine.events import OnEvent, Started
+from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.progress import show_progress
 from geosemi.engine.task import Task
 from geosemi.engine.worker import WorkerError, WorkerJob
@@ -22,32 +23,41 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Trainer:
-    """Trains a run's main stage, whose name is empty, and any later ones that its method adds."""
+    """Trains a run's main stage, whose name is empty, and any others that its method adds."""
 
     run: RunDir
     executor: Executor
     plan: TrainPlan
+    pretrained: PretrainedSource
     on_history: Callable[[str, History], None] = lambda stage, history: None
 
     def fit(self, task: Task, stage: str = "") -> State:
         """Train a stage unless it has finished, and return its last checkpoint."""
         if state := self._final_state(task, stage):
             logger.info(f"{f'The {stage} stage' if stage else 'Training'} has finished already.")
-            self.on_history(stage, state["history"])
         else:
-            if stage:
-                logger.info(f"\nTraining the {stage} stage on {self._plan_for(task)}.")
-            try:
-                with show_progress(partial(self.on_history, stage)) as on_event:
-                    self.launch(task, on_event, stage)
-            except WorkerError as error:
-                message = f"Training failed: {error} The details are in {self.run.path(LOG)}"
-                raise GeosemiError(message) from error
+            prepared = task.run_earlier_stages(self, stage)
+            if task.config.has_loop:
+                self._train(prepared, stage)
             state = self.final_state(task, stage)
+        self.on_history(stage, state["history"])
         return state
+
+    def _train(self, task: Task, stage: str) -> None:
+        if stage:
+            logger.info(f"\nTraining the {stage} stage on {self._plan_for(task)}.")
+        try:
+            with show_progress(partial(self.on_history, stage)) as on_event:
+                self.launch(task, on_event, stage)
+        except WorkerError as error:
+            message = f"Training failed: {error} The details are in {self.run.path(LOG)}"
+            raise GeosemiError(message) from error
 
     def launch(self, task: Task, on_event: OnEvent, stage: str = "") -> None:
         """Run the workers from the stage's latest checkpoint to its last step."""
+        if not task.config.has_loop:
+            on_event(Started(1, 1, self.final_state(task, stage)["history"], "float32"))
+            return
         checkpoints, samples = self.run.stage_checkpoints(stage), self.run.path(SAMPLES)
         job = WorkerJob(task, self._plan_for(task), checkpoints, samples)
         if self.plan.in_process:

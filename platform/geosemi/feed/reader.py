@@ -16,6 +16,7 @@ from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
 from datasets_ingest.stores.scenes import Store, WindowReader
+from geosemi.feed.pseudo_labelled import PseudoLabels, PseudoLabelSampler
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler, labelled_areas
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
@@ -59,6 +60,7 @@ class WindowSource:
     store: Store
     config: FeedConfig
     unlabelled: bool
+    pseudo_labels: PseudoLabels | None = None  # the unlabelled windows then come from these
 
     @property
     def batch_size(self) -> int:
@@ -71,7 +73,9 @@ class WindowSource:
         return self.batch_size * (1 + self.unlabelled) * self.config.window**2 * pixel
 
     def open(self) -> ReadSteps:
-        sampler = Sampler(self.store.manifest, self.config, self.unlabelled)
+        pool, classes = self.pseudo_labels, len(self.store.manifest.legend.classes)
+        second = pool and PseudoLabelSampler(pool, classes, self.config.class_sampling)
+        sampler = Sampler(self.store.manifest, self.config, second or self.unlabelled)
         labelled = labelled_areas(self.store.manifest, self.config)
         reader = SampleReader(self.store, self.config.window, labelled)
         return lambda steps, rank, workers: reader.read(
@@ -126,10 +130,12 @@ class SampleReader:
                 self._local.reader = WindowReader(self._store.manifest.legend)
             with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
                 for i in positions:
-                    area, box, labelled, _ = samples[i]
+                    area, box, labelled, _, pseudo_labels = samples[i]
                     files = self._store.files(area)
                     files = files._replace(mask=self._masks.path(files.mask) if labelled else None)
                     pixels, target = self._local.reader.read(files, box)
+                    if pseudo_labels is not None:
+                        target = np.where(target == NODATA, target, pseudo_labels)
                     windows.pixels[i, :, : box.height, : box.width] = pixels
                     windows.target[i, : box.height, : box.width] = target
 

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from itertools import islice
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from pydantic import Field, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.geometry import Box, Cells, cell_pixels, intersecting
 from datasets_ingest.schema.manifest import Area, Manifest
-from geosemi.settings import BandList, Seed, Settings
+from geosemi.settings import BandList, Fraction, Seed, Settings
 
 _FULLY_LABELLED = 0.9  # the rest is gaps and borders, and no unlabelled ground
 
@@ -35,6 +35,9 @@ class FeedConfig(SamplingConfig):
 
     window: Annotated[int, Field(ge=32)] = 512
     """Size of a training window, in pixels."""
+    class_sampling: Fraction = 0
+    """Exponent p of class-aware sampling: a window is drawn around a class with a probability of
+    frequency^(1-p). 0 follows the labels; 1 draws all classes equally often."""
     oracle: bool = False
     """Also train on the masks of the unlabelled split, as an upper bound for the other methods."""
     bands: BandList | None = None
@@ -53,6 +56,11 @@ class Sample(NamedTuple):
     box: Box  # inside the area, so smaller than the window where the area is
     labelled: bool
     d4: int  # one of the eight flips and rotations
+    pseudo_labels: NDArray[np.uint8] | None = None  # of the box
+
+
+class WindowSampler(Protocol):
+    def draw(self, config: FeedConfig, step: int, slot: int) -> Sample: ...
 
 
 def hashed_uniforms(*key: object) -> list[float]:
@@ -68,44 +76,74 @@ def worker_slots(batch_size: int, rank: int, workers: int) -> range:
     return range(rank * batch_size // workers, (rank + 1) * batch_size // workers)
 
 
-def _choose(running_total: NDArray[np.int64], uniform: float) -> int:
+def choose(running_total: NDArray[Any], uniform: float) -> int:
     return int(np.searchsorted(running_total, uniform * running_total[-1], side="right"))
 
 
-class _AreaSampler:
-    """Draws windows around random points of labelled, or of valid, ground."""
+def around(area: Box, row: int, column: int, window: int, down: float, across: float) -> Box:
+    """Return a window with the pixel anywhere in it, lest a network learn from its centre alone."""
+    shifts = (int(share * window) - (window - 1) // 2 for share in (down, across))
+    return area.square_around(row + next(shifts), column + next(shifts), window)
 
-    def __init__(self, manifest: Manifest, areas: Sequence[Area], labelled: bool) -> None:
-        self._manifest, self._areas, self._labelled = manifest, areas, labelled
+
+class AreaSampler:
+    """Draws windows around random points of valid ground, of labelled ground, or of one class."""
+
+    def __init__(
+        self, manifest: Manifest, areas: Sequence[Area], labelled: bool, index: int | None = None
+    ) -> None:
+        self._manifest, self._areas, self._labelled, self._index = manifest, areas, labelled, index
         self._running_total = np.cumsum([self._weight(area) for area in areas])
         self._cells = lru_cache(256)(self._find_cells)
-        self._anchors = lru_cache(256)(manifest.anchors)
+        self._anchors = lru_cache(256)(lambda area: manifest.anchors(area, index))
 
     def _weight(self, area: Area) -> int:
+        if self._index is not None:
+            return area.class_pixels[self._index]
         return area.labelled_pixels if self._labelled else _valid_pixels(self._manifest, area)
 
     def _find_cells(self, area: Area) -> tuple[Cells, NDArray[np.int64]]:
         tile, legend = self._manifest.tiles[area.tile], self._manifest.legend
-        cells = (
-            tile.labelled_cells(area.box, legend) if self._labelled else tile.valid_cells(area.box)
-        )
+        if self._labelled:
+            cells = tile.labelled_cells(area.box, legend, self._index)
+        else:
+            cells = tile.valid_cells(area.box)
         return cells, np.cumsum(cell_pixels(cells))
 
     def draw(self, config: FeedConfig, step: int, slot: int) -> Sample:
         by_area, by_cell, down, across, d4 = hashed_uniforms(config.seed, step, slot)
-        area = self._areas[_choose(self._running_total, by_area)]
+        area = self._areas[choose(self._running_total, by_area)]
         if self._labelled and len(anchors := self._anchors(area)):
-            # Anywhere in the window, or the network would learn from its centre alone.
-            shifts = (np.array([down, across]) * config.window).astype(int) - (
-                config.window - 1
-            ) // 2
-            row, column = (anchors[int(by_cell * len(anchors))] + shifts).tolist()
+            row, column = anchors[int(by_cell * len(anchors))].tolist()
+            box = around(area.box, row, column, config.window, down, across)
         else:
             cells, running_total = self._cells(area)
-            cell = Box(*cells[_choose(running_total, by_cell)].tolist())
+            cell = Box(*cells[choose(running_total, by_cell)].tolist())
             row, column = cell.top + int(down * cell.height), cell.left + int(across * cell.width)
-        box = area.box.square_around(row, column, config.window)
+            box = area.box.square_around(row, column, config.window)
         return Sample(area, box, self._labelled, int(8 * d4) if config.augment else 0)
+
+
+class _ClassAwareSampler:
+    def __init__(self, manifest: Manifest, areas: Sequence[Area], power: float) -> None:
+        pixels = class_pixels(areas)
+        self._by_class = [AreaSampler(manifest, areas, True, i) for i, n in enumerate(pixels) if n]
+        self._running_total = np.cumsum([count ** (1 - power) for count in pixels if count])
+
+    def draw(self, config: FeedConfig, step: int, slot: int) -> Sample:
+        by_class, *_ = hashed_uniforms(config.seed, step, slot, "class")
+        return self._by_class[choose(self._running_total, by_class)].draw(config, step, slot)
+
+
+def class_aware(manifest: Manifest, areas: Sequence[Area], power: float) -> WindowSampler:
+    """Return a sampler of labelled windows. `power` is --class-sampling."""
+    if power:
+        return _ClassAwareSampler(manifest, areas, power)
+    return AreaSampler(manifest, areas, labelled=True)
+
+
+def class_pixels(areas: Sequence[Area]) -> list[int]:
+    return [sum(of_class) for of_class in zip(*(a.class_pixels for a in areas), strict=True)]
 
 
 def labelled_areas(manifest: Manifest, config: FeedConfig) -> list[Area]:
@@ -129,14 +167,17 @@ def _valid_pixels(manifest: Manifest, area: Area) -> int:
 class Sampler:
     """Draws a step's windows. Slots 0..B-1 are labelled, and any B..2B-1 unlabelled."""
 
-    def __init__(self, manifest: Manifest, config: FeedConfig, unlabelled: bool) -> None:
+    def __init__(
+        self, manifest: Manifest, config: FeedConfig, unlabelled: bool | WindowSampler
+    ) -> None:
+        """`unlabelled` says whether there is a second half, or is the sampler of that half."""
         self._config = config
         labelled = labelled_areas(manifest, config)
-        self._samplers = [_AreaSampler(manifest, labelled, True)]
+        self._samplers = [class_aware(manifest, labelled, config.class_sampling)]
+        if unlabelled is True:
+            unlabelled = AreaSampler(manifest, unlabelled_areas(manifest) or labelled, False)
         if unlabelled:
-            self._samplers.append(
-                _AreaSampler(manifest, unlabelled_areas(manifest) or labelled, False)
-            )
+            self._samplers.append(unlabelled)
 
     def draw(self, step: int, rank: int = 0, workers: int = 1) -> list[Sample]:
         size = self._config.batch_size

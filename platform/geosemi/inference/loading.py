@@ -8,7 +8,7 @@ from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.model_files import CARD, load_weights
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.methods import classifiers_with
-from geosemi.nets.segmenter import Segmenter
+from geosemi.nets import ensemble
 
 
 def load_model(location: uris.Location) -> Model | ClassifierModel:
@@ -23,7 +23,7 @@ def load_model(location: uris.Location) -> Model | ClassifierModel:
     if stated_format(uris.join(folder, CARD)) == ClassifierCard.FORMAT:
         return ClassifierModel.load(folder)
     card = ModelCard.read(uris.join(folder, CARD))
-    network = Segmenter(card.network)
+    network = ensemble.build(card.network, card.ensemble)
     load_weights(network, folder)
     return Model(card, network)
 

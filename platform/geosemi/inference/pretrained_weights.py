@@ -10,8 +10,11 @@ from pathlib import Path
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.nets.blocks import Weights
+from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS, timm_name, with_timm_names
 
 logger = logging.getLogger(__name__)
+
+_SECONDS_FOR_AN_ANSWER = 5
 
 
 def read_weights(uri: str) -> Weights:
@@ -28,7 +31,7 @@ def read_weights(uri: str) -> Weights:
         try:
             if not (weights := load_state_dict(path, weights_only=True)):
                 raise ValueError("no tensors")  # timm would turn to the hub in their place
-            return {name: tensor.clone() for name, tensor in weights.items()}
+            return with_timm_names({name: tensor.clone() for name, tensor in weights.items()})
         except Exception as error:  # each format fails in its own ways
             raise GeosemiError(
                 f"{uri} is damaged, or is not a set of named tensors. Give --weights a "
@@ -60,13 +63,46 @@ def _quiet_retries() -> Iterator[None]:
 def download_weights(name: str, other_fix: str = "") -> Weights:
     import timm
 
-    logger.info(f"Fetching the weights of {name}.")
     try:
         with _quiet_retries():
-            return timm.create_model(name, pretrained=True).state_dict()
+            if name in HUB_ENCODERS:
+                return read_weights(_cached_file(name) or _download_file(name))
+            logger.info(f"Fetching the weights of {name}.")
+            return timm.create_model(timm_name(name), pretrained=True).state_dict()
+    except GeosemiError:
+        raise
     except Exception as error:  # its text is left out: it can hold a signed URL
-        cause = type(error).__name__ if timm.is_model_pretrained(name) else "timm lists none"
+        is_listed = name in HUB_ENCODERS or timm.is_model_pretrained(timm_name(name))
+        cause = type(error).__name__ if is_listed else "timm lists none"
         raise GeosemiError(
             f"The pretrained weights of {name} could not be had from the Hugging Face hub "
             f"({cause}). Give a copy with --weights FILE{other_fix}."
         ) from error
+
+
+def _cached_file(name: str) -> str | None:
+    from huggingface_hub import try_to_load_from_cache
+
+    path = try_to_load_from_cache(name, HUB_ENCODERS[name].file)
+    return path if isinstance(path, str) else None
+
+
+def _download_file(name: str) -> str:
+    from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
+
+    # Without a network this fails at once, where a download would retry for a minute.
+    url = hf_hub_url(name, HUB_ENCODERS[name].file)
+    size = get_hf_file_metadata(url, timeout=_SECONDS_FOR_AN_ANSWER).size or 0
+    logger.info(
+        f"Fetching the weights of {name}, {size / 1e6:.0f} MB. They are kept for next time."
+    )
+    return hf_hub_download(name, HUB_ENCODERS[name].file)
+
+
+def fetch_default_encoder() -> bool:
+    """Put the default encoder in the hub's cache, and tell whether that was possible."""
+    try:
+        with _quiet_retries():
+            return bool(_cached_file(DEFAULT_ENCODER) or _download_file(DEFAULT_ENCODER))
+    except Exception:  # the client's errors have no common base
+        return False

@@ -12,17 +12,26 @@ from geosemi.methods.classification.propagation import Propagate
 from geosemi.methods.classification.self_training import CoTraining, SelfTraining
 from geosemi.methods.classification.supervised import Supervised as SupervisedClassifier
 from geosemi.methods.classification.vae import VaeMethod
-from geosemi.methods.segmentation.base import SegmentationMethod
 from geosemi.methods.segmentation.consistency import Consistency
+from geosemi.methods.segmentation.distillation import Distill
+from geosemi.methods.segmentation.ensemble import EnsembleMethod
+from geosemi.methods.segmentation.forest import ForestMethod
 from geosemi.methods.segmentation.multitask import BerundaEarlyMethod, BerundaLateMethod, WNetMethod
+from geosemi.methods.segmentation.probe import ProbeMethod
 from geosemi.methods.segmentation.supervised import Supervised
+from geosemi.methods.segmentation.unimatch import UniMatch
 
-SEGMENTERS: dict[str, type[SegmentationMethod[Any]]] = {
+SEGMENTERS: dict[str, type[Method[Any]]] = {
     "supervised": Supervised,
     "berunda-late": BerundaLateMethod,
     "berunda-early": BerundaEarlyMethod,
     "wnet": WNetMethod,
     "consistency": Consistency,
+    "unimatch": UniMatch,
+    "ensemble": EnsembleMethod,
+    "distill": Distill,
+    "forest": ForestMethod,
+    "probe": ProbeMethod,
 }
 CLASSIFIERS: dict[str, type[Method[Any]]] = {
     "supervised": SupervisedClassifier,

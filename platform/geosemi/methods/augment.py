@@ -51,6 +51,16 @@ def shift_colours(image: Tensor, valid: Tensor, strength: float, share: float) -
     return image + (draws[:, :1] + _TINT * draws[:, 1:]) * (chosen & valid.unsqueeze(1))
 
 
+def blur(image: Tensor, share: float) -> Tensor:
+    """Blur a fraction of the windows, each by a Gaussian of 0.1 to 2 px."""
+    sigma = image.new_empty(len(image), 1, 1, 1).uniform_(0.1, 2)
+    sigma = torch.where(torch.rand_like(sigma) < share, sigma, 0.1)  # which changes nothing
+    position = torch.arange(image.shape[-1], device=image.device)
+    distance = (position[:, None] - position) / sigma
+    matrix = (-distance.square() / 2).masked_fill(distance.abs() > 4, -torch.inf).softmax(dim=-1)
+    return matrix @ image @ matrix.mT
+
+
 def warp(image: Tensor, shift: float, zoom: float = 0, rotate: bool = False) -> Tensor:
     """Move by up to `shift` of the side and scale by up to e to the `zoom`, mirroring the edges."""
     count, _, side, _ = image.shape

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, ClassVar, Generic, Literal, TypeVar
 
 import torch
 from pydantic import BeforeValidator, Field, NonNegativeFloat
@@ -12,9 +12,13 @@ from torch import Tensor, nn
 from geosemi.losses.cross_entropy import class_weights
 from geosemi.methods.base import Backend, Batch, Context, Method
 from geosemi.methods.optimisation import EMA, OptimiserConfig
+from geosemi.nets.blocks import Weights
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
 from geosemi.settings import Fraction, Settings
+
+if TYPE_CHECKING:
+    from geosemi.nets.timm_encoder import TimmEncoder
 
 Part = TypeVar("Part")
 
@@ -43,9 +47,10 @@ def optimiser_step(
 
 class EncoderConfig(Settings):
     HELP_GROUP = "Network"
+    TAKES_DEFAULT_ENCODER: ClassVar[bool] = False  # if the user names none
 
     encoder: Annotated[str, Field(min_length=1)] | None = None
-    """A pretrained timm network, such as resnet34, to use as the encoder."""
+    """A pretrained encoder: a timm network such as resnet34, or facebook/dinov2-small."""
     encoder_stride: Annotated[
         Literal[8, 16, 32], BeforeValidator(lambda v: int(v) if str(v).isdecimal() else v)
     ] = 32
@@ -55,6 +60,25 @@ class EncoderConfig(Settings):
     def whole_encoder(self) -> bool:
         """Whether the encoder keeps its original classification head."""
         return False
+
+    @property
+    def trained_encoder(self) -> str | None:
+        """The encoder, if it is a part of the method's network."""
+        return self.encoder
+
+    @property
+    def reads_tokens(self) -> bool:
+        """Whether a transformer gives its blocks as they are, in place of a pyramid."""
+        return False
+
+    def build_encoder(self, bands: int, weights: Weights | None) -> "TimmEncoder":
+        from geosemi.nets.timm_encoder import TimmEncoder
+        from geosemi.nets.transfer import TransferEncoder
+
+        name, stride = str(self.encoder), self.encoder_stride
+        if self.whole_encoder:
+            return TransferEncoder(name, bands, stride, weights)
+        return TimmEncoder(name, bands, stride, weights, self.reads_tokens)
 
     @property
     def advice_without_weights(self) -> str:
@@ -109,9 +133,9 @@ class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
         student, config, weights = self.make_student(), self.config, self.context.weights
         if weights:
             student.load_state_dict(weights)
-        if config.encoder:
+        if config.trained_encoder:
             self._encoders.append(student.encoder)
-        if config.encoder and config.freeze_norm and weights:
+        if config.trained_encoder and config.freeze_norm and weights:
             for layer in student.encoder.modules():
                 layer.training &= not isinstance(layer, nn.BatchNorm2d)
         return student

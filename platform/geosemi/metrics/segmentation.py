@@ -18,6 +18,13 @@ def count_confusion(
     return np.bincount(pairs, minlength=classes**2).reshape(classes, classes)
 
 
+def mean_iou(confusion: Confusion) -> float:
+    """Average the IoU over the classes in the truth, so all models share one denominator."""
+    hits, true = confusion.diagonal(), confusion.sum(axis=1)
+    ious = (hits[true > 0] / (true + confusion.sum(axis=0) - hits)[true > 0]).tolist()
+    return float(sum(ious) / len(ious))
+
+
 class ClassScores(Record):
     value: int
     pixels: int
@@ -36,10 +43,7 @@ class Scores(Record):
 
 
 def score(confusion: Confusion, legend: Legend) -> Scores:
-    """Compute the scores of a confusion matrix.
-
-    mIoU averages the classes in the truth, so all models share one denominator on a split.
-    """
+    """Compute the scores of a confusion matrix."""
     hits, true, predicted = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     per_class = {
         land_class.name: ClassScores(
@@ -51,10 +55,9 @@ def score(confusion: Confusion, legend: Legend) -> Scores:
         )
         for i, land_class in enumerate(legend.classes)
     }
-    ious = [scores.iou for scores in per_class.values() if scores.iou is not None]
     return Scores(
         oa=hits.sum() / true.sum(),
-        miou=sum(ious) / len(ious),
+        miou=mean_iou(confusion),
         pixels=true.sum(),
         per_class=per_class,
         confusion=confusion.tolist(),

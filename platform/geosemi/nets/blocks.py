@@ -18,6 +18,7 @@ Weights = Mapping[str, Tensor]
 class Encoder(nn.Module):
     """Maps (B, bands, H, W) to feature maps, finest first. The last stride must divide H and W."""
 
+    bands: int
     channels: Sequence[int]
     strides: Sequence[int]
     pooled = 2  # the last levels, whose means a classifier's head reads
@@ -28,7 +29,9 @@ class Decoder(nn.Module):
 
     channels: int
     stride = 1
+    coarsest = 1  # the largest stride within it
     head_kernel = 1
+    reads_image = False  # which then comes before the feature maps
 
 
 def on_device(network: Network, device: torch.device) -> Network:

@@ -1,11 +1,11 @@
-"""A light feature pyramid (after Lin et al., 2017). It does no work at full resolution."""
+"""A light feature pyramid (after Lin et al., 2017), and one with a branch at full resolution."""
 
 from itertools import pairwise
 
 from torch import Tensor, nn
 from torch.nn import functional
 
-from geosemi.nets.blocks import Decoder, Encoder, convolution
+from geosemi.nets.blocks import Decoder, Encoder, convolution, resize
 
 _FINEST_STRIDE = 4
 
@@ -23,7 +23,7 @@ class _Residual(nn.Module):
 class FpnEncoder(Encoder):
     def __init__(self, bands: int, width: int) -> None:
         super().__init__()
-        self.strides = (2, 4, 8, 16)
+        self.bands, self.strides = bands, (2, 4, 8, 16)
         self.channels = (-(-width // 2), width, 2 * width, 3 * width)
         self.down = nn.ModuleList(
             nn.Sequential(
@@ -54,3 +54,25 @@ class FpnDecoder(Decoder):
         for level, merge in zip(finer, self.merge, strict=True):
             x = merge(level + functional.interpolate(x, level.shape[-2:]))
         return x
+
+
+class DetailDecoder(Decoder):
+    """Refines the pyramid's output with a few channels at half, then at full resolution."""
+
+    reads_image = True
+
+    def __init__(self, encoder: Encoder, width: int) -> None:
+        super().__init__()
+        self.channels = channels = -(-width // 2)
+        self.pyramid = FpnDecoder(encoder, width)
+        self.reduce = nn.Conv2d(width, channels, 1)
+        finest = encoder.channels[0]
+        self.lateral = nn.Identity() if finest == channels else nn.Conv2d(finest, channels, 1)
+        self.merge = convolution(channels, channels)
+        self.detail = nn.Conv2d(encoder.bands, channels, 3, padding=1)
+
+    def forward(self, features: list[Tensor]) -> Tensor:
+        image, *levels = features
+        coarse = functional.interpolate(self.reduce(self.pyramid(levels)), levels[0].shape[-2:])
+        merged = self.merge(coarse + self.lateral(levels[0]))
+        return functional.relu(resize(merged, image.shape[-2:]) + self.detail(image), inplace=True)

@@ -9,17 +9,22 @@ from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
 from geosemi.nets.blocks import Decoder, Encoder, resize
-from geosemi.nets.fpn import FpnDecoder, FpnEncoder
+from geosemi.nets.fpn import DetailDecoder, FpnDecoder, FpnEncoder
 from geosemi.nets.segnet import SegNetDecoder, SegNetEncoder
 from geosemi.nets.unet import UNetDecoder, UNetEncoder
 
-Backbone = Literal["unet", "segnet", "fpn"]
+Backbone = Literal[
+    "unet", "segnet", "fpn", "fpn-detail", "deeplabv3plus", "upernet", "segformer", "dpt"
+]
 Perturb = Callable[[Tensor], Tensor]  # is applied to each of the encoder's feature maps
 
-_PARTS: dict[Backbone, tuple[Callable[[int, int], Encoder], Callable[[Encoder, int], Decoder]]] = {
-    "unet": (UNetEncoder, UNetDecoder),
-    "segnet": (SegNetEncoder, SegNetDecoder),
-    "fpn": (FpnEncoder, FpnDecoder),
+# Any other architecture has the encoder of `fpn`, and a decoder of segmentation-models-pytorch.
+_ENCODERS: dict[str, Callable[[int, int], Encoder]] = {"unet": UNetEncoder, "segnet": SegNetEncoder}
+_DECODERS: dict[str, Callable[[Encoder, int], Decoder]] = {
+    "unet": UNetDecoder,
+    "segnet": SegNetDecoder,
+    "fpn": FpnDecoder,
+    "fpn-detail": DetailDecoder,
 }
 
 
@@ -32,6 +37,10 @@ class NetworkSpec(Record):
     encoder_stride: int = 32
     bands: int
     classes: int
+
+    @property
+    def reads_tokens(self) -> bool:
+        return self.backbone == "dpt"
 
 
 class Segmenter(nn.Module):
@@ -46,7 +55,11 @@ class Segmenter(nn.Module):
         self.register_load_state_dict_pre_hook(_rename_version_1)
 
     def make_decoder(self) -> Decoder:
-        return _PARTS[self.spec.backbone][1](self.encoder, self.spec.width)
+        if kind := _DECODERS.get(self.spec.backbone):
+            return kind(self.encoder, self.spec.width)
+        from geosemi.nets.smp_decoders import DECODERS
+
+        return DECODERS[self.spec.backbone](self.encoder, self.spec.width)
 
     def make_head(self, outputs: int) -> nn.Conv2d:
         kernel = self.decoder.head_kernel
@@ -60,14 +73,15 @@ class Segmenter(nn.Module):
         return logits if coarse else self.to_pixels(logits, image)
 
     def encode(self, image: Tensor, perturb: Perturb | None) -> list[Tensor]:
-        stride = self.encoder.strides[-1]
+        stride = max(self.encoder.strides[-1], self.decoder.coarsest)
         # Batch normalisation cannot learn from one window that has shrunk to one pixel.
         least = 2 * stride if self.training and self.spec.encoder else stride
         below, right = (max(least - side, -side % stride) for side in image.shape[-2:])
         if below or right:
             image = functional.pad(image, (0, right, 0, below))
-        features = self.encoder(image.contiguous(memory_format=torch.channels_last))
-        return [perturb(f) if perturb and f.is_floating_point() else f for f in features]
+        features = self.encoder(image := image.contiguous(memory_format=torch.channels_last))
+        features = [perturb(f) if perturb and f.is_floating_point() else f for f in features]
+        return [image, *features] if self.decoder.reads_image else features
 
     def trim(self, maps: Tensor, image: Tensor) -> Tensor:
         """Crop the padding of `encode` from a head's output."""
@@ -85,10 +99,10 @@ def _crop(maps: Tensor, size: Sequence[int]) -> Tensor:
 
 def _make_encoder(spec: NetworkSpec) -> Encoder:
     if not spec.encoder:
-        return _PARTS[spec.backbone][0](spec.bands, spec.width)
+        return _ENCODERS.get(spec.backbone, FpnEncoder)(spec.bands, spec.width)
     from geosemi.nets.timm_encoder import TimmEncoder
 
-    return TimmEncoder(spec.encoder, spec.bands, spec.encoder_stride)
+    return TimmEncoder(spec.encoder, spec.bands, spec.encoder_stride, tokens=spec.reads_tokens)
 
 
 def _rename_version_1(_: nn.Module, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:

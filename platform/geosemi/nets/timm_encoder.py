@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.nets.blocks import Encoder, resize
+from geosemi.nets.hub_encoders import timm_name
 
 _TRANSFORMER_STRIDES = (4, 8, 16)
 
@@ -23,21 +24,32 @@ class TimmEncoder(Encoder):
     whole = False  # whether the layers after its last level are kept
 
     def __init__(
-        self, name: str, bands: int, deepest: int, weights: Mapping[str, Tensor] | None = None
+        self,
+        name: str,
+        bands: int,
+        deepest: int,
+        weights: Mapping[str, Tensor] | None = None,
+        tokens: bool = False,
     ) -> None:
-        """`weights` are for timm's whole network, with any number of bands."""
+        """`weights` are for timm's whole network, with any number of bands.
+
+        With `tokens`, a plain transformer gives four normalised blocks on its own grid.
+        """
         super().__init__()
         network = create_network(name, bands, weights, self.whole)
         reductions = [level["reduction"] for level in network.feature_info]
-        self._patch = reductions[0] if len(set(reductions)) == 1 else None
-        if self._patch:  # a plain transformer: three of its blocks stand in for a pyramid
+        self.patch = reductions[0] if len(set(reductions)) == 1 else None
+        if tokens := tokens and bool(self.patch):
+            taken = [len(reductions) * quarter // 4 - 1 for quarter in (1, 2, 3, 4)]
+            self.strides = _TRANSFORMER_STRIDES[-1:] * 4
+        elif self.patch:  # a plain transformer: three of its blocks stand in for a pyramid
             taken = [len(reductions) * third // 3 - 1 for third in (1, 2, 3)]
             self.strides = _TRANSFORMER_STRIDES
         else:
             last_of_each = {stride: i for i, stride in enumerate(reductions) if stride <= deepest}
             taken, self.strides = list(last_of_each.values()), list(last_of_each)
-        self.levels = FeatureGetterNet(network, tuple(taken), prune=not self.whole)
-        self.channels = self.levels.feature_info.channels()
+        self.levels = FeatureGetterNet(network, tuple(taken), norm=tokens, prune=not self.whole)
+        self.bands, self.channels = bands, self.levels.feature_info.channels()
         self.register_buffer("scale", torch.ones(bands, 1, 1))
         self.register_buffer("shift", torch.zeros(bands, 1, 1))
         self._freeze_unused(bands)
@@ -54,9 +66,9 @@ class TimmEncoder(Encoder):
 
     def adapt(self, image: Tensor) -> Tensor:
         image = image * self.scale + self.shift
-        if not self._patch:
+        if not self.patch:
             return image
-        return resize(image, [self._patch * (n // self.strides[-1]) for n in image.shape[-2:]])
+        return resize(image, [self.patch * (n // self.strides[-1]) for n in image.shape[-2:]])
 
     def _freeze_unused(self, bands: int) -> None:
         """Freeze the layers that get no gradient, for which DDP would wait for ever."""
@@ -83,7 +95,7 @@ def create_network(
     name: str, bands: int, weights: Mapping[str, Tensor] | None, whole: bool = False
 ) -> Any:
     # This also keeps out `hf-hub:` and `local-dir:`, with which a saved model could fetch files.
-    if not timm.is_model(name):
+    if not timm.is_model(name := timm_name(name)):
         close = get_close_matches(name, timm.list_models(), n=1)
         hint = f"Did you mean {close[0]}?" if close else "timm.list_models() has the names."
         raise GeosemiError(f"timm has no network {name}. {hint}")
@@ -103,7 +115,7 @@ def create_network(
 
 def published(name: str) -> PretrainedCfg:
     """Return what timm records about the network's input."""
-    return timm.models.get_pretrained_cfg(name) or PretrainedCfg()
+    return timm.models.get_pretrained_cfg(timm_name(name)) or PretrainedCfg()
 
 
 def weight_bands(name: str, weights: Mapping[str, Tensor]) -> int:

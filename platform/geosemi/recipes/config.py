@@ -14,6 +14,8 @@ from geosemi.methods.base import Method
 from geosemi.methods.classification.base import ClassifierConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
+from geosemi.methods.segmentation.stages import Fitted
+from geosemi.methods.single_network import EncoderConfig
 from geosemi.settings import ComputeConfig, DataConfig, Settings, Uri
 from geosemi.training.loop import LoopConfig
 
@@ -56,9 +58,11 @@ FREE_ON_RESUME = {*DataConfig.fields(), *ComputeConfig.fields(), "accumulate", "
 # Those of them that belong to one command, and that a resumed run does not inherit.
 PLACEMENT = {"engine", "device", "workers"}
 
-MethodConfigT = TypeVar(
-    "MethodConfigT", bound=SegmentationConfig | ClassifierConfig, covariant=True
-)
+# Those that only a training loop reads.
+_OF_THE_LOOP = {*LoopConfig.fields(), "batch_size", "window", "augment", "class_sampling"}
+_OF_THE_LOOP = (_OF_THE_LOOP | {"fine_tune", "readers", "compile"}) - {"val_megapixels"}
+
+MethodConfigT = TypeVar("MethodConfigT", bound=EncoderConfig, covariant=True)
 FeedConfigT = TypeVar("FeedConfigT", bound=FeedConfig | PatchFeedConfig, covariant=True)
 PredictConfigT = TypeVar("PredictConfigT", bound=PredictConfig | ScoringConfig, covariant=True)
 
@@ -81,6 +85,10 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         return str(self.selection.method)
 
     @property
+    def has_loop(self) -> bool:
+        return not issubclass(self.method_type, Fitted)
+
+    @property
     def extra_sources(self) -> list[str]:
         """The data sets of --extra-unlabelled, if the method uses unlabelled patches."""
         return [uri for uri in self.flat().get("borrow", "").split(",") if uri]
@@ -101,9 +109,12 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         unused = self.method_config.unused() | self.feed.unused()
         if isinstance(self.method_config, ClassifierConfig) and not self.method_config.unlabelled:
             unused |= dict.fromkeys(("borrow", "borrow_classes"), "no unlabelled patch is used")
-        if isinstance(self.init, InitConfig) and self.init.fine_tune:
+        if not self.has_loop:
+            unused |= dict.fromkeys(_OF_THE_LOOP, f"{self.method} takes no training steps")
+        is_inherited = isinstance(self.init, InitConfig) and self.init.fine_tune
+        if is_inherited and self.method_config.trained_encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "--init-from has the weights")
-        if not self.method_config.encoder:
+        if not self.method_config.encoder or "encoder" in unused:
             return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
         needless = () if self.init.pretrained else ("weights", "freeze_norm")
         return unused | dict.fromkeys(needless, "--no-pretrained is set")
@@ -112,6 +123,8 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         self.method_config.check()
         self.feed.check()
         self.compute.check()
+        if not self.has_loop:
+            return
         batch, workers = self.feed.batch_size, self.compute.workers or 1
         if batch % workers:
             raise GeosemiError(
@@ -126,6 +139,13 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
                 f"--accumulate {self.method_config.accumulate} splits each worker's share of "
                 f"the batch, which is only {batch // workers}. Lower it, or raise --batch-size."
             )
+        if isinstance(options := self.method_config, SegmentationConfig):
+            windows = batch // workers // options.accumulate
+            if windows < options.fewest_windows:
+                raise GeosemiError(
+                    f"--arch {options.backbone} needs {options.fewest_windows} windows in each "
+                    f"pass, but has {windows}. Raise --batch-size, or lower --accumulate."
+                )
 
 
 TrainConfig = Config[Any, Any, Any]

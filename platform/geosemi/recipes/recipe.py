@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from pydantic.fields import FieldInfo
 
 from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.schema.manifest import Manifest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import read_yaml
+from datasets_ingest.stores.patches import PatchManifest
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
+from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.recipes.config import (
     Config,
     InitConfig,
@@ -84,6 +87,12 @@ SEGMENTATION = TaskSchema(SEGMENTERS, InitConfig, FeedConfig, PredictConfig)
 CLASSIFICATION = TaskSchema(CLASSIFIERS, WeightsConfig, PatchFeedConfig, ScoringConfig)
 
 
+class Preferred(NamedTuple):
+    method: str
+    backbone: str | None = None
+    needs_encoder: bool = True
+
+
 @dataclass(frozen=True)
 class Recipe:
     name: str
@@ -97,10 +106,20 @@ class Recipe:
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
     search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
     has_paper: bool = True  # if not, its `paper` profile is shown as `gpu`
+    # A method and its network, which replace the profile's unless a command names others.
+    preferred: Mapping[Profile, Preferred] = field(default_factory=dict)
+    has_default_encoder: bool = True  # not offline
+    data: Mapping[str, Any] = field(default_factory=dict)  # what `derived_defaults` may know of it
+
+    def for_data(self, manifest: Manifest | PatchManifest) -> "Recipe":
+        if not isinstance(manifest, Manifest):
+            return self
+        pixels = sum(manifest.class_pixels("labeled"))
+        return replace(self, data={"labelled_pixels": pixels, "metres": manifest.resolution})
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)
-        self.reject_unused(given.keys() - config.flat().keys(), config)
+        self.reject_unused(given.keys() - config.flat().keys(), config, given)
         return config
 
     def draft(self, given: Mapping[str, Any]) -> TrainConfig:
@@ -131,19 +150,52 @@ class Recipe:
         """Merge the defaults with `given`, ignoring settings that have no effect."""
         task = self.task
         reject_unknown(given, task.settings())
-        profile = self.profiles[Selection.parse(given).profile or default_profile].flat(
-            only_set=True
-        )
-        profile |= self.with_encoder if "encoder" in given else {}
-        chosen = {**({} if "data" in given else self.generated_defaults), **given}
-        derived = self.derived_defaults(task.parse(profile | chosen).flat())
+        name = Selection.parse(given).profile or default_profile
+        profile = self.profiles[name].flat(only_set=True)
+        named = {**self._implied(given, name), **given}
+        profile |= self.with_encoder if "encoder" in named else {}
+        chosen = {**({} if "data" in given else self.generated_defaults), **named}
+        settings = task.parse(profile | chosen).flat()
+        derived = self.derived_defaults({**settings, **self.data})
         config = task.parse({**profile, **derived, **chosen})
         config.check()
         return config
 
-    def reject_unused(self, keys: Iterable[str], config: TrainConfig) -> None:
+    def _implied(self, given: Mapping[str, Any], profile: Profile) -> dict[str, Any]:
+        """Choose the method and the encoder, where the user has not.
+
+        The preferred method yields to a command with another network, or with a setting that it
+        lacks: such commands are older than it is.
+        """
+        has_encoder = self.has_default_encoder and WeightsConfig.parse(given).pretrained
+        preferred, method = self.preferred.get(profile), given.get("method")
+        if "teacher" in given:
+            method = method or "distill"
+        elif not method and preferred and self.suits_preferred(given, profile):
+            method = preferred.method if has_encoder or not preferred.needs_encoder else None
+        if not method or method not in self.task.methods:
+            return {}
+        takes_encoder = getattr(self.task.methods[method].config_type, "TAKES_DEFAULT_ENCODER", 0)
+        return {"method": method} | (
+            {"encoder": DEFAULT_ENCODER} if takes_encoder and has_encoder else {}
+        )
+
+    def suits_preferred(self, given: Mapping[str, Any], profile: Profile) -> bool:
+        if not (preferred := self.preferred.get(profile)):
+            return False
+        parts = (*self.task.parts.values(), self.task.methods[preferred.method].config_type)
+        network = {"encoder": DEFAULT_ENCODER, "backbone": preferred.backbone}
+        return all(
+            any(key in part.fields() for part in parts) and network.get(key, value) == value
+            for key, value in given.items()
+        )
+
+    def reject_unused(
+        self, keys: Iterable[str], config: TrainConfig, given: Mapping[str, Any] = {}
+    ) -> None:
         unused, task = config.unused(), self.task
-        for key in sorted(keys):
+        declines_encoder = self.preferred and not WeightsConfig.parse(given).pretrained
+        for key in sorted({*keys} - ({"pretrained"} if declines_encoder else set())):
             name = setting_name(key)
             if key in unused:
                 raise GeosemiError(

@@ -9,12 +9,36 @@ from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
 from geosemi.recipes.berundanet import casd_lambda
 from geosemi.recipes.config import Config, Selection
-from geosemi.recipes.recipe import SEGMENTATION, Recipe
+from geosemi.recipes.recipe import SEGMENTATION, Preferred, Recipe
 from geosemi.training.loop import LoopConfig
 
 # `supervised` gets the time that `consistency` takes, so that the two can be compared.
 _CPU_STEPS = {"consistency": 3500, "supervised": 6500, "other": 2000}
 _CPU_STEPS_WITH_ENCODER = {"supervised": 2200, "other": 1200}
+
+_FINE_METRES = 2  # up to here, imagery looks like the photos that the default encoder knows
+_STUDENT = {
+    "backbone": "fpn-detail",
+    "window": 32,
+    "batch_size": 32,
+    "class_weighting": 0.45,
+    "class_sampling": 0.3,
+}
+_DISTILL = {"window": 64, "batch_size": 16, "unlabelled_megapixels": 64}
+_STUDENT_ON_GPUS = {"width": 64, "window": 64, "batch_size": 32, "unlabelled_megapixels": 256}
+# As published for DINOv2-small: the decoder learns 40 times as fast as the encoder.
+_UNIMATCH = {
+    "backbone": "dpt",
+    "width": 64,
+    "window": 512,
+    "learning_rate": 2e-4,
+    "encoder_rate": 1 / 40,
+    "schedule": "poly",
+    "weight_decay": 0.01,
+    "cutmix": 0,
+    "strong_shift": 1,
+}
+_UNIMATCH_ON_CPUS = {"window": 128, "batch_size": 4, "steps": 400, "val_every": 100}
 
 
 def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig:
@@ -30,12 +54,42 @@ def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig
     )
 
 
+def _student_steps(settings: Mapping[str, Any]) -> int:
+    """Follow the labelled pixels: 1,300 steps for 1,000, 2,200 for a million, 11,200 for 10^9."""
+    return int(round(1200 + 10 * settings.get("labelled_pixels", 1e6) ** (1 / 3), -2))
+
+
+def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    method, metres, on_cpu = (
+        settings["method"],
+        settings.get("metres"),
+        settings["profile"] == "cpu",
+    )
+    is_coarse = bool(metres and metres > _FINE_METRES)
+    defaults: dict[str, Any] = {"overlap": 0.125, "encoder_zoom": 2 if is_coarse else 1.4}
+    if method in ("forest", "probe"):
+        return defaults | {"encoder_zoom": 2 if is_coarse else 1, "val_megapixels": 0.5}
+    steps = _student_steps(settings)
+    defaults |= _STUDENT | {"probe_prior": 4 if metres and not is_coarse else 1}
+    if method == "distill":
+        defaults, steps = defaults | _DISTILL, 3 * steps
+    if not on_cpu:
+        defaults, steps = defaults | _STUDENT_ON_GPUS, 4 * steps
+    return defaults | {"steps": steps, "val_every": steps // 5, "checkpoint_every": steps // 5}
+
+
 def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    if settings["method"] in ("forest", "probe"):
+        return _staged_defaults(settings)
     defaults, encoder = casd_lambda(settings), "encoder" in settings
     # The average spans at most a tenth of the run, or a short run's model would lag far behind.
     defaults["ema"] = min(settings["ema"], round(1 - 10 / max(settings["steps"], 20), 3))
     if encoder and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
+    if settings["method"] in ("ensemble", "distill"):
+        return defaults | _staged_defaults(settings)
+    if settings["method"] == "unimatch":
+        return defaults | _UNIMATCH | (_UNIMATCH_ON_CPUS if settings["profile"] == "cpu" else {})
     if settings["profile"] == "cpu":
         steps = _CPU_STEPS_WITH_ENCODER if encoder else _CPU_STEPS
         defaults["steps"] = steps.get(settings["method"], steps["other"])
@@ -68,5 +122,9 @@ RECIPE = Recipe(
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     has_paper=False,
+    preferred={
+        "paper": Preferred("unimatch", "dpt"),
+        "cpu": Preferred("ensemble", "fpn-detail", needs_encoder=False),
+    },
     search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},
 )

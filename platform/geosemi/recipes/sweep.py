@@ -87,7 +87,14 @@ class Sweep:
             raise GeosemiError(f"A grid runs every point to its end. Leave {needless[0]} out.")
         if "folds" in (*given, *space.keys):
             raise GeosemiError("A sweep needs one validation split. Leave --folds out.")
-        return cls(recipe, given, space, config)
+        # All trials have one default method, so a swept setting that it lacks rules it out.
+        points = [given | point for point in islice(space.grid_points(), _MAX_CHECKED_POINTS)]
+        preferred = {
+            profile: method
+            for profile, method in recipe.preferred.items()
+            if all(recipe.suits_preferred(point, profile) for point in points)
+        }
+        return cls(replace(recipe, preferred=preferred), given, space, config)
 
     def with_possible_profile(self) -> "Sweep":
         """Take a default profile that suits the settings, until the hardware is known."""
@@ -142,7 +149,7 @@ class Sweep:
         chosen = {
             key for values in grid_points for key, value in values.items() if value is not None
         }
-        self.recipe.reject_unused((self.given.keys() | chosen) - used, configs[0])
+        self.recipe.reject_unused((self.given.keys() | chosen) - used, configs[0], self.given)
         late = sorted(SECOND_STAGE & self.space.search.keys())
         if late and all(isinstance(config.method_config, DeganConfig) for config in configs):
             raise GeosemiError(

@@ -33,17 +33,16 @@ def make_task(
     return ClassificationTask.of(config, store, extra, pretrained)
 
 
-def export_and_evaluate(
-    task: Task, state: State, trainer: Trainer, pretrained: PretrainedSource, out: str
-) -> Report[Any]:
+def export_and_evaluate(task: Task, state: State, trainer: Trainer, out: str) -> Report[Any]:
     """Turn a run's last checkpoint into the model, predictions, figures and scores in `out`."""
     run = trainer.run
-    uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
+    if task.config.has_loop:
+        uris.write_bytes(run.path("figures/curves.png"), draw_curves(state["history"]))
     if state["step"] < task.config.loop.steps:
         logger.info(f"Validation stopped improving, so training ended at step {state['step']}.")
-    if not task.config.flat().get("folds"):
+    if task.config.has_loop and not task.config.flat().get("folds"):
         logger.info(f"The model of step {state['best']['step']} was best on validation.")
-    task = task.run_later_stages(state, trainer, pretrained)
+    task = task.run_later_stages(state, trainer)
     if out != run.uri:
         for name, entry in uris.list_files(run.path("figures")).items():
             uris.copy(entry.uri, uris.join(out, "figures", name))

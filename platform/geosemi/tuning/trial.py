@@ -44,10 +44,12 @@ class SweepContext:
         config = self.recipe.restore(settings)
         return make_task(config, self.stores, self.pretrained[pretrained_key(config)])
 
+    def trainer(self, task: Task, run: RunDir) -> Trainer:
+        return Trainer(run, self.executor, self.plan, self.pretrained[pretrained_key(task.config)])
+
     def export(self, task: Task, run: RunDir, out: str) -> None:
-        trainer = Trainer(run, self.executor, self.plan)
-        pretrained = self.pretrained[pretrained_key(task.config)]
-        export_and_evaluate(task, trainer.final_state(task), trainer, pretrained, out)
+        trainer = self.trainer(task, run)
+        export_and_evaluate(task, trainer.final_state(task), trainer, out)
 
 
 def run_trial(context: SweepContext, spec: TrialSpec, on_event: OnEvent) -> None:
@@ -57,7 +59,8 @@ def run_trial(context: SweepContext, spec: TrialSpec, on_event: OnEvent) -> None
         run, plan = RunDir(spec.folder), context.plan
         # So that evaluation, too, keeps to the trial's share of the cluster.
         task = context.make_task(spec.settings | {"workers": plan.workers, "threads": plan.threads})
-        Trainer(run, context.executor, plan).launch(task, on_event)
+        trainer = context.trainer(task, run)
+        trainer.launch(task.run_earlier_stages(trainer), on_event)
         if context.evaluates_all and not run.metrics():
             context.export(task, run, run.uri)
     except CancelledError:

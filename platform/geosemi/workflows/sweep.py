@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,14 @@ from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import LOG, RunDir, locked, write_config
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir
 from geosemi.engine.data import ensure_store, identify, workload_of
-from geosemi.engine.initialisation import inherit_network, load_pretrained, pretrained_key
+from geosemi.engine.initialisation import (
+    NAMES_WEIGHTS,
+    PretrainedSource,
+    inherit_network,
+    load_pretrained,
+    pretrained_key,
+    without_missing_encoder,
+)
 from geosemi.engine.mlflow_sync import run_tags, syncing
 from geosemi.engine.preflight import (
     check_tracking_server,
@@ -26,6 +33,7 @@ from geosemi.engine.preflight import (
 )
 from geosemi.inference.segmentation.model import Model
 from geosemi.recipes import find_recipe
+from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.recipes.sweep import Sweep
 from geosemi.reports.compare_runs import compare_runs
@@ -65,8 +73,8 @@ def sweep(
     planned = plan_training_data(request.recipe, configs, sweep_dir.uri, recorded)
     if isinstance(planned[0], PatchStore):
         request.check_data(planned[0])
-    distinct = {pretrained_key(each): each for each in configs}
-    pretrained = {key: load_pretrained(each, model) for key, each in distinct.items()}
+    is_settled = bool(sweep_dir.record or NAMES_WEIGHTS & {*request.given, *request.space.keys})
+    pretrained = _load_all(configs if is_settled else [], model, {})
     compute = configs[0].compute
     workload = workload_of(planned, sweep_dir.uri)._replace(needs_scheduler=True)
 
@@ -79,6 +87,11 @@ def sweep(
         capacity = executor.capacity
         if not sweep_dir.record:
             request = replace(request, profile=default_profile(capacity, configs[0]))
+        if not is_settled:
+            request = replace(
+                request, recipe=without_missing_encoder(request.recipe, request.check())
+            )
+        pretrained = _load_all(request.check(), model, pretrained)
         first, total = request.check()[0], count_trials(request, sweep_dir.trials)
         # A search learns only from the trials that are over.
         useful = total if request.space.grid else -(-total // 2)
@@ -92,6 +105,7 @@ def sweep(
         sweep_dir.check_data(stores[0].manifest.source, data)
         if isinstance(stores[0], PatchStore) and stores[0] is not planned[0]:
             request.check_data(stores[0])
+        request = replace(request, recipe=request.recipe.for_data(stores[0].manifest))
         is_grid = bool(request.space.grid)
         context = SweepContext(request.recipe, stores, pretrained, executor, plan, is_grid)
         task = context.make_task(first.flat())
@@ -122,6 +136,13 @@ def sweep(
     return Result(sweep_dir.uri, metrics)
 
 
+def _load_all(
+    configs: Sequence[TrainConfig], model: Model | None, loaded: Mapping[Any, PretrainedSource]
+) -> dict[Any, PretrainedSource]:
+    distinct = {pretrained_key(each): each for each in configs}
+    return {key: loaded.get(key) or load_pretrained(each, model) for key, each in distinct.items()}
+
+
 def _check_request(
     recipe: Recipe,
     out: uris.Location | None,
@@ -130,6 +151,8 @@ def _check_request(
     flags: Mapping[str, Any],
 ) -> tuple[Sweep, Model | None, SweepDir]:
     """Parse the sweep, load the model of --init-from, and check the folder."""
+    sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe.name}-sweep"))
+    recipe = sweep_dir.record.restore(recipe) if sweep_dir.record else recipe
     request = Sweep.parse(recipe, file, flags, os.environ.get("GEOSEMI_DATA"))
     check_model_name(register)
     if register and request.space.grid:
@@ -140,7 +163,6 @@ def _check_request(
     kept = {"backbone", "width", "encoder", "encoder_stride"} & {*request.space.keys}
     if model and kept:
         raise GeosemiError(f"Fine-tuning keeps the model's {min(kept)}, so it cannot be swept.")
-    sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe.name}-sweep"))
     if sweep_dir.record:
         request = replace(request, profile=sweep_dir.record.settings["profile"])
     else:

@@ -41,13 +41,14 @@ def train(
         locked(run.uri),
         open_executor(request.draft.compute, workload, run.path(LOG)) as executor,
     ):
-        train_config = request.config_for(executor.capacity)
-        plan = executor.capacity.plan_training(train_config.compute, train_config.feed.batch_size)
+        request = request.for_hardware(executor.capacity)
+        plan = executor.capacity.plan_training(request.draft.compute, request.draft.feed.batch_size)
 
         # Ingest the data if need be, and bind the task to it.
         recorded = run.record.data_fingerprint if run.record else None
         stores = [ensure_store(planned, executor, recorded) for planned in request.stores]
         run.check_data(stores[0].manifest.source, identify(stores))
+        train_config = request.config_for(stores[0])
         task = make_task(train_config, stores, request.pretrained)
 
         # Train, export, evaluate and report, while MLflow is kept up to date.
@@ -60,9 +61,9 @@ def train(
                     f"\nTraining {train_config.method}, {request.recipe.profile_name(train_config)}"
                     f" profile, on {plan}.\nRun: {run.uri}\nMLflow: {tracker.location}"
                 )
-                trainer = Trainer(run, executor, plan, log.record)
+                trainer = Trainer(run, executor, plan, request.pretrained, log.record)
                 state = trainer.fit(task)
-                log.metrics = export_and_evaluate(task, state, trainer, request.pretrained, run.uri)
+                log.metrics = export_and_evaluate(task, state, trainer, run.uri)
             show_results(task, log.metrics, run.uri)
 
     if log.metrics.generated_data:

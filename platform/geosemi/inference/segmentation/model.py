@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from pydantic import model_validator
 from torch import nn
 
 from datasets_ingest.errors import GeosemiError, warn_all
@@ -21,16 +22,18 @@ from geosemi.inference.input_checks import array_warnings, dtype_warnings, resol
 from geosemi.inference.model_files import CARD, save_weights
 from geosemi.inference.segmentation.footprints import Footprint
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.nets.ensemble import EnsembleSpec
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import NetworkSpec
 
 
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
-    VERSION: ClassVar[int] = 4
+    VERSION: ClassVar[int] = 5
 
     task: Literal["segmentation"] = "segmentation"
-    network: NetworkSpec
+    network: NetworkSpec | None  # a forest or a probe alone has none
+    ensemble: EnsembleSpec | None = None
     legend: Legend
     bands: Bands
     resolution: float | None  # metres per pixel
@@ -43,6 +46,12 @@ class ModelCard(Document):
     trained_on: tuple[int, ...]  # checksums of the images whose labels it learnt from
     footprints: tuple[Footprint, ...] = ()  # none up to version 3
     data_bands: tuple[str, ...] = ()  # of its data, if it takes only some
+
+    @model_validator(mode="after")
+    def _names_its_network(self) -> Self:
+        if bool(self.network) != (not self.ensemble or "network" in self.ensemble.weights):
+            raise ValueError("`network` does not go with `ensemble`")
+        return self
 
     @property
     def nodata(self) -> int:

@@ -3,7 +3,7 @@
 A step only embeds patches. The feed's first pass shows each once, so one pass is all it takes.
 """
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import torch
 from pydantic import Field, PositiveInt
@@ -15,6 +15,7 @@ from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.methods.base import Batch, Method
 from geosemi.methods.classification.base import ClassifierConfig, PatchContext
 from geosemi.methods.classification.graph import balance, nearest_neighbours, propagate
+from geosemi.methods.logistic import fit_logistic, mean_and_std
 from geosemi.nets.blocks import on_device
 from geosemi.nets.classifier import Classifier
 from geosemi.settings import Fraction
@@ -25,6 +26,8 @@ _HEAD_ROUNDS = 100
 
 
 class PropagateConfig(ClassifierConfig):
+    TAKES_DEFAULT_ENCODER: ClassVar[bool] = True
+
     neighbours: PositiveInt = 10
     """Nearest neighbours of each patch in the graph."""
     reach: Annotated[float, Field(gt=0, le=0.999)] = 0.99
@@ -98,8 +101,7 @@ class Propagate(Method[PropagateConfig]):
         config, head = self.config, self.predictor.head
         labels = self._labelled.labels[self._labelled.filled]
         features = torch.cat([b.features[b.filled] for b in (self._labelled, self._unlabelled)])
-        mean, spread = features.mean(dim=0), features.std(dim=0)
-        spread = spread.clamp(min=1e-3 * float(spread.mean()) + 1e-12)
+        mean, spread = mean_and_std(features)
         standard = (features - mean) / spread
 
         seeds = features.new_zeros(len(features), head.out_features)
@@ -110,7 +112,8 @@ class Propagate(Method[PropagateConfig]):
         confidences, guesses = targets.max(dim=1)
         confidences[: len(labels)], guesses[: len(labels)] = 1, labels
 
-        weight, bias, loss = _fit_head(standard, guesses, confidences, head.out_features)
+        targets = functional.one_hot(guesses, head.out_features) * confidences[:, None]
+        weight, bias, loss = fit_logistic(standard, targets, _HEAD_DECAY, _HEAD_ROUNDS)
         head.weight.copy_(weight / spread)
         head.bias.copy_(bias - head.weight @ mean)
         return {"loss/pseudo_labels": loss, "propagation/patches": len(features)}
@@ -121,26 +124,3 @@ def _directions(standard: Tensor) -> Tensor:
     variances, axes = torch.linalg.eigh(standard.T @ standard / len(standard))
     variances, axes = variances[-_DIMENSIONS:], axes[:, -_DIMENSIONS:]
     return functional.normalize(standard @ axes * variances.clamp(min=1e-3) ** -0.25)
-
-
-def _fit_head(
-    features: Tensor, labels: Tensor, weights: Tensor, classes: int
-) -> tuple[Tensor, Tensor, float]:
-    """Weighted logistic regression."""
-    weight = features.new_zeros(classes, features.shape[1], requires_grad=True)
-    bias = features.new_zeros(classes, requires_grad=True)
-    optimiser = torch.optim.LBFGS(
-        [weight, bias], max_iter=_HEAD_ROUNDS, history_size=10, line_search_fn="strong_wolfe"
-    )
-
-    def objective() -> Tensor:
-        optimiser.zero_grad()
-        logits = functional.linear(features, weight, bias)
-        losses = functional.cross_entropy(logits, labels, reduction="none")
-        loss = losses @ weights / weights.sum() + _HEAD_DECAY * weight.square().sum()
-        loss.backward()
-        return loss.detach()
-
-    optimiser.step(objective)
-    loss = float(objective())
-    return weight.detach(), bias.detach(), loss

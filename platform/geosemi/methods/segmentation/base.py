@@ -21,14 +21,15 @@ class SegmentationConfig(SingleNetworkConfig):
     HELP_GROUP = "Network"
 
     backbone: Backbone = "unet"
-    """The architecture: unet or segnet as published, or fpn, which is several times faster."""
+    """The architecture: unet or segnet as published; fpn, which is several times faster;
+    fpn-detail, which is fpn at full resolution; or a decoder of segmentation-models-pytorch."""
     width: PositiveInt = 64
     """Channels of the decoder's last level. The other levels scale with it."""
     cutmix: Fraction = 0
     """Probability of applying CutMix to a labelled window."""
 
     def check(self) -> None:
-        if self.encoder and self.backbone == "segnet":
+        if self.trained_encoder and self.backbone == "segnet":
             raise GeosemiError(
                 "SegNet decodes with its own encoder's pooling indices, which --encoder does not "
                 "give. Use --arch unet or fpn."
@@ -36,7 +37,17 @@ class SegmentationConfig(SingleNetworkConfig):
 
     def network_spec(self, bands: int, classes: int) -> NetworkSpec:
         shape = self.model_dump(include=NetworkSpec.model_fields.keys() - self.unused().keys())
+        shape["encoder"] = self.trained_encoder
         return NetworkSpec(**shape, bands=bands, classes=classes)
+
+    @property
+    def reads_tokens(self) -> bool:
+        return self.network_spec(1, 1).reads_tokens
+
+    @property
+    def fewest_windows(self) -> int:
+        """The least in one pass. Batch normalisation of a pooled map needs two."""
+        return 2 if self.backbone in ("deeplabv3plus", "upernet") else 1
 
 
 class Counts(NamedTuple):

@@ -1,7 +1,7 @@
 """Weak-to-strong consistency with an EMA teacher, after UniMatch V2 (Yang et al.)."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat
@@ -16,17 +16,22 @@ from geosemi.methods.pseudo_labels import PseudoLabeller
 from geosemi.methods.segmentation.auxiliary import TaskName
 from geosemi.methods.segmentation.base import Counts
 from geosemi.methods.segmentation.multitask import AuxiliaryMethod, AuxiliaryMethodConfig
-from geosemi.settings import Fraction
+from geosemi.settings import Fraction, Settings
 
-_CUTMIX_SHARE = 0.7
-_COLOUR_SHIFTED_SHARE = 0.8
+CUTMIX_SHARE = 0.7
+COLOUR_SHIFTED_SHARE = 0.8
 
 
-class ConsistencyConfig(AuxiliaryMethodConfig):
-    auxiliary: Literal[TaskName, "none"] = "none"
-    ema: Annotated[float, Field(gt=0, lt=1)] = 0.996
+class StrongViewConfig(Settings):
     consistency_weight: NonNegativeFloat = 1
     """Weight of the loss on pseudo-labels."""
+    strong_shift: NonNegativeFloat = 0.4
+    """Maximum brightness change of a strong view, in standard deviations of a band."""
+
+
+class ConsistencyConfig(StrongViewConfig, AuxiliaryMethodConfig):
+    auxiliary: Literal[TaskName, "none"] = "none"
+    ema: Annotated[float, Field(gt=0, lt=1)] = 0.996
     burn_in: Annotated[float, Field(ge=0, lt=1)] = 0.2
     """Fraction of the steps before the teacher starts to give pseudo-labels."""
     threshold: Fraction = 0.8
@@ -36,16 +41,17 @@ class ConsistencyConfig(AuxiliaryMethodConfig):
     """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
     views: Annotated[int, Field(ge=1, le=2)] = 2
     """Strong views of each unlabelled window. Two also get complementary channel dropout."""
-    strong_shift: NonNegativeFloat = 0.4
-    """Maximum brightness change of a strong view, in standard deviations of a band."""
 
 
 class Consistency(AuxiliaryMethod[ConsistencyConfig]):
     config_type = ConsistencyConfig
+    adaptive_threshold: ClassVar[bool] = True
 
     def __init__(self, config: ConsistencyConfig, context: Context) -> None:
         super().__init__(config, context)
-        labeller = PseudoLabeller(context.class_counts, config.threshold, config.alignment)
+        labeller = PseudoLabeller(
+            context.class_counts, config.threshold, config.alignment, self.adaptive_threshold
+        )
         self._labeller = self.state["labeller"] = labeller.to(context.backend.device)
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
@@ -88,10 +94,13 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
         labels = self._labeller(logits, _regrid(batch.target[batch.labelled :], logits) != NODATA)
         target = _regrid(labels, image).masked_fill(~valid, NODATA)
         for _ in range(self.config.views):
-            shifted = shift_colours(image, valid, self.config.strong_shift, _COLOUR_SHIFTED_SHARE)
-            view, moved = cutmix(shifted, target, _CUTMIX_SHARE)
-            d4 = torch.randint(8, (len(view),), device=view.device)
-            yield apply_d4(view, d4), apply_d4(moved, d4)
+            yield self.strong_view(image, valid, target)
+
+    def strong_view(self, image: Tensor, valid: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        shifted = shift_colours(image, valid, self.config.strong_shift, COLOUR_SHIFTED_SHARE)
+        view, moved = cutmix(shifted, target, CUTMIX_SHARE)
+        d4 = torch.randint(8, (len(view),), device=view.device)
+        return apply_d4(view, d4), apply_d4(moved, d4)
 
 
 def _regrid(target: Tensor, maps: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import Indices
-from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.trainer import Trainer
 from geosemi.figures.charts import draw_curves
 from geosemi.inference.classification.inputs import Preprocessor
@@ -37,7 +36,6 @@ class TaskStages:
 
     task: ClassificationTask
     trainer: Trainer
-    pretrained: PretrainedSource
 
     @property
     def spec(self) -> ClassifierSpec:
@@ -77,7 +75,7 @@ class TaskStages:
             loop=main.loop.model_copy(update=timing),
             feed=main.feed.model_copy(update={"batch_size": batch_size or main.feed.batch_size}),
         )
-        weights = initial_weights(stage, task.view, task.ranges, self.pretrained)
+        weights = initial_weights(stage, task.view, task.ranges, self.trainer.pretrained)
         start = task.start._replace(weights=weights)
         task = replace(task, config=stage, start=start, extra=())
         state = self.trainer.fit(task, name)

@@ -130,14 +130,12 @@ class ClassificationTask(Task):
         pixels = Normaliser(self.start.bands, samples.device).undo(samples)
         return draw_grid(self.ranges.picture(pixels.numpy()))
 
-    def run_later_stages(
-        self, state: State, trainer: Trainer, pretrained: PretrainedSource
-    ) -> Task:
+    def run_later_stages(self, state: State, trainer: Trainer) -> Task:
         if not issubclass(method := self.config.method_type, MultiStage):
             return self
         from geosemi.tasks.classification.stages import TaskStages
 
-        best, stages = state["best"], TaskStages(self, trainer, pretrained)
+        best, stages = state["best"], TaskStages(self, trainer)
         spec, best["weights"] = method.later_stages(
             self.config.method_config, best["weights"], stages
         )
@@ -214,4 +212,5 @@ def initial_weights(
         fresh = make_classifier(spec)
     # To a photo network, a band's range runs from black to white.
     as_photo = Bands(names=ranges.names, dtype="uint8", mean=half, std=half)
-    return pretrained.with_encoder(fresh, as_photo, config)
+    bands = ranges.scaling.model_copy(update={"dtype": view.store.manifest.form.dtype})
+    return pretrained.with_encoder(fresh, bands, config, as_photo)

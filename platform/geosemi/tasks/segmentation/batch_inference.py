@@ -53,6 +53,7 @@ def map_scenes(
     config: PredictConfig,
     devices: DeviceConfig,
     executor: Executor,
+    label: str = "Predict",
 ) -> dict[str, Confusion]:
     """Write the maps, and return the confusion matrix of each split that the jobs score."""
     plan = executor.capacity.plan_prediction(devices, len(jobs))
@@ -64,7 +65,7 @@ def map_scenes(
         advance(int(100 * sum(fractions.values()) / len(jobs)), 100)
 
     # In per cent, since one large scene can take minutes.
-    with console.progress("Predict", "{done} %") as advance, executor.channel(show) as report:
+    with console.progress(label, "{done} %") as advance, executor.channel(show) as report:
         advance(0, 100)
         for confusions in executor.map(_Mapper(model, config, plan, report), jobs, plan):
             for split, confusion in confusions.items():

@@ -37,6 +37,7 @@ def publish_scores(
     scores: Mapping[str, Scores],
     generated: bool,
     fold_miou: Sequence[float] = (),
+    baselines: Mapping[str, Mapping[str, Scores]] = {},
 ) -> Metrics:
     metrics = Metrics(
         model_step=card.step,
@@ -45,6 +46,7 @@ def publish_scores(
         val=scores.get("val"),
         test=scores.get("test"),
         fold_miou=tuple(fold_miou),
+        baselines={method: dict(of_method) for method, of_method in baselines.items()},
     )
     metrics.write(uris.join(out, METRICS))
     return metrics

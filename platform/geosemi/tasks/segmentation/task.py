@@ -1,8 +1,8 @@
 """The segmentation task: its samples, validation, export and evaluation."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,22 +12,26 @@ from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.ingest.splits import cross_validation
 from datasets_ingest.schema.bands import choose_bands
+from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts.metrics_file import Metrics
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.task import Task
 from geosemi.engine.trainer import Trainer
+from geosemi.feed.pseudo_labelled import PseudoLabels
 from geosemi.feed.reader import SampleReader, WindowSource
-from geosemi.feed.sampler import labelled_areas, unlabelled_areas, validation_samples
+from geosemi.feed.sampler import class_pixels, labelled_areas, unlabelled_areas, validation_samples
+from geosemi.feed.tiling import WINDOW
 from geosemi.inference.segmentation.footprints import footprints_of
 from geosemi.inference.segmentation.model import Model, ModelCard
-from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.methods.base import Context
 from geosemi.methods.segmentation.base import SegmentationMethod
-from geosemi.metrics.segmentation import Confusion, Scores, score
+from geosemi.methods.segmentation.stages import Fitted, Outcome, Staged, Taught
+from geosemi.metrics.segmentation import Confusion, Scores, mean_iou, score
+from geosemi.nets.ensemble import Ensemble, segmenter_of
 from geosemi.nets.inputs import Normaliser
-from geosemi.nets.segmenter import Segmenter
+from geosemi.nets.segmenter import NetworkSpec, Segmenter
 from geosemi.recipes.config import SegmentationRun
 from geosemi.runtime.executor import Executor
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
@@ -39,6 +43,7 @@ from geosemi.tasks.segmentation.scoring import (
     publish_scores,
     score_areas,
 )
+from geosemi.tasks.segmentation.stages import TaskStages
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import WindowValidator
@@ -57,7 +62,10 @@ class SegmentationTask(Task):
     store: Store
     data_bands: tuple[str, ...] = ()  # of the whole store, if only some are used
     folds: tuple[Store, ...] = ()  # with --folds; `store` then has no held-out labels
-    fold_confusions: tuple[Confusion, ...] = ()
+    fold_confusions: tuple[Mapping[str, Confusion], ...] = ()  # by method
+    is_taught: bool = False  # whether the stages before its loop are over
+    pseudo_labels: PseudoLabels | None = None
+    models: Mapping[str, Model] = field(default_factory=dict)  # by method, once it is trained
 
     @classmethod
     def of(
@@ -67,10 +75,12 @@ class SegmentationTask(Task):
         pretrained: PretrainedSource,
     ) -> Self:
         source, names, wanted = store.manifest.source, store.manifest.bands.names, config.feed.bands
-        if pretrained.model:
-            store = store.with_bands(pretrained.model.card.find_bands(source, names, wanted))
+        if saved := pretrained.model or pretrained.teacher:
+            store = store.with_bands(saved.card.find_bands(source, names, wanted))
         elif wanted:
             store = store.with_bands(choose_bands(source, names, wanted))
+        if not config.has_loop:
+            config = replace(config, loop=config.loop.model_copy(update={"steps": 1}))
         folds: list[Store] = []
         if config.feed.folds:
             store, folds = cross_validation(store, config.feed.folds)
@@ -82,22 +92,31 @@ class SegmentationTask(Task):
         return cls(config, start, store, names if store.bands else (), tuple(folds))
 
     @property
-    def _predict_window(self) -> int:
-        return self.config.predict.predict_window or self.config.feed.window
+    def network_spec(self) -> NetworkSpec:
+        classes = len(self.store.manifest.legend.classes)
+        return self.config.method_config.network_spec(len(self.start.bands.names), classes)
+
+    def _window(self, staged: int) -> int:
+        """Return the size of the windows to predict. A staged method trains on far smaller ones."""
+        usual = staged if issubclass(self.config.method_type, Staged) else self.config.feed.window
+        return self.config.predict.predict_window or usual
 
     def samples(self) -> WindowSource:
-        return WindowSource(self.store, self.config.feed, _method_type(self.config).uses_unlabelled)
+        unlabelled = _method_type(self.config).uses_unlabelled
+        if self.is_taught:
+            unlabelled = self.pseudo_labels is not None
+        return WindowSource(self.store, self.config.feed, unlabelled, self.pseudo_labels)
 
     def make_method(self, backend: TorchBackend) -> SegmentationMethod[Any]:
         config, manifest = self.config, self.store.manifest
-        by_area = (area.class_pixels for area in labelled_areas(manifest, config.feed))
-        pixels = [sum(of_class) for of_class in zip(*by_area, strict=True)]
+        pixels = class_pixels(labelled_areas(manifest, config.feed))
         bands, steps = len(manifest.bands.names), config.loop.steps
         context = Context(bands, manifest.legend, pixels, steps, backend, self.start.weights)
         return _method_type(config)(config.method_config, context)
 
     def make_validator(self, backend: TorchBackend, normalise: Normaliser) -> WindowValidator:
-        manifest, feed, window = self.store.manifest, self.config.feed, self._predict_window
+        manifest, feed = self.store.manifest, self.config.feed
+        window = self._window(staged=2 * feed.window)
         samples = validation_samples(manifest, window, self.config.loop.val_megapixels)
         size = max(1, feed.batch_size // backend.workers * feed.window**2 // window**2)
         groups = batched(samples, size)
@@ -105,41 +124,74 @@ class SegmentationTask(Task):
         batches = [reader.read(group) for group in groups[backend.rank :: backend.workers]]
         return WindowValidator(batches, manifest.legend, normalise, backend)
 
-    def run_later_stages(
-        self, state: State, trainer: Trainer, pretrained: PretrainedSource
-    ) -> Task:
-        """Train and score each fold of a cross-validation."""
-        confusions = []
-        for number, store in enumerate(self.folds, 1):
-            fold = replace(self, store=store, folds=())
-            model = fold._best_model(trainer.fit(fold, f"fold{number}"))
-            jobs = plan_maps(
-                store, {"val": store.manifest.split("val")}, (), "", self.config.predict
+    def run_earlier_stages(self, trainer: Trainer, stage: str = "") -> Task:
+        method, stages = self.config.method_type, TaskStages(self, trainer, stage)
+        if issubclass(method, Fitted):
+            stages.finish_without_steps(
+                method.finish(self.config.method_config, None, stages).module
             )
-            confusions.append(fold._map(model, jobs, trainer.executor)["val"])
-        return replace(self, fold_confusions=tuple(confusions))
+        if not issubclass(method, Taught) or self.is_taught:
+            return self
+        teacher = method.make_teacher(self.config.method_config, stages)
+        start = self.start._replace(weights=teacher.weights or self.start.weights)
+        pseudo_labels = stages.pseudo_label(teacher)
+        return replace(self, start=start, is_taught=True, pseudo_labels=pseudo_labels)
 
-    def _map(
-        self, model: Model, jobs: Mapping[int, MapJob], executor: Executor
-    ) -> dict[str, Confusion]:
-        config = self.config
-        return map_scenes(model, list(jobs.values()), config.predict, config.compute, executor)
+    def run_later_stages(self, state: State, trainer: Trainer) -> Task:
+        """Finish the model, then train and score each fold of a cross-validation."""
+        finished, fold_confusions = self._finished(state, trainer, ""), []
+        for number, store in enumerate(self.folds, 1):
+            fold, stage = replace(self, store=store, folds=()), f"fold{number}"
+            fold = fold._finished(trainer.fit(fold, stage), trainer, stage)
+            splits = {"val": store.manifest.split("val")}
+            scored = fold._count(fold.models, splits, trainer.executor)
+            fold_confusions.append({name: of_model["val"] for name, of_model in scored.items()})
+        return replace(finished, fold_confusions=tuple(fold_confusions))
 
-    def _best_model(self, state: State) -> Model:
+    def _finished(self, state: State, trainer: Trainer, stage: str) -> Self:
+        method, config = self.config.method_type, self.config
+        network = self.network_of(state) if config.has_loop else None
+        if issubclass(method, Staged):
+            outcome = method.finish(config.method_config, network, TaskStages(self, trainer, stage))
+        else:
+            assert network
+            outcome = Outcome(network)
+        modules = {**outcome.baselines, config.method: outcome.module}
+        step = state["best"]["step"]
+        return replace(self, models={name: self._model(m, step) for name, m in modules.items()})
+
+    def network_of(self, state: State) -> Segmenter:
+        network = Segmenter(self.network_spec).eval()
+        network.load_state_dict(state["best"]["weights"])
+        return network
+
+    def _count(
+        self, models: Mapping[str, Model], splits: Mapping[str, Sequence[Area]], executor: Executor
+    ) -> dict[str, dict[str, Confusion]]:
+        """Count each model's confusion matrix of each split, and write no map."""
+        predict, devices = self.config.predict, self.config.compute
+        jobs = list(plan_maps(self.store, splits, (), "", predict).values())
+        return {
+            name: map_scenes(model, jobs, predict, devices, executor, f"Score {name}")
+            if jobs
+            else {}
+            for name, model in models.items()
+        }
+
+    def _model(self, module: Segmenter | Ensemble, step: int) -> Model:
         config, manifest, start = self.config, self.store.manifest, self.start
-        areas = labelled_areas(manifest, config.feed)
+        areas, network = labelled_areas(manifest, config.feed), segmenter_of(module)
         learnt = [manifest.tiles[a.tile].checksum for a in areas]
         card = ModelCard(
-            network=config.method_config.network_spec(
-                len(start.bands.names), len(manifest.legend.classes)
-            ),
+            network=network.spec if network else None,
+            ensemble=module.spec if isinstance(module, Ensemble) else None,
             legend=manifest.legend,
             bands=start.bands,
             resolution=manifest.resolution,
-            window=self._predict_window,
+            window=self._window(staged=max(WINDOW, config.feed.window * config.has_loop)),
             **config.predict.model_dump(include={"overlap", "tta"}, exclude_none=True),
             method=config.method,
-            step=state["best"]["step"],
+            step=step,
             data_fingerprint=manifest.fingerprint(),
             trained_on=tuple(dict.fromkeys([*start.trained_on, *learnt])),
             footprints=(
@@ -149,13 +201,11 @@ class SegmentationTask(Task):
             ),
             data_bands=self.data_bands,
         )
-        model = Model(card, Segmenter(card.network).eval())
-        model.network.load_state_dict(state["best"]["weights"])
-        return model
+        return Model(card, module)
 
     def export_and_evaluate(self, state: State, executor: Executor, out: str) -> Metrics:
         config, store, manifest = self.config, self.store, self.store.manifest
-        model = self._best_model(state)
+        model = (others := dict(self.models)).pop(config.method)
         model.save(uris.join(out, "model"))
         auxiliary_panel = self._auxiliary_panel(state)
         state.clear()  # mapping needs the memory
@@ -171,14 +221,21 @@ class SegmentationTask(Task):
             jobs = plan_maps(
                 store, {}, {a.tile for a in (*labelled, *splits["test"])}, out, config.predict
             )
-            self._map(model, jobs, executor)
+            map_scenes(model, list(jobs.values()), config.predict, config.compute, executor)
             picture = uris.join(out, "figures", "panels_train.png")
             draw_examples(model.card, indices, store, labelled, jobs, picture, auxiliary_panel)
+        baselines = {
+            name: {split: score(c, manifest.legend) for split, c in matrices.items() if c.any()}
+            for name, matrices in self._count(others, splits, executor).items()
+        }
         if self.folds:
-            scores["val"] = score(np.sum(self.fold_confusions, axis=0), manifest.legend)
+            for name, of_model in ({config.method: scores} | baselines).items():
+                total = np.sum([fold[name] for fold in self.fold_confusions], axis=0)
+                of_model["val"] = score(total, manifest.legend)
             draw_confusions(scores, out)
-        fold_miou = [score(confusion, manifest.legend).miou for confusion in self.fold_confusions]
-        return publish_scores(out, model.card, store, scores, config.source.data is None, fold_miou)
+        fold_miou = [mean_iou(fold[config.method]) for fold in self.fold_confusions]
+        generated = config.source.data is None
+        return publish_scores(out, model.card, store, scores, generated, fold_miou, baselines)
 
     def _auxiliary_panel(self, state: State) -> AuxiliaryPanel | None:
         """Rebuild the auxiliary branch from the last step: the best step's weights lack it."""
@@ -223,5 +280,11 @@ def _check_trainable(store: Store, config: SegmentationRun) -> None:
             f"\nThe scores will rest on only {counted(features, 'held-out feature')}. --folds 5 "
             "scores every feature by cross-validation, and trains the model on all of them."
         )
-    if _method_type(config).uses_unlabelled and not unlabelled_areas(manifest):
-        logger.info("There are no unlabelled images, so the labelled ones are used in their place.")
+    if config.has_loop and _method_type(config).uses_unlabelled and not unlabelled_areas(manifest):
+        is_taught = issubclass(config.method_type, Taught)
+        instead = (
+            "there are no pseudo-labels"
+            if is_taught
+            else "the labelled ones are used in their place"
+        )
+        logger.info(f"There are no unlabelled images, so {instead}.")

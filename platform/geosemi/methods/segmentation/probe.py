@@ -1,0 +1,106 @@
+"""A linear probe: logistic regression on a frozen encoder's features."""
+
+from functools import partial
+from typing import Annotated, Any, ClassVar
+
+import torch
+from pydantic import Field, PositiveFloat
+from torch import Tensor
+from torch.nn import functional
+
+from datasets_ingest.errors import GeosemiError
+from geosemi.losses.cross_entropy import class_weights
+from geosemi.methods.logistic import fit_logistic, mean_and_std
+from geosemi.methods.segmentation.stages import Fitted, Outcome, Stages, Window
+from geosemi.methods.single_network import EncoderConfig
+from geosemi.nets.ensemble import Ensemble
+from geosemi.nets.probe import Probe, ProbeSpec
+from geosemi.nets.segmenter import Segmenter
+
+_MOST_VALUES = 64_000_000  # of all features together
+_BALANCE = 0.5  # classes have the weight frequency^-0.5
+_ITERATIONS = 30
+
+
+class ProbeSettings(EncoderConfig):
+    TAKES_DEFAULT_ENCODER: ClassVar[bool] = True
+
+    encoder_zoom: Annotated[float, Field(ge=0.25, le=4)] = 1
+    """Enlarge the imagery by this factor for the frozen encoder. Its features then lie closer
+    together, at the square of the cost."""
+    probe_penalty: PositiveFloat = 0.05
+    """L2 penalty on the linear probe's weights."""
+    probe_megapixels: PositiveFloat = 4
+    """Maximum labelled imagery that the linear probe is fitted to."""
+
+    @property
+    def trained_encoder(self) -> str | None:
+        return None
+
+    @property
+    def reads_tokens(self) -> bool:
+        return True
+
+    @property
+    def advice_without_weights(self) -> str:
+        return ""
+
+    def unused(self) -> dict[str, str]:
+        trained = ("encoder_stride", "encoder_rate", "freeze_norm")
+        own = () if self.encoder else ("probe_penalty", "probe_megapixels")
+        unused = super().unused() | dict.fromkeys(own, "there is no --encoder")
+        return unused | dict.fromkeys(trained, "the encoder is frozen")
+
+
+class ProbeConfig(ProbeSettings):
+    def check(self) -> None:
+        if not self.encoder:
+            raise GeosemiError(
+                "probe works on a pretrained network's features. Give --weights FILE, or use "
+                "--method forest."
+            )
+
+
+class ProbeMethod(Fitted):
+    config_type = ProbeConfig
+
+    @staticmethod
+    def finish(config: ProbeConfig, network: Segmenter | None, stages: Stages) -> Outcome:
+        return Outcome(Ensemble({"probe": fit_probe(config, stages)}, {"probe": 1}))
+
+
+def fit_probe(config: ProbeSettings, stages: Stages) -> Probe:
+    encoder, bands = stages.frozen_encoder()
+    spec = ProbeSpec(
+        encoder=str(config.encoder),
+        bands=tuple(bands),
+        zoom=config.encoder_zoom,
+        classes=len(stages.class_counts),
+    )
+    probe = Probe(spec, encoder)
+    probe.head.load_state_dict(stages.cached("probe", partial(_fit, config, stages, probe)))
+    return probe
+
+
+def _fit(config: ProbeSettings, stages: Stages, probe: Probe) -> dict[str, Any]:
+    found = stages.map_windows("Probe", "labeled", probe, _labelled_cells, config.probe_megapixels)
+    features, shares = (torch.cat(column).float() for column in zip(*found, strict=True))
+    found.clear()
+    mean, std = mean_and_std(features)
+    targets = shares * class_weights(shares.sum(dim=0), _BALANCE)
+    standard = features.sub_(mean).div_(std)
+    weight, bias, _ = fit_logistic(standard, targets, config.probe_penalty, _ITERATIONS)
+    weight = weight / std
+    return {"weight": weight[..., None, None], "bias": bias - weight @ mean}
+
+
+def _labelled_cells(probe: Probe, window: Window) -> tuple[Tensor, Tensor]:
+    """Return the features of the cells that have labels, and each class's share of each cell."""
+    features = probe.features(window.image)[0]
+    classes = torch.arange(probe.spec.classes, device=features.device).view(-1, 1, 1)
+    grid = (features.shape[1], features.shape[2])
+    shares = functional.adaptive_avg_pool2d((window.target == classes).float(), grid).flatten(1).T
+    cells = shares.any(dim=1).nonzero()[:, 0]
+    most = -(-_MOST_VALUES // (len(features) * window.of))
+    cells = cells[window.uniforms(len(cells)).argsort()[:most]]
+    return features.flatten(1).T[cells].bfloat16().cpu(), shares[cells].cpu()

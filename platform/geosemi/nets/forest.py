@@ -1,0 +1,133 @@
+"""A tree ensemble on each pixel's bands and texture, held in tensors so that it needs no pickle."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from datasets_ingest.storage.documents import Record
+
+_TEXTURED_BANDS = 12
+_SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
+_SMOOTHING = 0.01  # keeps a class that no tree votes for possible
+
+
+class ForestSpec(Record):
+    bands: int
+    classes: int
+    trees: int
+    nodes: int  # of all trees
+
+
+def texture_features(image: Tensor) -> Tensor:
+    """Return the bands (B, C, H, W), then local means, standard deviations and edge strength.
+
+    Of many bands, such as an embedding's, only some that are evenly spread get a texture.
+    """
+    textured = image[:, :: -(-image.shape[1] // _TEXTURED_BANDS)]
+    padded = functional.pad(textured.mean(dim=1, keepdim=True), (1, 1, 1, 1), mode="replicate")
+    across, down = padded[..., 2:] - padded[..., :-2], padded[..., 2:, :] - padded[..., :-2, :]
+    edges = torch.hypot(across[..., 1:-1, :], down[..., 1:-1])
+    moments, count = torch.cat([textured, textured.square(), edges], dim=1), textured.shape[1]
+    planes = [image]
+    for scale in _SCALES:
+        rows, columns = (_gaussian(side, scale, image.device) for side in image.shape[-2:])
+        mean, squares, strength = (rows @ moments @ columns.T).split([count, count, 1], dim=1)
+        planes += [mean, (squares - mean.square()).clamp(min=0).sqrt(), strength]
+    return torch.cat(planes, dim=1)
+
+
+def _gaussian(side: int, scale: float, device: torch.device) -> Tensor:
+    """Return the matrix that blurs along one axis. Its rows sum to 1 at the edges too."""
+    position = torch.arange(side, device=device)
+    distance = (position[:, None] - position) / scale
+    # Cut off, since the tail's subnormal numbers would slow a CPU down many times.
+    return (-distance.square() / 2).masked_fill(distance.abs() > 4, -torch.inf).softmax(dim=1)
+
+
+class Forest(nn.Module):
+    """Maps (B, bands, H, W) to log probabilities (B, classes, H, W). The trees run on the CPU."""
+
+    roots: Tensor  # (trees,): the first node of each
+    branches: Tensor  # (nodes, 2): left and right, counted from the tree's root. -1 at a leaf
+    feature: Tensor
+    threshold: Tensor
+    shares: Tensor  # (nodes, classes)
+
+    def __init__(self, spec: ForestSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.register_buffer("roots", torch.zeros(spec.trees, dtype=torch.int32))
+        self.register_buffer("branches", torch.full((spec.nodes, 2), -1, dtype=torch.int32))
+        self.register_buffer("feature", torch.zeros(spec.nodes, dtype=torch.int32))
+        self.register_buffer("threshold", torch.zeros(spec.nodes, dtype=torch.float64))
+        self.register_buffer("shares", torch.zeros(spec.nodes, spec.classes))
+        self._trees: list[Any] = []
+        self.register_load_state_dict_post_hook(_check_loaded)
+
+    @classmethod
+    def from_sklearn(cls, fitted: Any, bands: int, classes: int) -> Self:
+        trees = [estimator.tree_ for estimator in fitted.estimators_]
+        sizes = [tree.node_count for tree in trees]
+        forest = cls(ForestSpec(bands=bands, classes=classes, trees=len(trees), nodes=sum(sizes)))
+
+        def joined(name: str) -> Tensor:
+            return torch.from_numpy(np.concatenate([getattr(tree, name) for tree in trees]))
+
+        forest.roots[1:] = torch.tensor(sizes[:-1]).cumsum(0)
+        forest.branches[:] = torch.stack([joined("children_left"), joined("children_right")], 1)
+        forest.feature[:], forest.threshold[:] = joined("feature"), joined("threshold")
+        forest.shares[:, fitted.classes_.tolist()] = joined("value")[:, 0].float()
+        return forest
+
+    def forward(self, image: Tensor) -> Tensor:
+        with torch.autocast(image.device.type, enabled=False):
+            features = texture_features(image.float().contiguous()).movedim(1, -1)
+            rows = features.flatten(0, 2).cpu().contiguous().numpy()
+            leaves = np.stack([tree.apply(rows) for tree in self._compiled()], axis=1)
+            nodes = torch.from_numpy(leaves).to(image.device) + self.roots
+            shares = functional.embedding_bag(nodes, self.shares, mode="mean")
+        return (shares + _SMOOTHING).log().view(*features.shape[:3], -1).movedim(-1, 1)
+
+    def _compiled(self) -> list[Any]:
+        """Build scikit-learn's trees, which descend ten times as fast as tensor operations."""
+        if not self._trees:
+            arrays = {name: tensor.cpu().numpy() for name, tensor in self.named_buffers()}
+            starts = [*arrays["roots"], self.spec.nodes]
+            spans = map(slice, starts, starts[1:])
+            self._trees = [_sklearn_tree(arrays, span, self._features) for span in spans]
+        return self._trees
+
+    @property
+    def _features(self) -> int:
+        return texture_features(torch.zeros(1, self.spec.bands, 1, 1)).shape[1]
+
+
+def _check_loaded(forest: Forest, _: object) -> None:
+    """Raise unless every descent stays in its tree and ends: the compiled code checks nothing."""
+    forest._trees = []
+    sizes = torch.cat([forest.roots, forest.roots.new_tensor([forest.spec.nodes])]).diff()
+    if forest.roots[0] != 0 or (sizes <= 0).any():
+        raise RuntimeError("The forest's trees are out of order.")
+    own = torch.arange(forest.spec.nodes) - forest.roots.repeat_interleave(sizes)
+    in_tree = (forest.branches > own[:, None]) & (
+        forest.branches < sizes.repeat_interleave(sizes)[:, None]
+    )
+    splits = in_tree.all(dim=1) & (forest.feature >= 0) & (forest.feature < forest._features)
+    if not (splits | (forest.branches[:, 0] == -1)).all():
+        raise RuntimeError("A node of the forest points outside its tree.")
+
+
+def _sklearn_tree(arrays: Mapping[str, Any], span: slice, features: int) -> Any:
+    from sklearn.tree._tree import NODE_DTYPE, Tree
+
+    nodes = np.zeros(span.stop - span.start, NODE_DTYPE)
+    nodes["left_child"], nodes["right_child"] = arrays["branches"][span].T
+    nodes["feature"], nodes["threshold"] = arrays["feature"][span], arrays["threshold"][span]
+    tree = Tree(features, np.ones(1, np.intp), 1)
+    values = np.zeros((len(nodes), 1, 1))
+    tree.__setstate__({"max_depth": 0, "node_count": len(nodes), "nodes": nodes, "values": values})
+    return tree

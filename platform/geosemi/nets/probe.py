@@ -1,0 +1,44 @@
+"""A linear classifier on a frozen encoder's features."""
+
+import torch
+from torch import Tensor, nn
+
+from datasets_ingest.storage.documents import Record
+from geosemi.nets.blocks import resize
+
+
+class ProbeSpec(Record):
+    encoder: str
+    bands: tuple[int, ...]  # the positions of those that the encoder sees
+    zoom: float  # the image is enlarged by this, so that the features lie closer together
+    classes: int
+
+
+class Probe(nn.Module):
+    """Maps (B, bands, H, W) to logits (B, classes, H, W), for any H and W."""
+
+    def __init__(self, spec: ProbeSpec, encoder: nn.Module | None = None) -> None:
+        """`encoder` is a `TimmEncoder` with its weights. Without one, all weights are random."""
+        from geosemi.nets.timm_encoder import TimmEncoder
+
+        super().__init__()
+        self.spec = spec
+        encoder = encoder or TimmEncoder(spec.encoder, len(spec.bands), 32, tokens=True)
+        assert isinstance(encoder, TimmEncoder)
+        self.encoder = encoder
+        self.head = nn.Conv2d(sum(encoder.channels), spec.classes, 1)
+        self.eval().requires_grad_(False)
+
+    def features(self, image: Tensor) -> Tensor:
+        """Return all levels of the encoder on one grid, which covers the image exactly."""
+        cell = self.encoder.patch or 16
+        grid = [max(2, round(self.spec.zoom * side / cell)) for side in image.shape[-2:]]
+        photo = image[:, self.spec.bands] * self.encoder.scale + self.encoder.shift
+        levels = self.encoder.levels(resize(photo, [cell * side for side in grid]))
+        pooled = (nn.functional.adaptive_avg_pool2d(level, (grid[0], grid[1])) for level in levels)
+        return torch.cat([*pooled], dim=1)
+
+    def forward(self, image: Tensor) -> Tensor:
+        features = self.features(image)
+        with torch.autocast(image.device.type, enabled=False):  # the features are not centred
+            return resize(self.head(features.float()), image.shape[-2:])
