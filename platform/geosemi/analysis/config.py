@@ -8,8 +8,6 @@ from pydantic import Field, NonNegativeInt
 from datasets_ingest.errors import GeosemiError
 from geosemi.settings import Seed, Settings, Uri
 
-ENCODER = "resnet34"
-
 
 class AnalysisConfig(Settings):
     HELP_GROUP = "Analysis"
@@ -17,7 +15,8 @@ class AnalysisConfig(Settings):
     other: Uri | None = None
     """A second data set, a store or raw files, to compare with --data."""
     encoder: Annotated[str, Field(min_length=1)] | None = None
-    """The pretrained timm network that embeds each window, such as vgg16. Default: resnet34."""
+    """The pretrained network that embeds each window, such as timm's vgg16. Default:
+    facebook/dinov2-small."""
     weights: Uri | None = None
     """A file with the encoder's weights. Default: they are downloaded."""
     model: Uri | None = None

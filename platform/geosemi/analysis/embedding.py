@@ -6,24 +6,32 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor, nn
 
 from datasets_ingest.batching import batched
+from datasets_ingest.errors import warn
 from datasets_ingest.rasters.pixels import resize
-from geosemi.analysis.config import ENCODER, AnalysisConfig
+from geosemi.analysis.config import AnalysisConfig
 from geosemi.analysis.sampling import PatchChunk, SamplingPlan, SceneChunk
 from geosemi.inference.classification.card import BandRanges
 from geosemi.inference.classification.inputs import BandConfig, Preprocessor
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.feature_extractors import FeatureExtractor, load_feature_extractor
 from geosemi.inference.loading import load_model
+from geosemi.inference.pretrained_weights import fetch_default_encoder, read_weights
 from geosemi.inference.segmentation.model import Model
+from geosemi.nets.ensemble import segmenter_of
+from geosemi.nets.forest import texture_features
+from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.nets.probe import Probe
 from geosemi.runtime.executor import Executor
 from geosemi.runtime.resources import MapPlan
 from geosemi.settings import DeviceConfig
 
 WindowEncoder = FeatureExtractor | Model | ClassifierModel
+_EARLIER_DEFAULT = "resnet34"
 _THUMBNAIL = 32
 _BATCH_PIXELS = 1 << 19
 _STRIDE = 32  # no segmenter's encoder has a larger one
@@ -36,10 +44,24 @@ class Encoded(NamedTuple):
     class_counts: NDArray[np.int64]
 
 
-def load_encoder(config: AnalysisConfig) -> WindowEncoder:
+def load_encoder(config: AnalysisConfig) -> tuple[str, WindowEncoder]:
+    """Load the model or the pretrained network, and return it with its name."""
     if config.model:
-        return load_model(config.model)
-    return load_feature_extractor(config.encoder or ENCODER, config.weights)
+        return config.model, load_model(config.model)
+    name = config.encoder or _default_encoder(config.weights)
+    return name, load_feature_extractor(name, config.weights)
+
+
+def _default_encoder(weights: str | None) -> str:
+    """Choose DINOv2, unless only the earlier default's weights can be at hand."""
+    if weights:
+        return DEFAULT_ENCODER if "cls_token" in read_weights(weights) else _EARLIER_DEFAULT
+    if fetch_default_encoder():
+        return DEFAULT_ENCODER
+    warn(
+        f"The Hugging Face hub cannot be reached for {DEFAULT_ENCODER}. Trying {_EARLIER_DEFAULT}."
+    )
+    return _EARLIER_DEFAULT
 
 
 def check_fits(encoder: WindowEncoder, source: str, sampling: SamplingPlan) -> list[str]:
@@ -96,9 +118,17 @@ class _Worker:
                 torch.from_numpy(fitted.astype(np.float32)).to(device)
             )
             if isinstance(encoder, Model):
-                means = [level.float().mean(dim=(2, 3)) for level in network.encoder(image)[-2:]]
+                means = [level.float().mean(dim=(2, 3)) for level in _levels(network, image)]
                 return torch.cat(means, dim=1).cpu().numpy()
             return np.asarray(network.brief(network.pool(network.encode(image))).cpu())
+
+
+def _levels(module: nn.Module, image: Tensor) -> list[Tensor]:
+    """Return a segmentation model's feature maps: its network's, or else its only member's."""
+    if segmenter := segmenter_of(module):
+        return list(segmenter.encoder(image)[-2:])
+    probe = next((part for part in module.modules() if isinstance(part, Probe)), None)
+    return [probe.features(image) if probe else texture_features(image)]
 
 
 def encode(

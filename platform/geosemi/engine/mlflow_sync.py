@@ -44,6 +44,8 @@ _MODEL_NEEDS = (
     "rasterio",
     "s3fs",
     "safetensors",
+    "scikit-learn",
+    "segmentation-models-pytorch",
     "timm",
     "torch",
 )

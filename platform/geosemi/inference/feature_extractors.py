@@ -14,11 +14,13 @@ from torch.nn import functional
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.inference.pretrained_weights import download_weights, read_weights
+from geosemi.nets.hub_encoders import HUB_ENCODERS, sensor_input
 
 logger = logging.getLogger(__name__)
 
 INCEPTION = "inception"
 _BATCH = 32
+_DINOV2_SIDES = (112, 224)
 
 FeatureExtractor = Callable[
     [NDArray[np.uint8], torch.device], NDArray[np.float32]
@@ -76,6 +78,9 @@ class _Timm(nn.Module):
         from geosemi.nets.timm_encoder import create_network, published
 
         super().__init__()
+        if sensor_input(name):
+            raise GeosemiError(f"{name} takes Sentinel-2's bands, not pictures. Choose another.")
+        self._any_size = name in HUB_ENCODERS
         self.network, self._input = create_network(name, 3, None), published(name)
         tensors = read_weights(weights) if weights else download_weights(name)
         own = self.network.state_dict()
@@ -85,6 +90,8 @@ class _Timm(nn.Module):
 
     def forward(self, pictures: Tensor) -> Any:
         size = self._input.input_size[1:]
+        if self._any_size:  # DINOv2's own 518 px would take 30 times as long for a small window
+            size = (_DINOV2_SIDES[pictures.shape[-1] > _DINOV2_SIDES[0]],) * 2
         image = functional.interpolate(pictures / 255, size, mode="bilinear", antialias=True)
         mean, std = (
             image.new_tensor(v).view(-1, 1, 1) for v in (self._input.mean, self._input.std)

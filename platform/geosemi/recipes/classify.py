@@ -7,6 +7,7 @@ from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.methods.classification.fixmatch import FixMatchConfig
 from geosemi.recipes.config import Config, Selection
 from geosemi.recipes.jem import CPU, EUROSAT
+from geosemi.recipes.recipe import Preferred
 from geosemi.training.loop import LoopConfig
 
 _PAPER = Config(
@@ -39,5 +40,6 @@ RECIPE = replace(
     profiles={"paper": _PAPER, "cpu": _CPU},
     with_encoder={"method": "propagate", "patch_size": 224},
     has_paper=False,
+    preferred=dict.fromkeys(("paper", "cpu"), Preferred("propagate")),
     search={"learning_rate": "2e-4:1e-2:log", "weight_decay": "0.005:0.5:log"},
 )

@@ -14,7 +14,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, stated_format
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.analysis.appearance import FEWEST_WINDOWS
-from geosemi.analysis.config import ENCODER, AnalysisConfig
+from geosemi.analysis.config import AnalysisConfig
 from geosemi.analysis.embedding import Encoded, check_fits, encode, load_encoder
 from geosemi.analysis.findings import Finding, list_findings
 from geosemi.analysis.report import render
@@ -69,7 +69,7 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     server = check_tracking_server()
     sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
     checked = [plan_store(s, paths.store_for(str(s.data), folder, s)) for s in sources]
-    encoder = load_encoder(config)
+    encoder_name, encoder = load_encoder(config)
 
     with open_executor(devices, workload_of(checked)) as executor:
         stores, samplings = [ensure_store(each, executor) for each in checked], list[SamplingPlan]()
@@ -82,7 +82,7 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     analysis = Analysis(
         data=stores[0].manifest.source,
         other=stores[1].manifest.source if config.other else None,
-        encoder=config.model or config.encoder or ENCODER,
+        encoder=encoder_name,
         window=samplings[0].side,
         windows=len(samples.unit),
         findings=list_findings(result, unit),

@@ -10,7 +10,8 @@ import torch
 import geosemi
 from geosemi import GeosemiError
 from geosemi.methods.classification import fusion
-from geosemi.nets.pretrained import load_encoder
+from geosemi.methods.classification.fine_tuning import FineTuningConfig
+from geosemi.nets.pretrained import check_weights
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import Sweep
 from geosemi.training.checkpoints import Checkpoints
@@ -115,8 +116,9 @@ def test_a_grid_gives_the_encoder_only_to_the_rows_that_fuse():
 
 def test_weights_without_the_last_layer_are_not_passed_off_as_whole(root):
     weights = {k: v for k, v in torch.load(root / "weights.pth").items() if "fc." not in k}
+    config = FineTuningConfig(encoder="test_resnet", encoder_stride=16)
     with pytest.raises(GeosemiError, match="do not fit test_resnet"):
-        load_encoder("test_resnet", 3, 16, weights, "file", whole=True)
+        check_weights("test_resnet", config.build_encoder, 3, weights, "file")
 
 
 @pytest.mark.parametrize(

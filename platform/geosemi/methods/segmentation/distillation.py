@@ -1,7 +1,7 @@
 """A network that learns from the labels, and from a fixed teacher's maps of unlabelled imagery."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from pydantic import NonNegativeFloat
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
-from geosemi.losses.dice import RunningDice
+from geosemi.losses.dice import dice_loss
 from geosemi.methods.augment import cutmix, shift_colours
-from geosemi.methods.base import Batch, Context
+from geosemi.methods.base import Batch
 from geosemi.methods.segmentation.base import Counts, SegmentationConfig, SegmentationMethod
 from geosemi.methods.segmentation.consistency import (
     COLOUR_SHIFTED_SHARE,
@@ -42,15 +42,8 @@ class StudentMethod(SegmentationMethod[Config], Taught):
 
     uses_unlabelled = True
 
-    def __init__(self, config: Config, context: Context) -> None:
-        super().__init__(config, context)
-        self._dice = self.state["dice"] = RunningDice(context.class_counts)
-        self._dice.to(context.backend.device)
-
     def step(self, batch: Batch) -> dict[str, Tensor]:
-        terms = super().step(self._strong_view(batch))
-        self._dice.end_step(self.context.backend.sum)
-        return terms
+        return super().step(self._strong_view(batch))
 
     def _strong_view(self, batch: Batch) -> Batch:
         first = batch.labelled
@@ -66,31 +59,30 @@ class StudentMethod(SegmentationMethod[Config], Taught):
             target=torch.cat([batch.target[:first], target]),
         )
 
-    def count(self, batch: Batch) -> Any:
-        """Count each half's labels: weighted by class, and plain."""
-        backend, weights = self.context.backend, self.class_weights
-        halves = batch.target[: batch.labelled], batch.target[batch.labelled :]
-        mine = [labelled_weight(half, w) for half in halves for w in (weights, weights**0)]
-        return (backend.sum(torch.stack(mine)).clamp(min=1) / backend.workers).view(2, 2)
+    def count(self, batch: Batch) -> Counts:
+        """Count the pseudo-labels, weighted by class, in place of the valid unlabelled pixels."""
+        pseudo = labelled_weight(batch.target[batch.labelled :], self.class_weights)
+        least = 1 / self.context.backend.workers
+        return super().count(batch)._replace(valid_unlabelled=self._mean(pseudo).clamp(min=least))
 
-    def losses(self, batch: Batch, counts: Counts | Tensor) -> dict[str, Tensor]:
+    def _mean(self, value: Tensor) -> Tensor:
+        return self.context.backend.sum(value) / self.context.backend.workers
+
+    def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         with self.context.backend.autocast():
             logits = self.prepared(batch.image).float().contiguous()
-        first, terms = batch.labelled, []
-        for half, (weighted, plain) in zip((slice(first), slice(first, None)), counts, strict=True):
+        config, first = self.config, batch.labelled
+
+        def terms(half: slice, labels: Tensor) -> tuple[Tensor, Tensor]:
             scores, target = logits[half], batch.target[half]
-            terms.append(masked_cross_entropy(scores, target, self.class_weights) / weighted)
-            terms.append(self._dice(scores, target) / plain)
-        cross_entropy, dice, pseudo_cross_entropy, pseudo_dice = terms
-        config = self.config
-        pseudo = pseudo_cross_entropy + config.dice_weight * pseudo_dice
+            dice = dice_loss(scores, target, self._mean) / config.accumulate
+            return masked_cross_entropy(scores, target, self.class_weights) / labels, dice
+
+        cross_entropy, dice = terms(slice(first), counts.labels)
+        pseudo_entropy, pseudo_dice = terms(slice(first, None), counts.valid_unlabelled)
+        pseudo = pseudo_entropy + config.dice_weight * pseudo_dice
         total = cross_entropy + config.dice_weight * dice + config.consistency_weight * pseudo
-        return {
-            "total": total,
-            "cross_entropy": cross_entropy,
-            "dice": dice,
-            "pseudo_labels": pseudo,
-        }
+        return {"total": total, "cross_entropy": cross_entropy, "dice": dice, "consistency": pseudo}
 
 
 class DistillConfig(StudentConfig):
