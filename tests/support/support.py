@@ -28,6 +28,7 @@ needs_real_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="../shared/d
 
 
 SHORT = {"steps": 6, "width": 4, "window": 32, "batch_size": 2, "checkpoint_every": 3, "threads": 1}
+SHORT |= {"method": "consistency"}
 
 
 def place(number=0, resolution=0.5):

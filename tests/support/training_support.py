@@ -6,10 +6,13 @@ import pytest
 import torch
 from torch import distributed, multiprocessing
 
-from geosemi.feed.reader import RawBatch, SampleReader
-from geosemi.feed.sampler import FeedConfig, Sampler, validation_samples
+from geosemi.feed.pseudo_labelled import PseudoLabels
+from geosemi.feed.reader import RawBatch, SampleReader, WindowSource
+from geosemi.feed.sampler import FeedConfig, validation_samples
+from geosemi.feed.tiling import WINDOW, choose_windows
 from geosemi.methods import SEGMENTERS
 from geosemi.methods.base import Context
+from geosemi.methods.segmentation.stages import Fitted, Taught
 from geosemi.nets.inputs import Normaliser
 from geosemi.runtime.loopback import LOOPBACK_ONLY
 from geosemi.training.backend import TorchBackend
@@ -19,6 +22,7 @@ from geosemi.training.loop import Loop, LoopConfig
 from geosemi.training.validation import WindowValidator
 
 CPU = torch.device("cpu")
+WITH_A_LOOP = [name for name, kind in SEGMENTERS.items() if not issubclass(kind, Fitted)]
 
 
 class StopError(Exception):
@@ -73,11 +77,12 @@ class Training(Trial):
         self.normalise = Normaliser(manifest.bands, CPU)
 
     def batches(self):
-        sampler = Sampler(self.store.manifest, self.feed, self.method.uses_unlabelled)
-        reader, backend = SampleReader(self.store, self.feed.window), self.backend
+        pool = true_pseudo_labels(self.store) if isinstance(self.method, Taught) else None
+        read = WindowSource(self.store, self.feed, self.method.uses_unlabelled, pool).open()
+        backend = self.backend
         share = self.feed.batch_size // backend.workers
         raw = (
-            RawBatch(step, share, reader.read(sampler.draw(step, backend.rank, backend.workers)))
+            RawBatch(step, share, read([step], backend.rank, backend.workers))
             for step in range(self.loop.step, self.method.context.steps)
         )
         return device_batches(raw, self.normalise, CPU)
@@ -87,6 +92,12 @@ class Training(Trial):
         reader, backend = SampleReader(self.store, 48), self.backend
         batches = [reader.read([sample]) for sample in samples[backend.rank :: backend.workers]]
         return WindowValidator(batches, self.store.manifest.legend, self.normalise, backend)
+
+
+def true_pseudo_labels(store):
+    """A perfect teacher's, on the labelled scenes."""
+    windows = choose_windows(store.manifest, store.manifest.scorable("labeled"), True, 1)
+    return PseudoLabels(windows, SampleReader(store, WINDOW).read(windows).target)
 
 
 def run_twice(make, folder, stop_after):

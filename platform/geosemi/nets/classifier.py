@@ -24,6 +24,7 @@ class TimmSpec(Record):
     stride: int
     size: int  # patches are resized to it
     whole: bool = False  # with the layers that gave its own classes
+    std_pooling: bool = False  # of a transformer, on three normalised blocks
 
 
 class GanSpec(Record):
@@ -68,7 +69,9 @@ class Classifier(nn.Module):
         super().__init__()
         self.spec = spec
         self.encoder = _make_encoder(spec)
-        self.head = nn.Linear(sum(self.encoder.channels[-self.encoder.pooled :]), spec.classes)
+        self._with_std = isinstance(spec.encoder, TimmSpec) and spec.encoder.std_pooling
+        channels = sum(self.encoder.channels[-self.encoder.pooled :])
+        self.head = nn.Linear(channels * (1 + self._with_std), spec.classes)
 
     def forward(self, image: Tensor) -> Tensor:
         return self.decide(self.pool(self.encode(image)))
@@ -83,11 +86,12 @@ class Classifier(nn.Module):
         return levels
 
     def pool(self, levels: list[Tensor]) -> Tensor:
-        """Average up to two levels: land cover is texture, of which a photo network's last has
-        little.
-        """
-        read = levels[-self.encoder.pooled :]
-        return torch.cat([level.float().mean(dim=(2, 3)) for level in read], dim=1)
+        """Pool the last levels: land cover is texture, of which the very last has little."""
+        read = [level.float() for level in levels[-self.encoder.pooled :]]
+        pooled = [level.mean(dim=(2, 3)) for level in read]
+        if self._with_std:  # the floor keeps the gradient of a constant channel finite
+            pooled += [(level.var(dim=(2, 3), correction=0) + 1e-8).sqrt() for level in read]
+        return torch.cat(pooled, dim=1)
 
     def brief(self, features: Tensor) -> Tensor:
         """Select the features by which patches are compared."""
@@ -111,5 +115,7 @@ def _make_encoder(spec: ClassifierSpec) -> Encoder:
     from geosemi.nets.timm_encoder import TimmEncoder
     from geosemi.nets.transfer import TransferEncoder
 
-    kind = TransferEncoder if spec.encoder.whole else TimmEncoder
-    return kind(spec.encoder.name, spec.bands, spec.encoder.stride)
+    name, stride = spec.encoder.name, spec.encoder.stride
+    if spec.encoder.whole:
+        return TransferEncoder(name, spec.bands, stride)
+    return TimmEncoder(name, spec.bands, stride, tokens=spec.encoder.std_pooling)

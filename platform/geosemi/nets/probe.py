@@ -1,10 +1,15 @@
 """A linear classifier on a frozen encoder's features."""
 
+from typing import TYPE_CHECKING, Any
+
 import torch
 from torch import Tensor, nn
 
 from datasets_ingest.storage.documents import Record
-from geosemi.nets.blocks import resize
+from geosemi.nets.blocks import Weights, resize
+
+if TYPE_CHECKING:
+    from geosemi.nets.timm_encoder import TimmEncoder
 
 
 class ProbeSpec(Record):
@@ -14,19 +19,22 @@ class ProbeSpec(Record):
     classes: int
 
 
+def frozen_encoder(name: str, bands: int, weights: Weights | None = None) -> "TimmEncoder":
+    """Build an encoder with all of its levels, or four blocks of a transformer."""
+    from geosemi.nets.timm_encoder import TimmEncoder
+
+    return TimmEncoder(name, bands, 32, weights, tokens=True)
+
+
 class Probe(nn.Module):
     """Maps (B, bands, H, W) to logits (B, classes, H, W), for any H and W."""
 
-    def __init__(self, spec: ProbeSpec, encoder: nn.Module | None = None) -> None:
-        """`encoder` is a `TimmEncoder` with its weights. Without one, all weights are random."""
-        from geosemi.nets.timm_encoder import TimmEncoder
-
+    def __init__(self, spec: ProbeSpec, encoder: Any = None) -> None:
+        """`encoder` is a `frozen_encoder` with its weights. Without one, all are random."""
         super().__init__()
         self.spec = spec
-        encoder = encoder or TimmEncoder(spec.encoder, len(spec.bands), 32, tokens=True)
-        assert isinstance(encoder, TimmEncoder)
-        self.encoder = encoder
-        self.head = nn.Conv2d(sum(encoder.channels), spec.classes, 1)
+        self.encoder: TimmEncoder = encoder or frozen_encoder(spec.encoder, len(spec.bands))
+        self.head = nn.Conv2d(sum(self.encoder.channels), spec.classes, 1)
         self.eval().requires_grad_(False)
 
     def features(self, image: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class TimmEncoder(Encoder):
         self.patch = reductions[0] if len(set(reductions)) == 1 else None
         if tokens := tokens and bool(self.patch):
             taken = [len(reductions) * quarter // 4 - 1 for quarter in (1, 2, 3, 4)]
-            self.strides = _TRANSFORMER_STRIDES[-1:] * 4
+            self.strides, self.pooled = _TRANSFORMER_STRIDES[-1:] * 4, 3
         elif self.patch:  # a plain transformer: three of its blocks stand in for a pyramid
             taken = [len(reductions) * third // 3 - 1 for third in (1, 2, 3)]
             self.strides = _TRANSFORMER_STRIDES

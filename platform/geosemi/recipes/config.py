@@ -112,7 +112,7 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         if not self.has_loop:
             unused |= dict.fromkeys(_OF_THE_LOOP, f"{self.method} takes no training steps")
         is_inherited = isinstance(self.init, InitConfig) and self.init.fine_tune
-        if is_inherited and self.method_config.trained_encoder:
+        if is_inherited and self.method_config.encoder == self.method_config.trained_encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "--init-from has the weights")
         if not self.method_config.encoder or "encoder" in unused:
             return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")

@@ -8,6 +8,7 @@ from datasets_ingest.sources.synthetic import generate_patches
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.methods.classification.jem import JemConfig
+from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.recipes.config import ClassificationRun, Config, Selection
 from geosemi.recipes.recipe import CLASSIFICATION, Recipe
 from geosemi.training.loop import LoopConfig
@@ -42,6 +43,7 @@ _CPU_METHODS: dict[str, dict[str, Any]] = {
 # --detail makes the energy steep in faint textures, so steps and noise have to be as faint.
 _SGLD_WITH_DETAIL = {"sgld_step_size": 0.1, "sgld_noise": 0.002, "input_noise": 0.004}
 _PROPAGATE = {"val_every": 1_000_000, "checkpoint_every": 200, "max_rollbacks": 0}
+_PROPAGATE_ON_DINOV2 = {"std_pooling": True, "reach": 0.95, "head_penalty": 0.25, "head_refits": 2}
 # DEGAN has networks of its own, and so the same settings in every recipe.
 _DEGAN = {"calibrate": True, "encoder_stride": 16, "encoder_size": 224}
 _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
@@ -114,6 +116,9 @@ def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     method, defaults = settings["method"], dict(_SGLD[settings.get("sgld", "published")])
     if method == "propagate":
         cpu = {"steps": 1000, "encoder_size": 128} if settings["profile"] == "cpu" else {}
+        if settings.get("encoder") == DEFAULT_ENCODER:  # 128 gives it 8 x 8 tokens
+            size = 128 if settings.get("patch_side", 0) <= 96 else 192
+            return _PROPAGATE | cpu | _PROPAGATE_ON_DINOV2 | {"encoder_size": size if cpu else 256}
         return _PROPAGATE | cpu
     if method == "degan":
         encoder = {"encoder": "vgg16"} if settings["transfer"] else {}

@@ -113,7 +113,7 @@ class Recipe:
 
     def for_data(self, manifest: Manifest | PatchManifest) -> "Recipe":
         if not isinstance(manifest, Manifest):
-            return self
+            return replace(self, data={"patch_side": manifest.form.side})
         pixels = sum(manifest.class_pixels("labeled"))
         return replace(self, data={"labelled_pixels": pixels, "metres": manifest.resolution})
 

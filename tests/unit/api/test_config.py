@@ -6,7 +6,8 @@ import yaml
 from datasets_ingest.errors import GeosemiError
 from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.segmentation.auxiliary import TASKS
-from geosemi.recipes import RECIPES
+from geosemi.nets.hub_encoders import DEFAULT_ENCODER
+from geosemi.recipes import RECIPES, find_recipe
 from geosemi.recipes.recipe import given_settings
 from geosemi.runtime.resources import Capacity, NodeGroup
 from geosemi.settings import ComputeConfig, DeviceConfig
@@ -40,7 +41,8 @@ def test_flags_override_the_file_which_overrides_the_recipe(tmp_path):
 @pytest.mark.parametrize(
     "flags",
     [
-        *({"method": method} for method in SEGMENTERS),
+        *({"method": method} for method in SEGMENTERS if method != "distill"),
+        {"method": "distill", "teacher": "s3://bucket/run"},
         *(
             {"method": method, "auxiliary": task}
             for method in ("berunda-early", "consistency")
@@ -82,6 +84,43 @@ def test_segments_average_spans_at_most_a_tenth_of_a_run():
         configure(recipe="segment", steps=steps).method_config.ema for steps in (1, 100, 1200)
     ]
     assert decays == [0.5, 0.9, 0.99]
+
+
+@pytest.mark.parametrize(
+    ("recipe", "flags", "on_cpus", "on_gpus"),
+    [
+        ("segment", {}, "ensemble", "unimatch"),
+        ("segment", {"width": 16, "learning_rate": 1e-3}, "ensemble", "unimatch"),
+        ("segment", {"encoder": DEFAULT_ENCODER}, "ensemble", "unimatch"),
+        ("segment", {"weights": "dinov2.safetensors"}, "ensemble", "unimatch"),
+        ("segment", {"pretrained": False}, "ensemble", "consistency"),
+        ("segment", {"arch": "unet"}, "consistency", "consistency"),
+        ("segment", {"encoder": "resnet18"}, "consistency", "consistency"),
+        ("segment", {"auxiliary": "kmeans", "lambda": 0.5}, "consistency", "unimatch"),
+        ("segment", {"teacher": "run"}, "distill", "distill"),
+        ("classify", {}, "propagate", "propagate"),
+        ("classify", {"pretrained": False}, "fixmatch", "fixmatch"),
+        ("classify", {"learning_rate": 1e-3}, "fixmatch", "fixmatch"),
+    ],
+    ids=str,
+)
+def test_the_default_method_yields_to_another_network_or_a_setting_that_it_lacks(
+    recipe, flags, on_cpus, on_gpus
+):
+    for profile, method in (("cpu", on_cpus), ("gpu", on_gpus)):
+        config = configure(recipe=recipe, profile=profile, **flags)
+        assert config.method == method
+        is_default = method in ("ensemble", "unimatch", "propagate") and "pretrained" not in flags
+        assert (config.method_config.encoder == DEFAULT_ENCODER) == is_default
+
+
+def test_the_default_trains_longer_on_more_labels_unless_told():
+    def steps(pixels, **given):
+        recipe = replace(find_recipe("segment"), data={"labelled_pixels": pixels})
+        return recipe.configure({"data": "d"} | given, "cpu").loop.steps
+
+    assert steps(1e3) < steps(1e6) < steps(1e9) / 4
+    assert steps(1e9, steps=50) == 50
 
 
 def test_consistency_has_no_auxiliary_task_unless_asked():

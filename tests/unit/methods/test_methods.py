@@ -12,10 +12,12 @@ from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
 from geosemi.methods import SEGMENTERS
 from geosemi.methods.segmentation.auxiliary import TASKS
+from geosemi.methods.segmentation.stages import Taught
 from geosemi.recipes import find_recipe
 from geosemi.training.loop import DivergedError
 from support import ingest_here, make_model, write_dataset
 from training_support import (
+    WITH_A_LOOP,
     Training,
     assert_identical,
     assert_same_run,
@@ -24,8 +26,10 @@ from training_support import (
 )
 
 SEGMENT = {"backbone": "fpn", "ema": 0.9, "cutmix": 0.5, "accumulate": 2}
+# `distill` has the loop of `ensemble`.
+OWN = {"ensemble": {"backbone": "fpn-detail"}, "unimatch": {"backbone": "dpt", "threshold": 0.3}}
 VARIANTS = [
-    *((method, {}) for method in SEGMENTERS),
+    *((method, OWN.get(method, {})) for method in WITH_A_LOOP if method != "distill"),
     *(("berunda-late", {"auxiliary": task, "backbone": "fpn"}) for task in TASKS),
     ("berunda-early", {"auxiliary": "jigsaw", "backbone": "segnet"}),
     ("wnet", {"auxiliary": "inpainting", "encoder": "test_resnet", "backbone": "fpn"}),
@@ -38,7 +42,7 @@ NAMES = [
     for method, options in VARIANTS
 ]
 every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=NAMES)
-every_method = pytest.mark.parametrize("name", SEGMENTERS)
+every_method = pytest.mark.parametrize("name", WITH_A_LOOP)
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +90,10 @@ def test_any_bands_and_odd_windows_work(name, options, other_bands, tmp_path):
 def test_the_unlabelled_term_alone_gives_the_shared_layers_a_gradient(name, options, store, fill):
     method = (training := Training(name, store, **options)).method
     batch = next(training.batches())
-    terms = method.step(replace(batch, step=3, target=torch.full_like(batch.target, fill)))
+    target = torch.full_like(batch.target, fill)
+    if isinstance(method, Taught) and fill == UNLABELLED:  # its pseudo-labels come with the batch
+        target[batch.labelled :] = batch.target[batch.labelled :]
+    terms = method.step(replace(batch, step=3, target=target))
     assert terms["cross_entropy"] == 0
     assert terms["total"].isfinite()
     gradient = next(method.student.encoder.parameters()).grad
@@ -109,11 +116,16 @@ def test_resuming_is_exact(name, options, store, tmp_path):
     assert_same_run(*run_twice(partial(Training, name, store, **options), tmp_path, stop_after=4))
 
 
+def _has_dice(name):
+    return "dice_weight" in SEGMENTERS[name].config_type.fields()
+
+
 def _gradients(name, store, **options):
     """Of one step with unevenly spread labels and nodata, where no layer looks across windows."""
     training = Training(name, store, precision="float32", class_weighting=1, **options)
     for layer in training.method.network.modules():
         layer.train(not isinstance(layer, nn.BatchNorm2d))
+    training.method._strong_view = lambda batch: batch  # a student's is random, and mixes windows
     batch = next(training.batches())
     rows = torch.arange(32).view(1, 32, 1) / 32
     brightness = batch.image[:, :1, 0, :1].sigmoid()  # differs by window, not by worker
@@ -126,7 +138,9 @@ def _gradients(name, store, **options):
 
 @every_method
 def test_accumulation_gives_the_gradient_of_the_whole_batch(name, store):
-    torch.testing.assert_close(_gradients(name, store, accumulate=4), _gradients(name, store))
+    no_dice = {"dice_weight": 0} if _has_dice(name) else {}  # which sees a pass at a time
+    whole, parts = (_gradients(name, store, accumulate=n, **no_dice) for n in (1, 4))
+    torch.testing.assert_close(parts, whole)
 
 
 def test_the_paper_profile_takes_a_step(store):
@@ -156,7 +170,9 @@ def test_divergence_stops_before_it_is_checkpointed(name, store, tmp_path):
 
 
 def _train_as_one_of_three(store, folder):
-    results = {name: _gradients(name, store, accumulate=2)[1] for name in SEGMENTERS}
+    results = {
+        name: _gradients(name, store, accumulate=2 - _has_dice(name))[1] for name in WITH_A_LOOP
+    }
     for number, (name, options) in enumerate(VARIANTS):
         make = partial(Training, name, store, steps=4, every=2, **options)
         unbroken, resumed = run_twice(make, folder / str(number), stop_after=3)

@@ -81,7 +81,43 @@ def test_each_kind_of_timm_network_trains_on_one_small_window(backbone, encoder)
     assert all(p.grad is not None for p in network.parameters() if p.requires_grad)
 
 
-@pytest.mark.parametrize("backbone", ["unet", "segnet", "fpn"])
+@pytest.mark.parametrize("backbone", ["fpn-detail", "deeplabv3plus", "upernet", "segformer", "dpt"])
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {},
+        {"encoder": "test_vit"},
+        *({"encoder": "test_resnet", "encoder_stride": n} for n in (8, 32)),
+    ],
+    ids=str,
+)
+def test_each_decoder_draws_on_its_own_grid_from_any_encoder(backbone, spec):
+    network, image = make(backbone=backbone, **spec), torch.randn(2, 3, 70, 19)
+    stride = network.decoder.stride
+    features = network.encode(image, None)
+    padded = features[-1].shape[-2] * network.encoder.strides[-1]
+    assert network.decoder(features).shape[-2] * stride == padded
+    (logits := network(image)).sum().backward()
+    assert logits.shape == (2, 2, 70, 19)
+    assert all(p.grad is not None for p in network.parameters() if p.requires_grad)
+
+
+def test_the_detail_branch_draws_lines_of_one_pixel_where_the_plain_pyramid_cannot():
+    torch.manual_seed(0)
+    lines = (torch.rand(8, 1, 32) < 0.3).expand(8, 32, 32)
+    image, errors = lines[:, None].expand(8, 3, 32, 32).float(), []
+    for backbone in ("fpn-detail", "fpn"):
+        network = make(8, backbone=backbone)
+        optimiser = torch.optim.Adam(network.parameters(), 0.02)
+        for _ in range(40):
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(logits := network(image), lines.long()).backward()
+            optimiser.step()
+        errors.append((logits.argmax(dim=1) != lines).float().mean())
+    assert errors[0] < 0.01 < 0.08 < errors[1]
+
+
+@pytest.mark.parametrize("backbone", ["unet", "segnet", "fpn", "fpn-detail"])
 def test_folding_the_norms_changes_neither_the_output_nor_the_original(backbone):
     torch.manual_seed(0)
     network = Segmenter(NetworkSpec(backbone=backbone, width=4, bands=3, classes=5)).double()

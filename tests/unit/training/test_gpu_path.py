@@ -8,11 +8,11 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
+from geosemi.methods import CLASSIFIERS
 from geosemi.methods.segmentation.auxiliary import TASKS
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, write_dataset
-from training_support import Training, on_three_workers
+from training_support import WITH_A_LOOP, Training, on_three_workers
 
 # On CUDA each of these waits for the device: for a value, or for the size of its result.
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "bincount", "equal", "multinomial"}
@@ -73,7 +73,7 @@ def test_a_wait_would_be_noticed(waiting):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [(name, {}) for name in SEGMENTERS] + [("consistency", {"auxiliary": t}) for t in TASKS],
+    [(name, {}) for name in WITH_A_LOOP] + [("consistency", {"auxiliary": t}) for t in TASKS],
 )
 def test_no_segmenter_waits_for_the_device_in_a_step(name, options, scenes):
     training = Training(name, scenes, steps=3, cutmix=0.5, ema=0.9, accumulate=2, **options)

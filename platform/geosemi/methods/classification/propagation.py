@@ -6,7 +6,7 @@ A step only embeds patches. The feed's first pass shows each once, so one pass i
 from typing import Annotated, ClassVar
 
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -17,11 +17,11 @@ from geosemi.methods.classification.base import ClassifierConfig, PatchContext
 from geosemi.methods.classification.graph import balance, nearest_neighbours, propagate
 from geosemi.methods.logistic import fit_logistic, mean_and_std
 from geosemi.nets.blocks import on_device
-from geosemi.nets.classifier import Classifier
+from geosemi.nets.classifier import Classifier, TimmSpec
 from geosemi.settings import Fraction
 
 _DIMENSIONS = 128
-_HEAD_DECAY = 1e-3
+_SMOOTHING_REACH, _SHARPENING = 0.5, 3
 _HEAD_ROUNDS = 100
 
 
@@ -34,6 +34,19 @@ class PropagateConfig(ClassifierConfig):
     """Label propagation's alpha: the fraction of a label that passes along each edge."""
     alignment: Fraction = 1
     """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
+    std_pooling: bool = False
+    """Describe a patch by each feature's standard deviation over it, as well as by its mean."""
+    head_penalty: PositiveFloat = 1e-3
+    """L2 penalty on the linear head's weights."""
+    head_refits: NonNegativeInt = 0
+    """Times that the head is fitted again, to its own predictions smoothed over the graph."""
+
+    @property
+    def reads_tokens(self) -> bool:
+        return self.std_pooling
+
+    def timm_spec(self, side: int) -> TimmSpec:
+        return super().timm_spec(side).model_copy(update={"std_pooling": self.std_pooling})
 
     def check(self) -> None:
         if not self.encoder:
@@ -108,12 +121,14 @@ class Propagate(Method[PropagateConfig]):
         seeds[: len(labels)] = functional.one_hot(labels, head.out_features)
         shares = seeds.sum(dim=0) / len(labels)
         edges = nearest_neighbours(_directions(standard), config.neighbours)
-        targets = balance(propagate(*edges, seeds, config.reach), shares, config.alignment)
-        confidences, guesses = targets.max(dim=1)
-        confidences[: len(labels)], guesses[: len(labels)] = 1, labels
-
-        targets = functional.one_hot(guesses, head.out_features) * confidences[:, None]
-        weight, bias, loss = fit_logistic(standard, targets, _HEAD_DECAY, _HEAD_ROUNDS)
+        scores = propagate(*edges, seeds, config.reach)
+        for _ in range(1 + config.head_refits):
+            confidences, guesses = balance(scores, shares, config.alignment).max(dim=1)
+            confidences[: len(labels)], guesses[: len(labels)] = 1, labels
+            targets = functional.one_hot(guesses, head.out_features) * confidences[:, None]
+            weight, bias, loss = fit_logistic(standard, targets, config.head_penalty, _HEAD_ROUNDS)
+            predicted = functional.linear(standard, weight, bias).softmax(dim=1)
+            scores = propagate(*edges, predicted, _SMOOTHING_REACH) ** _SHARPENING
         head.weight.copy_(weight / spread)
         head.bias.copy_(bias - head.weight @ mean)
         return {"loss/pseudo_labels": loss, "propagation/patches": len(features)}

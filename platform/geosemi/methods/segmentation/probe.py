@@ -1,7 +1,7 @@
 """A linear probe: logistic regression on a frozen encoder's features."""
 
 from functools import partial
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import torch
 from pydantic import Field, PositiveFloat
@@ -13,11 +13,15 @@ from geosemi.losses.cross_entropy import class_weights
 from geosemi.methods.logistic import fit_logistic, mean_and_std
 from geosemi.methods.segmentation.stages import Fitted, Outcome, Stages, Window
 from geosemi.methods.single_network import EncoderConfig
+from geosemi.nets.blocks import Weights
 from geosemi.nets.ensemble import Ensemble
-from geosemi.nets.probe import Probe, ProbeSpec
+from geosemi.nets.probe import Probe, ProbeSpec, frozen_encoder
 from geosemi.nets.segmenter import Segmenter
 
-_MOST_VALUES = 64_000_000  # of all features together
+if TYPE_CHECKING:
+    from geosemi.nets.timm_encoder import TimmEncoder
+
+_MOST_VALUES = 32_000_000  # of all features together
 _BALANCE = 0.5  # classes have the weight frequency^-0.5
 _ITERATIONS = 30
 
@@ -37,9 +41,8 @@ class ProbeSettings(EncoderConfig):
     def trained_encoder(self) -> str | None:
         return None
 
-    @property
-    def reads_tokens(self) -> bool:
-        return True
+    def build_encoder(self, bands: int, weights: Weights | None) -> "TimmEncoder":
+        return frozen_encoder(str(self.encoder), bands, weights)
 
     @property
     def advice_without_weights(self) -> str:
@@ -95,12 +98,18 @@ def _fit(config: ProbeSettings, stages: Stages, probe: Probe) -> dict[str, Any]:
 
 
 def _labelled_cells(probe: Probe, window: Window) -> tuple[Tensor, Tensor]:
-    """Return the features of the cells that have labels, and each class's share of each cell."""
-    features = probe.features(window.image)[0]
-    classes = torch.arange(probe.spec.classes, device=features.device).view(-1, 1, 1)
-    grid = (features.shape[1], features.shape[2])
-    shares = functional.adaptive_avg_pool2d((window.target == classes).float(), grid).flatten(1).T
-    cells = shares.any(dim=1).nonzero()[:, 0]
+    """Return the features of the cells that have labels, and each class's share of each cell.
+
+    The window is seen twice, since the encoder's features change when it is turned.
+    """
+    classes = torch.arange(probe.spec.classes, device=window.target.device).view(-1, 1, 1)
+    planes, rows, shares = (window.image[0], (window.target == classes).float()), [], []
+    for image, truth in (planes, [plane.flip(1, 2).mT for plane in planes]):
+        features = probe.features(image[None])[0]
+        rows.append(features.flatten(1).T)
+        grid = (features.shape[1], features.shape[2])
+        shares.append(functional.adaptive_avg_pool2d(truth, grid).flatten(1).T)
+    cells = torch.cat(shares).any(dim=1).nonzero()[:, 0]
     most = -(-_MOST_VALUES // (len(features) * window.of))
     cells = cells[window.uniforms(len(cells)).argsort()[:most]]
-    return features.flatten(1).T[cells].bfloat16().cpu(), shares[cells].cpu()
+    return torch.cat(rows)[cells].bfloat16().cpu(), torch.cat(shares)[cells].cpu()
