@@ -1,4 +1,4 @@
-"""The whole command for a run of five steps on a store: in process against on Ray."""
+"""The whole command for a supervised run of five steps on a store: in process against on Ray."""
 
 import subprocess
 import sys
@@ -11,6 +11,7 @@ from _turns import compete, parser, workplace
 
 def seconds(recipe: str, store: str, engine: str) -> float:
     command = [sys.executable, "-m", "geosemi", "train", recipe, "--data", store, "--steps=5"]
+    command.append("--method=supervised")  # it has no other stages
     started = time.perf_counter()
     subprocess.run([*command, "--engine", engine], check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - started

@@ -8,8 +8,11 @@ import numpy as np
 import psutil
 import pytest
 import ray
+import timm
+import torch
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
+import geosemi
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import open_store
 from geosemi.feed import ray_data
@@ -111,6 +114,17 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
                 assert ours.dtype == expected.dtype
                 assert np.array_equal(ours, expected)
                 assert np.array_equal(np.concatenate([a[:2], b[:2], a[2:], b[2:]]), expected)
+
+
+def test_the_ensemble_trains_on_two_workers_from_s3(cluster, tmp_path):
+    torch.manual_seed(0)
+    torch.save(timm.create_model("test_vit").state_dict(), tmp_path / "vit.pth")
+    settings = {"encoder": "test_vit", "weights": tmp_path / "vit.pth", "trees": 3, "steps": 30}
+    settings |= {"width": 8, "batch_size": 4, "probe_weight": 1, "forest_weight": 1, "workers": 2}
+    data, out = write_dataset(tmp_path / "d"), "s3://geosemi/runs/ensemble"
+    result = geosemi.train("segment", data=data, out=out, method="ensemble", **settings)
+    assert result.metrics["test"]["miou"] > 0.6
+    assert len(geosemi.load_model(out).card.ensemble.weights) == 3
 
 
 def test_a_submitted_job_with_an_upload_can_start_a_ray_of_its_own(cluster, tmp_path):

@@ -51,8 +51,10 @@ print(*described)
 def test_a_local_run_resumes_on_an_embedded_ray_that_leaves_nothing_behind(tmp_path):
     local, resumed = tmp_path / "local", tmp_path / "resumed"
     settings = {"steps": 12, "width": 4, "window": 32, "batch_size": 4, "checkpoint_every": 6}
-    geosemi.train("segment", data=write_dataset(tmp_path / "d"), out=local, threads=2, **settings)
-    shutil.copytree(local, resumed, ignore=shutil.ignore_patterns("metrics.json", "model", "*12*"))
+    settings |= {"pretrained": False, "trees": 3, "forest_weight": 1, "threads": 2}
+    geosemi.train("segment", data=write_dataset(tmp_path / "d"), out=local, **settings)
+    redone = shutil.ignore_patterns("metrics.json", "model", "*12*", "forest", "pseudo-labels")
+    shutil.copytree(local, resumed, ignore=redone)
 
     result = run(sys.executable, "-c", ON_EMBEDDED_RAY, resumed)
     assert [line for line in result.stderr.splitlines() if "core_worker.cc" not in line] == []

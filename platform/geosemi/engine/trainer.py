@@ -56,7 +56,8 @@ class Trainer:
     def launch(self, task: Task, on_event: OnEvent, stage: str = "") -> None:
         """Run the workers from the stage's latest checkpoint to its last step."""
         if not task.config.has_loop:
-            on_event(Started(1, 1, self.final_state(task, stage)["history"], "float32"))
+            history = [(step, row) for step, row in self.final_state(task, stage)["history"]]
+            on_event(Started(1, 1, history, "float32"))
             return
         checkpoints, samples = self.run.stage_checkpoints(stage), self.run.path(SAMPLES)
         job = WorkerJob(task, self._plan_for(task), checkpoints, samples)

@@ -21,5 +21,6 @@ def dice_loss(
     own = torch.stack([t.sum(dim=(0, 2, 3)) for t in (probability * truth, probability, truth)])
     overlap, predicted, true = mean_over_workers(own.detach()) + (own - own.detach())
     present = true > 0
-    losses: Tensor = (1 - 2 * overlap / (predicted + true + ~present)) * present
-    return losses.sum() / present.sum().clamp(min=1)
+    losses = (1 - 2 * overlap / (predicted + true + ~present)) * present
+    mean: Tensor = losses.sum() / present.sum().clamp(min=1)
+    return mean

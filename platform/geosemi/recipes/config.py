@@ -95,13 +95,13 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
 
     def flat(self, only_set: bool = False) -> dict[str, Any]:
         """Return the settings that have an effect, or those that a recipe has set."""
-        unused = {} if only_set else self.unused()
+        unused, own = {} if only_set else self.unused(), self.method_config.fields()
         return {
             key: value
             for part in vars(self).values()
             if isinstance(part, Settings)
             for key, value in part.model_dump(exclude_none=True, exclude_unset=only_set).items()
-            if key not in unused
+            if key not in unused and (part is self.method_config or key not in own)
         }
 
     def unused(self) -> dict[str, str]:

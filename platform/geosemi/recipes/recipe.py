@@ -59,9 +59,15 @@ class TaskSchema:
             "compute": ComputeConfig,
         }
 
+    def is_users(self, method: str) -> bool:
+        return not self.methods[method].__module__.startswith("geosemi.")
+
     @property
     def owners(self) -> tuple[type[Settings], ...]:
-        return (*self.parts.values(), *(method.config_type for method in self.methods.values()))
+        """List the configs. Users' come first, as they may have had a name before we did."""
+        configs = {name: method.config_type for name, method in self.methods.items()}
+        users = [configs.pop(name) for name in self.methods if self.is_users(name)]
+        return (*users, *self.parts.values(), *configs.values())
 
     def typed(self, key: str, value: Any) -> Any:
         """Validate one setting's value, and return it as a config would hold it."""
@@ -78,9 +84,12 @@ class TaskSchema:
     def parse(self, values: Mapping[str, Any]) -> TrainConfig:
         if (method := values["method"]) not in self.methods:
             raise GeosemiError(f"There is no method {method}. {suggest(method, self.methods)}")
-        types = self.parts | {"method_config": self.methods[method].config_type}
-        parts: dict[str, Any] = {name: part.parse(values) for name, part in types.items()}
-        return Config(**parts, method_type=self.methods[method])
+        options = self.methods[method].config_type
+        others = {key: values[key] for key in values.keys() - options.fields()}
+        parts: dict[str, Any] = {name: part.parse(others) for name, part in self.parts.items()}
+        return Config(
+            **parts, method_config=options.parse(values), method_type=self.methods[method]
+        )
 
 
 SEGMENTATION = TaskSchema(SEGMENTERS, InitConfig, FeedConfig, PredictConfig)
@@ -156,6 +165,8 @@ class Recipe:
         profile |= self.with_encoder if "encoder" in named else {}
         chosen = {**({} if "data" in given else self.generated_defaults), **named}
         settings = task.parse(profile | chosen).flat()
+        if task.is_users(settings["method"]):  # it may have the name of one of ours
+            settings["method"] = "other"
         derived = self.derived_defaults({**settings, **self.data})
         config = task.parse({**profile, **derived, **chosen})
         config.check()
@@ -181,7 +192,7 @@ class Recipe:
         )
 
     def suits_preferred(self, given: Mapping[str, Any], profile: Profile) -> bool:
-        if not (preferred := self.preferred.get(profile)):
+        if not (preferred := self.preferred.get(profile)) or self.task.is_users(preferred.method):
             return False
         parts = (*self.task.parts.values(), self.task.methods[preferred.method].config_type)
         network = {"encoder": DEFAULT_ENCODER, "backbone": preferred.backbone}

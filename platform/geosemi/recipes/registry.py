@@ -26,6 +26,9 @@ _ARGUMENTS = {
     "help",
     *SweepConfig.fields(),
 }
+# Added since the first release, so a user's method that has one of these names keeps it.
+_LATER_METHODS = {"distill", "ensemble", "forest", "probe", "unimatch"}
+_LATER_OPTIONS = {"class_sampling", "engine", "folds", "labels_crs", "line_width", "point_radius"}
 
 
 def register_method(name: str, method: type[Method[Any]]) -> None:
@@ -37,7 +40,7 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
             "geosemi.ClassificationMethod."
         )
     _, base_config, task, methods = kind
-    is_ours = name in methods and methods[name].__module__.startswith("geosemi.")
+    is_ours = name in methods and not task.is_users(name) and name not in _LATER_METHODS
     if is_ours or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
         raise GeosemiError(f"{name!r} is taken, or no name for a method. Use one like my-method.")
     needed = ["config_type", *["uses_unlabelled"] * (task is SEGMENTATION)]
@@ -48,7 +51,8 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
             f"The config_type of {method.__name__} must extend {base_config.__name__}."
         )
     taken = {key for part in task.parts.values() for key in part.fields()}
-    if clashes := sorted(method.config_type.fields().keys() & (taken | _ARGUMENTS)):
+    reserved = (taken - _LATER_OPTIONS) | _ARGUMENTS
+    if clashes := sorted(method.config_type.fields().keys() & reserved):
         raise GeosemiError(
             f"{method.__name__}'s config field `{clashes[0]}` clashes with the built-in option "
             f"--{clashes[0].replace('_', '-')}. Rename the field."

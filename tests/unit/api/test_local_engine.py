@@ -160,11 +160,10 @@ def test_a_search_in_process_prunes_fails_and_exports_its_winner(finished, tmp_p
         data=finished.parent / "data-store",
         out=tmp_path / "out",
         engine="local",
-        method="supervised",
         search={"learning_rate": [0.01, 1e-9, 1e30]},
         learning_rate=0.01,
         grace=0.5,
-        **settings,
+        **settings | {"method": "supervised"},
     )
     trials = {t.values["learning_rate"]: t for t in SweepDir(result.out).trials}
     states = {rate: trial.state for rate, trial in trials.items()}

@@ -4,7 +4,9 @@ from functools import partial
 import pytest
 
 import geosemi
-from geosemi.methods import CLASSIFIERS
+from geosemi.artifacts.run_dir import RunDir
+from geosemi.methods import CLASSIFIERS, SEGMENTERS
+from geosemi.recipes import find_recipe
 from patch_support import PatchTraining, store_of, write_patches
 from support import PROJECT, ingest_here, register_example_method, write_dataset
 from training_support import Training, assert_same_run, run_twice
@@ -75,6 +77,27 @@ def test_a_method_that_cannot_work_is_refused(tmp_path, monkeypatch):
     ]:
         with pytest.raises(geosemi.GeosemiError, match=message):
             geosemi.register_method(name, method)
+
+
+def test_a_users_method_keeps_names_that_later_releases_took(tmp_path, monkeypatch):
+    example = register_example_method(tmp_path, monkeypatch)
+
+    class Own(example.config_type):
+        line_width: int = 2
+        folds: float = 0.5
+        teacher: bool = False
+
+    monkeypatch.setitem(SEGMENTERS, "ensemble", SEGMENTERS["ensemble"])
+    mine = type("Mine", (example,), {"config_type": Own, "__module__": __name__})
+    geosemi.register_method("ensemble", mine)
+    assert find_recipe("segment").configure({}, "cpu").method == "consistency"
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    flags = ["--method=ensemble", "--line-width=0", "--teacher", "--steps=2", "--width=4"]
+    data, out = write_dataset(tmp_path / "data"), tmp_path / "run"
+    geosemi.main(["train", "segment", *flags, f"--data={data}", f"--out={out}"])
+    settings = RunDir(str(out)).record.settings
+    expected = {"line_width": 0, "folds": 0.5, "teacher": True, "window": 64}
+    assert {key: settings[key] for key in expected} == expected
 
 
 def test_only_methods_and_recipes_know_degan_and_the_vae():

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
 import geosemi
 from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.methods import CLASSIFIERS
+from geosemi.methods.classification import propagation
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import RESTORED, ROLLBACKS, DivergedError
 from patch_support import PatchTraining, store_of, write_patches
@@ -55,6 +57,29 @@ def test_it_learns_and_its_saved_model_scores_as_in_training(name, flags, store,
     training.task.best_model(state).save(str(tmp_path / "model"))
     reloaded = geosemi.load_model(tmp_path).network.to(memory_format=torch.channels_last)
     assert training.validator()(reloaded).score == state["best"]["score"]
+
+
+def test_std_pooling_appends_each_features_standard_deviation(store):
+    network = PatchTraining("propagate", store, std_pooling=True).method.predictor
+    levels = network.encode(torch.randn(2, 3, 16, 16))
+    pooled = [f(level.numpy(), axis=(2, 3)) for f in (np.mean, np.std) for level in levels[-2:]]
+    expected = np.concatenate(pooled, axis=1)
+    assert network.pool(levels).numpy() == pytest.approx(expected, abs=2e-4)
+
+
+def test_a_refitted_head_learns_its_own_smoothed_predictions(store, tmp_path, monkeypatch):
+    graph, spread = propagation.propagate, []
+
+    def without_edges_at_first(cosines, neighbours, seeds, reach):
+        spread.append(seeds)
+        return graph(cosines, neighbours, seeds, reach) if len(spread) > 1 else seeds + 1e-6
+
+    method = PatchTraining("propagate", store, 80, 80).run(tmp_path).method
+    monkeypatch.setattr(propagation, "propagate", without_edges_at_first)
+    method.config = method.config.model_copy(update={"head_refits": 1})
+    method.before_validation()
+    first, refitted = (scores.max(dim=1).values.mean() for scores in spread[1:])
+    assert refitted > first + 0.02
 
 
 @every_variant

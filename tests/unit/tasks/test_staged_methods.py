@@ -114,7 +114,7 @@ def test_the_student_learns_ground_that_only_its_teacher_knows(tmp_path):
     for seed in (0, 1):
         mask = make_scene(seed)[1]
         path = data / f"labeled/masks/scene{seed}.tif"
-        few = np.where(mask == 3, 0, mask).astype("uint8")
+        few = np.where(mask == 3, 255, mask).astype("uint8")
         few.flat[np.argmax(mask == 1)] = 3
         write_raster(path, few, place(seed))
 
