@@ -42,15 +42,14 @@ class DataSet(NamedTuple):
     @property
     def flags(self) -> list[str]:
         sparse = ["--labels", str(self.labels), "--class-field", str(self.field)]
+        sparse.append("--outside-polygons=unlabelled")
         return ["--data", self.data, *(sparse if self.labels else ())]
 
 
 def score_outside_labels(data: DataSet, run: Path, work: Path) -> float:
     """Score a run's map of one scene against the reference, wherever no feature has a label."""
-    ingested = geosemi.ingest(
-        data.data, work / f"{data.name}-store", labels=data.labels, class_field=data.field
-    )
-    store = open_store(ingested)
+    options = {"labels": data.labels, "class_field": data.field, "outside_polygons": "unlabelled"}
+    store = open_store(geosemi.ingest(data.data, work / f"{data.name}-store", **options))
     legend, (tile,) = store.manifest.legend, store.manifest.tiles
     _, labels = WindowReader(legend).read(store.files(0), tile.box)
     indices = []

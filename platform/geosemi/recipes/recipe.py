@@ -124,7 +124,8 @@ class Recipe:
         if not isinstance(manifest, Manifest):
             return replace(self, data={"patch_side": manifest.form.side})
         pixels = sum(manifest.class_pixels("labeled"))
-        return replace(self, data={"labelled_pixels": pixels, "metres": manifest.resolution})
+        imagery = {"metres": manifest.resolution, "dtype": manifest.bands.dtype}
+        return replace(self, data={"labelled_pixels": pixels, **imagery})
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)

@@ -60,20 +60,17 @@ def _student_steps(settings: Mapping[str, Any]) -> int:
 
 
 def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
-    method, metres, on_cpu = (
-        settings["method"],
-        settings.get("metres"),
-        settings["profile"] == "cpu",
-    )
-    is_coarse = bool(metres and metres > _FINE_METRES)
+    method, metres = settings["method"], settings.get("metres")
+    # Without georeferencing, more than 8 bits suggests a satellite.
+    is_coarse = metres > _FINE_METRES if metres else settings.get("dtype", "uint8") != "uint8"
     defaults: dict[str, Any] = {"overlap": 0.125, "encoder_zoom": 2 if is_coarse else 1.4}
     if method in ("forest", "probe"):
-        return defaults | {"encoder_zoom": 2 if is_coarse else 1, "val_megapixels": 0.5}
+        return defaults | {"encoder_zoom": 1.75 if is_coarse else 1, "val_megapixels": 0.25}
     steps = _student_steps(settings)
     defaults |= _STUDENT | {"probe_prior": 4 if metres and not is_coarse else 1}
     if method == "distill":
         defaults, steps = defaults | _DISTILL, 3 * steps
-    if not on_cpu:
+    if settings["profile"] != "cpu":
         defaults, steps = defaults | _STUDENT_ON_GPUS, 4 * steps
     return defaults | {"steps": steps, "val_every": steps // 5, "checkpoint_every": steps // 5}
 
