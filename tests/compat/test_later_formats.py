@@ -1,4 +1,4 @@
-"""Released files with merged classes, and of DEGAN. Never write these fixtures again."""
+"""Files of the later format versions. Never write these fixtures again."""
 
 import json
 import shutil
@@ -13,9 +13,10 @@ from datasets_ingest.schema.manifest import Manifest
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from datasets_ingest.stores.scenes import open_store
 from geosemi.artifacts.run_dir import RunRecord
-from geosemi.artifacts.sweep_dir import SweepRecord
+from geosemi.artifacts.sweep_dir import SweepDir, SweepRecord
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.segmentation.model import ModelCard
+from geosemi.recipes import find_recipe
 from geosemi.training import checkpoints
 from patch_support import PatchTraining
 from support import PROJECT, make_scene, read_classes
@@ -24,7 +25,13 @@ FIXTURES = PROJECT / "tests/compat/fixtures"
 
 
 @pytest.mark.parametrize(
-    ("folder", "model", "side", "limit"), [("merged-v3", "model", 16, 2), ("degan-v2", "run", 8, 1)]
+    ("folder", "model", "side", "limit"),
+    [
+        ("merged-v3", "model", 16, 2),
+        ("ensemble-v5", "model", 16, 2),
+        ("degan-v2", "run", 8, 1),
+        ("std-pooling-v3", "model", 8, 1),
+    ],
 )
 def test_the_model_computes_what_it_did(folder, model, side, limit):
     image = torch.linspace(-limit, limit, 3 * side**2).view(1, 3, side, side)
@@ -64,3 +71,11 @@ def test_degans_checkpoint_resumes(tmp_path):
     store = PatchStore.open(str(FIXTURES / "degan-v2/store"))
     training = PatchTraining("degan", store, width=4, generator_width=2, ema=0)
     assert [row.step for row in training.run(tmp_path / "checkpoints").loop.history] == [3, 6]
+
+
+@pytest.mark.parametrize(
+    ("folder", "method"), [("sweep-v2", "consistency"), ("sweep-v3", "ensemble")]
+)
+def test_a_sweeps_new_trials_keep_the_default_method_that_it_began_with(folder, method):
+    recipe = SweepDir(str(FIXTURES / folder)).record.restore(find_recipe("segment"))
+    assert recipe.merge({}, "cpu").method == method

@@ -34,6 +34,12 @@ def test_a_run_resumes_on_its_store_with_the_splits_that_it_had(name, tmp_path):
     assert_finishes_as_it_did(FIXTURES / name, result)
 
 
+def test_an_ensembles_run_resumes_from_its_stages(tmp_path):
+    out = shutil.copytree(FIXTURES / "stages-v5/run", tmp_path / "run")
+    result = geosemi.train("segment", data=FIXTURES / "features-v3/store", out=out)
+    assert_finishes_as_it_did(FIXTURES / "stages-v5", result)
+
+
 def test_a_released_run_on_raw_files_finds_the_store_that_it_made(tmp_path):
     fixture = FIXTURES / "strips-v2"
     out = shutil.copytree(fixture / "run", tmp_path / "run")
