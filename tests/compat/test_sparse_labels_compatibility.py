@@ -27,17 +27,14 @@ def assert_finishes_as_it_did(fixture, result):
         assert logits.numpy() == pytest.approx(np.load(fixture / "logits.npy"), abs=1e-2)
 
 
-@pytest.mark.parametrize("name", ["strips-v2", "features-v3"])
-def test_a_run_resumes_on_its_store_with_the_splits_that_it_had(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "store"),
+    [("strips-v2", "strips-v2"), ("features-v3", "features-v3"), ("stages-v5", "features-v3")],
+)
+def test_a_run_resumes_on_its_store_with_the_splits_that_it_had(name, store, tmp_path):
     out = shutil.copytree(FIXTURES / name / "run", tmp_path / "run")
-    result = geosemi.train("segment", data=FIXTURES / name / "store", out=out)
+    result = geosemi.train("segment", data=FIXTURES / store / "store", out=out)
     assert_finishes_as_it_did(FIXTURES / name, result)
-
-
-def test_an_ensembles_run_resumes_from_its_stages(tmp_path):
-    out = shutil.copytree(FIXTURES / "stages-v5/run", tmp_path / "run")
-    result = geosemi.train("segment", data=FIXTURES / "features-v3/store", out=out)
-    assert_finishes_as_it_did(FIXTURES / "stages-v5", result)
 
 
 def test_a_released_run_on_raw_files_finds_the_store_that_it_made(tmp_path):

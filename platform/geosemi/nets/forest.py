@@ -13,6 +13,7 @@ from datasets_ingest.storage.documents import Record
 _TEXTURED_BANDS = 12
 _SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
 _SMOOTHING = 0.01  # keeps a class that no tree votes for possible
+_CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
 
 
 class ForestSpec(Record):
@@ -86,11 +87,14 @@ class Forest(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         with torch.autocast(image.device.type, enabled=False):
             features = texture_features(image.float().contiguous()).movedim(1, -1)
-            rows = features.flatten(0, 2).cpu().contiguous().numpy()
-            leaves = np.stack([tree.apply(rows) for tree in self._compiled()], axis=1)
-            nodes = torch.from_numpy(leaves).to(image.device) + self.roots
-            shares = functional.embedding_bag(nodes, self.shares, mode="mean")
+            rows = features.flatten(0, 2).cpu().contiguous()
+            shares = torch.cat([self._vote(chunk) for chunk in rows.split(_CHUNK_PIXELS)])
         return (shares + _SMOOTHING).log().view(*features.shape[:3], -1).movedim(-1, 1)
+
+    def _vote(self, rows: Tensor) -> Tensor:
+        leaves = np.stack([tree.apply(rows.numpy()) for tree in self._compiled()], axis=1)
+        nodes = torch.from_numpy(leaves).to(self.roots.device) + self.roots
+        return functional.embedding_bag(nodes, self.shares, mode="mean")
 
     def _compiled(self) -> list[Any]:
         """Build scikit-learn's trees, which descend ten times as fast as tensor operations."""
