@@ -1,4 +1,4 @@
-"""The DEGAN paper's Table 2. Takes the flags of `geosemi sweep`."""
+"""The DEGAN paper's Table 2, on NWPU-RESISC45. Takes the flags of `geosemi sweep`."""
 
 import sys
 
@@ -7,14 +7,16 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 ROWS = [
-    "false+0+false+false",  # the baseline
-    "true+0+false+false",  # with unlabelled patches
-    "false+default+false+false",  # with the diversity network
-    "true+default+false+false",  # with both: DEGAN
-    "true+default+true+true",  # fused with the encoder
+    "false+0+false+false+default",  # the baseline
+    "true+0+false+false+default",  # with unlabelled patches
+    "false+default+false+false+default",  # with the diversity network
+    "true+default+false+false+default",  # with both: DEGAN
+    "true+default+true+true+default",  # fused with the encoder
+    "true+default+true+true+0",  # the encoder alone
 ]
 GRID = [
-    f"--sweep-grid=use_unlabelled+diversity_weight+transfer+fisher={','.join(ROWS)}",
+    "--training-ratio=0.2",
+    f"--sweep-grid=use_unlabelled+diversity_weight+transfer+fisher+discriminator_weight={','.join(ROWS)}",
     "--sweep-grid=seed=0,1,2",
 ]
 

@@ -6,8 +6,19 @@ import _checkout  # noqa: F401
 
 from geosemi.cli import main
 
+# All start from ImageNet's weights, as DEGAN's fused classifier does.
+ROWS = [
+    "svm+resnet50",  # the encoder alone
+    "svm-self-training+resnet50",
+    "svm-co-training+resnet50",
+    "ssga-e+resnet50",
+    "supervised+vgg16",
+    "fixmatch+vgg16",
+    "mixmatch+vgg16",
+    "degan+vgg16",
+]
 GRID = [
-    "--sweep-grid=method=self-training,co-training,fixmatch,mixmatch,degan",
+    f"--sweep-grid=method+encoder={','.join(ROWS)}",
     "--sweep-grid=seed=0,1,2",
 ]
 

@@ -1,11 +1,12 @@
 """Holds validation and test data out of the labelled tiles, or divides them into folds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from hashlib import sha256
 from typing import Literal
 
 import numpy as np
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.ingest.feature_split import FeatureGroups, Numbers
 from datasets_ingest.ingest.site_split import (
     SITES_FOR_WHOLE_TILES,
@@ -73,6 +74,50 @@ def cross_validation(store: Store, folds: int) -> tuple[Store, list[Store]]:
             )
     whole = _site_areas(store, pool, [(i, tile.box, 0) for i, tile in enumerate(tiles)], names)
     return _with_areas(store, pool, whole, rule), views
+
+
+def with_val_tiles(store: Store, count: int) -> Store:
+    """Return a view that validates on `count` whole tiles, and trains on the others."""
+    manifest, pool = store.manifest, _pool(store.manifest)
+    if "val" not in manifest.held_out:
+        raise GeosemiError(
+            f"{manifest.source} has a validation split of its own. Leave --val-tiles out."
+        )
+    labelled = _shuffled(manifest, [t for t in pool if manifest.tiles[t].labels], seed=0)
+    if count >= len(labelled):
+        raise GeosemiError(
+            f"{manifest.source} has {counted(len(labelled), 'labelled tile')}, so --val-tiles "
+            f"{count} leaves none to train on. Lower it."
+        )
+    parts = [(i, manifest.tiles[t].box, int(t in labelled[:count])) for i, t in enumerate(pool)]
+    areas = _site_areas(store, pool, parts, ["labeled", "val"])
+    return _with_areas(store, pool, areas, manifest.split_rule)
+
+
+def with_labelled_tiles(store: Store, count: int, seed: int) -> Store:
+    """Return a view with the labels of `count` training tiles. Fewer are a subset of more."""
+    manifest = store.manifest
+    labelled = _shuffled(manifest, {area.tile for area in manifest.scorable("labeled")}, seed)
+    if count > len(labelled):
+        raise GeosemiError(
+            f"{manifest.source} has {counted(len(labelled), 'labelled tile')} to train on, but "
+            f"--labelled-tiles is {count}. Lower it."
+        )
+    hidden, no_labels = set(labelled[count:]), {"class_pixels": (0,) * len(manifest.legend.classes)}
+    areas = tuple(
+        area.model_copy(update=no_labels)
+        if area.split == "labeled" and area.tile in hidden
+        else area
+        for area in manifest.areas
+    )
+    return Store(store.uri, manifest.model_copy(update={"areas": areas}), store.bands)
+
+
+def _shuffled(manifest: Manifest, tiles: Iterable[int], seed: int) -> list[int]:
+    """Order tiles at random by their pixels, so that names and places play no part."""
+    return sorted(
+        tiles, key=lambda t: sha256(f"{seed} {manifest.tiles[t].checksum}".encode()).digest()
+    )
 
 
 def _pool(manifest: Manifest) -> dict[int, str]:

@@ -16,6 +16,7 @@ class HoldOut(Record):
     split_seed: int
     test_share: float  # of each class
     val_share: float  # of what the test split leaves
+    val_from_training: bool = False  # even if the data has val/, which is then left out
 
 
 class SplitIndices(NamedTuple):
@@ -62,7 +63,7 @@ def split_patches(store: PatchStore, hold_out: HoldOut) -> SplitIndices:
         return SplitIndices(rest, store.given("unlabeled"), val, test)
     if not len(test) and not len(val):
         test, rest = _take_share(store, rest, hold_out.test_share, hold_out.split_seed, 0)
-    if not len(val):
+    if not len(val) or hold_out.val_from_training:
         val, rest = _take_share(store, rest, hold_out.val_share, hold_out.split_seed, 1)
     training = np.union1d(rest, store.given("unlabeled"))
     copies = np.isin(store.checksums[training], store.checksums[np.concatenate([val, test])])

@@ -9,6 +9,8 @@ from geosemi.engine.initialisation import load_pretrained
 from geosemi.engine.preflight import plan_training_data
 from geosemi.engine.trainer import Trainer
 from geosemi.feed.reader import RawBatch
+from geosemi.methods import CLASSIFIERS
+from geosemi.methods.classification.frozen import FrozenMethod
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
 from geosemi.runtime.executor import LocalExecutor
@@ -23,6 +25,7 @@ from support import write_raster
 from training_support import CPU, Trial
 
 CLASSES = ("dark", "grey", "light")
+FROZEN = [name for name, kind in CLASSIFIERS.items() if issubclass(kind, FrozenMethod)]
 
 
 def make_patch(label, seed=0, bands=3, dtype="uint8", shape=(16, 16)):
@@ -49,8 +52,10 @@ class PatchTraining(Trial):
         settings = {"data": store.uri, "method": method, "steps": steps, "batch_size": 6}
         settings |= {"log_every": every, "val_every": every, "checkpoint_every": every}
         settings |= {"labels_per_class": 4, "val_share": 0.25, "patience": 0, "max_rollbacks": 0}
-        if method == "propagate":
+        if method in FROZEN:
             settings |= {"encoder": "test_resnet", "pretrained": False, "encoder_size": 64}
+            has_peer = "peer_encoder" in CLASSIFIERS[method].config_type.fields()
+            settings |= {"peer_encoder": "test_efficientnet"} if has_peer else {}
         elif method == "degan":
             settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0, "width": 16}
             settings |= {"generator_width": 8, "transfer": "encoder" in flags}

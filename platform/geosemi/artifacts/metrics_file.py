@@ -15,6 +15,7 @@ SplitScores = TypeVar("SplitScores", Scores, PatchScores)
 class Report(Document, Generic[SplitScores]):
     BY_CLASS: ClassVar[tuple[str, str]]  # a field, and its title
     OVERALL: ClassVar[dict[str, str]]
+    UNIT: ClassVar[str]  # the field that counts a split's labels
 
     model_step: int
     data_fingerprint: str
@@ -59,7 +60,8 @@ class Report(Document, Generic[SplitScores]):
         values: dict[str, float] = {}
         by_class, _ = self.BY_CLASS
         for split, scores in self.splits.items():
-            values |= {f"{split}/{field}": getattr(scores, field) for field in self.OVERALL}
+            overall = scores.model_dump(include=set(self.OVERALL), exclude_none=True)
+            values |= {f"{split}/{field}": value for field, value in overall.items()}
             for name, of_class in scores.per_class.items():
                 if (value := getattr(of_class, by_class)) is not None:
                     values[f"{split}_{by_class}/{metric_name(of_class.value, name)}"] = value
@@ -71,6 +73,7 @@ class Metrics(Report[Scores]):
     VERSION: ClassVar[int] = 3
     BY_CLASS: ClassVar[tuple[str, str]] = ("iou", "IoU")
     OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "miou": "mIoU"}
+    UNIT: ClassVar[str] = "pixels"
 
     fold_miou: tuple[float, ...] = ()  # of a cross-validation, whose folds together are `val`
     baselines: dict[str, dict[str, Scores]] = {}  # by method, then by split  # noqa: RUF012
@@ -101,9 +104,15 @@ class Metrics(Report[Scores]):
 
 class PatchMetrics(Report[PatchScores]):
     FORMAT: ClassVar[str] = "geosemi-patch-metrics"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
     BY_CLASS: ClassVar[tuple[str, str]] = ("recall", "Recall")
-    OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "mean_recall": "Mean recall", "ece": "ECE"}
+    OVERALL: ClassVar[dict[str, str]] = {
+        "oa": "OA",
+        "mean_recall": "Mean recall",
+        "ece": "ECE",
+        "ece_scaled": "ECE after temperature scaling",
+    }
+    UNIT: ClassVar[str] = "patches"
 
     temperature: float
     training_labels: int

@@ -20,9 +20,10 @@ from geosemi.inference.pretrained_weights import (
 )
 from geosemi.inference.segmentation.footprints import Footprint, find_seen
 from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.methods.classification.svm import SvmCoTrainingConfig
 from geosemi.methods.segmentation.distillation import DistillConfig
 from geosemi.nets.blocks import Weights, seeded
-from geosemi.nets.classifier import Classifier
+from geosemi.nets.classifier import Classifier, Pair
 from geosemi.nets.ensemble import segmenter_of
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS
 from geosemi.nets.segmenter import Segmenter
@@ -49,6 +50,7 @@ class PretrainedSource:
     model: Model | None = None  # of --init-from
     encoder: Weights | None = None
     teacher: Model | None = None
+    peer: "PretrainedSource | None" = None  # of co-training's second encoder
 
     def fit_to(self, manifest: Manifest, config: SegmentationRun) -> InitialState:
         start = self._first_weights(manifest, config)
@@ -78,6 +80,8 @@ class PretrainedSource:
         config: TrainConfig,
         photo: Bands | None = None,
     ) -> Weights:
+        if self.peer and isinstance(fresh, Pair):
+            self.peer.with_encoder(fresh.peer, bands, _as_peer(config), photo)
         fresh.encoder.load_state_dict(self._encoder_for(bands, config, photo).state_dict())
         return fresh.state_dict()
 
@@ -135,7 +139,15 @@ def _load_segmenter(location: str, flag: str) -> Model:
 
 def pretrained_key(config: TrainConfig) -> tuple[Any, ...]:
     """Return a key that is equal for configs with the same pretrained weights."""
-    keys = ("encoder", "pretrained", "weights", "fine_tune", "teacher")
+    keys = (
+        "encoder",
+        "pretrained",
+        "weights",
+        "fine_tune",
+        "teacher",
+        "peer_encoder",
+        "peer_weights",
+    )
     return tuple(map(config.flat().get, keys))
 
 
@@ -147,7 +159,19 @@ def load_pretrained(config: TrainConfig, model: Model | None) -> PretrainedSourc
         raise _kept(config.flat()["fine_tune"], "encoder", model.card.network.encoder)
     is_inherited = model and options.trained_encoder
     encoder = _load_encoder(config) if options.encoder and not is_inherited else None
-    return PretrainedSource(model, encoder, teacher)
+    has_peer = isinstance(options, SvmCoTrainingConfig)
+    peer = PretrainedSource(encoder=_load_encoder(_as_peer(config))) if has_peer else None
+    return PretrainedSource(model, encoder, teacher, peer)
+
+
+def _as_peer(config: TrainConfig) -> TrainConfig:
+    """Put co-training's second encoder in the place of the first."""
+    options = config.method_config
+    return replace(
+        config,
+        method_config=options.model_copy(update={"encoder": options.peer_encoder}),
+        init=config.init.model_copy(update={"weights": options.peer_weights}),
+    )
 
 
 def _load_encoder(config: TrainConfig) -> Weights | None:

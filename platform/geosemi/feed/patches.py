@@ -50,8 +50,12 @@ class PatchFeedConfig(SamplingConfig):
     """Fraction of each class to hold out for testing, unless the data has val/ or test/."""
     val_share: Annotated[float, Field(gt=0, lt=1)] = 0.1
     """Fraction of the rest to hold out for validation, unless the data has val/."""
+    val_from_training: bool = False
+    """Hold --val-share out for validation even if the data has val/, which is then not used."""
     split_seed: Seed = 0
     """Seed of the validation and test splits."""
+    rotations: bool = True
+    """With --augment, use all eight flips and rotations, and not only the left-right flip."""
     borrow: Annotated[str, BeforeValidator(_resolve_all), Field(min_length=1)] | None = None
     """Other data sets, separated by commas, whose training patches are added as unlabelled data."""
     borrow_classes: Literal["matching", "all"] = "matching"
@@ -146,6 +150,8 @@ class PatchSource:
             [Subset(view, self.split_indices.training), *self.extra], seed, 1
         )
 
+        orientations = (8 if self.config.rotations else 2) if self.config.augment else 1
+
         def read(steps: Sequence[int], rank: int, workers: int) -> Windows:
             slots, parts = np.array(worker_slots(size, rank, workers)), []
             for half, rounds in enumerate(filter(None, (1, self.unlabelled))):
@@ -157,7 +163,7 @@ class PatchSource:
                 else:
                     indices = labelled.draw(positions)
                     pixels, labels = labelled.read(indices), view.store.labels[indices]
-                d4s = hash64(positions, seed, half) % 8 * self.config.augment
+                d4s = hash64(positions, seed, half) % orientations
                 parts.append(Windows(pixels, labels.reshape(-1, 1, 1), d4s.astype(np.uint8)))
             return Windows(*(_by_step(arrays, len(steps)) for arrays in zip(*parts, strict=True)))
 

@@ -45,10 +45,19 @@ class FeedConfig(SamplingConfig):
     folds: Annotated[int, Field(ge=2, le=20)] | None = None
     """Spatial cross-validation: train on all labels, and score by this many further runs that each
     hold a part of them out."""
+    val_tiles: PositiveInt | None = None
+    """Validate on this many whole labelled tiles and train on the others, in place of the splits
+    that ingest made."""
+    labelled_tiles: PositiveInt | None = None
+    """Train on the labels of only this many tiles, chosen by --seed. Default: all."""
 
     def check(self) -> None:
         if self.folds and self.oracle:
             raise GeosemiError("Give --folds or --oracle, not both.")
+        if self.folds and (self.val_tiles or self.labelled_tiles):
+            raise GeosemiError(
+                "--folds uses all labels. Leave --val-tiles and --labelled-tiles out."
+            )
 
 
 class Sample(NamedTuple):

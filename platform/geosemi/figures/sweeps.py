@@ -1,14 +1,14 @@
-"""The plots of a search."""
+"""The plots of a search, and a grid's curves."""
 
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, cycle
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from geosemi.figures.canvas import as_png, short
+from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 
 _COLUMNS = 3
 _STYLES: dict[str, dict[str, Any]] = {
@@ -29,6 +29,17 @@ class Point(NamedTuple):
 class Axis(NamedTuple):
     log: bool
     choices: Sequence[str]  # none for a range
+
+
+class CurvePoint(NamedTuple):
+    value: float | None  # None for a row without the setting, such as a baseline
+    mean: float
+    std: float
+
+
+class Curves(NamedTuple):
+    score: str
+    lines: Mapping[str, Sequence[CurvePoint]]
 
 
 def _scatter(axes: Axes, placed: Sequence[tuple[float, Point]]) -> None:
@@ -109,4 +120,25 @@ def draw_importances(shares: Mapping[str, float], trials: int) -> Figure:
     if not shares:
         axes.set_yticks([])
         axes.text(0.5, 0.5, "The scores do not vary.", ha="center", transform=axes.transAxes)
+    return figure
+
+
+@as_png
+def draw_grid_curves(key: str, curves: Curves) -> Figure:
+    figure = Figure(figsize=(7, 4.2 + 0.1 * len(curves.lines)), layout="constrained")
+    axes, values = figure.subplots(), set[float]()
+    for (label, points), colour in zip(curves.lines.items(), cycle(DISTINCT_COLOURS), strict=False):
+        if placed := sorted(point for point in points if point.value is not None):
+            xs, means, stds = zip(*placed, strict=True)
+            axes.errorbar(xs, means, stds, marker="o", capsize=3, color=colour, label=label)
+            values.update(xs)
+        for point in (point for point in points if point.value is None):
+            axes.axhline(point.mean, color=colour, linestyle="--", label=f"{label}: no {key}")
+    if max(values) > 20 * min(values) > 0:
+        axes.set_xscale("log")
+    axes.set_xticks(sorted(values), [f"{value:g}" for value in sorted(values)])
+    axes.minorticks_off()
+    axes.set(xlabel=key, ylabel=curves.score, title="Mean and standard deviation over the seeds")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

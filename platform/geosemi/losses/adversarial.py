@@ -29,6 +29,12 @@ def conditional_entropy(logits: Tensor) -> Tensor:
     return -(log_p.exp() * log_p).sum(dim=1)
 
 
+def class_imbalance(logits: Tensor, shares: Tensor) -> Tensor:
+    """Return KL(shares || the mean prediction over the K classes), for the whole batch."""
+    log_mean = logits[:, :-1].log_softmax(dim=1).logsumexp(dim=0) - math.log(len(logits))
+    return functional.kl_div(log_mean, shares, reduction="sum")
+
+
 def entropy_bound(noise: Tensor, mean: Tensor, log_deviation: Tensor) -> Tensor:
     """-log q(noise | image), a bound on H(noise | image). The lower, the more varied the images."""
     standard = (noise - mean) * (-log_deviation).exp()

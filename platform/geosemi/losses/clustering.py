@@ -37,3 +37,11 @@ def _cluster(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tens
     colour_bcn = image.float().contiguous().flatten(2) * weight_b1n
     centroid_bck = colour_bcn @ member_bkn.mT / (member_bkn.sum(dim=2).unsqueeze(1) + _EMPTY)
     return member_bkn, colour_bcn, centroid_bck
+
+
+def hard_clustering(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each pixel its likeliest cluster. Return the summed L1 error, and the sizes (K,)."""
+    chosen = logits == logits.amax(dim=1, keepdim=True)
+    member_bkn, colour_bcn, centroid_bck = _cluster(chosen.float().log(), image, valid)
+    error = (colour_bcn - centroid_bck @ member_bkn).abs().sum() / image.shape[1]
+    return error, member_bkn.sum(dim=(0, 2))

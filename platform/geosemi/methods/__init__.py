@@ -11,6 +11,7 @@ from geosemi.methods.classification.mixmatch import MixMatch
 from geosemi.methods.classification.propagation import Propagate
 from geosemi.methods.classification.self_training import CoTraining, SelfTraining
 from geosemi.methods.classification.supervised import Supervised as SupervisedClassifier
+from geosemi.methods.classification.svm import Ssga, Svm, SvmCoTraining, SvmSelfTraining
 from geosemi.methods.classification.vae import VaeMethod
 from geosemi.methods.segmentation.consistency import Consistency
 from geosemi.methods.segmentation.distillation import Distill
@@ -45,6 +46,10 @@ CLASSIFIERS: dict[str, type[Method[Any]]] = {
     "mixmatch": MixMatch,
     "self-training": SelfTraining,
     "co-training": CoTraining,
+    "svm": Svm,
+    "svm-self-training": SvmSelfTraining,
+    "svm-co-training": SvmCoTraining,
+    "ssga-e": Ssga,
 }
 
 

@@ -37,6 +37,7 @@ class PatchScores(Record):
     mean_recall: float
     ece: float
     ece_unscaled: float  # at a temperature of 1
+    ece_scaled: float | None = None  # at the temperature that fits the validation patches
     patches: int
     per_class: dict[str, ClassScores]
     confusion: list[list[int]]
@@ -79,8 +80,13 @@ def fit_temperature(logits: Floats, labels: NDArray[np.uint8]) -> float:
 
 
 def score_patches(
-    logits: Floats, labels: NDArray[np.uint8], legend: Legend, temperature: float
+    logits: Floats,
+    labels: NDArray[np.uint8],
+    legend: Legend,
+    temperature: float,
+    fitted: float | None = None,
 ) -> PatchScores:
+    """Score a split at the model's `temperature`, and its calibration at the `fitted` one too."""
     predicted = logits.argmax(axis=1).astype(np.uint8)
     confusion = count_confusion(labels, predicted, len(legend.classes))
     hits, true, chosen = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
@@ -90,6 +96,7 @@ def score_patches(
         mean_recall=(hits[true > 0] / true[true > 0]).mean(),
         ece=expected_error(bins),
         ece_unscaled=expected_error(calibration(softmax(logits), labels)),
+        ece_scaled=fitted and expected_error(calibration(softmax(logits, fitted), labels)),
         patches=len(labels),
         per_class={
             land_class.name: ClassScores(

@@ -33,6 +33,13 @@ def kl_divergence(other: Floats, reference: Floats) -> float:
     return float(p[p > 0] @ np.log(p[p > 0] / q[p > 0]))
 
 
+def mahalanobis(points: Floats, familiar: Floats) -> Floats:
+    """Return each row's distance from the mean of `familiar`, in its standard deviations."""
+    offsets = points - familiar.mean(axis=0)
+    covariance = np.cov(familiar, rowvar=False, bias=True) + 1e-8 * np.eye(points.shape[1])
+    return np.asarray(np.sqrt((offsets * np.linalg.solve(covariance, offsets.T).T).sum(axis=1)))
+
+
 def neighbour_similarity(features: Floats, familiar: Floats) -> Floats:
     """Return the cosine between each row and its fifth nearest in `familiar` (after Sun et al.,
     2022).

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
 from geosemi.nets.blocks import Encoder
-from geosemi.nets.gan import Discriminator
+from geosemi.nets.gan import Discriminator, Upsampling
 from geosemi.nets.langevin import Langevin
 from geosemi.nets.wide_resnet import WideResNet
 
@@ -30,6 +30,7 @@ class TimmSpec(Record):
 class GanSpec(Record):
     width: int  # of the discriminator, which is the encoder
     generator_width: int
+    upsampling: Upsampling = "transposed"
 
 
 class FusionSpec(Record):
@@ -48,8 +49,10 @@ class ClassifierSpec(Record):
     side: int
     classes: int
     langevin: Langevin | None = None  # JEM's
+    input_noise: float = 0  # the standard deviation that it learnt its classes with
     latent: int | None = None  # the size of a variational autoencoder's code
     fusion: FusionSpec | None = None
+    peer: TimmSpec | None = None  # co-training's second encoder
 
     @property
     def has_density(self) -> bool:
@@ -64,6 +67,7 @@ class Classifier(nn.Module):
     """Maps (B, bands, side, side), from -1 to 1, to float32 logits (B, classes)."""
 
     objective: str | None = None  # names `density_score` if that, not accuracy, selects the model
+    _noise: Tensor
 
     def __init__(self, spec: ClassifierSpec) -> None:
         super().__init__()
@@ -72,9 +76,21 @@ class Classifier(nn.Module):
         self._with_std = isinstance(spec.encoder, TimmSpec) and spec.encoder.std_pooling
         channels = sum(self.encoder.channels[-self.encoder.pooled :])
         self.head = nn.Linear(channels * (1 + self._with_std), spec.classes)
+        if spec.input_noise:
+            shape, random = (spec.bands, spec.side, spec.side), torch.Generator().manual_seed(0)
+            self.register_buffer("_noise", spec.input_noise * torch.randn(shape, generator=random))
 
     def forward(self, image: Tensor) -> Tensor:
         return self.decide(self.pool(self.encode(image)))
+
+    @property
+    def heads(self) -> list[nn.Linear]:
+        """The layers that read the pooled features, each its own part of them."""
+        return [self.head]
+
+    def as_trained(self, image: Tensor) -> Tensor:
+        """Add any noise that the network expects. It is one fixed draw, so predictions repeat."""
+        return image + self._noise if self.spec.input_noise else image
 
     def encode(self, image: Tensor) -> list[Tensor]:
         if isinstance(self.spec.encoder, TimmSpec) and image.shape[-1] != self.spec.encoder.size:
@@ -105,6 +121,30 @@ class Classifier(nn.Module):
         with torch.autocast(features.device.type, enabled=False):  # an energy needs the digits
             logits: Tensor = self.head(features)
         return logits
+
+
+class Pair(Classifier):
+    """Two encoders with a head each. For each patch, the more confident one decides."""
+
+    def __init__(self, spec: ClassifierSpec) -> None:
+        super().__init__(spec)
+        self.peer = Classifier(spec.model_copy(update={"encoder": spec.peer, "peer": None}))
+
+    @property
+    def heads(self) -> list[nn.Linear]:
+        return [self.head, self.peer.head]
+
+    def encode(self, image: Tensor) -> list[Tensor]:
+        return [*super().encode(image), *self.peer.encode(image)]
+
+    def pool(self, levels: list[Tensor]) -> Tensor:
+        own = len(self.encoder.channels)
+        return torch.cat([super().pool(levels[:own]), self.peer.pool(levels[own:])], dim=1)
+
+    def decide(self, features: Tensor) -> Tensor:
+        ours, theirs = features.tensor_split([self.head.in_features], dim=1)
+        first, second = super().decide(ours).log_softmax(1), self.peer.decide(theirs).log_softmax(1)
+        return torch.where(first.amax(1, True) >= second.amax(1, True), first, second)
 
 
 def _make_encoder(spec: ClassifierSpec) -> Encoder:

@@ -5,11 +5,14 @@ The paper states their shapes at 256 px. The kernels and strides that give them 
 
 import math
 from itertools import pairwise
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from geosemi.nets.blocks import Encoder, resize
+
+Upsampling = Literal["transposed", "resize"]
 
 NOISE = 100
 _LEAK = 0.2
@@ -38,6 +41,19 @@ def _doubling(inputs: int, outputs: int, bias: bool) -> nn.ConvTranspose2d:
     tent = torch.tensor([0.25, 0.75, 0.75, 0.25])
     layer.weight.data = torch.randn(inputs, outputs, 1, 1) / (2 * inputs**0.5) * tent.outer(tent)
     return layer
+
+
+class _ResizeConv(nn.Conv2d):
+    """Doubles the size by interpolation, then convolves (Odena et al., 2016).
+
+    Every output pixel gets the same weights, so there is no checkerboard, and no frame of zeros.
+    """
+
+    def __init__(self, inputs: int, outputs: int, bias: bool) -> None:
+        super().__init__(inputs, outputs, 3, padding=1, bias=bias, padding_mode="replicate")
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(resize(input, [2 * side for side in input.shape[-2:]]))
 
 
 def _pyramid(side: int, width: int) -> list[int]:
@@ -76,14 +92,17 @@ class Discriminator(Encoder):
 class Generator(nn.Module):
     """The paper's FGN, which maps noise (B, NOISE) through 4 x 4 maps to patches from -1 to 1."""
 
-    def __init__(self, bands: int, side: int, width: int) -> None:
+    def __init__(
+        self, bands: int, side: int, width: int, upsampling: Upsampling = "transposed"
+    ) -> None:
         super().__init__()
         self._side, channels = side, _pyramid(side, width)
+        double = _ResizeConv if upsampling == "resize" else _doubling
         self.expand = nn.Linear(NOISE, width * _SEED_GRID**2, bias=False)
         layers: list[nn.Module] = [nn.BatchNorm2d(width), nn.LeakyReLU(_LEAK, True)]
         for inputs, outputs in pairwise(channels):
-            layers += _unit(_doubling(inputs, outputs, bias=False))
-        self.layers = nn.Sequential(*layers, _doubling(channels[-1], bands, bias=True))
+            layers += _unit(double(inputs, outputs, bias=False))
+        self.layers = nn.Sequential(*layers, double(channels[-1], bands, bias=True))
 
     def forward(self, noise: Tensor) -> Tensor:
         seed = self.expand(noise).unflatten(1, (_SEED_GRID, _SEED_GRID, -1)).permute(0, 3, 1, 2)

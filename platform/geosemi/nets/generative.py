@@ -1,6 +1,7 @@
 """Classifiers that also model the images, such as an energy-based model or a GAN."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -45,12 +46,32 @@ class EnergyClassifier(Density):
         super().__init__(spec)
         assert spec.langevin
         self.langevin = spec.langevin
-        self.textures = Textures(spec.bands, spec.side) if spec.langevin.form == "fast" else None
+        self.textures = Textures(spec.bands, spec.side) if spec.langevin.has_textures else None
 
     def log_density(self, image: Tensor) -> Tensor:
-        """Return log p(x) up to a constant, as (B,)."""
+        """Return the network's part of log p(x), up to a constant, as (B,)."""
         logits: Tensor = self(image)
         return logits.logsumexp(dim=1)
+
+    @property
+    def _base(self) -> Textures | None:
+        """The density that the network's multiplies, if the chains keep to it."""
+        return self.textures if self.langevin.form == "preconditioned" else None
+
+    def density_score(self, image: Tensor, levels: list[Tensor], logits: Tensor) -> Tensor:
+        learnt = logits.logsumexp(dim=1)
+        return learnt + self._base.log_density(image) if self._base else learnt
+
+    def run_chains(
+        self,
+        start: Tensor,
+        steps: int | None = None,
+        free: Tensor | None = None,
+        target: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """Take Langevin steps on `target`, by default `log_density`."""
+        base = self._base.likeliest(start) if self._base else None
+        return self.langevin.run(target or self.log_density, start, steps, free, base)
 
     def initial_samples(self, count: int) -> Tensor:
         if self.textures:
@@ -62,10 +83,15 @@ class EnergyClassifier(Density):
         def joint(image: Tensor) -> Tensor:
             return self.log_density(image) if labels is None else self(image).gather(1, labels)
 
-        return self.langevin.run(joint, initial, steps or _ROUNDS_A_SAMPLE * self.langevin.steps)
+        return self.run_chains(
+            initial, steps or _ROUNDS_A_SAMPLE * self.langevin.steps, None, joint
+        )
 
     def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
-        return self.langevin.run(self.log_density, image, steps, missing)
+        if self.textures:
+            gaussians = self.textures.likeliest(image)
+            image = gaussians.conditional_mean(image, (missing > 0.5).float()).clamp(-1, 1)
+        return self.run_chains(image, steps, missing)
 
 
 class Gan(Generative):
@@ -80,7 +106,8 @@ class Gan(Generative):
         super().__init__(spec)
         assert isinstance(spec.encoder, GanSpec)
         self.head = nn.Linear(spec.encoder.width, spec.classes + 1)
-        self.generator = Generator(spec.bands, spec.side, spec.encoder.generator_width)
+        width, upsampling = spec.encoder.generator_width, spec.encoder.upsampling
+        self.generator = Generator(spec.bands, spec.side, width, upsampling)
 
     def decide(self, features: Tensor) -> Tensor:
         return super().decide(features)[:, :-1]

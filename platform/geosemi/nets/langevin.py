@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from datasets_ingest.storage.documents import Record
+from geosemi.nets.textures import Gaussians
 
-Form = Literal["published", "fast", "coupled"]
+Form = Literal["published", "fast", "coupled", "preconditioned"]
 
 
 class Langevin(Record):
@@ -19,6 +20,10 @@ class Langevin(Record):
 
     `coupled` is the papers' equation, x += a / 2 * gradient + N(0, a), whose samples follow the
     density itself. Its step i has a = step_size / (1 + i) ** decay.
+
+    `preconditioned` is the Crank-Nicolson step (Cotter et al., 2013) around a Gaussian with the
+    covariance C: it follows C * gradient, and replaces the fraction `noise` of the texture by a
+    new draw. So every scale moves by the same share of its own spread.
     """
 
     form: Form
@@ -27,16 +32,22 @@ class Langevin(Record):
     noise: float
     decay: float
 
+    @property
+    def has_textures(self) -> bool:
+        return self.form in ("fast", "preconditioned")
+
     def run(
         self,
         log_density: Callable[[Tensor], Tensor],
         x: Tensor,
         steps: int | None = None,
         free: Tensor | None = None,
+        base: Gaussians | None = None,
     ) -> Tensor:
         """Run the chains from `x`.
 
         Where `free` is given, only its values move, and without noise: towards a mode.
+        `preconditioned` needs each chain's Gaussian as `base`.
         """
         for i in range(self.steps if steps is None else steps):
             with torch.enable_grad():
@@ -49,12 +60,17 @@ class Langevin(Record):
                 size, noise = variance / 2, math.sqrt(variance)
             elif self.form == "fast":
                 gradient.clamp_(-1, 1)
-            if free is None:
+            elif base:
+                gradient = base.times_covariance(gradient, 1)
+            if free is not None:
+                x = x.addcmul(gradient, free, value=size)
+            elif base:
+                shake = base.times_covariance(torch.randn(x.shape, device=x.device), 0.5)
+                x = base.mean.lerp(x, math.sqrt(1 - noise**2)) + size * gradient + noise * shake
+            else:
                 # A contiguous tensor is filled several times sooner.
                 shake = torch.randn(x.shape, device=x.device)
                 x = x.add(gradient, alpha=size).add_(shake, alpha=noise)
-            else:
-                x = x.addcmul(gradient, free, value=size)
-            if self.form == "fast":
+            if self.has_textures:
                 x.clamp_(-1, 1)
         return x

@@ -1,13 +1,58 @@
-"""Where fast Langevin chains start: a mixture of Gaussian textures, fitted without labels.
+"""A mixture of Gaussian textures, fitted without labels: where Langevin chains start.
 
 Each is stationary, so a colour basis and a spectrum stand in for its covariance matrix.
 """
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 _TEXTURES = 32
 _KMEANS_ROUNDS = 20
+_LEAST_AMPLITUDE = 2e-3  # the rounding error of 8 bits, so that no covariance is singular
+_CONJUGATE_STEPS = 60
+
+
+class Gaussians(NamedTuple):
+    """One texture for each image of a batch."""
+
+    mean: Tensor  # (B, C, 1, 1)
+    basis: Tensor  # (B, C, C)
+    amplitude: Tensor  # (B, C, H, W / 2 + 1)
+
+    def times_covariance(self, image: Tensor, power: float) -> Tensor:
+        """Multiply by a power of the covariance matrix: 0.5 colours white noise, and -1 solves."""
+        spectrum = torch.fft.rfft2(_mix(self.basis.mT, image), norm="ortho")
+        scaled = spectrum * self.amplitude ** (2 * power)
+        return _mix(self.basis, torch.fft.irfft2(scaled, image.shape[-2:], norm="ortho"))
+
+    def conditional_mean(self, image: Tensor, missing: Tensor) -> Tensor:
+        """Replace the pixels where `missing` (B, 1, H, W) is 1 by their mean given the others.
+
+        Conjugate gradients solve for them, from the values in `image`.
+        """
+
+        def dot(first: Tensor, second: Tensor) -> Tensor:
+            return (first * second).sum(dim=(1, 2, 3), keepdim=True).clamp(min=1e-20)
+
+        direction = residual = -missing * self.times_covariance(image - self.mean, -1)
+        for _ in range(_CONJUGATE_STEPS):
+            product, length = (
+                missing * self.times_covariance(direction, -1),
+                dot(residual, residual),
+            )
+            size = length / dot(direction, product)
+            image, residual = image + size * direction, residual - size * product
+            direction = residual + dot(residual, residual) / length * direction
+        return image
+
+
+def _mix(matrices: Tensor, image: Tensor) -> Tensor:
+    """Multiply each pixel's bands by a matrix, in float32 under any autocast."""
+    with torch.autocast(image.device.type, enabled=False):
+        return (matrices @ image.flatten(2)).view(image.shape)
 
 
 class Textures(nn.Module):
@@ -44,9 +89,37 @@ class Textures(nn.Module):
         chosen = (self.shares / self.shares.new_empty(count, _TEXTURES).exponential_()).argmax(1)
         white = torch.randn(count, self.colour.shape[1], *size, device=device)
         along = torch.fft.irfft2(torch.fft.rfft2(white) * self.amplitude[chosen], size)
-        with torch.autocast(device.type, enabled=False):
-            mixed: Tensor = (self.basis[chosen] @ along.flatten(2)).view_as(along)
-        return (mixed + self.colour[chosen, :, None, None]).clamp(-1, 1)
+        return (_mix(self.basis[chosen], along) + self.colour[chosen, :, None, None]).clamp(-1, 1)
+
+    def log_density(self, image: Tensor) -> Tensor:
+        """Return the mixture's log density (B,), in nats."""
+        return self._log_joint(image).logsumexp(dim=1)
+
+    def likeliest(self, image: Tensor) -> Gaussians:
+        """Choose the texture that explains each image best."""
+        return self._select(self._log_joint(image).argmax(dim=1))
+
+    def _select(self, chosen: Tensor | slice) -> Gaussians:
+        amplitude = self.amplitude[chosen].clamp(min=_LEAST_AMPLITUDE)
+        return Gaussians(self.colour[chosen, :, None, None], self.basis[chosen], amplitude)
+
+    def _log_joint(self, image: Tensor) -> Tensor:
+        """Return log p(image, texture) as (B, M)."""
+        side, all_of = self._side, self._select(slice(None))
+        # Half of a real image's spectrum stands for both halves, but for its self-mirrored columns.
+        repeats = 2 - (2 * torch.arange(side // 2 + 1, device=image.device) % side == 0).float()
+        with torch.autocast(image.device.type, enabled=False):
+            # The mean is at frequency 0 alone. At the others, band products serve all textures.
+            means = image.float().mean(dim=(2, 3), keepdim=True)
+            parts = torch.view_as_real(torch.fft.rfft2(image - means, norm="ortho"))
+            products = torch.einsum("bcyxp,bdyxp->bcdyx", parts, parts)
+            weights, basis = repeats / all_of.amplitude.square(), all_of.basis
+            precision = torch.einsum("mce,mde,meyx->mcdyx", basis, basis, weights)
+            offsets = torch.einsum("bmc,mce->bme", means.flatten(1)[:, None] - self.colour, basis)
+            squares = products.flatten(1) @ precision.flatten(1).T
+            squares = squares + side**2 * (offsets.square() * weights[..., 0, 0]).sum(dim=2)
+        volume = (repeats * (all_of.amplitude.log() + math.log(2 * math.pi) / 2)).sum(dim=(1, 2, 3))
+        return (self.shares / self.shares.sum()).log() - squares / 2 - volume
 
 
 def _group_by_look(images: Tensor) -> Tensor:

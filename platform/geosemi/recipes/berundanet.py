@@ -36,27 +36,59 @@ def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float)
 
 _CPU = Config(
     Selection(profile="cpu", method="berunda-late"),
-    SegmentationConfig(width=16, learning_rate=2e-3, schedule="cosine"),
-    FeedConfig(window=64, batch_size=8),
-    LoopConfig(steps=1800, log_every=50, val_every=200, val_megapixels=2.5, checkpoint_every=200),
+    SegmentationConfig(
+        backbone="fpn",
+        width=32,
+        learning_rate=3e-3,
+        schedule="cosine",
+        weight_decay=0.05,
+        ema=0.99,
+        cutmix=0.5,
+    ),
+    FeedConfig(window=64, batch_size=16),
+    LoopConfig(steps=3500, log_every=50, val_every=250, val_megapixels=2.5, checkpoint_every=250),
     PredictConfig(overlap=_OVERLAP, tta=False),
 )
+# The papers' networks take several times as long for a step.
+_PAPER_NETWORK_ON_CPUS = {"width": 16, "batch_size": 8, "steps": 1800}
 
 
-def casd_lambda(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {"lambda": _CASD_LAMBDAS.get(settings.get("auxiliary", ""))}
+def short_run_ema(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Let the average span at most a tenth of the run, or its model would lag far behind."""
+    return {"ema": min(settings["ema"], round(1 - 10 / max(settings["steps"], 20), 3))}
 
 
-def _minifrance_lambda(settings: Mapping[str, Any]) -> dict[str, Any]:
+def auxiliary_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return CASD's lambda on the papers' scale, and what keeps a task from collapsing."""
+    task = settings.get("auxiliary", "")
+    defaults = {"lambda": _CASD_LAMBDAS.get(task), "lambda_scale": "paper", "jigsaw_head": "seams"}
+    if "clusters" in settings:
+        defaults |= {"cluster_norm": True, "alpha": round(1 / settings["clusters"], 4)}
+    return defaults
+
+
+def _shared_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    is_slow = settings["profile"] == "cpu" and settings.get("backbone") in ("unet", "segnet")
+    defaults = auxiliary_defaults(settings) | (_PAPER_NETWORK_ON_CPUS if is_slow else {})
+    return defaults | (short_run_ema(settings) if "ema" in settings else {})
+
+
+def _casd_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    is_papers = settings["profile"] == "paper" and settings.get("data_layout") == "casd"
+    split = {"val_tiles": 2} if is_papers and "folds" not in settings else {}
+    return _shared_defaults(settings) | split
+
+
+def _minifrance_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     lambdas = _MINIFRANCE_LAMBDAS if settings["profile"] == "paper" else _CASD_LAMBDAS
-    return {"lambda": lambdas.get(settings.get("auxiliary", ""))}
+    return _shared_defaults(settings) | {"lambda": lambdas.get(settings.get("auxiliary", ""))}
 
 
 MINIFRANCE = Recipe(
     name="minifrance_semisup",
     task=SEGMENTATION,
     profiles={"paper": _paper(512, 450, validate_every=5, overlap=_OVERLAP), "cpu": _CPU},
-    derived_defaults=_minifrance_lambda,
+    derived_defaults=_minifrance_defaults,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     search={"lambda": "0.05:10:log", "clusters": "3:32:log"},
@@ -65,5 +97,5 @@ CASD = replace(
     MINIFRANCE,
     name="casd_auxiliary",
     profiles={"paper": _paper(320, 50, validate_every=1, overlap=0.75), "cpu": _CPU},
-    derived_defaults=casd_lambda,
+    derived_defaults=_casd_defaults,
 )

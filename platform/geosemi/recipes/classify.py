@@ -6,7 +6,7 @@ from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.methods.classification.fixmatch import FixMatchConfig
 from geosemi.recipes.config import Config, Selection
-from geosemi.recipes.jem import CPU, EUROSAT
+from geosemi.recipes.jem import CPU, EUROSAT, method_defaults
 from geosemi.recipes.recipe import Preferred
 from geosemi.training.loop import LoopConfig
 
@@ -38,6 +38,7 @@ RECIPE = replace(
     EUROSAT,
     name="classify",
     profiles={"paper": _PAPER, "cpu": _CPU},
+    derived_defaults=method_defaults,
     with_encoder={"method": "propagate", "patch_size": 224},
     has_paper=False,
     preferred=dict.fromkeys(("paper", "cpu"), Preferred("propagate")),

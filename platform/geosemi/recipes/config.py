@@ -116,7 +116,7 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
             return unused | dict.fromkeys(("pretrained", "weights"), "--init-from has the weights")
         if not self.method_config.encoder or "encoder" in unused:
             return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
-        needless = () if self.init.pretrained else ("weights", "freeze_norm")
+        needless = () if self.init.pretrained else ("weights", "peer_weights", "freeze_norm")
         return unused | dict.fromkeys(needless, "--no-pretrained is set")
 
     def check(self) -> None:

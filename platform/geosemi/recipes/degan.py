@@ -7,7 +7,7 @@ from typing import Any
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.methods.classification.supervised import SupervisedConfig
 from geosemi.recipes.config import Config, Selection
-from geosemi.recipes.jem import CPU, EUROSAT, method_defaults
+from geosemi.recipes.jem import CPU, EUROSAT, epochs_in_steps, method_defaults
 from geosemi.training.loop import LoopConfig
 
 _BATCH, _EPOCHS, _TRAINING_PATCHES = 60, 600, 1260
@@ -32,9 +32,9 @@ def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     ratio = settings.get("training_ratio", 0.1)
     held_out = 0.2 if ratio <= 0.6 else 0.1
     split = {"test_share": held_out, "val_share": held_out / (1 - held_out)}
-    return (
-        method_defaults(settings) | split | ({} if counted_otherwise else {"training_ratio": ratio})
-    )
+    length = epochs_in_steps({**settings, **split}, _EPOCHS)
+    labels = {} if counted_otherwise else {"training_ratio": ratio}
+    return length | method_defaults(settings) | split | labels
 
 
 RECIPE = replace(

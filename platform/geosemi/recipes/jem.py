@@ -14,6 +14,7 @@ from geosemi.recipes.recipe import CLASSIFICATION, Recipe
 from geosemi.training.loop import LoopConfig
 
 _BATCH, _EPOCHS = 64, 200
+_SO2SAT_PATCHES = 352_366  # in training.h5
 _SGLD: dict[str, dict[str, Any]] = {
     "published": {},
     "fast": {
@@ -23,9 +24,21 @@ _SGLD: dict[str, dict[str, Any]] = {
         "input_noise": 0.01,
         "energy_penalty": 0.1,
     },
+    "preconditioned": {
+        "chain_share": 0.25,
+        "sgld_steps": 5,
+        "input_noise": 0.004,
+        "energy_penalty": 0.1,
+    },
     "coupled": {"sgld_step_size": 1e-3},
 }
-_FIXMATCH = {"norm": True, "schedule": "cosine", "learning_rate": 1e-3, "ema": 0.999}
+_FIXMATCH = {
+    "norm": True,
+    "schedule": "cosine",
+    "learning_rate": 1e-3,
+    "weight_decay": 0.05,
+    "ema": 0.999,
+}
 _PSEUDO_LABELLING = ("fixmatch", "mixmatch", "self-training", "co-training")
 _CPU_FIXMATCH = {"unlabelled_ratio": 3, "adaptive": True, "threshold": 1, "alignment": 1}
 _CPU_JEM = {"norm": False, "learning_rate": 2e-3}
@@ -42,10 +55,21 @@ _CPU_METHODS: dict[str, dict[str, Any]] = {
 }
 # --detail makes the energy steep in faint textures, so steps and noise have to be as faint.
 _SGLD_WITH_DETAIL = {"sgld_step_size": 0.1, "sgld_noise": 0.002, "input_noise": 0.004}
-_PROPAGATE = {"val_every": 1_000_000, "checkpoint_every": 200, "max_rollbacks": 0}
+_TWO_ENCODERS = ("svm-co-training", "ssga-e")
+_FROZEN = {"val_every": 1_000_000, "checkpoint_every": 200, "max_rollbacks": 0}
 _PROPAGATE_ON_DINOV2 = {"std_pooling": True, "reach": 0.95, "head_penalty": 0.25, "head_refits": 2}
 # DEGAN has networks of its own, and so the same settings in every recipe.
-_DEGAN = {"calibrate": True, "encoder_stride": 16, "encoder_size": 224}
+_DEGAN = {
+    "calibrate": True,
+    "rotations": True,
+    "upsampling": "resize",
+    "feature_matching": "mean",
+    "norm_momentum": 0.5,
+    "entropy_ramp": 0.5,
+    "encoder_stride": 16,
+    "encoder_size": 224,
+    "encoder_dropout": 0.5,
+}
 _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
     "paper": {
         "width": 384,
@@ -74,17 +98,18 @@ _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
 
 
 def _paper(training_patches: int) -> ClassificationRun:
-    epoch = training_patches // _BATCH
+    epoch = training_patches // _BATCH  # until the data is known
     return Config(
         Selection(profile="paper", method="jem"),
-        JemConfig(depth=28, width=160, norm=False, schedule="drops", shift=0.0625),
+        JemConfig(
+            depth=28, width=160, norm=False, schedule="drops", shift=0.0625, noisy_classifier=True
+        ),
         PatchFeedConfig(bands="rgb", batch_size=_BATCH),
         LoopConfig(
             steps=_EPOCHS * epoch,
             log_every=50,
             val_every=epoch,
             checkpoint_every=min(epoch, 1000),
-            patience=50,
             max_rollbacks=5,
         ),
         ScoringConfig(tta=False),
@@ -103,7 +128,7 @@ CPU = Config(
         schedule="cosine",
         weight_decay=0.05,
         ema=0.99,
-        sgld="fast",
+        sgld="preconditioned",
         buffer_size=1000,
     ),
     PatchFeedConfig(bands="rgb", batch_size=32),
@@ -114,16 +139,16 @@ CPU = Config(
 
 def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     method, defaults = settings["method"], dict(_SGLD[settings.get("sgld", "published")])
-    if method == "propagate":
+    if method == "propagate" or method.startswith(("svm", "ssga")):
         cpu = {"steps": 1000, "encoder_size": 128} if settings["profile"] == "cpu" else {}
         if settings.get("encoder") == DEFAULT_ENCODER:  # 128 gives it 8 x 8 tokens
             size = 128 if settings.get("patch_side", 0) <= 96 else 192
-            return _PROPAGATE | cpu | _PROPAGATE_ON_DINOV2 | {"encoder_size": size if cpu else 256}
-        return _PROPAGATE | cpu
+            return _FROZEN | cpu | _PROPAGATE_ON_DINOV2 | {"encoder_size": size if cpu else 256}
+        return _FROZEN | cpu | ({"encoder": "resnet50"} if method in _TWO_ENCODERS else {})
     if method == "degan":
         encoder = {"encoder": "vgg16"} if settings["transfer"] else {}
         return _DEGAN | _DEGAN_PROFILES[settings["profile"]] | encoder
-    if "sgld" in settings and settings.get("detail"):
+    if settings.get("sgld", "preconditioned") != "preconditioned" and settings.get("detail"):
         defaults |= _SGLD_WITH_DETAIL if settings["sgld"] == "fast" else {"detail": 0}
     if "encoder" in settings and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
@@ -132,17 +157,44 @@ def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     return defaults | (_FIXMATCH if method in _PSEUDO_LABELLING else {})
 
 
+def epochs_in_steps(settings: Mapping[str, Any], epochs: int) -> dict[str, Any]:
+    """Set a `paper` profile's length from the data's size, with a validation in each epoch."""
+    if settings["profile"] != "paper" or "patches" not in settings:
+        return {}
+    patches = settings["patches"] * (1 - settings["test_share"])
+    if settings["data_layout"] == "so2sat":
+        patches = min(settings["patches"], _SO2SAT_PATCHES)
+    epoch = max(1, round(patches * (1 - settings["val_share"]) / settings["batch_size"]))
+    return {"steps": epochs * epoch, "val_every": epoch, "checkpoint_every": min(epoch, 1000)}
+
+
+def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Add the paper's protocol to the `paper` profile."""
+    protocol = epochs_in_steps(settings, _EPOCHS)
+    if settings["profile"] == "paper":
+        # So2Sat's validation.h5 is from the test's cities.
+        protocol |= {
+            "rotations": False,
+            "val_from_training": settings.get("data_layout") == "so2sat",
+        }
+    return protocol | method_defaults(settings)
+
+
 EUROSAT = Recipe(
     name="eurosat_jem",
     task=CLASSIFICATION,
     profiles={"paper": _paper(19_440), "cpu": CPU},
-    derived_defaults=method_defaults,
+    derived_defaults=_derived_defaults,
     generate=generate_patches,
     generated_defaults={"steps": 200, "val_every": 100},
     search={
         "sgld_step_size": "0.01:2:log",
         "sgld_noise": "5e-4:0.02:log",
         "sgld_steps": "2:20:log",
+        "sgld_refresh": "0.05:0.8:log",
     },
+    search_depends_on=("sgld",),
 )
-SO2SAT = replace(EUROSAT, name="so2sat_jem", profiles={"paper": _paper(352_366), "cpu": CPU})
+SO2SAT = replace(
+    EUROSAT, name="so2sat_jem", profiles={"paper": _paper(_SO2SAT_PATCHES), "cpu": CPU}
+)

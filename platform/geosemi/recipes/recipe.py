@@ -114,6 +114,7 @@ class Recipe:
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
     search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
+    search_depends_on: tuple[str, ...] = ()  # the settings that give those values their meaning
     has_paper: bool = True  # if not, its `paper` profile is shown as `gpu`
     # A method and its network, which replace the profile's unless a command names others.
     preferred: Mapping[Profile, Preferred] = field(default_factory=dict)
@@ -122,10 +123,14 @@ class Recipe:
 
     def for_data(self, manifest: Manifest | PatchManifest) -> "Recipe":
         if not isinstance(manifest, Manifest):
-            return replace(self, data={"patch_side": manifest.form.side})
+            patches = sum(shard.patches for shard in manifest.shards)
+            sizes = {"patch_side": manifest.form.side, "patches": patches}
+            return replace(self, data={"data_layout": manifest.layout, **sizes})
         pixels = sum(manifest.class_pixels("labeled"))
         imagery = {"metres": manifest.resolution, "dtype": manifest.bands.dtype}
-        return replace(self, data={"labelled_pixels": pixels, **imagery})
+        return replace(
+            self, data={"data_layout": manifest.layout, "labelled_pixels": pixels, **imagery}
+        )
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)

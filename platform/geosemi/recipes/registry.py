@@ -28,7 +28,9 @@ _ARGUMENTS = {
 }
 # Added since the first release, so a user's method that has one of these names keeps it.
 _LATER_METHODS = {"distill", "ensemble", "forest", "probe", "unimatch"}
+_LATER_METHODS |= {"svm", "svm-self-training", "svm-co-training", "ssga-e"}
 _LATER_OPTIONS = {"class_sampling", "engine", "folds", "labels_crs", "line_width", "point_radius"}
+_LATER_OPTIONS |= {"labelled_tiles", "val_tiles", "rotations", "val_from_training"}
 
 
 def register_method(name: str, method: type[Method[Any]]) -> None:

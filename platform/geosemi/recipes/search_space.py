@@ -23,7 +23,15 @@ _NOT_SEARCHED = dict.fromkeys(
     ("log_every", "checkpoint_every", "overlap", "tta", "confidence", "calibrate"),
     "it does not change the validation score that ranks trials",
 ) | dict.fromkeys(
-    ("val_share", "test_share", "split_seed", "training_ratio", "val_megapixels"),
+    (
+        "val_share",
+        "test_share",
+        "split_seed",
+        "training_ratio",
+        "val_megapixels",
+        "val_tiles",
+        "val_from_training",
+    ),
     "it changes the data that ranks trials",
 )
 

@@ -7,7 +7,7 @@ from datasets_ingest.sources.synthetic import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
-from geosemi.recipes.berundanet import casd_lambda
+from geosemi.recipes.berundanet import auxiliary_defaults, short_run_ema
 from geosemi.recipes.config import Config, Selection
 from geosemi.recipes.recipe import SEGMENTATION, Preferred, Recipe
 from geosemi.training.loop import LoopConfig
@@ -78,9 +78,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     if settings["method"] in ("forest", "probe"):
         return _staged_defaults(settings)
-    defaults, encoder = casd_lambda(settings), "encoder" in settings
-    # The average spans at most a tenth of the run, or a short run's model would lag far behind.
-    defaults["ema"] = min(settings["ema"], round(1 - 10 / max(settings["steps"], 20), 3))
+    defaults, encoder = auxiliary_defaults(settings), "encoder" in settings
+    defaults |= short_run_ema(settings)
     if encoder and settings.get("pretrained", True):
         defaults["encoder_rate"] = 0.1
     if settings["method"] in ("ensemble", "distill"):

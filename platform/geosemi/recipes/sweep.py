@@ -170,10 +170,12 @@ class Sweep:
         """List a search's first trials: the given values, the paper's and the profile's."""
         others = {k: v for k, v in self.given.items() if k not in self.space.search}
         bases = [self.given] * (others != self.given) + [others | {"profile": "paper"}, others]
-        starts = []
+        starts, ours = [], self.recipe.merge(self.given, self.profile).flat()
         for base in bases:
             with suppress(GeosemiError):  # a profile may not go with the other settings
-                starts.append(self._nearest(self.recipe.merge(base, self.profile).flat()))
+                theirs = self.recipe.merge(base, self.profile).flat()
+                if all(theirs.get(key) == ours.get(key) for key in self.recipe.search_depends_on):
+                    starts.append(self._nearest(theirs))
         return [
             start for index, start in enumerate(starts) if start and start not in starts[:index]
         ]

@@ -10,6 +10,7 @@ from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, read_report
 from geosemi.artifacts.run_dir import RunRecord
 from geosemi.artifacts.sweep_dir import SweepDir
+from geosemi.figures.sweeps import draw_grid_curves
 from geosemi.reports.comparison import Comparison, Run
 from geosemi.reports.tables import write_csv
 
@@ -29,6 +30,10 @@ def compare_runs(folders: Sequence[str], out: str) -> dict[str, Any]:
         rows = [list(record.values()) for record in records]
         write_csv(uris.join(out, "comparison.csv"), list(records[0]), rows)
         logger.info(f"{'Table':<9}{uris.join(out, 'comparison.md')}, and .csv")
+        for key, curves in comparison.curves().items():
+            figure = uris.join(out, "figures", f"curve_{key}.png")
+            uris.write_bytes(figure, draw_grid_curves(key, curves))
+            logger.info(f"{'Curve':<9}{figure}")
     return {"rows": records}
 
 

@@ -8,13 +8,21 @@ from typing import Any, NamedTuple, Self
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import Metrics, Report
+from geosemi.figures.sweeps import CurvePoint, Curves
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.search_space import show
 from geosemi.reports.tables import as_markdown, literal
 
 _WITHOUT_EFFECT = FREE_ON_RESUME | {"seed", "log_every", "checkpoint_every", "confidence"}
-_SPLITS = ("test_share", "val_share", "split_seed", "folds")
-_LABELS = ("data", "labels_per_class", "labelled_share", "training_ratio", *_SPLITS)
+_SPLITS = ("test_share", "val_share", "split_seed", "folds", "val_tiles", "val_from_training")
+_LABELS = (
+    "data",
+    "labels_per_class",
+    "labelled_share",
+    "training_ratio",
+    "labelled_tiles",
+    *_SPLITS,
+)
 _NETWORK = ("backbone", "encoder", "fine_tune", "bands")
 # Better names than the rest.
 _TELLING = ("oracle", "auxiliary", "use_unlabelled", *_NETWORK, "profile", "steps")
@@ -34,7 +42,7 @@ class ComparisonRow:
     def score(self, split: str, name: str) -> tuple[float | None, float | None]:
         """Return the mean, and the sample standard deviation if there are several seeds."""
         scores = [run.report.splits.get(split) for run in self.runs.values()]
-        values = [getattr(of_run, name) for of_run in scores if of_run]
+        values = [value for of_run in scores if (value := getattr(of_run, name, None)) is not None]
         mean = statistics.fmean(values) if values else None
         return mean, statistics.stdev(values) if len(values) > 1 else None
 
@@ -84,9 +92,14 @@ class Comparison:
             and not row.differences(other) & {*_LABELS}
         ]
 
-        def distance(other: ComparisonRow) -> tuple[int, int, float]:
+        def distance(other: ComparisonRow) -> tuple[int, bool, int, float]:
             differences, (score, _) = row.differences(other), other.score("val", self._headline[1])
-            return len(differences & {*_NETWORK}), len(differences), -(score or 0)
+            return (
+                len(differences & {*_NETWORK}),
+                "steps" in differences,
+                len(differences),
+                -(score or 0),
+            )
 
         return min(candidates, key=distance, default=None)
 
@@ -102,16 +115,16 @@ class Comparison:
         return [*first, *sorted(keys - {*first})]
 
     def _columns(self) -> list[str]:
-        """Choose the labels and the method, and no more than it takes to tell the rows apart."""
+        """Choose the labels, method and steps, and what else it takes to tell the rows apart."""
 
         def distinct(keys: list[str]) -> int:
             return len({tuple(row.settings.get(key) for key in keys) for row in self.rows})
 
         columns: list[str] = []
         for key in self._differing():
-            if key in (*_LABELS, "method", *_NETWORK) or distinct([*columns, key]) > distinct(
-                columns
-            ):
+            if key in (*_LABELS, "method", *_NETWORK, "steps") or distinct(
+                [*columns, key]
+            ) > distinct(columns):
                 columns.append(key)
         return columns
 
@@ -120,12 +133,36 @@ class Comparison:
             return None
         return (row.score(*self._headline)[0] or 0) - (baseline.score(*self._headline)[0] or 0)
 
+    def _val_labels(self, row: ComparisonRow) -> int:
+        return round(row.score("val", self.report_type.UNIT)[0] or 0)
+
+    def curves(self) -> dict[str, Curves]:
+        """Trace the headline score against each numeric setting that takes three values or more."""
+        columns, found = self._columns(), {}
+        split, name = self._headline
+        for key in columns:
+            values = {row.settings.get(key) for row in self.rows} - {None}
+            if len(values) < 3 or not all(type(value) in (int, float) for value in values):
+                continue
+            lines: dict[str, list[CurvePoint]] = {}
+            for row in self.rows:
+                others = [
+                    f"{k} {show(row.settings[k])}"
+                    for k in columns
+                    if k != key and k in row.settings
+                ]
+                mean, deviation = row.score(split, name)
+                point = CurvePoint(row.settings.get(key), mean or 0, deviation or 0)
+                lines.setdefault(", ".join(others), []).append(point)
+            found[key] = Curves(f"{split} {self.report_type.OVERALL[name]}", lines)
+        return found
+
     def records(self) -> list[dict[str, Any]]:
         """Return the rows with every setting that differs, and scores as fractions."""
         keys, (split, name) = self._differing(), self._headline
         return [
             {key: row.settings.get(key) for key in keys}
-            | {"seeds": len(row.runs)}
+            | {"seeds": len(row.runs), f"val_{self.report_type.UNIT}": self._val_labels(row)}
             | {
                 f"{of}_{score}_{statistic}": value
                 for of in ("val", "test")
@@ -147,11 +184,18 @@ class Comparison:
                 [
                     *(_setting(row, key) for key in columns),
                     str(len(row.runs)),
+                    f"{self._val_labels(row):,}",
                     *(_per_cent(*row.score(*score)) for score in scores),
                     "baseline" if baseline is row else "" if gain is None else f"{100 * gain:+.1f}",
                 ]
             )
-        header = [*columns, "seeds", *(f"{of} {titles[score]}" for of, score in scores), "gain"]
+        header = [
+            *columns,
+            "seeds",
+            f"val {self.report_type.UNIT}",
+            *(f"{of} {titles[score]}" for of, score in scores),
+            "gain",
+        ]
         gain_note = (
             f"The gain is in points of {split} {titles[name]}, over the supervised baseline above "
             "the row."

@@ -70,7 +70,7 @@ class PatchValidator(_Validator):
         sums = torch.zeros(4, dtype=torch.float64, device=self.backend.device)
         with self._scoring(network):
             for image, target in self._inputs():
-                levels, labels = network.encode(image), target.flatten().long()
+                levels, labels = network.encode(network.as_trained(image)), target.flatten().long()
                 logits = network.decide(network.pool(levels))
                 sums[0] += len(labels)
                 sums[1] += (logits.argmax(dim=1) == labels).sum()

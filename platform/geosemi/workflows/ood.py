@@ -17,9 +17,9 @@ from geosemi.engine.data import store_format
 from geosemi.figures.canvas import short
 from geosemi.figures.charts import draw_histograms
 from geosemi.inference.classification.inputs import ImageryConfig, Input
-from geosemi.inference.classification.predictor import Outputs, join
+from geosemi.inference.classification.predictor import COLOUR, Outputs, join
 from geosemi.inference.loading import load_classifier
-from geosemi.metrics.distributions import auroc, kl_divergence
+from geosemi.metrics.distributions import auroc, kl_divergence, mahalanobis
 from geosemi.runtime.executor import Workload, open_executor
 from geosemi.runtime.scope import command_scope
 from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
@@ -77,7 +77,10 @@ def ood(
         pool = PredictorPool(loaded, predictor_config, devices, executor)
         found = [_predict(pool, *pair) for pair in zip(sources, sets, strict=True)]
 
-    train, val = loaded.scores("train"), loaded.scores("val")
+    familiar = loaded.scores("train")
+    train, val, *found = (
+        _with_distances(scores, familiar) for scores in (familiar, loaded.scores("val"), *found)
+    )
     report = OodReport(
         validation_kl={key: kl_divergence(val[key], train[key]) for key in train},
         sets={
@@ -120,6 +123,16 @@ def _predict(pool: PredictorPool, source: str, patches: StoreInput | Sequence[In
     if not found:
         raise GeosemiError(f"{source} has no valid pixel. Leave it out.")
     return found
+
+
+def _with_distances(scores: Outputs, train: Outputs) -> Outputs:
+    """Add the scores that measure a distance from the training patches."""
+    scores = dict(scores)
+    if "log_p" in train:  # a blank patch is more likely than any real one
+        scores["typicality"] = -np.abs(scores["log_p"] - np.median(train["log_p"]))
+    if COLOUR in train:  # a control: what needs no model
+        scores["mean_colour"] = -mahalanobis(scores.pop(COLOUR), train[COLOUR])
+    return scores
 
 
 def _table(report: OodReport) -> str:

@@ -13,12 +13,13 @@ from geosemi.methods import CLASSIFIERS
 from geosemi.methods.classification import propagation
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import RESTORED, ROLLBACKS, DivergedError
-from patch_support import PatchTraining, store_of, write_patches
+from patch_support import FROZEN, PatchTraining, store_of, write_patches
 from training_support import assert_identical, assert_same_run, on_three_workers, run_twice
 
 VARIANTS = {name: (name, {}) for name in CLASSIFIERS} | {
     "published": ("jem", {"sgld": "published", "accumulate": 2, "density_weight": 0.05}),
     "fewer-chains-than-passes": ("jem", {"chain_share": 0.1, "accumulate": 2}),
+    "fast": ("jem", {"sgld": "fast", "noisy_classifier": True}),
     "coupled": ("jem", {"sgld": "coupled", "norm": True}),
     "detail": ("jem", {"detail": 2, "distortion": 0.02}),
     "narrow": ("fixmatch", {"width": 4}),
@@ -47,7 +48,7 @@ def other_bands(request, tmp_path_factory):
 
 @every_variant
 def test_it_learns_and_its_saved_model_scores_as_in_training(name, flags, store, tmp_path):
-    every = 3 if name == "propagate" else 20
+    every = 3 if name in FROZEN else 20
     training = PatchTraining(name, store, 80, every, **flags).run(tmp_path)
     first, *_, last = history = [row.values for row in training.loop.history]
     assert last["loss/cross_entropy"] < first["loss/cross_entropy"] * 0.8
@@ -95,7 +96,7 @@ def test_the_unlabelled_term_alone_gives_every_weight_a_gradient(name, flags, st
     method = (training := PatchTraining(name, store, **flags)).method
     batch = replace(next(training.batches()), step=5)  # past the first round of self-training
     terms = method.step(replace(batch, target=torch.full_like(batch.target, UNLABELLED)))
-    if name == "propagate":
+    if name in FROZEN:
         assert not any(weight.requires_grad for weight in method.predictor.parameters())
         return
     assert terms["cross_entropy"] == 0
@@ -159,7 +160,7 @@ def test_training_stops_when_validation_stops_improving(store, tmp_path):
 
 def test_chains_go_on_from_the_buffer_unless_they_restart(store):
     def second_samples(restart_share):
-        flags = {"sgld_step_size": 1e-9, "sgld_noise": 0, "restart_share": restart_share}
+        flags = {"sgld_step_size": 1e-9, "sgld_refresh": 0, "restart_share": restart_share}
         training = PatchTraining("jem", store, steps=2, buffer_size=6, chain_share=1, **flags)
         chains = []
         for batch in training.batches():

@@ -15,6 +15,7 @@ from geosemi.losses.jigsaw import distant_orders, rearrange
 from geosemi.methods.optimisation import EMA, OptimiserConfig
 from geosemi.methods.segmentation.auxiliary import TASKS, AuxiliaryConfig
 from geosemi.metrics.segmentation import count_confusion, score
+from geosemi.nets.jigsaw import SeamHead
 
 
 def naive_clusters(logits, image, valid):
@@ -215,3 +216,28 @@ def test_scores_equal_scikit_learns():
     reference = metrics.precision_recall_fscore_support(*pair, labels=[0], average="macro")
     assert (first.precision, first.recall) == pytest.approx(reference[:2])
     assert scores.per_class["class 3"].iou is None
+
+
+def test_the_seam_head_equals_a_loop_over_each_orders_twelve_seams():
+    features, orders = torch.randn(2, 4, 13, 13), distant_orders(5)
+    logits = SeamHead(orders)(features)
+    for number, order in enumerate(orders):
+        solved = rearrange(features, order.argsort().expand(2, 9))[..., :12, :12]
+        expected = sum(
+            (
+                (board[..., top : top + 4, edge - 1 : edge + 1].diff() ** 2).mean((1, 2, 3)) + 1e-3
+            ).log()
+            for board in (solved, solved.mT)
+            for top in (0, 4, 8)
+            for edge in (4, 8)
+        )
+        torch.testing.assert_close(logits[:, number], -0.25 * expected)
+
+
+@pytest.mark.parametrize(("name", "power"), [("l1", 1), ("l2", 2)])
+def test_on_the_papers_scale_a_loss_is_the_sum_over_bands_from_0_to_1(name, power):
+    photo, guess = 0.4 + 0.137 * torch.randn(2, 1, 3, 8, 8)
+    task = TASKS[name](AuxiliaryConfig(lambda_=2, lambda_scale="paper"), 3, photo.device)
+    inputs = task.make_inputs((photo - 0.4) / 0.137, torch.ones(1, 8, 8, dtype=torch.bool))
+    loss = task.loss(task.terms((guess - 0.4) / 0.137, inputs))
+    torch.testing.assert_close(loss, 2 * ((photo - guess).abs() ** power).sum())

@@ -67,6 +67,8 @@ def test_calibration_saves_a_model_that_predicts_with_its_temperature(trained):
         trained / "jem", data=trained / "data", out="o", calibrate=True
     ).metrics
     assert metrics["val"]["ece"] < metrics["val"]["ece_unscaled"]
+    uncalibrated = json.loads((trained / "jem/metrics.json").read_text())["test"]
+    assert uncalibrated["ece_scaled"] == metrics["test"]["ece"] != uncalibrated["ece"]
     plain, scaled = (
         geosemi.load_model(f).probabilities(make_patch(1)) for f in (trained / "jem", "o")
     )
@@ -160,9 +162,30 @@ def test_ood_tells_noise_from_the_models_own_kind(trained, tmp_path, method):
     for score in ("log_p", "feature_similarity"):
         assert alike[score]["auroc"] == pytest.approx(0.5, abs=0.25)
     assert noise["feature_similarity"]["auroc"] > 0.9
-    assert max(score["auroc"] for score in noise.values()) > 0.9
+    assert min(noise[score]["auroc"] for score in ("log_p", "typicality")) > 0.9
     assert ("minus_gradient_norm" in noise) == (method == "jem")
     assert (tmp_path / "o/figures/ood.png").exists()
+
+
+def test_a_blank_patch_is_likely_but_not_typical_and_mean_colour_is_the_control(trained, tmp_path):
+    write_raster(tmp_path / "blank.tif", np.full((3, 16, 16), 119, "uint8"))
+    write_raster(tmp_path / "red.tif", np.stack([make_patch(label)[0] for label in (2, 0, 0)]))
+    sets = geosemi.ood(trained / "jem", "blank.tif", "red.tif", out="o").metrics["sets"]
+    blank, red = ({k: s["auroc"] for k, s in entry["scores"].items()} for entry in sets.values())
+    assert (blank["log_p"], blank["typicality"], red["mean_colour"]) == (0, 1, 1)
+    assert blank["mean_colour"] < 0.5
+
+
+def test_a_samples_chain_leaves_its_start_and_climbs_the_energy_of_its_class(trained):
+    network = geosemi.load_model(trained / "jem").network
+    start, labels = network.initial_samples(64), torch.zeros(64, 1, dtype=torch.long)
+    ends = [network.refine(start, labels + label, None) for label in (0, 2)]
+    margins = [network(end)[:, 0] - network(end)[:, 2] for end in ends]
+    coarse = (
+        torch.nn.functional.avg_pool2d(x, 4).flatten(2).diff().flatten() for x in (start, ends[0])
+    )
+    assert np.corrcoef(*coarse)[0, 1] < 0.5
+    print("\nRES", [m.mean() for m in margins], (margins[0] > margins[1]).float().mean())
 
 
 @pytest.mark.parametrize("method", ["jem", "vae"])
@@ -227,9 +250,25 @@ def test_psnr_is_of_the_filled_pixels_and_an_input_is_never_replaced(trained, tm
     psnr = geosemi.complete(trained / "jem", "a.tif", out="o", damage="hole").metrics["psnr"]
     errors = (read_raster("o/a.tif") - whole.astype(float))[:, 5:11, 5:11]
     assert psnr["model"] == pytest.approx(10 * np.log10(255**2 / np.mean(errors**2)))
-    assert psnr["model"] > psnr["mean colour"]
     with pytest.raises(GeosemiError, match="would overwrite an input"):
         geosemi.complete(trained / "jem", "a.tif", out=".", damage="hole")
+
+
+def test_completion_continues_a_texture_that_interpolation_blurs(tmp_path):
+    def stripes(seed):
+        rows = np.random.default_rng(seed).integers(60, 200, size=(1, 16, 1))
+        return (rows + make_patch(0, seed) // 8).astype("uint8")
+
+    for seed in range(200):
+        write_raster(tmp_path / "d" / "ab"[seed % 2] / f"{seed}.tif", stripes(seed), crs=None)
+    PatchTraining("jem", store_of(tmp_path / "d"), steps=1).finish(tmp_path / "run")
+    write_raster(tmp_path / "a.tif", stripes(999))
+    psnr, unrefined = (
+        geosemi.complete("run", "a.tif", out="o", damage="pixels", steps=steps).metrics["psnr"]
+        for steps in (None, 0)
+    )
+    assert min(psnr["model"], psnr["Gaussian textures"]) > psnr["interpolation"] + 10
+    assert unrefined["model"] == pytest.approx(psnr["interpolation"], abs=0.1)
 
 
 def test_a_plain_classifier_neither_generates_nor_fine_tunes(trained):

@@ -1,4 +1,5 @@
 import csv
+from itertools import product
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ import geosemi
 from geosemi.artifacts.metrics_file import read_report
 from geosemi.artifacts.run_dir import DataIdentity, RunDir
 from geosemi.recipes import find_recipe
+from geosemi.reports.compare_runs import _find
+from geosemi.reports.comparison import Comparison
 from support import PROJECT
 
 FIXTURES = PROJECT / "tests/compat/fixtures"
@@ -102,3 +105,32 @@ def test_runs_with_other_shares_of_the_labels_are_not_compared(tmp_path):
     for ratio, method in ((0.1, "supervised"), (0.5, "jem")):
         write_run(tmp_path / method, 0.4 + ratio, method=method, training_ratio=ratio)
     assert [row["test_oa_gain"] for row in geosemi.compare(tmp_path).metrics["rows"]] == [None] * 2
+
+
+def test_the_baseline_has_the_rows_steps_and_the_table_counts_the_validation_labels(tmp_path):
+    for method, steps, score in (
+        ("jem", 10, 0.5),
+        ("supervised", 10, 0.4),
+        ("supervised", 30, 0.6),
+    ):
+        write_run(tmp_path / f"runs/{method}{steps}", score, method=method, steps=steps)
+    rows = geosemi.compare(tmp_path / "runs", out=tmp_path).metrics["rows"]
+    (jem,) = (row for row in rows if row["method"] == "jem")
+    assert jem["test_oa_gain"] == pytest.approx(0.1)
+    assert jem["val_patches"] == read_report(f"{jem['runs']}/metrics.json").val.patches
+    assert "val patches" in (tmp_path / "comparison.md").read_text()
+
+
+def test_a_setting_with_three_values_gets_a_curve_beside_the_baseline(tmp_path):
+    write_run(tmp_path / "runs/s", 0.4, method="supervised")
+    for weight, seed in product((1, 2, 4), (0, 1)):
+        settings = {"method": "berunda", "lambda": weight, "seed": seed}
+        write_run(tmp_path / f"runs/{weight}{seed}", weight / 10 + seed / 5, **settings)
+    ((key, curves),) = Comparison.of(list(_find(str(tmp_path / "runs")))).curves().items()
+    berunda, supervised = curves.lines.values()
+    assert np.array(berunda) == pytest.approx(
+        np.array([(w, w / 10 + 0.1, 0.02**0.5) for w in (1, 2, 4)])
+    )
+    assert (key, supervised) == ("lambda", [(None, 0.4, 0)])
+    geosemi.compare(tmp_path / "runs", out=tmp_path)
+    assert (tmp_path / "figures/curve_lambda.png").exists()

@@ -68,13 +68,18 @@ def complete_file(
         guess = _interpolate(pixels, known, preprocessor.card.data.side)
         reached = missing & np.isfinite(guess[0])
         guess = fill_gaps(guess, np.isfinite(guess[0]))
-        result = to_type(
-            _improve(guess, reached, preprocessor, predictor, config.steps), pixels.dtype
-        )
-        result = np.where(reached, result, pixels)
+
+        def improved(steps: int | None) -> NDArray[Any]:
+            values = _improve(guess, reached, preprocessor, predictor, steps)
+            return to_type(values, pixels.dtype)
+
+        best = to_type(guess, pixels.dtype) if config.steps == 0 else improved(config.steps)
+        result = np.where(reached, best, pixels)
         _write(target, image, preprocessor, result, known | reached)
 
-    ways = {"mean colour": fill_gaps(pixels, known), "interpolation": guess, "model": result}
+    ways = {"mean colour": fill_gaps(pixels, known), "interpolation": guess}
+    ways |= {"Gaussian textures": improved(0)} if config.damage and predictor.has_textures else {}
+    ways["model"] = result
     ranges, rescale = preprocessor.card.bands, preprocessor.rescale or Rescale()
     span = (np.array(ranges.high) - ranges.low)[:, None] / rescale.scale
     errors = {

@@ -22,7 +22,7 @@ _BATCH = {"cpu": 64, "cuda": 256}
 
 # `logits`, and scores that are higher for familiar patches. docs/classification.md lists them.
 Outputs = dict[str, NDArray[np.float32]]
-FEATURES, SIMILARITY = "features", "feature_similarity"
+FEATURES, SIMILARITY, COLOUR = "features", "feature_similarity", "colour"
 
 
 class ScoringConfig(PredictorConfig):
@@ -76,6 +76,7 @@ class Predictor:
 
     def _predict(self, image: Tensor, with_ood_scores: bool) -> Outputs:
         network, scores = self._network, {}
+        image = network.as_trained(image)
         if with_ood_scores and isinstance(network, EnergyClassifier):
             with torch.enable_grad():
                 density = network.log_density(moving := image.clone().requires_grad_())
@@ -85,6 +86,7 @@ class Predictor:
         logits = network.decide(features := network.pool(levels))
         if with_ood_scores:
             scores[FEATURES] = network.brief(features)
+            scores[COLOUR] = image.mean(dim=(2, 3))
         density = network.density_score(image, levels, logits)
         scores["log_p" if isinstance(network, Density) else "log_sum_exp"] = density
         scores["max_softmax"] = logits.softmax(dim=1).amax(dim=1)
@@ -114,6 +116,11 @@ class Predictor:
     ) -> NDArray[np.float32]:
         with seeded(seed, self.device), autocast(self._dtype, self.device):
             return self._output(self._network.sample(count, label, steps).clamp(-1, 1))
+
+    @property
+    def has_textures(self) -> bool:
+        """Whether `fill` begins with the conditional mean of a Gaussian texture."""
+        return bool(getattr(self._network, "textures", None))
 
     @torch.no_grad()
     def fill(

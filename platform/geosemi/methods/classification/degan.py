@@ -67,6 +67,11 @@ class Degan(Method[DeganConfig], MultiStage):
         super().__init__(config, context)
         bands, side, backend = context.bands, context.side, context.backend
         self.student = Gan(config.network_spec(bands, side, len(context.legend.classes)))
+        for layer in self.student.encoder.modules():
+            if isinstance(layer, nn.BatchNorm2d):
+                layer.momentum = config.norm_momentum
+        counts = torch.tensor(context.class_counts, device=backend.device)
+        self._class_shares = counts / counts.sum()
         diversity = None
         if config.diversity_weight:
             diversity = DiversityNetwork(bands, side, config.generator_width)
@@ -114,6 +119,8 @@ class Degan(Method[DeganConfig], MultiStage):
     def train_discriminator(self, passes: list[Batch], rate: float) -> dict[str, Tensor]:
         config, backend = self.config, self.context.backend
         count = sum(part.labelled for part in passes)
+        # Early predictions are arbitrary, and lowering their entropy would fix them.
+        ramp = min(1, (passes[0].step + 1) / max(1, config.entropy_ramp * self.context.steps))
 
         def losses(part: Batch) -> dict[str, Tensor]:
             with torch.no_grad(), backend.autocast():
@@ -131,7 +138,10 @@ class Degan(Method[DeganConfig], MultiStage):
             total = terms["cross_entropy"] + game
             if config.unlabelled:
                 terms["conditional_entropy"] = adversarial.conditional_entropy(real).sum() / count
-                total = total + config.entropy_weight * terms["conditional_entropy"]
+                imbalance = adversarial.class_imbalance(real, self._class_shares)
+                terms["class_imbalance"] = imbalance * part.labelled / count
+                total = total + ramp * config.entropy_weight * terms["conditional_entropy"]
+                total = total + ramp * config.balance_weight * terms["class_imbalance"]
             return terms | {"total": total}
 
         return optimiser_step(backend, self._prepared[0], self._optimisers[0], rate, passes, losses)
@@ -153,6 +163,7 @@ class Degan(Method[DeganConfig], MultiStage):
             if gap is None:
                 gap = backend.sum(others + features.detach().sum(dim=0)) / (count * backend.workers)
             total = adversarial.feature_matching(features, gap).sum() / count
+            total = total / len(gap) if self.config.feature_matching == "mean" else total
             terms = {"feature_matching": total}
             if bound is not None:
                 terms["entropy_bound"] = bound.sum() / count

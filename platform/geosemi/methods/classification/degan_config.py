@@ -1,13 +1,15 @@
 """The settings of DEGAN's stages."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from geosemi.methods.classification.base import AugmentationConfig, ClassifierConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec
+from geosemi.nets.gan import Upsampling
+from geosemi.settings import Fraction
 
 
 class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
@@ -16,12 +18,24 @@ class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     """Channels of the generator's first maps, and of the diversity network's last."""
     generator_rate: PositiveFloat = 0.5
     """The generator's learning rate, as a multiple of --learning-rate."""
+    upsampling: Upsampling = "transposed"
+    """The generator's layers: transposed convolutions, or interpolation and a convolution, which
+    leaves no checkerboard."""
+    feature_matching: Literal["sum", "mean"] = "sum"
+    """How feature matching joins the discriminator's channels. A sum drowns the entropy bound."""
+    norm_momentum: Annotated[float, Field(gt=0, le=1)] = 0.1
+    """Momentum of the discriminator's batch statistics, which the generator's step reads."""
     use_unlabelled: bool = True
     """Train the GAN on unlabelled patches too, and not on the labelled ones alone."""
     adversarial_weight: NonNegativeFloat = 1
     """Weight of the real-or-generated loss, relative to the cross-entropy of the classes."""
     entropy_weight: NonNegativeFloat = 0.1
     """Weight of the conditional entropy of unlabelled patches."""
+    entropy_ramp: Fraction = 0
+    """Fraction of the steps over which the weights of the entropy and the balance rise from 0."""
+    balance_weight: NonNegativeFloat = 0
+    """Weight of the divergence between the labels' class shares and those predicted for unlabelled
+    patches."""
     diversity_weight: NonNegativeFloat = 0.01
     """Weight of the entropy bound. 0 leaves the diversity network out."""
     transfer: bool = True
@@ -33,13 +47,15 @@ class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     """Batch size of the encoder's fine-tuning. Default: --batch-size."""
     encoder_learning_rate: PositiveFloat = 1e-3
     """SGD's learning rate in the encoder's fine-tuning."""
+    encoder_dropout: Annotated[float, Field(ge=0, lt=1)] = 0
+    """Dropout in the encoder's fine-tuning, where it has dropout layers as VGG-16 does."""
     freeze_norm: bool = True
     fisher: bool = True
     """Concatenate the Fisher vectors of each network's feature maps with its dense features."""
     gaussians: Annotated[int, Field(ge=1, le=256)] = 8
     """Components of the Fisher vectors' mixtures."""
-    discriminator_weight: PositiveFloat = 1
-    """L2 norm of the discriminator's features. The encoder's have a norm of 1."""
+    discriminator_weight: NonNegativeFloat = 1
+    """L2 norm of the discriminator's features. The encoder's have 1, so 0 is the encoder alone."""
     svm_c: PositiveFloat = 10
     """The SVM's regularisation parameter C."""
 
@@ -66,12 +82,15 @@ class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     def unused(self) -> dict[str, str]:
         unused = super().unused()
         unused |= {} if self.transfer else {"encoder": "--no-transfer leaves the encoder out"}
-        unused |= {} if self.use_unlabelled else {"entropy_weight": "--no-use-unlabelled is set"}
+        of_unlabelled = ("entropy_weight", "entropy_ramp", "balance_weight")
+        unused |= dict.fromkeys(
+            () if self.use_unlabelled else of_unlabelled, "--no-use-unlabelled is set"
+        )
         unused |= {} if self.encoder else {"discriminator_weight": "there is no --encoder"}
         return unused | ({} if self.fisher else {"gaussians": "--no-fisher is set"})
 
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
-        gan = GanSpec(width=self.width, generator_width=self.generator_width)
+        gan = GanSpec(**self.model_dump(include=set(GanSpec.model_fields)))
         return ClassifierSpec(encoder=gan, bands=bands, side=side, classes=classes)
 
     def fusion_spec(self, side: int) -> FusionSpec:

@@ -26,18 +26,22 @@ from geosemi.settings import Fraction
 
 _LARGEST_ENERGY_GAP = 1000  # a sound run stays within tens, and a diverging one passes any bound
 _MOST_NATS_ABOVE_CHANCE = 5  # --energy-penalty can hold the energies while the classifier collapses
+_NOISE_SETTING = {"coupled": "sgld_decay", "preconditioned": "sgld_refresh"}
 
 
 class JemConfig(ClassificationConfig):
     sgld: Form = "published"
-    """The sampler. published is JEM's; fast starts from fitted textures and clamps; coupled ties
-    the noise to the step size, as in the Langevin equation."""
+    """The sampler. published is JEM's; fast starts from fitted textures and clamps; preconditioned
+    also shapes each step by the texture's spectrum; coupled ties the noise to the step size, as in
+    the Langevin equation."""
     sgld_steps: PositiveInt = 20
     """Langevin steps in each training step."""
     sgld_step_size: PositiveFloat = 1
     """Size of a Langevin step. With --sgld coupled, the variance of the first step."""
     sgld_noise: NonNegativeFloat = 0.01
     """Standard deviation of the noise in each Langevin step."""
+    sgld_refresh: Fraction = 0.25
+    """With --sgld preconditioned, the noise of a step, as a fraction of the texture's own."""
     sgld_decay: Fraction = 0.55
     """With --sgld coupled, step i has the variance --sgld-step-size / (1 + i)^decay."""
     chain_share: Annotated[float, Field(gt=0, le=1)] = 1
@@ -48,24 +52,35 @@ class JemConfig(ClassificationConfig):
     """Fraction of a step's chains that are reinitialised."""
     input_noise: NonNegativeFloat = 0.03
     """Standard deviation of the noise added to the real images of the density loss."""
+    noisy_classifier: bool = False
+    """Add --input-noise to labelled patches and to scored ones too, as JEM's code does."""
     density_weight: NonNegativeFloat = 1
     """Weight of the density loss."""
     energy_penalty: NonNegativeFloat = 0
     """Weight of the squared energies within the density loss, which stabilises training."""
 
+    def augment(self, image: Tensor) -> Tensor:
+        image = super().augment(image)
+        return self.add_noise(image) if self.noisy_classifier else image
+
+    def add_noise(self, image: Tensor) -> Tensor:
+        return image.add(torch.randn(image.shape, device=image.device), alpha=self.input_noise)
+
     def unused(self) -> dict[str, str]:
-        key = "sgld_noise" if self.sgld == "coupled" else "sgld_decay"
-        return super().unused() | {key: f"--sgld is {self.sgld}"}
+        keys = {"sgld_noise", *_NOISE_SETTING.values()}
+        keys.remove(_NOISE_SETTING.get(self.sgld, "sgld_noise"))
+        return super().unused() | dict.fromkeys(keys, f"--sgld is {self.sgld}")
 
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
         langevin = Langevin(
             form=self.sgld,
             steps=self.sgld_steps,
             step_size=self.sgld_step_size,
-            noise=self.sgld_noise,
+            noise=self.sgld_refresh if self.sgld == "preconditioned" else self.sgld_noise,
             decay=self.sgld_decay,
         )
-        return super().network_spec(bands, side, classes).model_copy(update={"langevin": langevin})
+        changes = {"langevin": langevin, "input_noise": self.input_noise * self.noisy_classifier}
+        return super().network_spec(bands, side, classes).model_copy(update=changes)
 
 
 class ReplayBuffer(nn.Module):
@@ -138,12 +153,9 @@ class Jem(ClassificationMethod[Config]):
         starts = self._starts.pop(0)
         # Not through `prepared`: a Langevin step has no gradient to exchange.
         with evaluating(network), self.context.backend.autocast():
-            samples = network.langevin.run(
-                network.log_density, starts.contiguous(memory_format=torch.channels_last)
-            )
+            samples = network.run_chains(starts.contiguous(memory_format=torch.channels_last))
         self._samples.append(samples)
-        real = batch.image[count : 2 * count].clamp(-1, 1)
-        real = real.add(torch.randn(real.shape, device=real.device), alpha=config.input_noise)
+        real = config.add_noise(batch.image[count : 2 * count].clamp(-1, 1))
 
         def losses(logits: Tensor) -> dict[str, Tensor]:
             gap, squares = contrastive_divergence(

@@ -61,7 +61,7 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
         return terms
 
     def report(self) -> dict[str, float]:
-        return self._labeller.pop_kept_fractions(self.context.legend)
+        return super().report() | self._labeller.pop_kept_fractions(self.context.legend)
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         labelled = batch.labelled

@@ -25,6 +25,7 @@ class AuxiliaryMethod(SegmentationMethod[Config]):
 
     uses_unlabelled = True
     architecture: ClassVar[type[BerundaLate | BerundaEarly | WNet]] = BerundaLate
+    _tally: Tensor | int = 0  # since the last report
 
     def build(self, student: Segmenter) -> nn.Module:
         if self.config.auxiliary == "none":
@@ -55,8 +56,16 @@ class AuxiliaryMethod(SegmentationMethod[Config]):
             image, tasked = torch.cat([image[:segmented], inputs.shown]), slice(segmented, None)
         with autocast:
             logits, output = self.prepared(image, slice(segmented), tasked, perturb)
+        self._tally = self._tally + self.task.tally(output.detach(), inputs)
         terms = {name: t / counts.valid for name, t in self.task.terms(output, inputs).items()}
         return logits, {"total": self.task.loss(terms), **terms}
+
+    def report(self) -> dict[str, float]:
+        tally, self._tally = self._tally, 0
+        if not self.task or not isinstance(tally, Tensor):
+            return super().report()
+        scores = self.task.scores(self.context.backend.sum(tally))
+        return super().report() | {f"auxiliary/{k}": float(v) for k, v in scores.items()}
 
 
 class MultiTaskConfig(AuxiliaryMethodConfig):

@@ -43,11 +43,13 @@ def publish_scores(
     generated: bool,
 ) -> PatchMetrics:
     card, store, scores = model.card, stored.view.store, {}
+    val = splits["val"]
+    fitted = fit_temperature(val.found["logits"], val.labels) if len(val.indices) else None
     for name, split in splits.items():
         if not len(split.indices):
             continue
         scores[name] = score_patches(
-            split.found["logits"], split.labels, card.legend, card.temperature
+            split.found["logits"], split.labels, card.legend, card.temperature, fitted
         )
         figures = {
             "confusion": draw_confusion(scores[name], name),

@@ -10,7 +10,7 @@ import torch
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.ingest.splits import cross_validation
+from datasets_ingest.ingest.splits import cross_validation, with_labelled_tiles, with_val_tiles
 from datasets_ingest.schema.bands import choose_bands
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
@@ -81,6 +81,10 @@ class SegmentationTask(Task):
             store = store.with_bands(choose_bands(source, names, wanted))
         if not config.has_loop:
             config = replace(config, loop=config.loop.model_copy(update={"steps": 1}))
+        if config.feed.val_tiles:
+            store = with_val_tiles(store, config.feed.val_tiles)
+        if config.feed.labelled_tiles:
+            store = with_labelled_tiles(store, config.feed.labelled_tiles, config.feed.seed)
         folds: list[Store] = []
         if config.feed.folds:
             store, folds = cross_validation(store, config.feed.folds)

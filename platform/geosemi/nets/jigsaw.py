@@ -1,0 +1,44 @@
+"""The heads that tell which order a puzzle's 3 x 3 pieces are in."""
+
+import torch
+from torch import Tensor, nn
+
+_FLOOR = 1e-3  # under the logarithm: below it, edges match equally well
+_FIRST_SHARPNESS = 0.25  # from 1, the logits are too sure of wrong orders to learn
+
+
+class SeamHead(nn.Module):
+    """Maps features (B, C, H, H) to logits (B, P): how well the edges that each order joins match.
+
+    Overhead imagery has no top or bottom, so a piece alone does not tell its place.
+    """
+
+    across: Tensor  # (P, 6): the pairs of places, as 9 * left + right, that an order joins
+    down: Tensor
+
+    def __init__(self, orders: Tensor) -> None:
+        super().__init__()
+        places = orders.argsort(dim=1).view(-1, 3, 3)
+        for name, board in (("across", places), ("down", places.mT)):
+            pairs = 9 * board[..., :-1] + board[..., 1:]
+            self.register_buffer(name, pairs.flatten(1), persistent=False)
+        self.sharpness = nn.Parameter(torch.tensor(_FIRST_SHARPNESS))
+
+    def forward(self, features: Tensor) -> Tensor:
+        side = features.shape[-1] // 3
+        board = features[..., : 3 * side, : 3 * side].unflatten(3, (3, side))
+        pieces = board.unflatten(2, (3, side)).permute(0, 2, 4, 1, 3, 5)  # (B, 3, 3, C, h, w)
+        across = _mismatch(pieces[..., -1], pieces[..., 0])[:, self.across]
+        down = _mismatch(pieces[..., -1, :], pieces[..., 0, :])[:, self.down]
+        return -self.sharpness * (across + down).sum(dim=2)
+
+
+def _mismatch(first: Tensor, second: Tensor) -> Tensor:
+    """Return the log mean squared difference (B, 81) of all pairs of edges (B, 3, 3, C, length)."""
+    ours, theirs = (edges.flatten(3).flatten(1, 2).float() for edges in (first, second))
+    return ((ours[:, :, None] - theirs[:, None]).square().mean(dim=3) + _FLOOR).log().flatten(1)
+
+
+def pooled_head(channels: int, orders: int) -> nn.Module:
+    """Build a linear layer on each piece's mean, as for photographs."""
+    return nn.Sequential(nn.AdaptiveAvgPool2d(3), nn.Flatten(), nn.Linear(9 * channels, orders))
