@@ -1,5 +1,6 @@
 """The DEGAN paper's Table 2, on NWPU-RESISC45. Takes the flags of `geosemi sweep`."""
 
+import re
 import sys
 
 import _checkout  # noqa: F401
@@ -15,10 +16,11 @@ ROWS = [
     "true+default+true+true+0",  # the encoder alone
 ]
 GRID = [
-    "--training-ratio=0.2",
     f"--sweep-grid=use_unlabelled+diversity_weight+transfer+fisher+discriminator_weight={','.join(ROWS)}",
     "--sweep-grid=seed=0,1,2",
 ]
 
 if __name__ == "__main__":
-    main(["sweep", "ucmerced_degan", *GRID, *sys.argv[1:]])
+    has_labels = re.search("training.ratio|labels.per.class|labelled.share", " ".join(sys.argv))
+    ratio = [] if has_labels else ["--training-ratio=0.2"]
+    main(["sweep", "ucmerced_degan", *GRID, *ratio, *sys.argv[1:]])

@@ -31,6 +31,7 @@ FIXTURES = PROJECT / "tests/compat/fixtures"
         ("ensemble-v5", "model", 16, 2),
         ("degan-v2", "run", 8, 1),
         ("std-pooling-v3", "model", 8, 1),
+        ("preconditioned-v3", "model", 8, 1),
     ],
 )
 def test_the_model_computes_what_it_did(folder, model, side, limit):

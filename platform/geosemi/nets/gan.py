@@ -44,7 +44,7 @@ def _doubling(inputs: int, outputs: int, bias: bool) -> nn.ConvTranspose2d:
 
 
 class _ResizeConv(nn.Conv2d):
-    """Doubles the size by interpolation, then convolves (Odena et al., 2016).
+    """Doubles the size by repeating pixels, then convolves (Odena et al., 2016).
 
     Every output pixel gets the same weights, so there is no checkerboard, and no frame of zeros.
     """
@@ -53,7 +53,7 @@ class _ResizeConv(nn.Conv2d):
         super().__init__(inputs, outputs, 3, padding=1, bias=bias, padding_mode="replicate")
 
     def forward(self, input: Tensor) -> Tensor:
-        return super().forward(resize(input, [2 * side for side in input.shape[-2:]]))
+        return super().forward(nn.functional.interpolate(input, scale_factor=2))
 
 
 def _pyramid(side: int, width: int) -> list[int]:

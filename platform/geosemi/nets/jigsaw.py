@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+_PAIRS = 81
 _FLOOR = 1e-3  # under the logarithm: below it, edges match equally well
 _FIRST_SHARPNESS = 0.25  # from 1, the logits are too sure of wrong orders to learn
 
@@ -22,15 +23,18 @@ class SeamHead(nn.Module):
         for name, board in (("across", places), ("down", places.mT)):
             pairs = 9 * board[..., :-1] + board[..., 1:]
             self.register_buffer(name, pairs.flatten(1), persistent=False)
+        # Features run on across the shuffled image's own seams, which would favour its own order.
+        self.norm = nn.BatchNorm1d(2 * _PAIRS, affine=False)
         self.sharpness = nn.Parameter(torch.tensor(_FIRST_SHARPNESS))
 
     def forward(self, features: Tensor) -> Tensor:
         side = features.shape[-1] // 3
         board = features[..., : 3 * side, : 3 * side].unflatten(3, (3, side))
         pieces = board.unflatten(2, (3, side)).permute(0, 2, 4, 1, 3, 5)  # (B, 3, 3, C, h, w)
-        across = _mismatch(pieces[..., -1], pieces[..., 0])[:, self.across]
-        down = _mismatch(pieces[..., -1, :], pieces[..., 0, :])[:, self.down]
-        return -self.sharpness * (across + down).sum(dim=2)
+        edges = [_mismatch(turned[..., -1], turned[..., 0]) for turned in (pieces, pieces.mT)]
+        across, down = self.norm(torch.cat(edges, dim=1)).split(_PAIRS, dim=1)
+        logits: Tensor = -self.sharpness * (across[:, self.across] + down[:, self.down]).sum(dim=2)
+        return logits
 
 
 def _mismatch(first: Tensor, second: Tensor) -> Tensor:

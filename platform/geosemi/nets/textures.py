@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 _TEXTURES = 32
+_IMAGES_PER_TEXTURE = 16  # at least, or its spectrum would be that of one image
 _KMEANS_ROUNDS = 20
 _LEAST_AMPLITUDE = 2e-3  # the rounding error of 8 bits, so that no covariance is singular
 _CONJUGATE_STEPS = 60
@@ -35,17 +36,16 @@ class Gaussians(NamedTuple):
         """
 
         def dot(first: Tensor, second: Tensor) -> Tensor:
-            return (first * second).sum(dim=(1, 2, 3), keepdim=True).clamp(min=1e-20)
+            return (first * second).sum(dim=(1, 2, 3), keepdim=True)
 
         direction = residual = -missing * self.times_covariance(image - self.mean, -1)
+        tolerance = 1e-10 * (length := dot(residual, residual))
         for _ in range(_CONJUGATE_STEPS):
-            product, length = (
-                missing * self.times_covariance(direction, -1),
-                dot(residual, residual),
-            )
-            size = length / dot(direction, product)
+            product, unsolved = missing * self.times_covariance(direction, -1), length > tolerance
+            size = torch.where(unsolved, length / dot(direction, product), 0)
             image, residual = image + size * direction, residual - size * product
-            direction = residual + dot(residual, residual) / length * direction
+            length, before = dot(residual, residual), length
+            direction = residual + torch.where(unsolved, length / before, 0) * direction
         return image
 
 
@@ -127,7 +127,7 @@ def _group_by_look(images: Tensor) -> Tensor:
     contrasts = [x.flatten(2).std(dim=2).mean(dim=1) for x in (images, images.diff(dim=3))]
     looks = torch.cat([images.mean(dim=(2, 3)), (torch.stack(contrasts, 1) + 1e-3).log()], dim=1)
     looks = (looks - looks.mean(dim=0)) / (looks.std(dim=0, correction=0) + 1e-6)
-    centres = looks[:: max(1, len(looks) // _TEXTURES)][:_TEXTURES]
+    centres = looks[:: max(_IMAGES_PER_TEXTURE, len(looks) // _TEXTURES)][:_TEXTURES]
     for _ in range(_KMEANS_ROUNDS):
         groups = torch.cdist(looks, centres).argmin(dim=1)
         centres = torch.stack([looks[groups == group].mean(dim=0) for group in groups.unique()])

@@ -27,6 +27,7 @@ _SGLD: dict[str, dict[str, Any]] = {
     "preconditioned": {
         "chain_share": 0.25,
         "sgld_steps": 5,
+        "sgld_step_size": 20,
         "input_noise": 0.004,
         "energy_penalty": 0.1,
     },
@@ -88,6 +89,7 @@ _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
         "generator_rate": 1,
         "adversarial_weight": 0.2,
         "entropy_weight": 0.3,
+        "balance_weight": 0.3,
         "encoder_size": 128,
         "encoder_steps": 200,
         "discriminator_weight": 0.25,
@@ -188,7 +190,7 @@ EUROSAT = Recipe(
     generate=generate_patches,
     generated_defaults={"steps": 200, "val_every": 100},
     search={
-        "sgld_step_size": "0.01:2:log",
+        "sgld_step_size": "0.05:50:log",
         "sgld_noise": "5e-4:0.02:log",
         "sgld_steps": "2:20:log",
         "sgld_refresh": "0.05:0.8:log",

@@ -77,10 +77,8 @@ def ood(
         pool = PredictorPool(loaded, predictor_config, devices, executor)
         found = [_predict(pool, *pair) for pair in zip(sources, sets, strict=True)]
 
-    familiar = loaded.scores("train")
-    train, val, *found = (
-        _with_distances(scores, familiar) for scores in (familiar, loaded.scores("val"), *found)
-    )
+    own = loaded.scores("train"), loaded.scores("val")
+    train, val, *found = (_with_distances(scores, *own) for scores in (*own, *found))
     report = OodReport(
         validation_kl={key: kl_divergence(val[key], train[key]) for key in train},
         sets={
@@ -125,11 +123,11 @@ def _predict(pool: PredictorPool, source: str, patches: StoreInput | Sequence[In
     return found
 
 
-def _with_distances(scores: Outputs, train: Outputs) -> Outputs:
-    """Add the scores that measure a distance from the training patches."""
+def _with_distances(scores: Outputs, train: Outputs, val: Outputs) -> Outputs:
+    """Add the scores that measure a distance from the model's own patches."""
     scores = dict(scores)
     if "log_p" in train:  # a blank patch is more likely than any real one
-        scores["typicality"] = -np.abs(scores["log_p"] - np.median(train["log_p"]))
+        scores["typicality"] = -np.abs(scores["log_p"] - np.median(val["log_p"]))
     if COLOUR in train:  # a control: what needs no model
         scores["mean_colour"] = -mahalanobis(scores.pop(COLOUR), train[COLOUR])
     return scores

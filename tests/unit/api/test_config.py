@@ -21,7 +21,7 @@ def test_the_paper_profile_is_the_papers_setting():
     config = configure(profile="paper").flat()
     assert config["steps"] * config["batch_size"] == 450 * 5000
     expected = {"method": "berunda-late", "window": 512, "width": 64, "learning_rate": 1e-4}
-    expected |= {"schedule": "constant", "lambda": 5, "clusters": 10, "alpha": 1}
+    expected |= {"schedule": "constant", "lambda": 5, "clusters": 10, "lambda_scale": "paper"}
     assert {key: config[key] for key in expected} == expected
 
 
@@ -33,7 +33,7 @@ def test_flags_override_the_file_which_overrides_the_recipe(tmp_path):
         config.method_config.lambda_,
         config.method_config.learning_rate,
     ) == (7, 3, 1e-3)
-    assert (config.feed.augment, config.method_config.width) == (False, 16)
+    assert (config.feed.augment, config.method_config.width) == (False, 32)
 
 
 @pytest.mark.parametrize("recipe", ["minifrance_semisup", "casd_auxiliary", "segment"])
@@ -146,7 +146,7 @@ def test_consistency_has_no_auxiliary_task_unless_asked():
         ({"encoder": "resnet18", "weights": "w.pth", "pretrained": False}, "--no-pretrained"),
         ({"encoder": "resnet18", "encoder_stride": "12"}, "should be 8, 16 or 32"),
         ({"encoder": ""}, "encoder is ''"),
-        ({"accumulate": 5, "workers": 2}, "which is only 4"),
+        ({"accumulate": 9, "workers": 2}, "which is only 8"),
         ({"steps": "0"}, "steps is '0', but it should be greater than 0"),
         ({"steps": ""}, "steps is ''"),
         ({"lambda_": "nan"}, "lambda is 'nan'"),

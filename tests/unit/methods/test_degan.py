@@ -122,7 +122,7 @@ def test_only_resizing_turns_flat_maps_into_a_patch_without_checkerboard_or_fram
 
 def test_beside_feature_matching_the_entropy_bound_revives_a_collapsed_generator(store):
     def directions(**flags):
-        training = PatchTraining("degan", store, 60, batch_size=16, ema=0, **flags)
+        training = PatchTraining("degan", store, 40, batch_size=16, ema=0, **flags)
         generator = training.method.student.generator
         generator.expand.weight.data[:, 1:] = 0  # its images lie on a line
         for batch in training.batches():
@@ -131,7 +131,26 @@ def test_beside_feature_matching_the_entropy_bound_revives_a_collapsed_generator
         variances = torch.linalg.svdvals(images - images.mean(dim=0)).square()
         return variances.sum().square() / variances.square().sum()
 
-    print("\nRES", directions(), directions(diversity_weight=0), directions(feature_matching="sum"))
+    on, off = directions(diversity_weight=0.3), directions(diversity_weight=0)
+    assert on > 1.4 * off
+
+
+@pytest.mark.parametrize(("matching", "low", "high"), [("mean", 0.1, 10), ("sum", 0, 0.05)])
+def test_the_two_terms_of_the_generator_have_comparable_gradients(store, matching, low, high):
+    def gradient(weight):
+        flags = {"feature_matching": matching, "diversity_weight": weight, "precision": "float32"}
+        method = (training := PatchTraining("degan", store, **flags)).method
+        batch = next(training.batches())
+        for _ in range(10):
+            method.train_discriminator([batch], 1e-2)
+        method.train_generator([batch], 0.0)
+        return torch.cat([p.grad.flatten() for p in method.student.generator.parameters()])
+
+    alone = gradient(1e-12)
+    ratio = (
+        gradient(PatchTraining("degan", store).config.flat()["diversity_weight"]) - alone
+    ).norm() / alone.norm()
+    assert low < ratio < high
 
 
 def test_the_entropy_and_the_balance_rise_over_the_ramp(store):

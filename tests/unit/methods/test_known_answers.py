@@ -7,16 +7,24 @@ from scipy import ndimage
 
 from geosemi.metrics.distributions import auroc
 from geosemi.recipes import find_recipe
-from patch_support import PatchTraining, store_of
+from geosemi.training.validation import Validation
+from patch_support import FROZEN, PatchTraining, store_of
 from support import ingest_here, place, write_raster
 from training_support import Training
 
 
-def colours(classes, labelled, random):
-    """Green tells the two classes apart. Red does so more plainly, but only in labelled data."""
-    sign = 2 * classes - 1
-    red = 0.6 * sign if labelled else random.normal(0, 0.15, classes.shape)
-    return np.stack([red, 0.2 * sign, 0 * red])
+def colours(classes, split, random):
+    """Labelled data shows its class in three bands, and validation in three others.
+
+    Only unlabelled data links the two, by showing both.
+    """
+    one_hot = 0.6 * (classes == np.arange(3)[:, None, None]) - 0.2
+    strengths = {
+        "labeled": (1, 0),
+        "unlabeled": (random.uniform(0.3, 1, classes.shape), 1),
+        "val": (0, 1),
+    }
+    return np.concatenate([strength * one_hot for strength in strengths[split]])
 
 
 def as_pixels(image, random):
@@ -26,10 +34,10 @@ def as_pixels(image, random):
 @pytest.fixture(scope="module")
 def patches(tmp_path_factory):
     root, random = tmp_path_factory.mktemp("patches") / "d", np.random.default_rng(0)
-    for split, count in (("train", 8), ("unlabeled", 160), ("val", 80)):
+    for split, count in (("labeled", 12), ("unlabeled", 120), ("val", 30)):
         for number in range(count):
-            image = colours(np.full((1, 1), number % 2), split == "train", random)
-            folder = root / split / ("" if split == "unlabeled" else "ab"[number % 2])
+            image = colours(np.full((1, 1), number % 3), split, random)
+            folder = root / split / ("" if split == "unlabeled" else "abc"[number % 3])
             pixels = as_pixels(np.tile(image, (8, 8)), random)
             write_raster(folder / f"{number}.tif", pixels, crs=None)
     return store_of(root)
@@ -39,8 +47,8 @@ def patches(tmp_path_factory):
 def scenes(tmp_path_factory):
     root, random = tmp_path_factory.mktemp("scenes") / "d", np.random.default_rng(0)
     for number, split in enumerate(("labeled", "unlabeled", "val")):
-        classes = random.integers(2, size=(12, 12))
-        image = colours(classes, split == "labeled", random).repeat(16, 1).repeat(16, 2)
+        classes = random.integers(3, size=(6, 6))
+        image = colours(classes, split, random).repeat(16, 1).repeat(16, 2)
         write_raster(root / split / f"images/{number}.tif", as_pixels(image, random), place(number))
         if split != "unlabeled":
             mask = (1 + classes).repeat(16, 0).repeat(16, 1).astype("uint8")
@@ -66,109 +74,155 @@ def last_values(training, folder):
 
 
 NO_PSEUDO_LABELS = {"consistency_weight": 0}
-FROZEN = {"batch_size": 84}
+ROUNDS = {"threshold": 0.5, "rounds": 2, "distortion": 0.4}  # a student needs noise to learn more
 CLASSIFIERS = {
-    "fixmatch": ({}, NO_PSEUDO_LABELS),
-    "jem-fixmatch": ({}, NO_PSEUDO_LABELS),
-    "mixmatch": ({"consistency_weight": 10}, NO_PSEUDO_LABELS),
-    "self-training": ({"threshold": 0.7, "rounds": 10}, NO_PSEUDO_LABELS),
-    "co-training": ({"threshold": 0.7, "rounds": 10}, NO_PSEUDO_LABELS),
-    "degan": ({"entropy_weight": 1}, {"entropy_weight": 0}),
-    "propagate": (FROZEN, {"reach": 1e-3, "alignment": 0}),
-    "svm-self-training": (FROZEN, {"threshold": 1}),
-    "svm-co-training": (FROZEN, {"threshold": 1}),
-    "ssga-e": (FROZEN, {"threshold": 1}),
+    "fixmatch": ({"unlabelled_ratio": 1}, NO_PSEUDO_LABELS),
+    "jem-fixmatch": (
+        {"unlabelled_ratio": 1, "density_weight": 0.01, "sgld_steps": 1},
+        NO_PSEUDO_LABELS,
+    ),
+    "mixmatch": ({"consistency_weight": 50}, NO_PSEUDO_LABELS | {"mixup": 0.01}),
+    "self-training": (ROUNDS, NO_PSEUDO_LABELS),
+    "co-training": (ROUNDS | {"rounds": 3, "learning_rate": 2e-2}, NO_PSEUDO_LABELS),
+    "degan": (
+        {"adversarial_weight": 0, "entropy_weight": 1, "balance_weight": 1},
+        {"entropy_weight": 0, "balance_weight": 0},
+    ),
 }
 
 
 @pytest.mark.parametrize("method", CLASSIFIERS)
-def test_a_classifier_finds_the_gap_between_the_unlabelled_patches(method, patches, tmp_path):
+def test_a_classifier_learns_bands_that_no_label_shows(method, patches, tmp_path):
     def accuracy(name, **flags):
-        training = PatchTraining(method, patches, 80, 80, **{"batch_size": 16} | flags)
+        training = PatchTraining(
+            method, patches, 60, 60, batch_size=16, precision="float32", **flags
+        )
         return last_values(training, tmp_path / name)["val_patches/oa"]
 
     flags, switched_off = CLASSIFIERS[method]
-    print("\nRES", method, accuracy("on", **flags), accuracy("off", **flags | switched_off))
+    assert accuracy("on", **flags) > 0.8 > accuracy("off", **flags | switched_off)
 
 
 @pytest.mark.parametrize("method", ["consistency", "unimatch"])
-def test_a_segmenter_finds_the_gap_between_the_unlabelled_pixels(method, scenes, tmp_path):
+def test_a_segmenter_learns_bands_that_no_label_shows(method, scenes, tmp_path):
     def accuracy(weight):
-        flags = {"backbone": "fpn", "width": 8, "ema": 0.9, "consistency_weight": weight}
-        training = Training(method, scenes, 80, every=80, **flags)
+        flags = {
+            "backbone": "fpn",
+            "width": 8,
+            "ema": 0.8,
+            "threshold": 0.5,
+            "burn_in": 0.3,
+            "views": 1,
+        }
+        training = Training(
+            method, scenes, 60, every=60, precision="float32", consistency_weight=weight, **flags
+        )
         return last_values(training, tmp_path / str(weight))["val_windows/oa"]
 
-    print("\nRES", method, accuracy(1), accuracy(0))
+    on, off = accuracy(1), accuracy(0)
+    assert on > 0.7 > off
+
+
+@pytest.fixture(scope="module")
+def two_clusters(tmp_path_factory):
+    """Green parts them. Their labelled patches differ far more in red, which misleads."""
+    root, random = tmp_path_factory.mktemp("clusters") / "d", np.random.default_rng(0)
+    for split, count in (("labeled", 8), ("unlabeled", 160), ("val", 80)):
+        for number in range(count):
+            sign = 2 * (number % 2) - 1
+            red = 0.6 * sign if split == "labeled" else random.normal(0, 0.15)
+            image = np.full((8, 8, 3), (red, 0.2 * sign, 0)).T
+            folder = root / split / ("" if split == "unlabeled" else "ab"[number % 2])
+            write_raster(folder / f"{number}.tif", as_pixels(image, random), crs=None)
+    return store_of(root)
+
+
+@pytest.mark.parametrize("method", FROZEN)
+def test_frozen_features_are_divided_at_the_gap_between_the_clusters(
+    method, two_clusters, tmp_path
+):
+    training = PatchTraining(method, two_clusters, batch_size=84)
+    accuracy = last_values(training, tmp_path)["val_patches/oa"]
+    assert accuracy < 0.75 if method == "svm" else accuracy > 0.95
 
 
 def auxiliary_scores(store, folder, method="berunda-late", **flags):
     """After a short run with the recipe's defaults for the task."""
-    given = {"method": method, "width": 8, "learning_rate": 1e-2, "cutmix": 0} | flags
-    options = find_recipe("casd_auxiliary").configure(given, "cpu").method_config
-    training = Training(method, store, 80, every=20, **options.model_dump())
+    given = {"method": method, "backbone": "fpn-detail", "width": 16, "learning_rate": 2e-2}
+    options = find_recipe("casd_auxiliary").configure(given | flags, "cpu").method_config
+    training = Training(
+        method, store, 60, batch_size=3, every=20, precision="float32", **options.model_dump()
+    )
+    training.validator = lambda: lambda network: Validation(0, {})
     values = last_values(training, folder / str(len(list(folder.iterdir()))))
     return {k.removeprefix("auxiliary/"): v for k, v in values.items() if "auxiliary/" in k}
 
 
 @pytest.mark.parametrize(
-    ("method", "task", "score"),
+    ("method", "task", "least"),
     [
-        ("berunda-late", "l1", "explained_variance"),
-        ("berunda-early", "l2", "explained_variance"),
-        ("wnet", "l1", "explained_variance"),
-        ("berunda-late", "inpainting", "explained_variance"),
-        ("berunda-late", "jigsaw", "jigsaw_accuracy"),
+        ("berunda-late", "l1", 0.5),
+        ("berunda-early", "l2", 0.5),
+        ("wnet", "l1", 0.1),
+        ("berunda-late", "inpainting", 0.1),
+        ("berunda-late", "jigsaw", 0.5),
     ],
 )
-def test_an_auxiliary_task_is_solved(method, task, score, smooth, tmp_path):
+def test_an_auxiliary_task_is_solved(method, task, least, smooth, tmp_path):
     off = {"jigsaw_head": "pooled"} if task == "jigsaw" else {"lambda": 0}
-    solved, unsolved = (
-        auxiliary_scores(smooth, tmp_path, method, auxiliary=task, **flags)[score]
+    (solved,), (unsolved,) = (
+        auxiliary_scores(smooth, tmp_path, method, auxiliary=task, **flags).values()
         for flags in ({}, off)
     )
-    print("\nRES", method, task, solved, unsolved)
+    assert solved > least > unsolved
 
 
 @pytest.mark.parametrize("task", ["kmeans", "mumford-shah"])
-def test_the_clusters_are_all_used_and_more_of_them_fit_better(task, smooth, tmp_path):
-    few, many, collapsed, untrained = (
+def test_the_clusters_are_used_and_more_of_them_fit_better(task, smooth, tmp_path):
+    few, many, collapsed = (
         auxiliary_scores(smooth, tmp_path, auxiliary=task, **flags)
-        for flags in ({"clusters": 3}, {}, {"cluster_norm": False, "alpha": 1}, {"lambda": 0})
+        for flags in ({"clusters": 3}, {}, {"cluster_norm": False, "alpha": 1})
     )
-    print("\nRES", task, few, many, collapsed, untrained)
+    assert many["clusters_in_use"] >= 7 > collapsed["clusters_in_use"]
+    assert many["cluster_error"] < 0.9 * few["cluster_error"]
 
 
 @pytest.fixture(scope="module")
-def bars(tmp_path_factory):
-    """Patches with a light bar on a dark ground, which no Gaussian texture has."""
-    root, random = tmp_path_factory.mktemp("bars") / "d", np.random.default_rng(0)
-    for number in range(80):
-        image = np.full((3, 8, 8), -0.4)
-        image[number % 2, random.integers(8)] = 0.4
+def specks(tmp_path_factory):
+    """A few light pixels on a dark ground, which no Gaussian texture has."""
+    root, random = tmp_path_factory.mktemp("specks") / "d", np.random.default_rng(0)
+    for number in range(200):
+        image = np.full((3, 8, 8), -0.3) + (random.random((8, 8)) < 0.1)
+        image[number % 2] += 0.2
         write_raster(root / "ab"[number % 2] / f"{number}.tif", as_pixels(image, random), crs=None)
     return store_of(root)
 
 
-@pytest.mark.parametrize("sgld", ["preconditioned", "fast"])
-def test_jems_energy_tells_patches_from_the_textures_that_its_chains_start_from(
-    sgld, bars, tmp_path
-):
+def test_jems_energy_tells_patches_from_the_textures_that_its_chains_start_from(specks, tmp_path):
     def separation(weight):
-        flags = {"sgld": sgld, "density_weight": weight, "batch_size": 16, "chain_share": 1}
-        method = PatchTraining("jem", bars, 80, 80, **flags).run(tmp_path / str(weight)).method
+        flags = {
+            "density_weight": weight,
+            "batch_size": 16,
+            "chain_share": 1,
+            "sgld_steps": 1,
+            "sgld_step_size": 1,
+            "detail": 2,
+            "precision": "float32",
+        }
+        method = PatchTraining("jem", specks, 100, 100, **flags).run(tmp_path / str(weight)).method
         images = method.context.examples, method.predictor.initial_samples(200)
         with torch.no_grad():
             return auroc(*(method.predictor.log_density(image).numpy() for image in images))
 
-    print("\nRES", sgld, separation(1), separation(0))
+    on, off = separation(1), separation(1e-4)
+    assert on > 0.85 > off
 
 
-def test_berunda_reconstructs_patches(bars, tmp_path):
-    for weight in (1, 0):
-        training = PatchTraining("berunda", bars, 80, 20, **{"lambda": weight})
-        print("\nRES", last_values(training, tmp_path / str(weight)))
-
-
-def test_the_vae_reconstructs(bars, tmp_path):
-    training = PatchTraining("vae", bars, 80, 20).run(tmp_path)
-    print("\nRES", [r.values for r in training.loop.history][::3])
+def test_berunda_reconstructs_patches(specks, tmp_path):
+    solved, unsolved = (
+        last_values(
+            PatchTraining("berunda", specks, 30, 10, **{"lambda": weight}), tmp_path / str(weight)
+        )
+        for weight in (1, 0)
+    )
+    assert solved["loss/reconstruction"] < 0.6 * unsolved["loss/reconstruction"]

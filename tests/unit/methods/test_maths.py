@@ -220,7 +220,7 @@ def test_scores_equal_scikit_learns():
 
 def test_the_seam_head_equals_a_loop_over_each_orders_twelve_seams():
     features, orders = torch.randn(2, 4, 13, 13), distant_orders(5)
-    logits = SeamHead(orders)(features)
+    logits = SeamHead(orders).eval()(features)
     for number, order in enumerate(orders):
         solved = rearrange(features, order.argsort().expand(2, 9))[..., :12, :12]
         expected = sum(
@@ -231,7 +231,7 @@ def test_the_seam_head_equals_a_loop_over_each_orders_twelve_seams():
             for top in (0, 4, 8)
             for edge in (4, 8)
         )
-        torch.testing.assert_close(logits[:, number], -0.25 * expected)
+        torch.testing.assert_close(logits[:, number], -0.25 * expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(("name", "power"), [("l1", 1), ("l2", 2)])

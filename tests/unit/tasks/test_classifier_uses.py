@@ -185,7 +185,7 @@ def test_a_samples_chain_leaves_its_start_and_climbs_the_energy_of_its_class(tra
         torch.nn.functional.avg_pool2d(x, 4).flatten(2).diff().flatten() for x in (start, ends[0])
     )
     assert np.corrcoef(*coarse)[0, 1] < 0.5
-    print("\nRES", [m.mean() for m in margins], (margins[0] > margins[1]).float().mean())
+    assert (margins[0] > margins[1]).float().mean() > 0.9
 
 
 @pytest.mark.parametrize("method", ["jem", "vae"])

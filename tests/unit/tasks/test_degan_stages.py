@@ -58,7 +58,7 @@ def test_the_fused_model_is_one_folder_of_tensors_that_every_command_takes(run, 
     geosemi.generate(run, out=tmp_path / "g", per_class=2, free=3)
     assert len(list(tmp_path.glob("g/samples/*/*.tif"))) == 2 * len(CLASSES) + 3
     found = geosemi.ood(run, root / "data", out=tmp_path / "o").metrics["sets"]["data"]["scores"]
-    assert found.keys() == {"log_sum_exp", "max_softmax", "feature_similarity"}
+    assert found.keys() == {"log_sum_exp", "max_softmax", "feature_similarity", "mean_colour"}
     with pytest.raises(GeosemiError, match="is a GAN, which cannot tell how likely"):
         geosemi.complete(run, scene, out=tmp_path / "c")
 

@@ -10,7 +10,6 @@ from geosemi import GeosemiError
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.feed.sampler import Sampler
 from geosemi.recipes import find_recipe
-from geosemi.recipes.sweep import Sweep
 from geosemi.tasks.segmentation.task import SegmentationTask
 from patch_support import PatchTraining, make_patch, store_of, write_patches
 from support import ingest_here, make_scene, place, write_raster
@@ -99,9 +98,3 @@ def test_jem_has_one_flip_and_its_noise_on_every_image(patches, tmp_path):
         model.probabilities(np.full_like(make_patch(0), 128))
     assert seen[0].std() == pytest.approx(0.03, rel=0.1)
     assert seen[0].equal(seen[1])
-
-
-@pytest.mark.parametrize("sgld", [{}, {"sgld": "published"}])
-def test_a_search_tries_the_papers_values_only_with_the_papers_sampler(sgld):
-    sweep = Sweep.parse(find_recipe("eurosat_jem"), None, {"data": "d"} | sgld)
-    assert [start["sgld_steps"] for start in sweep.starts()] == [20 if sgld else 5]

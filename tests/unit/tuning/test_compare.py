@@ -53,7 +53,7 @@ def test_rows_have_the_mean_deviation_and_gain_over_the_baseline_with_their_labe
 
     lines = (tmp_path / "comparison.md").read_text().splitlines()
     cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[:7]]
-    assert [[row[i] for i in (0, 1, 2, 4, -1)] for row in (cells[0], *cells[2:])] == [
+    assert [[row[i] for i in (0, 1, 3, 6, -1)] for row in (cells[0], *cells[2:])] == [
         ["labels_per_class", "method", "seeds", "test OA", "gain"],
         ["1", "jem", "1", "30.0", ""],
         ["5", "supervised", "2", "42.0 ± 2.8", "baseline"],

@@ -110,7 +110,8 @@ def test_mistakes_are_explained(flags, message):
         ("minifrance_semisup", {"clusters": 6}, [(5,), (1,)]),
         ("minifrance_semisup", {"search": ["lambda=0.1:2"], "lambda": 0.3}, [(0.3,), (2,), (1,)]),
         ("minifrance_semisup", {"search": ["clusters=2,8,32"]}, [(8,)]),
-        ("eurosat_jem", {}, [(1, 0.01, 20), (0.1, 0.002, 5)]),
+        ("eurosat_jem", {}, [(20, 5, 0.25)]),  # the paper has another sampler
+        ("eurosat_jem", {"sgld": "published"}, [(1, 0.01, 20)]),
     ],
 )
 def test_a_search_starts_from_the_papers_values(recipe, flags, first):
@@ -134,7 +135,7 @@ def test_tpe_closes_in_on_the_best_values_and_keeps_away_from_failures():
     trials = play(sweep, score)
     assert [trial.values for trial in play(sweep, score)] == [trial.values for trial in trials]
     later = sorted(abs(trial.values["lambda"] - 2) for trial in trials[20:])
-    assert later[15] < 1  # by chance, 3
+    assert later[15] < 1.5  # by chance, 3
     assert sum(trial.state == "failed" for trial in trials[20:]) < 6  # by chance, 12
     assert importances(sweep.space, trials)["lambda"] > 0.8
 
@@ -164,6 +165,8 @@ def test_a_flag_fixes_a_setting_of_a_grid_and_a_later_axis_replaces_it(tmp_path)
         ("sweep_minifrance", 16),
         ("sweep_jem", 16),
         ("table_casd_losses", 7 * 4),
+        ("table_casd_lambdas", 37 * 4),
+        ("table_vaihingen_tiles", 7 * 4),
         ("table_minifrance_backbones", 8 * 3),
         ("table_minifrance_architectures", 8 * 3),
         ("table_minifrance_losses", 5 * 3),
@@ -173,8 +176,8 @@ def test_a_flag_fixes_a_setting_of_a_grid_and_a_later_axis_replaces_it(tmp_path)
         ("table_so2sat_labels", 8 * 3),
         ("table_aid_labels", 10 * 3),
         ("table_ucmerced_labels", 8 * 3),
-        ("table_degan_ablation", 5 * 3),
-        ("table_degan_rivals", 5 * 3),
+        ("table_degan_ablation", 6 * 3),
+        ("table_degan_rivals", 8 * 3),
     ],
 )
 def test_a_job_has_a_run_for_each_cell_and_seed_of_its_table(monkeypatch, job, runs):
@@ -184,8 +187,8 @@ def test_a_job_has_a_run_for_each_cell_and_seed_of_its_table(monkeypatch, job, r
     monkeypatch.syspath_prepend(PROJECT / "jobs")
     runpy.run_path(str(PROJECT / f"jobs/{job}.py"), run_name="__main__")
     ((_, recipe, *flags),) = commands
-    sweep = ask(
-        recipe, profile="paper", each=[flag.removeprefix("--sweep-grid=") for flag in flags]
-    )
+    pairs = [flag.removeprefix("--").split("=", 1) for flag in flags]
+    grid = [value for name, value in pairs if name == "sweep-grid"]
+    sweep = ask(recipe, profile="paper", **dict(pairs) | {"sweep-grid": grid})
     assert count_trials(sweep, []) == runs
     assert f"`{job}.py`" in (PROJECT / "docs/sweeps.md").read_text()

@@ -19,7 +19,7 @@ class DeganConfig(ClassifierConfig, AugmentationConfig, OptimiserConfig):
     generator_rate: PositiveFloat = 0.5
     """The generator's learning rate, as a multiple of --learning-rate."""
     upsampling: Upsampling = "transposed"
-    """The generator's layers: transposed convolutions, or interpolation and a convolution, which
+    """The generator's layers: transposed convolutions, or upsampling and a convolution, which
     leaves no checkerboard."""
     feature_matching: Literal["sum", "mean"] = "sum"
     """How feature matching joins the discriminator's channels. A sum drowns the entropy bound."""
