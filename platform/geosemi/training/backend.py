@@ -11,15 +11,24 @@ from geosemi.nets.blocks import on_device
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import Precision
 
+_DTYPES = (torch.float32, torch.float16, torch.bfloat16)  # a GPU with one has those before it
+
 
 class TorchBackend:
     """The backend on the default process group, if any: NCCL on GPUs, gloo on CPUs."""
 
     def __init__(self, device: torch.device, precision: Precision, compile: bool = False) -> None:
         self.device, self._compile = device, compile
-        self.dtype = choose_dtype(precision, device)
         self.rank = distributed.get_rank() if distributed.is_initialized() else 0
         self.workers = distributed.get_world_size() if distributed.is_initialized() else 1
+        self.dtype = choose_dtype(precision, device)
+        if precision == "auto" and self.workers > 1:
+            # A worker that scaled its gradients for float16 would spoil those of the others.
+            own = torch.tensor([_DTYPES.index(self.dtype)], device=device)
+            self.dtype = _DTYPES[int(self.gather(own).min())]
+        # On CPUs this stops DDP from regrouping gradients after its first step. That changes the
+        # order of sums over three or more workers, and a resumed run would not be exact.
+        self.find_unused_parameters = device.type == "cpu"
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
         if device.type == "cuda":
             torch.backends.cudnn.benchmark = True  # every window has one size
@@ -37,15 +46,15 @@ class TorchBackend:
             network.compile(dynamic=False)
         if self.workers == 1:
             return network
-        return DistributedDataParallel(
+        shared = DistributedDataParallel(
             network,
             device_ids=[self.device] if self.device.type == "cuda" else None,
-            broadcast_buffers=False,  # `share_buffers` does it when they must be alike
             gradient_as_bucket_view=True,
-            # This stops DDP from regrouping gradients after its first step. That changes the
-            # order of sums over three or more workers, and a resumed run would not be exact.
-            find_unused_parameters=self.device.type == "cpu",
+            find_unused_parameters=self.find_unused_parameters,
         )
+        # `share_buffers` does it when they must be alike. The argument's name varies with torch.
+        shared.broadcast_buffers = False
+        return shared
 
     def autocast(self) -> torch.autocast:
         return autocast(self.dtype, self.device)

@@ -5,6 +5,7 @@ import re
 import tempfile
 import zlib
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,9 @@ class Checkpoints:
 
     def save(self, step: int, state: State) -> None:
         """Save a checkpoint, and remove all earlier ones but the latest."""
-        tensors: dict[str, Tensor] = {}
-        tree = json.dumps(_flatten(state, "", tensors))
+        self.write(step, *_snapshot(state))
+
+    def write(self, step: int, tree: str, tensors: dict[str, Tensor]) -> None:
         header = {"format": FORMAT, "version": str(VERSION), "tree": tree}
         with uris.staged(self._uri(step)) as path:
             save_file(tensors, path, header | {"checksum": _checksum(tree, tensors)})
@@ -54,6 +56,35 @@ class Checkpoints:
                 return state
             on_damaged(self._uri(step))
         return None
+
+
+class BackgroundWriter:
+    """Saves checkpoints in a thread, so that a step waits only for the copy of the state."""
+
+    def __init__(self, checkpoints: Checkpoints) -> None:
+        self.checkpoints = checkpoints
+        self._thread = ThreadPoolExecutor(1, "checkpoints")
+        self._writing: Future[None] | None = None
+
+    def save(self, step: int, state: State) -> None:
+        self.wait()  # which bounds the memory to one copy
+        self._writing = self._thread.submit(self.checkpoints.write, step, *_snapshot(state))
+
+    def wait(self) -> None:
+        """Block until the last checkpoint is written, and raise its error if it failed."""
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self.wait()
+
+
+def _snapshot(state: State) -> tuple[str, dict[str, Tensor]]:
+    """Copy the state to the CPU, as JSON and the tensors that it refers to."""
+    tensors: dict[str, Tensor] = {}
+    return json.dumps(_flatten(state, "", tensors)), tensors
 
 
 def _load(uri: str) -> State | None:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from datasets_ingest.errors import GeosemiError, counted
 from geosemi.methods.base import Batch, Method, Stateful
 from geosemi.settings import Settings
 from geosemi.training.backend import TorchBackend
-from geosemi.training.checkpoints import Checkpoints, State
+from geosemi.training.checkpoints import BackgroundWriter, Checkpoints, State
 from geosemi.training.validation import Validation
 
 ROLLBACKS, RESTORED = "stability/rollbacks", "stability/restored_step"
@@ -66,6 +67,10 @@ class _Meter:
     """Sums the loss terms on the device, so that no step waits for the GPU."""
 
     def __init__(self) -> None:
+        self._first_started, self._all_samples = time.perf_counter(), 0
+        self.restart()
+
+    def restart(self) -> None:
         self.terms: dict[str, Tensor] = {}
         self.steps = self.samples = 0
         self.waited = 0.0
@@ -75,16 +80,18 @@ class _Meter:
         self.terms = {name: self.terms.get(name, 0) + term.detach() for name, term in terms.items()}
         self.steps += 1
         self.samples += samples
+        self._all_samples += samples
         self.waited += waited
 
     def read(self, backend: TorchBackend) -> dict[str, float]:
         waited = torch.tensor(self.waited, device=backend.device)
         sums = backend.sum(torch.stack([*self.terms.values(), waited])) / backend.workers
         *terms, mean_wait = sums.tolist()
-        seconds = time.perf_counter() - self.started
+        seconds, overall = (time.perf_counter() - t for t in (self.started, self._first_started))
         return {
             **{f"loss/{name}": t / self.steps for name, t in zip(self.terms, terms, strict=True)},
             "speed/samples_per_second": self.samples * backend.workers / seconds,
+            "speed/overall_samples_per_second": self._all_samples * backend.workers / overall,
             "speed/data_wait_share": min(1.0, mean_wait / seconds),
         }
 
@@ -131,10 +138,19 @@ class Loop:
         checkpoints: Checkpoints,
         on_step: Callable[[int, LogRecord | None], None],
     ) -> None:
-        config = self._config
+        with closing(BackgroundWriter(checkpoints)) as writer:
+            self._run(batches, validate, writer, on_step)
+
+    def _run(
+        self,
+        batches: Iterator[Batch],
+        validate: Callable[[nn.Module], Validation],
+        writer: BackgroundWriter,
+        on_step: Callable[[int, LogRecord | None], None],
+    ) -> None:
+        config, meter = self._config, _Meter()
         if config.max_rollbacks and not self.step:
-            self._save(checkpoints)  # something to go back to
-        meter = _Meter()
+            self._save(writer)  # something to go back to
         while not self._finished:
             asked = time.perf_counter()
             batch = next(batches)
@@ -148,30 +164,30 @@ class Loop:
 
             row = None
             if any(map(self._due, (config.log_every, config.val_every, config.checkpoint_every))):
-                row = self._record(meter, validate, checkpoints)
-                meter = _Meter()
+                row = self._record(meter, validate, writer)
+                meter.restart()
             on_step(self.step, row)
 
     def _due(self, every: int) -> bool:
         return self.step % every == 0 or self.step == self._config.steps
 
     def _record(
-        self, meter: _Meter, validate: Callable[[nn.Module], Validation], checkpoints: Checkpoints
+        self, meter: _Meter, validate: Callable[[nn.Module], Validation], writer: BackgroundWriter
     ) -> LogRecord:
         values = meter.read(self._backend) | self._method.report()
         if cause := self._divergence(values):
-            values = self._roll_back(cause, checkpoints)
+            values = self._roll_back(cause, writer)
         if self._due(self._config.val_every):
             values |= self._method.before_validation()
             values |= self._keep_if_best(validate(self._method.predictor))
         self.history.append(LogRecord(self.step, values))
         if cause or self._finished or self._due(self._config.checkpoint_every):
-            self._save(checkpoints)
+            self._save(writer)
         return self.history[-1]
 
-    def _save(self, checkpoints: Checkpoints) -> None:
+    def _save(self, writer: BackgroundWriter) -> None:
         if self._backend.rank == 0:
-            checkpoints.save(self.step, self.state_dict())
+            writer.save(self.step, self.state_dict())
 
     def _divergence(self, values: dict[str, float]) -> str | None:
         """Describe any divergence, from sums over the workers so that all of them agree."""
@@ -182,13 +198,15 @@ class Loop:
             return "The loss stopped being finite"
         return self._method.instability(values)
 
-    def _roll_back(self, cause: str, checkpoints: Checkpoints) -> dict[str, float]:
+    def _roll_back(self, cause: str, writer: BackgroundWriter) -> dict[str, float]:
         """Restore the last checkpoint's weights.
 
         The step count continues, so the retry has new samples.
         """
         done = self._method.rollbacks
-        state = done < self._config.max_rollbacks and checkpoints.load_latest()
+        writer.wait()
+        self._backend.sum(torch.ones(1)).item()  # the first worker has written it before any reads
+        state = done < self._config.max_rollbacks and writer.checkpoints.load_latest()
         if not state:
             tried = f", after {counted(done, 'rollback')}" if done else ""
             raise DivergedError(

@@ -218,6 +218,13 @@ def test_jems_energy_tells_patches_from_the_textures_that_its_chains_start_from(
     assert on > 0.85 > off
 
 
+def test_the_vaes_code_holds_what_tells_patches_apart(two_clusters, tmp_path):
+    method = PatchTraining("vae", two_clusters, 80, 80, batch_size=16).run(tmp_path).method
+    images, network = method.context.examples, method.predictor
+    rebuilt = network.fill(images, torch.ones_like(images[:, :1]), steps=1)
+    assert (rebuilt - images).square().mean() < 0.5 * images.var(dim=0).mean()
+
+
 def test_berunda_reconstructs_patches(specks, tmp_path):
     solved, unsolved = (
         last_values(

@@ -1,7 +1,10 @@
+import threading
+
 import pytest
 import torch
 
-from geosemi.training.checkpoints import Checkpoints
+from geosemi import GeosemiError
+from geosemi.training.checkpoints import BackgroundWriter, Checkpoints
 
 
 def test_a_tree_comes_back_whole_with_its_strides(tmp_path):
@@ -28,3 +31,33 @@ def test_a_damaged_checkpoint_is_passed_over_and_two_are_kept(tmp_path, spoil):
     assert checkpoints.load_latest(damaged.append)["step"] == 2
     assert damaged == [str(latest)]
     assert earlier.name == "step-00000002.safetensors"
+
+
+class Held(Checkpoints):
+    """Writes only once it is released."""
+
+    def __init__(self, folder):
+        super().__init__(str(folder))
+        self.released = threading.Event()
+
+    def write(self, *arguments):
+        assert self.released.wait(60)
+        super().write(*arguments)
+
+
+def test_a_background_save_returns_before_the_write_with_the_state_as_it_was(tmp_path):
+    writer, weight = BackgroundWriter(checkpoints := Held(tmp_path)), torch.zeros(3)
+    writer.save(1, {"w": weight})
+    weight += 1
+    assert checkpoints.steps() == []
+    checkpoints.released.set()
+    writer.close()
+    assert checkpoints.load_latest()["w"].tolist() == [0, 0, 0]
+
+
+def test_a_background_write_that_fails_stops_the_next_save(tmp_path):
+    (tmp_path / "file").touch()
+    writer = BackgroundWriter(Checkpoints(str(tmp_path / "file/checkpoints")))
+    writer.save(1, {})
+    with pytest.raises(GeosemiError, match="file/checkpoints"):
+        writer.save(2, {})

@@ -1,6 +1,7 @@
 """What keeps a GPU busy, as far as CPUs can show it."""
 
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -8,11 +9,13 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from geosemi.methods import CLASSIFIERS
+from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.segmentation.auxiliary import TASKS
+from geosemi.methods.segmentation.supervised import Supervised
+from geosemi.training import backend
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, write_dataset
-from training_support import WITH_A_LOOP, Training, on_three_workers
+from training_support import CPU, WITH_A_LOOP, Training, on_three_workers
 
 # On CUDA each of these waits for the device: for a value, or for the size of its result.
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "bincount", "equal", "multinomial"}
@@ -85,7 +88,7 @@ def test_no_classifier_waits_for_the_device_in_a_step(name, patches):
     assert waits_in_later_steps(PatchTraining(name, patches, steps=3)) == []
 
 
-def _count_exchanges(store, folder):
+def _count_exchanges(store):
     training, exchanges = PatchTraining("jem", store, steps=3, accumulate=2), []
 
     def count(state, bucket):
@@ -98,8 +101,71 @@ def _count_exchanges(store, folder):
     return sum(exchanges)
 
 
-def test_neither_passes_nor_langevin_steps_exchange_gradients(patches, tmp_path):
-    assert on_three_workers(_count_exchanges, patches, tmp_path) == [3] * 3
+def _mixed_hardware():
+    """The first worker's device would choose bfloat16, and the others' float16."""
+    own = torch.float16 if torch.distributed.get_rank() else torch.bfloat16
+    with mock.patch.object(backend, "choose_dtype", return_value=own):
+        chosen = backend.TorchBackend(CPU, "auto")
+    return str(chosen.dtype), chosen.scaler.is_enabled()
+
+
+class AsOnGpus(backend.TorchBackend):
+    def prepare(self, network):
+        self.find_unused_parameters = False
+        return super().prepare(network)
+
+
+class Forgetful(Supervised):
+    def build(self, student):
+        student.unused = torch.nn.Linear(1, 1)
+        return student
+
+
+def _ddp_failures(scenes, patches):
+    """Name the methods that fail under DDP as it is set on GPUs."""
+    cases = {f"segment {name}": (Training, name, scenes) for name in [*WITH_A_LOOP, "forgetful"]}
+    cases |= {f"classify {name}": (PatchTraining, name, patches) for name in CLASSIFIERS}
+    failed = []
+    with (
+        mock.patch("training_support.TorchBackend", AsOnGpus),
+        mock.patch("patch_support.TorchBackend", AsOnGpus),
+        mock.patch.dict(SEGMENTERS, forgetful=Forgetful),
+    ):
+        for case, (kind, name, store) in sorted(cases.items(), key=lambda c: "forgetful" in c[0]):
+            training = kind(name, store, steps=3, batch_size=3)
+            try:
+                for batch in training.batches():
+                    training.method.step(batch)
+            except RuntimeError as error:
+                failed.append((case, "finished reduction" in str(error)))
+    return failed
+
+
+def _as_one_of_three(stores, folder):
+    scenes, patches = stores
+    return {
+        "exchanges": _count_exchanges(patches),
+        "precision": _mixed_hardware(),
+        "failures": _ddp_failures(scenes, patches),
+    }
+
+
+@pytest.fixture(scope="module")
+def three_workers(scenes, patches, tmp_path_factory):
+    results = on_three_workers(_as_one_of_three, (scenes, patches), tmp_path_factory.mktemp("w"))
+    return {key: [of_worker[key] for of_worker in results] for key in results[0]}
+
+
+def test_neither_passes_nor_langevin_steps_exchange_gradients(three_workers):
+    assert three_workers["exchanges"] == [3] * 3
+
+
+def test_workers_on_different_hardware_agree_on_a_precision(three_workers):
+    assert three_workers["precision"] == [("torch.float16", True)] * 3
+
+
+def test_with_the_gpus_ddp_settings_only_a_weight_without_a_gradient_fails(three_workers):
+    assert three_workers["failures"] == [[("segment forgetful", True)]] * 3
 
 
 def test_a_compiled_step_has_the_same_gradient_and_checkpoint(scenes):
