@@ -77,9 +77,10 @@ def reading(uri: str) -> Iterator[None]:
         while cause.__cause__:
             cause = cause.__cause__
         if remote := uris.is_remote(uri):
-            uris.find_file(uris.split_archive(uri)[0])  # waits out, or reports, an outage
             # GDAL would remember the failure, and rasterio 1.4 has no call for this.
             ctypes.CDLL(rasterio._base.__file__).VSICurlClearCache()
+            # This waits out an outage, and reports a refusal, which GDAL takes for damage.
+            uris.read_bytes(uris.split_archive(uri)[0], 1)
         raise (TransientReadError if remote else GeosemiError)(
             f"{uri} cannot be read: it is truncated, damaged or not a raster "
             f"({str(cause).strip().rstrip('.')}). Copy it again, or remove it."

@@ -84,6 +84,10 @@ def filesystem(uri: str) -> Any:
     return fsspec.filesystem(
         "s3",
         endpoint_url=s3_endpoint(),
+        # GDAL reads these two variables itself.
+        anon=os.environ.get("AWS_NO_SIGN_REQUEST", "NO").upper()
+        not in ("NO", "FALSE", "OFF", "0", ""),
+        requester_pays=bool(os.environ.get("AWS_REQUEST_PAYER")),
         use_listings_cache=False,  # other processes write here too
         config_kwargs={"connect_timeout": 5, "retries": {"max_attempts": 1}},
     )
@@ -105,7 +109,8 @@ def storage_errors(uri: str) -> Iterator[None]:
             ) from error
         raise GeosemiError(f"{uri} does not exist. Check the path.") from error
     except PermissionError as error:
-        fix = f"the credentials ({keys}) and their rights" if is_remote(uri) else "its permissions"
+        rights = "their rights, with kms:Decrypt and kms:GenerateDataKey for an encrypted bucket"
+        fix = f"the credentials ({keys}) and {rights}" if is_remote(uri) else "its permissions"
         raise GeosemiError(f"{uri}: access is denied. Check {fix}.") from error
     except (NoCredentialsError, PartialCredentialsError) as error:
         raise GeosemiError(f"{uri}: no S3 credentials were found. Set {keys}.") from error
@@ -127,7 +132,8 @@ def storage_errors(uri: str) -> Iterator[None]:
 def _is_the_servers_fault(error: OSError) -> bool:
     answer = getattr(error.__cause__, "response", None) or {}
     status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    return status >= HTTPStatus.INTERNAL_SERVER_ERROR or isinstance(error, ConnectionError)
+    is_busy = status == HTTPStatus.TOO_MANY_REQUESTS or status >= HTTPStatus.INTERNAL_SERVER_ERROR
+    return is_busy or isinstance(error, ConnectionError)
 
 
 def _entry(uri: str, info: dict[str, Any]) -> Entry:
