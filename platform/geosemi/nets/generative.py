@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from geosemi.nets.classifier import Classifier, ClassifierSpec, GanSpec
 from geosemi.nets.gan import NOISE, Discriminator, Generator
+from geosemi.nets.langevin import gradient_of
 from geosemi.nets.textures import Textures
 
 _CANDIDATES = 32  # for each sample of a class
@@ -66,12 +67,11 @@ class EnergyClassifier(Density):
         self,
         start: Tensor,
         steps: int | None = None,
-        free: Tensor | None = None,
         target: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         """Take Langevin steps on `target`, by default `log_density`."""
         base = self._base.likeliest(start) if self._base else None
-        return self.langevin.run(target or self.log_density, start, steps, free, base)
+        return self.langevin.run(target or self.log_density, start, steps, base=base)
 
     def initial_samples(self, count: int) -> Tensor:
         if self.textures:
@@ -83,15 +83,18 @@ class EnergyClassifier(Density):
         def joint(image: Tensor) -> Tensor:
             return self.log_density(image) if labels is None else self(image).gather(1, labels)
 
-        return self.run_chains(
-            initial, steps or _ROUNDS_A_SAMPLE * self.langevin.steps, None, joint
-        )
+        return self.run_chains(initial, steps or _ROUNDS_A_SAMPLE * self.langevin.steps, joint)
 
     def fill(self, image: Tensor, missing: Tensor, steps: int | None) -> Tensor:
-        if self.textures:
-            gaussians = self.textures.likeliest(image)
-            image = gaussians.conditional_mean(image, (missing > 0.5).float()).clamp(-1, 1)
-        return self.run_chains(image, steps, missing)
+        if not self.textures:
+            return self.langevin.run(self.log_density, image, steps, missing)
+        gaussians, unknown = self.textures.likeliest(image), (missing > 0.5).float()
+        image = gaussians.conditional_mean(image, unknown).clamp(-1, 1)
+        if not self._base:
+            return self.langevin.run(self.log_density, image, steps, missing)
+        for _ in range(1 if steps is None else steps):  # towards the mode of the two's product
+            image = gaussians.conditional_mean(image, unknown, gradient_of(self.log_density, image))
+        return image.clamp(-1, 1)
 
 
 class Gan(Generative):

@@ -12,6 +12,17 @@ from geosemi.nets.textures import Gaussians
 
 Form = Literal["published", "fast", "coupled", "preconditioned"]
 
+# As a fraction of a step's noise. Unbounded, the network learns to be so steep that chains explode.
+_LONGEST_DRIFT = 0.25
+
+
+def gradient_of(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    with torch.enable_grad():
+        moving = x.detach().requires_grad_()
+        # A mean over the batch would shrink each chain's step.
+        (gradient,) = torch.autograd.grad(log_density(moving).sum(), moving)
+    return gradient
+
 
 class Langevin(Record):
     """An SGLD sampler.
@@ -50,23 +61,19 @@ class Langevin(Record):
         `preconditioned` needs each chain's Gaussian as `base`.
         """
         for i in range(self.steps if steps is None else steps):
-            with torch.enable_grad():
-                moving = x.detach().requires_grad_()
-                # A mean over the batch would shrink each chain's step.
-                (gradient,) = torch.autograd.grad(log_density(moving).sum(), moving)
+            gradient = gradient_of(log_density, x)
             size, noise = self.step_size, self.noise
             if self.form == "coupled":
                 variance = self.step_size / (1 + i) ** self.decay
                 size, noise = variance / 2, math.sqrt(variance)
             elif self.form == "fast":
                 gradient.clamp_(-1, 1)
-            elif base:
-                gradient = base.times_covariance(gradient, 1)
             if free is not None:
                 x = x.addcmul(gradient, free, value=size)
             elif base:
                 shake = base.times_covariance(torch.randn(x.shape, device=x.device), 0.5)
-                x = base.mean.lerp(x, math.sqrt(1 - noise**2)) + size * gradient + noise * shake
+                drift = base.drift(size * gradient, _LONGEST_DRIFT * noise)
+                x = base.mean.lerp(x, math.sqrt(1 - noise**2)) + drift + noise * shake
             else:
                 # A contiguous tensor is filled several times sooner.
                 shake = torch.randn(x.shape, device=x.device)

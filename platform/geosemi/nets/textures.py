@@ -25,20 +25,34 @@ class Gaussians(NamedTuple):
 
     def times_covariance(self, image: Tensor, power: float) -> Tensor:
         """Multiply by a power of the covariance matrix: 0.5 colours white noise, and -1 solves."""
-        spectrum = torch.fft.rfft2(_mix(self.basis.mT, image), norm="ortho")
-        scaled = spectrum * self.amplitude ** (2 * power)
-        return _mix(self.basis, torch.fft.irfft2(scaled, image.shape[-2:], norm="ortho"))
+        return self._image(self._spectrum(image) * self.amplitude ** (2 * power))
 
-    def conditional_mean(self, image: Tensor, missing: Tensor) -> Tensor:
+    def drift(self, gradient: Tensor, limit: float) -> Tensor:
+        """Multiply by the covariance, but move no frequency by over `limit` standard deviations."""
+        whitened = self._spectrum(gradient) * self.amplitude
+        return self._image(
+            whitened * (limit / (whitened.abs() + 1e-20)).clamp(max=1) * self.amplitude
+        )
+
+    def _spectrum(self, image: Tensor) -> Tensor:
+        spectrum: Tensor = torch.fft.rfft2(_mix(self.basis.mT, image), norm="ortho")
+        return spectrum
+
+    def _image(self, spectrum: Tensor) -> Tensor:
+        side = spectrum.shape[-2]
+        return _mix(self.basis, torch.fft.irfft2(spectrum, (side, side), norm="ortho"))
+
+    def conditional_mean(self, image: Tensor, missing: Tensor, slope: Tensor | float = 0) -> Tensor:
         """Replace the pixels where `missing` (B, 1, H, W) is 1 by their mean given the others.
 
-        Conjugate gradients solve for them, from the values in `image`.
+        Conjugate gradients solve for them, from the values in `image`. `slope` is the gradient of a
+        linear term that is added to the log density.
         """
 
         def dot(first: Tensor, second: Tensor) -> Tensor:
             return (first * second).sum(dim=(1, 2, 3), keepdim=True)
 
-        direction = residual = -missing * self.times_covariance(image - self.mean, -1)
+        direction = residual = missing * (slope - self.times_covariance(image - self.mean, -1))
         tolerance = 1e-10 * (length := dot(residual, residual))
         for _ in range(_CONJUGATE_STEPS):
             product, unsolved = missing * self.times_covariance(direction, -1), length > tolerance

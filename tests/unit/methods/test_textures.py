@@ -56,7 +56,7 @@ def test_the_conditional_mean_is_the_regression_on_the_known_pixels():
 def test_preconditioned_chains_forget_their_start_and_sample_the_tilted_gaussian():
     """A linear log density g.x moves the mean by C g, and leaves the covariance C."""
     textures, images = fitted(4)
-    start, slope = images[:1].expand(4000, -1, -1, -1), 2 * torch.randn(2, 4, 4)
+    start, slope = images[:1].expand(20_000, -1, -1, -1), 0.3 * torch.randn(2, 4, 4)
     base = textures.likeliest(start)
     sampler = Langevin(form="preconditioned", steps=40, step_size=0.2, noise=0.6, decay=0)
     samples = sampler.run(lambda x: (x * slope).sum(), start, base=base).flatten(1).numpy()
@@ -64,6 +64,14 @@ def test_preconditioned_chains_forget_their_start_and_sample_the_tilted_gaussian
     index = (textures.colour == base.mean[0].flatten()).all(dim=1).nonzero().item()
     mean, covariance = dense(textures, index, 4)
     shift = covariance @ slope.flatten().numpy()
-    assert np.abs(shift).max() > 0.1
-    assert samples.mean(axis=0) == pytest.approx(mean + shift, abs=0.02)
+    assert np.abs(shift).max() > 0.015
+    assert samples.mean(axis=0) == pytest.approx(mean + shift, abs=0.007)
     assert np.cov(samples.T) == pytest.approx(covariance, abs=0.005)
+
+
+def test_however_steep_the_density_a_chain_stays_near_its_texture():
+    textures, images = fitted(4)
+    start = images.repeat(100, 1, 1, 1)
+    sampler = Langevin(form="preconditioned", steps=40, step_size=20, noise=0.25, decay=0)
+    samples = sampler.run(lambda x: -1e4 * x.square().sum(), start, base=textures.likeliest(start))
+    assert samples.std() < start.std()

@@ -268,6 +268,7 @@ def test_completion_continues_a_texture_that_interpolation_blurs(tmp_path):
         for steps in (None, 0)
     )
     assert min(psnr["model"], psnr["Gaussian textures"]) > psnr["interpolation"] + 10
+    assert psnr["model"] > psnr["Gaussian textures"] - 1
     assert unrefined["model"] == pytest.approx(psnr["interpolation"], abs=0.1)
 
 
