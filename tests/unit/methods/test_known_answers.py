@@ -84,10 +84,6 @@ CLASSIFIERS = {
     "mixmatch": ({"consistency_weight": 50}, NO_PSEUDO_LABELS | {"mixup": 0.01}),
     "self-training": (ROUNDS, NO_PSEUDO_LABELS),
     "co-training": (ROUNDS | {"rounds": 3, "learning_rate": 2e-2}, NO_PSEUDO_LABELS),
-    "degan": (
-        {"adversarial_weight": 0, "entropy_weight": 1, "balance_weight": 1},
-        {"entropy_weight": 0, "balance_weight": 0},
-    ),
 }
 
 
@@ -144,6 +140,19 @@ def test_frozen_features_are_divided_at_the_gap_between_the_clusters(
     training = PatchTraining(method, two_clusters, batch_size=84)
     accuracy = last_values(training, tmp_path)["val_patches/oa"]
     assert accuracy < 0.75 if method == "svm" else accuracy > 0.95
+
+
+def test_degan_becomes_sure_of_the_unlabelled_patches_without_favouring_a_class(
+    two_clusters, tmp_path
+):
+    def terms(weight):
+        flags = {"entropy_weight": weight, "balance_weight": weight, "entropy_ramp": 0}
+        training = PatchTraining("degan", two_clusters, 30, 10, batch_size=16, **flags)
+        return last_values(training, tmp_path / str(weight))
+
+    on, off = terms(2), terms(0)
+    assert on["loss/conditional_entropy"] < 0.5 * off["loss/conditional_entropy"]
+    assert on["loss/class_imbalance"] < 0.1
 
 
 def auxiliary_scores(store, folder, method="berunda-late", **flags):
