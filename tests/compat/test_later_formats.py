@@ -16,6 +16,7 @@ from geosemi.artifacts.run_dir import RunRecord
 from geosemi.artifacts.sweep_dir import SweepDir, SweepRecord
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.segmentation.model import ModelCard
+from geosemi.methods.classification.degan_config import DeganConfig
 from geosemi.recipes import find_recipe
 from geosemi.training import checkpoints
 from patch_support import PatchTraining
@@ -70,7 +71,8 @@ def test_a_resampled_store_with_merged_classes_opens_whole():
 def test_degans_checkpoint_resumes(tmp_path):
     shutil.copytree(FIXTURES / "degan-v2/run/checkpoints", tmp_path / "checkpoints")
     store = PatchStore.open(str(FIXTURES / "degan-v2/store"))
-    training = PatchTraining("degan", store, width=4, generator_width=2, ema=0)
+    unrecorded = {"upsampling": DeganConfig().upsampling}  # a resumed run gets the field's default
+    training = PatchTraining("degan", store, width=4, generator_width=2, ema=0, **unrecorded)
     assert [row.step for row in training.run(tmp_path / "checkpoints").loop.history] == [3, 6]
 
 

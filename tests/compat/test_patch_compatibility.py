@@ -44,7 +44,8 @@ def test_the_model_computes_what_it_did_and_finds_its_own_splits(version, tmp_pa
 def test_the_models_reference_finds_its_own_store_familiar(version, tmp_path):
     found = geosemi.ood(version / "run", version / "store", out=tmp_path, precision="float32")
     scores = found.metrics["sets"]["store"]["scores"]
-    assert scores.keys() == {"log_p", "max_softmax", "minus_gradient_norm", "feature_similarity"}
+    recorded = {"log_p", "max_softmax", "minus_gradient_norm", "feature_similarity"}
+    assert scores.keys() == recorded | {"typicality"}
     assert all(score["auroc"] == pytest.approx(0.5, abs=0.25) for score in scores.values())
 
 
