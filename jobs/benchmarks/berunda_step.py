@@ -15,12 +15,13 @@ from geosemi.losses.clustering import relaxed_kmeans
 from geosemi.methods.base import Batch
 
 RECIPE = "minifrance_semisup"
+AS_IN_THE_PAPER = {"backbone": "unet", "cutmix": 0, "ema": 0}
 
 
 def plain(settings: dict[str, Any], seconds: float) -> float:
     """PyTorch's default memory layout, precision and Adam, with cuDNN's tuning on."""
     method: Any
-    method, batches = prepare(RECIPE, settings | {"compile": False})
+    method, batches = prepare(RECIPE, settings | AS_IN_THE_PAPER | {"compile": False})
     network = method.network.to(memory_format=torch.contiguous_format)
     first, optimiser = network.segmenter, torch.optim.Adam(network.parameters(), 1e-4)
 
@@ -49,7 +50,7 @@ def main() -> None:
     with workplace(given.work) as work:
         store = store_of(given.data, work / "scenes-store")
         keys = ("profile", "window", "batch_size", "compile")
-        settings = {"data": store} | {key: getattr(given, key) for key in keys}
+        settings = {"data": store} | {key: getattr(given, key) for key in keys} | AS_IN_THE_PAPER
         contenders = {
             "geosemi": partial(bare_rate, RECIPE, settings, given.seconds),
             "plain float32": partial(plain, settings, given.seconds),
