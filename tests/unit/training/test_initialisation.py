@@ -102,7 +102,9 @@ def test_training_starts_from_the_weights_and_heeds_the_encoders_settings(
     store, tmp_path, freeze_norm
 ):
     save_network(tmp_path / "w.pth")
-    before, start = begin(store.manifest, encoder=ENCODER, weights=tmp_path / "w.pth", width=4)
+    before, start = begin(
+        store.manifest, encoder=ENCODER, weights=tmp_path / "w.pth", backbone="unet", width=4
+    )
     options = {"encoder": ENCODER, "encoder_rate": 0, "freeze_norm": freeze_norm}
     after = Training("wnet", store, weights=start.weights, **options).run(tmp_path).method.predictor
     assert_identical(list(after.encoder.parameters()), list(before.encoder.parameters()))
