@@ -11,8 +11,7 @@ _EMPTY = 1e-6  # keeps the centroid of an empty cluster finite
 
 
 def relaxed_kmeans(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    member_bkn, colour_bcn, centroid_bck = _cluster(logits, image, valid)
-    error = (colour_bcn - centroid_bck @ member_bkn).abs().sum() / image.shape[1]
+    error, member_bkn = _reconstruct(logits, image, valid)
     return error, (member_bkn * (1 - member_bkn)).sum()
 
 
@@ -30,6 +29,12 @@ def mumford_shah(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, 
     return error / image.shape[1], down.sum() + across.sum()
 
 
+def _reconstruct(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the summed L1 error of the centroids' image, and the memberships."""
+    member_bkn, colour_bcn, centroid_bck = _cluster(logits, image, valid)
+    return (colour_bcn - centroid_bck @ member_bkn).abs().sum() / image.shape[1], member_bkn
+
+
 def _cluster(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return memberships and colours, both zero at nodata, and each image's centroids."""
     weight_b1n = valid.flatten(1).unsqueeze(1).float()
@@ -42,6 +47,5 @@ def _cluster(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tens
 def hard_clustering(logits: Tensor, image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Give each pixel its likeliest cluster. Return the summed L1 error, and the sizes (K,)."""
     chosen = logits == logits.amax(dim=1, keepdim=True)
-    member_bkn, colour_bcn, centroid_bck = _cluster(chosen.float().log(), image, valid)
-    error = (colour_bcn - centroid_bck @ member_bkn).abs().sum() / image.shape[1]
+    error, member_bkn = _reconstruct(chosen.float().log(), image, valid)
     return error, member_bkn.sum(dim=(0, 2))

@@ -139,34 +139,27 @@ class Loop:
         on_step: Callable[[int, LogRecord | None], None],
     ) -> None:
         with closing(BackgroundWriter(checkpoints)) as writer:
-            self._run(batches, validate, writer, on_step)
+            config, meter = self._config, _Meter()
+            if config.max_rollbacks and not self.step:
+                self._save(writer)  # something to go back to
+            while not self._finished:
+                asked = time.perf_counter()
+                batch = next(batches)
+                waited = time.perf_counter() - asked
+                if batch.step != self.step:
+                    raise RuntimeError(f"The feed gave step {batch.step} in place of {self.step}.")
+                # Seeded afresh each step, so that a checkpoint needs no generator state.
+                self._backend.seed("step", self._seed, self.step, self._backend.rank)
+                meter.add(self._method.step(batch), len(batch.image), waited)
+                self.step += 1
 
-    def _run(
-        self,
-        batches: Iterator[Batch],
-        validate: Callable[[nn.Module], Validation],
-        writer: BackgroundWriter,
-        on_step: Callable[[int, LogRecord | None], None],
-    ) -> None:
-        config, meter = self._config, _Meter()
-        if config.max_rollbacks and not self.step:
-            self._save(writer)  # something to go back to
-        while not self._finished:
-            asked = time.perf_counter()
-            batch = next(batches)
-            waited = time.perf_counter() - asked
-            if batch.step != self.step:
-                raise RuntimeError(f"The feed gave step {batch.step} in place of {self.step}.")
-            # Seeded afresh each step, so that a checkpoint needs no generator state.
-            self._backend.seed("step", self._seed, self.step, self._backend.rank)
-            meter.add(self._method.step(batch), len(batch.image), waited)
-            self.step += 1
-
-            row = None
-            if any(map(self._due, (config.log_every, config.val_every, config.checkpoint_every))):
-                row = self._record(meter, validate, writer)
-                meter.restart()
-            on_step(self.step, row)
+                row = None
+                if any(
+                    map(self._due, (config.log_every, config.val_every, config.checkpoint_every))
+                ):
+                    row = self._record(meter, validate, writer)
+                    meter.restart()
+                on_step(self.step, row)
 
     def _due(self, every: int) -> bool:
         return self.step % every == 0 or self.step == self._config.steps
