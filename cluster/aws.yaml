@@ -1,6 +1,6 @@
 # Ray on EC2, for `ray up`. Fill in what is in capitals; docs/cluster.md has the steps.
 cluster_name: geosemi
-max_workers: 12
+max_workers: 6
 idle_timeout_minutes: 10
 
 provider:
@@ -11,16 +11,23 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: REGISTRY/geosemi:0.1.0
+  image: REGISTRY/geosemi:TAG
   container_name: geosemi
   run_options:
     - --ulimit nofile=65536:65536
+    - --env NVIDIA_VISIBLE_DEVICES=all
     - --env RAY_AUTH_MODE=token
     - --env AWS_DEFAULT_REGION=eu-west-3
     - --env GEOSEMI_DATA=s3://BUCKET/data
     - --env GEOSEMI_RUNS=s3://BUCKET/runs
-    - --env GEOSEMI_SCALES_TO=8x8cpu+1gpu,4x16cpu  # the worker types below
+    - --env GEOSEMI_SCALES_TO=2x48cpu+4gpu,4x16cpu  # the worker types below
     - --env MLFLOW_TRACKING_URI=https://MLFLOW_HOST
+
+# On each machine, before it pulls the image. This is ECR's login, by the instance's role.
+initialization_commands:
+  - >-
+    aws ecr get-login-password --region eu-west-3
+    | docker login --username AWS --password-stdin REGISTRY
 
 # As files, so that they are in no command line or log.
 file_mounts:
@@ -40,10 +47,10 @@ available_node_types:
           Ebs: {VolumeSize: 300, VolumeType: gp3}
   gpu:
     min_workers: 0
-    max_workers: 8
-    resources: {CPU: 8, GPU: 1}
+    max_workers: 2
+    resources: {CPU: 48, GPU: 4}
     node_config:
-      InstanceType: g6.2xlarge
+      InstanceType: g6.12xlarge
       ImageId: AMI_WITH_DOCKER_AND_NVIDIA_DRIVER
       IamInstanceProfile: {Name: WORKER_PROFILE}
       InstanceMarketOptions: {MarketType: spot}

@@ -12,7 +12,7 @@ _SUPPORT = [str(Path(__file__).parent / folder) for folder in ("support", "suppo
 
 # No test may reach a real account, cluster or server that the developer's shell points at.
 for name in list(os.environ):
-    if name.startswith(("AWS_", "GEOSEMI_", "HF_", "MLFLOW_", "RAY_")):
+    if name.startswith(("AWS_", "AZURE_", "GEOSEMI_", "GOOGLE_", "GS_", "HF_", "MLFLOW_", "RAY_")):
         del os.environ[name]
 os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
@@ -56,5 +56,6 @@ def messages(caplog):
 
 
 @pytest.fixture(autouse=True)
-def runs_in_a_temporary_folder(tmp_path, monkeypatch):
+def runs_in_a_temporary_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("GEOSEMI_RUNS", str(tmp_path / "runs"))
+    monkeypatch.setenv("GEOSEMI_CACHE_DIR", str(tmp_path_factory.getbasetemp()))

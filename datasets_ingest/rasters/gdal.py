@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
-from urllib.parse import urlsplit
 
 import numpy as np
 import rasterio
@@ -27,6 +26,7 @@ from datasets_ingest.schema.bands import name_for_sensor
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import TransientReadError
+from datasets_ingest.storage.schemes import SCHEMES, scheme_of
 
 BLOCK = 256  # the side of a block in every GeoTIFF that we write
 _METRES_A_DEGREE = 111_200
@@ -43,29 +43,28 @@ def gdal_env(*, sidecars: bool = True) -> Any:
         "GDAL_HTTP_CONNECTTIMEOUT": 10,
         "GDAL_HTTP_LOW_SPEED_TIME": 60,  # else a connection that has gone silent hangs for ever
         "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
+        "GDAL_INGESTED_BYTES_AT_OPEN": 32768,  # the block offsets of a 10,000 px tile, at once
         "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a truncated JPEG ends in grey
         "GDAL_TIFF_INTERNAL_MASK": True,
     }
     if not sidecars:
         options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
-    if endpoint := uris.s3_endpoint():
-        # GDAL 3.10 ignores AWS_ENDPOINT_URL and would go to Amazon.
-        url = urlsplit(endpoint)
-        options["AWS_S3_ENDPOINT"] = url.netloc + url.path.rstrip("/")
-        options["AWS_HTTPS"] = "YES" if url.scheme == "https" else "NO"
-        options["AWS_VIRTUAL_HOSTING"] = "FALSE"
+    for scheme in SCHEMES.values():
+        options |= scheme.gdal_options()
     # With no boto3 session GDAL finds the credentials itself, and renews them in a long run.
     return rasterio.Env(session=DummySession(), **options)
 
 
 def _gdal_path(uri: str) -> str:
     file, member = uris.split_archive(uri)
-    path = file.replace("s3://", "/vsis3/", 1) if uris.is_remote(file) else file
+    path = scheme.gdal_prefix + file.partition("://")[2] if (scheme := scheme_of(file)) else file
     return path if member is None else f"/vsizip/{{{path}}}/{member}"
 
 
 def uri_of(gdal_path: str) -> str:
-    return gdal_path.replace("/vsis3/", "s3://", 1)
+    for name, scheme in SCHEMES.items():
+        gdal_path = gdal_path.replace(scheme.gdal_prefix, f"{name}://", 1)
+    return gdal_path
 
 
 @contextmanager

@@ -1,5 +1,8 @@
 """Stamps that change with any of the files that GDAL reads for a raster."""
 
+from contextlib import suppress
+
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset, uri_of
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
@@ -21,7 +24,8 @@ def with_sidecars(
             sidecars[n + ending] for n in names for ending in endings if n + ending in sidecars
         ]
         if path.lower().endswith(".vrt"):
-            others += _sources(entry.uri)
+            with suppress(GeosemiError):  # reading it will tell what is wrong
+                others += _sources(entry.uri)
         suffix = f"+{digest([other.stamp for other in others])}" if others else ""
         stamped[path] = entry._replace(stamp=entry.stamp + suffix)
     return stamped

@@ -1,8 +1,10 @@
-"""Retries during an S3 outage. They begin once a command's checks have passed."""
+"""Retries during an outage of remote storage. They begin once a command's checks have passed."""
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from itertools import count
 from typing import ParamSpec, TypeVar
@@ -13,17 +15,22 @@ RETRY_SECONDS = "GEOSEMI_S3_RETRY_SECONDS"
 _EARLIER_NAME = "GEOSEMI_S3_PATIENCE"
 _LONGEST_PAUSE = 10
 _REREADS = 2
+_retrying = ContextVar("retrying", default=True)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 class UnreachableError(GeosemiError):
-    """S3 gave no answer, or an error of its own."""
+    """The server gave no answer, or an error of its own."""
+
+
+class OutageError(GeosemiError):
+    """The server stayed unreachable for as long as it was waited for."""
 
 
 class TransientReadError(GeosemiError):
-    """A read failed though S3 answers. GDAL does not tell a damaged file from an outage."""
+    """A read failed though the server answers. GDAL does not tell damage from an outage."""
 
 
 def retry_seconds(default: int = 0) -> int:
@@ -34,6 +41,16 @@ def retry_seconds(default: int = 0) -> int:
                 raise GeosemiError(f"{name} is {text!r}. Give it a whole number of seconds.")
             return int(text)
     return default
+
+
+@contextmanager
+def without_retries() -> Iterator[None]:
+    """Let this thread's requests fail at once."""
+    token = _retrying.set(False)
+    try:
+        yield
+    finally:
+        _retrying.reset(token)
 
 
 def with_retries(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -49,10 +66,11 @@ def with_retries(work: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             try:
                 return work(*args, **kwargs)
             except (UnreachableError, TransientReadError) as error:
-                deadline = deadline or time.monotonic() + retry_seconds()
+                deadline = deadline or time.monotonic() + retry_seconds() * _retrying.get()
                 rereads += isinstance(error, TransientReadError)
                 if rereads > _REREADS or time.monotonic() >= deadline:
-                    raise GeosemiError(str(error)) from error  # which no outer call repeats
+                    final = OutageError if isinstance(error, UnreachableError) else GeosemiError
+                    raise final(str(error)) from error  # which no outer call repeats
             time.sleep(min(0.5 * 2**tries, _LONGEST_PAUSE))
         raise AssertionError
 

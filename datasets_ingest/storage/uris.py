@@ -1,4 +1,4 @@
-"""Local paths and s3:// URIs, alike. Every write is atomic.
+"""Local paths and remote URIs, alike. Every write is atomic.
 
 A file inside a zip archive has the URI `ARCHIVE.zip!/MEMBER`, and is read in place.
 """
@@ -15,18 +15,23 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import fsspec
-from fsspec.exceptions import FSTimeoutError
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.storage.archives import members
-from datasets_ingest.storage.retry import UnreachableError, with_retries
+from datasets_ingest.storage.failures import is_missing, status_of
+from datasets_ingest.storage.failures import storage_errors as storage_errors
+from datasets_ingest.storage.retry import with_retries
+from datasets_ingest.storage.schemes import SCHEMES, scheme_of
 
 Location = str | os.PathLike[str]
 T = TypeVar("T")
 R = TypeVar("R")
+_STAMPS = ("ETag", "etag", "mtime", "Last-Modified")
+_CHUNK_BYTES = 16 << 20
+_TAKEN = (HTTPStatus.CONFLICT, HTTPStatus.PRECONDITION_FAILED)
 
 
 class Entry(NamedTuple):
@@ -39,7 +44,16 @@ class Entry(NamedTuple):
 
 
 def is_remote(uri: str) -> bool:
-    return uri.startswith("s3://")
+    return scheme_of(uri) is not None
+
+
+def is_bucket(uri: str) -> bool:
+    return bool((scheme := scheme_of(uri)) and scheme.is_bucket)
+
+
+def check_writable(uri: str) -> None:
+    if is_remote(uri) and not is_bucket(uri):
+        raise GeosemiError(f"{uri} can only be read. Write to a local path or a bucket.")
 
 
 def resolve(location: Location) -> str:
@@ -50,12 +64,19 @@ def resolve(location: Location) -> str:
     if "://" not in text:
         return os.path.abspath(os.path.expanduser(text))
     scheme, _, rest = text.partition("://")
-    if scheme != "s3":
-        raise GeosemiError(f"{scheme}:// is not supported. Give a local path or an s3:// URI.")
-    if re.match(r"[^/]*[:@]", rest):
+    if scheme not in SCHEMES:
+        known = ", ".join(f"{name}://" for name in SCHEMES)
+        raise GeosemiError(f"{scheme}:// is not supported. Give a local path, or one of {known}.")
+    # These messages leave the URI out, since it may hold a secret.
+    if is_bucket(text) and re.match(r"[^/]*[:@]", rest):
         raise GeosemiError(
-            "An s3:// URI holds only a bucket and a path. Set AWS_ENDPOINT_URL, "
-            "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY for the rest."
+            f"An {scheme}:// URI holds only a bucket and a path. For the rest, check "
+            f"{SCHEMES[scheme].address} and {SCHEMES[scheme].credentials}."
+        )
+    if not is_bucket(text) and re.match(r"[^/]*@|.*[?#]", rest):
+        raise GeosemiError(
+            f"An {scheme}:// address with a login or a query, such as a signature, would be "
+            "recorded in logs and stores. Download the file, or give its bucket's URI."
         )
     return text.rstrip("/")
 
@@ -74,70 +95,26 @@ def split_archive(uri: str) -> tuple[str, str | None]:
     return (match[1], match[2]) if match else (uri, None)
 
 
-def s3_endpoint() -> str | None:
-    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-
-
 def filesystem(uri: str) -> Any:
-    if not is_remote(uri):
+    if not (scheme := scheme_of(uri)):
         return fsspec.filesystem("file")
-    return fsspec.filesystem(
-        "s3",
-        endpoint_url=s3_endpoint(),
-        # GDAL reads these two variables itself.
-        anon=os.environ.get("AWS_NO_SIGN_REQUEST", "NO").upper()
-        not in ("NO", "FALSE", "OFF", "0", ""),
-        requester_pays=bool(os.environ.get("AWS_REQUEST_PAYER")),
-        use_listings_cache=False,  # other processes write here too
-        config_kwargs={"connect_timeout": 5, "retries": {"max_attempts": 1}},
-    )
-
-
-@contextmanager
-def storage_errors(uri: str) -> Iterator[None]:
-    """Turn a storage failure into a message about `uri`."""
-    import aiohttp
-    from botocore.exceptions import BotoCoreError, NoCredentialsError, PartialCredentialsError
-
-    keys = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
     try:
-        yield
-    except FileNotFoundError as error:
-        if is_remote(uri) and "bucket" in str(error).lower():
-            raise GeosemiError(
-                f"{uri}: the bucket does not exist. Check its name and AWS_ENDPOINT_URL."
-            ) from error
-        raise GeosemiError(f"{uri} does not exist. Check the path.") from error
-    except PermissionError as error:
-        rights = "their rights, with kms:Decrypt and kms:GenerateDataKey for an encrypted bucket"
-        fix = f"the credentials ({keys}) and {rights}" if is_remote(uri) else "its permissions"
-        raise GeosemiError(f"{uri}: access is denied. Check {fix}.") from error
-    except (NoCredentialsError, PartialCredentialsError) as error:
-        raise GeosemiError(f"{uri}: no S3 credentials were found. Set {keys}.") from error
-    except (BotoCoreError, aiohttp.ClientError, FSTimeoutError) as error:
-        raise UnreachableError(
-            f"{uri}: S3 could not be reached ({type(error).__name__}). Check AWS_ENDPOINT_URL "
-            "and that the server is up."
-        ) from error
-    except zipfile.BadZipFile as error:
-        raise GeosemiError(f"{uri} is a damaged zip archive. Copy it again.") from error
-    except OSError as error:
-        if is_remote(uri) and _is_the_servers_fault(error):
-            raise UnreachableError(f"{uri}: S3 failed ({error}). Check the server.") from error
+        # Without a cache of listings, since other processes write here too.
+        protocol = uri.partition("://")[0]
+        return fsspec.filesystem(protocol, use_listings_cache=False, **scheme.options())
+    except ImportError as error:
         raise GeosemiError(
-            f"{uri}: {error.strerror or error}. Check the path and the free space."
+            f"{uri}: {scheme.service} needs the extra `{scheme.extra}`. In the project's folder, "
+            f"run pip install '.[{scheme.extra}]'."
         ) from error
-
-
-def _is_the_servers_fault(error: OSError) -> bool:
-    answer = getattr(error.__cause__, "response", None) or {}
-    status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    is_busy = status == HTTPStatus.TOO_MANY_REQUESTS or status >= HTTPStatus.INTERNAL_SERVER_ERROR
-    return is_busy or isinstance(error, ConnectionError)
+    except ValueError as error:
+        raise GeosemiError(f"{uri}: no account is set. Check {scheme.credentials}.") from error
 
 
 def _entry(uri: str, info: dict[str, Any]) -> Entry:
-    return Entry(uri, f"{info['size']}:{info.get('ETag') or info.get('mtime')}")
+    if info["size"] is None:
+        raise GeosemiError(f"{uri}: the server does not give the file's size. Download the file.")
+    return Entry(uri, f"{info['size']}:{next(filter(None, map(info.get, _STAMPS)), None)}")
 
 
 @with_retries
@@ -147,16 +124,28 @@ def find_file(*parts: str) -> Entry | None:
     with storage_errors(parts[0]):
         try:
             info = filesystem(uri).info(uri)
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-    return None if info["type"] == "directory" else _entry(uri, info)
+        except (FileNotFoundError, NotADirectoryError) as error:
+            if is_bucket(uri) or is_missing(error):
+                return None
+            raise
+    is_folder = info["type"] == "directory" or info.get("mimetype") == "text/html"
+    return None if is_folder else _entry(uri, info)
+
+
+def missing_files(root: str, paths: Iterable[str]) -> list[str]:
+    """Return those of the relative paths that a folder lacks."""
+    if is_remote(root) and not is_bucket(root):
+        found = map_requests(lambda path: (path, find_file(root, path)), paths)
+        return [path for path, entry in found if not entry]
+    present = list_files(root)
+    return [path for path in paths if path not in present]
 
 
 @with_retries
 def list_files(root: str) -> dict[str, Entry]:
     """List every file below a folder or inside a zip, by relative path.
 
-    Empty if there is no folder.
+    Empty if there is no folder, or it is on a web server.
     """
     with storage_errors(root):
         if root.lower().endswith(".zip") and find_file(root):
@@ -166,23 +155,27 @@ def list_files(root: str) -> dict[str, Entry]:
                     for path, item in members(root, archive).items()
                 }
         elif is_remote(root):
-            found = dict(_list_bucket(root))
+            found = dict(_list_bucket(root)) if is_bucket(root) else {}
         else:
             found = dict(_walk(root))
     return dict(sorted(found.items()))
 
 
-def check_bucket(root: str) -> None:
+def check_access(root: str) -> None:
     """Raise for a missing bucket or wrong keys, which find() and info() would hide."""
-    bucket, _, prefix = root.removeprefix("s3://").partition("/")
+    protocol, _, path = root.partition("://")
+    bucket, _, prefix = path.partition("/")
     with storage_errors(root):
-        filesystem(root).call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
+        if protocol == "s3":  # its rights may cover only the prefix
+            filesystem(root).call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
+        else:
+            find_file(root)
 
 
 def _list_bucket(root: str) -> Iterator[tuple[str, Entry]]:
-    check_bucket(root)
+    check_access(root)
     for key, info in filesystem(root).find(root, detail=True).items():
-        relative = f"s3://{key}"[len(root) + 1 :]
+        relative = key[len(root.partition("://")[2]) + 1 :]
         if relative and not relative.endswith("/"):
             yield relative, _entry(join(root, relative), info)
 
@@ -236,6 +229,7 @@ def read_bytes(uri: str, most: int = -1) -> bytes:
 @contextmanager
 def staged(uri: str) -> Iterator[Path]:
     """Yield a temporary path, which is renamed or uploaded to `uri` if the block succeeds."""
+    check_writable(uri)
     with storage_errors(uri):
         if is_remote(uri):
             with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
@@ -265,20 +259,36 @@ def write_bytes(uri: str, data: bytes) -> None:
         path.write_bytes(data)
 
 
+@with_retries
+def create(uri: str, data: bytes) -> None:
+    """Write a file in a bucket unless it exists, as one step that no other writer can split."""
+    with storage_errors(uri):
+        try:
+            filesystem(uri).pipe_file(uri, data, mode="create")
+        except Exception as error:
+            status = status_of(error)
+            if status == HTTPStatus.NOT_IMPLEMENTED:
+                warn(f"The server of {uri} has no conditional writes, so the lock is unreliable.")
+                write_bytes(uri, data)
+            elif not isinstance(error, FileExistsError) and status not in _TAKEN:
+                raise
+
+
 def write_json(uri: str, value: object) -> None:
     write_bytes(uri, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
 
 
+def download(uri: str, writer: IO[bytes]) -> None:
+    """Copy a file into an open one, in bounded memory."""
+    with storage_errors(uri), open_file(uri) as reader:
+        shutil.copyfileobj(reader, writer, _CHUNK_BYTES)
+        writer.flush()
+
+
 @with_retries
 def copy(source: str, target: str) -> None:
-    zipped = split_archive(source)[1] is not None
-    with (
-        staged(target) as path,
-        storage_errors(source),
-        open_file(source) if zipped else filesystem(source).open(source, "rb") as reader,
-        path.open("wb") as writer,
-    ):
-        shutil.copyfileobj(reader, writer)
+    with staged(target) as path, path.open("wb") as writer:
+        download(source, writer)
 
 
 @with_retries

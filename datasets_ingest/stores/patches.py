@@ -78,10 +78,9 @@ class PatchStore:
     @classmethod
     def open(cls, uri: str) -> Self:
         manifest = PatchManifest.read(uris.join(uri, MANIFEST))
-        present = uris.list_files(uri)
-        for file in (manifest.index, *(shard.file for shard in manifest.shards)):
-            if file not in present:
-                raise _damaged(uri, file, manifest)
+        files = (manifest.index, *(shard.file for shard in manifest.shards))
+        if missing := uris.missing_files(uri, files):
+            raise _damaged(uri, missing[0], manifest)
         index = _read(uri, manifest.index, manifest, ["label", "split", "checksum"])
         return cls(uri, manifest, *(column.to_numpy() for column in index.columns))
 

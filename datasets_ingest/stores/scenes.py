@@ -33,6 +33,15 @@ class TileFiles(NamedTuple):
         image = uris.join(store, tile.file) if tile.file else tile.source
         return cls(image, uris.join(store, tile.labels.file) if tile.labels else None)
 
+    @property
+    def uris(self) -> list[str]:
+        return [uri for uri in (self.image, self.mask, self.features and self.features[0]) if uri]
+
+    def at(self, paths: Mapping[str, str]) -> "TileFiles":
+        """Return the same files under other paths."""
+        features = self.features and (paths[self.features[0]], self.features[1])
+        return TileFiles(paths[self.image], self.mask and paths[self.mask], features, self.bands)
+
 
 @dataclass(frozen=True)
 class Store:
@@ -59,6 +68,7 @@ class Store:
 
 def check_store_folder(uri: str) -> dict[str, uris.Entry]:
     """List a folder's files, and raise unless an ingest may write there."""
+    uris.check_writable(uri)
     present = uris.list_files(uri)
     if uris.find_file(uri) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
         raise GeosemiError(f"{uri} holds other files than a store. Choose an empty folder.")
@@ -73,12 +83,9 @@ def remove_leftovers(uri: str, wanted: set[str]) -> None:
 
 def open_store(uri: str) -> Store:
     store = Store(uri, Manifest.read(uris.join(uri, MANIFEST)))
-    present = uris.list_files(uri)
-
     fix = f"Ingest {store.manifest.source} again."
-    for file in store_files(store.manifest):
-        if file not in present:
-            raise GeosemiError(f"{uris.join(uri, file)} is missing from the store. {fix}")
+    if missing := uris.missing_files(uri, store_files(store.manifest)):
+        raise GeosemiError(f"{uris.join(uri, missing[0])} is missing from the store. {fix}")
 
     def check(tile: Tile) -> None:
         stamp = tile.source_stamp.partition("+")[0]  # without the sidecars
@@ -110,15 +117,16 @@ def writing_store(uri: str) -> Iterator[bool]:
 class WindowReader:
     """Reads boxes of tiles, keeping recent files open. One thread uses it, inside `gdal_env`."""
 
-    def __init__(self, legend: Legend | Mapping[int, int]) -> None:
+    def __init__(self, legend: Legend | Mapping[int, int], open_files: int = _OPEN_FILES) -> None:
         """A mapping gives the class index of each mask value."""
+        self._open_files = open_files
         self._index_table = index_table(legend.indices() if isinstance(legend, Legend) else legend)
         self._open: OrderedDict[str, Any] = OrderedDict()
 
     def _opened(self, uri: str, opener: Any) -> Any:
         if uri not in self._open:
             self._open[uri] = opener(uri)
-            if len(self._open) > _OPEN_FILES:
+            if len(self._open) > self._open_files:
                 self._open.popitem(last=False)  # rasterio closes a file with its last reference
         self._open.move_to_end(uri)
         return self._open[uri]

@@ -41,7 +41,7 @@ def store_of(data: str, new_store: Path) -> str:
     return str(new_store)
 
 
-def feed_rate(source: "SampleSource", seconds: float) -> float:
+def feed_rate(source: "SampleSource", seconds: float, warm_up: float = 4) -> float:
     import torch
 
     from geosemi.feed.ray_data import RayDataFeed
@@ -56,6 +56,6 @@ def feed_rate(source: "SampleSource", seconds: float) -> float:
             yield len(upload(batch.windows, torch.device("cpu"))[0])
 
     with ray_session():
-        rate = steady_rate(sizes(), seconds, warm_up=4)
+        rate = steady_rate(sizes(), seconds, warm_up)
         time.sleep(_SECONDS_TO_WIND_DOWN)
     return rate

@@ -57,6 +57,7 @@ def workplace(kept: str | None) -> Iterator[Path]:
 
     with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
         os.environ["GEOSEMI_RUNS"] = os.path.join(scratch, "runs")
+        os.environ["GEOSEMI_CACHE_DIR"] = scratch
         try:
             yield Path(kept or scratch).resolve()
         except GeosemiError as error:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,12 +17,15 @@ from _mosaic import placed, write_mosaic
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
+from datasets_ingest.storage.disk_cache import CACHE_DIR, CACHE_GB
+from datasets_ingest.storage.schemes import s3_endpoint
 from datasets_ingest.stores.scenes import open_store
 from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import FeedConfig
 
 WINDOW, BATCH = 512, 8
-OURS, S3, AT_ONCE = "geosemi", "geosemi, S3", "geosemi, S3 with no latency added"
+OURS, S3, UNCACHED = "geosemi", "geosemi, S3", "geosemi, S3 with no room for tiles"
+MASKS_ONLY_GB = 0.1
 STRIPED, TILED = "TorchGeo, striped LZW", "TorchGeo, our files"
 
 
@@ -47,14 +51,19 @@ def ours(store: str, seconds: float) -> float:
     return feed_rate(source_of(store), seconds)
 
 
-def ours_from_s3(store: str, endpoint: str, seconds: float) -> float:
+def ours_from_s3(store: str, endpoint: str, seconds: float, cache_gb: float | None = None) -> float:
+    """The second half of a run that starts with an empty cache."""
     if endpoint:
         os.environ["AWS_ENDPOINT_URL_S3"] = endpoint
-    return ours(store, seconds)
+    if cache_gb:
+        os.environ[CACHE_GB] = str(cache_gb)
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as os.environ[CACHE_DIR]:
+        return feed_rate(source_of(store), seconds, warm_up=seconds)
 
 
 def traffic(store: str, relay: Relay) -> str:
-    """Of a reader that has opened its files."""
+    """Of a reader that has opened its files, and has only the masks in its cache."""
+    os.environ[CACHE_GB] = str(MASKS_ONLY_GB)
     os.environ["AWS_ENDPOINT_URL_S3"] = relay.endpoint
     read = source_of(store).open()
     read(range(64), 0, 1)
@@ -91,7 +100,7 @@ def main() -> None:
     flags.add_argument(
         "--tiles", type=positive, default=8, help="400 MB each once they are decoded"
     )
-    flags.add_argument("--seconds", type=float, default=8, help="of a turn")
+    flags.add_argument("--seconds", type=float, default=30, help="of a turn")
     flags.add_argument(
         "--s3", metavar="URI", help="also read from there; it gets a copy of the store"
     )
@@ -101,7 +110,7 @@ def main() -> None:
     if given.torchgeo and not find_spec("torchgeo"):
         flags.error("TorchGeo is missing. Run pip install '.[benchmarks]', or give --no-torchgeo.")
     with workplace(given.work) as work:
-        endpoint = uris.s3_endpoint() or ""
+        endpoint = s3_endpoint() or ""
         if given.s3 and given.latency and not endpoint.startswith("http://"):
             raise GeosemiError("--latency needs an http:// AWS_ENDPOINT_URL. Give --latency 0.")
         prepare(given.data, given.tiles, raw := work / f"{given.tiles}-tiles")
@@ -116,15 +125,9 @@ def main() -> None:
             for name, entry in uris.list_files(str(store)).items():
                 uris.copy(entry.uri, uris.join(remote, name))
             relay = Relay(endpoint, given.latency / 1000) if given.latency else None
-            if relay:  # tells the cost of waiting from that of a server on the same cores
-                contenders[AT_ONCE] = partial(
-                    ours_from_s3, remote, Relay(endpoint, 0).endpoint, given.seconds
-                )
-                ratios.append((S3, AT_ONCE))
-            contenders[S3] = partial(
-                ours_from_s3, remote, relay.endpoint if relay else "", given.seconds
-            )
-            ratios.append((S3, OURS))
+            from_s3 = partial(ours_from_s3, remote, relay.endpoint if relay else "", given.seconds)
+            contenders |= {S3: from_s3, UNCACHED: partial(from_s3, MASKS_ONLY_GB)}
+            ratios += [(S3, OURS), (UNCACHED, OURS)]
         rates = compete(contenders, ratios, "windows a second", given.rounds)
         print(f"Ingest of {given.tiles} tiles: {seconds:.0f} s")
         if peers and rates[OURS] > rates[STRIPED]:

@@ -27,8 +27,6 @@ spec:
             - --host=0.0.0.0
             - --port=5000
             - --workers=2
-            # Other names get 403, while /health stays green.
-            - --allowed-hosts=mlflow:*,mlflow.geosemi.svc.cluster.local:*,localhost:*,127.0.0.1:*
             - --backend-store-uri=postgresql+psycopg2://mlflow@postgres:5432/mlflow
             - --artifacts-destination=$(ARTIFACTS)
           envFrom:

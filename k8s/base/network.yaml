@@ -26,6 +26,8 @@ spec:
     - to: [{podSelector: {matchLabels: {app: mlflow}}}]
       ports: [{port: 5000}]
     - ports: [{port: 443}]  # S3, the exchange of identity tokens, pretrained weights
+    - to: [{ipBlock: {cidr: 169.254.170.23/32}}]  # the agent of EKS Pod Identity
+      ports: [{port: 80}]
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -58,6 +60,8 @@ spec:
     - to: [{podSelector: {matchLabels: {app: postgres}}}]
       ports: [{port: 5432}]
     - ports: [{port: 443}]
+    - to: [{ipBlock: {cidr: 169.254.170.23/32}}]
+      ports: [{port: 80}]
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

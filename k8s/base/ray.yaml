@@ -21,11 +21,12 @@ spec:
     serviceType: ClusterIP
     rayStartParams:
       num-cpus: "0"  # no training or reading here
+      num-gpus: "0"
       dashboard-host: 0.0.0.0
       object-store-memory: "2000000000"
     template:
       metadata:
-        annotations:  # jobs' drivers run here, and end with the pod
+        annotations: &not-evicted  # jobs' drivers run here, and end with the pod
           cluster-autoscaler.kubernetes.io/safe-to-evict: "false"
           karpenter.sh/do-not-disrupt: "true"
       spec:
@@ -44,15 +45,18 @@ spec:
             securityContext: *unprivileged
             envFrom: &settings
               - configMapRef: {name: settings}
-            env: &login
-              - name: MLFLOW_TRACKING_PASSWORD
+            env: &without-gpus
+              - &login
+                name: MLFLOW_TRACKING_PASSWORD
                 valueFrom:
                   secretKeyRef: {name: mlflow, key: password}
+              # On a GPU node without a taint, the pod might otherwise see all of its GPUs.
+              - {name: NVIDIA_VISIBLE_DEVICES, value: void}
             ports:
               - {name: gcs-server, containerPort: 6379}
               - {name: dashboard, containerPort: 8265}
             resources:  # a sweep runs one trial at a time for every 2 GB here
-              requests: {cpu: "4", memory: 24Gi, ephemeral-storage: 20Gi}
+              requests: {cpu: "3", memory: 24Gi, ephemeral-storage: 5Gi}
               limits: {cpu: "4", memory: 24Gi}
             readinessProbe: &ready
               httpGet: {path: /api/healthz, port: 52365}
@@ -64,7 +68,7 @@ spec:
               failureThreshold: 30
             volumeMounts: &mounts
               - {name: shared-memory, mountPath: /dev/shm}  # Ray's object store, and NCCL
-              - {name: scratch, mountPath: /tmp}  # spilled objects, logs, files on their way to S3
+              - {name: scratch, mountPath: /tmp}  # spilled objects, logs, the tile cache, uploads
         volumes:
           - name: shared-memory
             emptyDir: {medium: Memory, sizeLimit: 4Gi}
@@ -72,12 +76,14 @@ spec:
             emptyDir: {sizeLimit: 50Gi}
 
   workerGroupSpecs:  # jobs learn their sizes from GEOSEMI_SCALES_TO, so change both
-    - groupName: gpu
+    - groupName: gpu  # GPUs in one pod exchange gradients without the network
       minReplicas: 0
-      maxReplicas: 8
+      maxReplicas: 2
       rayStartParams:
-        object-store-memory: "6000000000"
+        object-store-memory: "12000000000"
       template:
+        metadata:
+          annotations: *not-evicted  # Ray's autoscaler removes the idle ones
         spec:
           serviceAccountName: geosemi
           enableServiceLinks: false
@@ -89,23 +95,24 @@ spec:
               image: geosemi
               securityContext: *unprivileged
               envFrom: *settings
-              env: *login
+              env: [*login]
               resources:
-                requests: {cpu: "6", memory: 24Gi, nvidia.com/gpu: "1", ephemeral-storage: 50Gi}
-                limits: {cpu: "6", memory: 24Gi, nvidia.com/gpu: "1"}
+                requests: {cpu: "24", memory: 96Gi, nvidia.com/gpu: "4", ephemeral-storage: 10Gi}
+                limits: {cpu: "24", memory: 96Gi, nvidia.com/gpu: "4"}
               readinessProbe: *ready
               livenessProbe: *alive
               volumeMounts: *mounts
           volumes: &worker-volumes
             - name: shared-memory
-              emptyDir: {medium: Memory, sizeLimit: 8Gi}
+              emptyDir: {medium: Memory, sizeLimit: 16Gi}
             - name: scratch
               emptyDir: {sizeLimit: 100Gi}
 
-    - groupName: cpu  # Ray Data: ingest, and the readers that do not fit beside the GPUs
+    - groupName: cpu  # ingest, and the readers that do not fit beside the GPUs
       minReplicas: 0
       maxReplicas: 4
       rayStartParams:
+        num-gpus: "0"
         object-store-memory: "6000000000"
       template:
         spec:
@@ -117,10 +124,10 @@ spec:
               image: geosemi
               securityContext: *unprivileged
               envFrom: *settings
-              env: *login
-              resources:
-                requests: {cpu: "8", memory: 24Gi, ephemeral-storage: 50Gi}
-                limits: {cpu: "8", memory: 24Gi}
+              env: *without-gpus
+              resources:  # 7, since a node of 8 CPUs keeps some for itself
+                requests: {cpu: "7", memory: 24Gi, ephemeral-storage: 10Gi}
+                limits: {cpu: "7", memory: 24Gi}
               readinessProbe: *ready
               livenessProbe: *alive
               volumeMounts: *mounts

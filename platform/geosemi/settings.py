@@ -246,5 +246,7 @@ class ComputeConfig(DeviceConfig):
     max_restarts: NonNegativeInt = 3
     """On Ray: maximum number of restarts after a worker fails, counted since the last
     checkpoint."""
+    compress_gradients: bool = False
+    """Exchange gradients between workers in bfloat16, which halves the network traffic."""
     compile: bool = False
     """Train through torch.compile. It takes minutes to start, and is meant for long GPU runs."""

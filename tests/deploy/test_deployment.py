@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import tomllib
 from functools import cache
@@ -28,7 +29,7 @@ CRDS = PROJECT.parent / "shared/kuberay-crds"
 DOCKERFILE = (PROJECT / "cluster/Dockerfile").read_text()
 GUIDE = (PROJECT / "docs/kubernetes.md").read_text()
 LAUNCHER = yaml.safe_load((PROJECT / "cluster/aws.yaml").read_text())
-IMAGE = f"REGISTRY/geosemi:{geosemi.__version__}"
+IMAGE = "REGISTRY/geosemi:TAG"
 SECRETS = {  # as the guide makes them
     name: dict.fromkeys(re.findall(r"--from-literal=([\w-]+)=", keys), "secret")
     for name, keys in re.findall(r"create secret generic (\S+)((?:.*\\\n)*.*)", GUIDE)
@@ -126,9 +127,10 @@ def test_the_launcher_file_tells_them_too_and_a_misspelling_is_refused():
 
 def test_the_image_has_the_tested_versions_and_all_that_the_install_reads():
     pinned = dict(re.findall(r"(?m)^(\S+)==(\S+)", (PROJECT / "constraints.txt").read_text()))
-    base = re.search(r"FROM rayproject/ray:(\S+)-py311-cu(\d\d)", DOCKERFILE)
-    assert base[1] == pinned["ray"] == version("ray")
-    assert any(re.match(rf"cuda-toolkit.*=={base[2]}\.", each) for each in requires("torch"))
+    assert pinned["ray"] == version("ray")
+    cuda = re.search(r"a driver for CUDA (\d+)", GUIDE)[1]
+    assert any(re.match(rf"cuda-toolkit.*=={cuda}\.", each) for each in requires("torch"))
+    assert DOCKERFILE.index("pip install") < DOCKERFILE.index("COPY --chown=1000:100 . .")
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text())
     assert project["project"]["version"] == geosemi.__version__
     assert re.search(r"'\.\[(\S+)\]'", DOCKERFILE)[1] in project["project"]["optional-dependencies"]
@@ -164,7 +166,10 @@ def test_every_node_gets_variables_that_are_read_and_no_secret_is_written(overla
         for path in (PROJECT / top).rglob("*.py")
     )
     variables = {name: environment(objects, name, SECRETS) for name in pods(objects)}
-    assert all(variables[name] == variables["head"] for name in ray_groups(objects))
+    for name, group in ray_groups(objects).items():
+        hidden = variables[name].pop("NVIDIA_VISIBLE_DEVICES", None) == "void"
+        assert hidden == (group["rayStartParams"].get("num-gpus") == "0") == (name != "gpu")
+        assert variables[name] == variables["head"]
     assert ("AWS_ACCESS_KEY_ID" in variables["head"]) == (overlay != "bucket-identity")
     launcher = re.findall(r"--env ((?:GEOSEMI|AWS|MLFLOW)\w+)", str(LAUNCHER))
     for name in {*variables["head"], *variables["mlflow"], *launcher} - {"ARTIFACTS", "PGPASSWORD"}:
@@ -227,6 +232,26 @@ def test_addresses_lead_to_services_and_the_policies_admit_only_their_users(over
         ("mlflow", flags["--port"]),
         ("s3", "8333"),
     }
+
+
+def test_nodes_with_one_gpu_have_a_component(tmp_path):
+    shutil.copytree(PROJECT / "k8s", tmp_path / "k8s")
+    file = tmp_path / "k8s/overlays/bucket-identity/kustomization.yaml"
+    file.write_text(file.read_text().replace("# - ../../components", "- ../../components"))
+    test_jobs_are_told_the_worker_groups_that_the_autoscaler_has(str(file.parent))
+    assert (
+        container(render(str(file.parent)), "gpu")["resources"]["limits"]["nvidia.com/gpu"] == "1"
+    )
+
+
+@pytest.mark.parametrize("group", ["head", "gpu", "cpu"])
+def test_each_pod_fits_the_least_node_that_the_guide_states(group):
+    """A node keeps some CPU and a tenth of its memory for itself, and by default has 20 GiB."""
+    row = re.search(rf"(?m)^\| `{group}` \| (\d+) CPUs, (\d+) GiB", GUIDE)
+    asked = container(render("bucket-secret"), group)["resources"]["requests"]
+    assert int(asked["cpu"]) <= int(row[1]) - 1
+    assert int(asked["memory"].removesuffix("Gi")) <= 0.85 * int(row[2])
+    assert int(asked["ephemeral-storage"].removesuffix("Gi")) <= 10
 
 
 @pytest.mark.parametrize("name", JOBS)

@@ -75,6 +75,7 @@ def test_mlflow_and_ray_refuse_a_request_without_the_login(site):
     assert ask_mlflow(path, password)["experiment"]["name"] == "Default"
     assert [ask_mlflow(path), ask_mlflow(path, "wrong")] == [401, 401]
     assert ask_mlflow(path, password, host="elsewhere:5000") == 403
+    assert "experiment" in ask_mlflow(path, password, host="mlflow.geosemi:5000")
     with pytest.raises(urllib.error.HTTPError, match="401"):
         urllib.request.urlopen(f"http://{ADDRESSES['head']}:8265/api/jobs/")
 
@@ -84,6 +85,7 @@ def test_the_doctor_sees_every_node_and_says_what_to_fix(site):
     printed = head.run(submission("geosemi", "doctor", f"--data={STORE}")).stdout
     assert printed.count("http://mlflow:5000 answers, and lets this node in") == 3
     assert all(f"GPUs, {name}\n" in printed for name in ("head", "node-a", "node-b"))
+    assert "Between 2 nodes\n  ok   network   all-reduce at" in printed
 
     wrong = {
         "GEOSEMI_RUNS": "/tmp/runs",
@@ -189,6 +191,17 @@ def test_a_job_outlives_a_lost_node_and_an_outage_of_s3_with_the_same_result(sit
     assert not [
         key for of in site.secrets.values() for key, value in of.items() if value in everything
     ]
+
+
+def test_the_cluster_check_uses_every_node(site):
+    job = submission("python", "jobs/cluster_check.py", f"--data={STORE}", f"--out={RUNS}/check")
+    assert (
+        "Training restarted from step 4: a worker process died"
+        in site.hosts["head"].run(job).stdout
+    )
+    report = json.loads(uris.read_bytes(f"{RUNS}/check/check.json"))
+    assert (report["workers"], report["resumed_from_step"]) == (2, 4)
+    assert report["all_reduce_gbit_per_second"] > 0
 
 
 def test_a_run_of_two_workers_resumes_on_one(site):

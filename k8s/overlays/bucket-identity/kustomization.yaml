@@ -3,8 +3,10 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: geosemi
 resources: [../../base]
+components:
+  # - ../../components/one-gpu  # unless the GPU nodes have four or more each
 images:
-  - {name: geosemi, newName: REGISTRY/geosemi, newTag: 0.1.0}
+  - {name: geosemi, newName: REGISTRY/geosemi, newTag: TAG}
 configMapGenerator:
   - name: settings
     behavior: merge
@@ -22,3 +24,8 @@ patches:
         namespace: geosemi
         annotations:
           eks.amazonaws.com/role-arn: ROLE_ARN
+  - target: {kind: RayCluster}  # one kind of GPU, since the slowest sets the pace
+    patch: |
+      - op: add
+        path: /spec/workerGroupSpecs/0/template/spec/nodeSelector
+        value: {node.kubernetes.io/instance-type: GPU_INSTANCE_TYPE}

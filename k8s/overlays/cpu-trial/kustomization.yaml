@@ -5,7 +5,7 @@ namespace: geosemi
 resources: [../../base, s3.yaml]
 components: [../../components/s3-keys]
 images:
-  - {name: geosemi, newName: REGISTRY/geosemi, newTag: 0.1.0}
+  - {name: geosemi, newName: REGISTRY/geosemi, newTag: TAG}
 configMapGenerator:
   - name: settings
     behavior: merge

@@ -4,8 +4,10 @@ import os
 from collections.abc import Iterable, Sequence
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.layouts.given_labels import find_with_side_files
 from datasets_ingest.rasters.band_files import bundle_bands
 from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.schema.file_names import (
     RUN_MARKER,
     STORE_MARKER,
@@ -47,7 +49,8 @@ def uris_of(images: Iterable[ImageSource]) -> list[str]:
 
 
 def _expand(given: str, out: str) -> list[ImageSource]:
-    rasters = find_rasters(uris.list_files(given)).items()
+    files = uris.list_files(given) or find_with_side_files(given)
+    rasters = with_sidecars(find_rasters(files), files).items()
     # What an earlier command wrote may lie below the inputs' folder.
     found = {path: e for path, e in rasters if out == given or not e.uri.startswith(f"{out}/")}
     if found:
@@ -58,17 +61,18 @@ def _expand(given: str, out: str) -> list[ImageSource]:
 
 
 def check_outputs(
-    folder: str, images: Sequence[str] = (), rasters: Iterable[str] = (), software: str = ""
+    folder: str, images: Sequence[str] = (), rasters: Sequence[str] = (), software: str = ""
 ) -> None:
     """Raise if `rasters` would replace an input, or a file that `software` did not write."""
+    uris.check_writable(folder)
     if uris.find_file(folder):
         raise GeosemiError(f"{folder} is a file. Give --out a folder.")
     present = {entry.uri for entry in uris.list_files(folder).values()}
     taken = {folded(os.path.realpath(image)) for image in images}
+    replaced = [target for target in rasters if target in present]
+    authors = dict(zip(replaced, uris.map_reads(folder, written_by, replaced), strict=True))
     for target in rasters:
-        if folded(os.path.realpath(target)) in taken or (
-            target in present and written_by(target) != software
-        ):
+        if folded(os.path.realpath(target)) in taken or authors.get(target, software) != software:
             raise GeosemiError(
                 f"Writing {target} would overwrite an input, or another file that this command "
                 "did not write. Choose another --out."
@@ -78,6 +82,7 @@ def check_outputs(
 
 def check_not_ours(folder: str) -> None:
     """Raise if the folder is a run, a sweep or a store, or one of their own subfolders."""
+    uris.check_writable(folder)
     parts = folder.split("/")
     for depth in range(len(parts), max(len(parts) - 4, 2 * uris.is_remote(folder)), -1):
         owner, below = "/".join(parts[:depth]), parts[depth:]

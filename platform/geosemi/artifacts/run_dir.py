@@ -128,6 +128,7 @@ def files_of(
     kind: str, uri: str, marker: str, outputs: tuple[str, ...] = ()
 ) -> dict[str, uris.Entry]:
     """List a folder, and raise if it lacks `marker` but has files that a run would write."""
+    uris.check_writable(uri)
     if uris.find_file(uri):
         raise GeosemiError(f"{uri} is a file. Give --out a folder.")
     files = uris.list_files(uri)

@@ -33,7 +33,7 @@ def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.settings import DataConfig, EngineConfig
 
     flags = _flags(parser, "SOURCE STORE", "classes", "labels")
-    parser.add_argument("source", metavar="SOURCE", help="A folder, zip or image, local or s3://.")
+    parser.add_argument("source", metavar="SOURCE", help="A folder, zip or image, local or remote.")
     parser.add_argument("store", metavar="STORE", help="A new folder, or a store to update.")
     flags.add(DataConfig, EngineConfig, without=["data"], choices=_layouts())
     given = flags.parse(words)
@@ -235,7 +235,7 @@ def download(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 
 def doctor(parser: ArgumentParser, words: Sequence[str]) -> None:
-    """Check versions, devices, storage and MLflow from every node."""
+    """Check versions, devices, the network, storage and MLflow from every node."""
     from geosemi.settings import EngineConfig
     from geosemi.workflows.doctor import doctor
 
@@ -245,6 +245,18 @@ def doctor(parser: ArgumentParser, words: Sequence[str]) -> None:
     add("--wake", action="store_true", help="Have the autoscaler start a node of each kind.")
     flags.add(EngineConfig)
     doctor(**flags.parse(words))
+
+
+def check(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Try the paper's network on the whole cluster, and project the full run's hours."""
+    from geosemi.settings import ComputeConfig, DataConfig
+    from geosemi.workflows.check import check
+
+    flags = _flags(parser, "", "data", "workers")
+    add = flags.group().add_argument
+    add("--out", metavar="URI", help="The folder for check.json. Default: a new run folder.")
+    flags.add(DataConfig, ComputeConfig, without=["engine", "max_restarts"], choices=_layouts())
+    check(**flags.parse(words))
 
 
 def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -274,6 +286,7 @@ COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
         complete,
         download,
         doctor,
+        check,
         ui,
     )
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,7 @@ class Started:
     steps: int
     history: Sequence[tuple[int, dict[str, float]]]
     precision: str
+    restart_cause: str | None = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Idle:
 @dataclass(frozen=True)
 class Failed:
     cause: str
-    diverged: bool = False
+    kind: Literal["diverged", "out of memory"] | None = None  # a restart would meet these again
 
 
 @dataclass(frozen=True)

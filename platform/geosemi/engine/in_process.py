@@ -6,7 +6,8 @@ import torch
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.engine.events import CancelledError, OnEvent
-from geosemi.engine.worker import WorkerError, WorkerJob, cause_of, run_worker
+from geosemi.engine.failures import GpuMemoryError, WorkerError, cause_of
+from geosemi.engine.worker import WorkerJob, run_worker
 from geosemi.feed.blocks import ThreadFeed
 from geosemi.runtime.log_capture import append_to_log
 
@@ -21,4 +22,5 @@ def fit(job: WorkerJob, on_event: OnEvent, log: str) -> None:
         raise
     except Exception as error:
         append_to_log(log, traceback.format_exc().encode())
-        raise WorkerError(cause_of(error)) from error
+        kind = GpuMemoryError if isinstance(error, torch.OutOfMemoryError) else WorkerError
+        raise kind(cause_of(error)) from error

@@ -39,7 +39,8 @@ def show_progress(on_history: Callable[[History], None]) -> Iterator[OnEvent]:
                 logger.info(f"No step for {_SECONDS_OF_SILENCE} s. Free: {free}.")
             case Started(step=step):
                 if steps:
-                    logger.warning(f"A worker failed. Training restarted from step {step}.")
+                    cause = (event.restart_cause or "a worker failed").rstrip(".")
+                    logger.warning(f"Training restarted from step {step}: {cause}.")
                 else:
                     verb = f"Resuming from step {step}" if step else "Starting"
                     logger.info(f"{verb}, in {event.precision}.")

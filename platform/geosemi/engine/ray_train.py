@@ -1,37 +1,41 @@
 """Launches the training workers with Ray Train, and passes their events on."""
 
 import tempfile
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from contextlib import suppress
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import ray
+import torch
 from ray.exceptions import RayActorError
-from ray.train import FailureConfig, RunConfig, ScalingConfig
+from ray.train import FailureConfig, RunConfig, UserCallback
 from ray.train.torch import TorchTrainer, get_device
 from ray.util.queue import Empty, Queue
 
-from geosemi.engine.events import CancelledError, Event, Failed, Idle, OnEvent
-from geosemi.engine.worker import WorkerError, WorkerJob, cause_of, run_worker
+from geosemi.engine.events import CancelledError, Event, Failed, Idle, OnEvent, Started
+from geosemi.engine.failures import DIED, GpuMemoryError, WorkerError, cause_of, first_cause
+from geosemi.engine.worker import WorkerJob, run_worker
 from geosemi.feed.ray_data import RayDataFeed
-from geosemi.process import take_over_process
+from geosemi.process import in_thread, take_over_process
 from geosemi.runtime import ray_compat
+from geosemi.runtime.collectives import scaling_for
 from geosemi.runtime.openmp import adaptive_spinning
 from geosemi.runtime.ray_executor import driver_queue
 from geosemi.training.loop import DivergedError
 
-T = TypeVar("T")
 _SECONDS_TO_STOP = 20
 
 
 def fit(job: WorkerJob, on_event: OnEvent) -> None:
     """Train on the plan's workers, and restart them when they fail."""
+    causes: list[str] = []
     while True:
         reached = max(job.checkpoints.steps(), default=0)
         try:
-            return _attempt(job, on_event)
+            return _attempt(job, on_event, causes)
+        except GpuMemoryError:
+            raise
         except WorkerError:
             # Ray counts all failures, and a long run on spot instances has any number of them.
             advanced = max(job.checkpoints.steps(), default=0) > reached
@@ -39,8 +43,8 @@ def fit(job: WorkerJob, on_event: OnEvent) -> None:
                 raise
 
 
-def _attempt(job: WorkerJob, on_event: OnEvent) -> None:
-    cause = None
+def _attempt(job: WorkerJob, on_event: OnEvent, causes: list[str]) -> None:
+    """Run Ray Train once. `causes` collects the workers' failures since they last started."""
     with driver_queue() as events, tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
         outcome = in_thread(_make_trainer(job, events, scratch).fit)
         try:
@@ -49,35 +53,49 @@ def _attempt(job: WorkerJob, on_event: OnEvent) -> None:
                     event = events.get(timeout=1)
                 except Empty:
                     event = Idle()
-                if not isinstance(event, Failed):
-                    on_event(event)
-                elif event.diverged:
-                    raise DivergedError(event.cause)
-                else:
-                    cause = cause or event.cause
-        except (CancelledError, DivergedError):
+                match event:
+                    case Failed(cause, "diverged"):
+                        raise DivergedError(cause)
+                    case Failed(cause, "out of memory"):
+                        raise GpuMemoryError(cause)
+                    case Failed(cause):
+                        causes.append(cause)
+                    case Started():
+                        on_event(replace(event, restart_cause=first_cause(causes)))
+                        causes.clear()
+                    case _:
+                        on_event(event)
+        except (CancelledError, DivergedError, GpuMemoryError):
             events.shutdown(force=True)  # which stops the workers
             wait([outcome], _SECONDS_TO_STOP)  # so that Ray Train releases its resources
             raise
     if error := outcome.exception():
-        raise WorkerError(cause or "a worker process died, perhaps for lack of memory.") from error
+        raise WorkerError(first_cause(causes) or cause_of(error)) from error
+
+
+class _ReportDeaths(UserCallback):
+    """Reports the workers that died, and so could not say why."""
+
+    def __init__(self, events: Queue) -> None:
+        self._events = events
+
+    def after_exception(self, run_context: Any, worker_exceptions: dict[int, Exception]) -> None:
+        if DIED in map(cause_of, worker_exceptions.values()):
+            with suppress(RayActorError):
+                self._events.put(Failed(DIED))
 
 
 def _make_trainer(job: WorkerJob, events: Queue, scratch: str) -> TorchTrainer:
     # In the object store: Ray Train would copy the initial weights into every call.
     plan, shared = job.plan, ray.put((job, ray_compat.data_callbacks() or ()))
+    callbacks: list[Any] = [_ReportDeaths(events), *(ray_compat.train_callbacks() or ())]
     return TorchTrainer(
         lambda: _run_on_worker(shared, events),
-        scaling_config=ScalingConfig(
-            num_workers=plan.workers,
-            use_gpu=plan.gpu,
-            resources_per_worker={"CPU": plan.worker_cpus} | ({"GPU": 1} if plan.gpu else {}),
-            placement_strategy="PACK" if plan.gpu else "SPREAD",
-        ),
+        scaling_config=scaling_for(plan),
         run_config=RunConfig(
             storage_path=scratch,  # no worker writes there: the checkpoints are ours
             failure_config=FailureConfig(max_failures=job.task.config.compute.max_restarts),
-            callbacks=ray_compat.train_callbacks(),
+            callbacks=callbacks,
         ),
     )
 
@@ -100,24 +118,8 @@ def _run_on_worker(shared: Any, events: Queue) -> None:
         except CancelledError:
             return
         except DivergedError as error:
-            events.put(Failed(str(error), diverged=True))
+            events.put(Failed(str(error), "diverged"))
         except Exception as error:
-            events.put(Failed(cause_of(error)))
+            is_full = isinstance(error, torch.OutOfMemoryError)
+            events.put(Failed(cause_of(error), "out of memory" if is_full else None))
             raise
-
-
-def in_thread(work: Callable[[], T]) -> Future[T]:
-    """Run `work` in a daemon thread.
-
-    On the main thread, Ray Train and Tune would take over Ctrl-C and exit with status 0.
-    """
-    outcome: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return outcome

@@ -2,17 +2,18 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.run_dir import LOG, SAMPLES, RunDir
 from geosemi.engine import in_process
 from geosemi.engine.events import OnEvent, Started
+from geosemi.engine.failures import GpuMemoryError, WorkerError
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.progress import show_progress
 from geosemi.engine.task import Task
-from geosemi.engine.worker import WorkerError, WorkerJob
+from geosemi.engine.worker import WorkerJob
 from geosemi.runtime.executor import Executor
 from geosemi.runtime.resources import TrainPlan
 from geosemi.training.checkpoints import State
@@ -58,7 +59,35 @@ class Trainer:
         if not task.config.has_loop:
             history = [(step, row) for step, row in self.final_state(task, stage)["history"]]
             on_event(Started(1, 1, history, "float32"))
-            return
+            return None
+        while True:
+            try:
+                return self._launch_once(task, on_event, stage)
+            except GpuMemoryError as error:
+                task = self._with_more_passes(task, str(error))
+
+    def _with_more_passes(self, task: Task, cause: str) -> Task:
+        """Double the gradient accumulation, or raise if the batch cannot be split further."""
+        config, workers = task.config, self._plan_for(task).workers
+        passes = 2 * getattr(config.method_config, "accumulate", config.feed.batch_size)
+        config = replace(
+            config,
+            method_config=config.method_config.model_copy(update={"accumulate": passes}),
+            compute=config.compute.model_copy(update={"workers": workers}),
+        )
+        try:
+            config.check()
+        except GeosemiError:
+            raise WorkerError(
+                f"a step does not fit the GPU, however the batch is split ({cause.split('. ')[0]})."
+                " Use a smaller network or --window, or a GPU with more memory."
+            ) from None
+        logger.warning(
+            f"The GPU ran out of memory, so training continues with --accumulate {passes}."
+        )
+        return replace(task, config=replace(config, compute=task.config.compute))
+
+    def _launch_once(self, task: Task, on_event: OnEvent, stage: str) -> None:
         checkpoints, samples = self.run.stage_checkpoints(stage), self.run.path(SAMPLES)
         job = WorkerJob(task, self._plan_for(task), checkpoints, samples)
         if self.plan.in_process:

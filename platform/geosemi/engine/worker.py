@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 
-from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.run_dir import sample_picture
 from geosemi.engine.events import (
@@ -20,6 +19,7 @@ from geosemi.engine.events import (
 from geosemi.engine.task import Task
 from geosemi.feed.blocks import Feed
 from geosemi.nets.inputs import Normaliser
+from geosemi.runtime.gpus import check_gpu
 from geosemi.runtime.resources import TrainPlan
 from geosemi.training.backend import TorchBackend
 from geosemi.training.batches import device_batches
@@ -27,10 +27,6 @@ from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.loop import LogRecord, Loop
 
 _SECONDS_BETWEEN_PROGRESS = 1
-
-
-class WorkerError(GeosemiError):
-    """Training failed, and may not be restarted again."""
 
 
 class WorkerJob(NamedTuple):
@@ -47,7 +43,10 @@ def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) 
     """
     task, config = job.task, job.task.config
     torch.set_num_threads(job.plan.threads)
+    if job.plan.gpu:
+        check_gpu(device.index or 0)
     backend = TorchBackend(device, config.predict.precision, config.compute.compile)
+    backend.compresses_gradients = config.compute.compress_gradients
     last_progress, cancelled = 0.0, False
 
     def report(event: Event) -> None:
@@ -84,14 +83,3 @@ def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) 
     raw_batches = feed.batches(backend.rank, range(loop.step, config.loop.steps))
     with closing(device_batches(raw_batches, normalise, device)) as batches:
         loop.run(batches, task.make_validator(backend, normalise), job.checkpoints, on_step)
-
-
-def cause_of(error: BaseException) -> str:
-    """Describe an error's root cause in one line. Ray wraps a reader's errors in its own."""
-    link: BaseException | None = error
-    while link is not None:
-        if type(link) is GeosemiError:
-            return str(link)
-        error, link = link, getattr(link, "cause", None) or link.__cause__
-    hint = " Raise --accumulate." if isinstance(error, torch.OutOfMemoryError) else ""
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}{hint}"

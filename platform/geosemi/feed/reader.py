@@ -2,25 +2,27 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from rasterio.io import MemoryFile
 
+from datasets_ingest.batching import batched
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.schema.legend import NODATA
-from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.retry import with_retries
-from datasets_ingest.stores.scenes import Store, WindowReader
+from datasets_ingest.storage.disk_cache import DiskCache
+from datasets_ingest.storage.retry import TransientReadError, with_retries
+from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.feed.pseudo_labelled import PseudoLabels, PseudoLabelSampler
-from geosemi.feed.sampler import FeedConfig, Sample, Sampler, labelled_areas
+from geosemi.feed.sampler import FeedConfig, Sample, Sampler
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
-_MASK_CACHE_BYTES = 256 << 20  # in each reader. Further masks are read in ranges, as images are
+_OPEN_IN_A_REMOTE_THREAD = 48  # each file holds a decoder and a block
 
 
 class Windows(NamedTuple):
@@ -76,45 +78,59 @@ class WindowSource:
         pool, classes = self.pseudo_labels, len(self.store.manifest.legend.classes)
         second = pool and PseudoLabelSampler(pool, classes, self.config.class_sampling)
         sampler = Sampler(self.store.manifest, self.config, second or self.unlabelled)
-        labelled = labelled_areas(self.store.manifest, self.config)
-        reader = SampleReader(self.store, self.config.window, labelled)
+        reader = SampleReader(self.store, self.config.window, cached=True)
         return lambda steps, rank, workers: reader.read(
             [sample for step in steps for sample in sampler.draw(step, rank, workers)]
         )
 
 
-class _MaskCache:
-    """A cache of whole masks from a bucket: they are small, yet would take half of all requests."""
+class _Threads:
+    """Threads that each have a WindowReader, since GDAL's handles belong to one thread."""
 
-    def __init__(self, store: Store, areas: Sequence[Area]) -> None:
-        self._files: dict[str, Any] = {}
-        self._locks = {}
-        if areas and uris.is_remote(store.uri):
-            listed = {
-                e.uri: e.size for e in uris.list_files(uris.join(store.uri, "masks")).values()
-            }
-            room = _MASK_CACHE_BYTES
-            for uri in dict.fromkeys(str(store.files(area.tile).mask) for area in areas):
-                if (room := room - listed.get(uri, 0)) >= 0:
-                    self._locks[uri] = threading.Lock()
+    def __init__(self, count: int, make_reader: Callable[[], WindowReader]) -> None:
+        self._count, self._make_reader = count, make_reader
+        self._pool, self._local = ThreadPoolExecutor(count), threading.local()
 
-    def path(self, uri: str | None) -> str | None:
-        if uri not in self._locks:
-            return uri
-        with self._locks[uri]:
-            if uri not in self._files:
-                self._files[uri] = MemoryFile(uris.read_bytes(uri), filename=uris.name(uri))
-        return str(self._files[uri].name)
+    def start(
+        self, work: Callable[[WindowReader, int], None], items: Sequence[int]
+    ) -> list[Future[None]]:
+        """Give each thread a run of consecutive items."""
+
+        def run(part: Sequence[int]) -> None:
+            if not hasattr(self._local, "reader"):
+                self._local.reader = self._make_reader()
+            with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
+                for item in part:
+                    work(self._local.reader, item)
+
+        size = max(1, -(-len(items) // self._count))
+        return [self._pool.submit(run, part) for part in batched(items, size)]
+
+    def close_files(self) -> None:
+        self._local = threading.local()
 
 
 class SampleReader:
-    def __init__(self, store: Store, window: int, often: Sequence[Area] = ()) -> None:
-        """`often` are the areas whose masks will be read again and again."""
-        self._store, self._window = store, window
-        self._threads = _REMOTE_THREADS if uris.is_remote(store.uri) else 1
-        self._pool = ThreadPoolExecutor(self._threads)
-        self._local = threading.local()  # GDAL's handles belong to one thread
-        self._masks = _MaskCache(store, often)
+    def __init__(self, store: Store, window: int, cached: bool = False) -> None:
+        """With `cached`, remote files are copied to this node's disk as far as there is room."""
+        self._store, self._window, legend = store, window, store.manifest.legend
+        self._cache = DiskCache() if cached and uris.is_remote(store.uri) else None
+        self._for_disk = _Threads(1, partial(WindowReader, legend))
+        self._for_remote = _Threads(
+            _REMOTE_THREADS, partial(WindowReader, legend, _OPEN_IN_A_REMOTE_THREAD)
+        )
+
+    def _files(self, samples: Sequence[Sample]) -> list[TileFiles]:
+        files = [self._store.files(sample.area) for sample in samples]
+        files = [
+            f if sample.labelled else f._replace(mask=None, features=None)
+            for f, sample in zip(files, samples, strict=True)
+        ]
+        if not self._cache:
+            return files
+        wanted = list({uri for of_sample in files for uri in of_sample.uris})
+        paths = dict(zip(wanted, uris.map_requests(self._cache.path, wanted), strict=True))
+        return [of_sample.at(paths) for of_sample in files]
 
     @with_retries
     def read(self, samples: Sequence[Sample]) -> Windows:
@@ -124,24 +140,27 @@ class SampleReader:
             np.full((len(samples), side, side), NODATA, np.uint8),
             np.array([sample.d4 for sample in samples], np.uint8),
         )
+        files = self._files(samples)
 
-        def fill(positions: NDArray[np.int64]) -> None:
-            if not hasattr(self._local, "reader"):
-                self._local.reader = WindowReader(self._store.manifest.legend)
-            with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
-                for i in positions:
-                    area, box, labelled, _, pseudo_labels = samples[i]
-                    files = self._store.files(area)
-                    files = files._replace(mask=self._masks.path(files.mask) if labelled else None)
-                    pixels, target = self._local.reader.read(files, box)
-                    if pseudo_labels is not None:
-                        target = np.where(target == NODATA, target, pseudo_labels)
-                    windows.pixels[i, :, : box.height, : box.width] = pixels
-                    windows.target[i, : box.height, : box.width] = target
+        def fill(reader: WindowReader, i: int) -> None:
+            box, pseudo_labels = samples[i].box, samples[i].pseudo_labels
+            try:
+                pixels, target = reader.read(files[i], box)
+            except GeosemiError as error:
+                if self._cache and sum(map(self._cache.discard, files[i].uris)):
+                    raise TransientReadError(f"{self._store.uri}: {error}") from error
+                raise
+            if pseudo_labels is not None:
+                target = np.where(target == NODATA, target, pseudo_labels)
+            windows.pixels[i, :, : box.height, : box.width] = pixels
+            windows.target[i, : box.height, : box.width] = target
 
-        by_tile = np.argsort([sample.area.tile for sample in samples])
-        parts = [self._pool.submit(fill, part) for part in np.array_split(by_tile, self._threads)]
+        by_tile = sorted(range(len(samples)), key=lambda i: samples[i].area.tile)
+        remote = {i for i in by_tile if any(map(uris.is_remote, files[i].uris))}
+        parts = self._for_remote.start(fill, [i for i in by_tile if i in remote])
+        parts += self._for_disk.start(fill, [i for i in by_tile if i not in remote])
         if errors := [error for part in parts if (error := part.exception())]:
-            self._local = threading.local()  # a file that failed is opened afresh
+            for threads in (self._for_disk, self._for_remote):
+                threads.close_files()  # a file that failed is opened afresh
             raise errors[0]
         return windows

@@ -60,7 +60,9 @@ PLACEMENT = {"engine", "device", "workers"}
 
 # Those that only a training loop reads.
 _OF_THE_LOOP = {*LoopConfig.fields(), "batch_size", "window", "augment", "class_sampling"}
-_OF_THE_LOOP = (_OF_THE_LOOP | {"fine_tune", "readers", "compile"}) - {"val_megapixels"}
+_OF_THE_LOOP = (_OF_THE_LOOP | {"fine_tune", "readers", "compile", "compress_gradients"}) - {
+    "val_megapixels"
+}
 
 MethodConfigT = TypeVar("MethodConfigT", bound=EncoderConfig, covariant=True)
 FeedConfigT = TypeVar("FeedConfigT", bound=FeedConfig | PatchFeedConfig, covariant=True)

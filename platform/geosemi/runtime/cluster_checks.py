@@ -7,9 +7,10 @@ from typing import Any
 import ray
 from ray.exceptions import GetTimeoutError, RayError
 
-from geosemi.runtime.health_checks import CheckResult, Expected, check_node
+from geosemi.runtime.health_checks import CheckResult, Expected, attempt, check_node
 from geosemi.runtime.nodes import cluster_capacity, live_nodes, on_node
-from geosemi.runtime.resources import NodeGroup
+from geosemi.runtime.ray_executor import last_line
+from geosemi.runtime.resources import NodeGroup, TrainPlan
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +22,27 @@ def check_nodes(expected: Expected, wake: bool) -> Iterator[tuple[str, list[Chec
     for title, answer in list(_ask_nodes(expected, wake)):
         name, results = _findings(answer)
         yield f"{title}, {name}" if name else title, results
+
+
+def check_network() -> Iterator[tuple[str, list[CheckResult]]]:
+    """Run an all-reduce over the free GPUs, or without any over the nodes with CPUs."""
+    capacity, free = cluster_capacity(), ray.available_resources()
+    gpu = any(group.gpus for group in capacity.live)
+    nodes = sum(group.cpus > 0 for group in capacity.live)
+    workers = int(free.get("GPU", 0) if gpu else min(nodes, free.get("CPU", 0)))
+    if workers < 2:
+        if nodes > 1 or sum(group.gpus for group in capacity.live) > 1:
+            logger.info(
+                f"\nAn all-reduce needs two free {'GPUs' if gpu else 'nodes'}: not checked."
+            )
+        return
+    from geosemi.runtime.collectives import all_reduce_bandwidth
+
+    def measure() -> str:
+        plan = TrainPlan(workers, gpu, threads=1, worker_cpus=0.25, readers=0, reader_cpus=0)
+        return f"all-reduce at {all_reduce_bandwidth(plan):.3g} Gbit/s"
+
+    yield f"Between {workers} {'GPUs' if gpu else 'nodes'}", [attempt("network", measure)]
 
 
 def _ask_nodes(expected: Expected, wake: bool) -> Iterator[tuple[str, Any]]:
@@ -44,8 +66,7 @@ def _findings(answer: Any) -> tuple[str, list[CheckResult]]:
     except GetTimeoutError:
         text = f"It did not answer in {_SECONDS_FOR_A_NODE} s. See `ray status`."
     except RayError as error:
-        cause = str(getattr(error, "cause", error)).strip().splitlines()[-1:]
-        text = f"geosemi does not run there ({''.join(cause)}). Use the driver's image."
+        text = f"geosemi does not run there ({last_line(error)}). Use the driver's image."
     else:
         return found
     return "", [CheckResult("node", False, text)]

@@ -6,16 +6,20 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage.disk_cache import cache_bytes
 from datasets_ingest.storage.retry import RETRY_SECONDS, retry_seconds, with_retries
 from geosemi import console
 from geosemi.process import environment
 from geosemi.runtime.discovery import has_cluster
+from geosemi.runtime.gpus import check_gpu
 from geosemi.runtime.resources import Capacity, MapPlan
 from geosemi.settings import DeviceConfig, EngineConfig
 
 Job = TypeVar("Job")
 T = TypeVar("T")
 Engine = Literal["local", "ray"]
+OnError = Callable[[Any, GeosemiError], None]  # takes the job that failed
 
 _RAY_START_SECONDS = 20
 _S3_RETRY_SECONDS = 300
@@ -47,37 +51,65 @@ def choose_engine(config: EngineConfig, workload: Workload) -> Engine:
     return "ray" if seconds_saved > _RAY_START_SECONDS else "local"
 
 
+def raise_error(job: object, error: GeosemiError) -> None:
+    raise error
+
+
 class Executor(ABC):
     @property
     @abstractmethod
     def capacity(self) -> Capacity: ...
 
     @abstractmethod
+    def attempt(
+        self, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan
+    ) -> Iterator[tuple[int, T | GeosemiError]]:
+        """Yield each job's number with its result or error, as it finishes.
+
+        Each worker is sent `work` once.
+        """
+
     def map(self, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan) -> Iterator[T]:
-        """Yield `work(job)` for each job as it finishes. Each worker is sent `work` once."""
+        """Yield `work(job)` for each job as it finishes, and raise the first error."""
+        for _, result in self.attempt(work, jobs, plan):
+            if isinstance(result, GeosemiError):
+                raise result
+            yield result
 
     @abstractmethod
     def channel(self, receive: Callable[[T], None]) -> AbstractContextManager[Callable[[T], None]]:
         """Open a function that jobs can call to have `receive` called in this process."""
 
     def gather(
-        self, label: str, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan
+        self,
+        label: str,
+        work: Callable[[Job], T],
+        jobs: Sequence[Job],
+        plan: MapPlan,
+        on_error: OnError = raise_error,
     ) -> list[T]:
-        """Run `map` with a progress bar, and return the results in the order of `jobs`."""
+        """Run the jobs with a progress bar, and return their results in order.
+
+        A job that fails has none, if `on_error` returns.
+        """
         results: dict[int, T] = {}
         with console.progress(label, "{done} %") as advance:
-            for number, result in self.map(_Numbered(work), list(enumerate(jobs)), plan):
-                results[number] = result
-                advance(100 * len(results) // len(jobs), 100)
-        return [results[number] for number in range(len(jobs))]
+            for done, (number, result) in enumerate(self.attempt(work, jobs, plan), 1):
+                if isinstance(result, GeosemiError):
+                    on_error(jobs[number], result)
+                else:
+                    results[number] = result
+                advance(100 * done // len(jobs), 100)
+        return [results[number] for number in sorted(results)]
 
 
-@dataclass(frozen=True)
-class _Numbered:
-    work: Callable[[Any], Any]
-
-    def __call__(self, job: tuple[int, Any]) -> tuple[int, Any]:
-        return job[0], self.work(job[1])
+def run_job(work: Callable[[Job], T], job: Job, plan: MapPlan) -> T | GeosemiError:
+    try:
+        if plan.gpu:
+            check_gpu(0)
+        return with_retries(work)(job)
+    except GeosemiError as error:
+        return error
 
 
 @dataclass(frozen=True)
@@ -90,8 +122,10 @@ class LocalExecutor(Executor):
     def capacity(self) -> Capacity:
         return replace(Capacity.of_this_machine(self.count_gpus), in_process=True)
 
-    def map(self, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan) -> Iterator[T]:
-        return map(with_retries(work), jobs)
+    def attempt(
+        self, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan
+    ) -> Iterator[tuple[int, T | GeosemiError]]:
+        return enumerate(run_job(work, job, plan) for job in jobs)
 
     def channel(self, receive: Callable[[T], None]) -> AbstractContextManager[Callable[[T], None]]:
         return nullcontext(receive)
@@ -103,8 +137,9 @@ def open_executor(
 ) -> Iterator[Executor]:
     """Choose the engine and start it. What Ray prints goes to `log`.
 
-    From here on an S3 outage is waited for. Before, a wrong address must fail at once.
+    From here on an outage of storage is waited for. Before, a wrong address must fail at once.
     """
+    cache_bytes()  # which refuses a wrong value before any worker meets it
     with environment({RETRY_SECONDS: str(retry_seconds(default=_S3_RETRY_SECONDS))}):
         if choose_engine(config, workload) == "local":
             yield LocalExecutor(count_gpus=isinstance(config, DeviceConfig))

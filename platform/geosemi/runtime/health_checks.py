@@ -1,5 +1,6 @@
 """What `geosemi doctor` checks on one node."""
 
+import hashlib
 import os
 import platform
 import secrets
@@ -19,6 +20,8 @@ from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import RETRY_SECONDS
+from geosemi.artifacts.paths import PACKAGES
+from geosemi.runtime.gpus import check_gpu
 from geosemi.tracking.client import mlflow_client
 from geosemi.tracking.server import TrackingServer
 
@@ -44,9 +47,18 @@ class Expected(NamedTuple):
 
 def versions() -> dict[str, str]:
     libraries = ("ray", "torch", "rasterio", "pyarrow", "numpy", "mlflow")
-    return {"geosemi": geosemi.__version__, "python": platform.python_version()} | {
-        name: version(name).partition("+")[0] for name in libraries
-    }
+    own = {"geosemi": geosemi.__version__, "source": _source_digest()}
+    own["python"] = platform.python_version()
+    return own | {name: version(name).partition("+")[0] for name in libraries}
+
+
+def _source_digest() -> str:
+    """Hash geosemi's code, since images that were built at different times have one version."""
+    digest = hashlib.sha256()
+    for package in PACKAGES:
+        for path in sorted(package.rglob("*.py")):
+            digest.update(str(path.relative_to(package)).encode() + path.read_bytes())
+    return digest.hexdigest()[:8]
 
 
 def check_node(expected: Expected, gpus: int) -> tuple[str, list[CheckResult]]:
@@ -76,7 +88,8 @@ def _versions(expected: Mapping[str, str]) -> str:
     found = versions()
     if others := [f"{n} {found[n]}, not {v}" for n, v in expected.items() if found[n] != v]:
         raise GeosemiError(f"It has {'; '.join(others)}. Use the driver's image on every node.")
-    return ", ".join(f"{name} {found[name]}" for name in ("geosemi", "python", "ray", "torch"))
+    shown = ("geosemi", "source", "python", "ray", "torch")
+    return ", ".join(f"{name} {found[name]}" for name in shown)
 
 
 def _devices(gpus: int) -> str:
@@ -89,15 +102,7 @@ def _devices(gpus: int) -> str:
             f"Ray counts {counted(gpus, 'GPU')}, but PyTorch, built {build}, sees {seen}. Check "
             "that `nvidia-smi` works there, with a driver for that CUDA."
         )
-    try:
-        for index in range(gpus):
-            torch.ones(2, device=f"cuda:{index}").sum().item()
-    except RuntimeError as error:
-        raise GeosemiError(
-            f"A GPU does not compute ({str(error).splitlines()[0]}). Check that PyTorch's CUDA "
-            f"{torch.version.cuda} supports it and its driver."
-        ) from error
-    names = {torch.cuda.get_device_name(index) for index in range(gpus)}
+    names = {check_gpu(index) for index in range(gpus)}
     return f"{gpus} x {', '.join(names)}" if gpus else "no GPU"
 
 
@@ -137,8 +142,8 @@ def _runs(root: str, probe_file: str | None) -> str:
             image.read(image.box)
     except GeosemiError as error:
         raise GeosemiError(
-            f"{root} can be written, but GDAL cannot read there. It needs keys, an instance's "
-            "role or a web identity token, and AWS_DEFAULT_REGION."
+            f"{root} can be written, but GDAL cannot read there. It finds credentials on its own: "
+            "give them in the environment or by a role, and on S3 set AWS_DEFAULT_REGION."
         ) from error
     finally:
         uris.remove(probe)
@@ -157,7 +162,6 @@ def _data(uri: str | None) -> str:
 
 
 def _tracking(server: TrackingServer) -> str:
-
     if server.database:
         return f"{server.database}, which only the driver uses, and which is on its disk"
     server.check()

@@ -7,6 +7,7 @@ import re
 import secrets
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
@@ -14,8 +15,10 @@ from typing import Any
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import without_retries
 from geosemi.process import owns_process
 
+_SECONDS_BETWEEN_UPLOADS = 30
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 # Ray Train says this once a second on a cluster with no dashboard, such as the embedded one.
 _NOISE = "State API may be temporarily unavailable"
@@ -41,7 +44,7 @@ def redirect_output(log: str | None) -> Iterator[None]:
         else:
             path = os.path.join(tempfile.gettempdir(), f"geosemi-{secrets.token_hex(4)}.log")
         if log and uris.is_remote(log):
-            stack.callback(_upload_log, path, log)
+            stack.enter_context(_uploading(Path(path), log))
         with uris.storage_errors(path):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             # Not closed: a thread of Ray's may still be writing when the session ends.
@@ -68,11 +71,37 @@ def _rebind_handlers(prefix: str, old: object, new: Any) -> None:
                 handler.setStream(new)
 
 
-def _upload_log(path: str, log: str) -> None:
-    with suppress(GeosemiError):  # if the bucket is what failed, that error is the one to show
-        append_to_log(log, Path(path).read_bytes())
-        os.remove(path)
+@contextmanager
+def _uploading(path: Path, log: str) -> Iterator[None]:
+    """Add a growing file to a remote log, so that little is lost if this machine is."""
+    earlier, done, uploaded = _read_log(log), threading.Event(), -1
+
+    def upload() -> None:
+        nonlocal uploaded
+        if path.exists() and len(text := path.read_bytes()) > uploaded:
+            uris.write_bytes(log, earlier + text)
+            uploaded = len(text)
+
+    def keep_uploading() -> None:
+        while not done.wait(_SECONDS_BETWEEN_UPLOADS):
+            with suppress(GeosemiError), without_retries():
+                upload()
+
+    uploader = threading.Thread(target=keep_uploading, daemon=True)
+    uploader.start()
+    try:
+        yield
+    finally:
+        done.set()
+        uploader.join()
+        with suppress(GeosemiError):  # if the bucket is what failed, that error is the one to show
+            upload()
+            path.unlink(missing_ok=True)
+
+
+def _read_log(log: str) -> bytes:
+    return uris.read_bytes(log) if uris.find_file(log) else b""
 
 
 def append_to_log(log: str, text: bytes) -> None:
-    uris.write_bytes(log, (uris.read_bytes(log) if uris.find_file(log) else b"") + text)
+    uris.write_bytes(log, _read_log(log) + text)

@@ -114,9 +114,9 @@ def _first_problem(probe_files: dict[str, str]) -> str | None:
                 return f"{uri} is not there: it is on the driver's own disk. {_FIX}"
             continue
         try:
-            uris.check_bucket(uri)
+            uris.check_access(uri)
         except GeosemiError as error:
-            return f"{error} Set the AWS variables on every node: a job does not pass keys on."
+            return f"{error} Set the credentials on every node: a job does not pass keys on."
     return None
 
 

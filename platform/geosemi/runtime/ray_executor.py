@@ -1,37 +1,50 @@
-"""The executor on Ray: an actor pool of Ray Data runs the jobs."""
+"""The executor on Ray: a pool of actors runs the jobs.
+
+It is not Ray Data's pool, which asks the autoscaler for one worker more than it can use, and
+repeats for ever a job that kills its worker.
+"""
 
 import pickle
 import threading
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import ray
-from ray.exceptions import RayActorError, RayError
+from ray.exceptions import RayActorError, RayError, RayTaskError
 from ray.util.queue import Queue
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.storage.retry import with_retries
 from geosemi.process import take_over_process
-from geosemi.runtime.executor import Executor, Job, T
+from geosemi.runtime.executor import Executor, Job, T, run_job
 from geosemi.runtime.nodes import cluster_capacity
 from geosemi.runtime.resources import Capacity, MapPlan
 
-_MAX_BLOCKS = 4096
+_TRIES = 3  # of a job whose worker dies
 
 
-class _MapActor:
-    def __init__(self, shared: list[Any]) -> None:
+class MapWorker:
+    def start(self, work: Callable[[Any], Any], plan: MapPlan) -> None:
         take_over_process()
-        self._work = with_retries(ray.get(shared[0]))
+        self._work, self._plan = work, plan
 
-    def __call__(self, row: dict[str, Any]) -> dict[str, Any]:
-        try:
-            result = self._work(pickle.loads(row["job"]))
-        except GeosemiError as error:  # Ray would wrap it in a traceback
-            result = error
-        return {"number": row["number"], "result": pickle.dumps(result)}
+    def run(self, job: bytes) -> bytes:
+        # Pickled, since Ray would make their arrays read-only.
+        return pickle.dumps(run_job(self._work, pickle.loads(job), self._plan))
+
+
+def last_line(error: BaseException) -> str:
+    """Describe a worker's error without Ray's traceback."""
+    return "".join(str(getattr(error, "cause", None) or error).strip().splitlines()[-1:])
+
+
+def _worker_failure(job: object, cause: str) -> GeosemiError:
+    where = f" on {uri}" if (uri := getattr(job, "uri", None)) else ""
+    return GeosemiError(
+        f"A Ray worker failed{where} ({cause}). Check the memory, or try --engine local."
+    )
 
 
 class RayExecutor(Executor):
@@ -41,36 +54,52 @@ class RayExecutor(Executor):
     def capacity(self) -> Capacity:
         return cluster_capacity()
 
-    def map(self, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan) -> Iterator[T]:
+    def attempt(
+        self, work: Callable[[Job], T], jobs: Sequence[Job], plan: MapPlan
+    ) -> Iterator[tuple[int, T | GeosemiError]]:
         if not jobs:
             return
-        import ray.data
-
-        size = min(len(jobs), plan.workers)
-        rows = [{"number": number, "job": pickle.dumps(job)} for number, job in enumerate(jobs)]
-        results = ray.data.from_items(rows, override_num_blocks=min(len(rows), _MAX_BLOCKS)).map(
-            _MapActor,
-            fn_constructor_args=([ray.put(work)],),  # it may hold a model, so send it once
-            compute=ray.data.ActorPoolStrategy(size=size, max_tasks_in_flight_per_actor=2),
-            num_cpus=plan.worker_cpus,
-            num_gpus=int(plan.gpu),
-        )
-        results.context.enable_progress_bars = False
-        unfinished = dict(enumerate(jobs))
+        shared, size = ray.put(work), min(len(jobs), plan.workers)  # it may hold a model
+        # A strategy of its own also keeps it out of a sweep trial's placement group.
+        kind: Any = ray.remote(
+            num_cpus=plan.worker_cpus, num_gpus=int(plan.gpu), scheduling_strategy="SPREAD"
+        )(MapWorker)
+        waiting, deaths = deque(range(len(jobs))), Counter[int | None]()
+        calls: dict[Any, tuple[Any, int | None]] = {}  # the worker, and its job once it has started
         try:
-            for row in results.iter_rows():
-                result = pickle.loads(row["result"])
-                if isinstance(result, GeosemiError):
-                    raise result
-                unfinished.pop(row["number"], None)
-                yield result
-        except RayError as error:
-            files = [uri for job in unfinished.values() if (uri := getattr(job, "uri", None))]
-            where = f" while {' or '.join(files[:size])} was read" if files else ""
-            cause = "".join(str(getattr(error, "cause", error)).strip().splitlines()[-1:])
-            raise GeosemiError(
-                f"A Ray worker failed{where} ({cause}). Check the memory, or try --engine local."
-            ) from error
+            while waiting or any(number is not None for _, number in calls.values()):
+                busy = sum(number is not None for _, number in calls.values())
+                for _ in range(min(size, busy + len(waiting)) - len(calls)):
+                    worker = kind.remote()
+                    calls[worker.start.remote(shared, plan)] = worker, None
+                (call,), _ = ray.wait(list(calls))
+                worker, number = calls.pop(call)
+                try:
+                    result = pickle.loads(answer) if (answer := ray.get(call)) else None
+                except RayTaskError as error:
+                    result = _worker_failure(number is not None and jobs[number], last_line(error))
+                    if number is None:
+                        raise result from error
+                except RayError as error:  # its process or its node is gone
+                    ray.kill(worker)
+                    deaths[number] += 1
+                    if number is None and deaths[None] >= _TRIES * size:
+                        raise _worker_failure(None, last_line(error)) from error
+                    if number is not None and deaths[number] < _TRIES:
+                        waiting.appendleft(number)
+                    elif number is not None:
+                        yield number, _worker_failure(jobs[number], f"it died {_TRIES} times")
+                    continue
+                if waiting:
+                    following = waiting.popleft()
+                    calls[worker.run.remote(pickle.dumps(jobs[following]))] = worker, following
+                else:
+                    ray.kill(worker)
+                if number is not None:
+                    yield number, result  # type: ignore[misc]
+        finally:
+            for worker, _ in calls.values() if ray.is_initialized() else ():
+                ray.kill(worker)
 
     @contextmanager
     def channel(self, receive: Callable[[T], None]) -> Iterator[Callable[[T], None]]:

@@ -58,7 +58,7 @@ def declared_groups(text: str) -> list[NodeGroup]:
         if not (found := re.fullmatch(r"(\d+)x([1-9]\d*)cpus?(?:\+(\d+)gpus?)?", word)):
             raise GeosemiError(
                 f"{SCALES_TO} has {word!r}. Give the most nodes of each kind with their size, "
-                "such as 8x6cpu+1gpu,4x8cpu."
+                "such as 2x24cpu+4gpu,4x7cpu."
             )
         groups.append(NodeGroup(int(found[2]), int(found[3] or 0), int(found[1])))
     return [group for group in groups if group.nodes]
@@ -96,8 +96,9 @@ class Capacity:
 
     @property
     def _gpus_to_start_on(self) -> int:
-        """The GPUs that are up, or one for the autoscaler to add."""
-        return 1 if self.in_process else max(1, sum(group.gpus for group in self.live))
+        """The GPUs that are up, or those of one node that the autoscaler may add."""
+        one_node = min((group.gpus for group in self.most if group.gpus), default=1)
+        return 1 if self.in_process else sum(group.gpus for group in self.live) or one_node
 
     def uses_gpu(self, config: DeviceConfig) -> bool:
         return config.device == "gpu" or (config.device == "auto" and self.gpus > 0)

@@ -17,7 +17,9 @@ import ray
 from ray.exceptions import AuthenticationError
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.storage.disk_cache import CACHE_DIR, CACHE_GB
 from datasets_ingest.storage.retry import RETRY_SECONDS
+from datasets_ingest.storage.schemes import SCHEMES
 from geosemi.artifacts.paths import PACKAGES
 from geosemi.process import environment
 from geosemi.runtime import ray_compat
@@ -28,12 +30,9 @@ from geosemi.runtime.pending import explain_waiting
 
 # Never credentials: Ray shows a job's environment in its dashboard and logs.
 _FORWARDED = (
-    "AWS_ENDPOINT_URL",
-    "AWS_ENDPOINT_URL_S3",
-    "AWS_REGION",
-    "AWS_DEFAULT_REGION",
-    "AWS_NO_SIGN_REQUEST",
-    "AWS_REQUEST_PAYER",
+    *(name for scheme in SCHEMES.values() for name in scheme.variables),
+    CACHE_GB,
+    CACHE_DIR,
     "GEOSEMI_SCALES_TO",
     RETRY_SECONDS,
 )

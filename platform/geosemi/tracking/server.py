@@ -51,6 +51,12 @@ class TrackingServer:
                 f"MLFLOW_TRACKING_URI is {uri}, but MLflow no longer tracks to a folder. Give an "
                 "http(s):// server or sqlite:///PATH, or unset it."
             )
+        experiment = os.environ.get("MLFLOW_EXPERIMENT_NAME", "")
+        if uri.startswith("databricks") and not experiment.startswith("/"):
+            raise GeosemiError(
+                "Databricks names an experiment by its path in the workspace. Set "
+                "MLFLOW_EXPERIMENT_NAME to one, such as /Shared/geosemi."
+            )
         self.database = (
             Path(uri.removeprefix(_SQLITE)).resolve() if uri.startswith(_SQLITE) else None
         )

@@ -13,7 +13,7 @@ from pathlib import Path
 import mlflow.pyfunc
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModelOutput, Metric, Param, Run, RunTag
-from mlflow.exceptions import MlflowException
+from mlflow.exceptions import MlflowException, RestException
 from PIL import Image
 
 from datasets_ingest.errors import GeosemiError
@@ -28,13 +28,15 @@ def _failure(server: TrackingServer, error: Exception) -> GeosemiError:
 
     MLflow passes on the errors of requests, SQLAlchemy and boto3.
 
-    Their text is left out: it can hold the URI with a password.
+    Only a server's own explanation is shown: the others' text can hold the URI with a password.
     """
     code = error.error_code if isinstance(error, MlflowException) else type(error).__name__
     if code == "UNAUTHENTICATED" or "error code 401" in str(error):
         return server.failure("it wants MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD")
     if "Invalid Host header" in str(error):
         return server.failure("its --allowed-hosts lacks this name")
+    if isinstance(error, RestException) and (said := error.json.get("message")):
+        return server.failure(f"{code}: {re.sub(r'://[^/ ]*@', '://', said.splitlines()[0])[:300]}")
     unanswered = "API request to" in str(error) and code == "INTERNAL_ERROR"
     return server.failure("no answer" if unanswered else code)
 

@@ -4,6 +4,8 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, distributed, nn
+from torch._C._distributed_c10d import GradBucket
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import bf16_compress_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from geosemi.feed.sampler import hashed_uniforms
@@ -12,6 +14,13 @@ from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import Precision
 
 _DTYPES = (torch.float32, torch.float16, torch.bfloat16)  # a GPU with one has those before it
+
+
+def _all_reduce_in_bfloat16(
+    group: distributed.ProcessGroup, bucket: GradBucket
+) -> torch.futures.Future[Tensor]:
+    """Under its own name, DDP refuses this hook on gloo, which does have bfloat16."""
+    return bf16_compress_hook(group, bucket)
 
 
 class TorchBackend:
@@ -29,6 +38,7 @@ class TorchBackend:
         # On CPUs this stops DDP from regrouping gradients after its first step. That changes the
         # order of sums over three or more workers, and a resumed run would not be exact.
         self.find_unused_parameters = device.type == "cpu"
+        self.compresses_gradients = False
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
         if device.type == "cuda":
             torch.backends.cudnn.benchmark = True  # every window has one size
@@ -54,6 +64,8 @@ class TorchBackend:
         )
         # `share_buffers` does it when they must be alike. The argument's name varies with torch.
         shared.broadcast_buffers = False
+        if self.compresses_gradients:
+            shared.register_comm_hook(None, _all_reduce_in_bfloat16)
         return shared
 
     def autocast(self) -> torch.autocast:
@@ -76,6 +88,13 @@ class TorchBackend:
             value = value.to(self.device, copy=True)
             distributed.all_reduce(value)
         return value
+
+    def peak_memory(self) -> float | None:
+        """Return the most GPU memory that any worker's tensors have taken, in bytes."""
+        if self.device.type != "cuda":
+            return None
+        own = torch.tensor([torch.cuda.max_memory_allocated(self.device)], device=self.device)
+        return float(self.gather(own).max())
 
     def gather(self, rows: Tensor) -> Tensor:
         if self.workers == 1:

@@ -42,7 +42,7 @@ class Checkpoints:
     def write(self, step: int, tree: str, tensors: dict[str, Tensor]) -> None:
         header = {"format": FORMAT, "version": str(VERSION), "tree": tree}
         with uris.staged(self._uri(step)) as path:
-            save_file(tensors, path, header | {"checksum": _checksum(tree, tensors)})
+            save_file(tensors, path, header | {"checksum": checksum(tree, tensors)})
         for earlier in [saved for saved in self.steps() if saved < step][:-1]:
             uris.remove(self._uri(earlier))
         for path_name, entry in uris.list_files(self._folder).items():
@@ -101,17 +101,17 @@ def _load(uri: str) -> State | None:
         if header.get("format") != FORMAT:
             return None
         check_version(uri, int(header["version"]), VERSION)
-        if _checksum(header["tree"], tensors) != header["checksum"]:
+        if checksum(header["tree"], tensors) != header["checksum"]:
             return None
         state: State = _rebuild(json.loads(header["tree"]), tensors)
         return state
 
 
-def _checksum(tree: str, tensors: dict[str, Tensor]) -> str:
-    checksum = zlib.crc32(tree.encode())
+def checksum(tree: str, tensors: dict[str, Tensor]) -> str:
+    crc = zlib.crc32(tree.encode())
     for name in sorted(tensors):
-        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
-    return str(checksum)
+        crc = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, crc)
+    return str(crc)
 
 
 def _flatten(node: Any, path: str, tensors: dict[str, Tensor]) -> Any:

@@ -88,7 +88,9 @@ class _Meter:
         sums = backend.sum(torch.stack([*self.terms.values(), waited])) / backend.workers
         *terms, mean_wait = sums.tolist()
         seconds, overall = (time.perf_counter() - t for t in (self.started, self._first_started))
+        memory = backend.peak_memory()
         return {
+            **({"speed/gpu_peak_gb": memory / 1e9} if memory else {}),
             **{f"loss/{name}": t / self.steps for name, t in zip(self.terms, terms, strict=True)},
             "speed/samples_per_second": self.samples * backend.workers / seconds,
             "speed/overall_samples_per_second": self._all_samples * backend.workers / overall,

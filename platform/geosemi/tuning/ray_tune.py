@@ -13,8 +13,7 @@ from ray.tune.schedulers import FIFOScheduler
 
 from geosemi import console
 from geosemi.engine.events import CancelledError, Event, Failed
-from geosemi.engine.ray_train import in_thread
-from geosemi.process import environment, log_level, take_over_process
+from geosemi.process import environment, in_thread, log_level, take_over_process
 from geosemi.runtime.nodes import this_node
 from geosemi.tuning.controller import SweepController
 from geosemi.tuning.trial import SweepContext, TrialSpec, run_trial

@@ -11,10 +11,10 @@ from datasets_ingest.storage import uris
 from geosemi.artifacts.run_dir import LOG, RunDir
 from geosemi.engine.data import AnyStore
 from geosemi.engine.events import CancelledError, Event, Failed, Finished, OnEvent
+from geosemi.engine.failures import WorkerError, cause_of
 from geosemi.engine.initialisation import PretrainedSource, pretrained_key
 from geosemi.engine.task import Task
 from geosemi.engine.trainer import Trainer
-from geosemi.engine.worker import WorkerError, cause_of
 from geosemi.recipes.recipe import Recipe
 from geosemi.runtime.executor import Executor
 from geosemi.runtime.log_capture import append_to_log

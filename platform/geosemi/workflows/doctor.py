@@ -5,6 +5,7 @@ import os
 import secrets
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from itertools import chain
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError, counted
@@ -55,6 +56,6 @@ def _check(
         (machine,) = Capacity.of_this_machine().live
         name, results = check_node(expected, machine.gpus)
         return [(f"This machine with {machine}, {name}", results)]
-    from geosemi.runtime.cluster_checks import check_nodes
+    from geosemi.runtime.cluster_checks import check_network, check_nodes
 
-    return check_nodes(expected, wake)
+    return chain(check_nodes(expected, wake), check_network())

@@ -155,7 +155,7 @@ def test_consistency_has_no_auxiliary_task_unless_asked():
         ({"arch": "fpn", "backbone": "unet"}, "arch and backbone are the same setting"),
         ({"arch": "vit"}, "backbone (or arch) is 'vit'"),
         ({"workers": 3}, "Make --batch-size a multiple of --workers"),
-        ({"data": "gs://bucket"}, "gs:// is not supported"),
+        ({"data": "ftp://host"}, "ftp:// is not supported"),
         ({"data": "s3://key:hunter2@bucket"}, "holds only a bucket and a path"),
     ],
 )

@@ -141,11 +141,25 @@ def _ddp_failures(scenes, patches):
     return failed
 
 
+class Compressing(backend.TorchBackend):
+    def prepare(self, network):
+        self.compresses_gradients = True
+        return super().prepare(network)
+
+
+def _gradients(scenes, kind):
+    with mock.patch("training_support.TorchBackend", kind):
+        training = Training("supervised", scenes, precision="float32")
+    training.method.step(next(training.batches()))
+    return torch.cat([weight.grad.flatten() for weight in training.method.network.parameters()])
+
+
 def _as_one_of_three(stores, folder):
     scenes, patches = stores
     return {
         "exchanges": _count_exchanges(patches),
         "precision": _mixed_hardware(),
+        "gradients": [_gradients(scenes, kind) for kind in (backend.TorchBackend, Compressing)],
         "failures": _ddp_failures(scenes, patches),
     }
 
@@ -162,6 +176,13 @@ def test_neither_passes_nor_langevin_steps_exchange_gradients(three_workers):
 
 def test_workers_on_different_hardware_agree_on_a_precision(three_workers):
     assert three_workers["precision"] == [("torch.float16", True)] * 3
+
+
+def test_compressed_gradients_are_the_exact_ones_in_bfloat16(three_workers):
+    (exact, compressed), (_, other), _ = three_workers["gradients"]
+    assert torch.equal(compressed, other)
+    assert torch.equal(compressed, compressed.bfloat16().float())
+    assert 0 < (compressed - exact).norm() < 0.01 * exact.norm()
 
 
 def test_with_the_gpus_ddp_settings_only_a_weight_without_a_gradient_fails(three_workers):

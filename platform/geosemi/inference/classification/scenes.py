@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.classification.inputs import Input, Strip, cut_scene
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.outputs.cog import (
     NO_CONFIDENCE,
+    set_origin,
     write_cog,
     write_confidence,
     write_land_cover,
@@ -26,6 +28,19 @@ class SceneJob(NamedTuple):
     map: str
     log_p: str | None
     confidence: str | None
+    origin: str = ""  # a hash of the model, the settings and the input
+
+    @property
+    def image(self) -> ImageSource:
+        return self.scene.source
+
+    @property
+    def uri(self) -> str:
+        return self.scene.uri
+
+    @property
+    def rasters(self) -> list[str]:
+        return [uri for uri in (self.map, self.log_p, self.confidence) if uri]
 
 
 class Preview(NamedTuple):
@@ -43,6 +58,7 @@ def map_by_patches(job: SceneJob, predictor: Predictor) -> Preview:
         log_p = job.log_p and files.enter_context(
             write_cog(job.log_p, image, "float32", np.nan, "AVERAGE", "log p(x), unnormalised")
         )
+        set_origin(job.origin, land_cover, confidence, log_p)
         grid = [-(-length // side) for length in (image.box.height, image.box.width)]
         dot = max(1, min(card.network.side, _PREVIEW_SIDE // max(grid)))
         picture = np.full((*grid, dot, dot, 3), 255, np.uint8)

@@ -15,14 +15,29 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
 
 SOFTWARE = "geosemi"
+ORIGIN = "GEOSEMI_ORIGIN"
 NO_CONFIDENCE = 255
 _THREADS = 2  # the network is idle by then
 
 
-def written_by(uri: str) -> str | None:
+def _tag(uri: str, name: str) -> str | None:
     with gdal_env(sidecars=False), open_dataset(uri) as dataset:
-        software: str | None = dataset.tags().get("TIFFTAG_SOFTWARE")
-    return software
+        value: str | None = dataset.tags().get(name)
+    return value
+
+
+def written_by(uri: str) -> str | None:
+    return _tag(uri, "TIFFTAG_SOFTWARE")
+
+
+def origin_of(uri: str) -> str | None:
+    """Read the hash of the model, settings and input that a raster was made from."""
+    return _tag(uri, ORIGIN)
+
+
+def set_origin(origin: str, *rasters: Any) -> None:
+    for raster in filter(None, rasters if origin else ()):
+        raster.update_tags(**{ORIGIN: origin})
 
 
 @contextmanager
@@ -65,6 +80,7 @@ def write_cog(
                 resampling=resampling,
                 bigtiff="IF_SAFER",
             )
+            uris.remove(f"{uri}.aux.xml")  # it describes the file that this one replaces
 
 
 def _sidecar(legend: Legend) -> bytes:

@@ -12,7 +12,7 @@ from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
-from geosemi.inference.outputs.cog import write_confidence, write_land_cover
+from geosemi.inference.outputs.cog import set_origin, write_confidence, write_land_cover
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import ModelCard
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
@@ -29,6 +29,11 @@ class MapJob(NamedTuple):
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
     resolution: float | None = None  # to resample it to
     rescale: Rescale | None = None
+    origin: str = ""  # a hash of the model, the settings and the input
+
+    @property
+    def rasters(self) -> list[str]:
+        return [uri for uri in (self.map, self.confidence) if uri]
 
     @property
     def uri(self) -> str:
@@ -52,6 +57,7 @@ def map_scene(
         image = files.enter_context(open_image(job.image, job.resolution, bands=job.bands))
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
+        set_origin(job.origin, land_cover, confidence)
 
         def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
             pixels, valid = image.read(box)

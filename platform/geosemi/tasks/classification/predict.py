@@ -12,15 +12,16 @@ from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
+from geosemi.artifacts.map_dir import MapDir, model_digest, origin
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
-from geosemi.inference.classification.inputs import ImageryConfig, Input, read_patch
+from geosemi.inference.classification.inputs import ImageryConfig, Input, inspect_input, read_patch
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.classification.scenes import SceneJob, map_by_patches
 from geosemi.inference.outputs.cog import SOFTWARE
 from geosemi.runtime.executor import Workload, open_executor
 from geosemi.settings import ConfidenceConfig, DeviceConfig, PredictorConfig, parse_settings
-from geosemi.tasks.classification.batch_inference import inspect_inputs, predict_patches
+from geosemi.tasks.classification.batch_inference import predict_patches
 from geosemi.tasks.classification.predictions_csv import is_our_table, write_table
 from geosemi.tasks.classification.predictor_pool import PredictorPool
 
@@ -35,7 +36,10 @@ def classify_files(
 ) -> list[str]:
     parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, DeviceConfig)
     config, imagery, extra, devices = parse_settings(settings, *parts, where=" for a classifier")
-    files = inspect_inputs(images, model.card, imagery)
+    folder, made_by = MapDir(out), model_digest(model.card, model.network, config, imagery)
+    inspect = partial(inspect_input, card=model.card, config=imagery)
+    files = list(folder.inspect(inspect, images).values())
+    warn_all([warning for file in files for warning in file.warnings])
     scenes, patches = ([f for f in files if f.is_scene == kind] for kind in (True, False))
     jobs = [
         SceneJob(
@@ -43,26 +47,26 @@ def classify_files(
             uris.join(out, f"{name}.tif"),
             uris.join(out, f"{name}.logp.tif") if model.card.network.has_density else None,
             uris.join(out, f"{name}.confidence.tif") if extra.confidence else None,
+            origin(made_by, scene.source),
         )
         for scene, name in zip(scenes, unique_names([s.uri for s in scenes]), strict=True)
     ]
-    rasters = [uri for job in jobs for uri in (job.map, job.log_p, job.confidence) if uri]
-    check_outputs(out, uris_of(images), rasters, SOFTWARE)
+    check_outputs(out, uris_of(images), [uri for job in jobs for uri in job.rasters], SOFTWARE)
     table = uris.join(out, "predictions.csv")
     if patches and uris.find_file(table) and not is_our_table(table):
         raise GeosemiError(f"Writing {table} would overwrite another file. Choose another --out.")
 
-    workload = Workload(uris_of(images), [out] if scenes else [])
-    with open_executor(devices, workload) as executor:
-        pool = PredictorPool(model, config, devices, executor)
-        written = pool.map("Scenes", partial(_map_scene, out), jobs)
-        if written:
-            logger.info(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")
-        if patches:
-            _tabulate(pool, patches, table, out)
-            logger.info(f"Wrote the classes of {counted(len(patches), 'image')} to {table}")
-            written.append(table)
-    return written
+    if (pending := folder.pending(jobs)) or patches:
+        workload = Workload(uris_of(file.source for file in files), [out] if scenes else [])
+        with open_executor(devices, workload) as executor:
+            pool = PredictorPool(model, config, devices, executor)
+            if written := pool.map("Scenes", partial(_map_scene, out), pending, folder.on_error):
+                logger.info(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")
+            if patches:
+                _tabulate(pool, patches, table, out)
+                logger.info(f"Wrote the classes of {counted(len(patches), 'image')} to {table}")
+    folder.finish(len(images))
+    return [job.map for job in jobs] + [table] * bool(patches)
 
 
 def _map_scene(out: str, predictor: Predictor, job: SceneJob) -> str:

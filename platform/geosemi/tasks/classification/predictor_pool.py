@@ -9,7 +9,7 @@ import torch
 
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import FEATURES, Predictor
-from geosemi.runtime.executor import Executor
+from geosemi.runtime.executor import Executor, OnError, raise_error
 from geosemi.settings import DeviceConfig, PredictorConfig
 
 Job = TypeVar("Job")
@@ -44,10 +44,16 @@ class PredictorPool:
     devices: DeviceConfig
     executor: Executor
 
-    def map(self, label: str, work: Callable[[Predictor, Job], T], jobs: Sequence[Job]) -> list[T]:
+    def map(
+        self,
+        label: str,
+        work: Callable[[Predictor, Job], T],
+        jobs: Sequence[Job],
+        on_error: OnError = raise_error,
+    ) -> list[T]:
         """Call `work` on each job with a worker's predictor, and return the results in order."""
         if not jobs:
             return []
         plan = self.executor.capacity.plan_prediction(self.devices, len(jobs))
         worker = _Worker(self.model, self.config, work, plan.gpu, plan.threads)
-        return self.executor.gather(label, worker, jobs, plan)
+        return self.executor.gather(label, worker, jobs, plan, on_error)

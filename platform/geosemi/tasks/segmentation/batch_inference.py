@@ -7,12 +7,13 @@ from functools import cached_property
 
 import torch
 
+from datasets_ingest.errors import GeosemiError
 from geosemi import console
 from geosemi.inference.segmentation.model import Model
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
-from geosemi.runtime.executor import Executor
+from geosemi.runtime.executor import Executor, OnError, raise_error
 from geosemi.runtime.resources import MapPlan
 from geosemi.settings import DeviceConfig
 
@@ -54,6 +55,7 @@ def map_scenes(
     devices: DeviceConfig,
     executor: Executor,
     label: str = "Predict",
+    on_error: OnError = raise_error,
 ) -> dict[str, Confusion]:
     """Write the maps, and return the confusion matrix of each split that the jobs score."""
     plan = executor.capacity.plan_prediction(devices, len(jobs))
@@ -67,7 +69,12 @@ def map_scenes(
     # In per cent, since one large scene can take minutes.
     with console.progress(label, "{done} %") as advance, executor.channel(show) as report:
         advance(0, 100)
-        for confusions in executor.map(_Mapper(model, config, plan, report), jobs, plan):
+        mapper = _Mapper(model, config, plan, report)
+        for number, confusions in executor.attempt(mapper, jobs, plan):
+            if isinstance(confusions, GeosemiError):
+                on_error(jobs[number], confusions)
+                report((jobs[number].image, 1.0))
+                continue
             for split, confusion in confusions.items():
                 totals[split] = totals.get(split, 0) + confusion
     return totals

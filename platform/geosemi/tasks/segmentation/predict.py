@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from datasets_ingest.errors import warn_all
 from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
@@ -12,6 +12,7 @@ from datasets_ingest.schema.bands import find_bands
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
+from geosemi.artifacts.map_dir import MapDir, model_digest, origin
 from geosemi.inference.input_checks import (
     check_resampled,
     untagged_nodata_warnings,
@@ -32,7 +33,7 @@ logger = logging.getLogger(__name__)
 def segment_files(
     model: Model, images: Sequence[ImageSource], out: str, settings: Mapping[str, Any]
 ) -> list[str]:
-    """Write a map of each image to `out`, and return the maps' URIs."""
+    """Write each image's map to `out` unless it is up to date, and return the maps' URIs."""
     config, adapt, devices = parse_settings(
         settings, PredictConfig, InputAdaptConfig, DeviceConfig, where=" for a segmentation model"
     )
@@ -42,12 +43,14 @@ def segment_files(
         warn_all([stacking_notice(image) for image in images if image not in given])
     images = [image if adapt.bands else _with_bands(image, card) for image in images]
     stems = [uris.join(out, name) for name in unique_names([image.uri for image in images])]
+    made_by = model_digest(card, model.network, config, adapt)
     jobs = [
-        MapJob.writing(*pair, config)._replace(resolution=resolution, rescale=adapt.rescale)
-        for pair in zip(images, stems, strict=True)
+        MapJob.writing(image, stem, config)._replace(
+            resolution=resolution, rescale=adapt.rescale, origin=origin(made_by, image)
+        )
+        for image, stem in zip(images, stems, strict=True)
     ]
-    rasters = [uri for job in jobs for uri in (job.map, job.confidence) if uri]
-    check_outputs(out, uris_of(images), rasters, SOFTWARE)
+    check_outputs(out, uris_of(images), [uri for job in jobs for uri in job.rasters], SOFTWARE)
 
     def inspect(imagery: ImageSource) -> tuple[tuple[int, ...], list[str]]:
         with open_image(imagery, resolution) as image:
@@ -60,12 +63,17 @@ def segment_files(
             warnings += untagged_nodata_warnings(image)
             return bands, warnings + value_range_warnings(image, card.bands, adapt.rescale)
 
-    inspected = uris.map_requests(inspect, images)
-    warn_all([warning for _, found in inspected for warning in found])
-    jobs = [job._replace(bands=bands) for job, (bands, _) in zip(jobs, inspected, strict=True)]
-    with open_executor(devices, Workload(uris_of(images), [out], len(jobs))) as executor:
-        map_scenes(model, jobs, config, devices, executor)
-    logger.info(f"Wrote {jobs[0].map}" if len(jobs) == 1 else f"Wrote {len(jobs)} maps to {out}")
+    folder = MapDir(out)
+    pending = {cast(ImageSource, job.image): job for job in folder.pending(jobs)}
+    inspected = folder.inspect(inspect, list(pending))
+    warn_all([warning for _, found in inspected.values() for warning in found])
+    if usable := [pending[image]._replace(bands=bands) for image, (bands, _) in inspected.items()]:
+        with open_executor(devices, Workload(uris_of(inspected), [out], len(usable))) as executor:
+            map_scenes(model, usable, config, devices, executor, on_error=folder.on_error)
+    folder.finish(len(jobs))
+    if usable:
+        written = usable[0].map if len(usable) == 1 else f"{len(usable)} maps to {out}"
+        logger.info(f"Wrote {written}")
     return [str(job.map) for job in jobs]
 
 

@@ -162,7 +162,7 @@ class SegmentationTask(Task):
             outcome = Outcome(network)
         modules = {**outcome.baselines, config.method: outcome.module}
         step = state["best"]["step"]
-        return replace(self, models={name: self._model(m, step) for name, m in modules.items()})
+        return replace(self, models={name: self.model_of(m, step) for name, m in modules.items()})
 
     def network_of(self, state: State) -> Segmenter:
         network = Segmenter(self.network_spec).eval()
@@ -182,7 +182,7 @@ class SegmentationTask(Task):
             for name, model in models.items()
         }
 
-    def _model(self, module: Segmenter | Ensemble, step: int) -> Model:
+    def model_of(self, module: Segmenter | Ensemble, step: int) -> Model:
         config, manifest, start = self.config, self.store.manifest, self.start
         areas, network = labelled_areas(manifest, config.feed), segmenter_of(module)
         learnt = [manifest.tiles[a.tile].checksum for a in areas]
