@@ -28,6 +28,11 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
     scenes, tiles = [scene for scene, _ in kept], [tile for _, tile in kept]
     legend = by_colour or _choose_legend(inventory, tiles)
     labelled = [any(class_pixels(tile, legend)) for tile in tiles]
+    if not tiles and any(tile.masked_pixels for tile in written):
+        raise GeosemiError(
+            f"Every image of {inventory.source} is wholly cloudy. Add other dates, or give "
+            "--keep-clouds if their masks are wrong."
+        )
     if not tiles:
         raise GeosemiError(f"No image of {inventory.source} has a valid pixel. Check their nodata.")
     if not any(labelled) and any(scene.split != "unlabeled" for scene in scenes):
@@ -55,7 +60,9 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
 
     resolutions = [tile.resolution for tile in tiles if tile.resolution]
     empty = [
-        Skipped(source=t.source, reason="no valid pixel") for t in written if not t.valid_pixels
+        Skipped(source=t.source, reason="all cloud" if t.masked_pixels else "no valid pixel")
+        for t in written
+        if not t.valid_pixels
     ]
     return Manifest(
         layout=inventory.layout,

@@ -2,13 +2,12 @@
 
 import statistics
 from collections import Counter
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from datasets_ingest.batching import MapJobs
-from datasets_ingest.errors import GeosemiError, counted, warn_all
+from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
 from datasets_ingest.ingest.manifest_builder import (
     assemble,
     check_labels,
@@ -26,6 +25,7 @@ from datasets_ingest.schema.bands import align_bands, find_bands, is_unnamed
 from datasets_ingest.schema.file_names import STORE_MARKER, unique_names
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import MANIFEST, Manifest, Tile
+from datasets_ingest.schema.sensors import BY_TAGS
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
 from datasets_ingest.stores.scenes import (
@@ -66,7 +66,14 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     present = check_store_folder(store)
     scenes = inventory.scenes
     names = unique_names([scene.name or scene.image.uri for scene in scenes])
-    jobs = [TileJob(store, *pair) for pair in zip(names, scenes, strict=True)]
+    earlier, is_raw = _earlier_manifest(store), not inventory.reading.scaled
+    reading = inventory.reading._replace(
+        scaled=not is_raw and (not earlier or earlier.applies_scaling)
+    )
+    jobs = [
+        TileJob(store, name, scene, reading=reading, is_raw=is_raw)
+        for name, scene in zip(names, scenes, strict=True)
+    ]
     recorded = uris.map_requests(
         Tile.read, [uris.join(store, job.record) for job in jobs if job.record in present]
     )
@@ -75,11 +82,15 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     }
     headers = uris.map_requests(
         lambda job: (
-            Header.of(written[job.name]) if job.name in written else inspect_scene(job.scene)
+            Header.of(written[job.name])
+            if job.name in written
+            else inspect_scene(job.scene, reading)
         ),
         jobs,
     )
     pairs = list(zip(scenes, headers, strict=True))
+    if reading.scaled and _is_partly_scaled(pairs):
+        return plan_ingest(replace(inventory, reading=reading._replace(scaled=False)), store)
     orders = _align({scene.image: (header.bands, header.dtype) for scene, header in pairs})
     _check_label_crs(pairs)
     resolution = _common_resolution(inventory, pairs)
@@ -93,6 +104,7 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
             palette=palette.values if job.scene.mask else None,
             colours=header.colours,
             source_bands=header.bands,
+            radiometry=header.radiometry,
             bands=orders.get(header.bands),
         )
         for job, header in zip(jobs, headers, strict=True)
@@ -108,6 +120,21 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     pending = (header for job, header in zip(jobs, headers, strict=True) if job.name not in done)
     size = sum(h.pixels * len(h.bands) * np.dtype(h.dtype).itemsize for h in pending)
     return IngestPlan(store, inventory, jobs, done, palette.inferred, size)
+
+
+def _is_partly_scaled(scenes: list[tuple[Scene, Header]]) -> bool:
+    """Warn and say so if only some files have a scale. Among products, that is an error."""
+    scaled = next((scene.image for scene, header in scenes if header.radiometry), None)
+    plain = next((s.image for s, header in scenes if np.dtype(header.dtype).kind != "f"), None)
+    if not (scaled and plain):
+        return False
+    if any(header.radiometry not in ("", BY_TAGS) for _, header in scenes):
+        raise GeosemiError(
+            f"{scaled.uri} gives reflectance, but {plain.uri} has no scale to convert it by. Tag "
+            "it (gdal_edit -scale S -offset O) or remove it, or use --raw-values for all."
+        )
+    warn(f"{scaled.uri} has scale tags and {plain.uri} has none, so no file's are applied.")
+    return True
 
 
 def _common_resolution(inventory: Inventory, scenes: list[tuple[Scene, Header]]) -> float | None:
@@ -200,8 +227,10 @@ def ingest_scenes(plan: IngestPlan, map_jobs: MapJobs = map) -> Store:
     """Write the pending tiles with `map_jobs`, hold data out, and write the manifest."""
     with writing_store(plan.store) as waited:
         plan = plan_ingest(plan.inventory, plan.store) if waited else plan
-        tiles, rule = _write_tiles(plan, map_jobs), _split_rule(plan.store)
+        tiles, earlier = _write_tiles(plan, map_jobs), _earlier_manifest(plan.store)
+        rule = earlier.split_rule if earlier else 2
         manifest = assemble(plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour)
+        manifest = manifest.model_copy(update={"applies_scaling": plan.jobs[0].reading.scaled})
         if rule > 1:
             labels = {job.name: job.scene.mask for job in plan.jobs}
             features = find_features(plan.store, manifest, labels, map_jobs)
@@ -226,7 +255,7 @@ def _write_tiles(plan: IngestPlan, map_jobs: MapJobs) -> dict[str, Tile]:
     return tiles
 
 
-def _split_rule(store: str) -> Literal[1, 2]:
+def _earlier_manifest(store: str) -> Manifest | None:
     uri = uris.join(store, MANIFEST)
     is_update = uris.find_file(uri) and stated_format(uri) == Manifest.FORMAT
-    return Manifest.read(uri).split_rule if is_update else 2
+    return Manifest.read(uri) if is_update else None

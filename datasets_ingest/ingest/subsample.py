@@ -12,6 +12,7 @@ from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInv
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.schema.manifest import SPLITS, Area, Manifest
+from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patch_splits import hash64
 from datasets_ingest.stores.patches import Indices, PatchSpec, PatchStore
@@ -103,7 +104,14 @@ def subsample_scenes(store: Store, size: int, count: int | None, seed: int) -> I
         name = f"{tile.name}_{box.top}_{box.left}" + (f"_{area.split}" if area.features else "")
         scenes.append(Scene(image, mask, area.split, area.region, box, name, files.features))
     return Inventory(
-        store.uri, "subsample", scenes, [], manifest.legend, "native", manifest.known_by
+        store.uri,
+        "subsample",
+        scenes,
+        [],
+        manifest.legend,
+        "native",
+        manifest.known_by,
+        reading=Reading(manifest.applies_scaling),
     )
 
 

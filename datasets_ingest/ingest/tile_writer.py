@@ -19,11 +19,13 @@ from datasets_ingest.rasters.gdal import RasterReader, extent
 from datasets_ingest.rasters.geotiff import COMPRESSION, colour_profile, create_geotiff
 from datasets_ingest.rasters.imagery import SelectedBands, open_image
 from datasets_ingest.rasters.pixels import PaletteReader
+from datasets_ingest.rasters.reflectance import ScaledReader
 from datasets_ingest.rasters.validity import has_fill
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box, CoverageBuilder
 from datasets_ingest.schema.legend import NO_VALUE
 from datasets_ingest.schema.manifest import Colours, Tile, digest
+from datasets_ingest.schema.sensors import RADIOMETRY_TAG, USUAL_READING, Product, Reading
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import WindowReader
 
@@ -39,10 +41,15 @@ class TileJob(NamedTuple):
     colours: Colours | None = None  # those that its mask was found to have
     source_bands: tuple[str, ...] = ()
     bands: tuple[int, ...] | None = None  # the positions of those to keep, unless all as they are
+    reading: Reading = USUAL_READING
+    radiometry: str = ""  # that the image was found to have
+    is_raw: bool = False  # by the user's wish
 
     @property
     def treatment(self) -> str:
-        changes = (self.resolution, self.palette, *filter(None, [self.bands]))
+        keeps_clouds = self.reading.keep_clouds and isinstance(self.scene.image, Product)
+        later = filter(None, [self.bands, self.radiometry, keeps_clouds])
+        changes = (self.resolution, self.palette, *later)
         return digest(*changes) if any(changes) else ""
 
     def path(self, folder: str, extension: str, *more: object) -> str:
@@ -53,7 +60,7 @@ class TileJob(NamedTuple):
         key = digest(
             self.scene.image,
             self.scene.mask,
-            *filter(None, (self.scene.window, self.scene.features, *more)),
+            *filter(None, (self.scene.window, self.scene.features, self.is_raw, *more)),
         )
         # File systems count a name's bytes.
         short = self.name[-120:].encode()[-200:].decode(errors="ignore")
@@ -77,6 +84,7 @@ class Header(NamedTuple):
     colours: Colours | None
     pixels: int
     crs: str | None
+    radiometry: str
 
     @classmethod
     def of(cls, tile: Tile) -> "Header":
@@ -89,23 +97,34 @@ class Header(NamedTuple):
             colours or None,
             tile.box.pixels,
             tile.crs,
+            tile.bands.radiometry,
         )
 
 
-def inspect_scene(scene: Scene) -> Header:
+def inspect_scene(scene: Scene, reading: Reading) -> Header:
     """Raise for the faults that show without a full read of the image."""
-    with open_image(scene.image) as image, open_labels(scene, image, None) as mask:
+    with open_image(scene.image, reading=reading) as image, open_labels(scene, image, None) as mask:
         image.check_ending()
         if mask:
             mask.check()
         colours, pixels = mask.colours if mask else None, (scene.window or image.box).pixels
         crs = image.dataset.crs.to_string() if image.dataset.crs else None
-        return Header(image.band_names, image.dtype.name, image.resolution, colours, pixels, crs)
+        return Header(
+            image.band_names,
+            image.dtype.name,
+            image.resolution,
+            colours,
+            pixels,
+            crs,
+            image.radiometry,
+        )
 
 
 def write_tile(job: TileJob) -> Tile:
     with ExitStack() as files:
-        image = files.enter_context(open_image(job.scene.image, job.resolution, bands=job.bands))
+        image = files.enter_context(
+            open_image(job.scene.image, job.resolution, bands=job.bands, reading=job.reading)
+        )
         part = job.scene.window or image.box
         grid = files.enter_context(_cropped(image, part)) if job.scene.window else image.dataset
         in_place = not job.scene.window and _usable_in_place(image, job.store)
@@ -141,7 +160,7 @@ def write_tile(job: TileJob) -> Tile:
             crs=grid.crs.to_string() if grid.crs else None,
             transform=grid.transform[:6],
             resolution=image.resolution,
-            bands=moments.describe(image.band_names, image.dtype.name),
+            bands=moments.describe(image.band_names, image.dtype.name, image.radiometry),
             valid_pixels=moments.count,
             coverage=coverage.build(),
             checksum=checksum,
@@ -150,9 +169,14 @@ def write_tile(job: TileJob) -> Tile:
             treatment=job.treatment,
             source_bands=job.source_bands,
             warnings=(*_warnings(image, untagged, part), *(mask.warnings if mask else ())),
+            masked_pixels=image.masked_pixels if _masks_clouds(job) else None,
         )
     tile.write(uris.join(job.store, job.record))
     return tile
+
+
+def _masks_clouds(job: TileJob) -> bool:
+    return isinstance(job.scene.image, Product) and not job.reading.keep_clouds
 
 
 def _count_untagged(
@@ -202,7 +226,10 @@ def _is_expanded(image: RasterReader) -> bool:
 
 def _nodata_differs(image: RasterReader) -> bool:
     """Tell whether the first band's nodata tag would be wrong for the bands that are copied."""
-    return isinstance(image, SelectedBands) or len(set(map(str, image.dataset.nodatavals))) > 1
+    return (
+        isinstance(image, SelectedBands | ScaledReader)
+        or len(set(map(str, image.dataset.nodatavals))) > 1
+    )
 
 
 def _usable_in_place(image: RasterReader, store: str) -> bool:
@@ -212,7 +239,7 @@ def _usable_in_place(image: RasterReader, store: str) -> bool:
         and max(dataset.block_shapes[0]) <= 512
         and dataset.profile.get("tiled")
         and len(dataset.files) == 1  # readers of the store do not look for sidecar files
-        and not (_is_expanded(image) or isinstance(image, SelectedBands))
+        and not (_is_expanded(image) or isinstance(image, SelectedBands | ScaledReader))
         and ColorInterp.alpha not in dataset.colorinterp
         and uris.split_archive(image.uri)[1] is None
         and uris.is_remote(image.uri) == uris.is_remote(store)
@@ -232,4 +259,6 @@ def _create_copy(files: ExitStack, uri: str, image: RasterReader, grid: Any) -> 
     )
     copy = files.enter_context(creating)
     copy.descriptions = image.band_names
+    if image.radiometry:
+        copy.update_tags(**{RADIOMETRY_TAG: image.radiometry})
     return copy

@@ -27,14 +27,16 @@ from datasets_ingest.layouts.base import (
 from datasets_ingest.layouts.description import describe
 from datasets_ingest.layouts.given_labels import find_labels, find_with_side_files
 from datasets_ingest.layouts.patch_inventory import PatchInventory
+from datasets_ingest.layouts.products import find_imagery
+from datasets_ingest.layouts.scene_patches import cut_patches
 from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
-from datasets_ingest.rasters.band_files import bundle_bands, stack_coincident, stacking_notice
+from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.imagery import ImageSource, files_of
-from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Skipped
+from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.storage import uris
 
 __all__ = ["LAYOUTS", "IngestOptions", "Inventory", "Scene", "scan"]
@@ -69,17 +71,14 @@ def scan(
         raise GeosemiError(f"There is no layout {layout}. {suggest(layout, LAYOUTS)}")
     files = _list_source(source)
     given = find_labels(options.labels) if options.labels else None
-    rasters = {
-        path: entry
-        for path, entry in with_sidecars(find_rasters(files), files).items()
-        if not given or entry.uri not in given.uris
-    }
-    found = SourceFiles(bundle_bands(rasters), find_vectors(files), options)
+    images, not_bands = find_imagery(files, given.uris if given else None)
+    found = SourceFiles(images, find_vectors(files), options)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
     legend = _find_legend(source, files, found.rasters, classes)
     for key, value in options._asdict().items():
         if (
             value
+            and not (key in Reading._fields or key == "raw_values")
             and name
             and (name not in _OF_SCENES or (key == "elevation" and name != "dfc2022"))
         ):
@@ -88,7 +87,7 @@ def scan(
     if name == "so2sat":
         return so2sat.scan(source, files, legend)
     if name == "classes":
-        return class_folders.scan(source, found.rasters, legend, files)
+        return class_folders.scan(source, found.rasters, legend, files, options.reading)
     if name == "bigearthnet":
         return class_folders.scan_bigearthnet(source, found.rasters)
 
@@ -114,10 +113,13 @@ def scan(
     if known.caveat and not legend:
         warn(known.caveat)
     scenes = _with_listed_splits(scenes, files)
-    skipped = list(_left_over(found, scenes, name))
+    skipped = [*_left_over(found, scenes, name), *not_bands]
     legend = legend or (None if options.labels else known.legend)
-    inventory = Inventory(source, name, scenes, skipped, legend, options.resolution or "auto")
-    return resolve_vector_classes(inventory, options)
+    inventory = Inventory(
+        source, name, scenes, skipped, legend, options.resolution or "auto", reading=options.reading
+    )
+    inventory = resolve_vector_classes(inventory, options)
+    return cut_patches(inventory, options.cut_patches) if options.cut_patches else inventory
 
 
 def _list_source(source: str) -> dict[str, uris.Entry]:

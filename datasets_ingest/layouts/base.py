@@ -12,6 +12,7 @@ from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import KnownBy, Skipped, Split, digest
+from datasets_ingest.schema.sensors import USUAL_READING, Reading
 
 Rasters = dict[str, ImageSource]  # by path below the source
 Resolution = float | Literal["auto", "native"]
@@ -29,6 +30,13 @@ class IngestOptions(NamedTuple):
     labels_crs: str | None = None
     line_width: float | None = None
     point_radius: float | None = None
+    keep_clouds: bool | None = None
+    raw_values: bool | None = None
+    cut_patches: int | None = None
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(not self.raw_values, bool(self.keep_clouds))
 
 
 class SourceFiles(NamedTuple):
@@ -66,13 +74,20 @@ class Inventory:
     resolution: Resolution = "auto"
     known_by: KnownBy = "value"
     drawn_features: int | None = None
+    reading: Reading = USUAL_READING
 
     @property
     def stamp(self) -> str:
         """A hash of everything that the store depends on."""
         skipped, legend = [item.source for item in self.skipped], self.legend
+        reading = [self.reading] * (self.reading != USUAL_READING)
         return digest(
-            self.layout, self.scenes, skipped, legend and legend.model_dump(), self.resolution
+            self.layout,
+            self.scenes,
+            skipped,
+            legend and legend.model_dump(),
+            self.resolution,
+            *reading,
         )
 
 

@@ -9,13 +9,15 @@ from typing import NamedTuple
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.layouts.base import Rasters
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
+from datasets_ingest.layouts.scene_patches import cut_unlabelled
 from datasets_ingest.layouts.split_lists import listed_splits
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
+from datasets_ingest.rasters.imagery import BandFiles, ImageSource, files_of, open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
 from datasets_ingest.schema.bands import align_bands, is_unnamed
 from datasets_ingest.schema.file_names import folded
 from datasets_ingest.schema.legend import Legend, class_key, number_classes
 from datasets_ingest.schema.manifest import Skipped, Split, digest
+from datasets_ingest.schema.sensors import AS_STORED, Reading
 from datasets_ingest.schema.split_names import split_folders, split_of_path
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchSpec
@@ -48,8 +50,8 @@ class FileShardSource(NamedTuple):
 
 
 def _read_patch(file: PatchFile, form: PatchSpec) -> Patch | Skipped:
-    uri = file.entry.uri
-    with open_image(file.entry, sidecars=False, as_picture=True) as image:
+    uri, reading = file.entry.uri, Reading(scaled=bool(form.radiometry))
+    with open_image(file.entry, sidecars=False, as_picture=True, reading=reading) as image:
         names, (_, _, height, width) = image.band_names, image.box
         if max(height, width, form.side) > _OUTLIER_SIZE_FACTOR * min(height, width, form.side):
             reason = f"it is {width} x {height} px, and most patches are {form.side} px square"
@@ -98,7 +100,11 @@ def matches(rasters: Rasters) -> bool:
 
 
 def scan(
-    source: str, rasters: Rasters, legend: Legend | None, listing: Mapping[str, uris.Entry]
+    source: str,
+    rasters: Rasters,
+    legend: Legend | None,
+    listing: Mapping[str, uris.Entry],
+    reading: Reading,
 ) -> PatchInventory:
     files = find_files(rasters)
     for i, split in enumerate(listed_splits(listing, [[file.entry.uri] for file in files])):
@@ -115,7 +121,7 @@ def scan(
             f"{source} has the class folder {names[key]}, which the class list lacks. Add a "
             "class of that name, or remove the folder."
         )
-    return _group_into_shards(source, "classes", files, rasters, legend)
+    return _group_into_shards(source, "classes", files, rasters, legend, reading)
 
 
 def is_bigearthnet(rasters: Rasters) -> bool:
@@ -131,15 +137,23 @@ def scan_bigearthnet(source: str, rasters: Rasters) -> PatchInventory:
     ]
     if not files:
         raise GeosemiError(f"{source} has no imagery in that layout. Expected {BIGEARTHNET}.")
-    return _group_into_shards(source, "bigearthnet", files, rasters, Legend(classes=()))
+    return _group_into_shards(source, "bigearthnet", files, rasters, Legend(classes=()), AS_STORED)
 
 
 def _group_into_shards(
-    source: str, layout: str, files: list[PatchFile], rasters: Rasters, legend: Legend
+    source: str,
+    layout: str,
+    files: list[PatchFile],
+    rasters: Rasters,
+    legend: Legend,
+    reading: Reading,
 ) -> PatchInventory:
     # In this order any run of patches is a fair sample of the data.
     keyed = sorted((int(digest(f.name, f.split), 16), f) for f in files)
-    form = _usual_form(source, [file for _, file in keyed[:_INSPECTED]])
+    labelled = [file for _, file in keyed if file.label] or [file for _, file in keyed]
+    form = _usual_form(source, labelled[:_INSPECTED], reading)
+    scenes = [file.entry for file in files if not file.label and _is_scene(file.entry, form)]
+    keyed = [(number, file) for number, file in keyed if file.entry not in scenes]
     is_eurosat = {class_key(f.label) for f in files if f.label} >= _EUROSAT_CLASSES
     if is_eurosat and len(form.bands) == 13 and all(map(is_unnamed, form.bands)):
         form = form.model_copy(update={"bands": _EUROSAT_BANDS})
@@ -159,19 +173,30 @@ def _group_into_shards(
         layout,
         form,
         legend,
-        [FileShardSource(tuple(shard_source)) for shard_source in shard_sources.values()],
+        [
+            *(FileShardSource(tuple(shard_source)) for shard_source in shard_sources.values()),
+            *cut_unlabelled(scenes, form, reading._replace(scaled=bool(form.radiometry))),
+        ],
         skipped,
     )
 
 
-def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchSpec:
-    def inspect(file: PatchFile) -> tuple[tuple[str, ...], str, int, float | None]:
-        with open_image(file.entry, sidecars=False, as_picture=True) as image:
+def _is_scene(source: ImageSource, form: PatchSpec) -> bool:
+    """Tell an unlabelled scene, which is cut up, from a patch. Small files are not opened."""
+    if sum(file.size for file in files_of(source)) < 2 * form.bytes:
+        return False
+    with open_image(source, sidecars=False) as image:
+        return min(image.box.height, image.box.width) > _OUTLIER_SIZE_FACTOR * form.side
+
+
+def _usual_form(source: str, files: Sequence[PatchFile], reading: Reading) -> PatchSpec:
+    def inspect(file: PatchFile) -> tuple[tuple[str, ...], str, int, float | None, str]:
+        with open_image(file.entry, sidecars=False, as_picture=True, reading=reading) as image:
             side = round(math.sqrt(image.box.pixels))
             metres = image.resolution and float(f"{image.resolution:.2g}")
-            return image.band_names, image.dtype.name, side, metres
+            return image.band_names, image.dtype.name, side, metres, image.radiometry
 
-    bands, dtype, side, resolution = (
+    bands, dtype, side, resolution, radiometry = (
         Counter(values).most_common(1)[0][0]
         for values in zip(*uris.map_requests(inspect, files), strict=True)
     )
@@ -180,4 +205,6 @@ def _usual_form(source: str, files: Sequence[PatchFile]) -> PatchSpec:
             f"The images in {source} are about {side} px square, but a patch has at most "
             f"{MAX_SIDE}. Cut them up, or give them masks and use the recipe segment."
         )
-    return PatchSpec(bands=bands, dtype=dtype, side=side, resolution=resolution)
+    return PatchSpec(
+        bands=bands, dtype=dtype, side=side, resolution=resolution, radiometry=radiometry
+    )

@@ -62,7 +62,7 @@ def find_with_side_files(uri: str) -> dict[str, uris.Entry]:
 
 
 def find_labels(location: str) -> GivenLabels:
-    is_folder = location.lower().endswith(".zip") or not uris.find_file(location)
+    is_folder = uris.is_archive(location) or not uris.find_file(location)
     files = uris.list_files(location) if is_folder else find_with_side_files(location)
     vectors = list(find_vectors(files, sniff=is_folder).values())
     rasters = [] if vectors else list(with_sidecars(find_rasters(files), files).values())

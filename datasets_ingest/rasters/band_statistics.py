@@ -1,5 +1,6 @@
 """Band statistics in one pass, with no large sums of squares to lose precision in."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,13 +28,16 @@ class Moments:
         self._mean += share * shift
         self._variance += share * (variance - self._variance + (1 - share) * shift**2)
 
-    def describe(self, names: tuple[str, ...], dtype: str) -> Bands:
+    def describe(self, names: tuple[str, ...], dtype: str, radiometry: str = "") -> Bands:
         mean, std = tuple(self._mean.tolist()), tuple(np.sqrt(self._variance).tolist())
-        return Bands(names=names, dtype=dtype, mean=mean, std=std)
+        return Bands(names=names, dtype=dtype, mean=mean, std=std, radiometry=radiometry)
 
 
 def pool_bands(first: Tile, tiles: Iterable[Tile]) -> Bands:
-    moments = Moments(len(first.bands.names))
+    moments, kinds = Moments(len(first.bands.names)), Counter[str]()
     for tile in tiles:
+        kinds.update(filter(None, [tile.bands.radiometry]))
         moments.add(tile.valid_pixels, np.array(tile.bands.mean), np.square(tile.bands.std))
-    return moments.describe(first.bands.names, first.bands.dtype)
+    return moments.describe(
+        first.bands.names, first.bands.dtype, max(kinds, key=kinds.__getitem__, default="")
+    )

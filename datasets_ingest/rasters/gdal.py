@@ -24,6 +24,7 @@ from datasets_ingest.rasters.orientation import exif_orientation, upright
 from datasets_ingest.rasters.validity import valid_pixels
 from datasets_ingest.schema.bands import name_for_sensor
 from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.sensors import RADIOMETRY_TAG
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import TransientReadError
 from datasets_ingest.storage.schemes import SCHEMES, scheme_of
@@ -55,16 +56,21 @@ def gdal_env(*, sidecars: bool = True) -> Any:
     return rasterio.Env(session=DummySession(), **options)
 
 
-def _gdal_path(uri: str) -> str:
+def gdal_path(uri: str) -> str:
     file, member = uris.split_archive(uri)
     path = scheme.gdal_prefix + file.partition("://")[2] if (scheme := scheme_of(file)) else file
-    return path if member is None else f"/vsizip/{{{path}}}/{member}"
+    return path if member is None else f"/vsi{file[-3:].lower()}/{{{path}}}/{member}"
 
 
-def uri_of(gdal_path: str) -> str:
+def uri_of(path: str) -> str:
     for name, scheme in SCHEMES.items():
-        gdal_path = gdal_path.replace(scheme.gdal_prefix, f"{name}://", 1)
-    return gdal_path
+        path = path.replace(scheme.gdal_prefix, f"{name}://", 1)
+    return path
+
+
+def forget_remote_files() -> None:
+    """Clear GDAL's cache, where it would remember a failure. rasterio 1.4 has no call for this."""
+    ctypes.CDLL(rasterio._base.__file__).VSICurlClearCache()
 
 
 @contextmanager
@@ -76,8 +82,7 @@ def reading(uri: str) -> Iterator[None]:
         while cause.__cause__:
             cause = cause.__cause__
         if remote := uris.is_remote(uri):
-            # GDAL would remember the failure, and rasterio 1.4 has no call for this.
-            ctypes.CDLL(rasterio._base.__file__).VSICurlClearCache()
+            forget_remote_files()
             # This waits out an outage, and reports a refusal, which GDAL takes for damage.
             uris.read_bytes(uris.split_archive(uri)[0], 1)
         raise (TransientReadError if remote else GeosemiError)(
@@ -101,7 +106,7 @@ def placing(*files: str) -> Iterator[None]:
 def open_dataset(uri: str) -> Any:
     """Open a raster. Call this, and use the result, inside `gdal_env`."""
     with reading(uri):
-        dataset = rasterio.open(_gdal_path(uri))
+        dataset = rasterio.open(gdal_path(uri))
     if dataset.count == 0 or any(dtype.startswith("complex") for dtype in dataset.dtypes):
         raise GeosemiError(
             f"{uri} has no band of real numbers. Convert it to an integer or float GeoTIFF."
@@ -134,6 +139,8 @@ def check_ending(uri: str, dataset: Any) -> None:
 
 class RasterReader:
     """An open image. Create and read it inside `gdal_env`."""
+
+    masked_pixels = 0  # of those read so far, for clouds
 
     def __init__(self, uri: str) -> None:
         self.uri = uri
@@ -178,6 +185,11 @@ class RasterReader:
     def needs_mask_band(self) -> bool:
         """Whether a copy of the pixels with one nodata tag would lose track of the valid ones."""
         return bool(self.alpha or self.has_mask_band or len({*map(str, self._nodata)}) > 1)
+
+    @cached_property
+    def radiometry(self) -> str:
+        """What the values are, or the empty string if they are whatever was stored."""
+        return str(self.dataset.tags().get(RADIOMETRY_TAG, ""))
 
     @cached_property
     def resolution(self) -> float | None:

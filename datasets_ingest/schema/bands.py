@@ -10,18 +10,18 @@ def _numbered(numbers: str, meanings: str) -> dict[str, str]:
     return dict(zip(numbers.split(), meanings.split(), strict=True))
 
 
-_SENTINEL_2 = _numbered(
+SENTINEL_2 = _numbered(
     "1 2 3 4 5 6 7 8 8a 9 10 11 12",
     "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir1 swir2",
 )
-_LANDSAT_TM = _numbered("1 2 3 4 5 6 7 8", "blue green red nir swir1 thermal swir2 pan")
-_LANDSAT_OLI = _numbered(
+LANDSAT_TM = _numbered("1 2 3 4 5 6 7 8", "blue green red nir swir1 thermal swir2 pan")
+LANDSAT_OLI = _numbered(
     "1 2 3 4 5 6 7 8 9 10 11", "coastal blue green red nir swir1 swir2 pan cirrus thermal thermal2"
 )
 # Sentinel-2 is not here: a plain number is taken to be its band, and keeps its name.
 _SENSORS_IN_FILE_NAMES = {
-    r"L[TE]0?[457]|(landsat|lsat)[ _-]?[457]": _LANDSAT_TM,
-    r"L[CO]0?[89]|(landsat|lsat)[ _-]?[89]|L30": _LANDSAT_OLI,
+    r"L[TE]0?[457]|(landsat|lsat)[ _-]?[457]": LANDSAT_TM,
+    r"L[CO]0?[89]|(landsat|lsat)[ _-]?[89]|L30": LANDSAT_OLI,
 }
 _SYNONYMS = {
     "r": "red",
@@ -33,7 +33,7 @@ _SYNONYMS = {
     "swir22": "swir2",
     "panchromatic": "pan",
 }
-KNOWN_MEANINGS = {*_SENTINEL_2.values(), *_LANDSAT_OLI.values(), *_SYNONYMS}
+KNOWN_MEANINGS = {*SENTINEL_2.values(), *LANDSAT_OLI.values(), *_SYNONYMS}
 KNOWN_MEANINGS |= {"vv", "vh", "hh", "hv", "elevation", "ndvi"}
 _NUMBER = re.compile(r"(?:.*[ _(])?b0?(\d\d?|8a)\)?")  # B4, B04, SR_B4, red (B04)
 _SENSOR_NAME = re.compile(r"(\w+) \(B\w+\)")
@@ -53,13 +53,17 @@ def is_unnamed(name: str) -> bool:
     return bool(re.fullmatch(r"((band|layer|lyr|channel)[ _.]?\d+)?", name, re.IGNORECASE))
 
 
+def band_name(sensor: dict[str, str], number: str) -> str:
+    return f"{sensor[number]} (B{number.upper():0>2})"
+
+
 def name_for_sensor(file_name: str, names: Sequence[str]) -> tuple[str, ...]:
     """Add their meaning to numbered bands if the file's name tells the sensor: `nir (B04)`."""
     for pattern, sensor in _SENSORS_IN_FILE_NAMES.items():
         if re.search(rf"(?<![a-z0-9])({pattern})(?![a-z]|\d\D)", file_name, re.IGNORECASE):
             numbers = [_number(name) or "" for name in names]
             return tuple(
-                f"{sensor[number]} (B{number:0>2})" if number in sensor else name
+                band_name(sensor, number) if number in sensor else name
                 for name, number in zip(names, numbers, strict=True)
             )
     return tuple(names)
@@ -67,7 +71,7 @@ def name_for_sensor(file_name: str, names: Sequence[str]) -> tuple[str, ...]:
 
 def band_order(name: str) -> tuple[int, list[str]]:
     """Sort numbered bands by number, with B8A after B08, and then named ones by wavelength."""
-    spectrum = list(_SENTINEL_2.values())
+    spectrum = list(SENTINEL_2.values())
     place = spectrum.index(_word(name)) if _word(name) in spectrum else len(spectrum)
     digits = [part.zfill(9) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
     return -1 if _number(name) else place, digits
@@ -77,13 +81,13 @@ def meanings(names: Sequence[str]) -> list[str]:
     """Say what each band is. The numbers that occur together tell their sensor, where they can."""
     numbers = {_number(name) for name in names} - {None}
     if numbers == set("123457"):
-        sensor = _LANDSAT_TM
+        sensor = LANDSAT_TM
     elif numbers == set("234567") or (numbers >= set("234567") and "SR_B6" in names):
-        sensor = _LANDSAT_OLI
+        sensor = LANDSAT_OLI
     elif numbers in (set("1234567"), set("12345")):  # either Landsat
         sensor = {}
     else:
-        sensor = _SENTINEL_2
+        sensor = SENTINEL_2
     return [
         sensor.get(number, f"b{number}")
         if (number := _number(name)) and not _SENSOR_NAME.match(name)

@@ -3,10 +3,11 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from datasets_ingest.schema.bands import find_rgb
 from datasets_ingest.schema.geometry import (
@@ -27,6 +28,10 @@ SPLITS: tuple[Split, ...] = ("labeled", "unlabeled", "val", "test")
 KnownBy = Literal["value", "colour", "name"]  # all that the labels said of their classes
 
 
+# What the values are, if a scale and an offset were applied. Left out when empty: it is hashed.
+Radiometry = Annotated[str, Field(exclude_if=lambda text: not text)]
+
+
 def digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -38,6 +43,7 @@ class Bands(Record):
     dtype: str
     mean: tuple[float, ...]
     std: tuple[float, ...]
+    radiometry: Radiometry = ""
 
     @property
     def rgb(self) -> list[int] | None:
@@ -93,7 +99,7 @@ class Tile(Document):
     """One scene. It is also a file of its own, written when the scene is done."""
 
     FORMAT: ClassVar[str] = "geosemi-tile"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
 
     name: str
     file: str | None  # relative to the store; None where the source is used in place
@@ -113,6 +119,7 @@ class Tile(Document):
     treatment: str = ""  # changes with the resolution and the palette that it was made for
     source_bands: tuple[str, ...] = ()  # empty up to version 2, whose tiles are read again
     warnings: tuple[str, ...] = ()
+    masked_pixels: int | None = None  # for clouds, shadows and saturation, if it is a product
 
     @property
     def box(self) -> Box:
@@ -152,7 +159,7 @@ class Skipped(Record):
 
 class Manifest(Document):
     FORMAT: ClassVar[str] = "geosemi-store"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
 
     task: Literal["segmentation"] = "segmentation"
     layout: str
@@ -169,6 +176,7 @@ class Manifest(Document):
     features: dict[int, Features] = {}  # by tile  # noqa: RUF012
     drawn_features: int | None = None  # in the user's vector files
     split_rule: Literal[1, 2] = 1  # a store keeps its rule, and so its splits, when it is updated
+    applies_scaling: bool = False  # kept too: up to version 3, values are as they were stored
 
     def split(self, split: Split) -> list[Area]:
         return [area for area in self.areas if area.split == split]

@@ -1,7 +1,6 @@
 """Turns the errors of every kind of storage into messages."""
 
 import re
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
@@ -22,8 +21,6 @@ def storage_errors(uri: str) -> Iterator[None]:
     """Turn a storage failure into a message about `uri`."""
     try:
         yield
-    except zipfile.BadZipFile as error:
-        raise GeosemiError(f"{uri} is a damaged zip archive. Copy it again.") from error
     except Exception as error:
         scheme = scheme_of(uri)
         if found := (scheme and _remote_failure(uri, scheme, error)) or _os_failure(uri, error):

@@ -4,7 +4,7 @@ A lease is the file `.lease/NUMBER`, and the highest number counts. A conditiona
 one command create the next. Nobody compares clocks: a waiting command counts its own looks.
 """
 
-import _thread
+import ctypes
 import json
 import os
 import secrets
@@ -34,15 +34,16 @@ def lease(folder: str, on_busy: Callable[[], None]) -> Iterator[bool]:
     """
     own, done, lost = _Lease(folder), threading.Event(), threading.Event()
     waited = own.acquire(on_busy)
-    can_interrupt = threading.current_thread() is threading.main_thread()
+    holder = ctypes.c_ulong(threading.get_ident())
 
     def keep() -> None:
         while not done.wait(HEARTBEAT_SECONDS):
             with suppress(GeosemiError), without_retries():  # the next heartbeat tries again
                 if not own.renew():
                     lost.set()
-                    if can_interrupt and not done.is_set():
-                        _thread.interrupt_main()
+                    if not done.is_set():  # not by a signal, which a background job ignores
+                        interrupt = ctypes.py_object(KeyboardInterrupt)
+                        ctypes.pythonapi.PyThreadState_SetAsyncExc(holder, interrupt)
                     return
 
     heartbeat = threading.Thread(target=keep, daemon=True)

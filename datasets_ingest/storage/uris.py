@@ -1,6 +1,6 @@
 """Local paths and remote URIs, alike. Every write is atomic.
 
-A file inside a zip archive has the URI `ARCHIVE.zip!/MEMBER`, and is read in place.
+A file inside a zip or tar archive has the URI `ARCHIVE.zip!/MEMBER`, and is read in place.
 """
 
 import json
@@ -9,7 +9,6 @@ import re
 import shutil
 import tempfile
 import uuid
-import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -20,7 +19,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 import fsspec
 
 from datasets_ingest.errors import GeosemiError, warn
-from datasets_ingest.storage.archives import members
+from datasets_ingest.storage.archives import Member, open_archive
 from datasets_ingest.storage.failures import is_missing, status_of
 from datasets_ingest.storage.failures import storage_errors as storage_errors
 from datasets_ingest.storage.retry import with_retries
@@ -89,9 +88,13 @@ def name(uri: str) -> str:
     return uri.rpartition("/")[2]
 
 
+def is_archive(uri: str) -> bool:
+    return uri.lower().endswith((".zip", ".tar"))
+
+
 def split_archive(uri: str) -> tuple[str, str | None]:
-    """Return the file that really exists, and the member if the URI points into a zip."""
-    match = re.fullmatch(r"(.*\.zip)!/(.*)", uri, re.IGNORECASE)
+    """Return the file that really exists, and the member if the URI points into an archive."""
+    match = re.fullmatch(r"(.*\.(?:zip|tar))!/(.*)", uri, re.IGNORECASE)
     return (match[1], match[2]) if match else (uri, None)
 
 
@@ -143,17 +146,14 @@ def missing_files(root: str, paths: Iterable[str]) -> list[str]:
 
 @with_retries
 def list_files(root: str) -> dict[str, Entry]:
-    """List every file below a folder or inside a zip, by relative path.
+    """List every file below a folder or inside an archive, by relative path.
 
     Empty if there is no folder, or it is on a web server.
     """
     with storage_errors(root):
-        if root.lower().endswith(".zip") and find_file(root):
-            with _open_archive(root) as archive:
-                found = {
-                    path: Entry(f"{root}!/{path}", f"{item.file_size}:{item.CRC}")
-                    for path, item in members(root, archive).items()
-                }
+        if is_archive(root) and find_file(root):
+            with _members(root) as members:
+                found = {path: Entry(f"{root}!/{path}", m.stamp) for path, m in members.items()}
         elif is_remote(root):
             found = dict(_list_bucket(root)) if is_bucket(root) else {}
         else:
@@ -196,9 +196,10 @@ def _walk(root: str) -> Iterator[tuple[str, Entry]]:
 
 
 @contextmanager
-def _open_archive(uri: str) -> Iterator[zipfile.ZipFile]:
-    with filesystem(uri).open(uri, "rb") as file, zipfile.ZipFile(file) as archive:
-        yield archive
+def _members(uri: str) -> Iterator[dict[str, Member]]:
+    ahead = {"block_size": 1 << 18} if is_remote(uri) else {}  # a tar's headers lie far apart
+    with filesystem(uri).open(uri, "rb", **ahead) as file, open_archive(uri, file) as members:
+        yield members
 
 
 @contextmanager
@@ -206,10 +207,10 @@ def open_file(uri: str) -> Iterator[Any]:
     """Open a file for reading at any offset. Call it inside `storage_errors`."""
     file, member = split_archive(uri)
     if member is not None:
-        with _open_archive(file) as archive:
-            if member not in (found := members(file, archive)):
+        with _members(file) as members:
+            if member not in members:
                 raise FileNotFoundError(member)
-            with archive.open(found[member]) as opened:
+            with members[member].open() as opened:
                 yield opened
     else:
         exact = {"cache_type": "none"} if is_remote(uri) else {}  # s3fs reads 50 MB ahead

@@ -19,7 +19,7 @@ def summarise_patches(store: PatchStore) -> str:
     }
     lines = [
         f"{len(store.labels):,} patches of {form.side} x {form.side} px in the {manifest.layout} "
-        f"layout, {form.dtype}{resolution}; bands: {', '.join(form.bands)}",
+        f"layout, {form.radiometry or form.dtype}{resolution}; bands: {', '.join(form.bands)}",
         "",
     ]
     if counts:

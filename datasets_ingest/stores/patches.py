@@ -11,7 +11,7 @@ from pyarrow import parquet
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import MANIFEST, SPLITS, Skipped, Split
+from datasets_ingest.schema.manifest import MANIFEST, SPLITS, Radiometry, Skipped, Split
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, Record
 from datasets_ingest.storage.retry import with_retries
@@ -27,6 +27,7 @@ class PatchSpec(Record):
     dtype: str
     side: int
     resolution: float | None  # metres per pixel
+    radiometry: Radiometry = ""
 
     @property
     def bytes(self) -> int:
@@ -44,7 +45,7 @@ class ShardFile(Record):
 
 class PatchManifest(Document):
     FORMAT: ClassVar[str] = "geosemi-patches"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     layout: str
     source: str

@@ -7,9 +7,10 @@ from datasets_ingest.errors import counted
 from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS
 from datasets_ingest.schema.manifest import SPLITS, Manifest, Skipped, Split
+from datasets_ingest.schema.sensors import BY_TAGS
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
-_SKIPPED_SHOWN, _MERGED_SHOWN = 10, 30
+_SKIPPED_SHOWN, _MERGED_SHOWN, _CLOUDY_SHOWN = 10, 30, 50
 
 
 def summarise(manifest: Manifest) -> str:
@@ -17,13 +18,14 @@ def summarise(manifest: Manifest) -> str:
     resolution = f", {manifest.resolution:.3g} m per pixel" if manifest.resolution else ""
     lines = [
         f"{counted(len(manifest.tiles), 'tile')} in the {manifest.layout} layout, "
-        f"{bands.dtype}{resolution}; bands: {', '.join(bands.names)}",
+        f"{bands.radiometry or bands.dtype}{resolution}; bands: {', '.join(bands.names)}",
         "",
         *_split_table(manifest),
         "",
         *(_class_table(manifest) if manifest.legend.classes else ()),
         *_feature_table(manifest),
         *_resampling(manifest),
+        *_cloud_table(manifest),
         *list_skipped(manifest.skipped),
     ]
     return "\n".join(lines)
@@ -117,6 +119,19 @@ def _resampling(manifest: Manifest) -> list[str]:
     ]
 
 
+def _cloud_table(manifest: Manifest) -> list[str]:
+    shares = [
+        (tile.masked_pixels / (tile.masked_pixels + tile.valid_pixels), tile.name)
+        for tile in manifest.tiles
+        if tile.masked_pixels is not None
+    ]
+    lines = [f"  {share:>6.1%}  {name}" for share, name in sorted(shares, reverse=True)]
+    if hidden := len(lines[_CLOUDY_SHOWN:]):
+        lines[_CLOUDY_SHOWN:] = [f"  and {hidden} clearer scenes, listed in the store's manifest"]
+    title = "Masked as cloud, shadow or saturated, unless you give --keep-clouds:"
+    return ["", title, *lines] if lines else []
+
+
 def store_warnings(manifest: Manifest) -> list[str]:
     warnings = []
     trained, *others = (manifest.class_pixels(split) for split in _SCORED)
@@ -138,6 +153,8 @@ def store_warnings(manifest: Manifest) -> list[str]:
             "flatters the scores. Draw at least three of each class."
         )
     warnings += _shared_ground(manifest)
+    if len(kinds := sorted({t.bands.radiometry for t in manifest.tiles} - {"", BY_TAGS})) > 1:
+        warnings.append(f"The data mixes {' and '.join(kinds)}, whose values differ somewhat.")
     sizes = [tile.resolution for tile in manifest.tiles if tile.resolution]
     if sizes and max(sizes) > MIXED_RESOLUTIONS * min(sizes):
         warnings.append(

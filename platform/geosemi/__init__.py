@@ -25,6 +25,7 @@ _HOMES = {
     "compare": "geosemi.workflows.compare",
     "complete": "geosemi.workflows.complete",
     "evaluate": "geosemi.workflows.evaluate",
+    "fetch": "geosemi.workflows.fetch",
     "generate": "geosemi.workflows.generate",
     "ingest": "geosemi.workflows.ingest",
     "load_model": "geosemi.inference.loading",

@@ -15,6 +15,7 @@ from geosemi.workflows.analyze import analyze as analyze
 from geosemi.workflows.compare import compare as compare
 from geosemi.workflows.complete import complete as complete
 from geosemi.workflows.evaluate import evaluate as evaluate
+from geosemi.workflows.fetch import fetch as fetch
 from geosemi.workflows.generate import generate as generate
 from geosemi.workflows.ingest import ingest as ingest
 from geosemi.workflows.ood import ood as ood

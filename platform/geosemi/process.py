@@ -16,6 +16,7 @@ _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from malloc.h
 _MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 256 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 32 << 20}
 _OPEN_FILES = 10240  # macOS allows no more
 _owned = False
+_lasting = ExitStack()  # never closed
 
 
 def take_over_process() -> None:
@@ -27,9 +28,26 @@ def take_over_process() -> None:
     """
     global _owned
     _owned = True
+    _lasting.enter_context(without_boto3_sessions())
     if platform.libc_ver()[0] == "glibc":
         for option, value in _MALLOC_OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+@contextmanager
+def without_boto3_sessions() -> Iterator[None]:
+    """Keep rasterio from making boto3 sessions. GDAL finds the credentials itself.
+
+    With AWS keys in the environment it would make one for every array that it warps or burns,
+    which takes far longer than the work.
+    """
+    from rasterio import session
+
+    boto3, session.boto3 = session.boto3, None
+    try:
+        yield
+    finally:
+        session.boto3 = boto3
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Record
 
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
-BandList = Annotated[
+CommaList = Annotated[
     str,
     BeforeValidator(lambda v: ",".join(map(str, v)) if isinstance(v, list | tuple) else str(v)),
     Field(min_length=1),
@@ -120,7 +120,15 @@ def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str
     return parsed
 
 
-class DataConfig(Settings):
+class CloudConfig(Settings):
+    HELP_GROUP = "Input imagery"
+
+    keep_clouds: bool | None = None
+    """Keep the clouds, shadows and saturated pixels of satellite products. Default: they are
+    nodata."""
+
+
+class DataConfig(CloudConfig):
     HELP_GROUP = "Data"
 
     data: Uri | None = None
@@ -156,6 +164,12 @@ class DataConfig(Settings):
     the images differ."""
     elevation: bool | None = None
     """DFC2022: add the elevation as a band."""
+    raw_values: bool | None = None
+    """Use values as they are stored. Default: apply the scale and offset of a product's metadata
+    or a file's tags."""
+    cut_patches: Annotated[int, Field(ge=4, le=1024)] | None = None
+    """For classifiers: the side of the patches to cut from scenes, around labelled points and on a
+    grid. Default: 32, where the data is scenes."""
 
 
 class ResampleConfig(Settings):
@@ -181,12 +195,12 @@ class ScaleConfig(Settings):
 class BandChoice(Settings):
     HELP_GROUP = "Input imagery"
 
-    bands: BandList | None = None
+    bands: CommaList | None = None
     """The imagery's bands to give the model, in the model's order: names, or numbers from 1.
     Default: matched by their meaning."""
 
 
-class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice):
+class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice, CloudConfig):
     pass
 
 

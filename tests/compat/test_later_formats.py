@@ -20,7 +20,7 @@ from geosemi.methods.classification.degan_config import DeganConfig
 from geosemi.recipes import find_recipe
 from geosemi.training import checkpoints
 from patch_support import PatchTraining
-from support import PROJECT, make_scene, read_classes
+from support import PROJECT, make_scene, read_classes, read_tile
 
 FIXTURES = PROJECT / "tests/compat/fixtures"
 
@@ -82,3 +82,14 @@ def test_degans_checkpoint_resumes(tmp_path):
 def test_a_sweeps_new_trials_keep_the_default_method_that_it_began_with(folder, method):
     recipe = SweepDir(str(FIXTURES / folder)).record.restore(find_recipe("segment"))
     assert recipe.merge({}, "cpu").method == method
+
+
+def test_reflectance_stores_and_models_keep_their_meaning():
+    folder, surface = FIXTURES / "reflectance-v4", "Sentinel-2 surface reflectance"
+    store, patches = open_store(str(folder / "store")), PatchStore.open(str(folder / "patches"))
+    assert store.manifest.bands.radiometry == patches.manifest.form.radiometry == surface
+    assert store.manifest.applies_scaling
+    assert geosemi.load_model(folder / "classifier").card.data.radiometry == surface
+    model = geosemi.load_model(folder / "model")
+    assert model.card.bands.radiometry == surface
+    assert np.array_equal(model.predict(read_tile(store)[0]), np.load(folder / "map.npy"))

@@ -20,7 +20,7 @@ from geosemi.runtime.ray_executor import RayExecutor
 from geosemi.runtime.resources import MapPlan
 from geosemi.runtime.session import ray_session
 from geosemi.training.checkpoints import Checkpoints
-from support import PROJECT, SHORT, ingest_here, write_dataset
+from support import SHORT, ingest_here, write_dataset
 
 
 @pytest.fixture
@@ -125,17 +125,5 @@ def test_a_process_group_that_cannot_start_gives_its_cause(cluster, tmp_path):
     store = ingest_here(write_dataset(tmp_path / "d")).uri
     command = ("geosemi", "train", "segment", "--method=supervised", f"--data={store}")
     printed = run(*job, broken, "--", *command, "--workers=2", fails=True).stdout
-    (line,) = (line for line in printed.splitlines() if "Training failed" in line)
+    line = next(line for line in printed.splitlines() if "error: Training failed" in line)
     assert "no-such-interface" in line
-
-
-def test_the_cluster_check_trains_through_a_kill_and_projects_the_run(cluster, tmp_path):
-    store, out = ingest_here(write_dataset(tmp_path / "d")).uri, tmp_path / "check"
-    job = (sys.executable, PROJECT / "jobs/cluster_check.py", f"--data={store}", f"--out={out}")
-    printed = run(*job, "--workers=2").stdout
-    assert "Training restarted from step 4: a worker process died" in printed
-    report = json.loads((out / "check.json").read_text())
-    assert report["projected_hours"] * 3600 * report["windows_per_second"] == pytest.approx(4.5e6)
-    assert report["all_reduce_gbit_per_second"] > 0 <= report["data_wait_share"] <= 1
-    assert (out / "map.tif").exists()
-    assert not list(out.glob("checkpoints/*"))

@@ -201,6 +201,9 @@ def test_the_cluster_check_uses_every_node(site):
     )
     report = json.loads(uris.read_bytes(f"{RUNS}/check/check.json"))
     assert (report["workers"], report["resumed_from_step"]) == (2, 4)
+    assert report["projected_hours"] * 3600 * report["windows_per_second"] == pytest.approx(4.5e6)
+    assert uris.find_file(f"{RUNS}/check/map.tif")
+    assert not uris.list_files(f"{RUNS}/check/checkpoints")
     assert report["all_reduce_gbit_per_second"] > 0
 
 

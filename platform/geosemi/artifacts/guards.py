@@ -5,14 +5,12 @@ from collections.abc import Iterable, Sequence
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.given_labels import find_with_side_files
-from datasets_ingest.rasters.band_files import bundle_bands
+from datasets_ingest.layouts.products import find_imagery
 from datasets_ingest.rasters.imagery import ImageSource, files_of
-from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.schema.file_names import (
     RUN_MARKER,
     STORE_MARKER,
     SWEEP_MARKER,
-    find_rasters,
     folded,
 )
 from datasets_ingest.storage import uris
@@ -50,11 +48,12 @@ def uris_of(images: Iterable[ImageSource]) -> list[str]:
 
 def _expand(given: str, out: str) -> list[ImageSource]:
     files = uris.list_files(given) or find_with_side_files(given)
-    rasters = with_sidecars(find_rasters(files), files).items()
     # What an earlier command wrote may lie below the inputs' folder.
-    found = {path: e for path, e in rasters if out == given or not e.uri.startswith(f"{out}/")}
-    if found:
-        return list(bundle_bands(found).values())
+    ours = {
+        entry.uri for entry in files.values() if out != given and entry.uri.startswith(f"{out}/")
+    }
+    if found := find_imagery(files, ours).images:
+        return list(found.values())
     if file := uris.find_file(given):
         return [file]
     raise GeosemiError(f"{given} does not exist, or holds no raster. Check the path.")

@@ -44,8 +44,8 @@ def model_digest(card: Document, network: nn.Module, *settings: Settings) -> str
 
 
 def origin(model: str, image: ImageSource) -> str:
-    """Hash a `model_digest` with the paths and stamps of an input's files."""
-    return digest(model, files_of(image))
+    """Hash a `model_digest` with the path and stamp of an input."""
+    return digest(model, image)
 
 
 class MapDir:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from geosemi.cli.flags import Flags
     from geosemi.settings import Settings
 
-_RASTERS_HELP = "Rasters, or folders of them."
+_RASTERS_HELP = "Rasters or satellite products, or folders of them."
 
 
 def _flags(parser: ArgumentParser, usage: str, *common: str) -> Flags:
@@ -221,6 +221,21 @@ def _use_model(
     workflow(given.pop("model"), *given.pop("inputs", ()), **given)
 
 
+def fetch(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Make cloud-masked composites of an area from a STAC catalogue."""
+    from geosemi.workflows.fetch import FetchConfig
+
+    usage = "--catalog URL --collection NAME --aoi FILE --datetime RANGE --out URI"
+    flags = _flags(parser, usage, "catalog", "collection", "aoi", "datetime", "periods")
+    flags.group().add_argument(
+        "--out", metavar="URI", required=True, help="The folder for images/."
+    )
+    flags.add(FetchConfig)
+    # argparse would take a box in the western hemisphere for a flag.
+    joined = "\0".join(words).replace("--aoi\0", "--aoi=").split("\0")
+    geosemi.fetch(**flags.parse(joined if words else []))
+
+
 def download(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Download a public data set, and verify its checksum."""
     from datasets_ingest.sources.downloads import DOWNLOADS
@@ -273,6 +288,7 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
 COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
     command.__name__: command
     for command in (
+        fetch,
         ingest,
         analyze,
         subsample,

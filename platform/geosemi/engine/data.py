@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, overload
 
-from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.errors import GeosemiError, warn, warn_all
 from datasets_ingest.ingest.feature_writer import FeatureJob
 from datasets_ingest.ingest.manifest_builder import with_statistics
 from datasets_ingest.ingest.patches import PatchPlan, ingest_patches, plan_patches
@@ -12,11 +12,12 @@ from datasets_ingest.ingest.scenes import IngestPlan, ingest_scenes, plan_ingest
 from datasets_ingest.ingest.splits import hold_out
 from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, Inventory, scan
+from datasets_ingest.layouts.scene_patches import DEFAULT_SIDE, can_be_cut, cut_patches
 from datasets_ingest.schema.manifest import MANIFEST, Manifest, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
 from datasets_ingest.stores.patch_summary import summarise_patches
-from datasets_ingest.stores.patches import PatchManifest, PatchStore
+from datasets_ingest.stores.patches import PatchManifest, PatchSpec, PatchStore
 from datasets_ingest.stores.scene_summary import store_warnings, summarise
 from datasets_ingest.stores.scenes import Store, open_store
 from geosemi import console
@@ -45,10 +46,13 @@ def find_store(uri: str) -> AnyStore | None:
     return _KINDS[kind](uri) if (kind := store_format(uri)) else None
 
 
-def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
+def plan_store(
+    config: DataConfig, store: str, out: str = "", patch_side: int | None = None
+) -> StoreOrPlan:
     """Open a store, or plan the ingest of raw files into `store`.
 
-    It is quick, and writes nothing.
+    It is quick, and writes nothing. With `patch_side`, scenes are cut into patches if they can be,
+    in a store of their own beside `out`.
     """
     source = str(config.data)
     options = IngestOptions(**config.model_dump(include=set(IngestOptions._fields)))
@@ -67,6 +71,9 @@ def plan_store(config: DataConfig, store: str) -> StoreOrPlan:
             )
         return opened
     inventory = scan(source, config.layout, config.classes, options)
+    if patch_side and isinstance(inventory, Inventory) and can_be_cut(inventory):
+        inventory = cut_patches(inventory, patch_side)
+        store = paths.store_for(source, out, config.model_copy(update={"cut_patches": patch_side}))
     plan = (
         plan_ingest(inventory, store)
         if isinstance(inventory, Inventory)
@@ -101,10 +108,40 @@ def need_patches(checked: StoreOrPlan, source: str, fix: str) -> PatchStore | Pa
     return checked
 
 
-def plan_patch_store(config: DataConfig, out: str, fix: str) -> PatchStore | PatchPlan:
-    """Plan a store beside `out` for data that must be patches."""
+def plan_patch_store(
+    config: DataConfig, out: str, fix: str, side: int = DEFAULT_SIDE
+) -> PatchStore | PatchPlan:
+    """Plan a store beside `out` for data that must be patches. Scenes are cut to `side`."""
     source = str(config.data)
-    return need_patches(plan_store(config, paths.store_for(source, out, config)), source, fix)
+    planned = plan_store(config, paths.store_for(source, out, config), out, side)
+    return need_patches(planned, source, fix)
+
+
+def form_of(planned: PatchStore | PatchPlan) -> PatchSpec:
+    return (planned.manifest if isinstance(planned, PatchStore) else planned.inventory).form
+
+
+def _is_scaled(planned: StoreOrPlan) -> bool:
+    if isinstance(planned, IngestPlan):
+        return any(job.radiometry for job in planned.jobs)
+    return bool(
+        (planned.manifest.bands if isinstance(planned, Store) else form_of(planned)).radiometry
+    )
+
+
+def plan_for_model(
+    config: DataConfig, out: str, radiometry: str, patch_side: int | None = None
+) -> StoreOrPlan:
+    """Plan a store for a model. One that was trained on values as stored gets them so."""
+    source = str(config.data)
+    planned = plan_store(config, paths.store_for(source, out, config), out, patch_side)
+    if radiometry or config.raw_values or store_format(source) or not _is_scaled(planned):
+        return planned
+    warn(
+        f"The model takes values as they are stored, so the scale and offset of {source} are not "
+        "applied. If it adds an offset that the model's imagery lacked, give --offset."
+    )
+    return plan_for_model(config.model_copy(update={"raw_values": True}), out, "", patch_side)
 
 
 def workload_of(stores: Sequence[StoreOrPlan], out: str | None = None) -> Workload:

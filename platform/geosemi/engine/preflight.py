@@ -14,6 +14,7 @@ from geosemi.engine.data import (
     AnyStore,
     StoreOrPlan,
     earlier_stores,
+    form_of,
     need_masks,
     plan_patch_store,
     plan_store,
@@ -128,7 +129,7 @@ def plan_training_data(
     if isinstance(own, PatchStore):
         config.feed.choose(own)  # raises for too few labels, or a missing band
     fix = "Give --extra-unlabelled patches."
-    return [own, *(plan_patch_store(other, out, fix) for other in sources[1:])]
+    return [own, *(plan_patch_store(other, out, fix, form_of(own).side) for other in sources[1:])]
 
 
 def generated_notice(recipe: Recipe) -> str:

@@ -24,7 +24,7 @@ from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.patch_cache import BlockShuffler, InterleavedSampler, PatchView, Subset
 from geosemi.feed.reader import ReadSteps, Windows
 from geosemi.feed.sampler import SamplingConfig, worker_slots
-from geosemi.settings import BandList, Seed
+from geosemi.settings import CommaList, Seed
 
 
 def _resolve_all(given: Any) -> str:
@@ -35,7 +35,7 @@ def _resolve_all(given: Any) -> str:
 class PatchFeedConfig(SamplingConfig):
     HELP_GROUP = "Sampling"
 
-    bands: BandList = "all"
+    bands: CommaList = "all"
     """The bands to use: names or numbers such as B08,B04,B03, all, or rgb. rgb selects red, green
     and blue by name; if the bands have no names, all are used."""
     patch_size: Annotated[int, Field(ge=8)] = 64

@@ -14,7 +14,7 @@ from pydantic import Field, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.geometry import Box, Cells, cell_pixels, intersecting
 from datasets_ingest.schema.manifest import Area, Manifest
-from geosemi.settings import BandList, Fraction, Seed, Settings
+from geosemi.settings import CommaList, Fraction, Seed, Settings
 
 _FULLY_LABELLED = 0.9  # the rest is gaps and borders, and no unlabelled ground
 
@@ -40,7 +40,7 @@ class FeedConfig(SamplingConfig):
     frequency^(1-p). 0 follows the labels; 1 draws all classes equally often."""
     oracle: bool = False
     """Also train on the masks of the unlabelled split, as an upper bound for the other methods."""
-    bands: BandList | None = None
+    bands: CommaList | None = None
     """The bands to use: names or numbers such as B08,B04,B03, or rgb. Default: all."""
     folds: Annotated[int, Field(ge=2, le=20)] | None = None
     """Spatial cross-validation: train on all labels, and score by this many further runs that each

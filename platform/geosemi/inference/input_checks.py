@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_statistics import Moments
 from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.schema.sensors import BY_TAGS, Product
 
 _SAMPLED_SIDE, _SAMPLES_ACROSS = 64, 4
 _MOST_DEVIATIONS, _MOST_RATIO = 4, 6
@@ -25,6 +27,41 @@ def dtype_warnings(source: str, dtype: str, expected: str) -> list[str]:
     return [
         f"{source} is {dtype}, but the model was trained on {expected}. Its values must be on "
         "the same scale."
+    ]
+
+
+def check_radiometry(
+    source: str, found: str, dtype: str, expected: str, rescale: Rescale | None
+) -> list[str]:
+    """Compare what an input's values are with what the model's were. Returns any warnings."""
+    if expected and not found and np.dtype(dtype).kind != "f" and not rescale:
+        raise GeosemiError(
+            f"The model takes {expected}, but {source} holds whole numbers and has no scale to "
+            "convert them by. Give the whole product; or --scale and --offset, which are 0.0001 "
+            "and -0.1 for Sentinel-2 from baseline 04.00."
+        )
+    if found != expected and not {found, expected} & {"", BY_TAGS}:
+        return [
+            f"{source} is {found}, but the model was trained on {expected}. The matching bands "
+            "are used; expect a weaker map."
+        ]
+    return []
+
+
+def unapplied_offset_warnings(
+    source: ImageSource, expected: str, rescale: Rescale | None
+) -> list[str]:
+    """Warn of Sentinel-2's offset, if the model takes values as they are stored."""
+    is_affected = isinstance(source, Product) and source.radiometry.startswith("Sentinel-2")
+    if expected or (rescale and rescale.offset) or not is_affected:
+        return []
+    assert isinstance(source, Product)
+    if not (offset := source.scaling[0].offset / source.scaling[0].scale):
+        return []
+    return [
+        f"{source.uri} has an offset: {-offset:.0f} is added to its values, as in all products "
+        "from baseline 04.00. The model takes values as they are stored. If its imagery was "
+        f"older, give --offset {offset * (rescale.scale if rescale else 1):.6g}."
     ]
 
 

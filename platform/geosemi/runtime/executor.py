@@ -131,16 +131,18 @@ class LocalExecutor(Executor):
         return nullcontext(receive)
 
 
+def waiting_out_outages() -> AbstractContextManager[None]:
+    """Retry during an outage of storage. In a command's checks, a wrong address fails at once."""
+    return environment({RETRY_SECONDS: str(retry_seconds(default=_S3_RETRY_SECONDS))})
+
+
 @contextmanager
 def open_executor(
     config: EngineConfig, workload: Workload, log: str | None = None
 ) -> Iterator[Executor]:
-    """Choose the engine and start it. What Ray prints goes to `log`.
-
-    From here on an outage of storage is waited for. Before, a wrong address must fail at once.
-    """
+    """Choose the engine and start it. What Ray prints goes to `log`."""
     cache_bytes()  # which refuses a wrong value before any worker meets it
-    with environment({RETRY_SECONDS: str(retry_seconds(default=_S3_RETRY_SECONDS))}):
+    with waiting_out_outages():
         if choose_engine(config, workload) == "local":
             yield LocalExecutor(count_gpus=isinstance(config, DeviceConfig))
             return

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from rasterio.errors import NotGeoreferencedWarning
 
 from geosemi import console
-from geosemi.process import environment, more_open_files
+from geosemi.process import environment, more_open_files, without_boto3_sessions
 from geosemi.runtime.openmp import adaptive_spinning
 
 
@@ -18,6 +18,7 @@ def command_scope() -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(environment({}))
         stack.enter_context(more_open_files())
+        stack.enter_context(without_boto3_sessions())
         stack.enter_context(console.output())
         warnings.simplefilter("ignore", NotGeoreferencedWarning)  # such imagery is ordinary input
         if torch := sys.modules.get("torch"):  # ingest does without it

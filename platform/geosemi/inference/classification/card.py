@@ -54,7 +54,7 @@ class BandRanges(Record):
 
 class ClassifierCard(Document):
     FORMAT: ClassVar[str] = "geosemi-classifier"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
 
     task: Literal["classification"] = "classification"
     network: ClassifierSpec

@@ -15,15 +15,18 @@ from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize
 from datasets_ingest.schema.bands import match_bands
 from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.sensors import Reading
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.input_checks import (
+    check_radiometry,
     check_resampled,
     dtype_warnings,
     resolution_warnings,
+    unapplied_offset_warnings,
     untagged_nodata_warnings,
     wanted_resolution,
 )
-from geosemi.settings import BandChoice, ResampleConfig, ScaleConfig
+from geosemi.settings import BandChoice, CloudConfig, ResampleConfig, ScaleConfig
 
 _CELLS_A_STRIP = 64
 
@@ -44,7 +47,7 @@ class BandConfig(ScaleConfig, BandChoice):
         return Rescale(255 / self.white, self.offset or 0) if self.white else super().rescale
 
 
-class ImageryConfig(BandConfig, ResampleConfig):
+class ImageryConfig(BandConfig, ResampleConfig, CloudConfig):
     HELP_GROUP = "Input imagery"
 
     mode: Literal["auto", "patches", "scenes"] = "auto"
@@ -96,13 +99,16 @@ class Input(NamedTuple):
     is_scene: bool
     pixels: int
     warnings: list[str]
+    reading: Reading
 
     @property
     def uri(self) -> str:
         return self.source.uri
 
     def open(self, sidecars: bool = True) -> AbstractContextManager[RasterReader]:
-        return open_image(self.source, self.resolution, sidecars=sidecars, as_picture=True)
+        return open_image(
+            self.source, self.resolution, sidecars=sidecars, as_picture=True, reading=self.reading
+        )
 
 
 def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConfig) -> Input:
@@ -112,13 +118,19 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
         longest = max(image.box.height, image.box.width)
     is_large = longest >= 2 * card.data.side
     sidecars = is_large or config.mode == "scenes"
-    with open_image(source, sidecars=sidecars, as_picture=True) as image:
+    expected, rescale = card.data.radiometry, config.rescale
+    reading = Reading(bool(expected), bool(config.keep_clouds))
+    with open_image(source, sidecars=sidecars, as_picture=True, reading=reading) as image:
         image.check_ending()
         preprocessor = Preprocessor.of(card, config, uri, image.band_names, image.dtype.name)
         is_placed = not image.dataset.transform.is_identity or bool(image.dataset.gcps[0])
         looks_like_one = is_large and (is_placed or longest > MAX_SIDE)
         is_scene = config.mode == "scenes" or (config.mode == "auto" and looks_like_one)
-        warnings = preprocessor.warnings(uri, image.dtype.name)
+        warnings = [
+            *check_radiometry(uri, image.radiometry, image.dtype.name, expected, rescale),
+            *unapplied_offset_warnings(source, expected, rescale),
+            *preprocessor.warnings(uri, image.dtype.name),
+        ]
         if is_scene:
             resolution = wanted_resolution(config.resample, card.data.resolution)
             check_resampled(image, resolution)
@@ -126,7 +138,9 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
                 uri, resolution or image.resolution, card.data.resolution
             )
             warnings += untagged_nodata_warnings(image)
-        return Input(source, resolution, preprocessor, is_scene, image.box.pixels, warnings)
+        return Input(
+            source, resolution, preprocessor, is_scene, image.box.pixels, warnings, reading
+        )
 
 
 def read_patch(file: Input) -> NDArray[Any] | None:

@@ -29,7 +29,7 @@ from geosemi.nets.segmenter import NetworkSpec
 
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
-    VERSION: ClassVar[int] = 5
+    VERSION: ClassVar[int] = 6
 
     task: Literal["segmentation"] = "segmentation"
     network: NetworkSpec | None  # a forest or a probe alone has none

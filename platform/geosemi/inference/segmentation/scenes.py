@@ -11,6 +11,7 @@ from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import UNLABELLED
+from datasets_ingest.schema.sensors import AS_STORED, Reading
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
 from geosemi.inference.outputs.cog import set_origin, write_confidence, write_land_cover
 from geosemi.inference.segmentation.footprints import Seen
@@ -29,6 +30,7 @@ class MapJob(NamedTuple):
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
     resolution: float | None = None  # to resample it to
     rescale: Rescale | None = None
+    reading: Reading = AS_STORED  # as a store's tiles are
     origin: str = ""  # a hash of the model, the settings and the input
 
     @property
@@ -54,7 +56,9 @@ def map_scene(
     confusions: dict[str, Confusion] = {}
     truth = WindowReader(job.indices or card.legend)
     with ExitStack() as files:
-        image = files.enter_context(open_image(job.image, job.resolution, bands=job.bands))
+        image = files.enter_context(
+            open_image(job.image, job.resolution, bands=job.bands, reading=job.reading)
+        )
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
         set_origin(job.origin, land_cover, confidence)

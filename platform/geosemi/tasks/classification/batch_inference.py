@@ -24,6 +24,7 @@ from geosemi.inference.classification.inputs import (
     read_patch,
 )
 from geosemi.inference.classification.predictor import Outputs, Predictor, join
+from geosemi.inference.input_checks import check_radiometry
 from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 _CHUNK_BYTES = 16 << 20
@@ -39,6 +40,8 @@ class StoreInput(NamedTuple):
     def of(cls, store: PatchStore, card: ClassifierCard, config: BandConfig) -> Self:
         source, form = store.manifest.source, store.manifest.form
         preprocessor = Preprocessor.of(card, config, source, form.bands, form.dtype)
+        expected, rescale = card.data.radiometry, config.rescale
+        warn_all(check_radiometry(source, form.radiometry, form.dtype, expected, rescale))
         warn_all(preprocessor.warnings(source, form.dtype))
         return cls(PatchView(store, preprocessor.bands, card.network.side), preprocessor)
 

@@ -13,7 +13,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.patch_splits import split_patches
 from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
-from geosemi.engine.data import ensure_store, plan_patch_store, workload_of
+from geosemi.engine.data import ensure_store, need_patches, plan_for_model, workload_of
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig
 from geosemi.inference.classification.model import ClassifierModel
@@ -37,7 +37,8 @@ def evaluate_classifier(
     target = uris.join(out, "model")
     if config.calibrate and uris.find_file(target, CARD) and not uris.find_file(out, METRICS):
         raise GeosemiError(f"--calibrate would overwrite {target}. Choose another --out.")
-    planned = plan_patch_store(source, out, "This model classifies patches.")
+    anything = plan_for_model(source, out, model.card.data.radiometry, model.card.data.side)
+    planned = need_patches(anything, source.data, "This model classifies patches.")
     with open_executor(devices, workload_of([planned])) as executor:
         store = ensure_store(planned, executor)
         stored, positions = (

@@ -14,18 +14,17 @@ from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
-from geosemi.artifacts import paths
 from geosemi.artifacts.metrics_file import Metrics
 from geosemi.artifacts.run_dir import RunRecord
 from geosemi.engine.data import (
     earlier_stores,
     ensure_store,
     need_masks,
-    plan_store,
+    plan_for_model,
     store_format,
     workload_of,
 )
-from geosemi.inference.input_checks import statistics_warnings, wanted_resolution
+from geosemi.inference.input_checks import check_radiometry, statistics_warnings, wanted_resolution
 from geosemi.inference.segmentation.footprints import (
     Footprint,
     Seen,
@@ -61,7 +60,7 @@ def evaluate_segmenter(
         if source.resolution or store_format(source.data):
             raise GeosemiError("--resample takes raw files, and no --resolution. Leave it out.")
         source = source.model_copy(update={"resolution": resolution})
-    planned = plan_store(source, paths.store_for(source.data, out, source))
+    planned = plan_for_model(source, out, model.card.bands.radiometry)
     planned = need_masks(planned, source.data, "This model segments: give it images and masks.")
     tiles = planned.manifest.tiles if isinstance(planned, Store) else planned.jobs
     workload = workload_of([planned], out)._replace(scenes=len(tiles))
@@ -83,7 +82,8 @@ def evaluate_segmenter(
 def _check_fits(card: ModelCard, manifest: Manifest, rescale: Rescale | None) -> None:
     source, bands = manifest.source, manifest.bands
     dtype = card.bands.dtype if rescale else bands.dtype
-    warnings = card.imagery_warnings(source, dtype, manifest.resolution)
+    warnings = check_radiometry(source, bands.radiometry, dtype, card.bands.radiometry, rescale)
+    warnings += card.imagery_warnings(source, dtype, manifest.resolution)
     warn_all(warnings + statistics_warnings(source, bands, card.bands, rescale))
 
 

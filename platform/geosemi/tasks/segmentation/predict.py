@@ -10,11 +10,14 @@ from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
 from datasets_ingest.schema.bands import find_bands
 from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
 from geosemi.artifacts.map_dir import MapDir, model_digest, origin
 from geosemi.inference.input_checks import (
+    check_radiometry,
     check_resampled,
+    unapplied_offset_warnings,
     untagged_nodata_warnings,
     value_range_warnings,
     wanted_resolution,
@@ -43,23 +46,32 @@ def segment_files(
         warn_all([stacking_notice(image) for image in images if image not in given])
     images = [image if adapt.bands else _with_bands(image, card) for image in images]
     stems = [uris.join(out, name) for name in unique_names([image.uri for image in images])]
+    reading = Reading(bool(card.bands.radiometry), bool(adapt.keep_clouds))
     made_by = model_digest(card, model.network, config, adapt)
     jobs = [
         MapJob.writing(image, stem, config)._replace(
-            resolution=resolution, rescale=adapt.rescale, origin=origin(made_by, image)
+            resolution=resolution,
+            rescale=adapt.rescale,
+            reading=reading,
+            origin=origin(made_by, image),
         )
         for image, stem in zip(images, stems, strict=True)
     ]
     check_outputs(out, uris_of(images), [uri for job in jobs for uri in job.rasters], SOFTWARE)
 
     def inspect(imagery: ImageSource) -> tuple[tuple[int, ...], list[str]]:
-        with open_image(imagery, resolution) as image:
+        with open_image(imagery, resolution, reading=reading) as image:
             image.check_ending()
             check_resampled(image, resolution)
             bands = tuple(card.find_bands(image.uri, image.band_names, adapt.bands))
             dtype = card.bands.dtype if adapt.rescale else image.dtype.name
-            warnings = card.imagery_warnings(image.uri, dtype, image.resolution)
-        with open_image(imagery, bands=bands) as image:
+            expected = card.bands.radiometry
+            warnings = [
+                *check_radiometry(image.uri, image.radiometry, dtype, expected, adapt.rescale),
+                *unapplied_offset_warnings(imagery, expected, adapt.rescale),
+                *card.imagery_warnings(image.uri, dtype, image.resolution),
+            ]
+        with open_image(imagery, bands=bands, reading=reading) as image:
             warnings += untagged_nodata_warnings(image)
             return bands, warnings + value_range_warnings(image, card.bands, adapt.rescale)
 

@@ -1,0 +1,72 @@
+"""Satellite products as they are downloaded. Each becomes one scene."""
+
+import re
+from typing import NamedTuple
+
+from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.layouts.products import landsat, planet, sentinel2
+from datasets_ingest.layouts.products.base import Listing
+from datasets_ingest.rasters.band_files import bundle_bands
+from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.rasters.sidecars import with_sidecars
+from datasets_ingest.schema.file_names import find_rasters, visible
+from datasets_ingest.schema.manifest import Skipped, digest
+from datasets_ingest.schema.sensors import Product
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import OutageError
+
+_PACKED = re.compile(
+    rf"(^|/)(S2[A-Z]_MSIL|{landsat.SCENE}|[^/]*psscene)[^/]*\.(zip|tar)$", re.IGNORECASE
+)
+
+
+class Imagery(NamedTuple):
+    images: dict[str, ImageSource]  # by path below the source
+    skipped: list[Skipped]
+
+
+def find_imagery(files: dict[str, uris.Entry], without: set[str] | None = None) -> Imagery:
+    """Find the images among files: products, packed or not, sets of band files, and rasters.
+
+    `without` are the URIs of files to leave out.
+    """
+    files, products = dict(files), dict[str, ImageSource]()
+    for path, archive in visible(files, _PACKED).items():
+        unpacked = re.sub(r"(\.SAFE)?\.\w+$", "", path)
+        if any(other.startswith((f"{unpacked}/", f"{unpacked}.SAFE/")) for other in files):
+            continue
+        try:
+            files |= {f"{path}!/{name}": e for name, e in uris.list_files(archive.uri).items()}
+        except OutageError:
+            raise
+        except GeosemiError as error:
+            products[f"{unpacked}.bands"] = Product(archive.uri, archive.stamp, error=str(error))
+    rasters = {
+        path: entry
+        for path, entry in with_sidecars(find_rasters(files), files).items()
+        if entry.uri not in (without or ())
+    }
+    listing, skipped = Listing(files, rasters), []
+    paths = {entry.uri: path for path, entry in rasters.items()}
+    for sensor in (sentinel2, landsat, planet):
+        for product, others, unused in sensor.find(listing):
+            own = files_of(product)
+            products[_path_of(product, own[0], paths[own[0].uri])] = product._replace(
+                stamp=digest(own, product.scaling)
+            )
+            reason = "it is not a band of its product"
+            skipped += [Skipped(source=entry.uri, reason=reason) for entry in unused]
+            for entry in (*own, *others, *unused):
+                rasters.pop(paths.get(entry.uri, ""), None)
+    warn_all([w for p in products.values() if isinstance(p, Product) for w in p.warnings])
+    return Imagery(dict(sorted((bundle_bands(rasters) | products).items())), skipped)
+
+
+def _path_of(product: Product, file: uris.Entry, path: str) -> str:
+    """Return a product's path below the source, given that of one of its files."""
+    source = file.uri.removesuffix(path)
+    return (
+        product.uri.removeprefix(source)
+        if product.uri.startswith(source)
+        else uris.name(product.uri)
+    )

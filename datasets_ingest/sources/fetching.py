@@ -1,0 +1,202 @@
+"""The plan of a fetch, and its record, by which a stopped one continues."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pystac
+import shapely
+from odc.stac import parse_item
+
+from datasets_ingest.errors import GeosemiError, warn, warn_all
+from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE
+from datasets_ingest.rasters.warp import bounds
+from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.sensors import Scaling
+from datasets_ingest.sources import composites
+from datasets_ingest.sources.areas import Area, Dates, cover, split_at_antimeridian
+from datasets_ingest.sources.stac import acquired
+from datasets_ingest.sources.stac_assets import Observation, with_checked_offset
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import Document, Record
+
+RECORD = "fetch.json"
+_THREADS = 8
+_COMPRESSED_BYTES = 1.5  # of a 16-bit pixel, roughly
+
+
+class UsedItem(Record):
+    id: str
+    datetime: str
+    assets: dict[str, str]  # their addresses, unsigned
+    scaling: tuple[Scaling, ...]  # of each band
+
+
+class FetchRecord(Document):
+    FORMAT: ClassVar[str] = "geosemi-fetch"
+    VERSION: ClassVar[int] = 1
+
+    request: dict[str, Any]
+    bands: tuple[str, ...]
+    periods: tuple[Dates, ...]
+    items: tuple[UsedItem, ...]
+
+
+def earlier_record(out: str, request: dict[str, Any]) -> FetchRecord | None:
+    """Read the record of the same request in `out`. Raises if something else is there."""
+    uris.check_writable(out)
+    if uris.find_file(out):
+        raise GeosemiError(f"{out} is a file. Give --out a folder.")
+    if not uris.find_file(out, RECORD):
+        if any(name.startswith("composite_") for name in uris.list_files(uris.join(out, "images"))):
+            raise GeosemiError(f"{out} holds composites without a {RECORD}. Choose another --out.")
+        return None
+    record = FetchRecord.read(uris.join(out, RECORD))
+    if changed := [key for key, value in request.items() if record.request.get(key) != value]:
+        flags = ", ".join(f"--{key.replace('_', '-')}" for key in changed)
+        raise GeosemiError(f"{out} holds a fetch with another {flags}. Choose another --out.")
+    return record
+
+
+def _native_grids(observation: Observation) -> list[Any]:
+    parsed = parse_item(observation.item)
+    found = (parsed.bands.get((key, 1)) for key in observation.assets)
+    return [band.geobox for band in found if band and band.geobox]
+
+
+def choose_area(
+    shape: Any, crs: Any, resolution: float | None, clip: bool, observations: Sequence[Observation]
+) -> Area:
+    """Cover a shape with the finest band's pixels, lined up with those of an item in that CRS."""
+    grids = [grid for observation in observations for grid in _native_grids(observation)]
+    sizes = [abs(grid.resolution.x) for grid in grids if grid.crs.projected]
+    if not (size := resolution or min(sizes, default=None)):
+        raise GeosemiError(f"{observations[0].item.id} states no pixel size. Give --resolution.")
+    own = (g.transform for g in grids if g.crs == crs.to_string() and abs(g.resolution.x) == size)
+    origin = next(((transform.c, transform.f) for transform in own), (0.0, 0.0))
+    return cover(shape, crs, size, origin, clip)
+
+
+def by_period(
+    observations: Sequence[Observation], periods: Sequence[Dates]
+) -> list[list[Observation]]:
+    grouped = [[o for o in observations if a <= acquired(o.item) < b] for a, b in periods]
+    for group, dates in zip(grouped, periods, strict=True):
+        if not group:
+            raise GeosemiError(
+                f"No item is left {describe_dates(dates)}. Widen --datetime, take fewer periods, "
+                "or raise --max-cloud-cover."
+            )
+    return grouped
+
+
+def describe_dates(dates: Dates) -> str:
+    return f"from {dates[0]:%Y-%m-%d} to before {dates[1]:%Y-%m-%d}"
+
+
+def without_cloudy(items: Sequence[pystac.Item], most: float) -> list[pystac.Item]:
+    covers = [item.properties.get("eo:cloud_cover") or 0 for item in items]
+    if min(covers) > most:
+        raise GeosemiError(
+            f"The area is cloudy on every date: the clearest of {len(items)} items has "
+            f"{min(covers):.0f} % cloud. Widen --datetime, or raise --max-cloud-cover."
+        )
+    return [item for item, cover in zip(items, covers, strict=True) if cover <= most]
+
+
+def with_scaling(observations: list[Observation], record: FetchRecord | None) -> list[Observation]:
+    """Check the items' offsets. A fetch that continues keeps its items and their scaling."""
+    if not record:
+        checked = uris.map_requests(with_checked_offset, observations)
+        warn_all([warning for _, warnings in checked for warning in warnings])
+        if unmasked := [o.item.id for o in observations if not o.quality]:
+            warn(f"{len(unmasked)} items such as {unmasked[0]} have no cloud mask.")
+        return [observation for observation, _ in checked]
+    scaling = {item.id: item.scaling for item in record.items}
+    return [o._replace(scaling=scaling[o.item.id]) for o in observations if o.item.id in scaling]
+
+
+@dataclass(frozen=True)
+class FetchPlan:
+    out: str
+    area: Area
+    dates: Sequence[Dates]
+    periods: Sequence[composites.Period]
+    keep_clouds: bool
+
+    @property
+    def files(self) -> dict[str, Box]:
+        grid, clip, side = self.area.grid, self.area.clip, composites.FILE_SIDE
+        return {
+            uris.join(
+                self.out, "images", f"composite_{box.top // side}_{box.left // side}.tif"
+            ): box
+            for box in grid.box.cut(side, side)
+            if clip is None or clip.intersects(shapely.box(*bounds(grid.transform, box)))
+        }
+
+    def pending(self) -> dict[str, Box]:
+        present = {entry.uri for entry in uris.list_files(uris.join(self.out, "images")).values()}
+        return {uri: box for uri, box in self.files.items() if uri not in present}
+
+    def bytes_to_read(self) -> float:
+        """Estimate what the pending files take, if no block is spared for being cloudy."""
+        total, grid = 0.0, self.area.grid
+        observations = [observation for period in self.periods for observation in period]
+        size = abs(grid.transform.a)
+        sizes = [max(size, abs(g.resolution.x)) for g in _native_grids(observations[0])]
+        layers = sum((size / native) ** 2 for native in sizes) or len(observations[0].assets)
+        for box in self.pending().values():
+            outline = shapely.MultiPoint(grid.part(box).outline(LONGITUDE_LATITUDE)).convex_hull
+            ground = split_at_antimeridian(outline)
+            for observation in composites.over(grid.part(box), observations):
+                footprint = shapely.geometry.shape(observation.item.geometry or ground)
+                total += box.pixels * (ground & shapely.make_valid(footprint)).area / ground.area
+        return total * layers * _COMPRESSED_BYTES
+
+    def write_record(self, request: dict[str, Any]) -> None:
+        items = {
+            o.item.id: UsedItem(
+                id=o.item.id,
+                datetime=acquired(o.item).isoformat(),
+                assets={key: o.href(key) for key in (*o.assets, *o.quality.values())},
+                scaling=o.scaling,
+            )
+            for period in self.periods
+            for o in period
+        }
+        bands = tuple(composites.band_names(self.periods))
+        record = FetchRecord(
+            request=request, bands=bands, periods=tuple(self.dates), items=tuple(items.values())
+        )
+        record.write(uris.join(self.out, RECORD))
+
+    def run(self, on_progress: Callable[[float], None]) -> list[float]:
+        """Write the pending files, and return the share of the area that each period covers."""
+        files, pending = self.files, self.pending()
+        done = len(files) - len(pending) + 0.0
+
+        def advance(share: float) -> None:
+            nonlocal done
+            on_progress((done := done + share) / len(files))
+
+        # One pool for all, since each new thread opens its own connections and CRS database.
+        pool, area = ThreadPoolExecutor(_THREADS), self.area
+        try:
+            for uri, box in pending.items():
+                composites.write_composite(
+                    uri, area, box, self.periods, self.keep_clouds, pool, advance
+                )
+        finally:
+            pool.shutdown(cancel_futures=True)
+        *clear, wanted = np.sum(uris.map_requests(composites.clear_pixels, files), axis=0)
+        for count, dates in zip(clear, self.dates, strict=True):
+            if not count:
+                uris.map_requests(uris.remove, [*files, uris.join(self.out, RECORD)])
+                raise GeosemiError(
+                    f"The area is cloudy on every date {describe_dates(dates)}, or has no data. "
+                    "Widen --datetime, or give --keep-clouds if the masks are wrong."
+                )
+        return [count / wanted for count in clear]
