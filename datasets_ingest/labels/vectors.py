@@ -13,6 +13,7 @@ from datasets_ingest.storage import uris
 VECTOR_EXTENSIONS = ("gpkg", "shp", "geojson", "kml", "kmz", "fgb", "json", "csv", "tsv", "txt")
 VECTOR = re.compile(rf"\.({'|'.join(VECTOR_EXTENSIONS)})$", re.IGNORECASE)
 TABLE = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
+SUGGESTED_RANK, SUGGESTED_CLASS = "suggestion", "class"  # the fields that `suggest` writes
 SIDE_FILES = (".shx", ".dbf", ".prj", ".cpg")
 _MAY_BE_ANYTHING = re.compile(r"\.(json|csv|tsv|txt)$", re.IGNORECASE)
 _HEAD_BYTES, _MOST_SNIFFED = 4096, 20

@@ -61,7 +61,21 @@ def find_with_side_files(uri: str) -> dict[str, uris.Entry]:
     return {uris.name(entry.uri): entry for entry in found if entry}
 
 
-def find_labels(location: str) -> GivenLabels:
+def find_labels(locations: str) -> GivenLabels:
+    """Find the labels in one location, or in several that have a line each."""
+    found = [_find_labels(location) for location in locations.split("\n")]
+    vectors, rasters = (
+        [f for each in found for f in each.vectors],
+        [f for each in found for f in each.rasters],
+    )
+    if vectors and rasters:
+        raise GeosemiError(
+            f"--labels has both {vectors[0][0].uri} and {rasters[0].uri}. Give one kind."
+        )
+    return GivenLabels(vectors, rasters)
+
+
+def _find_labels(location: str) -> GivenLabels:
     is_folder = uris.is_archive(location) or not uris.find_file(location)
     files = uris.list_files(location) if is_folder else find_with_side_files(location)
     vectors = list(find_vectors(files, sniff=is_folder).values())

@@ -8,7 +8,13 @@ import shapely
 from rasterio.errors import CRSError
 
 from datasets_ingest.errors import GeosemiError, suggest, warn
-from datasets_ingest.labels.vectors import VECTOR, VectorSource, parse_label
+from datasets_ingest.labels.vectors import (
+    SUGGESTED_CLASS,
+    SUGGESTED_RANK,
+    VECTOR,
+    VectorSource,
+    parse_label,
+)
 from datasets_ingest.layouts.base import IngestOptions
 from datasets_ingest.rasters.gdal import gdal_env, placing
 from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE, as_crs, is_on_globe
@@ -93,7 +99,7 @@ def _is_a_file_for_each_class(sources: Sequence[VectorSource]) -> bool:
 def _choose_layers(file: "VectorFile", wanted: str | None) -> dict[str, str | None]:
     """Return the layers that hold labels, each with its class field."""
     filled = {name: layer for name, layer in file.layers.items() if layer.features}
-    fields = {name: _find_field(file, name, wanted) for name in filled}
+    fields = {name: find_field(file, name, wanted) for name in filled}
     if wanted in (_NO_FIELD, _FILE_NAME, _LAYER_NAME) and not any(fields.values()):
         chosen = fields
     else:
@@ -116,8 +122,10 @@ def _choose_layers(file: "VectorFile", wanted: str | None) -> dict[str, str | No
     return chosen
 
 
-def _find_field(file: "VectorFile", layer: str, wanted: str | None) -> str | None:
+def find_field(file: "VectorFile", layer: str, wanted: str | None) -> str | None:
     fields = file.layers[layer].fields
+    if {SUGGESTED_RANK, SUGGESTED_CLASS} <= {*fields} and wanted not in fields:
+        return SUGGESTED_CLASS
     if wanted:
         return next((field for field in fields if folded(field) == folded(wanted)), None)
     likely = [field for field in fields if URBAN_ATLAS_FIELD.fullmatch(field)]

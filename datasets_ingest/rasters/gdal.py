@@ -35,8 +35,11 @@ _CHUNK_BYTES = 32 << 20
 _MAP_SCALE_TOLERANCE = 0.02  # UTM and national grids are within this, and Web Mercator is not
 
 
-def gdal_env(*, sidecars: bool = True) -> Any:
-    """Apply GDAL's settings for this thread. Without `sidecars`, opening a file lists no folder."""
+def gdal_env(*, sidecars: bool = True, georeferencing: bool = True) -> Any:
+    """Apply GDAL's settings for this thread.
+
+    Without `sidecars`, opening a file lists no folder. Its `georeferencing` is most of the rest.
+    """
     options: dict[str, Any] = {
         "GDAL_CACHEMAX": 192 << 20,  # bytes; the default is 5 % of RAM in every process
         "GDAL_HTTP_MAX_RETRY": 5,
@@ -50,6 +53,8 @@ def gdal_env(*, sidecars: bool = True) -> Any:
     }
     if not sidecars:
         options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    if not georeferencing:
+        options["GDAL_GEOREF_SOURCES"] = "NONE"
     for scheme in SCHEMES.values():
         options |= scheme.gdal_options()
     # With no boto3 session GDAL finds the credentials itself, and renews them in a long run.

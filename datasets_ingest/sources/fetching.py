@@ -63,7 +63,7 @@ def earlier_record(out: str, request: dict[str, Any]) -> FetchRecord | None:
 def _native_grids(observation: Observation) -> list[Any]:
     parsed = parse_item(observation.item)
     found = (parsed.bands.get((key, 1)) for key in observation.assets)
-    return [band.geobox for band in found if band and band.geobox]
+    return [grid for band in found if (grid := getattr(band, "geobox", None))]
 
 
 def choose_area(

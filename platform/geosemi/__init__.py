@@ -22,6 +22,7 @@ _HOMES = {
     "SegmentationConfig": "geosemi.methods.segmentation.base",
     "SegmentationMethod": "geosemi.methods.segmentation.base",
     "analyze": "geosemi.workflows.analyze",
+    "assess": "geosemi.workflows.assess",
     "compare": "geosemi.workflows.compare",
     "complete": "geosemi.workflows.complete",
     "evaluate": "geosemi.workflows.evaluate",
@@ -33,7 +34,9 @@ _HOMES = {
     "ood": "geosemi.workflows.ood",
     "predict": "geosemi.workflows.predict",
     "register_method": "geosemi.recipes.registry",
+    "sample": "geosemi.workflows.sample",
     "subsample": "geosemi.workflows.subsample",
+    "suggest": "geosemi.workflows.suggest",
     "sweep": "geosemi.workflows.sweep",
     "train": "geosemi.workflows.train",
 }

@@ -12,6 +12,7 @@ from geosemi.methods.segmentation.base import SegmentationConfig as Segmentation
 from geosemi.methods.segmentation.base import SegmentationMethod as SegmentationMethod
 from geosemi.recipes.registry import register_method as register_method
 from geosemi.workflows.analyze import analyze as analyze
+from geosemi.workflows.assess import assess as assess
 from geosemi.workflows.compare import compare as compare
 from geosemi.workflows.complete import complete as complete
 from geosemi.workflows.evaluate import evaluate as evaluate
@@ -20,7 +21,9 @@ from geosemi.workflows.generate import generate as generate
 from geosemi.workflows.ingest import ingest as ingest
 from geosemi.workflows.ood import ood as ood
 from geosemi.workflows.predict import predict as predict
+from geosemi.workflows.sample import sample as sample
 from geosemi.workflows.subsample import subsample as subsample
+from geosemi.workflows.suggest import suggest as suggest
 from geosemi.workflows.sweep import sweep as sweep
 from geosemi.workflows.train import train as train
 

@@ -30,6 +30,14 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
 
 
+def _one_a_line(value: Any) -> str:
+    several = value if isinstance(value, list | tuple) else str(value).split("\n")
+    return "\n".join(map(uris.resolve, several))
+
+
+Uris = Annotated[str, BeforeValidator(_one_a_line)]
+
+
 # The usual name of each setting that configs and run records store under an earlier one.
 USUAL_NAMES = {
     "alignment": "distribution_alignment",
@@ -139,9 +147,9 @@ class DataConfig(CloudConfig):
     classes: Uri | None = None
     """Class values, names and colours, as CSV, YAML, or QGIS's .clr or .qml. Default: inferred
     from the data."""
-    labels: Uri | None = None
+    labels: Uris | None = None
     """Points, lines, polygons or a raster that label all the images: a .gpkg, .shp, .geojson, .kml,
-    .csv or .tif file, or a folder of them."""
+    .csv or .tif file, or a folder of them. Repeat it for several."""
     class_field: Annotated[str, Field(min_length=1)] | None = None
     """The features' attribute that holds the class; or filename or layer, if that is the class; or
     none. Default: one with a usual name."""
@@ -170,6 +178,11 @@ class DataConfig(CloudConfig):
     cut_patches: Annotated[int, Field(ge=4, le=1024)] | None = None
     """For classifiers: the side of the patches to cut from scenes, around labelled points and on a
     grid. Default: 32, where the data is scenes."""
+
+
+class MapClassesConfig(Settings):
+    classes: Uri | None = None
+    """A class list that names, merges or ignores the map's values. Default: the map's own names."""
 
 
 class ResampleConfig(Settings):

@@ -111,7 +111,7 @@ def run_twice(make, folder, stop_after):
 def assert_same_run(ours, theirs):
     assert_identical(ours.weights(), theirs.weights())
     for a, b in zip(ours.loop.history, theirs.loop.history, strict=True):
-        measured = [key for key in b.values if not key.startswith("speed/")]
+        measured = [key for key in b.values if not key.startswith(("speed/", "system/"))]
         assert [a.values[key] for key in measured] == [b.values[key] for key in measured]
 
 

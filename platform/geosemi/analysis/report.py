@@ -1,6 +1,5 @@
 """Renders an analysis as one HTML file, with inline pictures and no script."""
 
-import base64
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
@@ -13,10 +12,7 @@ from geosemi.analysis.findings import LEAST_COVER, MOST_UNFAMILIAR, is_uncovered
 from geosemi.analysis.result import MOST_REGIONS, AnalysisResult
 from geosemi.figures.appearance import draw_group, draw_mosaic, draw_shares
 from geosemi.figures.patches import draw_grid
-
-
-def _inline(png: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+from geosemi.reports.pages import inline
 
 
 def render(result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[str]) -> str:
@@ -24,7 +20,7 @@ def render(result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[s
 
     def maps(groups: dict[str, Any], surfaces: dict[str, Any]) -> list[tuple[str, int, str]]:
         return [
-            (name, members.sum(), _inline(draw_group(points, members, surfaces.get(name), EXTENT)))
+            (name, members.sum(), inline(draw_group(points, members, surfaces.get(name), EXTENT)))
             for name, members in groups.items()
         ]
 
@@ -41,15 +37,15 @@ def render(result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[s
         regions_left_out=len(np.unique(samples.region)) - len(result.regions),
         classes=list(zip(samples.classes, colours, strict=True)),
         counts={by: result.class_counts(by) for by in ("split", "region")},
-        mosaic=_inline(draw_mosaic(points, samples.thumbnails)),
+        mosaic=inline(draw_mosaic(points, samples.thumbnails)),
         split_maps=maps(result.splits, result.split_maps),
         region_maps=maps(result.regions, result.region_maps),
         class_maps=[
-            (samples.classes[i], _inline(draw_shares(points, samples.class_shares[:, i], EXTENT)))
+            (samples.classes[i], inline(draw_shares(points, samples.class_shares[:, i], EXTENT)))
             for i in present
         ],
         suggestions=[
-            (samples.units[n], gain, _inline(draw_grid(samples.thumbnails[samples.unit == n][:16])))
+            (samples.units[n], gain, inline(draw_grid(samples.thumbnails[samples.unit == n][:16])))
             for n, gain in result.suggestions
         ],
     )

@@ -14,6 +14,7 @@ from datasets_ingest.schema.file_names import (
     folded,
 )
 from datasets_ingest.storage import uris
+from datasets_ingest.storage.documents import stated_format
 from geosemi.inference.outputs.cog import written_by
 
 _OWNERS = {
@@ -77,6 +78,17 @@ def check_outputs(
                 "did not write. Choose another --out."
             )
         taken.add(folded(os.path.realpath(target)))
+
+
+def check_own_files(folder: str, stated: str, numbers: str, *others: str) -> None:
+    """Raise if a command's files are there, unless `numbers` has its format."""
+    check_outputs(folder)
+    present = [name for name in (numbers, *others) if uris.find_file(folder, name)]
+    if present and (present[0] != numbers or stated_format(uris.join(folder, numbers)) != stated):
+        raise GeosemiError(
+            f"Writing {uris.join(folder, present[0])} would overwrite another file. Choose "
+            "another --out."
+        )
 
 
 def check_not_ours(folder: str) -> None:

@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 FAILURES = "geosemi-failures.txt"
 _SHOWN = 5
+_OWN_FILES = {"confidence", "dissimilarity", "mosaic"}  # settings that leave the map as it is
 
 
 class SceneJob(Protocol):
@@ -31,6 +32,10 @@ class SceneJob(Protocol):
     def rasters(self) -> Sequence[str]:
         """What it writes, the map first."""
 
+    @property
+    def others(self) -> Sequence[str]:
+        """What it writes beside rasters."""
+
 
 Job = TypeVar("Job", bound=SceneJob)
 T = TypeVar("T")
@@ -39,18 +44,19 @@ T = TypeVar("T")
 def model_digest(card: Document, network: nn.Module, *settings: Settings) -> str:
     """Hash all that a map depends on, but for its input."""
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
-    chosen = [part.model_dump(mode="json", exclude={"confidence"}) for part in settings]
+    chosen = [part.model_dump(mode="json", exclude=_OWN_FILES) for part in settings]
     return digest(geosemi.__version__, checksum(card.model_dump_json(), weights), chosen)
 
 
-def origin(model: str, image: ImageSource) -> str:
-    """Hash a `model_digest` with the path and stamp of an input."""
-    return digest(model, image)
+def origin(model: str, *images: ImageSource) -> str:
+    """Hash a `model_digest` with the paths and stamps of the images that a map depends on."""
+    return digest(model, *images)
 
 
 class MapDir:
     def __init__(self, uri: str) -> None:
         self.uri = uri
+        self.failed: set[object] = set()  # the images that could not be mapped
         self._failures: list[GeosemiError] = []
 
     def pending(self, jobs: Sequence[Job]) -> list[Job]:
@@ -58,7 +64,7 @@ class MapDir:
         present = {entry.uri for entry in uris.list_files(self.uri).values()}
 
         def is_done(job: Job) -> bool:
-            files = {*job.rasters, f"{job.rasters[0]}.aux.xml"}
+            files = {*job.rasters, *job.others, f"{job.rasters[0]}.aux.xml"}
             return files <= present and {*map(origin_of, job.rasters)} == {job.origin}
 
         done = uris.map_reads(self.uri, is_done, jobs)
@@ -90,6 +96,7 @@ class MapDir:
         if isinstance(error, OutageError) or not is_own:
             raise error
         logger.warning(f"Skipping {job.image.uri}: it failed.")
+        self.failed.add(job.image)
         self._failures.append(error)
 
     def finish(self, inputs: int) -> None:

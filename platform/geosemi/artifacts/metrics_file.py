@@ -39,18 +39,24 @@ class Report(Document, Generic[SplitScores]):
                 "".join(f"{'-' if v is None else f'{v:.3f}':>8}" for v in values) + f"  {name}"
             )
         for split, scores in self.splits.items():
+            if scores.intervals:
+                key, (low, high) = next(iter(scores.intervals.overall.items()))
+                lines.append(
+                    f"The {split} {self.OVERALL[key]} has a 95 % interval of {low:.3f} to "
+                    f"{high:.3f}."
+                )
             if absent := [n for n, c in scores.per_class.items() if getattr(c, field) is None]:
                 lines.append(
                     f"The {split} scores do not cover these classes, which have no label there: "
                     f"{', '.join(absent)}."
                 )
-        return "\n".join([*lines, *self._notes()])
+        return "\n".join([*lines, *self.notes()])
 
     def _overall(self) -> dict[str, list[float | None]]:
         splits = self.splits.values()
         return {title: [getattr(s, field) for s in splits] for field, title in self.OVERALL.items()}
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         flattered = (
             "The data has no test labels. Validation chose the model, so its scores flatter it."
         )
@@ -62,6 +68,11 @@ class Report(Document, Generic[SplitScores]):
         for split, scores in self.splits.items():
             overall = scores.model_dump(include=set(self.OVERALL), exclude_none=True)
             values |= {f"{split}/{field}": value for field, value in overall.items()}
+            for key, ends in scores.intervals.overall.items() if scores.intervals else ():
+                values |= {
+                    f"{split}_interval/{key}_{end}": x
+                    for end, x in zip(("low", "high"), ends, strict=True)
+                }
             for name, of_class in scores.per_class.items():
                 if (value := getattr(of_class, by_class)) is not None:
                     values[f"{split}_{by_class}/{metric_name(of_class.value, name)}"] = value
@@ -70,7 +81,7 @@ class Report(Document, Generic[SplitScores]):
 
 class Metrics(Report[Scores]):
     FORMAT: ClassVar[str] = "geosemi-metrics"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
     BY_CLASS: ClassVar[tuple[str, str]] = ("iou", "IoU")
     OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "miou": "mIoU"}
     UNIT: ClassVar[str] = "pixels"
@@ -92,9 +103,9 @@ class Metrics(Report[Scores]):
             for field in self.OVERALL
         }
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         if not self.fold_miou:
-            return super()._notes()
+            return super().notes()
         return [
             f"val is a {len(self.fold_miou)}-fold cross-validation: each label is scored by a "
             f"model that did not see it. The folds' mIoU is {min(self.fold_miou):.3f} to "
@@ -104,7 +115,7 @@ class Metrics(Report[Scores]):
 
 class PatchMetrics(Report[PatchScores]):
     FORMAT: ClassVar[str] = "geosemi-patch-metrics"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
     BY_CLASS: ClassVar[tuple[str, str]] = ("recall", "Recall")
     OVERALL: ClassVar[dict[str, str]] = {
         "oa": "OA",

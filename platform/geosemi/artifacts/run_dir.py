@@ -26,6 +26,7 @@ _OUTPUTS = (
     SWEEP_MARKER,
     CONFIG,
     "metrics.json",
+    "report.html",
     "model/",
     "checkpoints/",
     "figures/",

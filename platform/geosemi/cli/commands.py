@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from geosemi.cli.flags import Flags
     from geosemi.settings import Settings
 
+_MAP_HELP = "A raster of classes, or a folder with a mosaic.vrt."
 _RASTERS_HELP = "Rasters or satellite products, or folders of them."
 
 
@@ -153,9 +154,52 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Map imagery, or classify patches, with a saved model."""
     from geosemi.inference.classification.inputs import ImageryConfig
     from geosemi.inference.segmentation.sliding_window import PredictConfig
+    from geosemi.tasks.segmentation.predict import OutputConfig
 
     out = "The folder for <input name>.tif, or for the patches' predictions.csv."
-    _use_model(geosemi.predict, parser, words, _RASTERS_HELP, out, PredictConfig, ImageryConfig)
+    _use_model(
+        geosemi.predict,
+        parser,
+        words,
+        _RASTERS_HELP,
+        out,
+        PredictConfig,
+        OutputConfig,
+        ImageryConfig,
+    )
+
+
+def sample(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Draw a stratified random sample of a map, to assess it with."""
+    from geosemi.workflows.sample import SampleConfig
+
+    flags = _flags(parser, "MAP --out FILE.gpkg", "points", "standard_error")
+    parser.add_argument("map", metavar="MAP", help=_MAP_HELP)
+    flags.group().add_argument("--out", metavar="URI", required=True, help="A new GeoPackage.")
+    flags.add(SampleConfig)
+    geosemi.sample(**flags.parse(words))
+
+
+def assess(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Estimate a map's areas and accuracies, with intervals, from a filled sample."""
+    from geosemi.workflows.assess import AssessConfig
+
+    flags = _flags(parser, "MAP --reference FILE --out URI")
+    parser.add_argument("map", metavar="MAP", help=_MAP_HELP)
+    add = flags.group().add_argument
+    add("--reference", metavar="URI", required=True, help="Points with their true class.")
+    add("--out", metavar="URI", required=True, help="The folder for the numbers and the report.")
+    flags.add(AssessConfig)
+    geosemi.assess(**flags.parse(words))
+
+
+def suggest(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Suggest points to label next."""
+    from geosemi.settings import InputAdaptConfig
+    from geosemi.workflows.suggest import SuggestConfig
+
+    parts = (SuggestConfig, InputAdaptConfig)
+    _use_model(geosemi.suggest, parser, words, _RASTERS_HELP, "A new GeoPackage.", *parts)
 
 
 def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -211,7 +255,7 @@ def _use_model(
     from geosemi.settings import DeviceConfig
 
     usage = f"MODEL {'INPUT...' * bool(inputs_help)} --out URI"
-    flags = _flags(parser, usage, "data", "confidence", "resample")
+    flags = _flags(parser, usage, "data", "points", "mosaic", "polygons", "confidence", "resample")
     parser.add_argument("model", metavar="MODEL", help="A run's folder, or its model/.")
     if inputs_help:
         parser.add_argument("inputs", metavar="INPUT", nargs="+", help=inputs_help)
@@ -297,6 +341,9 @@ COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
         compare,
         predict,
         evaluate,
+        sample,
+        assess,
+        suggest,
         generate,
         ood,
         complete,

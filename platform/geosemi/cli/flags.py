@@ -48,6 +48,7 @@ class Flags:
                 if _is_switch(field)
                 else {"metavar": _metavar(key, field.annotation, choices.get(key))}
             )
+            kind |= {"action": "append"} if key == "labels" else {}
             title = _help_group(owners[key], key) or titles.get(key, _OTHER)
             self.group(COMMON if key in self._common else title).add_argument(
                 *spellings(key, owners),

@@ -25,8 +25,12 @@ from geosemi.engine.task import Task
 from geosemi.inference import pyfunc
 from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import Recipe
+from geosemi.reports.pages import REPORT
+from geosemi.reports.run_report import list_findings
+from geosemi.reports.tables import literal
 from geosemi.runtime.resources import TrainPlan
 from geosemi.tracking.background_sync import BackgroundSync
+from geosemi.tracking.server import page
 from geosemi.training.loop import DivergedError, History
 
 logger = logging.getLogger(__name__)
@@ -34,6 +38,7 @@ logger = logging.getLogger(__name__)
 if TYPE_CHECKING:
     from geosemi.tracking.tracker import Tracker
 
+_LONGEST_NOTE = 5000
 _MODEL_NEEDS = (
     "affine",
     "fsspec",
@@ -46,6 +51,7 @@ _MODEL_NEEDS = (
     "safetensors",
     "scikit-learn",
     "segmentation-models-pytorch",
+    "shapely",
     "timm",
     "torch",
 )
@@ -117,6 +123,7 @@ class RunLog(SyncedLog):
         status, out = self.status, self.run.uri
         if not self._synced:
             self.tracker.set_tags(self.tags | {"out": out})
+            self.tracker.log_dataset(self.tags["data.source"], self.tags["data.fingerprint"])
         if status == "FINISHED":
             self._load_earlier_stages()
         for stage, history in self.histories.items():
@@ -176,7 +183,15 @@ def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> 
     outage.
     """
     tracker.log_history([(step, metrics.tracked())])
-    with local_copy(out, ("figures", "model", CONFIG, METRICS)) as folder:
+    links = {"Report": REPORT, "Figures": "figures", "Scores": METRICS}
+    lines = [f"- {literal(finding)}" for finding in list_findings(metrics)]
+    pages = (
+        f"[{title}]({page('', f'{tracker.path}/artifacts/{name}')})"
+        for title, name in links.items()
+    )
+    note = "\n".join([*lines, "", f"{', '.join(pages)}. The run's folder is {literal(out)}"])
+    tracker.set_tags({"mlflow.note.content": note[:_LONGEST_NOTE]})
+    with local_copy(out, ("figures", "model", CONFIG, METRICS, REPORT)) as folder:
         tracker.log_folder(folder)
         requirements = [f"{name}=={version(name).partition('+')[0]}" for name in _MODEL_NEEDS]
         tracker.log_model(folder / "model", pyfunc.__name__, PACKAGES, requirements, step)

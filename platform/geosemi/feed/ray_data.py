@@ -4,6 +4,7 @@ Each worker runs a pipeline of its own for its slots. Ray Train's splitting of o
 out whole blocks, which would tie a worker's samples to the block size.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +13,7 @@ from typing import Any
 import ray
 import ray.data
 from numpy.typing import NDArray
+from rasterio.errors import NotGeoreferencedWarning
 
 from geosemi.feed.blocks import Block, Feed, read_block
 from geosemi.feed.reader import ReadSteps
@@ -57,6 +59,7 @@ class RayDataFeed(Feed):
 def _open_feed(shared: Any) -> tuple[ReadSteps, int]:
     """Open the source once in each reader process, which keeps its files open between tasks."""
     source, workers = ray.get(shared)
+    warnings.simplefilter("ignore", NotGeoreferencedWarning)  # readers do not ask for it
     return source.open(), workers
 
 

@@ -99,7 +99,10 @@ class _Threads:
         def run(part: Sequence[int]) -> None:
             if not hasattr(self._local, "reader"):
                 self._local.reader = self._make_reader()
-            with gdal_env(sidecars=False), np.errstate(over="ignore"):  # float64 fill values
+            with (
+                gdal_env(sidecars=False, georeferencing=False),
+                np.errstate(over="ignore"),
+            ):  # float64 fill values
                 for item in part:
                     work(self._local.reader, item)
 

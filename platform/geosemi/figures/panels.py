@@ -1,5 +1,6 @@
 """Image, truth, prediction and any auxiliary output side by side, with a legend."""
 
+import io
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
+from PIL import Image
 from scipy.ndimage import minimum_filter
 
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend
 from datasets_ingest.schema.manifest import Bands
 from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 
+VIEWER_LAYERS = ("image", "prediction", "truth")
 _SPARSE = 0.01
 _LEGEND_COLUMNS = 3
 _LEGEND_ENTRIES = 60
@@ -71,6 +74,20 @@ def add_legend(figure: Figure, legend: Legend, white: str) -> None:
         ncols=_LEGEND_COLUMNS,
         frameon=False,
     )
+
+
+def viewer_picture(number: int, layer: str) -> str:
+    return f"viewer/{number + 1}_{layer}.png"
+
+
+def draw_layers(panel: Panel, legend: Legend, bands: Bands) -> dict[str, bytes]:
+    """Render a panel's layers pixel for pixel, for the report's viewer."""
+    colours, image = colour_table(legend), 255 * _visible(panel.pixels, panel.truth, bands)
+    pictures = image.astype(np.uint8), colours[panel.predicted], colours[_enlarged(panel.truth)]
+    files = {layer: io.BytesIO() for layer in VIEWER_LAYERS}
+    for file, picture in zip(files.values(), pictures, strict=True):
+        Image.fromarray(picture).save(file, "png")
+    return {layer: file.getvalue() for layer, file in files.items()}
 
 
 @as_png

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Record
+from geosemi.metrics.bootstrap import Intervals, Resampled
 from geosemi.metrics.segmentation import count_confusion
 
 BINS = 15
 _TEMPERATURES = (0.05, 20)  # a few patches that are all right would drive it to zero
 _HALVINGS = 40
+_GROUPS = 200  # of patches, which are resampled together
 
 Floats = NDArray[np.floating[Any]]
 
@@ -42,6 +44,7 @@ class PatchScores(Record):
     per_class: dict[str, ClassScores]
     confusion: list[list[int]]
     calibration: list[Bin]
+    intervals: Intervals | None = None
 
 
 def softmax(logits: Floats, temperature: float = 1) -> Floats:
@@ -88,7 +91,11 @@ def score_patches(
 ) -> PatchScores:
     """Score a split at the model's `temperature`, and its calibration at the `fitted` one too."""
     predicted = logits.argmax(axis=1).astype(np.uint8)
-    confusion = count_confusion(labels, predicted, len(legend.classes))
+    groups = [slice(first, None, _GROUPS) for first in range(min(_GROUPS, len(labels)))]
+    counts = np.array(
+        [count_confusion(labels[g], predicted[g], len(legend.classes)) for g in groups]
+    )
+    confusion, resampled = counts.sum(axis=0), Resampled.of(counts)
     hits, true, chosen = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     bins = calibration(softmax(logits, temperature), labels)
     return PatchScores(
@@ -109,4 +116,5 @@ def score_patches(
         },
         confusion=confusion.tolist(),
         calibration=bins,
+        intervals=resampled.of_patches() if resampled else None,
     )

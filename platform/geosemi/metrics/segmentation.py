@@ -5,8 +5,11 @@ from numpy.typing import NDArray
 
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Record
+from geosemi.metrics.bootstrap import Intervals, Resampled
 
-Confusion = NDArray[np.int64]  # (true class, predicted class) -> pixels
+Confusion = NDArray[
+    np.int64
+]  # pixels by (true class, predicted class), or (block, true, predicted)
 
 
 def count_confusion(
@@ -40,10 +43,13 @@ class Scores(Record):
     per_class: dict[str, ClassScores]
     confusion: list[list[int]]
     not_covered: tuple[str, ...] = ()  # the classes that the split has no pixel of
+    intervals: Intervals | None = None
 
 
 def score(confusion: Confusion, legend: Legend) -> Scores:
-    """Compute the scores of a confusion matrix."""
+    """Compute the scores of a confusion matrix. Those of several blocks give intervals too."""
+    resampled = Resampled.of(confusion) if confusion.ndim == 3 else None
+    confusion = confusion.reshape(-1, *confusion.shape[-2:]).sum(axis=0)
     hits, true, predicted = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     per_class = {
         land_class.name: ClassScores(
@@ -62,4 +68,5 @@ def score(confusion: Confusion, legend: Legend) -> Scores:
         per_class=per_class,
         confusion=confusion.tolist(),
         not_covered=tuple(name for name, scores in per_class.items() if not scores.pixels),
+        intervals=resampled.of_maps() if resampled else None,
     )

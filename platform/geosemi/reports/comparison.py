@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import Metrics, Report
 from geosemi.figures.sweeps import CurvePoint, Curves
+from geosemi.metrics.estimators import Z
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.search_space import show
 from geosemi.reports.tables import as_markdown, literal
@@ -133,6 +136,20 @@ class Comparison:
             return None
         return (row.score(*self._headline)[0] or 0) - (baseline.score(*self._headline)[0] or 0)
 
+    def _noise(self, row: ComparisonRow, baseline: ComparisonRow | None) -> float | None:
+        """Return half of a gain's 95 % interval: from the shared resamples, and from the seeds."""
+        if not baseline or baseline is row:
+            return None
+        split, name = self._headline
+        means, variance = [], 0.0
+        for side in (row, baseline):
+            found = [run.report.splits[split].intervals for run in side.runs.values()]
+            if not all(found):
+                return None
+            means.append(np.mean([intervals.replicates for intervals in found], axis=0))
+            variance += (side.score(split, name)[1] or 0) ** 2 / len(found)
+        return Z * float(np.sqrt(np.var(means[0] - means[1]) + variance))
+
     def _val_labels(self, row: ComparisonRow) -> int:
         return round(row.score("val", self.report_type.UNIT)[0] or 0)
 
@@ -170,6 +187,7 @@ class Comparison:
                 for statistic, value in zip(("mean", "sd"), row.score(of, score), strict=True)
             }
             | {f"{split}_{name}_gain": self._gain(row, baseline)}
+            | {f"{split}_{name}_gain_noise": self._noise(row, baseline)}
             | {"runs": " ".join(run.uri for run in row.runs.values())}
             for row, baseline in self._blocks()
         ]
@@ -179,14 +197,20 @@ class Comparison:
         scores = [("val", name)] * (split == "test") + [(split, score) for score in titles]
         lines = []
         for row, baseline in self._blocks():
-            gain = self._gain(row, baseline)
+            gain, noise = self._gain(row, baseline), self._noise(row, baseline)
+            verdict = "" if noise is None else f" ± {100 * noise:.1f}"
+            verdict += ", within the noise" * (noise is not None and abs(gain or 0) <= noise)
             lines.append(
                 [
                     *(_setting(row, key) for key in columns),
                     str(len(row.runs)),
                     f"{self._val_labels(row):,}",
                     *(_per_cent(*row.score(*score)) for score in scores),
-                    "baseline" if baseline is row else "" if gain is None else f"{100 * gain:+.1f}",
+                    "baseline"
+                    if baseline is row
+                    else ""
+                    if gain is None
+                    else f"{100 * gain:+.1f}{verdict}",
                 ]
             )
         header = [
@@ -198,7 +222,7 @@ class Comparison:
         ]
         gain_note = (
             f"The gain is in points of {split} {titles[name]}, over the supervised baseline above "
-            "the row."
+            "the row. Its ± is a 95 % interval, from resampling the labels and from the seeds."
             if any(line[-1] for line in lines)
             else "A gain needs a run with --method supervised on the same data."
         )

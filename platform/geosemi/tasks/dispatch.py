@@ -7,14 +7,19 @@ from typing import Any
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from datasets_ingest.stores.scenes import Store
-from geosemi.artifacts.metrics_file import METRICS, Report
+from geosemi.artifacts.metrics_file import METRICS, Metrics, Report
 from geosemi.artifacts.run_dir import LOG
 from geosemi.engine.data import AnyStore
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.task import Task
 from geosemi.engine.trainer import Trainer
 from geosemi.figures.charts import draw_curves
+from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.model_files import CARD
+from geosemi.inference.segmentation.model import ModelCard
 from geosemi.recipes.config import TrainConfig
+from geosemi.reports.pages import REPORT
+from geosemi.reports.run_report import write_report
 from geosemi.tasks.classification.task import ClassificationTask
 from geosemi.tasks.segmentation.task import SegmentationTask
 from geosemi.training.checkpoints import State
@@ -46,12 +51,27 @@ def export_and_evaluate(task: Task, state: State, trainer: Trainer, out: str) ->
     if out != run.uri:
         for name, entry in uris.list_files(run.path("figures")).items():
             uris.copy(entry.uri, uris.join(out, "figures", name))
-    return task.export_and_evaluate(state, trainer.executor, out)
+    metrics = task.export_and_evaluate(state, trainer.executor, out)
+    _write_report(out, metrics)
+    return metrics
+
+
+def _write_report(out: str, metrics: Report[Any]) -> None:
+    kind = ModelCard if isinstance(metrics, Metrics) else ClassifierCard
+    card = kind.read(uris.join(out, "model", CARD))
+    write_report(out, metrics, card.legend, f"{uris.name(out)}: {card.method}")
 
 
 def show_results(task: Task, metrics: Report[Any], out: str) -> None:
     logger.info(f"\n{metrics.table()}\n")
-    names = {"Model": "model", task.predictions: "predictions", "Figures": "figures"}
+    if not uris.find_file(out, REPORT):  # the run is older than reports, or was killed just then
+        _write_report(out, metrics)
+    names = {
+        "Report": REPORT,
+        "Model": "model",
+        task.predictions: "predictions",
+        "Figures": "figures",
+    }
     names |= {"Scores": METRICS} | ({"Log": LOG} if uris.find_file(out, LOG) else {})
     for label, name in names.items():
         logger.info(f"{label:<9}{uris.join(out, name)}")

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import os
 import re
 import tempfile
@@ -12,7 +13,16 @@ from pathlib import Path
 
 import mlflow.pyfunc
 from mlflow import MlflowClient
-from mlflow.entities import LoggedModelOutput, Metric, Param, Run, RunTag
+from mlflow.entities import (
+    Dataset,
+    DatasetInput,
+    InputTag,
+    LoggedModelOutput,
+    Metric,
+    Param,
+    Run,
+    RunTag,
+)
 from mlflow.exceptions import MlflowException, RestException
 from PIL import Image
 
@@ -148,6 +158,16 @@ class Tracker:
     def set_tags(self, tags: Mapping[str, object]) -> None:
         with self._mlflow_errors():
             self._client.log_batch(self.run_id, tags=[RunTag(k, str(v)) for k, v in tags.items()])
+
+    def log_dataset(self, source: str, fingerprint: str) -> None:
+        """Record the run's data. MLflow keeps one entry, however often this is called."""
+        kind = source.partition("://")[0] if "://" in source else "local"
+        name, uri = source.rpartition("/")[2][:200], json.dumps({"uri": source})
+        used = DatasetInput(
+            Dataset(name, fingerprint, kind, uri), [InputTag("mlflow.data.context", "training")]
+        )
+        with self._mlflow_errors():
+            self._client.log_inputs(self.run_id, [used])
 
     def set_status(self, status: str, ended: float | None = None) -> None:
         with self._mlflow_errors():

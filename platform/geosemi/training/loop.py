@@ -15,6 +15,7 @@ from geosemi.methods.base import Batch, Method, Stateful
 from geosemi.settings import Settings
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import BackgroundWriter, Checkpoints, State
+from geosemi.training.utilisation import Utilisation
 from geosemi.training.validation import Validation
 
 ROLLBACKS, RESTORED = "stability/rollbacks", "stability/restored_step"
@@ -66,7 +67,8 @@ class DivergedError(GeosemiError):
 class _Meter:
     """Sums the loss terms on the device, so that no step waits for the GPU."""
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
+        self._utilisation = Utilisation(device)
         self._first_started, self._all_samples = time.perf_counter(), 0
         self.restart()
 
@@ -84,9 +86,10 @@ class _Meter:
         self.waited += waited
 
     def read(self, backend: TorchBackend) -> dict[str, float]:
-        waited = torch.tensor(self.waited, device=backend.device)
-        sums = backend.sum(torch.stack([*self.terms.values(), waited])) / backend.workers
-        *terms, mean_wait = sums.tolist()
+        system = self._utilisation.read()
+        own = torch.tensor([self.waited, *system.values()], device=backend.device)
+        means = (backend.sum(torch.stack([*self.terms.values(), *own])) / backend.workers).tolist()
+        terms, (mean_wait, *used) = means[: len(self.terms)], means[len(self.terms) :]
         seconds, overall = (time.perf_counter() - t for t in (self.started, self._first_started))
         memory = backend.peak_memory()
         return {
@@ -95,6 +98,7 @@ class _Meter:
             "speed/samples_per_second": self.samples * backend.workers / seconds,
             "speed/overall_samples_per_second": self._all_samples * backend.workers / overall,
             "speed/data_wait_share": min(1.0, mean_wait / seconds),
+            **dict(zip(system, used, strict=True)),
         }
 
 
@@ -141,7 +145,7 @@ class Loop:
         on_step: Callable[[int, LogRecord | None], None],
     ) -> None:
         with closing(BackgroundWriter(checkpoints)) as writer:
-            config, meter = self._config, _Meter()
+            config, meter = self._config, _Meter(self._backend.device)
             if config.max_rollbacks and not self.step:
                 self._save(writer)  # something to go back to
             while not self._finished:

@@ -14,6 +14,7 @@ from geosemi.artifacts.run_dir import DataIdentity, RunRecord
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir, Trial
 from geosemi.engine.mlflow_sync import SyncedLog, local_copy, log_results
 from geosemi.recipes.sweep import Sweep
+from geosemi.reports.pages import REPORT
 from geosemi.reports.tables import literal
 from geosemi.tracking.server import page
 
@@ -72,7 +73,7 @@ class SweepLog(SyncedLog):
         self._shown = shown
 
     def _sync_results(self, step: int) -> None:
-        names = ("figures", TABLE, BEST, METRICS, "comparison.md", "comparison.csv")
+        names = ("figures", TABLE, BEST, METRICS, REPORT, "comparison.md", "comparison.csv")
         with local_copy(self.sweep_dir.uri, names) as folder:
             self.tracker.log_folder(folder)
         if (published := self.sweep_dir.published) is not None:
@@ -103,6 +104,7 @@ class SweepLog(SyncedLog):
             return
         tags = {"out": folder, "state": mark or state, "mlflow.runName": name}
         child.set_tags(self.tags | tags | {"mlflow.note.content": literal(trial.cause or "")})
+        child.log_dataset(self.tags["data.source"], self.tags["data.fingerprint"])
         if best or (state == "finished" and self.sweep.space.grid):
             out = self.sweep_dir.uri if best else folder
             log_results(child, out, read_report(uris.join(out, METRICS)), trial.steps)

@@ -11,7 +11,7 @@ import shapely
 
 from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.storage import uris
-from datasets_ingest.storage.documents import Document, stated_format
+from datasets_ingest.storage.documents import Document
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.analysis.appearance import FEWEST_WINDOWS
 from geosemi.analysis.config import AnalysisConfig
@@ -22,10 +22,11 @@ from geosemi.analysis.result import AnalysisResult, agreements
 from geosemi.analysis.samples import OTHER, Samples
 from geosemi.analysis.sampling import SamplingPlan, plan_patch_sampling, plan_scene_sampling
 from geosemi.artifacts import paths
-from geosemi.artifacts.guards import check_outputs
+from geosemi.artifacts.guards import check_own_files
 from geosemi.artifacts.result import Result
 from geosemi.engine.data import AnyStore, ensure_store, plan_store, workload_of
 from geosemi.engine.preflight import check_tracking_server
+from geosemi.reports.pages import REPORT
 from geosemi.runtime.executor import open_executor
 from geosemi.runtime.scope import command_scope
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
@@ -37,7 +38,7 @@ logger = logging.getLogger(__name__)
 if TYPE_CHECKING:
     from geosemi.tracking.tracker import Tracker
 
-REPORT, NUMBERS, NEXT = "report.html", "analysis.json", "label_next.geojson"
+NUMBERS, NEXT = "analysis.json", "label_next.geojson"
 
 Table = dict[str, dict[str, dict[str, float]]]  # first, second, then iou or iot
 
@@ -65,7 +66,7 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     if not settings["data"]:
         raise GeosemiError("There is nothing to analyse. Give --data, or set GEOSEMI_DATA.")
     source, config, devices = parse_settings(settings, DataConfig, AnalysisConfig, DeviceConfig)
-    _check_folder(folder)
+    check_own_files(folder, Analysis.FORMAT, NUMBERS, REPORT, NEXT)
     server = check_tracking_server()
     sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
     checked = [plan_store(s, paths.store_for(str(s.data), folder, s)) for s in sources]
@@ -105,18 +106,6 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     except GeosemiError as outage:
         logger.warning(f"MLflow does not have the report. {outage}")
     return Result(folder, analysis.model_dump(mode="json"))
-
-
-def _check_folder(folder: str) -> None:
-    check_outputs(folder)
-    present = [name for name in (NUMBERS, REPORT, NEXT) if uris.find_file(folder, name)]
-    if present and (
-        present[0] != NUMBERS or stated_format(uris.join(folder, NUMBERS)) != Analysis.FORMAT
-    ):
-        raise GeosemiError(
-            f"Writing {uris.join(folder, present[0])} would overwrite another file. Choose "
-            "another --out."
-        )
 
 
 def _plan_sampling(

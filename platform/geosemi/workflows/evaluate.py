@@ -10,6 +10,8 @@ from geosemi.artifacts.guards import check_not_ours, check_outputs
 from geosemi.artifacts.result import Result
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
+from geosemi.reports.pages import REPORT
+from geosemi.reports.run_report import is_our_page, write_report
 from geosemi.runtime.scope import command_scope
 from geosemi.tasks.classification.evaluate import evaluate_classifier
 from geosemi.tasks.segmentation.evaluate import evaluate_segmenter
@@ -32,5 +34,9 @@ def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
         if isinstance(loaded, Model)
         else evaluate_classifier(loaded, folder, settings)
     )
+    if not uris.find_file(folder, REPORT) or is_our_page(uris.join(folder, REPORT)):
+        write_report(
+            folder, metrics, loaded.card.legend, f"Scores on {uris.name(str(settings['data']))}"
+        )
     logger.info(f"\n{metrics.table()}\n\nScores, figures and predictions are in {folder}")
     return Result(folder, metrics.model_dump(mode="json"))

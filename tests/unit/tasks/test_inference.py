@@ -174,7 +174,7 @@ def test_each_valid_labelled_pixel_is_scored_once_in_its_own_split(tmp_path):
     predicted = read_raster(job.map)[0]
     for split, box, _ in scored:
         pair = (plane[:100, box.left : box.right].ravel() for plane in (mask, predicted))
-        assert np.array_equal(confusions[split], confusion_matrix(*pair, labels=[1, 2, 3]))
+        assert np.array_equal(confusions[split][0], confusion_matrix(*pair, labels=[1, 2, 3]))
     assert sum(confusions.values()).sum() == (mask[:100] != 255).sum()
 
 

@@ -35,6 +35,10 @@ class SceneJob(NamedTuple):
         return self.scene.source
 
     @property
+    def others(self) -> list[str]:
+        return []
+
+    @property
     def uri(self) -> str:
         return self.scene.uri
 

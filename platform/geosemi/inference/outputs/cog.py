@@ -89,11 +89,14 @@ def _sidecar(legend: Legend) -> bytes:
     GeoTIFF has no place for class names. GDAL, and so QGIS, reads them from here.
     """
     root = Element("PAMDataset")
-    band = SubElement(root, "PAMRasterBand", band="1")
+    add_class_names(SubElement(root, "PAMRasterBand", band="1"), legend)
+    return tostring(root, encoding="unicode").encode()
+
+
+def add_class_names(band: Element, legend: Legend) -> None:
     if max(legend.values) <= 255:  # the list needs an entry for every lower value
         _add_categories(band, legend)
     _add_attribute_table(band, legend)
-    return tostring(root, encoding="unicode").encode()
 
 
 def _add_categories(band: Element, legend: Legend) -> None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import PositiveFloat, model_validator
 from torch import nn
 
 from datasets_ingest.errors import GeosemiError, warn_all
@@ -20,6 +20,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from geosemi.inference.input_checks import array_warnings, dtype_warnings, resolution_warnings
 from geosemi.inference.model_files import CARD, save_weights
+from geosemi.inference.segmentation.applicability import Applicability
 from geosemi.inference.segmentation.footprints import Footprint
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.nets.ensemble import EnsembleSpec
@@ -46,6 +47,8 @@ class ModelCard(Document):
     trained_on: tuple[int, ...]  # checksums of the images whose labels it learnt from
     footprints: tuple[Footprint, ...] = ()  # none up to version 3
     data_bands: tuple[str, ...] = ()  # of its data, if it takes only some
+    temperature: PositiveFloat | None = None  # that calibrates its confidence on validation
+    applicability: Applicability | None = None
 
     @model_validator(mode="after")
     def _names_its_network(self) -> Self:
@@ -90,6 +93,7 @@ class Model:
             precision=config.precision,
             device=device,
             threads=threads,
+            temperature=self.card.temperature or 1,
         )
 
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:

@@ -1,30 +1,49 @@
 """Maps one scene to a Cloud-Optimised GeoTIFF, and counts its confusion matrices."""
 
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.schema.sensors import AS_STORED, Reading
+from datasets_ingest.storage import uris
+from datasets_ingest.storage.retry import OutageError
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
-from geosemi.inference.outputs.cog import set_origin, write_confidence, write_land_cover
+from geosemi.inference.outputs.cog import set_origin, write_cog, write_confidence, write_land_cover
+from geosemi.inference.outputs.polygons import write_polygons
+from geosemi.inference.outputs.sieve import margin_for, without_specks
+from geosemi.inference.segmentation.applicability import NO_DISSIMILARITY
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import ModelCard
-from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.inference.segmentation.sliding_window import PredictConfig, Read, SlidingWindows
 from geosemi.metrics.segmentation import Confusion, count_confusion
+from geosemi.nets.inputs import Normaliser
+
+
+class Context(NamedTuple):
+    """Where an image lies in the scene that it makes up with its neighbours."""
+
+    scene: Box
+    own: Box
+    neighbours: tuple[tuple[ImageSource, Box], ...] = ()
 
 
 class MapJob(NamedTuple):
     image: ImageSource | str
     map: str | None  # None: only score
     confidence: str | None = None
-    scored: tuple[tuple[str, Box, TileFiles], ...] = ()  # the split of each box, and its labels
+    scored: tuple[tuple[str, Box, TileFiles], ...] = ()  # the split of each block, and its labels
     seen: Seen | None = None  # by the model: never test data
     bands: tuple[int, ...] | None = None
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
@@ -32,10 +51,18 @@ class MapJob(NamedTuple):
     rescale: Rescale | None = None
     reading: Reading = AS_STORED  # as a store's tiles are
     origin: str = ""  # a hash of the model, the settings and the input
+    context: Context | None = None
+    least_pixels: int = 0  # of a patch in the map
+    polygons: str | None = None
+    dissimilarity: str | None = None
 
     @property
     def rasters(self) -> list[str]:
-        return [uri for uri in (self.map, self.confidence) if uri]
+        return [uri for uri in (self.map, self.confidence, self.dissimilarity) if uri]
+
+    @property
+    def others(self) -> list[str]:
+        return [self.polygons] if self.polygons else []
 
     @property
     def uri(self) -> str:
@@ -46,15 +73,56 @@ class MapJob(NamedTuple):
         return cls(image, f"{stem}.tif", f"{stem}.confidence.tif" if config.confidence else None)
 
 
+def _reader(job: MapJob, image: RasterReader, context: Context, files: ExitStack) -> Read:
+    """Read boxes of the whole scene. A neighbour that fails is nodata; its own job reports it."""
+    opened: dict[ImageSource, RasterReader] = {}
+
+    def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        if context.own.clip(box) == box:
+            return image.read(box.relative_to(context.own))
+        pixels = np.zeros((len(image.band_names), box.height, box.width), image.dtype)
+        valid = np.zeros(pixels.shape[1:], bool)
+        if (part := context.own.clip(box)).pixels:
+            inside = part.within(box)
+            pixels[:, *inside], valid[inside] = image.read(part.relative_to(context.own))
+        for source, place in context.neighbours:
+            if (part := place.clip(box)).pixels:
+                try:
+                    if source not in opened:
+                        opened[source] = files.enter_context(
+                            open_image(source, job.resolution, bands=job.bands, reading=job.reading)
+                        )
+                    inside = part.within(box)
+                    pixels[:, *inside], valid[inside] = opened[source].read(part.relative_to(place))
+                except GeosemiError as error:
+                    if isinstance(error, OutageError):
+                        raise
+        return pixels, valid
+
+    def rescaled(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        pixels, valid = read(box)
+        return job.rescale(pixels) if job.rescale else pixels, valid
+
+    return rescaled
+
+
+def _on_disk(box: Box) -> NDArray[np.uint8]:
+    """Make an array in a temporary file, which lasts as long as the array."""
+    with uris.storage_errors(tempfile.gettempdir()), tempfile.TemporaryFile() as file:
+        for _ in range(box.height):  # a full disk must fail here, and not kill the process later
+            file.write(bytes(box.width))
+        file.flush()
+        return np.memmap(file, np.uint8, "r+", shape=(box.height, box.width))
+
+
 def map_scene(
     job: MapJob,
     card: ModelCard,
     windows: SlidingWindows,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> dict[str, Confusion]:
-    classes, values = len(card.legend.classes), card.legend.value_table()
-    confusions: dict[str, Confusion] = {}
-    truth = WindowReader(job.indices or card.legend)
+    """Write a job's files. Returns, for each split, the confusion matrices of its blocks."""
+    values, scorer = card.legend.value_table(), _Scorer(job, card)
     with ExitStack() as files:
         image = files.enter_context(
             open_image(job.image, job.resolution, bands=job.bands, reading=job.reading)
@@ -62,29 +130,64 @@ def map_scene(
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
         set_origin(job.origin, land_cover, confidence)
+        scene, own, _ = context = job.context or Context(image.box, image.box)
+        read, done = _reader(job, image, context, files), 0
+        region = own.grown(margin_for(job.least_pixels)).clip(scene)
+        draft = _on_disk(region) if job.least_pixels or job.polygons else None
 
-        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-            pixels, valid = image.read(box)
-            return job.rescale(pixels) if job.rescale else pixels, valid
+        for piece in windows.pieces(scene, read, confidence=bool(confidence), part=region):
+            on_progress((done := done + piece.box.pixels) / region.pixels)
+            part = own.clip(piece.box)
+            box, inside = part.relative_to(own), part.within(piece.box)
+            if draft is not None:
+                draft[piece.box.within(region)] = piece.indices
+            elif land_cover:
+                land_cover.write(values.take(piece.indices), 1, window=box.window)
+            if confidence and piece.confidence is not None and part.pixels:
+                confidence.write(piece.confidence[inside], 1, window=box.window)
+            scorer.add(box, piece.indices[inside])
 
-        done = 0
-        for piece in windows.pieces(image.box, read, confidence=bool(confidence)):
-            done += piece.box.pixels
-            on_progress(done / image.box.pixels)
-            if land_cover:
-                land_cover.write(values.take(piece.indices), 1, window=piece.box.window)
-            if confidence:
-                confidence.write(piece.confidence, 1, window=piece.box.window)
-            for split, area, labels in job.scored:
-                if (part := area.clip(piece.box)).pixels:
-                    predicted = piece.indices[part.within(piece.box)]
-                    for name, true in _unseen(
-                        split, truth.labels(labels, part), part, job.seen or {}
-                    ):
-                        confusions[name] = confusions.get(name, 0) + count_confusion(
-                            true, predicted, classes
-                        )
-    return confusions
+        if draft is not None and land_cover:
+            final = _on_disk(image.box)
+            for part, indices in without_specks(draft, own.relative_to(region), job.least_pixels):
+                box = part.relative_to(own.relative_to(region))
+                final[box.within(image.box)] = indices
+                land_cover.write(values.take(indices), 1, window=box.window)
+            if job.polygons:
+                write_polygons(job.polygons, final, Grid.of(image.dataset), card.legend)
+        if job.dissimilarity and card.applicability:
+            title = "dissimilarity, per cent of the threshold"
+            with write_cog(
+                job.dissimilarity, image, "uint8", NO_DISSIMILARITY, "AVERAGE", title
+            ) as raster:
+                set_origin(job.origin, raster)
+                normalise = Normaliser(card.bands, torch.device("cpu"))
+                for part, layer in card.applicability.pieces(scene, own, read, normalise):
+                    raster.write(layer, 1, window=part.relative_to(own).window)
+    return scorer.by_split()
+
+
+class _Scorer:
+    def __init__(self, job: MapJob, card: ModelCard) -> None:
+        self._job, self._classes = job, len(card.legend.classes)
+        self._truth = WindowReader(job.indices or card.legend)
+        self._confusions: dict[tuple[str, int], Confusion] = {}
+
+    def add(self, box: Box, predicted: NDArray[np.uint8]) -> None:
+        for number, (split, block, files) in enumerate(self._job.scored):
+            if (part := block.clip(box)).pixels:
+                labels = self._truth.labels(files, part)
+                for name, true in _unseen(split, labels, part, self._job.seen or {}):
+                    counts = count_confusion(true, predicted[part.within(box)], self._classes)
+                    self._confusions[name, number] = (
+                        self._confusions.get((name, number), 0) + counts
+                    )
+
+    def by_split(self) -> dict[str, Confusion]:
+        splits: dict[str, list[Confusion]] = {}
+        for (split, _), confusion in sorted(self._confusions.items()):
+            splits.setdefault(split, []).append(confusion)
+        return {split: np.stack(blocks) for split, blocks in splits.items()}
 
 
 def _unseen(

@@ -83,24 +83,33 @@ class SlidingWindows:
         precision: Precision,
         device: torch.device,
         threads: int,
+        temperature: float = 1,
     ) -> None:
         """`threads` run whole batches side by side, so their number cannot change a result."""
         self._network = on_device(fuse_conv_bn(network), device)
         self._normalise, self._classes, self._window = normalise, classes, window
         self._overlap, self._device, self._threads = overlap, device, threads
+        self._temperature = temperature
         self._d4s = range(1, 8 if tta else 1)
         self._dtype = choose_dtype(precision, device)
 
-    def pieces(self, scene: Box, read: Read, *, confidence: bool = False) -> Iterator[Piece]:
-        """Yield the map of `scene`, which starts at (0, 0), piece by piece."""
+    def pieces(
+        self, scene: Box, read: Read, *, confidence: bool = False, part: Box | None = None
+    ) -> Iterator[Piece]:
+        """Yield the map of `scene`, which starts at (0, 0), or of a `part` of it, in pieces."""
+        part = part or scene
         column_bytes = 4 * self._window * (self._classes + self._normalise.bands)
         panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
         with ThreadPoolExecutor(self._threads) as pool:
-            for panel in scene.cut(scene.height, panel_width):
+            for panel in part.cut(part.height, panel_width):
                 for box, votes_khw, valid in self._votes(scene, panel, read, pool):
                     indices = _winners(votes_khw)
                     indices[~valid] = NODATA
-                    yield Piece(box, indices, _confidence(votes_khw, valid) if confidence else None)
+                    yield Piece(
+                        box,
+                        indices,
+                        _confidence(votes_khw, valid, self._temperature) if confidence else None,
+                    )
 
     def _votes(
         self, scene: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
@@ -108,6 +117,7 @@ class SlidingWindows:
         """Yield each finished strip of a panel. Its votes are overwritten by the next one's."""
         height, width = min(self._window, scene.height), min(self._window, scene.width)
         tops = window_starts(scene.height, height, self._overlap)
+        tops = [top for top in tops if panel.top - height < top < panel.bottom]
         lefts = window_starts(scene.width, width, self._overlap)
         lefts = [left for left in lefts if panel.left - width < left < panel.right]
         weight = torch.outer(_tent(height), _tent(width)).to(self._device)
@@ -115,7 +125,7 @@ class SlidingWindows:
         votes_khw = weight.new_zeros(self._classes, height, lefts[-1] + width - lefts[0])
 
         def submit() -> Iterator[_Running | _StripEnd]:
-            for top, next_top in zip(tops, [*tops[1:], scene.bottom], strict=True):
+            for top, next_top in zip(tops, [*tops[1:], panel.bottom], strict=True):
                 strip = Box(top, lefts[0], top + height, lefts[-1] + width)
                 pixels, valid = read(strip)
                 columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
@@ -130,8 +140,10 @@ class SlidingWindows:
                 for column, probabilities in zip(item.columns, item.outcome.result(), strict=True):
                     votes_khw[..., column].addcmul_(probabilities, weight)
                 continue
-            finished, place = item.finished, item.finished.within(item.strip)
-            yield finished, votes_khw[:, *place], item.valid[place]
+            finished, wanted = item.finished, item.finished.clip(panel)
+            if wanted.pixels:
+                place = wanted.within(item.strip)
+                yield wanted, votes_khw[:, *place], item.valid[place]
             kept = height - finished.height
             votes_khw[:, :kept] = votes_khw[:, finished.height :].clone()
             votes_khw[:, kept:] = 0
@@ -174,6 +186,9 @@ def _winners(votes_khw: Tensor) -> NDArray[np.uint8]:
     return winner
 
 
-def _confidence(votes_khw: Tensor, valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
-    percent = 100 * votes_khw.amax(dim=0) / votes_khw.sum(dim=0).clamp(min=1e-30)
+def _confidence(
+    votes_khw: Tensor, valid: NDArray[np.bool_], temperature: float
+) -> NDArray[np.uint8]:
+    relative = votes_khw / votes_khw.amax(dim=0).clamp(min=1e-30)
+    percent = 100 / relative.pow(1 / temperature).sum(dim=0).clamp(min=1)
     return np.where(valid, percent.round().byte().cpu().numpy(), np.uint8(NO_CONFIDENCE))

@@ -19,11 +19,13 @@ _WEIGHTS = (0, 0.5, 1, 2, 4, 8)
 _LEAST_GAIN = {"probe": 0.005, "forest": 0.002}  # in mIoU, for which a member is worth its time
 
 
-def predict_held_out(module: nn.Module, stages: Stages) -> dict[str, Any]:
+def predict_held_out(
+    module: nn.Module, stages: Stages, megapixels: float | None = None
+) -> dict[str, Any]:
     """Return the `log_p` (N, K) and `labels` of the same N pixels for every module, and the number
     of `blocks` of ground that have labels.
     """
-    found = stages.map_windows("Validate", "val", module, _on_window)
+    found = stages.map_windows("Validate", "val", module, _on_window, megapixels)
     log_p, labels, blocks = zip(*found, strict=True)
     return {"log_p": torch.cat(log_p), "labels": torch.cat(labels), "blocks": sum(blocks)}
 

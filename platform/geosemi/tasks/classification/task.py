@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from datasets_ingest.batching import batched
+from datasets_ingest.schema.colours import with_fitting_colours
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patch_splits import SplitIndices
@@ -177,7 +178,7 @@ class ClassificationTask(Task):
         )
         return ClassifierCard(
             network=self.final_spec or spec,
-            legend=manifest.legend,
+            legend=with_fitting_colours(manifest.legend),
             bands=self.ranges,
             data=manifest.form,
             temperature=1,

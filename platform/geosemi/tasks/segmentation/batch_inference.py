@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 
 from datasets_ingest.errors import GeosemiError
@@ -57,9 +58,9 @@ def map_scenes(
     label: str = "Predict",
     on_error: OnError = raise_error,
 ) -> dict[str, Confusion]:
-    """Write the maps, and return the confusion matrix of each split that the jobs score."""
+    """Write the maps, and return the confusion matrices of each scored split's blocks."""
     plan = executor.capacity.plan_prediction(devices, len(jobs))
-    totals: dict[str, Confusion] = {}
+    found: dict[str, dict[int, Confusion]] = {}
     fractions: dict[object, float] = {}
 
     def show(progress: tuple[object, float]) -> None:
@@ -76,5 +77,5 @@ def map_scenes(
                 report((jobs[number].image, 1.0))
                 continue
             for split, confusion in confusions.items():
-                totals[split] = totals.get(split, 0) + confusion
-    return totals
+                found.setdefault(split, {})[number] = confusion
+    return {split: np.concatenate([of[n] for n in sorted(of)]) for split, of in found.items()}

@@ -2,99 +2,123 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
-from datasets_ingest.errors import warn_all
-from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
-from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
-from datasets_ingest.schema.bands import find_bands
+from pydantic import NonNegativeFloat
+
+from datasets_ingest.errors import GeosemiError, warn, warn_all
+from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.pixel_areas import pixel_areas
 from datasets_ingest.schema.file_names import unique_names
-from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
 from geosemi.artifacts.map_dir import MapDir, model_digest, origin
-from geosemi.inference.input_checks import (
-    check_radiometry,
-    check_resampled,
-    unapplied_offset_warnings,
-    untagged_nodata_warnings,
-    value_range_warnings,
-    wanted_resolution,
-)
 from geosemi.inference.outputs.cog import SOFTWARE
-from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.outputs.mosaic import check_mosaic, write_mosaic
+from geosemi.inference.outputs.polygons import check_polygons
+from geosemi.inference.outputs.sieve import LONGEST_SPECK
+from geosemi.inference.segmentation.model import Model
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.runtime.executor import Workload, open_executor
-from geosemi.settings import DeviceConfig, InputAdaptConfig, parse_settings
+from geosemi.settings import DeviceConfig, InputAdaptConfig, Settings, parse_settings
 from geosemi.tasks.segmentation.batch_inference import map_scenes
+from geosemi.tasks.segmentation.inputs import (
+    InputScene,
+    find_contexts,
+    inspect_scene,
+    prepare_images,
+)
 
 logger = logging.getLogger(__name__)
+
+
+class OutputConfig(Settings):
+    HELP_GROUP = "Prediction"
+
+    mosaic: bool = False
+    """Also write mosaic.vrt: one layer over all the maps."""
+    polygons: bool = False
+    """Also write NAME.gpkg: the map as polygons, with their class and area."""
+    min_area: NonNegativeFloat = 0
+    """Minimum mapping unit in square metres. Smaller patches join their largest neighbour."""
+    dissimilarity: bool = False
+    """Also write NAME.dissimilarity.tif. Above 100, the imagery is unlike anything labelled."""
 
 
 def segment_files(
     model: Model, images: Sequence[ImageSource], out: str, settings: Mapping[str, Any]
 ) -> list[str]:
     """Write each image's map to `out` unless it is up to date, and return the maps' URIs."""
-    config, adapt, devices = parse_settings(
-        settings, PredictConfig, InputAdaptConfig, DeviceConfig, where=" for a segmentation model"
+    parts = (PredictConfig, InputAdaptConfig, OutputConfig, DeviceConfig)
+    config, adapt, outputs, devices = parse_settings(
+        settings, *parts, where=" for a segmentation model"
     )
-    card, resolution = model.card, wanted_resolution(adapt.resample, model.card.resolution)
-    if len(card.bands.names) > 1:
-        given, images = set(images), stack_coincident(images)
-        warn_all([stacking_notice(image) for image in images if image not in given])
-    images = [image if adapt.bands else _with_bands(image, card) for image in images]
-    stems = [uris.join(out, name) for name in unique_names([image.uri for image in images])]
-    reading = Reading(bool(card.bands.radiometry), bool(adapt.keep_clouds))
-    made_by = model_digest(card, model.network, config, adapt)
-    jobs = [
-        MapJob.writing(image, stem, config)._replace(
-            resolution=resolution,
-            rescale=adapt.rescale,
-            reading=reading,
-            origin=origin(made_by, image),
+    card, folder = model.card, MapDir(out)
+    if outputs.dissimilarity and not card.applicability:
+        raise GeosemiError(
+            "The model has no record of its labelled imagery. Train it again, or leave "
+            "--dissimilarity out."
         )
-        for image, stem in zip(images, stems, strict=True)
-    ]
+    images = prepare_images(images, card, adapt)
+    names = unique_names([image.uri for image in images])
+    stems = {image: uris.join(out, name) for image, name in zip(images, names, strict=True)}
+    scenes = folder.inspect(partial(_inspect, model, adapt, outputs), images)
+
+    made_by = model_digest(card, model.network, config, adapt, outputs)
+    reach = (config.predict_window or card.window) + LONGEST_SPECK * bool(outputs.min_area)
+    contexts, jobs = find_contexts(list(scenes.values()), reach), list[MapJob]()
+    for image, scene in scenes.items():
+        stem, context = stems[image], contexts.get(image)
+        neighbours = [neighbour for neighbour, _ in context.neighbours] if context else []
+        job = scene.job._replace(
+            map=f"{stem}.tif",
+            confidence=f"{stem}.confidence.tif" if config.confidence else None,
+            dissimilarity=f"{stem}.dissimilarity.tif" if outputs.dissimilarity else None,
+            polygons=f"{stem}.gpkg" if outputs.polygons else None,
+            least_pixels=_least_pixels(scene, outputs.min_area),
+            context=context,
+            origin=origin(made_by, image, *neighbours),
+        )
+        jobs.append(job)
     check_outputs(out, uris_of(images), [uri for job in jobs for uri in job.rasters], SOFTWARE)
+    uris.map_reads(out, check_polygons, [job.polygons for job in jobs if job.polygons])
+    if outputs.mosaic:
+        check_mosaic(out)
 
-    def inspect(imagery: ImageSource) -> tuple[tuple[int, ...], list[str]]:
-        with open_image(imagery, resolution, reading=reading) as image:
-            image.check_ending()
-            check_resampled(image, resolution)
-            bands = tuple(card.find_bands(image.uri, image.band_names, adapt.bands))
-            dtype = card.bands.dtype if adapt.rescale else image.dtype.name
-            expected = card.bands.radiometry
-            warnings = [
-                *check_radiometry(image.uri, image.radiometry, dtype, expected, adapt.rescale),
-                *unapplied_offset_warnings(imagery, expected, adapt.rescale),
-                *card.imagery_warnings(image.uri, dtype, image.resolution),
-            ]
-        with open_image(imagery, bands=bands, reading=reading) as image:
-            warnings += untagged_nodata_warnings(image)
-            return bands, warnings + value_range_warnings(image, card.bands, adapt.rescale)
-
-    folder = MapDir(out)
-    pending = {cast(ImageSource, job.image): job for job in folder.pending(jobs)}
-    inspected = folder.inspect(inspect, list(pending))
-    warn_all([warning for _, found in inspected.values() for warning in found])
-    if usable := [pending[image]._replace(bands=bands) for image, (bands, _) in inspected.items()]:
-        with open_executor(devices, Workload(uris_of(inspected), [out], len(usable))) as executor:
-            map_scenes(model, usable, config, devices, executor, on_error=folder.on_error)
-    folder.finish(len(jobs))
-    if usable:
-        written = usable[0].map if len(usable) == 1 else f"{len(usable)} maps to {out}"
-        logger.info(f"Wrote {written}")
+    if pending := folder.pending(jobs):
+        waiting = {job.image for job in pending}
+        warn_all([w for image, scene in scenes.items() if image in waiting for w in scene.warnings])
+        if config.confidence and not card.temperature:
+            warn("The model was not calibrated on validation data, so its confidence may be off.")
+        with open_executor(devices, Workload(uris_of(scenes), [out], len(pending))) as executor:
+            map_scenes(model, pending, config, devices, executor, on_error=folder.on_error)
+    if outputs.mosaic and (maps := [str(j.map) for j in jobs if j.image not in folder.failed]):
+        logger.info(f"Wrote {write_mosaic(out, maps, card.legend)}")
+    folder.finish(len(images))
+    if pending:
+        logger.info(
+            f"Wrote {pending[0].map if len(pending) == 1 else f'{len(pending)} maps to {out}'}"
+        )
     return [str(job.map) for job in jobs]
 
 
-def _with_bands(image: ImageSource, card: ModelCard) -> ImageSource:
-    """Select the band files that the model takes; in DFC2022, add the elevation."""
-    wanted = card.bands.names
-    if isinstance(image, BandFiles):
-        positions = find_bands([name for name, _ in image.parts], wanted, card.data_bands) or ()
-        parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))
-        return image._replace(parts=parts or image.parts)
-    is_dfc = wanted[-1] == ELEVATION and image.uri.split("/")[-2] == "BDORTHO"
-    return with_elevation(image) if is_dfc else image
+def _inspect(
+    model: Model, adapt: InputAdaptConfig, outputs: OutputConfig, image: ImageSource
+) -> InputScene:
+    scene = inspect_scene(image, model.card, adapt)
+    needs_ground = [k for k in ("mosaic", "polygons", "min_area") if getattr(outputs, k)]
+    if needs_ground and not scene.grid.is_georeferenced:
+        flag = needs_ground[0].replace("_", "-")
+        raise GeosemiError(f"{image.uri} has no georeferencing. Add it, or leave --{flag} out.")
+    return scene
+
+
+def _least_pixels(scene: InputScene, square_metres: float) -> int:
+    if not square_metres:
+        return 0
+    box = scene.grid.box
+    centre = scene.grid.part(box.square_around(box.height // 2, box.width // 2, 1))
+    # A tolerance, since a projection's scale would otherwise make 100 pixels of 10 m under 1 ha.
+    return int(-(-0.995 * square_metres // pixel_areas(centre).item()))

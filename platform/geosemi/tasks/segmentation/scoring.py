@@ -15,7 +15,7 @@ from datasets_ingest.storage.retry import with_retries
 from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
 from geosemi.artifacts.metrics_file import METRICS, Metrics
 from geosemi.figures.charts import draw_confusion
-from geosemi.figures.panels import Panel, draw_panels
+from geosemi.figures.panels import Panel, draw_layers, draw_panels, viewer_picture
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
@@ -26,6 +26,7 @@ from geosemi.settings import DeviceConfig
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 
+_ENOUGH_AREAS, _BLOCKS, _LEAST_BLOCK = 10, 30, 32
 _PANELS = 4
 _PANEL_SIDE = 768
 
@@ -100,6 +101,20 @@ def score_areas(
     return scores
 
 
+def _blocks(areas: Sequence[Area]) -> list[tuple[Area, Box]]:
+    """Choose what the intervals resample: whole areas, or blocks of them if there are few."""
+    if len(areas) >= _ENOUGH_AREAS or not areas:
+        return [(area, area.box) for area in areas]
+    side = max(_LEAST_BLOCK, round((sum(area.box.pixels for area in areas) / _BLOCKS) ** 0.5))
+    return [
+        (area, box)
+        for area in areas
+        for box in area.box.cut(
+            *(-(-n // max(1, round(n / side))) for n in (area.box.height, area.box.width))
+        )
+    ]
+
+
 def plan_maps(
     store: Store,
     splits: Mapping[str, Sequence[Area]],
@@ -110,9 +125,8 @@ def plan_maps(
     """Make a job for each tile that is `mapped` to OUT/predictions, or has labels to score."""
     scored: dict[int, list[tuple[str, Box, TileFiles]]] = {tile: [] for tile in mapped}
     for split, areas in splits.items():
-        for area in areas:
-            if area.labelled_pixels:
-                scored.setdefault(area.tile, []).append((split, area.box, store.files(area)))
+        for area, box in _blocks([area for area in areas if area.labelled_pixels]):
+            scored.setdefault(area.tile, []).append((split, box, store.files(area)))
     jobs = {}
     for tile, boxes in sorted(scored.items()):
         image = store.files(tile).image
@@ -152,6 +166,9 @@ def draw_examples(
             for panel in panels
         ]
     uris.write_bytes(uri, draw_panels(panels, card.legend, store.manifest.bands))
+    for number, panel in enumerate(panels):
+        for layer, png in draw_layers(panel, card.legend, store.manifest.bands).items():
+            uris.write_bytes(uris.join(uri.rpartition("/")[0], viewer_picture(number, layer)), png)
 
 
 @with_retries

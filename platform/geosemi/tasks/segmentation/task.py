@@ -12,6 +12,7 @@ from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.ingest.splits import cross_validation, with_labelled_tiles, with_val_tiles
 from datasets_ingest.schema.bands import choose_bands
+from datasets_ingest.schema.colours import with_fitting_colours
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
@@ -33,9 +34,11 @@ from geosemi.nets.ensemble import Ensemble, segmenter_of
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 from geosemi.recipes.config import SegmentationRun
-from geosemi.runtime.executor import Executor
+from geosemi.runtime.executor import Executor, LocalExecutor
+from geosemi.settings import ComputeConfig
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
+from geosemi.tasks.segmentation.calibration import applicability_of, temperature_of
 from geosemi.tasks.segmentation.scoring import (
     draw_confusions,
     draw_examples,
@@ -143,7 +146,7 @@ class SegmentationTask(Task):
 
     def run_later_stages(self, state: State, trainer: Trainer) -> Task:
         """Finish the model, then train and score each fold of a cross-validation."""
-        finished, fold_confusions = self._finished(state, trainer, ""), []
+        finished, fold_confusions = self._finished(state, trainer, "")._calibrated(trainer), []
         for number, store in enumerate(self.folds, 1):
             fold, stage = replace(self, store=store, folds=()), f"fold{number}"
             fold = fold._finished(trainer.fit(fold, stage), trainer, stage)
@@ -163,6 +166,20 @@ class SegmentationTask(Task):
         modules = {**outcome.baselines, config.method: outcome.module}
         step = state["best"]["step"]
         return replace(self, models={name: self.model_of(m, step) for name, m in modules.items()})
+
+    def _calibrated(self, trainer: Trainer) -> Self:
+        """Add the temperature and the area of applicability, without starting workers."""
+        device = "gpu" if trainer.plan.gpu and trainer.plan.in_process else "cpu"
+        compute = ComputeConfig.parse({"device": device, "threads": self.config.compute.threads})
+        here = replace(self, config=replace(self.config, compute=compute))
+        stages = TaskStages(here, replace(trainer, executor=LocalExecutor(device == "gpu")), "")
+        model, has_val = self.models[self.config.method], self.store.manifest.scorable("val")
+        found = {
+            "applicability": applicability_of(stages),
+            "temperature": temperature_of(model.network, stages) if has_val else None,
+        }
+        model = replace(model, card=model.card.model_copy(update=found))
+        return replace(self, models={**self.models, self.config.method: model})
 
     def network_of(self, state: State) -> Segmenter:
         network = Segmenter(self.network_spec).eval()
@@ -189,7 +206,7 @@ class SegmentationTask(Task):
         card = ModelCard(
             network=network.spec if network else None,
             ensemble=module.spec if isinstance(module, Ensemble) else None,
-            legend=manifest.legend,
+            legend=with_fitting_colours(manifest.legend),
             bands=start.bands,
             resolution=manifest.resolution,
             window=self._window(staged=max(WINDOW, config.feed.window * config.has_loop)),
@@ -234,10 +251,10 @@ class SegmentationTask(Task):
         }
         if self.folds:
             for name, of_model in ({config.method: scores} | baselines).items():
-                total = np.sum([fold[name] for fold in self.fold_confusions], axis=0)
+                total = np.concatenate([fold[name] for fold in self.fold_confusions])
                 of_model["val"] = score(total, manifest.legend)
             draw_confusions(scores, out)
-        fold_miou = [mean_iou(fold[config.method]) for fold in self.fold_confusions]
+        fold_miou = [mean_iou(fold[config.method].sum(axis=0)) for fold in self.fold_confusions]
         generated = config.source.data is None
         return publish_scores(out, model.card, store, scores, generated, fold_miou, baselines)
 

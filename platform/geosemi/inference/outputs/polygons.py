@@ -1,0 +1,98 @@
+"""A map as polygons in a GeoPackage, traced a strip at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.features import shapes
+
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.ground import Grid, apply
+from datasets_ingest.rasters.pixel_areas import pixel_areas
+from datasets_ingest.schema.legend import NODATA, Legend
+from datasets_ingest.storage import uris
+
+LAYER = "land_cover"
+_FIELDS = ["value", "class", "area_ha"]
+_STRIP_PIXELS = 1 << 20
+
+Traced = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]  # polygons in pixels, classes, m²
+
+
+def check_polygons(uri: str) -> None:
+    from datasets_ingest.labels.vector_files import open_vectors
+
+    if file := uris.find_file(uri):
+        with open_vectors((file,)) as opened:
+            if {name: layer.fields for name, layer in opened.layers.items()} != {LAYER: _FIELDS}:
+                raise GeosemiError(
+                    f"Writing {uri} would overwrite another file. Choose another --out."
+                )
+
+
+def _label(strip: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[Any]]:
+    """Number the patches from 1, and return the class of each number."""
+    from scipy import ndimage
+
+    labels, classes = np.zeros(strip.shape, np.int32), [NODATA]
+    for index in np.flatnonzero(np.bincount(strip.ravel())[:NODATA]).tolist():
+        own, count = ndimage.label(strip == index)
+        labels += np.where(own, own + len(classes) - 1, 0).astype(np.int32)
+        classes += [index] * count
+    return labels, np.array(classes)
+
+
+def trace(indices: NDArray[np.uint8], grid: Grid) -> Iterator[Traced]:
+    """Yield the polygons within each strip, and last those that were joined across strips."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    held: list[Traced] = []
+    links, above, count = [np.empty((2, 0), int)], np.full(grid.box.width, -1), 0
+    for box in grid.box.cut(max(1, _STRIP_PIXELS // grid.box.width), grid.box.width):
+        labels, classes = _label(strip := np.array(indices[box.top : box.bottom]))
+        polygons = np.full(len(classes), None)
+        for shape, number in shapes(labels, labels > 0, transform=Affine.translation(0, box.top)):
+            polygons[int(number)] = shapely.geometry.shape(shape)
+        areas = np.bincount(labels.ravel(), pixel_areas(grid.part(box)).ravel(), len(classes))
+        on_edge = np.setdiff1d(labels[[0, -1]], [0])
+        numbers = np.full(len(classes), -1)
+        numbers[on_edge], count = count + np.arange(len(on_edge)), count + len(on_edge)
+        joins = (above >= 0) & (indices[max(box.top - 1, 0)] == strip[0])
+        links.append(np.unique(np.stack([above[joins], numbers[labels[0, joins]]]), axis=1))
+        above, inside = numbers[labels[-1]], np.flatnonzero(numbers < 0)[1:]
+        held.append((polygons[on_edge], classes[on_edge], areas[on_edge]))
+        yield polygons[inside], classes[inside], areas[inside]
+    polygons, classes, areas = map(np.concatenate, zip(*held, strict=True))
+    if count:
+        pairs = np.hstack(links)
+        _, groups = connected_components(
+            coo_array((np.ones(len(pairs[0])), tuple(pairs)), (count, count))
+        )
+        order = groups.argsort(kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+        joined = np.array([_join(polygons[pieces]) for pieces in members], object)
+        yield joined, classes[[pieces[0] for pieces in members]], np.bincount(groups, areas)
+
+
+def _join(pieces: NDArray[Any]) -> Any:
+    """Unite pieces by their outlines alone: their holes, which may be very many, stay holes."""
+    if len(pieces) == 1:
+        return pieces[0]
+    outline = shapely.union_all(shapely.polygons(shapely.get_exterior_ring(pieces))).simplify(0)
+    holes = [ring for piece in (outline, *pieces) for ring in shapely.get_rings(piece)[1:]]
+    return shapely.polygons(outline.exterior, holes or None)
+
+
+def write_polygons(uri: str, indices: NDArray[np.uint8], grid: Grid, legend: Legend) -> None:
+    from datasets_ingest.labels.geopackage import class_style, new_geopackage
+
+    values, names = np.array(legend.values), np.array(legend.names, object)
+    with new_geopackage(uri, LAYER, "Polygon", grid.crs, class_style("value", legend)) as append:
+        for polygons, classes, areas in trace(indices, grid):
+            placed = shapely.transform(polygons, lambda xy: apply(grid.transform, xy))
+            columns = values[classes], names[classes], areas / 10_000
+            append(placed, dict(zip(_FIELDS, columns, strict=True)))

@@ -1,0 +1,76 @@
+"""`geosemi assess`: a map's areas and accuracies, with intervals, from reference points."""
+
+import logging
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from datasets_ingest.errors import warn
+from datasets_ingest.labels.class_list import read_legend
+from datasets_ingest.storage import uris
+from geosemi.artifacts.guards import check_not_ours, check_own_files
+from geosemi.artifacts.result import Result
+from geosemi.assessment.class_map import open_map
+from geosemi.assessment.reference import read_reference
+from geosemi.assessment.result import Assessment, assess_map
+from geosemi.metrics.estimators import Estimate
+from geosemi.reports.pages import REPORT, render, with_interval
+from geosemi.reports.tables import as_markdown, write_csv
+from geosemi.runtime.scope import command_scope
+from geosemi.settings import MapClassesConfig, parse_settings
+
+logger = logging.getLogger(__name__)
+
+NUMBERS, TABLE = "assessment.json", "assessment.csv"
+_ESTIMATES = ("area_ha", "users_accuracy", "producers_accuracy")
+
+
+class AssessConfig(MapClassesConfig):
+    class_field: Annotated[str, Field(min_length=1)] | None = None
+    """The points' attribute that holds the true class, as a value or a name. Default: reference."""
+
+
+@command_scope()
+def assess(
+    map: uris.Location, *, reference: uris.Location, out: uris.Location, **settings: Any
+) -> Result:
+    """Write assessment.json, assessment.csv and report.html to `out`."""
+    (config,), folder = parse_settings(settings, AssessConfig), uris.resolve(out)
+    check_not_ours(folder)
+    check_own_files(folder, Assessment.FORMAT, NUMBERS, TABLE, REPORT)
+    merged = read_legend(config.classes).merged if config.classes else {}
+    with open_map(map, config.classes) as class_map:
+        uri = uris.resolve(reference)
+        points = read_reference(uri, config.class_field, class_map.names, merged)
+        result = assess_map(class_map, points, uri)
+
+    result.write(uris.join(folder, NUMBERS))
+    _write_table(uris.join(folder, TABLE), result)
+    uris.write_bytes(uris.join(folder, REPORT), render("assessment.html", result=result))
+    rows = [
+        [c.name, f"{c.mapped_ha:,.1f}", with_interval(c.area_ha, "ha")]
+        + [with_interval(accuracy) for accuracy in (c.users_accuracy, c.producers_accuracy)]
+        for c in result.per_class
+    ]
+    header = ["Class", "Mapped, ha", "Estimated, ha", "User's accuracy, %", "Producer's, %"]
+    logger.info(f"{as_markdown(header, rows)}\n\nOverall accuracy, %: {with_interval(result.oa)}\n")
+    for notice in result.notices:
+        warn(notice)
+    logger.info(f"{'Report':<9}{uris.join(folder, REPORT)}")
+    return Result(folder, result.model_dump(mode="json"))
+
+
+def _write_table(uri: str, result: Assessment) -> None:
+    parts = list(Estimate.model_fields)
+    header = [
+        "value",
+        "name",
+        "mapped_ha",
+        "points",
+        *(f"{e}_{p}" for e in _ESTIMATES for p in parts),
+    ]
+    rows = [
+        [c.value, c.name, c.mapped_ha, c.points, *(v for e in _ESTIMATES for _, v in getattr(c, e))]
+        for c in result.per_class
+    ]
+    write_csv(uri, header, rows)
