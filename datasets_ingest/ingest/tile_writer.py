@@ -176,7 +176,8 @@ def write_tile(job: TileJob) -> Tile:
 
 
 def _masks_clouds(job: TileJob) -> bool:
-    return isinstance(job.scene.image, Product) and not job.reading.keep_clouds
+    source = job.scene.image
+    return isinstance(source, Product) and bool(source.quality) and not job.reading.keep_clouds
 
 
 def _count_untagged(

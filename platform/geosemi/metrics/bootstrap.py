@@ -35,6 +35,7 @@ class Resampled(NamedTuple):
     true: NDArray[np.float64]
     predicted: NDArray[np.float64]
     blocks: int
+    blocks_by_class: NDArray[np.int64]
 
     @classmethod
     def of(cls, confusions: NDArray[np.int64]) -> "Resampled | None":
@@ -45,7 +46,7 @@ class Resampled(NamedTuple):
         times = np.random.RandomState(0).multinomial(blocks, [1 / blocks] * blocks, _REPLICATES)
         counts = confusions.diagonal(0, 1, 2), confusions.sum(axis=2), confusions.sum(axis=1)
         hits, true, predicted = (times.astype(float) @ count for count in counts)
-        return cls(hits, true, predicted, blocks)
+        return cls(hits, true, predicted, blocks, (counts[1] > 0).sum(axis=0))
 
     @property
     def oa(self) -> NDArray[Any]:
@@ -66,7 +67,10 @@ class Resampled(NamedTuple):
         return Intervals(
             blocks=self.blocks,
             overall={name: _percentiles(values) for name, values in overall.items()},
-            per_class=tuple(None if np.isnan(c).all() else _percentiles(c) for c in per_class.T),
+            per_class=tuple(
+                _percentiles(values) if blocks >= FEWEST_BLOCKS else None
+                for values, blocks in zip(per_class.T, self.blocks_by_class, strict=True)
+            ),
             packed_replicates=pack((_UNIT * next(iter(overall.values()))).round()),
         )
 

@@ -16,7 +16,11 @@ def with_interval(value: Estimate, unit: str = "%") -> str:
     """Format an estimate and its 95 % interval, as per cent or as hectares."""
     if value.estimate is None:
         return ""
-    factor, digits = (100, 1) if unit == "%" else (1, 0 if value.estimate >= 1000 else 2)
+    factor, digits = (
+        (100, 1)
+        if unit == "%"
+        else (1, 0 if value.estimate >= 100 else 1 if value.estimate >= 10 else 2)
+    )
     middle, low, high = (
         f"{factor * (x or 0):,.{digits}f}" for x in (value.estimate, value.low, value.high)
     )

@@ -12,7 +12,7 @@ from geosemi.metrics.bootstrap import FEWEST_BLOCKS
 from geosemi.metrics.estimators import Estimate
 from geosemi.reports.pages import REPORT, render, with_interval
 
-_WEAK = 0.5
+_WEAK, _FEW_LABELS = 0.5, 10
 _CONFUSED, _MOST_PAIRS = 0.15, 5
 
 
@@ -56,6 +56,13 @@ def list_findings(metrics: Report[Any]) -> list[str]:
         listed = ", ".join(f"{name} ({100 * value:.0f} %)" for value, name in weak)
         findings.append(f"Weak, by their {metrics.BY_CLASS[1]}: {listed}.")
     counts, names = np.array(scores.confusion), list(by_class)
+    if scarce := [
+        f"{name} ({n})"
+        for name, n in zip(names, counts.sum(axis=1), strict=True)
+        if 0 < n < _FEW_LABELS
+    ]:
+        findings.append(f"Too few {split} labels for a reliable score: {', '.join(scarce)}.")
+    counts *= counts.sum(axis=1, keepdims=True) >= _FEW_LABELS
     shares = counts / counts.sum(axis=1, keepdims=True).clip(1) * (1 - np.eye(len(names)))
     for true, taken in np.transpose(
         np.unravel_index(np.argsort(-shares, None)[:_MOST_PAIRS], shares.shape)
