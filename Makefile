@@ -6,15 +6,15 @@ INSTALLED := $(VENV)/.installed-$(shell pwd | cksum | cut -d' ' -f1)
 PROGRAMS := $(abspath $(VENV))/programs
 PYTEST := "$(BIN)/python" -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo check test test-nodes lint install programs weights constraints
+.PHONY: demo docs reference check test test-nodes lint install programs weights constraints
 
 demo: install
 	env -u GEOSEMI_DATA "$(BIN)/python" jobs/minifrance_semisup.py
 
-check: lint programs
+check: lint docs programs
 	$(PYTEST) --ignore tests/integration
 
-test: lint programs
+test: lint docs programs
 	$(PYTEST)
 
 # Needs root. The namespace has no way out, and the test makes its hosts inside it.
@@ -26,6 +26,12 @@ lint: install
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
+
+reference: install
+	"$(BIN)/python" docs/generate_reference.py
 
 install: $(INSTALLED)
 

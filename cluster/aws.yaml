@@ -1,4 +1,4 @@
-# Ray on EC2, for `ray up`. Fill in what is in capitals; docs/cluster.md has the steps.
+# Ray on EC2, for `ray up`. Fill in what is in capitals; docs/how-to/cluster.md has the steps.
 cluster_name: geosemi
 max_workers: 6
 idle_timeout_minutes: 10

@@ -54,9 +54,10 @@ def new_geopackage(uri: str, layer: str, kind: str, crs: Any, style: Element) ->
         yield append
         row = {"f_table_catalog": "", "f_table_schema": "", "f_table_name": layer}
         row |= {"f_geometry_column": "geom", "styleName": layer, "styleSLD": "", "description": ""}
-        row |= {"styleQML": tostring(style, encoding="unicode")}
+        row |= {"styleQML": tostring(style, encoding="unicode"), "owner": "", "ui": ""}
         columns = {name: np.array([text], object) for name, text in row.items()}
-        write(None, columns | {"useAsDefault": np.array([True])}, layer="layer_styles")
+        columns |= {"useAsDefault": np.array([True]), "update_time": np.array(["now"], "M8[ms]")}
+        write(None, columns, layer="layer_styles")
         uris.copy(str(path), uri)
 
 

@@ -20,7 +20,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 
 class IngestOptions(NamedTuple):
-    """What only the user can say about their files. docs/data.md explains each."""
+    """What only the user can say about their files. docs/reference/data.md explains each."""
 
     labels: str | None = None
     class_field: str | None = None

@@ -55,6 +55,40 @@ def _control_points(dataset: Any) -> list[tuple[float, ...]]:
     return [(p.row, p.col, p.x, p.y) for p in dataset.gcps[0]]
 
 
+def _enlarge(
+    read: Callable[[Box], NDArray[Any]], whole: Box, box: Box, factor: int, bilinear: bool
+) -> NDArray[Any]:
+    """Upsample by a whole factor as GDAL's warper does, which takes ten times as long.
+
+    Bilinear interpolation takes NaN for nodata, and leaves it out of its means.
+    """
+    under = Box(*(edge // factor for edge in box)).grown(_MARGIN).clip(whole)
+    source = read(under)
+    rows, columns = (
+        (np.arange(*span) + 0.5) / factor - first
+        for span, first in zip(box.window, under[:2], strict=True)
+    )
+    nearest = source.take(columns.astype(int), 2).take(rows.astype(int), 1)
+    if not bilinear:
+        return nearest
+
+    def interpolate(values: NDArray[Any]) -> NDArray[Any]:
+        for axis, places in ((2, columns), (1, rows[:, None])):
+            before, share = np.divmod(places - 0.5, 1)
+            first, second = (
+                values.take(before.astype(int).ravel() + i, axis, mode="clip") for i in (0, 1)
+            )
+            second -= first
+            second *= share
+            values = np.add(first, second, out=first)
+        return values
+
+    if not (gaps := np.isnan(source)).any():
+        return interpolate(source.astype(float))
+    sums, weights = interpolate(np.where(gaps, 0, source).astype(float)), interpolate(1.0 - gaps)
+    return np.where(np.isnan(nearest), np.nan, sums / weights.clip(1e-9))
+
+
 class Warper:
     """Warps `source` onto `grid`, that of the image `image_uri`.
 
@@ -75,13 +109,17 @@ class Warper:
                 )
             self._transform, self._crs = native.transform, native.crs
         self._crs_differs = needs_transform(self._crs, grid.crs)
-        corners = bounds(~self._transform @ grid.transform, extent(grid))
-        self.aligned = (
+        to_source, factor = ~self._transform @ grid.transform, grid.width // source.width
+        is_multiple = (
             not self._crs_differs
-            and source.shape == grid.shape
-            and (~self._transform @ grid.transform).almost_equals(Affine.identity(), 0.01)
-            and np.allclose(corners, (0, 0, source.width, source.height), rtol=0, atol=0.01)
+            and grid.shape == (factor * source.height, factor * source.width)
+            and (to_source @ Affine.scale(factor)).almost_equals(Affine.identity(), 0.01)
+            and np.allclose(
+                bounds(to_source, extent(grid)), (0, 0, *source.shape[::-1]), rtol=0, atol=0.01
+            )
         )
+        self._factor = factor * is_multiple  # grid pixels along a source pixel, if they nest
+        self.aligned = self._factor == 1
         whole = [] if self.aligned else self._under(extent(grid))
         if not self.aligned and not any(box.clip(extent(source)).pixels for box in whole):
             raise NoOverlapError(
@@ -115,6 +153,10 @@ class Warper:
         resampling: Resampling,
     ) -> NDArray[Any]:
         """Fill `target` (C, H, W) with what `read` has under `box`, and with `nodata` elsewhere."""
+        if self._factor and resampling in (Resampling.nearest, Resampling.bilinear):
+            whole, is_smooth = extent(self._source), resampling == Resampling.bilinear
+            target[:] = _enlarge(read, whole, box, self._factor, is_smooth)
+            return target
         rows = min(box.height, max(1, math.isqrt(int(_SOURCE_VALUES / len(target) / self.density))))
         columns = max(1, int(_SOURCE_VALUES / len(target) / self.density / rows))
         for piece in box.cut(rows, columns):

@@ -1,4 +1,4 @@
-"""The store's format. docs/formats.md describes it."""
+"""The store's format. docs/reference/formats.md describes it."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""A store of patches, and its format. docs/formats.md describes it."""
+"""A store of patches, and its format. docs/reference/formats.md describes it."""
 
 from dataclasses import dataclass
 from functools import cached_property

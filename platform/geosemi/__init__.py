@@ -7,7 +7,7 @@ internal. `__init__.pyi` repeats them for editors and type checkers.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use: readers do without torch, and saved models without Ray and MLflow.
 _HOMES = {

@@ -10,10 +10,13 @@ from safetensors import safe_open
 
 import geosemi
 from datasets_ingest.schema.manifest import Manifest
+from datasets_ingest.sources.fetching import FetchRecord
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from datasets_ingest.stores.scenes import open_store
+from geosemi.artifacts.metrics_file import Metrics, PatchMetrics, read_report
 from geosemi.artifacts.run_dir import RunRecord
 from geosemi.artifacts.sweep_dir import SweepDir, SweepRecord
+from geosemi.assessment.result import Assessment
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.segmentation.model import ModelCard
 from geosemi.methods.classification.degan_config import DeganConfig
@@ -56,6 +59,10 @@ def test_every_version_of_every_lasting_format_has_a_fixture():
         RunRecord,
         SweepRecord,
         checkpoints,
+        Metrics,
+        PatchMetrics,
+        Assessment,
+        FetchRecord,
     )
     assert kept >= {(k.FORMAT, version) for k in kinds for version in range(1, k.VERSION + 1)}
 
@@ -93,3 +100,20 @@ def test_reflectance_stores_and_models_keep_their_meaning():
     model = geosemi.load_model(folder / "model")
     assert model.card.bands.radiometry == surface
     assert np.array_equal(model.predict(read_tile(store)[0]), np.load(folder / "map.npy"))
+
+
+def test_intervals_calibration_and_a_filled_sample_keep_their_meaning(tmp_path):
+    folder = FIXTURES / "reports-v4"
+    for name in ("metrics.json", "patch-metrics.json"):
+        intervals = read_report(str(folder / name)).test.intervals
+        ends = np.percentile(intervals.replicates, (2.5, 97.5))
+        assert ends == pytest.approx(next(iter(intervals.overall.values())), abs=1e-4)
+    card = geosemi.load_model(folder).card
+    assert card.temperature > 0
+    assert card.applicability.threshold > 0
+    assert FetchRecord.read(str(folder / "fetch.json")).items
+    again = geosemi.assess(folder / "map.tif", reference=folder / "points.geojson", out=tmp_path)
+    recorded = Assessment.read(str(folder / "assessment.json"))
+    assert again.metrics["oa"] == pytest.approx(recorded.oa.model_dump())
+    areas = [row["area_ha"]["estimate"] for row in again.metrics["per_class"]]
+    assert areas == pytest.approx([row.area_ha.estimate for row in recorded.per_class])

@@ -17,6 +17,7 @@ import pytest
 import ray.autoscaler
 import yaml
 from mlflow import environment_variables
+from packaging.requirements import Requirement
 from ray._private import ray_constants
 
 import geosemi
@@ -27,7 +28,7 @@ from support import PROJECT
 
 CRDS = PROJECT.parent / "shared/kuberay-crds"
 DOCKERFILE = (PROJECT / "cluster/Dockerfile").read_text()
-GUIDE = (PROJECT / "docs/kubernetes.md").read_text()
+GUIDE = (PROJECT / "docs/how-to/kubernetes.md").read_text()
 LAUNCHER = yaml.safe_load((PROJECT / "cluster/aws.yaml").read_text())
 IMAGE = "REGISTRY/geosemi:TAG"
 SECRETS = {  # as the guide makes them
@@ -265,3 +266,14 @@ def test_a_rayjob_runs_a_script_with_flags_that_it_takes(name, monkeypatch):
     monkeypatch.setattr("signal.signal", lambda *arguments: None)
     main([*command, *flags])
     assert called["out"].startswith("$GEOSEMI_RUNS/")
+
+
+def test_pip_has_no_release_of_boto3_to_try_that_aiobotocore_refuses():
+    def ranges(requirements):
+        return {r.name: r.specifier for r in map(Requirement, requirements) if not r.marker}
+
+    ours = ranges(
+        tomllib.loads((PROJECT / "pyproject.toml").read_text())["project"]["dependencies"]
+    )
+    assert version("aiobotocore") in ours["aiobotocore"]
+    assert ours["boto3"] == ranges(requires("aiobotocore"))["botocore"]

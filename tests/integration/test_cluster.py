@@ -1,6 +1,7 @@
 """The local cluster, S3, the feed and ingest on Ray."""
 
 import ipaddress
+import re
 from contextlib import suppress
 from itertools import islice
 
@@ -21,6 +22,7 @@ from geosemi.feed.sampler import FeedConfig, Sampler
 from geosemi.runtime.ray_compat import has_unplaced_requests, mark_as_ours, release_abandoned_groups
 from geosemi.runtime.session import ray_session
 from support import ingest_here, make_model, write_dataset, write_raster, write_scene
+from tutorials import commands
 
 
 def test_every_server_listens_on_loopback_alone(cluster):
@@ -138,8 +140,8 @@ def test_a_submitted_job_with_an_upload_can_start_a_ray_of_its_own(cluster, tmp_
 
 
 def test_the_doctor_passes_what_works_and_names_what_does_not(cluster):
-    result = run(GEOSEMI, "doctor", "--data", "s3://geosemi/nothing", fails=True)
-    marks = {line.split()[1]: line.split()[0] for line in result.stdout.splitlines()[2:]}
+    result = run(*commands("minifrance")[1], "--data", "s3://geosemi/nothing", fails=True)
+    marks = {topic: mark for mark, topic in re.findall(r"(?m)^  (ok|FIX) +(\S+)", result.stdout)}
     marks.pop("space")  # this machine's affair
     assert marks == {"versions": "ok", "devices": "ok", "runs": "ok", "data": "FIX", "MLflow": "ok"}
     assert not [path for path in uris.list_files("s3://geosemi/runs") if ".doctor" in path]

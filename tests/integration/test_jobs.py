@@ -18,10 +18,11 @@ from datasets_ingest.schema.file_names import stem
 from datasets_ingest.storage import uris
 from geosemi.training.checkpoints import Checkpoints
 from patch_support import CLASSES, make_patch, write_patches
-from support import PROJECT, make_scene
+from support import PROJECT, make_scene, write_dataset
 from training_support import assert_identical
+from tutorials import blocks, commands
 
-JOB = ["python", "jobs/minifrance_semisup.py"]
+_, _, JOB, SWEEP, _ = commands("minifrance")
 SHORT = [
     *("--workers=2", "--steps=120", "--width=4", "--window=32", "--predict-window=512"),
     *("--log-every=10", "--checkpoint-every=10", "--val-every=40"),
@@ -35,10 +36,6 @@ def unbroken(running_cluster, tmp_path_factory):
         k: v for k, v in running_cluster.variables.items() if k.startswith(("RAY_", "PATH"))
     }
     result = run(
-        "ray",
-        "job",
-        "submit",
-        "--",
         *JOB,
         *SHORT,
         env=variables,
@@ -257,3 +254,12 @@ def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(
     patches = np.array([make_patch(label, 99) for label in range(3)])
     logged = mlflow.pyfunc.load_model(f"models:/{found.outputs.model_outputs[0].model_id}")
     assert np.array_equal(logged.predict(patches), geosemi.load_model(out).predict(patches))
+
+
+def test_the_tutorials_sweep_leaves_a_best_trial_that_its_query_finds(cluster, tmp_path):
+    short = ["--trials=1", "--steps=2", "--width=2", "--window=32", "--batch-size=2"]
+    run(*SWEEP, *short, "--data", write_dataset(tmp_path / "d"))
+    exec(*blocks("minifrance", "python"), names := {})
+    best = names["runs"].iloc[0]
+    assert best["metrics.test/miou"] == read_json(SWEEP[-1], "metrics.json")["test"]["miou"]
+    assert f"lambda: {best['params.lambda']}" in uris.read_bytes(f"{SWEEP[-1]}/best.yaml").decode()

@@ -94,7 +94,7 @@ def read_raster(path):
 
 def write_example_method(folder):
     """The worked example, as the manual has it."""
-    page = (PROJECT / "docs/architecture.md").read_text()
+    page = (PROJECT / "docs/how-to/new-method.md").read_text()
     (script := folder / "entropy.py").write_text(page.split("```python\n")[1].partition("```")[0])
     return script
 

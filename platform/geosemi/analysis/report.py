@@ -1,10 +1,8 @@
 """Renders an analysis as one HTML file, with inline pictures and no script."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from geosemi.analysis.appearance import EXTENT, FEWEST_WINDOWS
@@ -12,10 +10,12 @@ from geosemi.analysis.findings import LEAST_COVER, MOST_UNFAMILIAR, is_uncovered
 from geosemi.analysis.result import MOST_REGIONS, AnalysisResult
 from geosemi.figures.appearance import draw_group, draw_mosaic, draw_shares
 from geosemi.figures.patches import draw_grid
-from geosemi.reports.pages import inline
+from geosemi.reports.pages import inline, render
 
 
-def render(result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[str]) -> str:
+def render_analysis(
+    result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[str]
+) -> bytes:
     samples, points = result.samples, result.points
 
     def maps(groups: dict[str, Any], surfaces: dict[str, Any]) -> list[tuple[str, int, str]]:
@@ -25,10 +25,8 @@ def render(result: AnalysisResult, analysis: Any, unit: str, colours: Sequence[s
         ]
 
     present = np.flatnonzero(samples.class_shares.any(axis=0))[:MOST_REGIONS]
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["share"] = lambda value: "" if value is None else f"{value:.0%}"
-    template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    return template.render(
+    return render(
+        "analysis.html",
         analysis=analysis,
         unit=unit,
         result=result,

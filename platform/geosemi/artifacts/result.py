@@ -4,7 +4,12 @@ from typing import Any, NamedTuple
 
 
 class Result(NamedTuple):
-    """What every command that measures something returns."""
+    """The return value of every command that measures something.
+
+    Attributes:
+        out: The output folder.
+        metrics: The content of the command's JSON file.
+    """
 
     out: str
-    metrics: dict[str, Any]  # as in its JSON file
+    metrics: dict[str, Any]

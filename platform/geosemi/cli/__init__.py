@@ -13,7 +13,11 @@ from geosemi.cli.commands import COMMANDS
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the `geosemi` command with these arguments, or with the script's own."""
+    """Run the `geosemi` command line. On bad input it prints the error and exits.
+
+    Args:
+        arguments: The words after `geosemi`. Default: the script's own arguments.
+    """
     listing = "\n".join(f"  {name:<10}{command.__doc__}" for name, command in COMMANDS.items())
     parser = argparse.ArgumentParser(
         "geosemi",

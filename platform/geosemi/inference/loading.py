@@ -12,7 +12,14 @@ from geosemi.nets import ensemble
 
 
 def load_model(location: uris.Location) -> Model | ClassifierModel:
-    """Load a model from its model/ folder, or from the run folder that holds it, local or on S3."""
+    """Load a saved model onto the CPU. It needs no Ray, MLflow, hub or training data.
+
+    Args:
+        location: A run's folder or its `model/`, local or remote.
+
+    Returns:
+        A `Model` for segmentation, or a `ClassifierModel`.
+    """
     root = uris.resolve(location)
     folders = (root, uris.join(root, "model"))
     folder = next((f for f in folders if uris.find_file(f, CARD)), None)

@@ -15,12 +15,20 @@ from geosemi.settings import Settings
 
 @dataclass(frozen=True)
 class Batch:
-    """This worker's share of a step: the labelled samples, then the unlabelled ones."""
+    """One worker's share of a step: the labelled samples, then the unlabelled ones.
+
+    Attributes:
+        step: The number of steps before this one.
+        labelled: How many of the samples are labelled.
+        image: The normalised images (B, C, H, W).
+        target: Class indices (B, H, W), or (B, 1, 1) for patches. 254 is unlabelled, and 255 is
+            nodata.
+    """
 
     step: int
     labelled: int
-    image: Tensor  # (B, C, H, W), normalised
-    target: Tensor  # (B, H, W), or (B, 1, 1) for patches: a class index, UNLABELLED or NODATA
+    image: Tensor
+    target: Tensor
 
     @property
     def valid(self) -> Tensor:

@@ -13,7 +13,9 @@ from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 
 _BATCH = 8  # the papers do not state one
-_OVERLAP = 0.125  # a twelfth of the windows of CASD's 0.75; docs/benchmarks.md has its cost
+_OVERLAP = (
+    0.125  # a twelfth of the windows of CASD's 0.75; docs/reference/benchmarks.md has its cost
+)
 _PSEUDO_EPOCH = 5000 // _BATCH
 _CASD_LAMBDAS = {"l1": 0.5, "l2": 5, "kmeans": 1, "mumford-shah": 1, "inpainting": 5, "jigsaw": 0.5}
 _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-shah": 5}

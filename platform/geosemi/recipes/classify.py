@@ -1,4 +1,4 @@
-"""For the user's own folders of classes. docs/results.md says how the defaults were chosen."""
+"""For the user's own folders of classes. docs/reference/results.md explains the defaults."""
 
 from dataclasses import replace
 

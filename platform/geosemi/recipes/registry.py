@@ -31,10 +31,16 @@ _LATER_METHODS = {"distill", "ensemble", "forest", "probe", "unimatch"}
 _LATER_METHODS |= {"svm", "svm-self-training", "svm-co-training", "ssga-e"}
 _LATER_OPTIONS = {"class_sampling", "engine", "folds", "labels_crs", "line_width", "point_radius"}
 _LATER_OPTIONS |= {"labelled_tiles", "val_tiles", "rotations", "val_from_training"}
+_LATER_OPTIONS |= {"compress_gradients", "cut_patches", "keep_clouds", "raw_values"}
 
 
 def register_method(name: str, method: type[Method[Any]]) -> None:
-    """Make it a `--method` of its task's recipes, in this process and the runs that it starts."""
+    """Add a training method to its task's recipes, in this process and the runs that it starts.
+
+    Args:
+        name: The value of `--method`, in lower case.
+        method: A subclass of `SegmentationMethod` or `ClassificationMethod`.
+    """
     kind = next((k for k in _KINDS if isinstance(method, type) and issubclass(method, k[0])), None)
     if not kind:
         raise GeosemiError(
@@ -53,7 +59,8 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
             f"The config_type of {method.__name__} must extend {base_config.__name__}."
         )
     taken = {key for part in task.parts.values() for key in part.fields()}
-    reserved = (taken - _LATER_OPTIONS) | _ARGUMENTS
+    later = _LATER_OPTIONS | ({"bands"} if task is SEGMENTATION else set())
+    reserved = (taken - later) | _ARGUMENTS
     if clashes := sorted(method.config_type.fields().keys() & reserved):
         raise GeosemiError(
             f"{method.__name__}'s config field `{clashes[0]}` clashes with the built-in option "

@@ -1,4 +1,4 @@
-"""For the user's own images and masks. docs/results.md says how the defaults were chosen."""
+"""For the user's own images and masks. docs/reference/results.md explains the defaults."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -34,4 +34,5 @@ def render(template: str, **values: Any) -> bytes:
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"inline": inline, "with_interval": with_interval}
+    environment.filters["share"] = lambda value: "" if value is None else f"{value:.0%}"
     return environment.get_template(template).render(values).encode(errors="backslashreplace")

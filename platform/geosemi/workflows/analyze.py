@@ -17,7 +17,7 @@ from geosemi.analysis.appearance import FEWEST_WINDOWS
 from geosemi.analysis.config import AnalysisConfig
 from geosemi.analysis.embedding import Encoded, check_fits, encode, load_encoder
 from geosemi.analysis.findings import Finding, list_findings
-from geosemi.analysis.report import render
+from geosemi.analysis.report import render_analysis
 from geosemi.analysis.result import AnalysisResult, agreements
 from geosemi.analysis.samples import OTHER, Samples
 from geosemi.analysis.sampling import SamplingPlan, plan_patch_sampling, plan_scene_sampling
@@ -60,7 +60,16 @@ class Analysis(Document):
 
 @command_scope()
 def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
-    """Write report.html, analysis.json and label_next.geojson. `settings` are the flags."""
+    """Check a data set's splits for leaks and gaps, and rank its unlabelled tiles.
+
+    Args:
+        out: The folder for `report.html`, `analysis.json` and `label_next.geojson`. Default: a new
+            run folder.
+        **settings: The flags of `geosemi analyze`, such as `data="my-data"`.
+
+    Returns:
+        The content of `analysis.json`, with the `findings`.
+    """
     folder = uris.resolve(out) if out else paths.new_run("analysis")
     settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
     if not settings["data"]:
@@ -94,7 +103,7 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     colours = [land_class.colour for land_class in stores[0].manifest.legend.classes]
     analysis.write(uris.join(folder, NUMBERS))
     uris.write_json(uris.join(folder, NEXT), label_next(result))
-    uris.write_bytes(uris.join(folder, REPORT), render(result, analysis, unit, colours).encode())
+    uris.write_bytes(uris.join(folder, REPORT), render_analysis(result, analysis, unit, colours))
     logger.info("\n" + "\n".join(f"{f.level.capitalize():<9}{f.text}" for f in analysis.findings))
     logger.info(
         f"\n{'Report':<9}{uris.join(folder, REPORT)}\n{'To label':<9}{uris.join(folder, NEXT)}"

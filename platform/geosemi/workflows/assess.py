@@ -34,7 +34,17 @@ class AssessConfig(MapClassesConfig):
 def assess(
     map: uris.Location, *, reference: uris.Location, out: uris.Location, **settings: Any
 ) -> Result:
-    """Write assessment.json, assessment.csv and report.html to `out`."""
+    """Estimate a map's class areas and accuracies, with 95 % confidence intervals.
+
+    Args:
+        map: A single-band raster of classes, or a folder with a `mosaic.vrt`.
+        reference: The points from `sample`, with their true classes filled in.
+        out: The folder for `assessment.json`, `assessment.csv` and `report.html`.
+        **settings: The flags of `geosemi assess`, such as `class_field="truth"`.
+
+    Returns:
+        The content of `assessment.json`, with `oa` and `per_class`.
+    """
     (config,), folder = parse_settings(settings, AssessConfig), uris.resolve(out)
     check_not_ours(folder)
     check_own_files(folder, Assessment.FORMAT, NUMBERS, TABLE, REPORT)

@@ -9,7 +9,15 @@ from geosemi.runtime.scope import command_scope
 
 @command_scope()
 def compare(*runs: uris.Location, out: uris.Location | None = None) -> Result:
-    """Tabulate the runs in or below these folders. `out` gets comparison.md and comparison.csv."""
+    """Tabulate finished runs, with the mean and standard deviation over seeds.
+
+    Args:
+        *runs: Runs, sweeps, or folders that hold them.
+        out: A folder for `comparison.md` and `comparison.csv`. Default: the table is only logged.
+
+    Returns:
+        The table, under `rows`.
+    """
     folder = uris.resolve(out) if out else ""
     if folder:
         check_outputs(folder)

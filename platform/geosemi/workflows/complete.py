@@ -48,7 +48,17 @@ class CompletionReport(Document):
 def complete(
     model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
 ) -> Result:
-    """Write each image, with its gaps filled, to OUT/<input name>.tif."""
+    """Inpaint missing or defective pixels with a density model.
+
+    Args:
+        model: A run's folder, or its `model/`.
+        *inputs: Rasters, or folders of them.
+        out: The folder for the filled images, which are named like their inputs.
+        **settings: The flags of `geosemi complete`, such as `defects=True`.
+
+    Returns:
+        The content of `completion.json`, with `psnr` if `damage` was given.
+    """
     folder = uris.resolve(out)
     config, precision, bands, devices = parse_settings(
         settings, CompletionConfig, PrecisionConfig, BandConfig, DeviceConfig

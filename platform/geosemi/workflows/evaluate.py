@@ -21,7 +21,16 @@ logger = logging.getLogger(__name__)
 
 @command_scope()
 def evaluate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Result:
-    """Write metrics.json, figures and predictions to `out`. `settings` are the command's flags."""
+    """Score a saved model on labelled data that it was not trained on.
+
+    Args:
+        model: A run's folder, or its `model/`.
+        out: The folder for `metrics.json`, the report, figures and predictions.
+        **settings: The flags of `geosemi evaluate`, such as `data="other-data"`.
+
+    Returns:
+        The scores, under `val` and `test`.
+    """
     folder = uris.resolve(out)
     settings["data"] = settings.get("data") or os.environ.get("GEOSEMI_DATA")
     if not settings["data"]:

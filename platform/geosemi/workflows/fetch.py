@@ -66,9 +66,15 @@ class FetchConfig(Settings):
 
 @command_scope()
 def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
-    """Write composites to OUT/images, or continue to. Returns their URIs.
+    """Write cloud-masked composites from a STAC catalogue, or finish an interrupted fetch.
 
-    `settings` are the flags of `geosemi fetch`.
+    Args:
+        out: The folder that gets `images/` and `fetch.json`.
+        **settings: The flags of `geosemi fetch`, such as `aoi="area.gpkg"` and
+            `datetime="2024-06"`.
+
+    Returns:
+        The composites' URIs.
     """
     (config,), folder = parse_settings(settings, FetchConfig), uris.resolve(out)
     from datasets_ingest.sources import fetching, stac, stac_assets

@@ -101,7 +101,16 @@ class _Chunk(NamedTuple):
 
 @command_scope()
 def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Result:
-    """Write samples to OUT/samples/, with OUT/figures/samples.png and OUT/generation.json."""
+    """Draw samples from a generative classifier, and measure their FID and KID.
+
+    Args:
+        model: A run's folder, or its `model/`.
+        out: The folder for `samples/`, their figure and `generation.json`.
+        **settings: The flags of `geosemi generate`, such as `per_class=8`.
+
+    Returns:
+        The content of `generation.json`, with FID and KID under `distances`.
+    """
     folder = uris.resolve(out)
     config, precision, devices = parse_settings(
         settings, GenerateConfig, PrecisionConfig, DeviceConfig

@@ -22,7 +22,18 @@ def ingest(
     classes: uris.Location | None = None,
     **settings: Any,
 ) -> str:
-    """Turn raw files into a store, or bring the store up to date. Returns its URI."""
+    """Convert raw files into a store, or bring the store up to date.
+
+    Args:
+        source: A folder, an archive or one image.
+        store: A new folder, or a store of the same source.
+        layout: The layout of the files. Default: recognised from their paths.
+        classes: A class list. Default: the classes are inferred from the labels.
+        **settings: The flags of `geosemi ingest`, such as `labels="points.gpkg"`.
+
+    Returns:
+        The store's URI, which `data=` takes.
+    """
     named = {"data": source, "layout": layout, "classes": classes}
     config, engine = parse_settings(settings | named, DataConfig, EngineConfig)
     if store_format(str(config.data)):

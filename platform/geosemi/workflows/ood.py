@@ -57,7 +57,17 @@ class OodReport(Document):
 def ood(
     model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
 ) -> Result:
-    """Compare each input with the training data. Writes OUT/ood.json and OUT/figures/ood.png."""
+    """Measure how far other imagery lies from a classifier's training distribution.
+
+    Args:
+        model: A run's folder, or its `model/`.
+        *inputs: The sets to compare: each a folder, an archive, a scene or a store.
+        out: The folder for `ood.json` and the histograms.
+        **settings: The flags of `geosemi ood`, such as `white=2750`.
+
+    Returns:
+        The content of `ood.json`, with the scores under `sets`.
+    """
     folder = uris.resolve(out)
     config, imagery, devices = parse_settings(
         settings, PrecisionConfig, ImageryConfig, DeviceConfig

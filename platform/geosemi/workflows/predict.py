@@ -15,9 +15,16 @@ from geosemi.tasks.segmentation.predict import segment_files
 def predict(
     model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
 ) -> list[str]:
-    """Map rasters, or folders of them, to OUT/<input name>.tif. Returns the maps' URIs.
+    """Map scenes or classify patches with a saved model.
 
-    A classifier lists patches in OUT/predictions.csv, whose URI then comes last.
+    Args:
+        model: A run's folder, or its `model/`.
+        *inputs: Rasters, satellite products, or folders of them.
+        out: The folder for the maps, which are named like their inputs.
+        **settings: The flags of `geosemi predict`, such as `mosaic=True`.
+
+    Returns:
+        The maps' URIs. If a classifier was given patches, the URI of `predictions.csv` comes last.
     """
     folder, loaded = uris.resolve(out), load_model(model)
     images = find_images(inputs, folder)

@@ -32,7 +32,16 @@ class SampleConfig(MapClassesConfig):
 
 @command_scope()
 def sample(map: uris.Location, *, out: uris.Location, **settings: Any) -> str:
-    """Write random points with an empty field `reference` to a GeoPackage, and return its URI."""
+    """Draw a stratified random sample of a map, as points with an empty field `reference`.
+
+    Args:
+        map: A single-band raster of classes, or a folder with a `mosaic.vrt`.
+        out: A new GeoPackage.
+        **settings: The flags of `geosemi sample`, such as `points=500`.
+
+    Returns:
+        The GeoPackage's URI.
+    """
     (config,), target = parse_settings(settings, SampleConfig), check_new_geopackage(out)
     with open_map(map, config.classes) as class_map:
         extents = class_map.extents()

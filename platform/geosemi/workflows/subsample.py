@@ -32,7 +32,16 @@ class SubsampleConfig(Settings):
 
 @command_scope()
 def subsample(store: uris.Location, new_store: uris.Location, **settings: Any) -> str:
-    """Write a smaller store with the same splits, regions and classes. Returns its URI."""
+    """Write a smaller store with the same splits, regions and classes.
+
+    Args:
+        store: A store of scenes or patches.
+        new_store: A new folder.
+        **settings: The flags of `geosemi subsample`, such as `count=3500`.
+
+    Returns:
+        The new store's URI.
+    """
     source, target = uris.resolve(store), uris.resolve(new_store)
     config, engine = parse_settings(settings, SubsampleConfig, EngineConfig)
     if not (whole := find_store(source)):

@@ -38,7 +38,17 @@ class SuggestConfig(Settings):
 def suggest(
     model: uris.Location, *inputs: uris.Location, out: uris.Location, **settings: Any
 ) -> str:
-    """Write points with an empty field `class` to a GeoPackage, and return its URI."""
+    """Choose uncertain and diverse points to label next, with an empty field `class`.
+
+    Args:
+        model: A run's folder, or its `model/`.
+        *inputs: Rasters, satellite products, or folders of them.
+        out: A new GeoPackage.
+        **settings: The flags of `geosemi suggest`, such as `points=50`.
+
+    Returns:
+        The GeoPackage's URI.
+    """
     config, adapt, devices = parse_settings(settings, SuggestConfig, InputAdaptConfig, DeviceConfig)
     target, loaded = check_new_geopackage(out), load_model(model)
     if not isinstance(loaded, Model):

@@ -61,10 +61,18 @@ def sweep(
     register: str | None = None,
     **settings: Any,
 ) -> Result:
-    """Run a search or a grid, or resume the one in `out`. `settings` are the command's flags.
+    """Search for hyperparameters or run a grid of them, or resume the sweep in `out`.
 
-    `search` and `sweep_grid` map settings to their values. The result has the winner's scores
-    after a search, and what `compare` returns after a grid.
+    Args:
+        recipe: The set of defaults, such as `segment`, `classify` or `minifrance_semisup`.
+        out: The output folder. Default: a new one under `$GEOSEMI_RUNS`, or else under `./runs`.
+        config: A YAML file of settings. Keyword arguments override it.
+        register: A name under which to add the model to MLflow's registry.
+        **settings: The flags of `geosemi sweep`, such as `search={"cutmix": "0:1"}` or
+            `sweep_grid={"seed": [0, 1]}`.
+
+    Returns:
+        After a search, the best trial's scores. After a grid, what `compare` returns.
     """
     # Check all that can be checked at once.
     request, model, sweep_dir = _check_request(find_recipe(recipe), out, config, register, settings)

@@ -29,7 +29,18 @@ def train(
     register: str | None = None,
     **settings: Any,
 ) -> Result:
-    """Train a recipe, or resume the run in `out`. `settings` are the flags of `geosemi train`."""
+    """Train a model and score it on held-out data, or resume the unfinished run in `out`.
+
+    Args:
+        recipe: The set of defaults, such as `segment`, `classify` or `minifrance_semisup`.
+        out: The output folder. Default: a new one under `$GEOSEMI_RUNS`, or else under `./runs`.
+        config: A YAML file of settings. Keyword arguments override it.
+        register: A name under which to add the model to MLflow's registry.
+        **settings: The flags of `geosemi train`, such as `data="my-data"` or `method="forest"`.
+
+    Returns:
+        The run's folder, and its scores under `val` and `test`.
+    """
     # Check all that can be checked at once.
     check_model_name(register)
     request = check_request(find_recipe(recipe), out, config, settings)

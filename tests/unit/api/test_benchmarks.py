@@ -22,7 +22,7 @@ def load(monkeypatch):
 
 
 def test_every_benchmark_imports_and_is_in_the_manual(load):
-    page = (PROJECT / "docs/benchmarks.md").read_text()
+    page = (PROJECT / "docs/reference/benchmarks.md").read_text()
     for script in FOLDER.glob("[a-z]*.py"):
         assert callable(load(script.stem).main)
         assert script.name in page

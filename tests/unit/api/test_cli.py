@@ -175,7 +175,7 @@ def test_help_has_groups_and_real_choices(command, capsys):
 
 
 def test_the_manual_lists_every_earlier_flag():
-    page = (PROJECT / "docs/training.md").read_text()
+    page = (PROJECT / "docs/how-to/training.md").read_text()
     assert all(f"`{flag}`" in page for key in USUAL_NAMES for flag in spellings(key))
 
 

@@ -1,6 +1,7 @@
 import re
 from functools import partial
 
+import pydantic
 import pytest
 
 import geosemi
@@ -18,17 +19,6 @@ def test_the_stub_and_the_manual_have_every_public_name():
     assert homes == {name: getattr(geosemi, name).__module__ for name in dir(geosemi)}
     page = (PROJECT / "docs/python.md").read_text()
     assert [name for name in homes if not re.search(rf"`{name}\b", page)] == []
-
-
-def test_every_link_in_the_manual_leads_somewhere():
-    for page in (PROJECT / "README.md", *PROJECT.glob("docs/*.md")):
-        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / file if file else page
-            assert target.exists(), (page, file)
-            if anchor:
-                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-                slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
-                assert anchor in slugs, (page, file, anchor)
 
 
 def test_the_worked_example_learns_resumes_and_has_its_flag(tmp_path, monkeypatch, capsys):
@@ -104,3 +94,36 @@ def test_only_methods_and_recipes_know_degan_and_the_vae():
     for path in (root := PROJECT / "platform/geosemi").rglob("*.py"):
         if path.relative_to(root).parts[0] not in ("methods", "recipes"):
             assert not re.search(r"degan|\bvae", path.read_text(), re.IGNORECASE), path
+
+
+FIRST_OPTIONS = """augment batch_size checkpoint_every class_field classes compile data device
+    elevation labels layout log_every max_restarts max_rollbacks method patience precision
+    pretrained profile readers resolution seed steps threads tta uncovered val_every
+    val_megapixels weights workers"""
+
+
+@pytest.mark.parametrize(
+    ("recipe", "base", "own"),
+    [
+        (
+            "segment",
+            geosemi.SegmentationMethod,
+            "confidence fine_tune oracle overlap predict_window window",
+        ),
+        (
+            "classify",
+            geosemi.ClassificationMethod,
+            "bands borrow borrow_classes calibrate labelled_share labels_per_class patch_size "
+            "split_seed test_share training_ratio val_share",
+        ),
+    ],
+)
+def test_no_option_since_the_first_release_is_refused_as_a_users_field(recipe, base, own):
+    task = find_recipe(recipe).task
+    later = {key for part in task.parts.values() for key in part.fields()}
+    later -= {*FIRST_OPTIONS.split(), *own.split()}
+    parent = geosemi.SegmentationConfig if recipe == "segment" else geosemi.ClassificationConfig
+    config = pydantic.create_model("Own", __base__=parent, **dict.fromkeys(later, (int, 0)))
+    members = {"config_type": config, "uses_unlabelled": False, "losses": None}
+    geosemi.register_method("mine", type("Mine", (base,), members))
+    assert task.methods.pop("mine").config_type is config

@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
+from rasterio.enums import Resampling
+from rasterio.warp import reproject
 from rasterio.warp import transform as transform_points
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import open_mask
 from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.rasters.warp import Warper, blank
+from datasets_ingest.schema.geometry import Box
 from support import REAL_DATA, make_scene, needs_real_data, place, write_raster
 
 
@@ -111,3 +115,35 @@ def test_a_mask_without_georeferencing_must_have_its_images_size(tmp_path):
     assert np.array_equal(read_mask(tmp_path, mask, crs=None), mask)
     with pytest.raises(GeosemiError, match=r"mask\.tif is 96 x 79 px"):
         read_mask(tmp_path, mask[1:], crs=None)
+
+
+@pytest.mark.parametrize("factor", [2, 3, 6])
+@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize("how", [Resampling.nearest, Resampling.bilinear])
+def test_a_coarser_band_is_enlarged_as_gdal_would_without_its_warper(
+    factor, gaps, how, monkeypatch
+):
+    random, crs = np.random.default_rng(0), rasterio.CRS.from_epsg(32631)
+    values = random.integers(0, 10_000, (2, 9, 11)).astype(np.float32)
+    values[:, random.random((9, 11)) < gaps] = np.nan
+    fine = blank(crs, Affine(10, 0, 5e5, 0, -10, 5e6), 9 * factor, 11 * factor)
+    coarse = blank(crs, fine.transform @ Affine.scale(factor), 9, 11)
+    expected, whole = np.full((2, *fine.shape), np.nan, np.float32), Box(0, 0, *fine.shape)
+    places = {"src_transform": coarse.transform, "dst_transform": fine.transform}
+    reproject(
+        values,
+        expected,
+        src_crs=crs,
+        dst_crs=crs,
+        src_nodata=np.nan,
+        dst_nodata=np.nan,
+        resampling=how,
+        **places,
+    )
+
+    monkeypatch.delattr(Warper, "_reproject")
+    warper = Warper("coarse", coarse, "fine", fine, fine)
+    for box in (whole, *whole.cut(7, 5)):
+        target = np.empty((2, box.height, box.width), np.float32)
+        warper.fill(target, box, lambda part: values[:, *part.within(whole)], np.nan, how)
+        np.testing.assert_allclose(target, expected[:, *box.within(whole)], rtol=1e-6)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import special, stats
 from skimage.feature import fisher_vector
+from sklearn.svm import LinearSVC
 from torch import distributed, nn
 
 from geosemi.losses import adversarial
@@ -247,5 +248,6 @@ def test_dead_channels_and_fewer_cells_than_gaussians_give_finite_vectors():
 @pytest.mark.parametrize("classes", [2, 4])
 def test_the_svms_layer_predicts_as_scikit_learn(classes):
     features, others = np.random.default_rng(0).normal(size=(2, 40, 9)).astype("float32")
-    svm = fit_svm(layer := nn.Linear(9, classes), features, np.arange(40) % classes, 1, seed=0)
+    fit_svm(layer := nn.Linear(9, classes), features, labels := np.arange(40) % classes, 1, seed=0)
+    svm = LinearSVC(random_state=0).fit(features, labels)
     assert layer(torch.from_numpy(others)).argmax(dim=1).tolist() == svm.predict(others).tolist()

@@ -15,7 +15,7 @@ from geosemi.analysis.config import AnalysisConfig
 from geosemi.analysis.findings import list_findings
 from geosemi.analysis.leaks import find_leaks
 from geosemi.analysis.neighbours import worth_labelling
-from geosemi.analysis.report import render
+from geosemi.analysis.report import render_analysis
 from geosemi.analysis.result import AnalysisResult
 from geosemi.analysis.samples import Samples, TileInfo
 from geosemi.workflows.analyze import agreement_table, label_next
@@ -124,7 +124,7 @@ def test_the_page_shows_names_as_typed_and_needs_no_other_file(result):
     analysis.regions, analysis.splits = map(
         agreement_table, (result.region_maps, result.split_maps)
     )
-    page = render(result, analysis, "tile", ["#000000", "#FFFFFF"])
+    page = render_analysis(result, analysis, "tile", ["#000000", "#FFFFFF"]).decode()
     assert NASTY not in page
     assert html.unescape(page).count(NASTY) > 10
     assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}

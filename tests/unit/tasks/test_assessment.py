@@ -2,6 +2,7 @@
 
 import csv
 import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pyogrio.raw
@@ -191,3 +192,13 @@ def test_points_are_drawn_by_area_and_not_by_pixel(tmp_path):
         geosemi.sample(path, out=tmp_path / "p.gpkg", points=2000), layer="points"
     )[2]
     assert (shapely.get_y(shapely.from_wkb(blobs)) < 30).mean() == pytest.approx(0.5, abs=0.04)
+
+
+def test_the_query_with_which_qgis_looks_for_a_default_style_finds_ours(tmp_path):
+    path = write_raster(tmp_path / "map.tif", np.tile(np.uint8([1, 2]), (8, 4)))
+    with closing(sqlite3.connect(geosemi.sample(path, out=tmp_path / "p.gpkg", points=4))) as file:
+        ((style,),) = file.execute(
+            "SELECT styleQML FROM layer_styles WHERE f_table_schema='' AND f_table_name='points' "
+            "AND f_geometry_column='geom' ORDER BY useAsDefault DESC, update_time DESC"
+        )
+    assert 'type="ValueMap"' in style

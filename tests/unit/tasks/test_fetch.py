@@ -22,6 +22,7 @@ from geosemi.cli import main
 from product_support import PRODUCTS
 from servers import serving
 from support import needs_real_data, read_raster, write_features, write_raster
+from tutorials import commands, fill_in
 
 WEST, EAST = "EPSG:32631", "EPSG:32632"
 BOX = (5.996, 45.0, 6.003, 45.005)  # across the border of the two zones
@@ -151,22 +152,31 @@ def test_a_stopped_fetch_continues_with_the_same_pixels(fetch, catalog, tmp_path
         fetch()
 
 
-def test_fetch_train_and_predict_give_a_map(catalog, tmp_path):
+def test_the_tutorial_goes_from_a_catalogue_and_points_to_areas(catalog, tmp_path, monkeypatch):
     catalog[0].refuse()
+    monkeypatch.chdir(tmp_path)
     grid = (Affine(10, 0, corner(WEST)[0], 0, -10, corner(WEST)[1]), WEST)
     cells = np.array([(x + 0.5, y + 0.5) for x in (42, 48, 72, 78) for y in range(42, 80, 6)])
     names = ["dark" if x < 60 else "bright" for x, _ in cells]
-    points = write_features(
-        tmp_path / "points.gpkg", shapely.points(cells), WEST, grid=grid, label=names
-    )
-    source = f"--catalog {catalog[0].url}/api --collection sentinel-2-l2a --bands red,B11"
-    data, run, maps = (tmp_path / name for name in ("data", "run", "maps"))
-    main(f"fetch {source} --aoi {points} --datetime 2023 --crs {WEST} --out {data}".split())
-    main(f"train segment --data {data} --labels {points} --method forest --out {run}".split())
-    main(f"predict {run} {data} --out {maps}".split())
-    with rasterio.open(maps / "composite_0_0.tif") as file:
+    points = tmp_path / "points.gpkg"
+    write_features(points, shapely.points(cells), WEST, grid=grid, **{"class": names})
+    source = f"--catalog {catalog[0].url}/api --bands red,B11 --datetime 2023 --crs {WEST}"
+    here = {"fetch": source.split(), "train": ["--method=forest"]}
+
+    def answer(x, y):
+        return "dark" if x < corner(WEST)[0] + 610 else "bright"
+
+    for _, *words in commands("sentinel-2"):
+        main(words + here.get(words[0], []))
+        if field := {"suggest": "class", "sample": "reference"}.get(words[0]):
+            fill_in(words[words.index("--out") + 1], field, answer)
+    with rasterio.open("maps/composite_0_0.tif") as file:
         mapped = [value for (value,) in file.sample(zip(*grid[0] @ cells.T, strict=True))]
     assert mapped == [1 if name == "bright" else 2 for name in names]
+    assessment = json.loads((tmp_path / "assessment/assessment.json").read_text())
+    assert assessment["oa"]["high"] > assessment["oa"]["low"] > 0.8
+    assert [row["name"] for row in assessment["per_class"]] == ["bright", "dark"]
+    run = "runs/second"
     assert geosemi.load_model(run).card.bands.radiometry == "Sentinel-2 surface reflectance"
 
 

@@ -191,4 +191,4 @@ def test_a_job_has_a_run_for_each_cell_and_seed_of_its_table(monkeypatch, job, r
     grid = [value for name, value in pairs if name == "sweep-grid"]
     sweep = ask(recipe, profile="paper", **dict(pairs) | {"sweep-grid": grid})
     assert count_trials(sweep, []) == runs
-    assert f"`{job}.py`" in (PROJECT / "docs/sweeps.md").read_text()
+    assert f"`{job}.py`" in (PROJECT / "docs/how-to/sweeps.md").read_text()

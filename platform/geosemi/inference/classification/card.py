@@ -1,4 +1,4 @@
-"""A classifier's model.json. docs/formats.md describes it."""
+"""A classifier's model.json. docs/reference/formats.md describes it."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, Self

@@ -25,6 +25,13 @@ REFERENCE = "reference.safetensors"
 
 @dataclass(frozen=True)
 class ClassifierModel:
+    """A saved classifier of patches.
+
+    Attributes:
+        card: The fields of `model.json`, such as `legend` and `bands`.
+        network: The PyTorch module.
+    """
+
     card: ClassifierCard
     network: Classifier
     # For `ood`: features, train/SCORE and val/SCORE. For `evaluate`: checksums/labelled and /val.
@@ -49,9 +56,15 @@ class ClassifierModel:
         return {score: values for (prefix, _, score), values in pairs if prefix == split}
 
     def probabilities(self, pixels: NDArray[Any]) -> Floats:
-        """Return class probabilities (N, classes) for raw pixels (N, bands, H, W), on the CPU.
+        """Compute the class probabilities of patches, on the CPU.
 
-        The patches may have any size, and N may be left out. A patch with no valid pixel gets NaN.
+        Args:
+            pixels: An array (N, bands, H, W) in the model's units. The patches may have any size,
+                and N may be left out.
+
+        Returns:
+            Probabilities (N, classes) in the order of `card.legend.names`. A patch with no valid
+            pixel gets NaN.
         """
         if pixels.ndim == 3:
             return np.asarray(self.probabilities(pixels[None])[0])
@@ -71,7 +84,15 @@ class ClassifierModel:
         return result
 
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """Return the value of each patch's most probable class, or `card.legend.nodata`."""
+        """Classify patches, on the CPU.
+
+        Args:
+            pixels: An array (N, bands, H, W) in the model's units. The patches may have any size,
+                and N may be left out.
+
+        Returns:
+            The value (N,) of each patch's most probable class, or `card.legend.nodata`.
+        """
         probabilities, table = self.probabilities(pixels), self.card.legend.value_table()
         known = ~np.isnan(probabilities[..., 0])
         return np.asarray(table[np.where(known, probabilities.argmax(axis=-1), -1)])

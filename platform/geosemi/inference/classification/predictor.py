@@ -20,7 +20,7 @@ from geosemi.settings import PredictorConfig
 
 _BATCH = {"cpu": 64, "cuda": 256}
 
-# `logits`, and scores that are higher for familiar patches. docs/classification.md lists them.
+# `logits`, and the OOD scores of docs/how-to/classification.md, which are higher if familiar.
 Outputs = dict[str, NDArray[np.float32]]
 FEATURES, SIMILARITY, COLOUR = "features", "feature_similarity", "colour"
 

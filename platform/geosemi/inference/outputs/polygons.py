@@ -46,12 +46,13 @@ def _label(strip: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[Any]]:
 
 
 def trace(indices: NDArray[np.uint8], grid: Grid) -> Iterator[Traced]:
-    """Yield the polygons within each strip, and last those that were joined across strips."""
+    """Yield each region's polygon as soon as no later strip can add to it."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    held: list[Traced] = []
-    links, above, count = [np.empty((2, 0), int)], np.full(grid.box.width, -1), 0
+    # The pieces of the regions that reach the next strip: WKB, class, area and region.
+    held = [np.empty(0, dtype) for dtype in (object, int, float, int)]
+    above, count = np.full(grid.box.width, -1), 0
     for box in grid.box.cut(max(1, _STRIP_PIXELS // grid.box.width), grid.box.width):
         labels, classes = _label(strip := np.array(indices[box.top : box.bottom]))
         polygons = np.full(len(classes), None)
@@ -61,21 +62,28 @@ def trace(indices: NDArray[np.uint8], grid: Grid) -> Iterator[Traced]:
         on_edge = np.setdiff1d(labels[[0, -1]], [0])
         numbers = np.full(len(classes), -1)
         numbers[on_edge], count = count + np.arange(len(on_edge)), count + len(on_edge)
-        joins = (above >= 0) & (indices[max(box.top - 1, 0)] == strip[0])
-        links.append(np.unique(np.stack([above[joins], numbers[labels[0, joins]]]), axis=1))
-        above, inside = numbers[labels[-1]], np.flatnonzero(numbers < 0)[1:]
-        held.append((polygons[on_edge], classes[on_edge], areas[on_edge]))
+        inside = np.flatnonzero(numbers < 0)[1:]
         yield polygons[inside], classes[inside], areas[inside]
-    polygons, classes, areas = map(np.concatenate, zip(*held, strict=True))
-    if count:
-        pairs = np.hstack(links)
-        _, groups = connected_components(
-            coo_array((np.ones(len(pairs[0])), tuple(pairs)), (count, count))
-        )
-        order = groups.argsort(kind="stable")
-        members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-        joined = np.array([_join(polygons[pieces]) for pieces in members], object)
-        yield joined, classes[[pieces[0] for pieces in members]], np.bincount(groups, areas)
+
+        joins = (above >= 0) & (indices[max(box.top - 1, 0)] == strip[0])
+        links = np.ones(joins.sum(), bool), (above[joins], numbers[labels[0, joins]])
+        count, regions = connected_components(coo_array(links, (count, count)), directed=False)
+        new = shapely.to_wkb(polygons[on_edge]), classes[on_edge], areas[on_edge], numbers[on_edge]
+        held = [np.concatenate(pair) for pair in zip(held, new, strict=True)]
+        held[-1], above = regions[held[-1]], np.append(regions, -1)[numbers[labels[-1]]]
+        is_open = np.isin(held[-1], above) & (box.bottom < grid.box.bottom)
+        if not is_open.all():
+            yield _join_regions(*(column[~is_open] for column in held))
+        held = [column[is_open] for column in held]
+
+
+def _join_regions(
+    pieces: NDArray[Any], classes: NDArray[Any], areas: NDArray[Any], regions: NDArray[Any]
+) -> Traced:
+    _, first, numbers = np.unique(regions, return_index=True, return_inverse=True)
+    members = np.split(pieces[numbers.argsort(kind="stable")], np.bincount(numbers).cumsum()[:-1])
+    joined = np.array([_join(shapely.from_wkb(of_region)) for of_region in members], object)
+    return joined, classes[first], np.bincount(numbers, areas)
 
 
 def _join(pieces: NDArray[Any]) -> Any:

@@ -73,6 +73,13 @@ class ModelCard(Document):
 
 @dataclass(frozen=True)
 class Model:
+    """A saved segmentation model.
+
+    Attributes:
+        card: The fields of `model.json`, such as `legend` and `bands`.
+        network: The PyTorch module.
+    """
+
     card: ModelCard
     network: nn.Module
 
@@ -97,10 +104,14 @@ class Model:
         )
 
     def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """Return mask values (H, W) for raw pixels (bands, H, W), on the CPU.
+        """Map an array with sliding windows, on the CPU.
 
-        Nodata gets `card.nodata`, by the same rule as in files. A masked array's
-        `fill_value` is its nodata value.
+        Args:
+            pixels: An array (bands, H, W) in the model's units. Nodata is found by the same rule as
+                in files; a masked array's `fill_value` is its nodata tag.
+
+        Returns:
+            Class values (H, W), with `card.nodata` where the pixels are nodata.
         """
         if pixels.ndim != 3:
             raise GeosemiError(f"The array has shape {pixels.shape}. Give (bands, height, width).")

@@ -153,6 +153,7 @@ def map_scene(
                 box = part.relative_to(own.relative_to(region))
                 final[box.within(image.box)] = indices
                 land_cover.write(values.take(indices), 1, window=box.window)
+            del draft  # its pages count as this process's memory
             if job.polygons:
                 write_polygons(job.polygons, final, Grid.of(image.dataset), card.legend)
         if job.dissimilarity and card.applicability:

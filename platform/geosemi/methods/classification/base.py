@@ -132,6 +132,8 @@ Config = TypeVar("Config", bound=ClassificationConfig)
 
 
 class ClassificationMethod(SingleNetworkMethod[Config, Classifier, Counts]):
+    """The base class of a classification method, which sets `config_type` and writes `losses`."""
+
     context: PatchContext
 
     def make_student(self) -> Classifier:

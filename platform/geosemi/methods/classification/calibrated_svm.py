@@ -27,26 +27,26 @@ def fit_calibrated(
     folds[np.argsort(labels[:given], kind="stable")] = np.arange(given) % _FOLDS
     margins = np.zeros((given, classes))
     for fold in range(_FOLDS):
-        weight, bias = _fit(features[folds != fold], labels[folds != fold], classes, cost)
+        weight, bias = fit_svm(features[folds != fold], labels[folds != fold], classes, cost)
         margins[folds[:given] == fold] = features[folds == fold] @ weight.T + bias
     temperature = fit_temperature(margins, labels[:given].astype(np.uint8))
-    weight, bias = _fit(features, labels, classes, cost)
+    weight, bias = fit_svm(features, labels, classes, cost)
     return CalibratedSvm(
         weight / temperature, bias / temperature, margins.argmax(1).astype(np.uint8)
     )
 
 
-def _fit(
-    features: Floats, labels: NDArray[np.int64], classes: int, cost: float
+def fit_svm(
+    features: Floats, labels: NDArray[np.int64], classes: int, cost: float, seed: int = 0
 ) -> tuple[Floats, Floats]:
-    """Return weights and biases. A class without labels has a margin of -1 everywhere."""
+    """Return a one-vs-rest SVM's weights and biases. A class without labels has a margin of -1."""
     from sklearn.svm import LinearSVC
 
     weight, bias = np.zeros((classes, features.shape[1])), np.full(classes, -1.0)
     if len(present := np.unique(labels)) < 2:
         bias[present] = 1
         return weight, bias
-    svm = LinearSVC(C=cost, max_iter=100_000, random_state=0).fit(features, labels)
+    svm = LinearSVC(C=cost, max_iter=100_000, random_state=seed).fit(features, labels)
     signs = np.array([-1, 1]) if len(present) == 2 else np.ones(1)  # two share one boundary
     weight[present], bias[present] = signs[:, None] * svm.coef_, signs * svm.intercept_
     return weight, bias

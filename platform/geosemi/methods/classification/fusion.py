@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
-from sklearn.svm import LinearSVC
 from torch import nn
 
+from geosemi.methods.classification import calibrated_svm
 from geosemi.nets.fisher import FisherVectors
 
 _VARIANCE_FLOOR = 0.01  # of the mean variance: rectified channels are often constant in a cluster
@@ -40,11 +40,7 @@ def fit_mixture(coder: FisherVectors, cells: NDArray[Any], seed: int) -> Gaussia
 
 def fit_svm(
     layer: nn.Linear, features: NDArray[Any], labels: NDArray[Any], cost: float, seed: int
-) -> LinearSVC:
-    """Fit a one-vs-rest linear SVM and copy it into `layer`, which then gives the margins."""
-    svm = LinearSVC(C=cost, max_iter=100_000, random_state=seed).fit(features, labels)
-    weight, bias = torch.from_numpy(svm.coef_), torch.from_numpy(svm.intercept_)
-    if layer.out_features == 2:  # they share one boundary
-        weight, bias = torch.cat([-weight, weight]), torch.cat([-bias, bias])
-    layer.load_state_dict({"weight": weight, "bias": bias})
-    return svm
+) -> None:
+    """Fit a linear SVM and copy it into `layer`, which then gives the margins."""
+    weight, bias = calibrated_svm.fit_svm(features, labels, layer.out_features, cost, seed)
+    layer.load_state_dict({"weight": torch.from_numpy(weight), "bias": torch.from_numpy(bias)})

@@ -18,6 +18,8 @@ from geosemi.settings import Fraction
 
 
 class SegmentationConfig(SingleNetworkConfig):
+    """The settings of a `SegmentationMethod`. A subclass's fields become flags."""
+
     HELP_GROUP = "Network"
 
     backbone: Backbone = "unet"
@@ -62,6 +64,8 @@ Config = TypeVar("Config", bound=SegmentationConfig)
 
 
 class SegmentationMethod(SingleNetworkMethod[Config, Segmenter, Counts]):
+    """The base class of a segmentation method, which sets `config_type` and writes `losses`."""
+
     uses_unlabelled: ClassVar[bool]
     task: AuxiliaryTask | None = None  # if there is one, `network` is a MultiTask
 
