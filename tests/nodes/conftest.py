@@ -76,7 +76,8 @@ class Site:
         user = "unshare --map-user=nobody"
         host.run(
             f'echo "$POSTGRES_PASSWORD" > password; '
-            f'{user} initdb --username="$POSTGRES_USER" --pwfile=password --auth=scram-sha-256; '
+            f'{user} initdb --username="$POSTGRES_USER" --pwfile=password --auth=scram-sha-256 '
+            "--encoding=UTF8; "  # as in the image, whose locale says so
             'echo "host all all all scram-sha-256" >> "$PGDATA/pg_hba.conf"; '
             f'echo "CREATE DATABASE $POSTGRES_DB" | {user} postgres --single postgres'
         )

@@ -290,7 +290,8 @@ def test_a_sweep_and_the_doctor_on_a_cluster_that_scales_up_from_a_bare_head(sit
     flags = "--data s3://geosemi/raw --device cpu --steps 20 --width 4 --concurrent 2"
     printed = head.run(f"python jobs/table_minifrance_full.py {flags} --seed 0").stdout
     assert "2 finished, 0 pruned, 0 failed" in printed
-    assert "| baseline |" in printed
+    assert "| baseline " in printed
+    assert "MLflow does not have these results" not in printed
 
     printed = head.run("geosemi doctor --wake", fails=True).stdout
     assert "Ray counts 1 GPU, but PyTorch" in printed
