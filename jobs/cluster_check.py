@@ -7,4 +7,4 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 if __name__ == "__main__":
-    main(["check", *sys.argv[1:]])
+    main(["check", "--engine=ray", *sys.argv[1:]])

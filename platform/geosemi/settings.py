@@ -181,6 +181,8 @@ class DataConfig(CloudConfig):
 
 
 class MapClassesConfig(Settings):
+    HELP_GROUP = "Classes"
+
     classes: Uri | None = None
     """A class list that names, merges or ignores the map's values. Default: the map's own names."""
 

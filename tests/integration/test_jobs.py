@@ -145,7 +145,7 @@ def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
     with started(log := tmp_path / "log", *command) as driver:
         wait_until(checkpoints.steps, driver)
         cluster.named("RayTrainWorker")[-1].kill()
-        wait_until(lambda: "A worker failed. Training restarted from" in log.read_text(), driver)
+        wait_until(lambda: re.search("restarted .*a worker process died", log.read_text()), driver)
         restored = checkpoints.steps()[-1]
         wait_until(lambda: checkpoints.steps()[0] > restored, driver)
         workers = cluster.named("RayTrainWorker")
@@ -183,9 +183,10 @@ def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbro
     images = [s.image.uri for s in scan(str(cluster.data)).scenes if s.split == "test"][:2]
     run(GEOSEMI, "predict", f"{out}/model", *images, "--out", tmp_path / "maps", "--confidence")
     for name in map(stem, images):
-        assert (tmp_path / f"maps/{name}.tif").read_bytes() == uris.read_bytes(
-            f"{out}/predictions/{name}.tif"
-        )
+        uris.copy(f"{out}/predictions/{name}.tif", str(scored := tmp_path / f"{name}.tif"))
+        with rasterio.open(tmp_path / f"maps/{name}.tif") as ours, rasterio.open(scored) as theirs:
+            assert ours.profile == theirs.profile
+            assert np.array_equal(ours.read(), theirs.read())
         assert (tmp_path / f"maps/{name}.confidence.tif").exists()
 
 

@@ -314,7 +314,7 @@ def check(parser: ArgumentParser, words: Sequence[str]) -> None:
     flags = _flags(parser, "", "data", "workers")
     add = flags.group().add_argument
     add("--out", metavar="URI", help="The folder for check.json. Default: a new run folder.")
-    flags.add(DataConfig, ComputeConfig, without=["engine", "max_restarts"], choices=_layouts())
+    flags.add(DataConfig, ComputeConfig, without=["max_restarts"], choices=_layouts())
     check(**flags.parse(words))
 
 

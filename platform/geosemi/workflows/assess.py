@@ -26,6 +26,8 @@ _ESTIMATES = ("area_ha", "users_accuracy", "producers_accuracy")
 
 
 class AssessConfig(MapClassesConfig):
+    HELP_GROUP = "Classes"
+
     class_field: Annotated[str, Field(min_length=1)] | None = None
     """The points' attribute that holds the true class, as a value or a name. Default: reference."""
 

@@ -39,7 +39,10 @@ def check(out: uris.Location | None = None, **settings: Any) -> dict[str, Any]:
     """Train, kill a worker, resume and map a tile. Returns what was measured."""
     from geosemi.runtime.collectives import all_reduce_bandwidth
 
-    source, compute = parse_settings(settings | {"engine": "ray"}, DataConfig, ComputeConfig)
+    source, compute = parse_settings(settings, DataConfig, ComputeConfig)
+    if compute.engine == "local":
+        raise GeosemiError("check kills one of Ray's workers. Leave --engine local out.")
+    compute = compute.model_copy(update={"engine": "ray"})
     run = RunDir(uris.resolve(out) if out else paths.new_run("check"))
     if run.record:
         raise GeosemiError(f"{run.uri} holds a training run. Choose another --out.")

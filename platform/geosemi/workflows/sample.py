@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 
 class SampleConfig(MapClassesConfig):
+    HELP_GROUP = "Sampling design"
+
     points: PositiveInt | None = None
     """Number of points. Default: as many as --standard-error takes."""
     standard_error: Annotated[float, Field(ge=0.001, lt=0.5)] = 0.015

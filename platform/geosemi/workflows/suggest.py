@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 
 
 class SuggestConfig(Settings):
+    HELP_GROUP = "Suggested points"
+
     points: PositiveInt = 50
     """Number of points."""
     spacing: NonNegativeFloat | None = None

@@ -48,20 +48,13 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"torch", "ray", "mlflow", "numpy"}
 
 
-@pytest.mark.parametrize(
-    ("command", "recipe", "pages"),
-    [
-        ("train", "segment", ["training"]),
-        ("train", "classify", ["training", "classification", "degan"]),
-        ("sweep", "segment", ["training", "sweeps"]),
-        ("sweep", "classify", ["training", "classification", "degan", "sweeps"]),
-    ],
-)
-def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, recipe, pages):
+@pytest.mark.parametrize("recipe", ["segment", "classify"])
+@pytest.mark.parametrize("command", ["train", "sweep"])
+def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, recipe):
     with pytest.raises(SystemExit):
         main([command, recipe, "--help"])
     shown = capsys.readouterr().out
-    manual = "".join((PROJECT / f"docs/{page}.md").read_text() for page in pages)
+    manual = (PROJECT / "docs/reference/commands.md").read_text()
     own = SweepConfig.fields() if command == "sweep" else {}
     for key, field in (find_recipe(recipe).task.settings() | own).items():
         assert field.description
@@ -104,6 +97,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
         ("train segment --data data --engine local --device gpu", "PyTorch sees none"),
         ("sweep segment --data data --engine local --concurrent 2", "one trial at a time"),
         ("doctor --engine local --wake", "Leave --engine local out"),
+        ("check --engine local", "Leave --engine local out"),
         ("compare data", "holds no run"),
         ("download eurosatt", "Did you mean eurosat?"),
         ("ui", "mlflow.db does not exist"),
@@ -166,7 +160,7 @@ def test_help_has_groups_and_real_choices(command, capsys):
     assert "Common options:" in shown
     assert "Other options" not in shown
     assert not re.search(r"--[a-z-]+ X\b", shown)
-    starts_ray = command not in ("compare", "download", "ui")
+    starts_ray = command not in ("fetch", "sample", "assess", "compare", "download", "ui")
     assert ("--engine {auto,local,ray}" in shown) == starts_ray
     if command.startswith("train"):
         common = shown.partition("Common options:")[2].partition("\n\n")[0]

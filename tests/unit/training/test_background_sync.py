@@ -35,7 +35,8 @@ def test_metrics_wait_out_an_outage_and_arrive_once(tmp_path, monkeypatch, messa
     server = TrackingServer(str(tmp_path))
     tracker, database = Tracker(server, "runs"), sqlite3.connect(server.database)
     tracker.create("run", {})
-    log = RunLog(tracker, RunDir(str(tmp_path / "out")), {}, 2)
+    tags = {"data.source": "data", "data.fingerprint": "0" * 16}
+    log = RunLog(tracker, RunDir(str(tmp_path / "out")), tags, 2)
     log.record("", [(1, {"loss": 3.0})])
     log.sync()
 

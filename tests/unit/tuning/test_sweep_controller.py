@@ -167,9 +167,10 @@ def test_mlflow_gets_each_trial_once_and_an_interrupt_leaves_none_running(tmp_pa
     train(controller, [0.1])
     train(controller, [], Failed("It <b>crashed</b>."))
     last = train(controller, [0.8], end=None)
+    tags = {"data.source": "data", "data.fingerprint": "0" * 16}
     for status in ("RUNNING", "KILLED"):  # as two commands would
         SweepLog(
-            parent, SweepDir(controller.sweep_dir.uri), controller.sweep, {}, status=status
+            parent, SweepDir(controller.sweep_dir.uri), controller.sweep, tags, status=status
         ).sync()
     runs = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{parent.run_id}'")
     runs.sort(key=lambda run: run.data.tags["trial"])
