@@ -75,7 +75,8 @@ def draw_curves(history: Sequence[tuple[int, Mapping[str, float]]]) -> Figure:
     groups = {prefix: [key for key in keys if key.startswith(prefix)] for prefix in _CURVES}
     groups = {prefix: members for prefix, members in groups.items() if members}
     figure = Figure(figsize=(5 * len(groups), 4.6), layout="constrained")
-    for axes, prefix in zip(figure.subplots(1, len(groups)), groups, strict=True):
+    grid = figure.subplots(1, len(groups), squeeze=False)[0]
+    for axes, prefix in zip(grid, groups, strict=True):
         axes.set_prop_cycle(color=list(DISTINCT_COLOURS))
         for key in groups[prefix]:
             points = [(step, values[key]) for step, values in history if key in values]

@@ -177,14 +177,19 @@ def test_fine_tuning_an_ensemble_starts_from_its_network(runs, root):
     torch.testing.assert_close(*(list(segmenter_of(m.network).parameters()) for m in (old, new)))
 
 
-def test_a_grid_and_cross_validation_take_a_method_without_steps(root):
+def test_a_grid_takes_a_method_without_steps(root):
     grid = {"trees": [1, 3]}
     rows = geosemi.sweep(
         "segment", data=root / "store", method="forest", sweep_grid=grid, engine="local"
     ).metrics["rows"]
     assert len(rows) == 2
-    data = root / "data/labeled"
-    folded = geosemi.train("segment", data=data, method="forest", trees=3, folds=2)
+
+
+@pytest.mark.parametrize("method", ["forest", "ensemble", "supervised"])
+def test_cross_validation_takes_each_kind_of_method(method, root, encoder):
+    ensemble = NETWORK | ALL_MEMBERS | encoder
+    own = {"forest": {"trees": 3}, "ensemble": ensemble, "supervised": NETWORK}[method]
+    folded = geosemi.train("segment", data=root / "data/labeled", method=method, folds=2, **own)
     assert min(folded.metrics["fold_miou"]) > 0.6
 
 
