@@ -72,8 +72,15 @@ def cross_validation(store: Store, folds: int) -> tuple[Store, list[Store]]:
                 f"{manifest.source} has too few separate labels for {folds} folds. Label more, or "
                 "lower --folds."
             )
-    whole = _site_areas(store, pool, [(i, tile.box, 0) for i, tile in enumerate(tiles)], names)
-    return _with_areas(store, pool, whole, rule), views
+    return with_all_labels(store), views
+
+
+def with_all_labels(store: Store) -> Store:
+    """Return a view that also trains on the labels that ingest has held out."""
+    manifest, pool = store.manifest, _pool(store.manifest)
+    parts = [(i, manifest.tiles[tile].box, 0) for i, tile in enumerate(pool)]
+    areas = _site_areas(store, pool, parts, ["labeled"])
+    return _with_areas(store, pool, areas, manifest.split_rule)
 
 
 def with_val_tiles(store: Store, count: int) -> Store:

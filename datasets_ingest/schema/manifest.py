@@ -194,6 +194,12 @@ class Manifest(Document):
             return unpack(area.features, 1)[:, 0]
         return np.flatnonzero(intersecting(self.features[area.tile].table[:, :4], area.box))
 
+    @property
+    def held_out_features(self) -> int:
+        """The number of points, lines and polygons that are held out one by one."""
+        areas = [a for a in self.areas if a.features is not None and a.split != "labeled"]
+        return sum(len(self.features_in(area)) for area in areas)
+
     def labelled_boxes(self, area: Area) -> Cells:
         """Return boxes that together cover an area's labels."""
         if area.tile not in self.features:

@@ -58,7 +58,7 @@ class Reference:
 def train_and_score(images: str, reference: Reference, points: Any, run: Path) -> float:
     answers = [str(reference.answer(point) or "") for point in points]
     write_points(labels := f"{run}.gpkg", reference.crs, points, {"class": answers}, {})
-    geosemi.train("segment", data=images, labels=labels, method="forest", out=run)
+    geosemi.train("segment", data=images, labels=labels, method="forest", refit=False, out=run)
     confusion, classes = 0, 1 + max(int(values.max()) for values in reference.maps)
     maps = reference.read_maps(geosemi.predict(run, images, out=f"{run}-maps"))
     for predicted, truth in zip(maps, reference.maps, strict=True):

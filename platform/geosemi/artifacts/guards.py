@@ -15,6 +15,7 @@ from datasets_ingest.schema.file_names import (
 )
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
+from geosemi.artifacts.metrics_file import SCORED_MODEL
 from geosemi.inference.outputs.cog import written_by
 
 _OWNERS = {
@@ -24,6 +25,7 @@ _OWNERS = {
 }
 _OWN_FOLDERS = (
     "model",
+    SCORED_MODEL,
     "checkpoints",
     "figures",
     "predictions",

@@ -8,6 +8,7 @@ from geosemi.metrics.classification import PatchScores
 from geosemi.metrics.segmentation import Scores
 
 METRICS = "metrics.json"
+SCORED_MODEL = "scored-model"  # the folder of the model before a refit
 
 SplitScores = TypeVar("SplitScores", Scores, PatchScores)
 
@@ -87,6 +88,7 @@ class Metrics(Report[Scores]):
     UNIT: ClassVar[str] = "pixels"
 
     fold_miou: tuple[float, ...] = ()  # of a cross-validation, whose folds together are `val`
+    refit: bool = False  # whether the saved model was then trained again, on all labels
     baselines: dict[str, dict[str, Scores]] = {}  # by method, then by split  # noqa: RUF012
 
     def _overall(self) -> dict[str, list[float | None]]:
@@ -104,6 +106,13 @@ class Metrics(Report[Scores]):
         }
 
     def notes(self) -> list[str]:
+        if self.refit:
+            refit = (
+                f"The scores and figures are those of {SCORED_MODEL}/, which did not see the "
+                "held-out labels. The saved model and its maps come from a second training, on "
+                "all labels."
+            )
+            return [*super().notes(), refit]
         if not self.fold_miou:
             return super().notes()
         return [

@@ -12,7 +12,7 @@ from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from datasets_ingest.storage.locks import folder_lock
-from geosemi.artifacts.metrics_file import METRICS, Report, read_report
+from geosemi.artifacts.metrics_file import METRICS, SCORED_MODEL, Report, read_report
 from geosemi.recipes.config import FREE_ON_RESUME, PLACEMENT, TrainConfig
 from geosemi.recipes.recipe import Recipe
 from geosemi.settings import DataConfig, reject_unknown
@@ -28,6 +28,7 @@ _OUTPUTS = (
     "metrics.json",
     "report.html",
     "model/",
+    f"{SCORED_MODEL}/",
     "checkpoints/",
     "figures/",
     "predictions/",

@@ -45,6 +45,9 @@ class FeedConfig(SamplingConfig):
     folds: Annotated[int, Field(ge=2, le=20)] | None = None
     """Spatial cross-validation: train on all labels, and score by this many further runs that each
     hold a part of them out."""
+    refit: bool = False
+    """After scoring, train again on all labels, including the held-out ones, and save that
+    model. Default: on for ensemble, forest and probe, if a few features are held out."""
     val_tiles: PositiveInt | None = None
     """Validate on this many whole labelled tiles and train on the others, in place of the splits
     that ingest made."""
@@ -54,9 +57,12 @@ class FeedConfig(SamplingConfig):
     def check(self) -> None:
         if self.folds and self.oracle:
             raise GeosemiError("Give --folds or --oracle, not both.")
-        if self.folds and (self.val_tiles or self.labelled_tiles):
+        if self.folds and self.refit:
+            raise GeosemiError("--folds trains the saved model on all labels. Leave --refit out.")
+        if (self.folds or self.refit) and (self.val_tiles or self.labelled_tiles):
             raise GeosemiError(
-                "--folds uses all labels. Leave --val-tiles and --labelled-tiles out."
+                f"--{'folds' if self.folds else 'refit'} uses all labels. Leave --val-tiles and "
+                "--labelled-tiles out."
             )
 
 

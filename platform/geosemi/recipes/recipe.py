@@ -126,11 +126,12 @@ class Recipe:
             patches = sum(shard.patches for shard in manifest.shards)
             sizes = {"patch_side": manifest.form.side, "patches": patches}
             return replace(self, data={"data_layout": manifest.layout, **sizes})
-        pixels = sum(manifest.class_pixels("labeled"))
+        labels = {
+            "labelled_pixels": sum(manifest.class_pixels("labeled")),
+            "held_out_features": manifest.held_out_features if "test" in manifest.held_out else 0,
+        }
         imagery = {"metres": manifest.resolution, "dtype": manifest.bands.dtype}
-        return replace(
-            self, data={"data_layout": manifest.layout, "labelled_pixels": pixels, **imagery}
-        )
+        return replace(self, data={"data_layout": manifest.layout, **labels, **imagery})
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)

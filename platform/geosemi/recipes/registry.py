@@ -31,7 +31,7 @@ _LATER_METHODS = {"distill", "ensemble", "forest", "probe", "unimatch"}
 _LATER_METHODS |= {"svm", "svm-self-training", "svm-co-training", "ssga-e"}
 _LATER_OPTIONS = {"class_sampling", "engine", "folds", "labels_crs", "line_width", "point_radius"}
 _LATER_OPTIONS |= {"labelled_tiles", "val_tiles", "rotations", "val_from_training"}
-_LATER_OPTIONS |= {"compress_gradients", "cut_patches", "keep_clouds", "raw_values"}
+_LATER_OPTIONS |= {"compress_gradients", "cut_patches", "keep_clouds", "raw_values", "refit"}
 
 
 def register_method(name: str, method: type[Method[Any]]) -> None:

@@ -17,6 +17,7 @@ _CPU_STEPS = {"consistency": 3500, "supervised": 6500, "other": 2000}
 _CPU_STEPS_WITH_ENCODER = {"supervised": 2200, "other": 1200}
 
 _FINE_METRES = 2  # up to here, imagery looks like the photos that the default encoder knows
+_REFIT_FEATURES = 1000  # with more of them held out, a second training adds too little
 _STUDENT = {
     "backbone": "fpn-detail",
     "window": 32,
@@ -64,6 +65,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     # Without georeferencing, more than 8 bits suggests a satellite.
     is_coarse = metres > _FINE_METRES if metres else settings.get("dtype", "uint8") != "uint8"
     defaults: dict[str, Any] = {"overlap": 0.125, "encoder_zoom": 2 if is_coarse else 1.4}
+    if method != "distill" and not settings.keys() & {"folds", "val_tiles", "labelled_tiles"}:
+        defaults["refit"] = 0 < settings.get("held_out_features", 0) < _REFIT_FEATURES
     if method in ("forest", "probe"):
         return defaults | {"encoder_zoom": 1.75 if is_coarse else 1, "val_megapixels": 0.25}
     steps = _student_steps(settings)

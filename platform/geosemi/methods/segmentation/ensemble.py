@@ -48,8 +48,10 @@ class EnsembleMethod(StudentMethod[EnsembleConfig]):
     def finish(config: EnsembleConfig, network: Segmenter | None, stages: Stages) -> Outcome:
         assert network
         members = _fit_members(config, stages) | {"network": network}
-        model = combine(members, _weigh(config, stages, members, "model"))
-        return Outcome(model, {"forest": Ensemble(members, {"forest": 1})})
+        weights = _weigh(config, stages, members, "model")
+        chosen = {f"{name}_weight": weights[name] for name in members if name != "network"}
+        baselines = {"forest": Ensemble(members, {"forest": 1})}
+        return Outcome(combine(members, weights), baselines, chosen)
 
 
 def _fit_members(config: EnsembleConfig, stages: Stages) -> dict[str, Member]:

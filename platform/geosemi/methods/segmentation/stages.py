@@ -44,7 +44,7 @@ class Stages(Protocol):
 
     @property
     def may_validate(self) -> bool:
-        """Whether validation may make choices. In a cross-validation it may not."""
+        """Whether validation may make choices. In a cross-validation or a refit it may not."""
 
     def frozen_encoder(self) -> tuple[nn.Module, list[int]]:
         """Return the run's pretrained encoder, and the positions of the bands that it takes."""
@@ -80,6 +80,7 @@ class Teacher(NamedTuple):
 class Outcome(NamedTuple):
     module: Segmenter | Ensemble  # to save
     baselines: Mapping[str, Ensemble] = {}  # to score beside it, by their methods' names
+    chosen: Mapping[str, Any] = {}  # settings that validation chose, which a refit takes over
 
 
 class Staged(ABC):

@@ -14,7 +14,7 @@ from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
-from geosemi.artifacts.metrics_file import Metrics
+from geosemi.artifacts.metrics_file import SCORED_MODEL, Metrics
 from geosemi.artifacts.run_dir import RunRecord
 from geosemi.engine.data import (
     earlier_stores,
@@ -25,6 +25,8 @@ from geosemi.engine.data import (
     workload_of,
 )
 from geosemi.inference.input_checks import check_radiometry, statistics_warnings, wanted_resolution
+from geosemi.inference.loading import load_model
+from geosemi.inference.model_files import CARD
 from geosemi.inference.segmentation.footprints import (
     Footprint,
     Seen,
@@ -49,9 +51,27 @@ class OverlapConfig(Settings):
     year's. The scores may be too high."""
 
 
+class _TrainingDataError(GeosemiError):
+    """The model was trained on all labels of the data."""
+
+
 def evaluate_segmenter(
     model: Model, location: str, out: str, settings: Mapping[str, Any]
 ) -> Metrics:
+    """Score the model, or on a refitted model's own data, the one from before the refit."""
+    try:
+        return _evaluate(model, location, out, settings)
+    except _TrainingDataError:
+        earlier = uris.join(location.removesuffix("/model"), SCORED_MODEL)
+        if not uris.find_file(earlier, CARD):
+            raise
+    warn(f"The model was refitted on all of these labels, so {earlier} is scored in its place.")
+    scored = load_model(earlier)
+    assert isinstance(scored, Model)
+    return _evaluate(scored, earlier, out, settings)
+
+
+def _evaluate(model: Model, location: str, out: str, settings: Mapping[str, Any]) -> Metrics:
     parts = (DataConfig, PredictConfig, InputAdaptConfig, DeviceConfig, OverlapConfig)
     source, config, adapt, devices, overlap = parse_settings(
         settings, *parts, where=" for a segmentation model"
@@ -162,7 +182,7 @@ def unseen_areas(
         )
     splits = {name: list(filter(is_new, areas)) for name, areas in splits.items()}
     if not any(area.labelled_pixels for areas in splits.values() for area in areas):
-        raise GeosemiError(
+        raise _TrainingDataError(
             f"{manifest.source} has no labelled tile that the model was not trained on. Give "
             "other data, or exactly the data of the training run; or --allow-overlap for other "
             "imagery of the same ground."

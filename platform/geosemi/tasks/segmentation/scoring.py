@@ -39,6 +39,7 @@ def publish_scores(
     generated: bool,
     fold_miou: Sequence[float] = (),
     baselines: Mapping[str, Mapping[str, Scores]] = {},
+    refit: bool = False,
 ) -> Metrics:
     metrics = Metrics(
         model_step=card.step,
@@ -47,10 +48,20 @@ def publish_scores(
         val=scores.get("val"),
         test=scores.get("test"),
         fold_miou=tuple(fold_miou),
+        refit=refit,
         baselines={method: dict(of_method) for method, of_method in baselines.items()},
     )
     metrics.write(uris.join(out, METRICS))
     return metrics
+
+
+def areas_to_map(splits: Mapping[str, Sequence[Area]]) -> list[Area]:
+    """List the test areas, and the validation areas where only they have labels."""
+    return [*splits["test"], *splits[_shown_split(splits)]]
+
+
+def _shown_split(splits: Mapping[str, Sequence[Area]]) -> str:
+    return "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
 
 
 def score_areas(
@@ -66,15 +77,12 @@ def score_areas(
     rescale: Rescale | None = None,
     seen: Mapping[int, Seen] = {},
 ) -> dict[str, Scores]:
-    """Score the splits.
-
-    The test tiles get maps. So do the validation tiles, where only they have labels.
+    """Score the splits, and write the maps of `areas_to_map`.
 
     `indices` are the model's classes of the mask values, if they are not as in its legend.
     """
     indices = indices or model.card.legend.indices()
-    shown = "test" if any(area.labelled_pixels for area in splits["test"]) else "val"
-    mapped = {area.tile for area in (*splits["test"], *splits[shown])}
+    shown, mapped = _shown_split(splits), {area.tile for area in areas_to_map(splits)}
     jobs = plan_maps(store, splits, mapped, out, config)
     jobs = {
         tile: job._replace(indices=indices, rescale=rescale, seen=seen.get(tile))

@@ -44,7 +44,7 @@ class TaskStages:
 
     @property
     def may_validate(self) -> bool:
-        return not self.task.config.feed.folds
+        return not self.task.config.feed.folds and bool(self.task.store.manifest.scorable("val"))
 
     @property
     def _pass(self) -> WindowPass:

@@ -10,13 +10,18 @@ import torch
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.ingest.splits import cross_validation, with_labelled_tiles, with_val_tiles
+from datasets_ingest.ingest.splits import (
+    cross_validation,
+    with_all_labels,
+    with_labelled_tiles,
+    with_val_tiles,
+)
 from datasets_ingest.schema.bands import choose_bands
 from datasets_ingest.schema.colours import with_fitting_colours
 from datasets_ingest.schema.manifest import Area
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
-from geosemi.artifacts.metrics_file import Metrics
+from geosemi.artifacts.metrics_file import SCORED_MODEL, Metrics
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.task import Task
 from geosemi.engine.trainer import Trainer
@@ -26,6 +31,7 @@ from geosemi.feed.sampler import class_pixels, labelled_areas, unlabelled_areas,
 from geosemi.feed.tiling import WINDOW
 from geosemi.inference.segmentation.footprints import footprints_of
 from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.methods.base import Context
 from geosemi.methods.segmentation.base import SegmentationMethod
 from geosemi.methods.segmentation.stages import Fitted, Outcome, Staged, Taught
@@ -40,6 +46,7 @@ from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 from geosemi.tasks.segmentation.calibration import applicability_of, temperature_of
 from geosemi.tasks.segmentation.scoring import (
+    areas_to_map,
     draw_confusions,
     draw_examples,
     plan_maps,
@@ -55,6 +62,7 @@ logger = logging.getLogger(__name__)
 
 
 _FEW_HELD_OUT = 60
+_REFIT = "refit"  # the stage's name
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,8 @@ class SegmentationTask(Task):
     is_taught: bool = False  # whether the stages before its loop are over
     pseudo_labels: PseudoLabels | None = None
     models: Mapping[str, Model] = field(default_factory=dict)  # by method, once it is trained
+    chosen: Mapping[str, Any] = field(default_factory=dict)  # settings, by validation
+    refitted: Model | None = None  # with --refit
 
     @classmethod
     def of(
@@ -91,9 +101,7 @@ class SegmentationTask(Task):
         folds: list[Store] = []
         if config.feed.folds:
             store, folds = cross_validation(store, config.feed.folds)
-            # Validation must choose no step: that would flatter the folds' scores.
-            loop = config.loop.model_copy(update={"val_every": config.loop.steps, "patience": 0})
-            config = replace(config, loop=loop)
+            config = _keeping_last_step(config)  # a choice would flatter the folds' scores
         _check_trainable(store, config)
         start = pretrained.fit_to(store.manifest, config)
         return cls(config, start, store, names if store.bands else (), tuple(folds))
@@ -145,8 +153,10 @@ class SegmentationTask(Task):
         return replace(self, start=start, is_taught=True, pseudo_labels=pseudo_labels)
 
     def run_later_stages(self, state: State, trainer: Trainer) -> Task:
-        """Finish the model, then train and score each fold of a cross-validation."""
+        """Finish the model, then refit it, or train and score each fold of a cross-validation."""
         finished, fold_confusions = self._finished(state, trainer, "")._calibrated(trainer), []
+        if self.config.feed.refit:
+            return replace(finished, refitted=finished._refit(trainer))
         for number, store in enumerate(self.folds, 1):
             fold, stage = replace(self, store=store, folds=()), f"fold{number}"
             fold = fold._finished(trainer.fit(fold, stage), trainer, stage)
@@ -154,6 +164,17 @@ class SegmentationTask(Task):
             scored = fold._count(fold.models, splits, trainer.executor)
             fold_confusions.append({name: of_model["val"] for name, of_model in scored.items()})
         return replace(finished, fold_confusions=tuple(fold_confusions))
+
+    def _refit(self, trainer: Trainer) -> Model:
+        """Train on all labels, with the settings and the temperature that validation has chosen."""
+        logger.info("\nTraining again on all labels, for the saved model. --no-refit skips this.")
+        options = self.config.method_config.model_copy(update=self.chosen)
+        config = _keeping_last_step(replace(self.config, method_config=options))
+        task = replace(self, config=config, store=with_all_labels(self.store), models={})
+        task = task._finished(trainer.fit(task, _REFIT), trainer, _REFIT)._calibrated(trainer)
+        model, scored = task.models[config.method], self.models[config.method]
+        card = model.card.model_copy(update={"temperature": scored.card.temperature})
+        return replace(model, card=card)
 
     def _finished(self, state: State, trainer: Trainer, stage: str) -> Self:
         method, config = self.config.method_type, self.config
@@ -165,7 +186,8 @@ class SegmentationTask(Task):
             outcome = Outcome(network)
         modules = {**outcome.baselines, config.method: outcome.module}
         step = state["best"]["step"]
-        return replace(self, models={name: self.model_of(m, step) for name, m in modules.items()})
+        models = {name: self.model_of(module, step) for name, module in modules.items()}
+        return replace(self, models=models, chosen=outcome.chosen)
 
     def _calibrated(self, trainer: Trainer) -> Self:
         """Add the temperature and the area of applicability, without starting workers."""
@@ -227,7 +249,7 @@ class SegmentationTask(Task):
     def export_and_evaluate(self, state: State, executor: Executor, out: str) -> Metrics:
         config, store, manifest = self.config, self.store, self.store.manifest
         model = (others := dict(self.models)).pop(config.method)
-        model.save(uris.join(out, "model"))
+        (self.refitted or model).save(uris.join(out, "model"))
         auxiliary_panel = self._auxiliary_panel(state)
         state.clear()  # mapping needs the memory
 
@@ -239,12 +261,12 @@ class SegmentationTask(Task):
             )
         else:  # there is nothing held out to show, so the labelled scenes are mapped
             labelled, indices = manifest.scorable("labeled"), manifest.legend.indices()
-            jobs = plan_maps(
-                store, {}, {a.tile for a in (*labelled, *splits["test"])}, out, config.predict
-            )
-            map_scenes(model, list(jobs.values()), config.predict, config.compute, executor)
+            jobs = self._map(model, [*labelled, *splits["test"]], executor, out)
             picture = uris.join(out, "figures", "panels_train.png")
             draw_examples(model.card, indices, store, labelled, jobs, picture, auxiliary_panel)
+        if self.refitted:  # its maps replace those that were scored
+            model.save(uris.join(out, SCORED_MODEL))
+            self._map(self.refitted, areas_to_map(splits), executor, out)
         baselines = {
             name: {split: score(c, manifest.legend) for split, c in matrices.items() if c.any()}
             for name, matrices in self._count(others, splits, executor).items()
@@ -256,7 +278,17 @@ class SegmentationTask(Task):
             draw_confusions(scores, out)
         fold_miou = [mean_iou(fold[config.method].sum(axis=0)) for fold in self.fold_confusions]
         generated = config.source.data is None
-        return publish_scores(out, model.card, store, scores, generated, fold_miou, baselines)
+        return publish_scores(
+            out, model.card, store, scores, generated, fold_miou, baselines, config.feed.refit
+        )
+
+    def _map(
+        self, model: Model, areas: Sequence[Area], executor: Executor, out: str
+    ) -> dict[int, MapJob]:
+        predict, devices = self.config.predict, self.config.compute
+        jobs = plan_maps(self.store, {}, {area.tile for area in areas}, out, predict)
+        map_scenes(model, list(jobs.values()), predict, devices, executor)
+        return jobs
 
     def _auxiliary_panel(self, state: State) -> AuxiliaryPanel | None:
         """Rebuild the auxiliary branch from the last step: the best step's weights lack it."""
@@ -270,6 +302,11 @@ class SegmentationTask(Task):
 def _method_type(config: SegmentationRun) -> type[SegmentationMethod[Any]]:
     assert issubclass(config.method_type, SegmentationMethod)
     return config.method_type
+
+
+def _keeping_last_step(config: SegmentationRun) -> SegmentationRun:
+    loop = config.loop.model_copy(update={"val_every": config.loop.steps, "patience": 0})
+    return replace(config, loop=loop)
 
 
 def _check_trainable(store: Store, config: SegmentationRun) -> None:
@@ -295,11 +332,15 @@ def _check_trainable(store: Store, config: SegmentationRun) -> None:
             f"{manifest.source} has too little labelled ground to hold some out for validation. "
             "Label more, or add val/images and val/masks."
         )
-    held_out = [a for a in manifest.areas if a.features is not None and a.split != "labeled"]
-    if 0 < (features := sum(len(manifest.features_in(area)) for area in held_out)) < _FEW_HELD_OUT:
+    if config.feed.refit and not manifest.held_out:
+        raise GeosemiError(
+            f"{manifest.source} has a validation split of its own, so no label is held out for "
+            "--refit to add. Leave --refit out."
+        )
+    if 0 < (features := manifest.held_out_features) < _FEW_HELD_OUT:
         logger.info(
             f"\nThe scores will rest on only {counted(features, 'held-out feature')}. --folds 5 "
-            "scores every feature by cross-validation, and trains the model on all of them."
+            "scores every feature by cross-validation."
         )
     if config.has_loop and _method_type(config).uses_unlabelled and not unlabelled_areas(manifest):
         is_taught = issubclass(config.method_type, Taught)
