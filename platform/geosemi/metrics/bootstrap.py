@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest.schema.geometry import pack, unpack
 from datasets_ingest.storage.documents import Record
+from geosemi.metrics.estimators import wilson
 
 FEWEST_BLOCKS = 5
 _REPLICATES, _UNIT = 1000, 100_000
@@ -66,15 +67,18 @@ class Resampled(NamedTuple):
     def _intervals(self, overall: dict[str, NDArray[Any]], per_class: NDArray[Any]) -> Intervals:
         return Intervals(
             blocks=self.blocks,
-            overall={name: _percentiles(values) for name, values in overall.items()},
+            overall={name: _interval(values, self.blocks) for name, values in overall.items()},
             per_class=tuple(
-                _percentiles(values) if blocks >= FEWEST_BLOCKS else None
+                _interval(values, blocks) if blocks >= FEWEST_BLOCKS else None
                 for values, blocks in zip(per_class.T, self.blocks_by_class, strict=True)
             ),
             packed_replicates=pack((_UNIT * next(iter(overall.values()))).round()),
         )
 
 
-def _percentiles(values: NDArray[Any]) -> Interval:
-    low, high = np.nanpercentile(values, (2.5, 97.5)).round(5).tolist()
-    return low, high
+def _interval(values: NDArray[Any], blocks: int) -> Interval:
+    """Return the percentiles, or Wilson's bounds where every block is all right or all wrong."""
+    low, high = np.nanpercentile(values, (2.5, 97.5))
+    if low == high and low in (0, 1):
+        low, high = wilson(low, blocks)
+    return round(float(low), 5), round(float(high), 5)

@@ -13,6 +13,7 @@ import pytest
 import shapely
 from mlflow import MlflowClient
 from scipy.spatial.distance import pdist
+from scipy.stats import binomtest
 
 import geosemi
 from datasets_ingest.schema.colours import with_fitting_colours
@@ -51,6 +52,13 @@ def test_the_interval_is_that_of_a_mean_over_blocks():
     half = 1.96 * right.std() / 100 / 200**0.5
     assert (low, high) == pytest.approx(right.mean() / 100 + np.array([-half, half]), abs=0.003)
     assert score(blocks[:4], number_classes("", ["a", "b"])).intervals is None
+
+
+def test_a_score_without_errors_gets_wilsons_bounds():
+    found = score(np.tile(np.eye(2, dtype=int), (8, 1, 1)), number_classes("", ["a", "b"]))
+    expected = binomtest(8, 8).proportion_ci(method="wilson")
+    for interval in (found.intervals.overall["miou"], *found.intervals.per_class):
+        assert interval == pytest.approx(tuple(expected), abs=1e-4)
 
 
 def test_compare_tells_a_gain_from_noise(runs, tmp_path):
