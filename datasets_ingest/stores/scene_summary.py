@@ -11,6 +11,7 @@ from datasets_ingest.schema.sensors import BY_TAGS
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
 _SKIPPED_SHOWN, _MERGED_SHOWN, _CLOUDY_SHOWN = 10, 30, 50
+_SKIPPED_FOR_A_REASON = 3
 
 
 def summarise(manifest: Manifest) -> str:
@@ -101,9 +102,14 @@ def _class_table(manifest: Manifest) -> list[str]:
 
 
 def list_skipped(skipped: Sequence[Skipped]) -> list[str]:
-    lines = [f"Skipped {item.source}: {item.reason}" for item in skipped]
-    if hidden := len(lines[_SKIPPED_SHOWN:]):
-        lines[_SKIPPED_SHOWN:] = [f"Skipped {hidden} more files, listed in the store's manifest."]
+    """Name a few files for each reason, so that a common reason does not hide the others."""
+    lines, shown = list[str](), Counter[str]()
+    for item in skipped:
+        shown[item.reason] += 1
+        if shown[item.reason] <= _SKIPPED_FOR_A_REASON and len(lines) < _SKIPPED_SHOWN:
+            lines.append(f"Skipped {item.source}: {item.reason}")
+    if hidden := len(skipped) - len(lines):
+        lines.append(f"Skipped {counted(hidden, 'more file')}, listed in the store's manifest.")
     return lines
 
 

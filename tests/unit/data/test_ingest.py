@@ -12,7 +12,8 @@ from datasets_ingest.ingest.scenes import plan_ingest
 from datasets_ingest.layouts import scan
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.legend import NODATA
-from datasets_ingest.stores.scene_summary import store_warnings, summarise
+from datasets_ingest.schema.manifest import Skipped
+from datasets_ingest.stores.scene_summary import list_skipped, store_warnings, summarise
 from datasets_ingest.stores.scenes import open_store
 from support import (
     ingest_here,
@@ -120,6 +121,12 @@ def test_a_class_list_can_make_a_nodata_tag_a_class(tmp_path):
     assert np.array_equal(
         read_tile(ingest_here(tmp_path / "d", classes=tmp_path / "c.yaml"), 0)[1], mask
     )
+
+
+def test_many_files_skipped_for_one_reason_do_not_hide_another():
+    bands = [Skipped(source=f"ST_{i}.TIF", reason="not a band") for i in range(12)]
+    *_, empty, rest = list_skipped([*bands, Skipped(source="a.tif", reason="empty")])
+    assert (empty, rest[:20]) == ("Skipped a.tif: empty", "Skipped 9 more files")
 
 
 def test_the_summary_names_splits_shares_and_skipped_files(tmp_path):
