@@ -54,12 +54,15 @@ class BandStackReader(RasterReader):
             image.check_ending()
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-        layers, valid = [], np.ones((box.height, box.width), bool)
+        bands = sum(len(image.band_names) for _, image in self._parts)
+        stack = np.empty((bands, box.height, box.width), self.dtype)
+        first, valid = 0, np.ones((box.height, box.width), bool)
         for (_, image), warper in zip(self._parts, self._warpers, strict=True):
             pixels, present = image.read(box) if warper.aligned else _resampled(image, warper, box)
-            layers.append(pixels.astype(self.dtype, copy=False))
+            stack[first : first + len(pixels)] = pixels
+            first += len(pixels)
             valid &= present
-        return np.concatenate(layers), valid
+        return stack, valid
 
 
 def _resampled(

@@ -12,8 +12,13 @@ from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from malloc.h
-_MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 256 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 32 << 20}
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8  # from malloc.h
+_MALLOC_OPTIONS = {
+    _M_TRIM_THRESHOLD: 256 << 20,
+    _M_TOP_PAD: 64 << 20,
+    _M_MMAP_THRESHOLD: 32 << 20,
+    _M_ARENA_MAX: 1,  # else each thread keeps its own free memory, which no other can use
+}
 _OPEN_FILES = 10240  # macOS allows no more
 _owned = False
 _lasting = ExitStack()  # never closed

@@ -98,9 +98,9 @@ class SlidingWindows:
     ) -> Iterator[Piece]:
         """Yield the map of `scene`, which starts at (0, 0), or of a `part` of it, in pieces."""
         part = part or scene
-        # A strip's pixels are held three times: the last one's, and this one's before and after
-        # its bands are stacked.
-        column_bytes = 4 * self._window * (self._classes + 3 * self._normalise.bands)
+        # Pixels are held up to five times: the last strip, this one before and after its bands are
+        # selected or scaled, and the decoders' buffers, which the allocator keeps.
+        column_bytes = 4 * self._window * (self._classes + 5 * self._normalise.bands)
         panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
         with ThreadPoolExecutor(self._threads) as pool:
             for panel in part.cut(part.height, panel_width):
