@@ -17,7 +17,8 @@ _MALLOC_OPTIONS = {
     _M_TRIM_THRESHOLD: 256 << 20,
     _M_TOP_PAD: 64 << 20,
     _M_MMAP_THRESHOLD: 32 << 20,
-    _M_ARENA_MAX: 1,  # else each thread keeps its own free memory, which no other can use
+    # Each arena keeps free memory that no other can use, and the default is eight for each core.
+    _M_ARENA_MAX: max(1, (os.cpu_count() or 1) // 2),
 }
 _OPEN_FILES = 10240  # macOS allows no more
 _owned = False
