@@ -13,13 +13,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8  # from malloc.h
-_MALLOC_OPTIONS = {
-    _M_TRIM_THRESHOLD: 256 << 20,
-    _M_TOP_PAD: 64 << 20,
-    _M_MMAP_THRESHOLD: 32 << 20,
-    # Each arena keeps free memory that no other can use, and the default is eight for each core.
-    _M_ARENA_MAX: max(1, (os.cpu_count() or 1) // 2),
-}
+_MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 256 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 32 << 20}
 _OPEN_FILES = 10240  # macOS allows no more
 _owned = False
 _lasting = ExitStack()  # never closed
@@ -36,7 +30,11 @@ def take_over_process() -> None:
     _owned = True
     _lasting.enter_context(without_boto3_sessions())
     if platform.libc_ver()[0] == "glibc":
-        for option, value in _MALLOC_OPTIONS.items():
+        import joblib
+
+        # Each arena keeps free memory that no other can use. The default is eight for each core.
+        arenas = {_M_ARENA_MAX: max(1, joblib.cpu_count() // 2)}
+        for option, value in (_MALLOC_OPTIONS | arenas).items():
             ctypes.CDLL(None).mallopt(option, value)
 
 
