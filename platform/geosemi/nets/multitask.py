@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor, nn
 
 from geosemi.nets.segmenter import NetworkSpec, Perturb, Segmenter
@@ -14,18 +15,32 @@ class MultiTask(nn.Module, ABC):
         self.segmenter, self.readout = segmenter, readout
 
     def forward(
-        self, image: Tensor, segmented: slice, auxiliary: slice, perturb: Perturb | None = None
+        self,
+        image: Tensor,
+        segmented: slice,
+        auxiliary: slice,
+        perturb: Perturb | None = None,
+        split_norm: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        """Return coarse logits for image[segmented], and the second task's answer for
-        image[auxiliary].
+        """Return coarse logits of image[segmented], and the second answer for image[auxiliary].
+
+        With `split_norm`, the segmented images, which come first, are a batch of their own.
         """
-        features = self.segmenter.encode(image, perturb)
-        logits, second = self._branch(features, image, segmented, auxiliary)
+        if split_norm:
+            parts = (self._shared(part, perturb) for part in image.tensor_split([segmented.stop]))
+            shared = [torch.cat(level) for level in zip(*parts, strict=True)]
+        else:
+            shared = self._shared(image, perturb)
+        logits, second = self._branch(shared, image, segmented, auxiliary)
         return self.segmenter.trim(logits, image), self.readout(second)
+
+    def _shared(self, image: Tensor, perturb: Perturb | None) -> list[Tensor]:
+        """Run the layers that both tasks share."""
+        return [self.segmenter.decoder(self.segmenter.encode(image, perturb))]
 
     @abstractmethod
     def _branch(
-        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+        self, shared: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
     ) -> tuple[Tensor, Tensor]: ...
 
 
@@ -37,11 +52,11 @@ class BerundaLate(MultiTask):
         self.auxiliary_head = segmenter.make_head(channels)
 
     def _branch(
-        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+        self, shared: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
     ) -> tuple[Tensor, Tensor]:
-        first, shared = self.segmenter, self.segmenter.decoder(features)
-        second = self.auxiliary_head(shared[auxiliary])
-        return first.head(shared[segmented]), first.to_pixels(second, image)
+        first, (decoded,) = self.segmenter, shared
+        second = self.auxiliary_head(decoded[auxiliary])
+        return first.head(decoded[segmented]), first.to_pixels(second, image)
 
 
 class BerundaEarly(MultiTask):
@@ -52,12 +67,15 @@ class BerundaEarly(MultiTask):
         self.auxiliary_decoder = segmenter.make_decoder()
         self.auxiliary_head = segmenter.make_head(channels)
 
+    def _shared(self, image: Tensor, perturb: Perturb | None) -> list[Tensor]:
+        return self.segmenter.encode(image, perturb)
+
     def _branch(
-        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+        self, shared: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
     ) -> tuple[Tensor, Tensor]:
         first = self.segmenter
-        decoded = first.decoder([feature[segmented] for feature in features])
-        second = self.auxiliary_decoder([feature[auxiliary] for feature in features])
+        decoded = first.decoder([feature[segmented] for feature in shared])
+        second = self.auxiliary_decoder([feature[auxiliary] for feature in shared])
         return first.head(decoded), first.to_pixels(self.auxiliary_head(second), image)
 
 
@@ -74,9 +92,9 @@ class WNet(MultiTask):
         )
 
     def _branch(
-        self, features: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
+        self, shared: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
     ) -> tuple[Tensor, Tensor]:
         first = self.segmenter
-        logits = first.head(first.decoder(features))
+        logits = first.head(shared[0])
         probabilities = first.to_pixels(logits[auxiliary], image).softmax(dim=1)
         return logits[segmented], self.second(probabilities)

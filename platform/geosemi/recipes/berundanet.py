@@ -13,9 +13,7 @@ from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.training.loop import LoopConfig
 
 _BATCH = 8  # the papers do not state one
-_OVERLAP = (
-    0.125  # a twelfth of the windows of CASD's 0.75; docs/reference/benchmarks.md has its cost
-)
+_OVERLAP = 0.125  # a twelfth of the windows of CASD's 0.75
 _PSEUDO_EPOCH = 5000 // _BATCH
 _CASD_LAMBDAS = {"l1": 0.5, "l2": 5, "kmeans": 1, "mumford-shah": 1, "inpainting": 5, "jigsaw": 0.5}
 _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-shah": 5}
@@ -64,6 +62,7 @@ def auxiliary_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return CASD's lambda on the papers' scale, and what keeps a task from collapsing."""
     task = settings.get("auxiliary", "")
     defaults = {"lambda": _CASD_LAMBDAS.get(task), "lambda_scale": "paper", "jigsaw_head": "seams"}
+    defaults["split_norm"] = settings["profile"] == "cpu"
     if "clusters" in settings:
         defaults |= {"cluster_norm": True, "alpha": round(1 / settings["clusters"], 4)}
     return defaults
@@ -82,8 +81,8 @@ def _casd_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _minifrance_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
-    lambdas = _MINIFRANCE_LAMBDAS if settings["profile"] == "paper" else _CASD_LAMBDAS
-    return _shared_defaults(settings) | {"lambda": lambdas.get(settings.get("auxiliary", ""))}
+    task = settings.get("auxiliary", "")
+    return _shared_defaults(settings) | {"lambda": _MINIFRANCE_LAMBDAS.get(task)}
 
 
 MINIFRANCE = Recipe(

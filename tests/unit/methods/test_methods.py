@@ -31,7 +31,7 @@ OWN = {"ensemble": {"backbone": "fpn-detail"}, "unimatch": {"backbone": "dpt", "
 VARIANTS = [
     *((method, OWN.get(method, {})) for method in WITH_A_LOOP if method != "distill"),
     *(("berunda-late", {"auxiliary": task, "backbone": "fpn"}) for task in TASKS),
-    ("berunda-early", {"auxiliary": "jigsaw", "backbone": "segnet"}),
+    ("berunda-early", {"auxiliary": "jigsaw", "backbone": "segnet", "split_norm": True}),
     ("wnet", {"auxiliary": "inpainting", "encoder": "test_resnet", "backbone": "fpn"}),
     ("supervised", SEGMENT | {"class_weighting": 0.5, "schedule": "poly", "weight_decay": 0.1}),
     ("consistency", SEGMENT | {"auxiliary": "kmeans", "views": 1}),
@@ -109,6 +109,21 @@ def test_every_weight_gets_a_gradient_at_every_step(name, options, store):
         training.method.step(batch)
         trained = [p for p in training.method.network.parameters() if p.requires_grad]
         assert all(parameter.grad is not None for parameter in trained)
+
+
+@pytest.mark.parametrize("name", ["berunda-late", "berunda-early", "wnet"])
+@pytest.mark.parametrize("task", ["kmeans", "inpainting"])
+@pytest.mark.parametrize("split_norm", [True, False])
+def test_with_split_norm_and_no_lambda_a_step_is_a_supervised_one(name, task, split_norm, store):
+    options = {"auxiliary": task, "lambda": 0, "split_norm": split_norm}
+    both = Training(name, store, precision="float32", **options)
+    alone = Training("supervised", store, precision="float32")
+    alone.method.student.load_state_dict(both.method.student.state_dict())
+    gradients = []
+    for training in (both, alone):
+        training.method.step(next(training.batches()))
+        gradients.append(training.method.student.head.weight.grad)
+    assert torch.allclose(*gradients, atol=1e-6) == split_norm
 
 
 @every_variant

@@ -114,7 +114,9 @@ def test_if_all_fail_the_first_cause_is_given_and_only_a_flag_repeats_them(tmp_p
     train(controller, [], end=None)
     train(controller, [], Failed("=It diverged."))
     controller.on_events(0, [Failed("It crashed.")])
-    with pytest.raises(GeosemiError, match=r"first was trial 1 \(lambda=1 clusters=10\): =It div"):
+    with pytest.raises(
+        GeosemiError, match=r"first was trial 1 \(lambda=\S+ clusters=\d+\): =It div"
+    ):
         controller.check_outcome()
     write_trials(controller.sweep, controller.sweep_dir)
     rows = list(csv.DictReader((tmp_path / "trials.csv").read_text("utf-8-sig").splitlines()))

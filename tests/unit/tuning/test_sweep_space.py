@@ -106,9 +106,14 @@ def test_mistakes_are_explained(flags, message):
 @pytest.mark.parametrize(
     ("recipe", "flags", "first"),
     [
-        ("minifrance_semisup", {}, [(5, 10), (1, 10)]),
-        ("minifrance_semisup", {"clusters": 6}, [(5,), (1,)]),
-        ("minifrance_semisup", {"search": ["lambda=0.1:2"], "lambda": 0.3}, [(0.3,), (2,), (1,)]),
+        ("minifrance_semisup", {}, [(5, 10)]),
+        ("minifrance_semisup", {"clusters": 6}, [(5,)]),
+        ("minifrance_semisup", {"search": ["lambda=0.1:2"], "lambda": 0.3}, [(0.3,), (2,)]),
+        (
+            "segment",
+            {"search": ["learning_rate=1e-4:1"], "method": "supervised"},
+            [(1e-3,), (3e-3,)],
+        ),
         ("minifrance_semisup", {"search": ["clusters=2,8,32"]}, [(8,)]),
         ("eurosat_jem", {}, [(20, 5, 0.25)]),  # the paper has another sampler
         ("eurosat_jem", {"sgld": "published"}, [(1, 0.01, 20)]),

@@ -41,6 +41,7 @@ class AuxiliaryMethod(SegmentationMethod[Config]):
         valid: Tensor,
         counts: Counts,
         perturb: Perturb | None = None,
+        split_norm: bool = False,
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the coarse logits of the first `segmented` images, and the auxiliary loss terms.
 
@@ -55,7 +56,7 @@ class AuxiliaryMethod(SegmentationMethod[Config]):
         if self.task.alters_image:  # then the masks meet only the unaltered copies
             image, tasked = torch.cat([image[:segmented], inputs.shown]), slice(segmented, None)
         with autocast:
-            logits, output = self.prepared(image, slice(segmented), tasked, perturb)
+            logits, output = self.prepared(image, slice(segmented), tasked, perturb, split_norm)
         self._tally = self._tally + self.task.tally(output.detach(), inputs)
         terms = {name: t / counts.valid for name, t in self.task.terms(output, inputs).items()}
         return logits, {"total": self.task.loss(terms), **terms}
@@ -69,6 +70,9 @@ class AuxiliaryMethod(SegmentationMethod[Config]):
 
 
 class MultiTaskConfig(AuxiliaryMethodConfig):
+    split_norm: bool = False
+    """Batch-normalise the labelled windows apart from the others, as in supervised training."""
+
     def check(self) -> None:
         super().check()
         if self.auxiliary == "none":
@@ -82,7 +86,9 @@ class BerundaLateMethod(AuxiliaryMethod[MultiTaskConfig]):
     config_type = MultiTaskConfig
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
-        logits, terms = self.forward(batch.image, batch.labelled, batch.valid, counts)
+        logits, terms = self.forward(
+            batch.image, batch.labelled, batch.valid, counts, split_norm=self.config.split_norm
+        )
         cross_entropy = self.cross_entropy(logits, batch, counts)
         return {
             "total": cross_entropy + terms.pop("total"),
