@@ -114,12 +114,13 @@ def progress(label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
 
 def _estimator() -> Callable[[int, int], str]:
     """Return a function that estimates the time left, ignoring start-up and resumed work."""
-    marks: list[tuple[int, float]] = []
+    calls, last_done, first_done, first_time = 0, 0, 0, 0.0
 
     def remaining(done: int, total: int) -> str:
-        if len(marks) < 2 or done < marks[-1][0]:
-            marks[:] = [*marks[-1:], (done, time.monotonic())]
-        first_done, first_time = marks[-1]
+        nonlocal calls, last_done, first_done, first_time
+        calls, is_restart, last_done = calls + 1, done < last_done, done
+        if calls <= 2 or is_restart:
+            first_done, first_time = done, time.monotonic()
         if not first_done < done < total:
             return ""
         seconds = (time.monotonic() - first_time) * (total - done) / (done - first_done)
