@@ -64,10 +64,8 @@ def find_with_side_files(uri: str) -> dict[str, uris.Entry]:
 def find_labels(locations: str) -> GivenLabels:
     """Find the labels in one location, or in several that have a line each."""
     found = [_find_labels(location) for location in locations.split("\n")]
-    vectors, rasters = (
-        [f for each in found for f in each.vectors],
-        [f for each in found for f in each.rasters],
-    )
+    vectors = [f for each in found for f in each.vectors]
+    rasters = [f for each in found for f in each.rasters]
     if vectors and rasters:
         raise GeosemiError(
             f"--labels has both {vectors[0][0].uri} and {rasters[0].uri}. Give one kind."

@@ -55,10 +55,8 @@ class SceneShardSource(NamedTuple):
                 chunk = Box(*edges[:, :2].min(axis=0).tolist(), *edges[:, 2:].max(axis=0).tolist())
                 pixels, valid = image.read(chunk)
                 for cut, box in boxes.items():
-                    inside, name = (
-                        box.within(chunk),
-                        f"{stem(self.image.uri)}@{cut.row},{cut.column}",
-                    )
+                    inside = box.within(chunk)
+                    name = f"{stem(self.image.uri)}@{cut.row},{cut.column}"
                     is_centred = valid[cut.row - chunk.top, cut.column - chunk.left]
                     least = _LEAST_VALID if cut.label else _LEAST_VALID_WITHOUT_A_LABEL
                     if valid[inside].mean() >= least and (is_centred or not cut.label):

@@ -100,10 +100,8 @@ def find_bands(
     names: Sequence[str], wanted: Sequence[str], among: Sequence[str] | None = None
 ) -> list[int] | None:
     """Find the positions of `wanted`, which were taken from imagery with the bands `among`."""
-    known, theirs = (
-        meanings(names),
-        dict(zip(among or wanted, meanings(among or wanted), strict=True)),
-    )
+    known = meanings(names)
+    theirs = dict(zip(among or wanted, meanings(among or wanted), strict=True))
     positions = []
     for name in wanted:
         same = [i for i, meaning in enumerate(known) if meaning == theirs[name]]

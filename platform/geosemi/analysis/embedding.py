@@ -110,10 +110,8 @@ class _Worker:
                 preprocessor = Preprocessor.of(
                     encoder.card, BandConfig(), "", ranges.names, pixels.dtype.name
                 )
-                fitted, bands = (
-                    preprocessor.fit(pixels[:, preprocessor.bands]),
-                    encoder.card.bands.scaling,
-                )
+                fitted = preprocessor.fit(pixels[:, preprocessor.bands])
+                bands = encoder.card.bands.scaling
             image = Normaliser(bands, device)(
                 torch.from_numpy(fitted.astype(np.float32)).to(device)
             )

@@ -82,11 +82,12 @@ def check_outputs(
         taken.add(folded(os.path.realpath(target)))
 
 
-def check_own_files(folder: str, stated: str, numbers: str, *others: str) -> None:
-    """Raise if a command's files are there, unless `numbers` has its format."""
+def check_own_files(folder: str, format_name: str, document: str, *others: str) -> None:
+    """Raise if a command's files exist already, unless its JSON `document` has its format."""
     check_outputs(folder)
-    present = [name for name in (numbers, *others) if uris.find_file(folder, name)]
-    if present and (present[0] != numbers or stated_format(uris.join(folder, numbers)) != stated):
+    present = [name for name in (document, *others) if uris.find_file(folder, name)]
+    is_ours = document in present and stated_format(uris.join(folder, document)) == format_name
+    if present and not is_ours:
         raise GeosemiError(
             f"Writing {uris.join(folder, present[0])} would overwrite another file. Choose "
             "another --out."

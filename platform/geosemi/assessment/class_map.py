@@ -30,12 +30,10 @@ class Extent(NamedTuple):
 
 class ClassMap:
     def __init__(self, image: RasterReader, legend: Legend | None) -> None:
-        self.uri, self.grid, self._image, self._legend = (
-            image.uri,
-            Grid.of(image.dataset),
-            image,
-            legend,
-        )
+        self.uri = image.uri
+        self.grid = Grid.of(image.dataset)
+        self._image = image
+        self._legend = legend
         if len(image.indexes) != 1:
             raise GeosemiError(f"{self.uri} has several bands. Give a map with one, of classes.")
         if not self.grid.is_georeferenced:

@@ -85,10 +85,8 @@ def draw(
                 best[value] = merged[merged[:, 0].argsort()[: counts[value]]]
     pixels = np.vstack(list(best.values()))[:, 1:]
     strata, order = np.repeat(list(counts), list(counts.values())), random.permutation(len(pixels))
-    name, total = (
-        hashlib.sha256(pixels.tobytes()).digest()[:8],
-        sum(e.hectares for e in extents.values()),
-    )
+    name = hashlib.sha256(pixels.tobytes()).digest()[:8]
+    total = sum(e.hectares for e in extents.values())
     designs = [
         PointDesign(
             name, value, extents[value].hectares, extents[value].pixels, n, total, len(order)

@@ -84,10 +84,8 @@ class PatchFeedConfig(SamplingConfig):
                 f"{source} has {counted(len(names), 'class folder')}, and training needs two. "
                 "Add some, or give it to --extra-unlabelled."
             )
-        bands, split_indices = (
-            choose_bands(source, form.bands, self.bands),
-            split_patches(store, self.hold_out),
-        )
+        bands = choose_bands(source, form.bands, self.bands)
+        split_indices = split_patches(store, self.hold_out)
         split_indices = keep_labels(
             store,
             split_indices,

@@ -22,9 +22,8 @@ INCEPTION = "inception"
 _BATCH = 32
 _DINOV2_SIDES = (112, 224)
 
-FeatureExtractor = Callable[
-    [NDArray[np.uint8], torch.device], NDArray[np.float32]
-]  # of (N, H, W, 3)
+# Maps pictures (N, H, W, 3) to features (N, D).
+FeatureExtractor = Callable[[NDArray[np.uint8], torch.device], NDArray[np.float32]]
 
 
 def load_feature_extractor(name: str, weights: str | None) -> FeatureExtractor:

@@ -7,9 +7,8 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Record
 from geosemi.metrics.bootstrap import Intervals, Resampled
 
-Confusion = NDArray[
-    np.int64
-]  # pixels by (true class, predicted class), or (block, true, predicted)
+# Pixels by (true class, predicted class), or by (block, true class, predicted class).
+Confusion = NDArray[np.int64]
 
 
 def count_confusion(

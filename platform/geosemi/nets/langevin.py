@@ -71,13 +71,13 @@ class Langevin(Record):
             if free is not None:
                 x = x.addcmul(gradient, free, value=size)
             elif base:
-                shake = base.times_covariance(torch.randn(x.shape, device=x.device), 0.5)
+                draw = base.times_covariance(torch.randn(x.shape, device=x.device), 0.5)
                 drift = base.drift(size * gradient, _LONGEST_DRIFT * noise)
-                x = base.mean.lerp(x, math.sqrt(1 - noise**2)) + drift + noise * shake
+                x = base.mean.lerp(x, math.sqrt(1 - noise**2)) + drift + noise * draw
             else:
-                # A contiguous tensor is filled several times sooner.
-                shake = torch.randn(x.shape, device=x.device)
-                x = x.add(gradient, alpha=size).add_(shake, alpha=noise)
+                # A contiguous tensor is filled several times faster.
+                draw = torch.randn(x.shape, device=x.device)
+                x = x.add(gradient, alpha=size).add_(draw, alpha=noise)
             if self.has_textures:
                 x.clamp_(-1, 1)
         return x

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from geosemi.nets.linear_solver import conjugate_gradients
+
 _TEXTURES = 32
 _IMAGES_PER_TEXTURE = 16  # at least, or its spectrum would be that of one image
 _KMEANS_ROUNDS = 20
@@ -49,18 +51,11 @@ class Gaussians(NamedTuple):
         linear term that is added to the log density.
         """
 
-        def dot(first: Tensor, second: Tensor) -> Tensor:
-            return (first * second).sum(dim=(1, 2, 3), keepdim=True)
+        def precision(values: Tensor) -> Tensor:
+            return missing * self.times_covariance(values, -1)
 
-        direction = residual = missing * (slope - self.times_covariance(image - self.mean, -1))
-        tolerance = 1e-10 * (length := dot(residual, residual))
-        for _ in range(_CONJUGATE_STEPS):
-            product, unsolved = missing * self.times_covariance(direction, -1), length > tolerance
-            size = torch.where(unsolved, length / dot(direction, product), 0)
-            image, residual = image + size * direction, residual - size * product
-            length, before = dot(residual, residual), length
-            direction = residual + torch.where(unsolved, length / before, 0) * direction
-        return image
+        gradient = missing * slope - precision(image - self.mean)
+        return image + conjugate_gradients(precision, gradient, (1, 2, 3), _CONJUGATE_STEPS)
 
 
 def _mix(matrices: Tensor, image: Tensor) -> Tensor:
@@ -85,7 +80,7 @@ class Textures(nn.Module):
 
     @torch.no_grad()
     def fit(self, images: Tensor) -> None:
-        groups = _group_by_look(images)
+        groups = _cluster_by_appearance(images)
         self.shares.copy_(groups.bincount(minlength=_TEXTURES))
         for group in groups.unique().tolist():
             members = images[groups == group]
@@ -136,7 +131,7 @@ class Textures(nn.Module):
         return (self.shares / self.shares.sum()).log() - squares / 2 - volume
 
 
-def _group_by_look(images: Tensor) -> Tensor:
+def _cluster_by_appearance(images: Tensor) -> Tensor:
     """Cluster images by k-means on colour, contrast and roughness."""
     contrasts = [x.flatten(2).std(dim=2).mean(dim=1) for x in (images, images.diff(dim=3))]
     looks = torch.cat([images.mean(dim=(2, 3)), (torch.stack(contrasts, 1) + 1e-3).log()], dim=1)

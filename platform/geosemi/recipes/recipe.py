@@ -107,9 +107,7 @@ class Recipe:
     name: str
     task: TaskSchema
     profiles: Mapping[Profile, TrainConfig]
-    derived_defaults: Callable[
-        [Mapping[str, Any]], Mapping[str, Any]
-    ]  # defaults that depend on settings
+    derived_defaults: Callable[[Mapping[str, Any]], Mapping[str, Any]]  # from the other settings
     generate: Callable[[str], None]  # writes stand-in data to a folder
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder

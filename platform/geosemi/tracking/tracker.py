@@ -249,7 +249,7 @@ class Tracker:
         return [output.model_id for output in outputs.model_outputs] if outputs else []
 
     def adopt_model(self, child: "Tracker", step: int) -> None:
-        """Lists the child's model as this run's too."""
+        """List the child's model as this run's too."""
         for model in set(child._models()) - set(self._models()):
             with self._mlflow_errors():
                 self._client.log_outputs(self.run_id, [LoggedModelOutput(model, step)])

@@ -37,7 +37,7 @@ def suggest_trial(sweep: Sweep, trials: Sequence[Trial]) -> Values | None:
     drawn = [trial.values for trial in trials]
     for values in _draws(sweep, trials) if sweep.space.search else sweep.space.grid_points():
         with suppress(GeosemiError):
-            if values not in drawn and _of(sweep, values) not in tried:
+            if values not in drawn and _identity_of(sweep, values) not in tried:
                 return values
     return None
 
@@ -51,11 +51,11 @@ def count_trials(sweep: Sweep, trials: Sequence[Trial]) -> int:
         if sweep.space.search and len(distinct) >= sweep.config.trials:
             break
         with suppress(GeosemiError):
-            distinct.add(_of(sweep, values))
+            distinct.add(_identity_of(sweep, values))
     return len(distinct)
 
 
-def _of(sweep: Sweep, values: Values) -> frozenset[Any]:
+def _identity_of(sweep: Sweep, values: Values) -> frozenset[Any]:
     return _identity(sweep.configure(values).flat(), sweep.space)
 
 
@@ -65,10 +65,8 @@ def _identity(settings: Values, space: Space) -> frozenset[Any]:
 
 
 def _draws(sweep: Sweep, trials: Sequence[Trial]) -> Iterator[Values]:
-    space, seed = (
-        sweep.space,
-        int(2**32 * hashed_uniforms(sweep.given.get("seed", 0), len(trials))[0]),
-    )
+    space = sweep.space
+    seed = int(2**32 * hashed_uniforms(sweep.given.get("seed", 0), len(trials))[0])
     distributions = _distributions(space)
 
     def draw(study: optuna.Study) -> Values:
@@ -80,7 +78,7 @@ def _draws(sweep: Sweep, trials: Sequence[Trial]) -> Iterator[Values]:
         if not any(start.items() <= trial.values.items() for trial in trials):
             yield draw(chance) | start
     sampler = TPESampler(seed=seed, n_startup_trials=_TRIALS_BEFORE_TPE, constant_liar=True)
-    informed = _study([_as_told(trial, distributions) for trial in trials], sampler)
+    informed = _study([_as_optuna_trial(trial, distributions) for trial in trials], sampler)
     yield from (draw(informed) for _ in range(_TPE_DRAWS))
     yield from (draw(chance) for _ in range(_RANDOM_DRAWS))
 
@@ -111,7 +109,7 @@ def _study(trials: Sequence[FrozenTrial], sampler: BaseSampler | None = None) ->
     return study
 
 
-def _as_told(trial: Trial, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
+def _as_optuna_trial(trial: Trial, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
     """Convert a trial for Optuna. A failure counts as pruned, or TPE would try its values again."""
     states = {"finished": TrialState.COMPLETE, "running": TrialState.RUNNING}
     scores = trial.scores if trial.state == "pruned" else []

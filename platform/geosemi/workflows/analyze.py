@@ -2,8 +2,6 @@
 
 import logging
 import os
-import tempfile
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -25,6 +23,7 @@ from geosemi.artifacts import paths
 from geosemi.artifacts.guards import check_own_files
 from geosemi.artifacts.result import Result
 from geosemi.engine.data import AnyStore, ensure_store, plan_store, workload_of
+from geosemi.engine.mlflow_sync import local_copy
 from geosemi.engine.preflight import check_tracking_server
 from geosemi.reports.pages import REPORT
 from geosemi.runtime.executor import open_executor
@@ -192,8 +191,6 @@ def _track(tracker: "Tracker", analysis: Analysis, folder: str) -> None:
                 name = f"{first.replace(' + ', '_and_')}_over_{second}"
                 values |= {f"{kind}/{name}": value for kind, value in row.get(second, {}).items()}
     tracker.log_history([(0, values)])
-    with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        for name in (REPORT, NUMBERS, NEXT):
-            uris.copy(uris.join(folder, name), uris.join(scratch, name))
-        tracker.log_folder(Path(scratch))
+    with local_copy(folder, (REPORT, NUMBERS, NEXT)) as copy:
+        tracker.log_folder(copy)
     tracker.set_status("FINISHED")

@@ -80,10 +80,8 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
     from datasets_ingest.sources import fetching, stac, stac_assets
 
     # Check all that can be checked at once.
-    dates, catalog = (
-        areas.parse_periods(config.datetime, config.periods),
-        stac.catalog_uri(config.catalog),
-    )
+    dates = areas.parse_periods(config.datetime, config.periods)
+    catalog = stac.catalog_uri(config.catalog)
     with gdal_env():
         crs = areas.choose_crs(shape := areas.read_area(config.aoi), config.crs)
     request = config.model_dump(exclude={"dry_run", "exclude"}) | {"catalog": catalog}

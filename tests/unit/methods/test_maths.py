@@ -146,7 +146,7 @@ def test_each_jigsaw_order_is_the_farthest_from_those_before_it():
 def test_a_solved_puzzle_is_the_image():
     task, image = make_task("jigsaw"), torch.randn(8, 2, 32, 32)
     problem = task.make_inputs(image, None)
-    assert task.picture(torch.eye(100)[problem.secret], problem).equal(image)
+    assert task.picture(torch.eye(100)[problem.alteration], problem).equal(image)
     assert rearrange(image, torch.arange(9).expand(8, 9)).equal(image)
 
 

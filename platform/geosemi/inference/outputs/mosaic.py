@@ -107,10 +107,8 @@ def write_mosaic(out: str, maps: Sequence[str], legend: Legend) -> str:
 def _describe(band: Element, legend: Legend) -> None:
     SubElement(band, "NoDataValue").text = str(legend.nodata)
     SubElement(band, "ColorInterp").text = "Palette"
-    table, colours = (
-        SubElement(band, "ColorTable"),
-        {c.value: (*c.rgb, 255) for c in legend.classes},
-    )
+    table = SubElement(band, "ColorTable")
+    colours = {c.value: (*c.rgb, 255) for c in legend.classes}
     for value in range(max(colours) + 1):
         rgba = enumerate(colours.get(value, (0, 0, 0, 0)), 1)
         SubElement(table, "Entry", {f"c{n}": str(channel) for n, channel in rgba})

@@ -75,10 +75,8 @@ class Degan(Method[DeganConfig], MultiStage):
         diversity = None
         if config.diversity_weight:
             diversity = DiversityNetwork(bands, side, config.generator_width)
-        self.discriminator, self.generator = (
-            _DiscriminatorLogits(self.student),
-            _GeneratorWithDiversity(self.student.generator, diversity),
-        )
+        self.discriminator = _DiscriminatorLogits(self.student)
+        self.generator = _GeneratorWithDiversity(self.student.generator, diversity)
         self.network = nn.ModuleList([self.discriminator, self.generator])
         self._prepared = [backend.prepare(player) for player in self.network]
         self._optimisers = [

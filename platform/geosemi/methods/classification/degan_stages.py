@@ -32,8 +32,8 @@ def fuse(config: DeganConfig, weights: Weights, stages: Stages) -> tuple[Classif
 
 
 def _fine_tune(config: DeganConfig, stages: Stages) -> Weights:
-    shared = {"encoder", "encoder_stride", "encoder_size", "freeze_norm", "schedule", "accumulate"}
-    shared.add("encoder_dropout")
+    shared = {"encoder", "encoder_stride", "encoder_size", "encoder_dropout"}
+    shared |= {"freeze_norm", "schedule", "accumulate"}
     tuning = FineTuningConfig(
         learning_rate=config.encoder_learning_rate, **config.model_dump(include=shared)
     )

@@ -59,10 +59,8 @@ class FrozenMethod(Method[Config]):
         if context.weights:
             self.predictor.load_state_dict(context.weights)
         on_device(self.predictor, context.backend.device)
-        most, dimensions = (
-            context.steps * context.batch_size,
-            sum(head.in_features for head in self.predictor.heads),
-        )
+        most = context.steps * context.batch_size
+        dimensions = sum(head.in_features for head in self.predictor.heads)
         self._labelled, self._unlabelled = (
             _FeatureBank(min(size, most), dimensions).to(context.backend.device)
             for size in (sum(context.class_counts), context.training_patches)

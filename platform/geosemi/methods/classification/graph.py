@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geosemi.nets.linear_solver import conjugate_gradients
+
 _BLOCK_VALUES = 1 << 24
 _SHARPNESS = 3
 _BALANCING_ROUNDS = 20
@@ -20,7 +22,7 @@ def nearest_neighbours(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def propagate(cosines: Tensor, neighbours: Tensor, seeds: Tensor, reach: float) -> Tensor:
-    """Solves (I - reach * S) Z = seeds, where S is the symmetric, normalised graph."""
+    """Solve (I - reach * S) Z = seeds, where S is the symmetric, normalised graph."""
     weights = cosines.clamp(min=0) ** _SHARPNESS
     degrees = weights.sum(dim=1).index_add(0, neighbours.flatten(), weights.flatten())
     scale = degrees.clamp(min=1e-12).rsqrt()
@@ -32,14 +34,8 @@ def propagate(cosines: Tensor, neighbours: Tensor, seeds: Tensor, reach: float) 
             spread.addcmul_(weight, z[neighbour]).index_add_(0, neighbour, weight * z)
         return z - reach * spread
 
-    # Conjugate gradients, for all classes at once. They need about 1 / sqrt(1 - reach) rounds.
-    solution, residual, direction = torch.zeros_like(seeds), seeds, seeds
-    for _ in range(round(10 / (1 - reach) ** 0.5)):
-        image, size = apply(direction), residual.square().sum(dim=0)
-        length = size / (direction * image).sum(dim=0).clamp(min=1e-30)
-        solution, residual = solution + length * direction, residual - length * image
-        direction = residual + residual.square().sum(dim=0) / size.clamp(min=1e-30) * direction
-    return solution.clamp(min=0)
+    steps = round(10 / (1 - reach) ** 0.5)  # they grow with the root of the condition number
+    return conjugate_gradients(apply, seeds, 0, steps).clamp(min=0)
 
 
 def balance(scores: Tensor, shares: Tensor, strength: float) -> Tensor:

@@ -111,14 +111,14 @@ class SvmSelfTraining(Svm[Any]):
         shares_vnk = np.stack([svm.probabilities(x) for svm, x in zip(svms, views, strict=True)])
         guesses, confidence = shares_vnk.argmax(axis=2), shares_vnk.max(axis=(0, 2))
         accepted = (guesses == guesses[0]).all(axis=0) & (confidence >= self.config.threshold)
-        accepted &= (labels == _NO_LABEL) & ~self.doubted(views, svms, labels, guesses[0])
+        accepted &= (labels == _NO_LABEL) & ~self.rejected(views, svms, labels, guesses[0])
         ranked, labels = np.argsort(-confidence, kind="stable"), labels.copy()
         for label in range(shares_vnk.shape[2]):
             candidates = ranked[(accepted & (guesses[0] == label))[ranked]]
             labels[candidates[: self.config.selected_per_class]] = label
         return labels
 
-    def doubted(
+    def rejected(
         self,
         views: Sequence[Floats],
         svms: Sequence[CalibratedSvm],
@@ -139,7 +139,7 @@ class Ssga(SvmCoTraining):
     config_type = SsgaConfig
     config: SsgaConfig
 
-    def doubted(
+    def rejected(
         self,
         views: Sequence[Floats],
         svms: Sequence[CalibratedSvm],
@@ -151,11 +151,11 @@ class Ssga(SvmCoTraining):
         confusion = sum(count_confusion(true, svm.held_out, classes) for svm in svms)
         rates = confusion / np.sum(confusion, axis=1, keepdims=True).clip(min=1)
         confused = np.triu(np.maximum(rates, rates.T) >= self.config.confusion_threshold, 1)
-        joined, doubted = np.concatenate(views, axis=1), np.zeros(len(guesses), bool)
+        joined, rejected = np.concatenate(views, axis=1), np.zeros(len(guesses), bool)
         for pair in np.argwhere(confused):
             of_pair = np.where(np.isin(labels, pair), labels, _NO_LABEL)
             judge = self._fit(joined, of_pair, int((of_pair[:given] != _NO_LABEL).sum()))
             asked = np.isin(guesses, pair)
             verdicts = pair[judge.probabilities(joined[asked])[:, pair].argmax(axis=1)]
-            doubted[asked] |= verdicts != guesses[asked]
-        return doubted
+            rejected[asked] |= verdicts != guesses[asked]
+        return rejected

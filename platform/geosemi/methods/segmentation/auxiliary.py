@@ -56,7 +56,7 @@ class AuxiliaryInputs(NamedTuple):
     image: Tensor  # (B, C, H, W)
     valid: Tensor  # (B, H, W)
     shown: Tensor  # what the network gets
-    secret: Tensor  # what was done to the image, if anything
+    alteration: Tensor  # the hole, or the permutation
 
 
 class AuxiliaryTask(ABC):
@@ -169,10 +169,10 @@ class Inpainting(AuxiliaryTask):
         return {"inpainting": reconstruction_error(output, inputs.image, scored, 2)}
 
     def scored_pixels(self, inputs: AuxiliaryInputs) -> Tensor:
-        return inputs.valid & inputs.secret
+        return inputs.valid & inputs.alteration
 
     def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
-        return torch.where(inputs.secret.unsqueeze(1), output.float(), inputs.image)
+        return torch.where(inputs.alteration.unsqueeze(1), output.float(), inputs.image)
 
 
 class Jigsaw(AuxiliaryTask):
@@ -195,11 +195,13 @@ class Jigsaw(AuxiliaryTask):
         return AuxiliaryInputs(image, valid, rearrange(image, self._orders[answer]), answer)
 
     def terms(self, output: Tensor, inputs: AuxiliaryInputs) -> dict[str, Tensor]:
-        return {"jigsaw": jigsaw_cross_entropy(output, inputs.secret, inputs.valid)}
+        return {"jigsaw": jigsaw_cross_entropy(output, inputs.alteration, inputs.valid)}
 
     def tally(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
         pixels = inputs.valid.sum(dim=(1, 2)).float()
-        return torch.stack([pixels @ (output.argmax(dim=1) == inputs.secret).float(), pixels.sum()])
+        return torch.stack(
+            [pixels @ (output.argmax(dim=1) == inputs.alteration).float(), pixels.sum()]
+        )
 
     def scores(self, tally: Tensor) -> dict[str, Tensor]:
         return {"jigsaw_accuracy": tally[0] / tally[1].clamp(min=1)}

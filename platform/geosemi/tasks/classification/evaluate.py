@@ -41,10 +41,8 @@ def evaluate_classifier(
     planned = need_patches(anything, source.data, "This model classifies patches.")
     with open_executor(devices, workload_of([planned])) as executor:
         store = ensure_store(planned, executor)
-        stored, positions = (
-            StoreInput.of(store, model.card, bands),
-            _positions(model.card, store),
-        )
+        stored = StoreInput.of(store, model.card, bands)
+        positions = _positions(model.card, store)
         unseen = unseen_patches(model, store)
         if config.calibrate and not len(unseen["val"]):
             raise GeosemiError(

@@ -143,12 +143,8 @@ class ClassificationTask(Task):
         return replace(self, final_spec=spec)
 
     def export_and_evaluate(self, state: State, executor: Executor, out: str) -> PatchMetrics:
-        config, view, split_indices, store = (
-            self.config,
-            self.view,
-            self.split_indices,
-            self.view.store,
-        )
+        config, view, split_indices = self.config, self.view, self.split_indices
+        store = view.store
         model = self.best_model(state)
         state.clear()
         stored = StoreInput(view, Preprocessor(model.card, view.bands, None))

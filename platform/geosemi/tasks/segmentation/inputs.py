@@ -66,10 +66,8 @@ def inspect_scene(source: ImageSource, card: ModelCard, adapt: InputAdaptConfig)
         image.check_ending()
         check_resampled(image, resolution)
         bands = tuple(card.find_bands(image.uri, image.band_names, adapt.bands))
-        dtype, grid = (
-            card.bands.dtype if adapt.rescale else image.dtype.name,
-            Grid.of(image.dataset),
-        )
+        dtype = card.bands.dtype if adapt.rescale else image.dtype.name
+        grid = Grid.of(image.dataset)
         steps = [float(f"{step:.9g}") for step in (*grid.transform[:2], *grid.transform[3:5])]
         kind = (source.uri.rpartition("/")[0], str(grid.crs), *steps, image.band_names, image.dtype)
         warnings = [

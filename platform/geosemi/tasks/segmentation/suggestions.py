@@ -75,7 +75,7 @@ class _Worker:
         logits = network.logits(tensor).float() / (self.model.card.temperature or 1)
         probabilities = logits.softmax(dim=1)
         first, second = probabilities.topk(2, dim=1).values[0]
-        doubt = functional.avg_pool2d(
+        uncertainty = functional.avg_pool2d(
             (1 - first + second)[None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
         )
         for row in labelled.tolist():
@@ -84,7 +84,7 @@ class _Worker:
             valid & (np.random.default_rng(seed).random(valid.shape) < share)
         )
         appearance = describe_pixels(tensor)[0]
-        layers = torch.cat([doubt, probabilities[0], appearance / len(appearance) ** 0.5])
+        layers = torch.cat([uncertainty, probabilities[0], appearance / len(appearance) ** 0.5])
         return np.column_stack(
             [columns + box.left, rows + box.top, layers.cpu().numpy()[:, rows, columns].T]
         )
