@@ -61,10 +61,9 @@ class FeatureGroups:
         boxes, tiles = self.boxes[members[first]], self.tile[members[first]]
         for side in _BLOCK_SIDES:
             places = np.column_stack([tiles, (boxes[:, :2] + boxes[:, 2:]) // (2 * side)])
-            if (
-                block := np.unique(places, axis=0, return_inverse=True)[1].ravel()
-            ).max() >= _ENOUGH_BLOCKS - 1:
-                group = block[group]
+            blocks, block_of = np.unique(places, axis=0, return_inverse=True)
+            if len(blocks) >= _ENOUGH_BLOCKS:
+                group = block_of.ravel()[group]
                 break
         groups = [members[group == number] for number in range(group.max() + 1)]
         # By place, since the features' numbers depend on the path of their file.

@@ -80,9 +80,8 @@ class LabelWriter:
         self._copy.write(values.astype(self._dtype), 1, window=box.window)
 
     def describe(self) -> Labels:
-        if (
-            share := self._off_palette / max(1, self._off_palette + self._counts.total())
-        ) > MOST_OFF_PALETTE:
+        share = self._off_palette / max(1, self._off_palette + self._counts.total())
+        if share > MOST_OFF_PALETTE:
             raise GeosemiError(
                 f"In {self._mask.uri}, {share:.0%} of the pixels have the colour of no class. Save "
                 "masks without JPEG compression or smoothing, or add the colours to --classes."

@@ -137,9 +137,8 @@ def _strips(
         lines = np.arange(box.width if along_x else box.height) + 0.5
         length = box.height if along_x else box.width
         middle = np.full_like(lines, length / 2)
-        place = apply(frames[i], np.stack((lines, middle) if along_x else (middle, lines), 1))[
-            :, axis
-        ]
+        middles = np.stack((lines, middle) if along_x else (middle, lines), 1)
+        place = apply(frames[i], middles)[:, axis]
         strip: NDArray[np.intp] = np.searchsorted(cuts, place)
         # A line of a turned tile may cross a cut, and is then in no split.
         if rule > 1 and (slant := abs(frames[i][3 * axis + along_x]) * length / 2) > 0.01:

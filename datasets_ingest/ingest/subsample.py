@@ -22,9 +22,7 @@ from datasets_ingest.stores.scenes import Store
 def apportion(
     total: int, weights: Sequence[float], least: Sequence[int], most: Sequence[int]
 ) -> list[int]:
-    """Allocate counts in proportion to `weights`, as far as their bounds allow (Sainte-Laguë's
-    rule).
-    """
+    """Allocate counts in proportion to `weights` and within bounds, by Sainte-Laguë's rule."""
     claims = [w / (np.arange(a, b) + 0.5) for w, a, b in zip(weights, least, most, strict=True)]
     owners = np.repeat(np.arange(len(claims)), list(map(len, claims)))
     granted = np.argsort(-np.concatenate(claims), kind="stable")[: max(0, total - sum(least))]
@@ -144,7 +142,6 @@ def subsample_patches(store: PatchStore, count: int, seed: int) -> PatchInventor
     manifest, chosen = store.manifest, choose_patches(store, count, seed).tolist()
     size, stamp = max(1, SHARD_BYTES // manifest.form.bytes), manifest.fingerprint()
     shard_sources = [
-        _StoredShardSource(store.uri, stamp, tuple(shard_source))
-        for shard_source in batched(chosen, size)
+        _StoredShardSource(store.uri, stamp, tuple(indices)) for indices in batched(chosen, size)
     ]
     return PatchInventory(store.uri, "subsample", manifest.form, manifest.legend, shard_sources, ())

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rasterio.enums import ColorInterp
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.soft_edges import solid_values
 from datasets_ingest.rasters.gdal import extent, reading
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import MAX_CLASSES, NO_VALUE, LandClass, Legend
@@ -62,10 +63,7 @@ def find_colours(uri: str, dataset: Any) -> Colours | None:
         return None
     whole, solid, indices = extent(dataset), Counter[int](), set[int]()
     for box in whole.cut(max(2, (1 << 22) // whole.width), whole.width):
-        colours = read_colours(uri, dataset, box)
-        corner = colours[:-1, :-1]
-        alike = (corner == colours[1:, :-1]) & (corner == colours[:-1, 1:])
-        found, counts = np.unique(corner[alike & (corner == colours[1:, 1:])], return_counts=True)
+        found, counts = np.unique(solid_values(read_colours(uri, dataset, box)), return_counts=True)
         solid.update(dict(zip(found.tolist(), counts.tolist(), strict=True)))
         if indexed:
             indices.update(np.unique(dataset.read(1, window=box.window)).tolist())

@@ -17,11 +17,16 @@ _LEAST_GAP = 32  # between classes whose blends can be told from them
 _LEAST_BLENDS = 3
 
 
-def count_solid(values: NDArray[np.int32]) -> Counter[int]:
-    """Count, for each 8-bit value, the squares of 2 x 2 px that hold only it."""
+def solid_values(values: NDArray[np.int32]) -> NDArray[np.int32]:
+    """Return the value of each square of 2 x 2 px that holds only one."""
     corner = values[:-1, :-1]
     alike = (corner == values[1:, :-1]) & (corner == values[:-1, 1:]) & (corner == values[1:, 1:])
-    counts = np.bincount(corner[alike] + 1)[1:257]
+    return np.asarray(corner[alike])
+
+
+def count_solid(values: NDArray[np.int32]) -> Counter[int]:
+    """Count, for each 8-bit value, the squares of 2 x 2 px that hold only it."""
+    counts = np.bincount(solid_values(values) + 1)[1:257]
     return Counter({value: int(count) for value, count in enumerate(counts) if count})
 
 

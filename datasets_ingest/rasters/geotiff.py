@@ -14,9 +14,7 @@ COMPRESSION = {"compress": "zstd", "zstd_level": 1}  # the quickest lossless cho
 
 
 def colour_profile(band_names: Sequence[str]) -> dict[str, str]:
-    """Return the creation options that keep GDAL from tagging any three 8-bit bands RGB, and a
-    fourth alpha.
-    """
+    """Return creation options for the bands' colours, since GDAL would assume RGB and alpha."""
     is_rgb = tuple(band_names[:3]) == ("red", "green", "blue")
     return {"photometric": "RGB" if is_rgb else "MINISBLACK", "alpha": "UNSPECIFIED"}
 

@@ -35,11 +35,12 @@ def resize(pixels: NDArray[Any], height: int, width: int) -> NDArray[Any]:
     *_, old_height, old_width = pixels.shape
     if (old_height, old_width) == (height, width):
         return pixels
-    return to_type(_tents(old_height, height) @ pixels @ _tents(old_width, width).T, pixels.dtype)
+    down, across = _bilinear_weights(old_height, height), _bilinear_weights(old_width, width)
+    return to_type(down @ pixels @ across.T, pixels.dtype)
 
 
 @lru_cache(64)
-def _tents(old: int, new: int) -> NDArray[np.float32]:
+def _bilinear_weights(old: int, new: int) -> NDArray[np.float32]:
     """Return the interpolation weights (new, old) along one axis."""
     distance = np.abs(np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * old / new)
     weights = np.maximum(0, 1 - distance / max(1, old / new))

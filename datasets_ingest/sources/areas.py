@@ -26,7 +26,7 @@ _DEGREES_AN_EDGE = 0.02  # a straight edge bends in another CRS
 Dates = tuple[datetime, datetime]  # the end is excluded
 
 
-class Area(NamedTuple):
+class AreaOfInterest(NamedTuple):
     grid: Grid
     clip: Any  # a geometry in the grid's CRS, outside which all is nodata; or None
 
@@ -89,7 +89,9 @@ def choose_crs(shape: Any, given: str | None) -> Any:
     return crs
 
 
-def cover(shape: Any, crs: Any, size: float, origin: tuple[float, float], clip: bool) -> Area:
+def cover(
+    shape: Any, crs: Any, size: float, origin: tuple[float, float], clip: bool
+) -> AreaOfInterest:
     """Cover a shape with pixels of `size` metres, one of which has its corner at `origin`."""
     dense = shapely.segmentize(shape, _DEGREES_AN_EDGE)
     placed = shapely.transform(dense, lambda xy: transform_points(LONGITUDE_LATITUDE, crs, xy))
@@ -108,7 +110,7 @@ def cover(shape: Any, crs: Any, size: float, origin: tuple[float, float], clip: 
     transform = Affine(size, 0, origin[0] + left * size, 0, -size, origin[1] + top * size)
     box = Box(0, 0, max(1, top - bottom), max(1, right - left))
     polygons = [part for part in shapely.get_parts(placed) if part.area]
-    return Area(Grid(crs, transform, box), shapely.union_all(polygons) if clip else None)
+    return AreaOfInterest(Grid(crs, transform, box), shapely.union_all(polygons) if clip else None)
 
 
 def _span(text: str) -> Dates:

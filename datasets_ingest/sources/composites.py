@@ -19,7 +19,7 @@ from datasets_ingest.rasters.quality import CLEAR, NO_DATA, classify_quality
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import RADIOMETRY_TAG
-from datasets_ingest.sources.areas import Area, split_at_antimeridian
+from datasets_ingest.sources.areas import AreaOfInterest, split_at_antimeridian
 from datasets_ingest.sources.stac_assets import Observation, load
 from datasets_ingest.storage import uris
 
@@ -49,7 +49,7 @@ def _geobox(grid: Grid) -> GeoBox:
     )
 
 
-def over(grid: Grid, observations: Period) -> list[Observation]:
+def observations_over(grid: Grid, observations: Period) -> list[Observation]:
     """Select the observations whose footprint touches a grid."""
     outline = grid.part(grid.box.grown(2)).outline(LONGITUDE_LATITUDE)
     ground = split_at_antimeridian(shapely.MultiPoint(outline).convex_hull)
@@ -98,7 +98,7 @@ def band_names(periods: Sequence[Period]) -> list[str]:
 
 def write_composite(
     uri: str,
-    area: Area,
+    area: AreaOfInterest,
     box: Box,
     periods: Sequence[Period],
     keep_clouds: bool,
@@ -107,11 +107,8 @@ def write_composite(
 ) -> None:
     """Write one box of an area's grid. `on_progress` gets each further share of it that is done."""
     grid, names, first = area.grid.part(box), band_names(periods), periods[0][0]
-    periods, side, counts = (
-        [over(grid, p) for p in periods],
-        _LARGEST_BLOCK,
-        np.zeros(len(periods) + 1, int),
-    )
+    periods = [observations_over(grid, period) for period in periods]
+    side, counts = _LARGEST_BLOCK, np.zeros(len(periods) + 1, int)
     while side > 256 and 5 * side**2 * max(map(len, periods)) > BLOCK_BYTES:  # a float and a mask
         side //= 2
     profile = {"compress": "deflate", "zlevel": 1, "predictor": 3, "interleave": "band"}
@@ -135,7 +132,7 @@ def write_composite(
             inside = _inside(area.clip, geobox)
             counts[-1] += inside.sum()
             for number, period in enumerate(periods):
-                near = over(grid.part(block), period) if inside.any() else []
+                near = observations_over(grid.part(block), period) if inside.any() else []
                 masks = list(
                     pool.map(partial(_clear, geobox=geobox, keep_clouds=keep_clouds), near)
                 )

@@ -66,9 +66,9 @@ def fetch(url: str, md5: str, target: str, on_progress: Callable[[int, int], Non
         raise GeosemiError("A mirror is an http:// or https:// folder, without a login or a query.")
     checksum, done = hashlib.md5(usedforsecurity=False), 0
     with uris.staged(target) as path, path.open("wb") as file:
-        with _asking(url, urllib.request.urlopen, url, None, _SECONDS_OF_SILENCE) as response:
+        with _request(url, urllib.request.urlopen, url, None, _SECONDS_OF_SILENCE) as response:
             total = int(response.headers.get("Content-Length") or 0)
-            while chunk := _asking(url, response.read, _CHUNK):
+            while chunk := _request(url, response.read, _CHUNK):
                 file.write(chunk)
                 checksum.update(chunk)
                 on_progress(done := done + len(chunk), total)
@@ -80,10 +80,10 @@ def fetch(url: str, md5: str, target: str, on_progress: Callable[[int, int], Non
             )
 
 
-def _asking(url: str, request: Callable[..., Any], *arguments: object) -> Any:
+def _request(url: str, call: Callable[..., Any], *arguments: object) -> Any:
     """Make a request, and tell the network's errors from the disk's, though both are OSErrors."""
     try:
-        return request(*arguments)
+        return call(*arguments)
     except (OSError, HTTPException) as error:
         cause = error if isinstance(error, HTTPError) else getattr(error, "reason", error)
         raise GeosemiError(

@@ -16,7 +16,7 @@ from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.sources import composites
-from datasets_ingest.sources.areas import Area, Dates, cover, split_at_antimeridian
+from datasets_ingest.sources.areas import AreaOfInterest, Dates, cover, split_at_antimeridian
 from datasets_ingest.sources.stac import acquired
 from datasets_ingest.sources.stac_assets import Observation, with_checked_offset
 from datasets_ingest.storage import uris
@@ -68,7 +68,7 @@ def _native_grids(observation: Observation) -> list[Any]:
 
 def choose_area(
     shape: Any, crs: Any, resolution: float | None, clip: bool, observations: Sequence[Observation]
-) -> Area:
+) -> AreaOfInterest:
     """Cover a shape with the finest band's pixels, lined up with those of an item in that CRS."""
     grids = [grid for observation in observations for grid in _native_grids(observation)]
     sizes = [abs(grid.resolution.x) for grid in grids if grid.crs.projected]
@@ -121,7 +121,7 @@ def with_scaling(observations: list[Observation], record: FetchRecord | None) ->
 @dataclass(frozen=True)
 class FetchPlan:
     out: str
-    area: Area
+    area: AreaOfInterest
     dates: Sequence[Dates]
     periods: Sequence[composites.Period]
     keep_clouds: bool
@@ -151,7 +151,7 @@ class FetchPlan:
         for box in self.pending().values():
             outline = shapely.MultiPoint(grid.part(box).outline(LONGITUDE_LATITUDE)).convex_hull
             ground = split_at_antimeridian(outline)
-            for observation in composites.over(grid.part(box), observations):
+            for observation in composites.observations_over(grid.part(box), observations):
                 footprint = shapely.geometry.shape(observation.item.geometry or ground)
                 total += box.pixels * (ground & shapely.make_valid(footprint)).area / ground.area
         return total * layers * _COMPRESSED_BYTES
@@ -176,7 +176,7 @@ class FetchPlan:
     def run(self, on_progress: Callable[[float], None]) -> list[float]:
         """Write the pending files, and return the share of the area that each period covers."""
         files, pending = self.files, self.pending()
-        done = len(files) - len(pending) + 0.0
+        done: float = len(files) - len(pending)
 
         def advance(share: float) -> None:
             nonlocal done

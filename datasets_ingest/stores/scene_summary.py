@@ -66,9 +66,9 @@ def _feature_keys(manifest: Manifest, split: Split) -> list[set[int]]:
 
 
 def _feature_table(manifest: Manifest) -> list[str]:
-    keys = [_feature_keys(manifest, split) for split in _SCORED]
     if not any(area.features is not None for area in manifest.areas):
         return []
+    keys = [_feature_keys(manifest, split) for split in _SCORED]
     lines = ["", f"  {'':>5}{''.join(f'{split:>9}' for split in _SCORED)}  features of"]
     for index, name in enumerate(manifest.legend.names):
         lines.append(f"  {'':>5}{''.join(f'{len(k[index]):>9}' for k in keys)}  {name}")

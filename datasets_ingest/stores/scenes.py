@@ -147,9 +147,7 @@ class WindowReader:
         return labels
 
     def read(self, files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[np.uint8]]:
-        """Read the pixels (C, H, W) as stored, and the target (H, W): class index, UNLABELLED or
-        NODATA.
-        """
+        """Read pixels (C, H, W) as stored, and targets (H, W): an index, UNLABELLED or NODATA."""
         pixels, valid = self._opened(files.image, RasterReader).read(box)
         labels = self.labels(files, box) if files.mask else np.uint8(UNLABELLED)
         pixels = pixels[list(files.bands)] if files.bands else pixels

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 @command_scope()
 def open_ui(port: int, browser: bool) -> None:
-    """Serves a local database on loopback until interrupted. A server has its own UI."""
+    """Serve a local database on loopback until interrupted, or open a tracking server's UI."""
     server = TrackingServer(paths.local_runs_root())
 
     def show(link: str) -> None:
@@ -44,17 +44,9 @@ def open_ui(port: int, browser: bool) -> None:
 
         path = latest_runs_path(server)
     with tempfile.TemporaryFile("w+") as log:
+        flags = [*SERVER_FLAGS, "--port", str(port), "--no-serve-artifacts"]
         process = subprocess.Popen(
-            [
-                sys.executable,
-                "-m",
-                "mlflow",
-                "server",
-                *SERVER_FLAGS,
-                "--port",
-                str(port),
-                "--no-serve-artifacts",
-            ],
+            [sys.executable, "-m", "mlflow", "server", *flags],
             env=os.environ | SERVER_VARIABLES | {"MLFLOW_BACKEND_STORE_URI": server.uri},
             stdout=log,
             stderr=log,

@@ -161,9 +161,8 @@ class SlidingWindows:
         for d4 in self._d4s:
             flipped = [axis for bit, axis in ((1, -1), (2, -2)) if d4 & bit]
             transformed = image.flip(flipped)
-            total += (self._run(transformed.mT).mT if d4 & 4 else self._run(transformed)).flip(
-                flipped
-            )
+            found = self._run(transformed.mT).mT if d4 & 4 else self._run(transformed)
+            total += found.flip(flipped)
         return total
 
     def _run(self, image: Tensor) -> Tensor:
