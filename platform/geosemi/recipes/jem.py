@@ -65,6 +65,7 @@ _DEGAN = {
     "rotations": True,
     "upsampling": "resize",
     "feature_matching": "mean",
+    "diversity_weight": 0.001,
     "norm_momentum": 0.5,
     "entropy_ramp": 0.5,
     "encoder_stride": 16,

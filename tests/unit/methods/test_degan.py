@@ -136,7 +136,7 @@ def test_beside_feature_matching_the_entropy_bound_revives_a_collapsed_generator
     assert on > 1.4 * off
 
 
-@pytest.mark.parametrize(("matching", "low", "high"), [("mean", 0.2, 30), ("sum", 0, 0.2)])
+@pytest.mark.parametrize(("matching", "low", "high"), [("mean", 0.2, 5), ("sum", 0, 0.2)])
 def test_the_two_terms_of_the_generator_have_comparable_gradients(store, matching, low, high):
     def gradient(weight):
         flags = {"feature_matching": matching, "diversity_weight": weight, "precision": "float32"}
