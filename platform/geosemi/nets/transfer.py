@@ -13,8 +13,8 @@ from geosemi.nets.timm_encoder import TimmEncoder
 class TransferEncoder(TimmEncoder):
     """Gives its maps of the deepest stride, a dense layer's output, and its own classes' scores.
 
-    The last two as maps of one cell. A classifier's head reads the scores alone, and so is the
-    layer that Li et al. (2022) add to VGG-16.
+    The last two as maps of one cell. A classifier's head reads the standardised scores alone, and
+    so is the layer that Li et al. (2022) add to VGG-16.
     """
 
     whole = True
@@ -38,4 +38,6 @@ class TransferEncoder(TimmEncoder):
             scores = network.head(mlp.act2(mlp.fc2(mlp.drop(dense))))
         else:
             dense, scores = network.forward_head(last, pre_logits=True), network.forward_head(last)
+        # Raw scores can be about -10 each, and then SGD on the added layer diverges.
+        scores = functional.layer_norm(scores, scores.shape[1:])
         return [maps, *(vector.flatten(1)[..., None, None] for vector in (dense, scores))]

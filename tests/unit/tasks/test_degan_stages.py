@@ -72,6 +72,21 @@ def test_the_model_has_the_best_gan_and_the_encoder_fine_tuned_from_the_file(run
     assert 0 < (ours["transfer.encoder.levels.model.fc.weight"] - given).norm() < given.norm() / 10
 
 
+def test_fine_tuning_does_not_depend_on_the_offset_of_the_pretrained_scores(run, root, tmp_path):
+    weights = torch.load(root / "weights.pth")
+    weights["fc.bias"] -= 10  # as in timm's ResNets, which learnt with a sigmoid for each class
+    torch.save(weights, tmp_path / "weights.pth")
+    store = store_of(root / "data")
+    PatchTraining("degan", store, weights=tmp_path / "weights.pth", **FUSED).finish(
+        tmp_path / "run"
+    )
+    name = "transfer.encoder.levels.model.fc.weight"
+    usual, offset = (
+        geosemi.load_model(r).network.state_dict()[name] for r in (run, tmp_path / "run")
+    )
+    assert (offset - usual).norm() < (usual - weights["fc.weight"]).norm() / 4
+
+
 def test_no_finished_stage_is_repeated_and_the_svm_sees_only_labelled_patches(
     run, root, monkeypatch, messages
 ):
