@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from geosemi.figures.canvas import DISTINCT_COLOURS, as_png, short
 
 _COLUMNS = 3
+_LINE = 0.04  # the height of a line of text, as a share of a plot's
 _STYLES: dict[str, dict[str, Any]] = {
     "finished": {"marker": "o", "color": "tab:blue"},
     "pruned": {"marker": "v", "color": "darkgrey"},
@@ -65,6 +66,19 @@ def _add_legend(figure: Figure) -> None:
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
 
 
+def _label_ends(axes: Axes, points: Sequence[Point]) -> None:
+    """Write each trial's number after its curve. Numbers that would overlap share a label."""
+    low, high = axes.get_ylim()
+    labels: list[tuple[int, float, list[str]]] = []
+    for point in sorted(points, key=lambda point: point.scores[-1], reverse=True):
+        step, score = point.scores[-1]
+        if not labels or labels[-1][0] != step or labels[-1][1] - score > _LINE * (high - low):
+            labels.append((step, score, []))
+        labels[-1][2].append(str(point.number))
+    for step, score, numbers in labels:
+        axes.annotate(", ".join(numbers), (step, score), (8, -3), textcoords="offset points")
+
+
 @as_png
 def draw_parameters(points: Sequence[Point], swept: Mapping[str, Axis], score: str) -> Figure:
     columns, rows = min(len(swept), _COLUMNS), -(-len(swept) // _COLUMNS)
@@ -100,10 +114,9 @@ def draw_history(points: Sequence[Point], score: str) -> Figure:
     for point in (point for point in points if point.scores):
         style = _STYLES[point.state] | {"markevery": [-1], "zorder": 2 + (point.state == "best")}
         by_step.plot(*zip(*point.scores, strict=True), **style)
-        end = point.scores[-1]
-        by_step.annotate(str(point.number), end, xytext=(8, -3), textcoords="offset points")
     by_step.set(xlabel="Step", title="Each trial's best so far")
-    by_step.margins(0.08)
+    by_step.margins(0.12, 0.08)
+    _label_ends(by_step, [point for point in points if point.scores])
     by_step.grid(alpha=0.3)
     _add_legend(figure)
     return figure
