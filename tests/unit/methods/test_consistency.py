@@ -130,7 +130,7 @@ def test_an_altered_image_never_meets_a_mask(store, method, task):
     training.method.network.register_forward_pre_hook(lambda _, inputs: calls.append(inputs))
     batch = next(training.batches())
     training.method.step(replace(batch, step=5))
-    ((image, segmented, tasked, _),) = calls
+    ((image, segmented, tasked, *_),) = calls
     assert image[segmented][:6].equal(batch.image[:6])
     assert not set(range(len(image))[segmented]) & set(range(len(image))[tasked])
     assert len(image[tasked]) == 12
