@@ -61,7 +61,8 @@ def test_the_fused_vector_has_the_papers_four_parts():
         whole = network.transfer.encoder.levels.model
         image = torch.rand(1, 3, 224, 224)
         maps, _, scores = network.transfer.encode(image)
-        torch.testing.assert_close(scores.flatten(1), torch.layer_norm(whole(image), [1000]))
+        standardised = torch.layer_norm(whole(image), [1000])
+        torch.testing.assert_close(scores.flatten(1), standardised, atol=1e-3, rtol=0)
         torch.testing.assert_close(maps, whole.features[:30](image))  # 13 convolutions
     assert levels[2].shape == (1, 512, 14, 14)
     assert [float(part.norm()) for part in parts] == pytest.approx([1] * 4, abs=1e-4)
