@@ -74,6 +74,11 @@ def split_at_antimeridian(shape: Any) -> Any:
     return shapely.union_all([turn for turn in turns if not turn.is_empty])
 
 
+def ground_of(grid: Grid) -> Any:
+    """Return a grid's ground in longitude and latitude, split at the antimeridian."""
+    return split_at_antimeridian(shapely.MultiPoint(grid.outline(LONGITUDE_LATITUDE)).convex_hull)
+
+
 def choose_crs(shape: Any, given: str | None) -> Any:
     """Parse the user's CRS, or else take the UTM zone of the area's centre."""
     west, south, east, north = shape.bounds

@@ -14,12 +14,12 @@ from rasterio.features import geometry_mask
 
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
 from datasets_ingest.rasters.geotiff import colour_profile, create_geotiff
-from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE, Grid, as_crs
+from datasets_ingest.rasters.ground import Grid, as_crs
 from datasets_ingest.rasters.quality import CLEAR, NO_DATA, classify_quality
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import RADIOMETRY_TAG
-from datasets_ingest.sources.areas import AreaOfInterest, split_at_antimeridian
+from datasets_ingest.sources.areas import AreaOfInterest, ground_of
 from datasets_ingest.sources.stac_assets import Observation, load
 from datasets_ingest.storage import uris
 
@@ -51,8 +51,7 @@ def _geobox(grid: Grid) -> GeoBox:
 
 def observations_over(grid: Grid, observations: Period) -> list[Observation]:
     """Select the observations whose footprint touches a grid."""
-    outline = grid.part(grid.box.grown(2)).outline(LONGITUDE_LATITUDE)
-    ground = split_at_antimeridian(shapely.MultiPoint(outline).convex_hull)
+    ground = ground_of(grid.part(grid.box.grown(2)))
     return [
         o
         for o in observations

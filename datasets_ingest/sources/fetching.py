@@ -11,12 +11,11 @@ import shapely
 from odc.stac import parse_item
 
 from datasets_ingest.errors import GeosemiError, warn, warn_all
-from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.sources import composites
-from datasets_ingest.sources.areas import AreaOfInterest, Dates, cover, split_at_antimeridian
+from datasets_ingest.sources.areas import AreaOfInterest, Dates, cover, ground_of
 from datasets_ingest.sources.stac import acquired
 from datasets_ingest.sources.stac_assets import Observation, with_checked_offset
 from datasets_ingest.storage import uris
@@ -149,8 +148,7 @@ class FetchPlan:
         sizes = [max(size, abs(g.resolution.x)) for g in _native_grids(observations[0])]
         layers = sum((size / native) ** 2 for native in sizes) or len(observations[0].assets)
         for box in self.pending().values():
-            outline = shapely.MultiPoint(grid.part(box).outline(LONGITUDE_LATITUDE)).convex_hull
-            ground = split_at_antimeridian(outline)
+            ground = ground_of(grid.part(box))
             for observation in composites.observations_over(grid.part(box), observations):
                 footprint = shapely.geometry.shape(observation.item.geometry or ground)
                 total += box.pixels * (ground & shapely.make_valid(footprint)).area / ground.area

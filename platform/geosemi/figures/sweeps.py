@@ -111,12 +111,13 @@ def draw_history(points: Sequence[Point], score: str) -> Figure:
     by_trial.step(numbers, [*best, best[-1]], "k:", where="post", zorder=1, label="best so far")
     by_trial.set(xlabel="Trial", ylabel=score, title="The search")
     by_trial.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for point in (point for point in points if point.scores):
+    scored = [point for point in points if point.scores]
+    for point in scored:
         style = _STYLES[point.state] | {"markevery": [-1], "zorder": 2 + (point.state == "best")}
         by_step.plot(*zip(*point.scores, strict=True), **style)
     by_step.set(xlabel="Step", title="Each trial's best so far")
     by_step.margins(0.12, 0.08)
-    _label_ends(by_step, [point for point in points if point.scores])
+    _label_ends(by_step, scored)
     by_step.grid(alpha=0.3)
     _add_legend(figure)
     return figure

@@ -30,8 +30,9 @@ def root(tmp_path_factory):
     return root
 
 
-def training(root, **flags):
-    return PatchTraining("degan", store_of(root / "data"), weights=root / "weights.pth", **flags)
+def training(root, weights=None, **flags):
+    weights = weights or root / "weights.pth"
+    return PatchTraining("degan", store_of(root / "data"), weights=weights, **flags)
 
 
 @pytest.fixture(scope="module")
@@ -76,10 +77,7 @@ def test_fine_tuning_does_not_depend_on_the_offset_of_the_pretrained_scores(run,
     weights = torch.load(root / "weights.pth")
     weights["fc.bias"] -= 10  # as in timm's ResNets, which learnt with a sigmoid for each class
     torch.save(weights, tmp_path / "weights.pth")
-    store = store_of(root / "data")
-    PatchTraining("degan", store, weights=tmp_path / "weights.pth", **FUSED).finish(
-        tmp_path / "run"
-    )
+    training(root, tmp_path / "weights.pth", **FUSED).finish(tmp_path / "run")
     name = "transfer.encoder.levels.model.fc.weight"
     usual, offset = (
         geosemi.load_model(r).network.state_dict()[name] for r in (run, tmp_path / "run")
