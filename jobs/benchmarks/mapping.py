@@ -1,6 +1,7 @@
 """A 10,000 px tile to a finished map, against its forward passes and the paper's 75 % overlap."""
 
 import math
+import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -40,8 +41,9 @@ def windows(card: ModelCard, overlap: float, height: int) -> int:
 
 def predict(model: str, tile: Path, **settings: Any) -> float:
     """Megapixels a second, from loading the model to the closed Cloud-Optimised GeoTIFF."""
+    shutil.rmtree(maps := tile.with_name("maps"), ignore_errors=True)  # else it would be kept
     run, started = geosemi.predict, time.perf_counter()
-    run(model, tile, out=tile.with_name("maps"), tta=False, **settings)
+    run(model, tile, out=maps, tta=False, **settings)
     with open_image(str(tile)) as image:
         return image.box.pixels / 1e6 / (time.perf_counter() - started)
 
@@ -87,7 +89,7 @@ def score(model: str, data: str, out: Path, settings: dict[str, Any]) -> float:
 def main() -> None:
     flags = parser(__doc__, "the model's images and masks, which are made into the tile")
     flags.add_argument("model", help="a trained segmentation model")
-    flags.add_argument("--seconds", type=float, default=10, help="of a turn of forward passes")
+    flags.add_argument("--seconds", type=float, default=40, help="of a turn of forward passes")
     flags.add_argument("--height", type=positive, default=SIDE, help="of the tile")
     flags.add_argument("--no-paper", dest="paper", action="store_false", help="skip its overlap")
     given = flags.parse_args()

@@ -2,6 +2,7 @@
 
 import http.server
 import importlib
+import os
 import threading
 import urllib.request
 from functools import partial
@@ -50,6 +51,9 @@ def test_the_mosaic_is_striped_lzw_of_the_datas_pixels_and_is_mapped_without_ray
     assert load("mapping").predict(str(tmp_path / "model"), image) > 0
     with rasterio.open(tmp_path / "maps/image.tif") as ours, rasterio.open(image) as source:
         assert (ours.read(1) == model.predict(source.read())).mean() > 0.999
+    os.utime(tmp_path / "maps/image.tif", (0, 0))
+    load("mapping").predict(str(tmp_path / "model"), image)
+    assert (tmp_path / "maps/image.tif").stat().st_mtime, "a later round timed no mapping"
 
 
 def test_the_relay_passes_everything_on_and_counts_it(load, tmp_path):

@@ -4,6 +4,7 @@ Windows lie on one grid over the whole scene. The scene is worked through in ver
 from top to bottom. A window that straddles two panels is run for both, so panels leave no seam.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Annotated, Any, NamedTuple
@@ -157,22 +158,26 @@ class SlidingWindows:
         """Return (B, K, H, W) for some windows of a strip, summed over flips and rotations."""
         arrays = (np.stack([array[..., column] for column in columns]) for array in (pixels, valid))
         image = self._normalise(*(to_tensor(array, self._device) for array in arrays))
-        total = self._run(image)
+        total = _softmax(self.logits(image))
         for d4 in self._d4s:
             flipped = [axis for bit, axis in ((1, -1), (2, -2)) if d4 & bit]
             transformed = image.flip(flipped)
-            found = self._run(transformed.mT).mT if d4 & 4 else self._run(transformed)
-            total += found.flip(flipped)
+            found = self.logits(transformed.mT).mT if d4 & 4 else self.logits(transformed)
+            total += _softmax(found).flip(flipped)
         return total
-
-    def _run(self, image: Tensor) -> Tensor:
-        # With classes last, a CPU's vector units would be nearly empty in every later pass.
-        return self.logits(image).contiguous().softmax(dim=1, dtype=torch.float32)
 
     def logits(self, image: Tensor) -> Tensor:
         with autocast(self._dtype, self._device):
             logits: Tensor = self._network(image.contiguous(memory_format=torch.channels_last))
         return logits
+
+
+def _softmax(logits: Tensor) -> Tensor:
+    """Return the softmax over classes, in float32. On a CPU, torch's own is slower by half."""
+    # With classes last, a CPU's vector units would be nearly empty in every later pass.
+    powers = logits.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+    powers.sub_(powers.amax(dim=1, keepdim=True)).mul_(math.log2(math.e)).exp2_()
+    return powers.div_(powers.sum(dim=1, keepdim=True))
 
 
 def _winners(votes_khw: Tensor) -> NDArray[np.uint8]:
