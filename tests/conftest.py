@@ -1,6 +1,8 @@
 import gc
 import logging
 import os
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -27,6 +29,13 @@ os.environ.update(
     OMP_WAIT_POLICY="PASSIVE",  # a thread that spins would take the other lane's core
     PYTHONPATH=os.pathsep.join(filter(None, [*_SUPPORT, os.environ.get("PYTHONPATH")])),
     RAY_ADDRESS="local",
+    # Ray's polling and its spare workers would take about a fifth of a core.
+    LOG_NAME_UPDATE_INTERVAL_S="1",
+    RAY_LOG_MONITOR_MANY_FILES_THRESHOLD="0",
+    RAY_metrics_report_interval_ms="60000",
+    RAY_prestart_worker_first_driver="0",
+    REPORTER_UPDATE_INTERVAL_MS="60000",
+    SCAN_EVENT_DIR_INTERVAL_SECONDS="60",
 )
 torch.set_num_threads(1)  # tiny networks gain nothing from more, and the other lane needs a core
 take_over_process()
@@ -46,6 +55,34 @@ def pytest_collection_modifyitems(items):
         key=lambda item: ("cluster" not in item.fixturenames, "methods" not in item.path.parts)
     )
     gc.freeze()  # else every full collection walks torch's, Ray's and MLflow's modules
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """A test that calls a worker directly would leave all later ones with its threads."""
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def mlflow_schema_made_once():
+    """MLflow's migrations take a second for each new SQLite file, so later files copy the first."""
+    from mlflow.store.db import utils
+
+    migrate, first = utils._initialize_tables, sqlite3.connect(":memory:", check_same_thread=False)
+
+    def initialise(engine):
+        if engine.dialect.name != "sqlite":
+            return migrate(engine)
+        with closing(sqlite3.connect(engine.url.database)) as database:
+            if first.execute("SELECT 1 FROM sqlite_master").fetchone():
+                return first.backup(database)
+            migrate(engine)
+            return database.backup(first)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(utils, "_initialize_tables", initialise)
+        yield
 
 
 @pytest.fixture

@@ -123,7 +123,8 @@ def test_the_ensemble_trains_on_two_workers_from_s3(cluster, tmp_path):
     torch.save(timm.create_model("test_vit").state_dict(), tmp_path / "vit.pth")
     settings = {"encoder": "test_vit", "weights": tmp_path / "vit.pth", "trees": 3, "steps": 30}
     settings |= {"width": 8, "batch_size": 4, "probe_weight": 1, "forest_weight": 1, "workers": 2}
-    data, out = write_dataset(tmp_path / "d"), "s3://geosemi/runs/ensemble"
+    data, out = "s3://geosemi/stores/ensemble", "s3://geosemi/runs/ensemble"
+    geosemi.ingest(write_dataset(tmp_path / "d"), data, engine="local")
     result = geosemi.train("segment", data=data, out=out, method="ensemble", **settings)
     assert result.metrics["test"]["miou"] > 0.6
     assert len(geosemi.load_model(out).card.ensemble.weights) == 3

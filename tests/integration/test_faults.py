@@ -124,6 +124,8 @@ def test_a_process_group_that_cannot_start_gives_its_cause(cluster, tmp_path):
     broken = json.dumps({"env_vars": {"GLOO_SOCKET_IFNAME": "no-such-interface"}})
     store = ingest_here(write_dataset(tmp_path / "d")).uri
     command = ("geosemi", "train", "segment", "--method=supervised", f"--data={store}")
-    printed = run(*job, broken, "--", *command, "--workers=2", fails=True).stdout
+    printed = run(
+        *job, broken, "--", *command, "--workers=2", "--max-restarts=1", fails=True
+    ).stdout
     line = next(line for line in printed.splitlines() if "error: Training failed" in line)
     assert "no-such-interface" in line

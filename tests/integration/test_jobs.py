@@ -18,7 +18,7 @@ from datasets_ingest.schema.file_names import stem
 from datasets_ingest.storage import uris
 from geosemi.training.checkpoints import Checkpoints
 from patch_support import CLASSES, make_patch, write_patches
-from support import PROJECT, make_scene, write_dataset
+from support import PROJECT, ingest_here, make_scene, write_dataset
 from training_support import assert_identical
 from tutorials import blocks, commands
 
@@ -260,7 +260,7 @@ def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(
 
 def test_the_tutorials_sweep_leaves_a_best_trial_that_its_query_finds(cluster, tmp_path):
     short = ["--trials=1", "--steps=2", "--width=2", "--window=32", "--batch-size=2"]
-    run(*SWEEP, *short, "--data", write_dataset(tmp_path / "d"))
+    run(*SWEEP, *short, "--data", ingest_here(write_dataset(tmp_path / "d")).uri)
     exec(*blocks("minifrance", "python"), names := {})
     best = names["runs"].iloc[0]
     assert best["metrics.test/miou"] == read_json(SWEEP[-1], "metrics.json")["test"]["miou"]

@@ -1,5 +1,7 @@
 """Making small data sets, stores and models."""
 
+import copy
+import functools
 import runpy
 from pathlib import Path
 
@@ -176,9 +178,14 @@ def make_model(values=(1, 2, 3), bands=3, ignored=(), window=48, per_pixel=False
     )
     if per_pixel:
         return Model(card, torch.nn.Conv2d(bands, len(values), 1))
-    network = Segmenter(card.network)
-    with torch.no_grad():  # with batch statistics, its map has every class and fine detail
+    return Model(card, copy.deepcopy(_untrained_network(bands, len(values))))
+
+
+@functools.cache
+def _untrained_network(bands, classes):
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        network = Segmenter(NetworkSpec(width=4, bands=bands, classes=classes))
         network.head.bias.zero_()
-        for _ in range(30):
+        for _ in range(30):  # with batch statistics, its map has every class and fine detail
             network(torch.randn(2, bands, 32, 32))
-    return Model(card, network.eval())
+    return network.eval()
