@@ -155,11 +155,11 @@ def main() -> None:
                 rows.setdefault(name, []).append(result)
                 print(f"Seed {seed}, {name}: {result[0]:.1f} min, mIoU {result[1]:.3f}", flush=True)
 
-    def summary(values: tuple[float, ...]) -> str:
-        spread = f" ± {statistics.stdev(values):.3f}" if len(values) > 1 else ""
-        return f"{statistics.mean(values):.3f}{spread}"
+    def summary(values: tuple[float, ...], digits: int) -> str:
+        spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
+        return f"{statistics.mean(values):.{digits}f}{spread}"
 
-    table = [[name, *map(summary, zip(*found, strict=True))] for name, found in rows.items()]
+    table = [[key, *map(summary, zip(*found, strict=True), (2, 3))] for key, found in rows.items()]
     print(f"\n{as_markdown(['Method', 'Minutes', 'Test mIoU'], table)}")
 
 
