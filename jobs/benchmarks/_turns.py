@@ -10,7 +10,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from pathlib import Path
 from typing import NamedTuple
@@ -62,6 +62,12 @@ def workplace(kept: str | None) -> Iterator[Path]:
             yield Path(kept or scratch).resolve()
         except GeosemiError as error:
             sys.exit(f"error: {error}")
+
+
+def mean_and_deviation(values: Sequence[float], digits: int = 3) -> str:
+    """Format the mean, and the sample standard deviation if there are several values."""
+    spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
+    return f"{statistics.mean(values):.{digits}f}{spread}"
 
 
 def steady_rate(counts: Iterable[int], seconds: float, warm_up: float = 2) -> float:

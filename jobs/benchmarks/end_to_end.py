@@ -7,14 +7,13 @@ import copy
 import math
 import os
 import shutil
-import statistics
 import time
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from _turns import one_turn, parser, workplace  # isort: skip
+from _turns import mean_and_deviation, one_turn, parser, workplace  # isort: skip
 
 import numpy as np
 import rasterio
@@ -155,11 +154,10 @@ def main() -> None:
                 rows.setdefault(name, []).append(result)
                 print(f"Seed {seed}, {name}: {result[0]:.1f} min, mIoU {result[1]:.3f}", flush=True)
 
-    def summary(values: tuple[float, ...], digits: int) -> str:
-        spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
-        return f"{statistics.mean(values):.{digits}f}{spread}"
-
-    table = [[key, *map(summary, zip(*found, strict=True), (2, 3))] for key, found in rows.items()]
+    table = []
+    for name, found in rows.items():
+        minutes, mious = zip(*found, strict=True)
+        table.append([name, mean_and_deviation(minutes, digits=2), mean_and_deviation(mious)])
     print(f"\n{as_markdown(['Method', 'Minutes', 'Test mIoU'], table)}")
 
 

@@ -13,7 +13,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-import _turns  # noqa: F401  # it puts the checkout on the path
+from _turns import mean_and_deviation  # isort: skip
+
 import numpy as np
 import rasterio
 
@@ -80,9 +81,8 @@ def measure(data: DataSet, method: str, seed: int, work: Path) -> dict[str, floa
 
 def summary(runs: list[dict[str, float]]) -> str:
     scores = [run["miou"] for run in runs]
-    spread = f" ± {statistics.stdev(scores):.3f}" if len(scores) > 1 else ""
     seconds = statistics.median(run["seconds"] for run in runs)
-    return f"{statistics.mean(scores):.3f}{spread} ({seconds:.0f} s)"
+    return f"{mean_and_deviation(scores)} ({seconds:.0f} s)"
 
 
 def main() -> None:

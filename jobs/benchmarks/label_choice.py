@@ -5,12 +5,11 @@ The forest is trained on the points alone, and scored on all labelled pixels of 
 
 import argparse
 import logging
-import statistics
 import warnings
 from pathlib import Path
 from typing import Any
 
-from _turns import positive, workplace  # isort: skip
+from _turns import mean_and_deviation, positive, workplace  # isort: skip
 
 import numpy as np
 import pyogrio.raw
@@ -115,13 +114,12 @@ def main() -> None:
                 scores.setdefault(("random", number), []).append(score)
             print(f"Seed {seed}: {[round(found[-1], 3) for found in scores.values()]}", flush=True)
 
-    def summary(found: list[float]) -> str:
-        return f"{statistics.mean(found):.3f}" + (
-            f" ± {statistics.stdev(found):.3f}" if found[1:] else ""
-        )
-
     rows = [
-        [str((n + 1) * given.points), summary(scores["random", n]), summary(scores["suggest", n])]
+        [
+            str((n + 1) * given.points),
+            mean_and_deviation(scores["random", n]),
+            mean_and_deviation(scores["suggest", n]),
+        ]
         for n in rounds
     ]
     print(as_markdown(["Labels", "Random", "suggest"], rows))

@@ -178,14 +178,14 @@ def make_model(values=(1, 2, 3), bands=3, ignored=(), window=48, per_pixel=False
     )
     if per_pixel:
         return Model(card, torch.nn.Conv2d(bands, len(values), 1))
-    return Model(card, copy.deepcopy(_untrained_network(bands, len(values))))
+    return Model(card, copy.deepcopy(_untrained_network(card.network)))
 
 
 @functools.cache
-def _untrained_network(bands, classes):
+def _untrained_network(spec):
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        network = Segmenter(NetworkSpec(width=4, bands=bands, classes=classes))
+        network = Segmenter(spec)
         network.head.bias.zero_()
         for _ in range(30):  # with batch statistics, its map has every class and fine detail
-            network(torch.randn(2, bands, 32, 32))
+            network(torch.randn(2, spec.bands, 32, 32))
     return network.eval()
