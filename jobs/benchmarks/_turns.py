@@ -10,6 +10,7 @@ import statistics
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from pathlib import Path
@@ -87,6 +88,7 @@ def _quietly(contender: Callable[[], float]) -> tuple[float, int]:
     from geosemi.process import take_over_process
 
     take_over_process()  # the allocator of the command line, for every contender
+    warnings.filterwarnings("ignore", "Dataset has no geotransform")
     with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
         return contender(), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar
 
 import yaml
 from pydantic import Field
@@ -12,6 +12,7 @@ from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from datasets_ingest.storage.locks import folder_lock
+from geosemi.artifacts.data_identity import DataIdentity, check_same_data
 from geosemi.artifacts.metrics_file import METRICS, SCORED_MODEL, Report, read_report
 from geosemi.recipes.config import FREE_ON_RESUME, PLACEMENT, TrainConfig
 from geosemi.recipes.recipe import Recipe
@@ -33,13 +34,6 @@ _OUTPUTS = (
     "figures/",
     "predictions/",
 )
-
-
-class DataIdentity(NamedTuple):
-    """What a run's data must keep for the run to resume."""
-
-    fingerprint: str
-    valid_pixels: int | None = None  # a new nodata tag changes only this, and the band statistics
 
 
 class RunRecord(Document):
@@ -145,19 +139,6 @@ def files_of(
 def write_config(uri: str, recipe: Recipe, settings: Mapping[str, Any]) -> None:
     text = yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True)
     uris.write_bytes(uri, f"# geosemi train {recipe.name}\n{text}".encode())
-
-
-def check_same_data(out: str, source: str, data: DataIdentity, recorded: DataIdentity) -> None:
-    if data.fingerprint != recorded.fingerprint:
-        raise GeosemiError(
-            f"{out} holds a run on other data: the pixels, labels or splits of {source} differ. "
-            "Choose another --out."
-        )
-    if recorded.valid_pixels not in (None, data.valid_pixels):
-        raise GeosemiError(
-            f"{out} holds a run on other data: the nodata of {source} has changed, and with it "
-            "the band statistics. Choose another --out."
-        )
 
 
 def locked(uri: str) -> AbstractContextManager[bool]:

@@ -7,7 +7,8 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.artifacts.run_dir import DataIdentity, check_same_data, files_of
+from geosemi.artifacts.data_identity import DataIdentity, check_same_data
+from geosemi.artifacts.run_dir import files_of
 from geosemi.recipes.recipe import Recipe
 from geosemi.recipes.search_space import Space, Values, show
 from geosemi.recipes.sweep import Sweep, name_of

@@ -22,7 +22,7 @@ from datasets_ingest.stores.scene_summary import store_warnings, summarise
 from datasets_ingest.stores.scenes import Store, open_store
 from geosemi import console
 from geosemi.artifacts import paths
-from geosemi.artifacts.run_dir import DataIdentity
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.runtime.executor import Executor, Workload
 from geosemi.settings import DataConfig
 

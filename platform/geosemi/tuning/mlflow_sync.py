@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.storage import uris
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.metrics_file import METRICS, read_report
-from geosemi.artifacts.run_dir import DataIdentity, RunRecord
+from geosemi.artifacts.run_dir import RunRecord
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir, Trial
 from geosemi.engine.mlflow_sync import SyncedLog, local_copy, log_results
 from geosemi.recipes.sweep import Sweep

@@ -12,7 +12,8 @@ import pytest
 import ray
 
 import geosemi
-from geosemi.artifacts.run_dir import DataIdentity, RunDir, locked
+from geosemi.artifacts.data_identity import DataIdentity
+from geosemi.artifacts.run_dir import RunDir, locked
 from geosemi.cli import main
 from geosemi.cli.commands import COMMANDS
 from geosemi.cli.flags import spellings
@@ -40,12 +41,23 @@ def refusal(command, capsys):
     return f"{stopped.value.code}{capsys.readouterr().err}"
 
 
-def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "geosemi", "--help"]
+def modules_imported_by(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "geosemi", *arguments]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "predict" in result.stdout
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    return imported, result.stdout
+
+
+def test_help_imports_nothing_heavy():
+    imported, printed = modules_imported_by("--help")
+    assert "predict" in printed
     assert not imported & {"torch", "ray", "mlflow", "numpy"}
+
+
+def test_ingest_does_not_import_torch(tmp_path):
+    imported, _ = modules_imported_by("ingest", write_dataset(tmp_path / "d"), tmp_path / "store")
+    assert "rasterio" in imported
+    assert not imported & {"torch", "ray", "mlflow"}
 
 
 @pytest.mark.parametrize("recipe", ["segment", "classify"])

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import geosemi
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.metrics_file import read_report
-from geosemi.artifacts.run_dir import DataIdentity, RunDir
+from geosemi.artifacts.run_dir import RunDir
 from geosemi.recipes import find_recipe
 from geosemi.reports.compare_runs import _find
 from geosemi.reports.comparison import Comparison

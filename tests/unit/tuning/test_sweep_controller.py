@@ -12,7 +12,7 @@ from mlflow import MlflowClient
 from ray.tune.schedulers import ASHAScheduler
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.artifacts.run_dir import DataIdentity
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.sweep_dir import SweepDir, Trial
 from geosemi.engine.events import Failed, Finished, Started, Stepped
 from geosemi.recipes import find_recipe
