@@ -68,8 +68,9 @@ def _weigh(
     asked = {"network": 1, "probe": config.probe_weight, "forest": config.forest_weight}
     given = {name: weight for name in members if (weight := asked[name]) is not None}
     weights = {name: config.probe_prior if name == "probe" else 1.0 for name in members} | given
-    reason = "as given" if given.keys() == members.keys() else "the defaults without validation"
-    if stages.may_validate and given.keys() != members.keys():
+    is_fixed = given.keys() == members.keys()  # by flags, or for a refit by the first training
+    reason = "fixed in advance" if is_fixed else "the defaults without validation"
+    if stages.may_validate and not is_fixed:
 
         def held_out(name: str) -> dict[str, Any]:
             stage = f"{use if name == 'network' else name}-validation"
