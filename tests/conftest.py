@@ -27,6 +27,7 @@ os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true",
     MLFLOW_MODEL_CATALOG_URI="",
     OMP_WAIT_POLICY="PASSIVE",  # a thread that spins would take the other lane's core
+    OPENBLAS_NUM_THREADS="1",  # its threads spin while NumPy and SciPy are imported
     PYTHONPATH=os.pathsep.join(filter(None, [*_SUPPORT, os.environ.get("PYTHONPATH")])),
     RAY_ADDRESS="local",
     # Ray's polling and its spare workers would take about a fifth of a core.

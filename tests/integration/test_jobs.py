@@ -137,7 +137,7 @@ def assert_same_as_unbroken(out, unbroken):
 
 
 def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
-    cluster, unbroken, tmp_path
+    cluster, unbroken, tmp_path, messages
 ):
     out = "s3://geosemi/runs/killed-driver"
     command = (GEOSEMI, "train", "minifrance_semisup", *SHORT, "--out", out)
@@ -159,7 +159,8 @@ def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
     assert f"Resuming from step {earlier}" in printed
     # As if MLflow had been away at the end: the same command completes the record.
     mlflow.MlflowClient().set_terminated(mlflow_run(out).info.run_id, "FAILED")
-    assert "has finished already" in run(*command).stdout
+    geosemi.train("minifrance_semisup", out=out)
+    assert "has finished already" in messages.text
     assert_same_as_unbroken(out, unbroken)
 
 
@@ -260,6 +261,7 @@ def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(
 
 def test_the_tutorials_sweep_leaves_a_best_trial_that_its_query_finds(cluster, tmp_path):
     short = ["--trials=1", "--steps=2", "--width=2", "--window=32", "--batch-size=2"]
+    short += ["--engine=local"]  # test_sweeps.py has trials on Ray
     run(*SWEEP, *short, "--data", ingest_here(write_dataset(tmp_path / "d")).uri)
     exec(*blocks("minifrance", "python"), names := {})
     best = names["runs"].iloc[0]
