@@ -68,9 +68,11 @@ class LabelWriter:
         counts = count_values(values)
         self._counts.update(counts)
         if len(self._counts) > _MAX_DISTINCT_VALUES:
+            is_mask = not isinstance(self._mask, VectorMask)
+            fix = "Are images and masks swapped?" if is_mask else "Choose another --class-field."
             raise GeosemiError(
                 f"{self._mask.uri} holds over {_MAX_DISTINCT_VALUES} different values, so it is "
-                "not a mask of classes. Are images and masks swapped?"
+                f"not a mask of classes. {fix}"
             )
         if not isinstance(self._mask, VectorMask):
             self._solid += count_solid(values)

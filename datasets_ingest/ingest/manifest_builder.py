@@ -27,6 +27,8 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
     ]
     scenes, tiles = [scene for scene, _ in kept], [tile for _, tile in kept]
     legend = by_colour or _choose_legend(inventory, tiles)
+    if not (inventory.legend or inventory.drawn_features is not None):
+        legend = _with_zero_settled(inventory, tiles, legend, is_coloured=bool(by_colour))
     labelled = [any(class_pixels(tile, legend)) for tile in tiles]
     if not tiles and any(tile.masked_pixels for tile in written):
         raise GeosemiError(
@@ -77,7 +79,35 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
         tiles=tuple(tiles),
         known_by="colour" if by_colour else inventory.known_by,
         drawn_features=inventory.drawn_features,
+        samples=inventory.samples,
     )
+
+
+def _with_zero_settled(
+    inventory: Inventory, tiles: Sequence[Tile], legend: Legend, is_coloured: bool
+) -> Legend:
+    """Ask what 0, or black, is where it fills most of the masks beside several classes."""
+    zero = next(
+        (c for c in legend.classes if (c.colour == "#000000" if is_coloured else not c.value)), None
+    )
+    if not zero or inventory.zero == "background":
+        return legend
+    if inventory.zero == "unlabelled":
+        changes = {
+            "classes": tuple(c for c in legend.classes if c is not zero),
+            "merged": {v: into for v, into in legend.merged.items() if into != zero.value},
+            "other_colours": legend.other_colours
+            | ({zero.colour: zero.value} if is_coloured else {}),
+        }
+        return legend.model_copy(update=changes).ignoring([zero.value, *legend.merged])
+    pixels = [sum(n) for n in zip(*(class_pixels(tile, legend) for tile in tiles), strict=True)]
+    if len(pixels) > 2 and (share := pixels[legend.classes.index(zero)] / sum(pixels)) > 0.5:
+        raise GeosemiError(
+            f"{share:.0%} of the masks in {inventory.source} is {'black' if is_coloured else 0}. "
+            "Say what that is: --outside-polygons background if it is a class, or "
+            "--outside-polygons unlabelled if you drew samples. A class list can say it too."
+        )
+    return legend
 
 
 def with_statistics(manifest: Manifest) -> Manifest:

@@ -33,7 +33,7 @@ class PatchPlan:
 
 
 def plan_patches(inventory: PatchInventory, store: str) -> PatchPlan:
-    present = check_store_folder(store)
+    present = check_store_folder(store, inventory.source)
     jobs = [
         ShardJob.of(store, shard_source, inventory.form) for shard_source in inventory.shard_sources
     ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from datasets_ingest.batching import MapJobs
-from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
+from datasets_ingest.errors import GeosemiError, counted, warn_all
 from datasets_ingest.ingest.manifest_builder import (
     assemble,
     check_labels,
@@ -21,11 +21,10 @@ from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Inventory, Scene
 from datasets_ingest.rasters.ground import crs_name, needs_transform
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, ImageSource, differs, open_image
-from datasets_ingest.schema.bands import align_bands, find_bands, is_unnamed
+from datasets_ingest.schema.bands import align_bands, by_position, find_bands, is_unnamed
 from datasets_ingest.schema.file_names import STORE_MARKER, unique_names
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import MANIFEST, Manifest, Tile
-from datasets_ingest.schema.sensors import BY_TAGS
+from datasets_ingest.schema.manifest import MANIFEST, SPLIT_RULE, Manifest, Tile
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
 from datasets_ingest.stores.scenes import (
@@ -51,6 +50,7 @@ class IngestPlan:
     done: dict[str, Tile]  # by name
     by_colour: Legend | None  # the classes, if they were inferred from the masks' colours
     pending_bytes: int  # of decoded pixels
+    relatives: tuple[str, ...] = ()  # other stores of this imagery, whose labels keep their splits
 
     @property
     def pending(self) -> list[TileJob]:
@@ -63,7 +63,7 @@ class IngestPlan:
 
 def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     """Plan an ingest without writing anything, and raise for every fault that file headers show."""
-    present = check_store_folder(store)
+    present = check_store_folder(store, inventory.source)
     scenes = inventory.scenes
     names = unique_names([scene.name or scene.image.uri for scene in scenes])
     earlier, is_raw = _earlier_manifest(store), not inventory.reading.scaled
@@ -89,9 +89,10 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
         jobs,
     )
     pairs = list(zip(scenes, headers, strict=True))
-    if reading.scaled and _is_partly_scaled(pairs):
-        return plan_ingest(replace(inventory, reading=reading._replace(scaled=False)), store)
-    orders = _align({scene.image: (header.bands, header.dtype) for scene, header in pairs})
+    if reading.scaled:
+        _refuse_partly_scaled(pairs)
+    kinds = {scene.image: (header.bands, header.dtype) for scene, header in pairs}
+    orders = _align(kinds, inventory.allow_mismatch)
     _check_label_crs(pairs)
     resolution = _common_resolution(inventory, pairs)
     colours = {s.mask.uri: header.colours for s, header in pairs if s.mask and header.colours}
@@ -122,19 +123,14 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     return IngestPlan(store, inventory, jobs, done, palette.inferred, size)
 
 
-def _is_partly_scaled(scenes: list[tuple[Scene, Header]]) -> bool:
-    """Warn and say so if only some files have a scale. Among products, that is an error."""
+def _refuse_partly_scaled(scenes: list[tuple[Scene, Header]]) -> None:
     scaled = next((scene.image for scene, header in scenes if header.radiometry), None)
     plain = next((s.image for s, header in scenes if np.dtype(header.dtype).kind != "f"), None)
-    if not (scaled and plain):
-        return False
-    if any(header.radiometry not in ("", BY_TAGS) for _, header in scenes):
+    if scaled and plain:
         raise GeosemiError(
-            f"{scaled.uri} gives reflectance, but {plain.uri} has no scale to convert it by. Tag "
-            "it (gdal_edit -scale S -offset O) or remove it, or use --raw-values for all."
+            f"{scaled.uri} has a scale, but {plain.uri} has none to convert it by. Tag it "
+            "(gdal_edit -scale S -offset O) or remove it, or use --raw-values for all."
         )
-    warn(f"{scaled.uri} has scale tags and {plain.uri} has none, so no file's are applied.")
-    return True
 
 
 def _common_resolution(inventory: Inventory, scenes: list[tuple[Scene, Header]]) -> float | None:
@@ -170,7 +166,9 @@ def _is_empty(imagery: ImageSource) -> bool:
         return not any(image.read(box)[1].any() for box in image.chunks())
 
 
-def _align(images: dict[ImageSource, tuple[Names, str]]) -> dict[Names, tuple[int, ...]]:
+def _align(
+    images: dict[ImageSource, tuple[Names, str]], allow_mismatch: bool
+) -> dict[Names, tuple[int, ...]]:
     """Return the positions of the usual bands, for each list of names that has them otherwise.
 
     Raises for an image that lacks them, or has another type. An empty one is skipped later.
@@ -202,9 +200,8 @@ def _align(images: dict[ImageSource, tuple[Names, str]]) -> dict[Names, tuple[in
             and not find_bands(names, usual_names)
             and not any(map(is_unnamed, names + usual_names))
         ):
-            notes.append(
-                f"{uri} has the bands {ours}, and {example} {theirs}. They go by position."
-            )
+            cause = f"{uri} has the bands {ours}, and {example} {theirs}."
+            notes.append(by_position(cause, "Name them alike.", names, usual_names, allow_mismatch))
     warn_all(notes)
     return orders
 
@@ -226,16 +223,18 @@ def _check_label_crs(scenes: list[tuple[Scene, Header]]) -> None:
 def ingest_scenes(plan: IngestPlan, map_jobs: MapJobs = map) -> Store:
     """Write the pending tiles with `map_jobs`, hold data out, and write the manifest."""
     with writing_store(plan.store) as waited:
-        plan = plan_ingest(plan.inventory, plan.store) if waited else plan
+        if waited:
+            plan = replace(plan_ingest(plan.inventory, plan.store), relatives=plan.relatives)
         tiles, earlier = _write_tiles(plan, map_jobs), _earlier_manifest(plan.store)
-        rule = earlier.split_rule if earlier else 2
+        rule = 1 if earlier and earlier.split_rule == 1 else SPLIT_RULE
         manifest = assemble(plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour)
         manifest = manifest.model_copy(update={"applies_scaling": plan.jobs[0].reading.scaled})
         if rule > 1:
             labels = {job.name: job.scene.mask for job in plan.jobs}
             features = find_features(plan.store, manifest, labels, map_jobs)
             manifest = manifest.model_copy(update={"features": features})
-        manifest = with_statistics(hold_out(Store(plan.store, manifest), rule).manifest)
+        before = map(_earlier_manifest, (plan.store, *plan.relatives))
+        manifest = with_statistics(hold_out(Store(plan.store, manifest), rule, before).manifest)
         manifest.write(uris.join(plan.store, MANIFEST))
         files = {file for tile in tiles.values() for file in own_files(tile)}
         remove_leftovers(

@@ -1,7 +1,7 @@
 """Splits labelled tiles by area.
 
-Tiles that overlap on the ground form one site, and ground is never in two splits. With enough
-sites, whole sites are held out. With few, each is cut into strips.
+Tiles that overlap on the ground, or have the same pixels, form one site, and ground is never in two
+splits. With enough sites, whole sites are held out. With few, each is cut into strips.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,23 +12,22 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from datasets_ingest.rasters.ground import Grid, apply, needs_transform, overlapping
+from datasets_ingest.schema.balance import Shares, balance
 from datasets_ingest.schema.geometry import Box, cell_pixels, covered_cells
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import Tile
+from datasets_ingest.schema.manifest import SPLIT_RULE, Tile
 
 SITES_FOR_WHOLE_TILES = 5
-_CANDIDATES = 300
 _MOST_ORDERS = 6
 
-Shares = NDArray[np.float64]  # of each part. Where there is a training part, it is the first
 TilePart = tuple[int, Box, int]  # a position in `tiles`, a box of that tile, and its part
 
 
 def split_sites(
-    tiles: Sequence[Tile], legend: Legend, shares: Shares, rule: int = 2
+    tiles: Sequence[Tile], legend: Legend, shares: Shares, rule: int = SPLIT_RULE
 ) -> list[TilePart]:
-    """Divide the tiles. Rule 1 keeps CRSs apart, and does not look at the strips' classes."""
-    sites = find_sites(tiles, across_crs=rule > 1)
+    """Divide the tiles. Rule 1 does not look at the strips' classes."""
+    sites = find_sites(tiles, rule)
     if len(sites) < max(SITES_FOR_WHOLE_TILES, len(shares)):
         return [part for site in sites for part in _best_strips(tiles, site, legend, shares, rule)]
     counts = np.array([class_pixels(tile, legend) for tile in tiles])
@@ -44,36 +43,27 @@ def class_pixels(tile: Tile, legend: Legend) -> tuple[int, ...]:
     return tuple(pixels)
 
 
-def find_sites(tiles: Sequence[Tile], across_crs: bool = True) -> list[list[int]]:
+def originals(tiles: Sequence[Tile]) -> list[int]:
+    """Return, for each tile, the position of the first that has the same pixels."""
+    first: dict[object, int] = {}
+    return [first.setdefault((tile.checksum, tile.box), i) for i, tile in enumerate(tiles)]
+
+
+def find_sites(tiles: Sequence[Tile], rule: int = SPLIT_RULE) -> list[list[int]]:
+    """Group the tiles that overlap; from rule 2 across CRSs, and from rule 3 with their copies."""
     # Shrunk by a pixel, so that neighbours which only touch stay apart.
     grids = [Grid.of(tile).part(tile.box.grown(-1)) for tile in tiles]
     neighbours: list[list[int]] = [[] for _ in tiles]
     for i, j in overlapping(grids, grids):
-        if across_crs or tiles[i].crs == tiles[j].crs:
+        if rule > 1 or tiles[i].crs == tiles[j].crs:
             neighbours[i].append(j)
+    for i, original in enumerate(originals(tiles) if rule > 2 else ()):
+        neighbours[i] += [i, original] * (original != i)
     site = np.arange(len(tiles))
     for i, others in enumerate(neighbours):
         if others[1:]:
             site[np.isin(site, site[others])] = site[i]
     return [np.flatnonzero(site == number).tolist() for number in np.unique(site)]
-
-
-def balance(counts: NDArray[np.int64], shares: Shares) -> list[int]:
-    """Assign a part to each row of class counts: the seeded draw that balances them best."""
-    sizes = np.maximum(1, np.round(shares * len(counts)).astype(int))
-    while sizes[1:].sum() >= len(counts):
-        sizes[1 + sizes[1:].argmax()] -= 1
-    sizes[0] = len(counts) - sizes[1:].sum()
-    portions = counts / np.maximum(counts.sum(axis=0), 1)
-
-    def imbalance(choice: NDArray[np.int64]) -> tuple[int, float]:
-        got = np.array([portions[choice == split].sum(axis=0) for split in range(len(shares))])
-        never_trained = int((got[0] == 0).sum())
-        return never_trained, float(np.abs(got - shares[:, None]).sum() + (got == 0).sum())
-
-    random = np.random.RandomState(0)  # unlike Generator, fixed across NumPy's versions
-    draws = (random.permutation(np.repeat(range(len(shares)), sizes)) for _ in range(_CANDIDATES))
-    return list(min(draws, key=imbalance).tolist())
 
 
 def _best_strips(
@@ -116,7 +106,8 @@ def _strips(
     rule: int,
 ) -> Iterator[TilePart]:
     """Cut a site across its longer side, so that each strip has its share of labelled ground."""
-    frames = {i: _frame(tiles[i], tiles[site[0]]) for i in site}
+    first = originals(tiles) if rule > 2 else range(len(tiles))
+    frames = {i: _frame(tiles[first[i]], tiles[site[0]]) for i in site}
     centres, weights = [], []
     for i in site:
         cells = tiles[i].labelled_cells(tiles[i].box, legend)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
-from typing import Literal
 
 import numpy as np
 
@@ -16,33 +15,62 @@ from datasets_ingest.ingest.site_split import (
     split_sites,
 )
 from datasets_ingest.rasters.gdal import BLOCK, gdal_env
+from datasets_ingest.schema.balance import Shares, extend
 from datasets_ingest.schema.geometry import Box, pack
-from datasets_ingest.schema.manifest import Area, Manifest, Split
+from datasets_ingest.schema.manifest import Area, Manifest, Split, Tile
 from datasets_ingest.stores.scenes import Store, WindowReader
 
 HELD_OUT_SHARE = 0.15
 
 
-def hold_out(store: Store, rule: Literal[1, 2]) -> Store:
-    """Divide the labels anew into `labeled` and the splits that the manifest says are held out."""
+def hold_out(store: Store, rule: int, earlier: Iterable[Manifest | None] = ()) -> Store:
+    """Divide the labels anew into `labeled` and the splits that the manifest says are held out.
+
+    A label keeps the split that it has in the `earlier` manifests.
+    """
     manifest, pool = store.manifest, _pool(store.manifest)
     names: list[Split] = ["labeled", *manifest.held_out]
     if not manifest.held_out:
         return _with_areas(store, {}, [], rule)
     shares = np.array([1 - HELD_OUT_SHARE * len(names[1:])] + [HELD_OUT_SHARE] * len(names[1:]))
     tiles = [manifest.tiles[tile] for tile in pool]
-    groups = FeatureGroups(manifest, list(pool)) if manifest.features and rule > 1 else None
-    parts = groups.hold_out(shares) if groups else None
+    alike = [m for m in earlier if m and m.split_rule > 2 and m.held_out == manifest.held_out]
+    groups = FeatureGroups(manifest, list(pool), rule) if manifest.features and rule > 1 else None
+    known = groups.earlier_parts(alike, names) if groups else np.empty(0, np.int64)
+    if not (known >= 0).any() and (kept := _sites_as_before(tiles, alike, names, shares)):
+        return _with_areas(store, pool, _site_areas(store, pool, kept, names), rule)
+    parts = groups.hold_out(shares, known) if groups else None
     by_feature = (
         []
         if groups is None or parts is None
         else _feature_areas(manifest, pool, groups, parts, names)
     )
-    if by_feature and len(find_sites(tiles)) < SITES_FOR_WHOLE_TILES:
+    if by_feature and ((known >= 0).any() or len(find_sites(tiles, rule)) < SITES_FOR_WHOLE_TILES):
         return _with_areas(store, pool, by_feature, rule)
     by_site = _site_areas(store, pool, split_sites(tiles, manifest.legend, shares, rule), names)
     covers_more = _classes_by_split(by_feature) - _classes_by_split(by_site)
     return _with_areas(store, pool, by_feature if covers_more else by_site, rule)
+
+
+def _sites_as_before(
+    tiles: Sequence[Tile], earlier: Sequence[Manifest], names: Sequence[Split], shares: Shares
+) -> list[TilePart]:
+    """Extend an earlier split by whole tiles, if there is one that still fills every part."""
+    known = {
+        manifest.tiles[area.tile].checksum: names.index(area.split)
+        for manifest in reversed(earlier)
+        if all(a.features is None and a.box == manifest.tiles[a.tile].box for a in manifest.areas)
+        for area in manifest.areas
+        if area.split in names
+    }
+    before, sites = np.array([known.get(t.checksum, -1) for t in tiles]), np.zeros(len(tiles), int)
+    if not (before >= 0).any():
+        return []
+    for number, site in enumerate(find_sites(tiles)):
+        sites[site] = number
+    parts = extend(sites, before, shares).tolist()
+    is_full = len(set(parts)) == len(names)
+    return [(i, tiles[i].box, part) for i, part in enumerate(parts) if is_full]
 
 
 def cross_validation(store: Store, folds: int) -> tuple[Store, list[Store]]:
@@ -54,10 +82,11 @@ def cross_validation(store: Store, folds: int) -> tuple[Store, list[Store]]:
             "those images to the training ones."
         )
     rule, views = manifest.split_rule, []
-    groups = FeatureGroups(manifest, list(pool)) if manifest.features else None
+    groups = FeatureGroups(manifest, list(pool), rule) if manifest.features else None
     assigned = groups.folds(folds) if groups else None
     tiles = [manifest.tiles[tile] for tile in pool]
-    strips = [] if groups else split_sites(tiles, manifest.legend, np.full(folds, 1 / folds))
+    shares = np.full(folds, 1 / folds)
+    strips = [] if groups else split_sites(tiles, manifest.legend, shares, max(rule, 2))
     names: list[Split] = ["labeled", "val"]
     for fold in range(folds):
         if groups and assigned is not None:
@@ -84,19 +113,25 @@ def with_all_labels(store: Store) -> Store:
 
 
 def with_val_tiles(store: Store, count: int) -> Store:
-    """Return a view that validates on `count` whole tiles, and trains on the others."""
+    """Return a view that validates on `count` tiles and their sites, and trains on the rest."""
     manifest, pool = store.manifest, _pool(store.manifest)
     if "val" not in manifest.held_out:
         raise GeosemiError(
             f"{manifest.source} has a validation split of its own. Leave --val-tiles out."
         )
     labelled = _shuffled(manifest, [t for t in pool if manifest.tiles[t].labels], seed=0)
-    if count >= len(labelled):
+    sites, chosen = [[i] for i in range(len(labelled))], set[int]()
+    if manifest.split_rule > 2:
+        sites = sorted(find_sites([manifest.tiles[tile] for tile in labelled]))
+    for site in sites:
+        chosen |= {labelled[i] for i in site if len(chosen) < count}
+    if len(chosen) == len(labelled):
         raise GeosemiError(
-            f"{manifest.source} has {counted(len(labelled), 'labelled tile')}, so --val-tiles "
-            f"{count} leaves none to train on. Lower it."
+            f"{manifest.source} has {counted(len(labelled), 'labelled tile')} in "
+            f"{counted(len(sites), 'place')}, so --val-tiles {count} leaves none to train on. "
+            "Lower it."
         )
-    parts = [(i, manifest.tiles[t].box, int(t in labelled[:count])) for i, t in enumerate(pool)]
+    parts = [(i, manifest.tiles[t].box, int(t in chosen)) for i, t in enumerate(pool)]
     areas = _site_areas(store, pool, parts, ["labeled", "val"])
     return _with_areas(store, pool, areas, manifest.split_rule)
 

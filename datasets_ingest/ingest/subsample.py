@@ -109,7 +109,7 @@ def subsample_scenes(store: Store, size: int, count: int | None, seed: int) -> I
         manifest.legend,
         "native",
         manifest.known_by,
-        reading=Reading(manifest.applies_scaling),
+        reading=Reading(manifest.applies_scaling, masks_border=False),
     )
 
 

@@ -15,6 +15,7 @@ from rasterio.enums import ColorInterp
 from datasets_ingest.ingest.label_writer import LabelWriter, open_labels
 from datasets_ingest.layouts import Scene
 from datasets_ingest.rasters.band_statistics import Moments
+from datasets_ingest.rasters.borders import WithoutBorder
 from datasets_ingest.rasters.gdal import RasterReader, extent
 from datasets_ingest.rasters.geotiff import COMPRESSION, colour_profile, create_geotiff
 from datasets_ingest.rasters.imagery import SelectedBands, open_image
@@ -185,7 +186,9 @@ def _count_untagged(
 ) -> Counter[str]:
     """Count the pixels that look like nodata, though no tag says so."""
     counts = Counter[str]()
-    if image.dataset.nodata is None and not image.needs_mask_band:
+    if image.dataset.nodata is None and (
+        isinstance(image, WithoutBorder) or not image.needs_mask_band
+    ):
         counts["fill"] = int(np.sum(has_fill(pixels)))
         for value in (0, 65535)[: 1 + (pixels.dtype == np.uint16)] if len(pixels) > 1 else ():
             if (same := valid & (pixels[0] == value)).any():
@@ -204,8 +207,8 @@ def _warnings(image: RasterReader, untagged: Counter[str], part: Box) -> Iterato
             yield f"{image.uri} has {count:,} px of a fill value like -9999, read as nodata."
         elif count > _MOST_UNTAGGED * part.pixels:
             yield (
-                f"{count / part.pixels:.0%} of {image.uri} is {value} in every band, and counts as "
-                f"ground. If it is nodata, tag it so: gdal_edit -a_nodata {value}."
+                f"{count / part.pixels:.0%} of {image.uri} is {value} in every band, away from its "
+                f"edge, and counts as ground. If it is nodata: gdal_edit -a_nodata {value}."
             )
 
 
@@ -241,6 +244,7 @@ def _usable_in_place(image: RasterReader, store: str) -> bool:
         and dataset.profile.get("tiled")
         and len(dataset.files) == 1  # readers of the store do not look for sidecar files
         and not (_is_expanded(image) or isinstance(image, SelectedBands | ScaledReader))
+        and not (isinstance(image, WithoutBorder) and image.needs_mask_band)
         and ColorInterp.alpha not in dataset.colorinterp
         and uris.split_archive(image.uri)[1] is None
         and uris.is_remote(image.uri) == uris.is_remote(store)

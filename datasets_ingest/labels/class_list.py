@@ -8,16 +8,25 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
 from datasets_ingest.errors import GeosemiError, suggest
-from datasets_ingest.schema.legend import LandClass, Legend, default_colour
+from datasets_ingest.schema.legend import (
+    MAX_CLASSES,
+    LandClass,
+    Legend,
+    class_key,
+    clean_name,
+    default_colour,
+)
 from datasets_ingest.storage.documents import first_problem, read_text, read_yaml
 
 FILE_NAMES = ("classes.csv", "classes.yaml", "classes.yml")  # found at the top of a data set
 _COLUMNS = ("value", "name", "colour", "ignore", "merge_into")
+_MOST_TITLE_ROWS = 100
 _CHANNELS = ("r", "g", "b")
 _SYNONYMS = {"id": "value", "color": "colour", "ignored": "ignore", "merge": "merge_into"}
 _SYNONYMS |= {"red": "r", "green": "g", "blue": "b"}
@@ -53,20 +62,27 @@ def read_legend(uri: str) -> Legend:
             entries.append(_parse(where, cells if numbered else cells | {"value": str(number)}))
     others = [entry for entry in entries if entry.is_ignored or entry.merge_into]
     classes: list[LandClass] = []
+    if (count := len(entries) - len(others)) > MAX_CLASSES:
+        raise GeosemiError(
+            f"{uri} lists {count:,} classes, but the limit is {MAX_CLASSES}. Merge or ignore some."
+        )
     for entry in entries:
-        if entry not in others:
+        if not (entry.is_ignored or entry.merge_into):
             with _located_errors(f"{uri}, {entry.where}"):
                 colour = entry.colour or default_colour(len(classes))
                 classes.append(LandClass(value=entry.value, name=entry.name, colour=colour))
     if not classes:
         raise GeosemiError(f"{uri} lists no class. Give each class a value and a name.")
     targets = {c.name: c.value for c in classes} | {str(c.value): c.value for c in classes}
-    for entry in others:
-        if entry.merge_into and (into := _whole(entry.merge_into)) not in targets:
+    by_key = {class_key(name): value for name, value in targets.items()}
+    merged = {}
+    for entry in (entry for entry in others if entry.merge_into):
+        if class_key(into := _whole(entry.merge_into)) not in by_key:
             raise GeosemiError(
                 f"{uri}, {entry.where}: there is no class {into} to merge into. "
                 f"{suggest(into, targets)}"
             )
+        merged[entry.value] = targets.get(into, by_key[class_key(into)])
     with _located_errors(uri):
         for value, count in Counter(entry.value for entry in entries).items():
             if count > 1:
@@ -74,7 +90,7 @@ def read_legend(uri: str) -> Legend:
         return Legend(
             classes=tuple(sorted(classes, key=lambda land_class: land_class.value)),
             ignored=tuple(sorted(e.value for e in others if e.is_ignored)),
-            merged={e.value: targets[_whole(e.merge_into)] for e in others if e.merge_into},
+            merged=merged,
             other_colours={e.colour: e.value for e in others if e.colour},
             other_names={e.name: e.value for e in others if e.name},
         )
@@ -90,14 +106,16 @@ def _located_errors(where: str) -> Iterator[None]:
 
 
 def _whole(text: str) -> str:
-    """Normalise a whole number. Spreadsheets write 7 as 7.0 or 7,00."""
-    return str(int(match[1])) if (match := re.fullmatch(r"(\d+)([.,]0{1,2})?", text)) else text
+    """Normalise a whole number. Spreadsheets write 7 as 7.0, 7,00 or 7E+00."""
+    if not re.fullmatch(r"\d{1,9}([.,]0{1,2}|([.,]\d+)?[eE]\+?0?\d)?", text):
+        return text
+    return str(int(number)) if (number := float(text.replace(",", "."))).is_integer() else text
 
 
 def _parse(where: str, cells: dict[str, Any]) -> _Entry:
-    if not (value := _whole(cells.get("value", ""))).isdecimal():
-        raise ValueError(f"the value {value!r} is not a whole number")
-    name, into = (" ".join(cells.get(key, "").split()) for key in ("name", "merge_into"))
+    if not (value := _whole(cells.get("value", ""))).isdecimal() or len(value) > 9:
+        raise ValueError(f"the value {value!r:.40} is not a whole number of up to six digits")
+    name, into = (clean_name(cells.get(key, "")) for key in ("name", "merge_into"))
     if (is_ignored := _is_yes(cells.get("ignore") or "no")) and into:
         raise ValueError("it is both ignored and merged")
     channels = " ".join(cells.get(key, "") for key in _CHANNELS).strip()
@@ -157,14 +175,28 @@ def _csv_rows(uri: str) -> Rows:
     if re.search("^INTERPOLATION:", text, re.MULTILINE):  # QGIS's export of a colour map
         yield from _colour_map_rows(uri)
         return
+    try:
+        yield from _table_rows(uri, text)
+    except csv.Error as error:
+        raise GeosemiError(f"{uri} is no table ({error}). Is a quote left open?") from error
+
+
+def _table_rows(uri: str, text: str) -> Rows:
+    partial: set[str] = set()
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         # Spreadsheets put titles and `sep=` lines above the header.
-        header = next((h for row in reader if _is_header(h := _header(row))), None)
-        if header:
-            break
+        for header in map(_header, islice(reader, _MOST_TITLE_ROWS)):
+            if _is_header(header):
+                break
+            partial |= {*header} & {"name", "value", "colour"}
+        else:
+            continue
+        break
     else:
-        raise GeosemiError(f"{uri} has no header. Start it with the line: {','.join(_COLUMNS)}")
+        lacking = "value" if "name" in partial else "name"
+        cause = f"has no column {lacking}" if partial else "has no header"
+        raise GeosemiError(f"{uri} {cause}. Start it with the line: {','.join(_COLUMNS)}")
     _check_columns(uri, f"line {reader.line_num}", header)
     for row in reader:
         where, cells = f"line {reader.line_num}", [cell.strip() for cell in row]

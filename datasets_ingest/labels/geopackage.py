@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.own_files import content_of
 from datasets_ingest.rasters.ground import Points
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
@@ -33,8 +34,13 @@ def check_new_geopackage(location: uris.Location) -> str:
 
 
 @contextmanager
-def new_geopackage(uri: str, layer: str, kind: str, crs: Any, style: Element) -> Iterator[Append]:
-    """Open a function that appends features to a new file's one layer."""
+def new_geopackage(
+    uri: str, layer: str, kind: str, crs: Any, style: Element, origin: str = ""
+) -> Iterator[Append]:
+    """Open a function that appends features to a new file's one layer.
+
+    With an `origin`, the file records that and its content, so that edits show.
+    """
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pyogrio")  # of a missing CRS
         path = Path(folder, "new.gpkg")
@@ -53,7 +59,8 @@ def new_geopackage(uri: str, layer: str, kind: str, crs: Any, style: Element) ->
 
         yield append
         row = {"f_table_catalog": "", "f_table_schema": "", "f_table_name": layer}
-        row |= {"f_geometry_column": "geom", "styleName": layer, "styleSLD": "", "description": ""}
+        row |= {"f_geometry_column": "geom", "styleName": layer, "styleSLD": ""}
+        row["description"] = origin and f"{origin} {content_of(str(path))}"
         row |= {"styleQML": tostring(style, encoding="unicode"), "owner": "", "ui": ""}
         columns = {name: np.array([text], object) for name, text in row.items()}
         columns |= {"useAsDefault": np.array([True]), "update_time": np.array(["now"], "M8[ms]")}

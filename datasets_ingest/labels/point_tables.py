@@ -73,7 +73,8 @@ def is_point_table(head: str) -> bool:
 
 @lru_cache(4)
 def read_point_table(file: Entry) -> PointTable:
-    if not (opened := _open(read_text(file.uri, allow_cp1252=True))):
+    text = read_text(file.uri, allow_cp1252=True, fix="Save the points as a GeoPackage.")
+    if not (opened := _open(text)):
         raise GeosemiError(
             f"{file.uri} has no header with coordinates. Start it with longitude,latitude,class or "
             "x,y,class, or give it a WKT column."

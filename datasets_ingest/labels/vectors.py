@@ -1,13 +1,12 @@
 """Which vector files label an image, and how their features become mask values."""
 
-import math
 import re
 from typing import Any, NamedTuple
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.point_tables import is_point_table
 from datasets_ingest.schema.file_names import visible
-from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE, class_key
+from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE, class_key, clean_name
 from datasets_ingest.storage import uris
 
 VECTOR_EXTENSIONS = ("gpkg", "shp", "geojson", "kml", "kmz", "fgb", "json", "csv", "tsv", "txt")
@@ -16,6 +15,8 @@ TABLE = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 SUGGESTED_RANK, SUGGESTED_CLASS = "suggestion", "class"  # the fields that `suggest` writes
 SIDE_FILES = (".shx", ".dbf", ".prj", ".cpg")
 _MAY_BE_ANYTHING = re.compile(r"\.(json|csv|tsv|txt)$", re.IGNORECASE)
+# How spreadsheets, R, pandas and people leave a cell empty.
+_MISSING = re.compile(r"|#?n/?a|<na>|nan|null|\?+|-+|#[a-z/0]+[!?]", re.IGNORECASE)
 _HEAD_BYTES, _MOST_SNIFFED = 4096, 20
 
 Files = tuple[uris.Entry, ...]  # a vector file, then its side files
@@ -53,7 +54,7 @@ def find_vectors(files: dict[str, uris.Entry], sniff: bool = True) -> dict[str, 
     by_lower = {path.lower(): entry for path, entry in files.items()}
     found = {}
     verdicts: dict[tuple[str, str], list[bool]] = {}  # by folder and extension
-    for path, entry in visible(files, VECTOR).items():
+    for path, entry in visible(uris.told_apart(files), VECTOR).items():
         if sniff and (match := _MAY_BE_ANYTHING.search(path)):
             earlier = verdicts.setdefault((path.rpartition("/")[0], match[1]), [])
             if (len(earlier) < _MOST_SNIFFED and len(verdicts) <= _MOST_SNIFFED) or any(earlier):
@@ -73,10 +74,10 @@ def _holds_features(uri: str) -> bool:
 
 def parse_label(uri: str, field: str, cell: Any) -> int | str | None:
     """Parse a cell as a mask value, a class's name, or None for an empty cell."""
-    text = "" if cell is None else " ".join(str(cell).split())
-    if not text or (isinstance(cell, float) and math.isnan(cell)):
+    text = "" if cell is None else clean_name(str(cell))
+    if _MISSING.fullmatch(text):
         return None
-    if not re.fullmatch(r"-?\d+([.,]\d*)?(e[-+]?\d+)?", text):
+    if not re.fullmatch(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
         return text
     if not (number := float(text.replace(",", "."))).is_integer() or number > MAX_MASK_VALUE:
         raise GeosemiError(

@@ -1,10 +1,12 @@
 """Layouts: how the files of a data set pair up, and which split each is in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from datasets_ingest.errors import GeosemiError, suggest, warn, warn_all
 from datasets_ingest.labels import class_list
 from datasets_ingest.labels.masks import MaskFiles
+from datasets_ingest.labels.own_files import REFERENCE, is_own_polygons, is_sample
 from datasets_ingest.labels.vectors import VectorLabels, find_vectors
 from datasets_ingest.layouts import (
     casd,
@@ -27,12 +29,12 @@ from datasets_ingest.layouts.base import (
 from datasets_ingest.layouts.description import describe
 from datasets_ingest.layouts.given_labels import find_labels, find_with_side_files
 from datasets_ingest.layouts.patch_inventory import PatchInventory
-from datasets_ingest.layouts.products import find_imagery
+from datasets_ingest.layouts.products import OUR_OUTPUT, find_imagery
 from datasets_ingest.layouts.scene_patches import cut_patches
 from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
 from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
-from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.rasters.imagery import ImageSource, files_of, open_image
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Skipped
@@ -65,6 +67,7 @@ def scan(
     layout: str | None = None,
     classes: str | None = None,
     options: IngestOptions = _NO_OPTIONS,
+    earlier: Iterable[Legend] = (),
 ) -> Inventory | PatchInventory:
     """List the scenes or patches of some raw files, with their labels and splits."""
     if layout and layout not in LAYOUTS:
@@ -72,7 +75,14 @@ def scan(
     files = _list_source(source)
     given = find_labels(options.labels) if options.labels else None
     images, not_bands = find_imagery(files, given.uris if given else None)
-    found = SourceFiles(images, find_vectors(files), options)
+    if not images and (ours := [item.source for item in not_bands if item.reason == OUR_OUTPUT]):
+        raise GeosemiError(f"{ours[0]} is an output of geosemi, and no imagery. Give the scenes.")
+    vectors = find_vectors(files)
+    for path in [] if given else [*vectors]:
+        uri, wants_sample = vectors[path][0].uri, options.class_field == REFERENCE
+        if is_own_polygons(uri) or (not wants_sample and is_sample(uri)):
+            not_bands.append(Skipped(source=vectors.pop(path)[0].uri, reason=OUR_OUTPUT))
+    found = SourceFiles(images, vectors, options)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
     legend = _find_legend(source, files, found.rasters, classes)
     for key, value in options._asdict().items():
@@ -118,14 +128,17 @@ def scan(
     inventory = Inventory(
         source, name, scenes, skipped, legend, options.resolution or "auto", reading=options.reading
     )
-    inventory = resolve_vector_classes(inventory, options)
+    inventory = resolve_vector_classes(inventory, options, earlier)
     return cut_patches(inventory, options.cut_patches) if options.cut_patches else inventory
 
 
 def _list_source(source: str) -> dict[str, uris.Entry]:
     files = uris.list_files(source)
-    if not files and (single := find_with_side_files(source)) and find_rasters(single):
-        return single
+    if not files and (single := find_with_side_files(source)):
+        if find_rasters(single):
+            return single
+        with suppress(GeosemiError), open_image(source):  # whatever else GDAL opens
+            return {f"{uris.name(source)}.tif": single[uris.name(source)]}
     if not files:
         cause = "is no raster" if uris.find_file(source) else "does not exist or is empty"
         raise GeosemiError(f"{source} {cause}. Give the folder or zip that holds the data.")

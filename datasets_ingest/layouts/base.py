@@ -76,6 +76,10 @@ class Inventory:
     drawn_features: int | None = None
     reading: Reading = USUAL_READING
 
+    zero: Literal["background", "unlabelled"] | None = None  # what an unlisted 0 in the masks is
+    samples: tuple[str, ...] = ()  # the ids of the probability samples among the labels
+    allow_mismatch: bool = False
+
     @property
     def stamp(self) -> str:
         """A hash of everything that the store depends on."""
@@ -88,6 +92,7 @@ class Inventory:
             legend and legend.model_dump(),
             self.resolution,
             *reading,
+            *filter(None, [self.zero]),
         )
 
 

@@ -50,7 +50,7 @@ class FileShardSource(NamedTuple):
 
 
 def _read_patch(file: PatchFile, form: PatchSpec) -> Patch | Skipped:
-    uri, reading = file.entry.uri, Reading(scaled=bool(form.radiometry))
+    uri, reading = file.entry.uri, Reading(scaled=bool(form.radiometry), masks_border=False)
     with open_image(file.entry, sidecars=False, as_picture=True, reading=reading) as image:
         names, (_, _, height, width) = image.band_names, image.box
         if max(height, width, form.side) > _OUTLIER_SIZE_FACTOR * min(height, width, form.side):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.own_files import has_edits, is_own_polygons
 from datasets_ingest.labels.vectors import (
     SIDE_FILES,
     VECTOR_EXTENSIONS,
@@ -15,6 +16,7 @@ from datasets_ingest.labels.vectors import (
 from datasets_ingest.layouts.base import Scene
 from datasets_ingest.layouts.pairing import pair_by_ground, pair_by_name
 from datasets_ingest.layouts.roles import File
+from datasets_ingest.rasters.provenance import is_edited, is_ours, tags_of
 from datasets_ingest.rasters.sidecars import SIDECARS, with_sidecars
 from datasets_ingest.schema.file_names import find_rasters
 from datasets_ingest.storage import uris
@@ -70,14 +72,29 @@ def find_labels(locations: str) -> GivenLabels:
         raise GeosemiError(
             f"--labels has both {vectors[0][0].uri} and {rasters[0].uri}. Give one kind."
         )
+    for raster in rasters:
+        if is_ours(tags_of(raster.uri)) and not is_edited(raster.uri):
+            raise _own_map(raster.uri)
+    for files in vectors:
+        if is_own_polygons(files[0].uri) and not has_edits(files[0].uri):
+            raise _own_map(files[0].uri)
     return GivenLabels(vectors, rasters)
+
+
+def _own_map(uri: str) -> GeosemiError:
+    return GeosemiError(
+        f"{uri} is a map that geosemi made, and scores against it would mean nothing. Give "
+        "labels of your own; --teacher learns from a model."
+    )
 
 
 def _find_labels(location: str) -> GivenLabels:
     is_folder = uris.is_archive(location) or not uris.find_file(location)
     files = uris.list_files(location) if is_folder else find_with_side_files(location)
     vectors = list(find_vectors(files, sniff=is_folder).values())
-    rasters = [] if vectors else list(with_sidecars(find_rasters(files), files).values())
+    rasters = (
+        [] if vectors else list(with_sidecars(find_rasters(uris.told_apart(files)), files).values())
+    )
     if not (vectors or rasters):
         raise GeosemiError(
             f"{location} {'holds no labels' if files else 'does not exist'}. Give --labels a "

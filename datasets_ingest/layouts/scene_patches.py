@@ -1,10 +1,12 @@
 """Patches that are cut from scenes: around labelled features, and on a grid where unlabelled."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
@@ -13,14 +15,15 @@ from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts.base import Inventory, Scene
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.rasters.gdal import gdal_env
-from datasets_ingest.rasters.ground import Grid
+from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.rasters.imagery import ImageSource, open_image
 from datasets_ingest.rasters.pixels import fill_gaps
+from datasets_ingest.schema.balance import balance
 from datasets_ingest.schema.bands import align_bands
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NO_VALUE, infer_legend
-from datasets_ingest.schema.manifest import Skipped, Split, digest
+from datasets_ingest.schema.manifest import SPLITS, Skipped, Split
 from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.stores.patches import PatchSpec
 
@@ -28,8 +31,10 @@ DEFAULT_SIDE = 32
 MOST_UNLABELLED = 200_000
 _LEAST_VALID, _LEAST_VALID_WITHOUT_A_LABEL = 0.5, 0.9
 _CHUNK_SIDE = 1024  # the patches in such a square are read at once
-_HELD_OUT: tuple[tuple[Split, float], ...] = (("test", 0.2), ("val", 0.1))
-_BLOCK_IN_PATCHES = 2
+_RARE = 30  # features of a class
+_ON_NODATA = "its feature lies on clouds or nodata"
+_SHARES: dict[Split, float] = {"labeled": 0.7, "val": 0.1, "test": 0.2}
+_BLOCKS_IN_PATCHES, _ENOUGH_BLOCKS = (16, 8, 4, 2), 12
 
 
 class Cut(NamedTuple):
@@ -65,7 +70,7 @@ class SceneShardSource(NamedTuple):
                             f"{cut.label or 'unlabeled'}/{name}", cut.label, cut.split, patch
                         )
                     elif cut.label:
-                        yield Skipped(source=name, reason="its feature lies on clouds or nodata")
+                        yield Skipped(source=name, reason=_ON_NODATA)
 
 
 def _chunk_of(cut: Cut) -> tuple[int, int]:
@@ -121,6 +126,11 @@ class _Feature(NamedTuple):
     value: int
     key: int  # the same in every scene
 
+    grid: Grid
+
+    def box(self, side: int) -> Box:
+        return self.grid.box.square_around(self.row, self.column, side)
+
 
 def _features(scene: Scene, form: PatchSpec, reading: Reading) -> list[_Feature]:
     assert isinstance(scene.mask, VectorLabels)
@@ -132,29 +142,69 @@ def _features(scene: Scene, form: PatchSpec, reading: Reading) -> list[_Feature]
     for geometry, value, key in shapes:
         column, row = geometry.representative_point().coords[0]
         if value != NO_VALUE and 0 <= row < grid.box.height and 0 <= column < grid.box.width:
-            found.setdefault(key, _Feature(scene, int(row), int(column), value, key))
+            found.setdefault(key, _Feature(scene, int(row), int(column), value, key, grid))
     return list(found.values())
 
 
+def _without_rare_blanks(
+    features: Sequence[_Feature], form: PatchSpec, reading: Reading
+) -> tuple[list[_Feature], list[Skipped]]:
+    """Read the patches of rare classes now: the one that is left to train on must not be cloud."""
+    uses, kept, skipped = Counter(feature.value for feature in features), [], []
+    for image, group in groupby(features, lambda feature: feature.scene.image):
+        own = list(group)
+        rare = {Cut(f.row, f.column, "rare") for f in own if uses[f.value] < _RARE}
+        source = SceneShardSource(image, reading, tuple(sorted(rare, key=_chunk_of)))
+        blank = {item.source: item for item in source.read(form) if isinstance(item, Skipped)}
+        kept += [f for f in own if f"{stem(image.uri)}@{f.row},{f.column}" not in blank]
+        skipped += blank.values()
+    return kept, skipped
+
+
 def _hold_out(features: Sequence[_Feature], side: int) -> dict[int, Split]:
-    """Hold out blocks of each class's features, so that few patches overlap across splits."""
-    blocks: dict[int, dict[str, list[int]]] = {}
-    for feature in {feature.key: feature for feature in features}.values():
-        place = [at // (_BLOCK_IN_PATCHES * side) for at in (feature.row, feature.column)]
-        block = digest(stem(feature.scene.image.uri), place)
-        blocks.setdefault(feature.value, {}).setdefault(block, []).append(feature.key)
-    splits: dict[int, Split] = {}
-    for of_class in blocks.values():
-        groups = [of_class[block] for block in sorted(of_class)]
-        total = sum(map(len, groups))
-        if len(groups) <= len(_HELD_OUT):  # too few blocks to share out
-            groups = [[key] for group in groups for key in group]
-        for split, share in _HELD_OUT:
-            taken = 0
-            while taken < share * total and len(groups) > 1:
-                splits |= dict.fromkeys(group := groups.pop(), split)
-                taken += len(group)
-    return splits
+    """Hold out blocks of ground, the same for all classes, so that few patches cross a border."""
+    distinct = list({feature.key: feature for feature in features}.values())
+    places = np.array([(f.row, f.column) for f in distinct]).reshape(-1, 2)
+    scenes = np.unique([f.scene.image.uri for f in distinct], return_inverse=True)[1]
+    for size in (*(side * patches for patches in _BLOCKS_IN_PATCHES), 1):
+        _, block = np.unique(np.column_stack([scenes, places // size]), axis=0, return_inverse=True)
+        if block.max(initial=0) + 1 >= _ENOUGH_BLOCKS:
+            break
+    if block.max(initial=0) + 1 < len(_SHARES):
+        return {}
+    classes = np.unique([f.value for f in distinct], return_inverse=True)[1]
+    counts = np.zeros((block.max() + 1, classes.max() + 1), np.int64)
+    np.add.at(counts, (block.ravel(), classes), 1)
+    parts = np.array(balance(counts, np.array(list(_SHARES.values()))))[block.ravel()]
+    parts[~np.isin(classes, classes[parts == 0])] = 0  # every class is trained on
+    return {f.key: list(_SHARES)[part] for f, part in zip(distinct, parts, strict=True)}
+
+
+def _shared_pixels(features: Sequence[_Feature], splits: Sequence[Split], side: int) -> set[int]:
+    """Choose the features to drop, so that no pixel is in the patches of two splits.
+
+    The held-out patch stays, unless the other is its class's last one to train on.
+    """
+    members: dict[ImageSource, list[int]] = {}
+    for number, feature in enumerate(features):
+        members.setdefault(feature.scene.image, []).append(number)
+    groups, boxes = [*map(np.array, members.values())], np.array([f.box(side) for f in features])
+    grids, ranks = [features[g[0]].grid for g in groups], np.array([*map(SPLITS.index, splits)])
+    yields_to: dict[int, list[int]] = {}
+    for i, j in overlapping(grids, grids):
+        ours, theirs = groups[i], groups[j][ranks[groups[j]] > 0]
+        moved = grids[i].boxes_in(grids[j], boxes[ours]) + np.array([1, 1, -1, -1]) / 4
+        a, b = shapely.STRtree(shapely.box(*boxes[theirs].T)).query(shapely.box(*moved.T))
+        for own, other in zip(ours[a].tolist(), theirs[b].tolist(), strict=True):
+            if ranks[own] < ranks[other]:
+                yields_to.setdefault(own, []).append(other)
+    dropped = set(yields_to)
+    trained = {f.value for n, f in enumerate(features) if not ranks[n] and n not in dropped}
+    for number in sorted(yields_to, key=lambda n: len(yields_to[n])):
+        if not ranks[number] and features[number].value not in trained:
+            trained.add(features[number].value)
+            dropped = (dropped - {number}) | {*yields_to[number]}
+    return dropped
 
 
 def can_be_cut(inventory: Inventory) -> bool:
@@ -191,14 +241,22 @@ def cut_patches(inventory: Inventory, side: int) -> PatchInventory:
     legend = inventory.legend or infer_legend(inventory.source, {f.value for f in features}, ())
     indices = legend.indices()
     features = [feature for feature in features if feature.value in indices]
+    features, skipped = _without_rare_blanks(features, form, reading)
+    skipped = [*inventory.skipped, *skipped]
     is_split = any(feature.scene.split != "labeled" for feature in features)
     held_out = {} if is_split else _hold_out(features, side)
     cuts: dict[ImageSource, list[Cut]] = {}
-    for scene, row, column, value, key in features:
-        cut = Cut(row, column, legend.names[indices[value]], held_out.get(key, scene.split))
-        cuts.setdefault(scene.image, []).append(cut)
+    splits = [held_out.get(feature.key, feature.scene.split) for feature in features]
+    dropped = _shared_pixels(features, splits, side)
+    for number, (scene, row, column, value, *_) in enumerate(features):
+        if number in dropped:
+            name = f"{stem(scene.image.uri)}@{row},{column}"
+            skipped.append(Skipped(source=name, reason="its patch overlaps one of another split"))
+        else:
+            cut = Cut(row, column, legend.names[indices[value]], splits[number])
+            cuts.setdefault(scene.image, []).append(cut)
     sources = [s for image in cuts for s in _in_shards(image, cuts[image], form, reading)]
     training = [s.image for s in scenes if s.split in ("labeled", "unlabeled")]
     unlabelled = [image for image in training if image not in cuts] or training
     sources += cut_unlabelled(unlabelled, form, reading)
-    return PatchInventory(inventory.source, "scenes", form, legend, sources, inventory.skipped)
+    return PatchInventory(inventory.source, "scenes", form, legend, sources, skipped)

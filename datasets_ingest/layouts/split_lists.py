@@ -34,7 +34,10 @@ def listed_splits(
         if found and (odd := [names[0] for names, of in entries if not of and index.find(names)]):
             warn(f"{files[path].uri} names no split, such as train or test, in the row {odd[0]!r}.")
         if any(of for _, of in entries) and not found:
-            warn(f"{files[path].uri} looks like a split, but names no image. It is not used.")
+            raise GeosemiError(
+                f"{files[path].uri} looks like a split, but names no image, such as "
+                f"{uris.name(items[0][0])}. Correct its names, or move it out of the data."
+            )
         splits = by_folder.setdefault(files[path].uri.rpartition("/")[0], {})
         for item, named in found:
             splits[item] = max(named, splits.get(item, named), key=_PRECEDENCE.index)
@@ -61,7 +64,7 @@ def _entries(uri: str, split: Split | None) -> Iterator[tuple[list[str], Split |
     if uri.lower().endswith(".json"):
         try:
             content = json.loads(text)
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise GeosemiError(f"{uri} is not JSON ({error}). Correct it, or remove it.") from error
         groups = content if isinstance(content, dict) else {uris.name(uri): content}
         for key, names in groups.items():

@@ -1,13 +1,16 @@
 """Finds each vector file's layers with labels, and their class field and CRS."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import shapely
 from rasterio.errors import CRSError
 
 from datasets_ingest.errors import GeosemiError, suggest, warn
+from datasets_ingest.labels.own_files import DESIGN
+from datasets_ingest.labels.sample_design import samples_in
 from datasets_ingest.labels.vectors import (
     SUGGESTED_CLASS,
     SUGGESTED_RANK,
@@ -50,10 +53,11 @@ _INSPECTED_SHAPES = 1000
 
 class Inspected(NamedTuple):
     source: VectorSource
-    labels: set[int | str]
+    labels: Counter[int | str]  # features of each
     value_names: dict[int, str]  # where a second field names the numbers
     dimensions: set[int]  # 0 for points, 1 for lines, 2 for polygons
     features: int
+    samples: Collection[str] = ()  # the ids of those that its points were drawn for
 
 
 def inspect_sources(
@@ -74,7 +78,7 @@ def inspect_sources(
                 _inspect_layer(source._replace(layer=layer, field=field), file, wanted, options)
                 for layer, field in _choose_layers(file, wanted).items()
             ]
-        inspected[source] = found or [Inspected(source, set(), {}, set(), 0)]
+        inspected[source] = found or [Inspected(source, Counter(), {}, set(), 0)]
     return inspected
 
 
@@ -168,8 +172,12 @@ def _inspect_layer(
 ) -> Inspected:
     layer, field = file.layers[source.layer], source.field
     names = {_FILE_NAME: _name_of(source), _LAYER_NAME: source.layer}
-    cells = set(file.cells(source.layer, field)) if field else {names.get(wanted or "", 1)}
-    labels = {x for c in cells if (x := parse_label(source.uri, field or "name", c)) is not None}
+    cells = Counter(file.cells(source.layer, field) if field else [names.get(wanted or "", 1)])
+    labels = Counter[int | str]()
+    for cell, count in cells.items():
+        if (label := parse_label(source.uri, field or "name", cell)) is not None:
+            labels[label] += count
+    design = next((name for name in layer.fields if folded(name) == DESIGN), None)
     with placing(source.uri):
         crs = _choose_crs(source.uri, layer, options.labels_crs)
     return Inspected(
@@ -178,6 +186,7 @@ def _inspect_layer(
         _value_names(file, source.layer, field) if field else {},
         _dimensions(file, source.layer),
         layer.features,
+        samples_in(file.cells(source.layer, design)) if design else (),
     )
 
 

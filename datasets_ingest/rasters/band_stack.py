@@ -34,7 +34,8 @@ class BandStackReader(RasterReader):
         self.box, self.indexes = extent(self.dataset), list(range(1, len(self.band_names) + 1))
         self.dtype = np.result_type(*(image.dtype for _, image in parts))
         self.radiometry = max(image.radiometry for _, image in parts)
-        check_size(uri, self.box, len(self.indexes))
+        fix = "Give a coarser --resolution." if scale > 1 else "Cut it up."
+        check_size(uri, self.box, len(self.indexes), fix)
         self._warpers = [
             Warper(image.uri, image.dataset, finest.uri, self.dataset, grid) for _, image in parts
         ]

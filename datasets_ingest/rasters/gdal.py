@@ -122,11 +122,11 @@ def open_dataset(uri: str) -> Any:
     return dataset
 
 
-def check_size(uri: str, box: Box, bands: int) -> None:
+def check_size(uri: str, box: Box, bands: int, fix: str = "Cut it up.") -> None:
     if box.pixels > MAX_PIXELS or bands > MAX_BANDS:
         raise GeosemiError(
             f"{uri} comes to {box.width:,} x {box.height:,} px and {counted(bands, 'band')}, but "
-            f"the limits are {MAX_PIXELS:,} px and {MAX_BANDS:,} bands. Cut it up."
+            f"the limits are {MAX_PIXELS:,} px and {MAX_BANDS:,} bands. {fix}"
         )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_stack import BandStackReader
+from datasets_ingest.rasters.borders import WithoutBorder
 from datasets_ingest.rasters.gdal import RasterReader, gdal_env
 from datasets_ingest.rasters.pixels import PaletteReader
 from datasets_ingest.rasters.reflectance import ProductReader, scaled_by_tags
@@ -70,6 +71,10 @@ class SelectedBands(RasterReader):
         return pixels[self._positions], valid
 
 
+def _is_untagged(image: RasterReader) -> bool:
+    return image.dataset.nodata is None and not image.needs_mask_band
+
+
 def differs(resolution: float | None, wanted: float | None) -> bool:
     return bool(resolution and wanted and abs(resolution / wanted - 1) > _SAME_RESOLUTION)
 
@@ -95,6 +100,11 @@ def open_image(
     )
     if isinstance(imagery, Product) and imagery.error:
         raise GeosemiError(imagery.error)
+    if isinstance(imagery, Product) and reading.scaled and not imagery.radiometry:
+        raise GeosemiError(
+            f"{uri} lacks the metadata that turns its numbers into reflectance. Download the "
+            "whole product, or train with --raw-values."
+        )
     with gdal_env(sidecars=sidecars), ExitStack() as files:
 
         def opened(file: str) -> RasterReader:
@@ -113,11 +123,15 @@ def open_image(
             with reader.dataset:
                 yield reader
             return
+        may_have_border = reading.masks_border and all(_is_untagged(image) for _, image in parts)
+        if may_have_border and is_file and len(parts[0][1].indexes) > 1:
+            parts = [("", WithoutBorder(parts[0][1]))]
         if reading.scaled:
             parts = [(name, scaled_by_tags(image)) for name, image in parts]
         reader = parts[0][1]
         if resolution or not is_file:
             reader = BandStackReader(uri, parts, resolution)
             files.enter_context(reader.dataset)
+            reader = WithoutBorder(reader) if may_have_border and not is_file else reader
         is_all = bands is None or list(bands) == list(range(len(reader.band_names)))
         yield reader if is_all else SelectedBands(reader, bands or ())

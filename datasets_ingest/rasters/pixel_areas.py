@@ -10,12 +10,18 @@ from datasets_ingest.rasters.ground import (
     Grid,
     Points,
     apply,
+    as_crs,
     is_on_globe,
     transform_points,
 )
 
 _NODES = 17  # along each side: areas are measured there, and interpolated between
 _RADIUS, _ECCENTRICITY_SQUARED = 6_378_137, 6.69437999014e-3  # of WGS 84
+
+
+def has_metres(crs: Any) -> bool:
+    """Tell whether lengths are known: the CRS is on the globe, or is a local one in metres."""
+    return is_on_globe(crs) or bool(crs and as_crs(crs).units_factor[0] in ("metre", "Meter"))
 
 
 def in_metres(crs: Any, points: Points) -> NDArray[np.float64]:

@@ -12,14 +12,15 @@ from datasets_ingest.schema.geometry import Box
 
 
 class Rescale(NamedTuple):
-    """A linear change of pixel values."""
+    """A linear change of pixel values: one for all bands, or one for each."""
 
-    scale: float = 1
-    offset: float = 0
+    scale: float | tuple[float, ...] = 1
+    offset: float | tuple[float, ...] = 0
 
     def __call__(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        scaled: NDArray[Any] = pixels * np.float32(self.scale)
-        return scaled + np.float32(self.offset) if self.offset else scaled
+        """Change (..., C, H, W)."""
+        scale, offset = (np.array(values, np.float32).reshape(-1, 1, 1) for values in self)
+        return np.asarray(pixels * scale + offset)
 
 
 def to_type(pixels: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:

@@ -1,9 +1,10 @@
 """What band names mean, choosing bands, and finding a model's bands in other imagery."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import cycle
 
-from datasets_ingest.errors import GeosemiError, counted, warn
+from datasets_ingest.errors import GeosemiError, counted, refuse, warn
 
 
 def _numbered(numbers: str, meanings: str) -> dict[str, str]:
@@ -36,6 +37,7 @@ _SYNONYMS = {
 KNOWN_MEANINGS = {*SENTINEL_2.values(), *LANDSAT_OLI.values(), *_SYNONYMS}
 KNOWN_MEANINGS |= {"vv", "vh", "hh", "hv", "elevation", "ndvi"}
 _NUMBER = re.compile(r"(?:.*[ _(])?b0?(\d\d?|8a)\)?")  # B4, B04, SR_B4, red (B04)
+_SAY_WHICH = "Say which they are with --bands"
 _SENSOR_NAME = re.compile(r"(\w+) \(B\w+\)")
 
 
@@ -150,6 +152,8 @@ def match_bands(
     taken: Sequence[str],
     among: Sequence[str],
     chosen: str | None = None,
+    allow_mismatch: bool | None = None,
+    on_warning: Callable[[str], None] = warn,
 ) -> list[int]:
     """Find in `names` the bands that a model has `taken` from data with the bands `among`.
 
@@ -165,12 +169,47 @@ def match_bands(
         return positions
     if found := align_bands(names, taken, among):
         if not any(map(is_unnamed, [*names, *taken])) and not find_bands(names, taken, among):
-            warn(f"{source} has the bands {', '.join(names)}, and {needed}. They go by position.")
+            cause, fix = f"{source} has the bands {', '.join(names)}, and {needed}.", _SAY_WHICH
+            on_warning(by_position(cause, f"{fix}.", names, taken, allow_mismatch))
         return found
-    fix = "Say which they are with --bands" if len(names) >= len(taken) else "Give it those bands"
+    fix = _SAY_WHICH if len(names) >= len(taken) else "Give it those bands"
     raise GeosemiError(
         f"{source} has {counted(len(names), 'band')} ({', '.join(names)}), but {needed}. {fix}."
     )
+
+
+def by_position(
+    cause: str, fix: str, names: Sequence[str], expected: Sequence[str], insists: bool | None
+) -> str:
+    """Return a warning that named bands go by position. Raises if no name agrees."""
+    ours, theirs = ({_without_time(m) for m in meanings(listed)} for listed in (names, expected))
+    if ours & theirs:
+        return f"{cause} They go by position."
+    return refuse(cause, fix, "--allow-mismatch", insists)
+
+
+def _without_time(meaning: str) -> str:
+    """Drop the date or the period from a band's name."""
+    return re.sub(r"period\d+|(19|20)\d\d[\dt:.]*|(?<=.)t\d+$", "", meaning)
+
+
+def varied_bands(names: Sequence[str], most: int) -> tuple[int, ...]:
+    """Choose up to `most` bands, of as many meanings and dates as possible."""
+    if len(names) <= most:
+        return tuple(range(len(names)))
+    groups: dict[str, list[int]] = {}
+    for position, meaning in enumerate(meanings(names)):
+        groups.setdefault(_without_time(meaning), []).append(position)
+    if len(groups) > most:  # the names tell nothing
+        groups = {"": list(range(len(names)))}
+    chosen: list[int] = []
+    # Steps of the golden ratio spread evenly, and never fall in with a stack's period.
+    for turn, members in enumerate(cycle(groups.values())):
+        if len(chosen) == most:
+            break
+        if members:
+            chosen.append(members.pop(int(turn * 0.618034 % 1 * len(members))))
+    return tuple(sorted(chosen))
 
 
 def align_bands(

@@ -13,8 +13,24 @@ RUN_MARKER = "geosemi-run.json"
 SWEEP_MARKER = "geosemi-sweep.json"
 _MARKERS = (STORE_MARKER, RUN_MARKER, SWEEP_MARKER)
 
-_HIDDEN = re.compile(r"(^|/)(\.|__MACOSX)")
-RASTER_EXTENSIONS = ("tif", "tiff", "geotiff", "jp2", "png", "jpg", "jpeg", "bmp", "img", "vrt")
+# What a run or MLflow has written, where the data is in the same folder.
+_OF_A_RUN = ("figures/", "predictions/", "trials/")
+_BESIDE = {RUN_MARKER: _OF_A_RUN, SWEEP_MARKER: _OF_A_RUN, "mlflow.db": ("stores/",)}
+_HIDDEN = re.compile(r"(^|/)(\.|__MACOSX|mlflow-artifacts/)")
+RASTER_EXTENSIONS = (
+    "tif",
+    "tiff",
+    "geotiff",
+    "gtif",
+    "gtiff",
+    "jp2",
+    "png",
+    "jpg",
+    "jpeg",
+    "bmp",
+    "img",
+    "vrt",
+)
 _WITH_HEADER = ("dat", "bsq", "bil", "bip")  # ENVI's, which are rasters only beside a .hdr
 _EXTENSIONS = re.compile(
     rf"(\.({'|'.join([*RASTER_EXTENSIONS, *_WITH_HEADER, 'bands'])}))+$", re.IGNORECASE
@@ -35,11 +51,12 @@ def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
 
 def visible(files: dict[str, Entry], kind: re.Pattern[str]) -> dict[str, Entry]:
     """Select files of a kind, except hidden ones and those of stores and runs beside the data."""
-    ours = tuple(
-        path.removesuffix(marker)
-        for path in files
-        if (marker := path.rpartition("/")[2]) in _MARKERS and path != marker
-    )
+    ours: tuple[str, ...] = ()
+    for path in files:
+        folder = path.removesuffix(marker := path.rpartition("/")[2])
+        if marker in _MARKERS and folder:
+            ours += (folder,)
+        ours += tuple(folder + own for own in _BESIDE.get(marker, ()))
     return {
         path: entry
         for path, entry in files.items()

@@ -119,7 +119,7 @@ class CoverageBuilder:
         return Coverage(cell=self._cell, columns=self._covered.shape[1], bits=bits)
 
 
-def pack(table: NDArray[np.integer[Any]]) -> str:
+def pack(table: NDArray[Any]) -> str:
     """Encode whole numbers for a JSON file: little-endian int64, deflated, in base 64."""
     return base64.b64encode(zlib.compress(table.astype("<i8").tobytes())).decode()
 

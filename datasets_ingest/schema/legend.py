@@ -5,13 +5,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import count
 from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, printable
 from datasets_ingest.storage.documents import Record
 
 # A target holds a class index, or one of these two.
@@ -31,9 +32,13 @@ _PALETTE = (
 )
 
 
+def clean_name(name: str) -> str:
+    return " ".join(printable(name).split())
+
+
 class LandClass(Record):
     value: Annotated[int, Field(ge=0, le=MAX_CLASS_VALUE)]
-    name: Annotated[str, Field(min_length=1)]
+    name: Annotated[str, Field(min_length=1), AfterValidator(printable)]
     colour: Annotated[str, Field(pattern=r"^#[0-9A-F]{6}$")]
 
     @property
@@ -48,7 +53,7 @@ def metric_name(value: int, name: str) -> str:
 
 def class_key(name: str) -> str:
     """Normalise a class's name: data sets have both StorageTanks and storage_tanks."""
-    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFC", name).casefold())
+    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFC", printable(name)).casefold())
 
 
 class Legend(Record):
@@ -65,7 +70,7 @@ class Legend(Record):
     def _check_distinct(self) -> Self:
         values = [*self.values, *self.ignored, *self.merged]
         for kind, items in (("value", values), ("name", self.names)):
-            if repeated := [item for item, count in Counter(items).items() if count > 1]:
+            if repeated := [item for item, uses in Counter(items).items() if uses > 1]:
                 raise ValueError(f"the {kind} {repeated[0]} is given twice")
         if strays := set(self.merged.values()) - set(self.values):
             raise ValueError(f"a value is merged into {min(strays)}, which is no class")
@@ -141,15 +146,21 @@ def default_colour(index: int) -> str:
     return "#" + bytes(round(255 * channel) for channel in rgb).hex().upper()
 
 
-def number_classes(source: str, names: Sequence[str]) -> Legend:
+def number_classes(source: str, names: Sequence[str], earlier: Iterable[Legend] = ()) -> Legend:
+    """Number the classes from 1, or as the first of the `earlier` legends that has most of them."""
     if len(names) > MAX_CLASSES:
         raise GeosemiError(
             f"{source} has {len(names)} classes, but the limit is {MAX_CLASSES}. Merge some."
         )
-    classes = [
-        LandClass(value=index + 1, name=name, colour=default_colour(index))
-        for index, name in enumerate(names)
-    ]
+    keys, values = [*map(class_key, names)], dict[str, int]()
+    for legend in earlier:
+        theirs = {class_key(c.name): c.value for c in legend.classes if c.value}
+        if 2 * len(theirs.keys() & keys) > len(theirs):
+            values = theirs
+            break
+    unused = count(max(values.values(), default=0) + 1)
+    numbered = sorted((values.get(k) or next(unused), n) for k, n in zip(keys, names, strict=True))
+    classes = [LandClass(value=v, name=n, colour=default_colour(v - 1)) for v, n in numbered]
     return Legend(classes=tuple(classes))
 
 

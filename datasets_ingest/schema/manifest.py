@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -22,6 +22,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Document, Record
 
 MANIFEST = "manifest.json"
+SPLIT_RULE = 3  # the latest
 
 Split = Literal["labeled", "unlabeled", "val", "test"]
 SPLITS: tuple[Split, ...] = ("labeled", "unlabeled", "val", "test")
@@ -159,7 +160,7 @@ class Skipped(Record):
 
 class Manifest(Document):
     FORMAT: ClassVar[str] = "geosemi-store"
-    VERSION: ClassVar[int] = 4
+    VERSION: ClassVar[int] = 5
 
     task: Literal["segmentation"] = "segmentation"
     layout: str
@@ -175,7 +176,8 @@ class Manifest(Document):
     known_by: KnownBy = "value"
     features: dict[int, Features] = {}  # by tile  # noqa: RUF012
     drawn_features: int | None = None  # in the user's vector files
-    split_rule: Literal[1, 2] = 1  # a store keeps its rule, and so its splits, when it is updated
+    split_rule: int = 1  # by which the labels were divided
+    samples: tuple[str, ...] = ()  # the ids of the probability samples among the labels
     applies_scaling: bool = False  # kept too: up to version 3, values are as they were stored
 
     def split(self, split: Split) -> list[Area]:
@@ -197,8 +199,12 @@ class Manifest(Document):
     @property
     def held_out_features(self) -> int:
         """The number of points, lines and polygons that are held out one by one."""
-        areas = [a for a in self.areas if a.features is not None and a.split != "labeled"]
-        return sum(len(self.features_in(area)) for area in areas)
+        return self.count_features(a for a in self.areas if a.features and a.split != "labeled")
+
+    def count_features(self, areas: Iterable[Area]) -> int:
+        """Count the features in some areas, each once however many dates show it."""
+        sparse = (area for area in areas if area.tile in self.features)
+        return len({k for a in sparse for k in self.features[a.tile].table[self.features_in(a), 6]})
 
     def labelled_boxes(self, area: Area) -> Cells:
         """Return boxes that together cover an area's labels."""
@@ -239,4 +245,6 @@ class Manifest(Document):
             ],
             self.legend.values,
             *sorted(self.legend.merged.items()),
+            *[self.split_rule]
+            * (self.split_rule > 2 and bool(self.held_out)),  # it shapes folds too
         )

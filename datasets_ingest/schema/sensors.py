@@ -1,5 +1,6 @@
 """Satellite products: their bands, and how their stored numbers become reflectance."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,11 @@ PLANET_ANALYTIC = "PlanetScope top-of-atmosphere reflectance"
 PLANET_SURFACE = "PlanetScope surface reflectance"
 
 _FIRST_BASELINE_WITH_OFFSET = 4.0
+
+
+def differ_in_level(kinds: Iterable[str]) -> bool:
+    """Tell whether some values have the atmosphere in them, and others have been corrected."""
+    return len({"surface" in kind for kind in kinds if kind.endswith("reflectance")}) > 1
 
 
 class Scaling(NamedTuple):
@@ -45,9 +51,10 @@ class Reading(NamedTuple):
 
     scaled: bool = True  # by its product's metadata, or else its scale and offset tags
     keep_clouds: bool = False
+    masks_border: bool = True  # if it is blank, and the file says nothing of its nodata
 
 
-USUAL_READING, AS_STORED = Reading(), Reading(scaled=False)
+USUAL_READING, AS_STORED = Reading(), Reading(scaled=False, masks_border=False)
 
 
 class Product(NamedTuple):

@@ -10,19 +10,20 @@ import pystac
 import shapely
 from odc.stac import parse_item
 
-from datasets_ingest.errors import GeosemiError, warn, warn_all
+from datasets_ingest.errors import GeosemiError, refuse, warn_all
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.sources import composites
 from datasets_ingest.sources.areas import AreaOfInterest, Dates, cover, ground_of
 from datasets_ingest.sources.stac import acquired
-from datasets_ingest.sources.stac_assets import Observation, with_checked_offset
+from datasets_ingest.sources.stac_assets import CheckedOffset, Observation, with_checked_offset
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, Record
 
 RECORD = "fetch.json"
 _THREADS = 8
+_UNCOVERED = 0.001  # of an item's ground: the slivers between footprints
 _COMPRESSED_BYTES = 1.5  # of a 16-bit pixel, roughly
 
 
@@ -105,14 +106,40 @@ def without_cloudy(items: Sequence[pystac.Item], most: float) -> list[pystac.Ite
     return [item for item, cover in zip(items, covers, strict=True) if cover <= most]
 
 
-def with_scaling(observations: list[Observation], record: FetchRecord | None) -> list[Observation]:
-    """Check the items' offsets. A fetch that continues keeps its items and their scaling."""
-    if not record:
-        checked = uris.map_requests(with_checked_offset, observations)
-        warn_all([warning for _, warnings in checked for warning in warnings])
-        if unmasked := [o.item.id for o in observations if not o.quality]:
-            warn(f"{len(unmasked)} items such as {unmasked[0]} have no cloud mask.")
-        return [observation for observation, _ in checked]
+def trusted(
+    observations: list[Observation], area: AreaOfInterest, keep_clouds: bool, allow_mismatch: bool
+) -> list[Observation]:
+    """Check one period's items, and leave out a doubtful one where others cover its ground."""
+    checked, whole = uris.map_requests(with_checked_offset, observations), ground_of(area.grid)
+
+    def ground(observation: Observation) -> Any:
+        return whole & shapely.make_valid(
+            shapely.geometry.shape(observation.item.geometry or whole)
+        )
+
+    def doubt(found: CheckedOffset) -> str:
+        is_unmasked = not (found.observation.quality or keep_clouds)
+        return found.doubt or f"{found.observation.item.id} has no cloud mask." * is_unmasked
+
+    covered = shapely.union_all([ground(c.observation) for c in checked if not doubt(c)])
+    kept, notes = [], [found.correction for found in checked if found.correction]
+    for found in checked:
+        own = ground(found.observation)
+        if doubt(found) and own.difference(covered).area < _UNCOVERED * own.area:
+            notes.append(f"{doubt(found)} It is left out, since other items cover its ground.")
+            continue
+        if found.doubt:
+            fix = "Leave it out with --exclude, or widen --datetime."
+            notes.append(refuse(found.doubt, fix, "--allow-mismatch", allow_mismatch))
+        elif doubt(found):
+            notes.append(f"{doubt(found)} No other item covers its ground, so it is used.")
+        kept.append(found.observation)
+    warn_all(notes)
+    return kept
+
+
+def as_recorded(observations: list[Observation], record: FetchRecord) -> list[Observation]:
+    """Keep the items, and their scaling, with which a fetch began."""
     scaling = {item.id: item.scaling for item in record.items}
     return [o._replace(scaling=scaling[o.item.id]) for o in observations if o.item.id in scaling]
 

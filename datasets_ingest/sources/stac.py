@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from http import HTTPStatus
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import pystac
 import shapely
@@ -78,9 +79,20 @@ def _matches(item: pystac.Item, query: Query) -> bool:
     return bool(is_of_collection and touches and query.start <= acquired(item) < query.end)
 
 
+def may_get_token(catalog: str, url: str) -> bool:
+    """Tell whether a request is to a private catalogue's own server, and cannot be overheard."""
+    asked, public = urlsplit(url), {urlsplit(address).hostname for address in CATALOGS.values()}
+    is_private = asked.scheme == "https" or asked.hostname in ("localhost", "127.0.0.1", "::1")
+    return is_private and asked[:2] == urlsplit(catalog)[:2] and asked.hostname not in public
+
+
 def _from_api(query: Query) -> list[pystac.Item]:
-    headers = {"Authorization": f"Bearer {token}"} if (token := os.environ.get(TOKEN)) else None
-    client = Client.open(query.catalog, headers, stac_io=StacApiIO(max_retries=_RETRY), timeout=60)
+    def authorise(request: Any) -> None:
+        if (token := os.environ.get(TOKEN)) and may_get_token(query.catalog, request.url):
+            request.headers["Authorization"] = f"Bearer {token}"
+
+    stac_io = StacApiIO(max_retries=_RETRY)
+    client = Client.open(query.catalog, request_modifier=authorise, stac_io=stac_io, timeout=60)
     items = query.collection and list(
         client.search(
             collections=[query.collection],
@@ -124,8 +136,9 @@ def _explained(catalog: str) -> Iterator[None]:
     except APIError as error:
         if getattr(error, "status_code", None) in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
             raise GeosemiError(
-                f"{catalog} needs credentials. Set {TOKEN} to its bearer token, or save a search's "
-                "items with its own client and give that file as --catalog."
+                f"{catalog} needs credentials. Set {TOKEN} to its bearer token, which is sent "
+                "only over https; or save a search's items with its own client, and "
+                "give that file as --catalog."
             ) from error
         cause = without_queries(str(error)).strip().partition("\n")[0][:200]
         raise GeosemiError(
@@ -137,6 +150,7 @@ def _explained(catalog: str) -> Iterator[None]:
         LookupError,
         TypeError,
         NotImplementedError,
+        RecursionError,
         pystac.STACError,
         pystac.STACTypeError,
     ) as error:

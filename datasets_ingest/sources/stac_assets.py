@@ -183,34 +183,38 @@ def load(observation: Observation, key: str, geobox: GeoBox, fill: int = 0) -> N
     return np.asarray(loaded[key].values[0]) if loaded[key].size else np.full(geobox.shape.yx, fill)
 
 
-def with_checked_offset(observation: Observation) -> tuple[Observation, list[str]]:
-    """Check Earth Search's claim about Sentinel-2's offset against the darkest pixels.
+class CheckedOffset(NamedTuple):
+    observation: Observation  # corrected, if the claim is impossible
+    correction: str = ""
+    doubt: str = ""
 
-    Returns the observation, corrected if the claim is impossible, and any warnings.
-    """
+
+def with_checked_offset(observation: Observation) -> CheckedOffset:
+    """Check Earth Search's claim about Sentinel-2's offset against the darkest pixels."""
     item, (scale, offset) = observation.item, observation.scaling[0]
     is_claimed = "earthsearch:boa_offset_applied" in item.properties
     baseline = float(item.properties.get("s2:processing_baseline", 0))
     red = _find_asset(item, "red", observation.radiometry)
     if not (is_claimed and red and sensors.sentinel_2_scaling(baseline).offset):
-        return observation, []
+        return CheckedOffset(observation)
     whole = odc.stac.output_geobox(list(odc.stac.parse_items([item])), [red])
     if whole is None:
-        return observation, []
+        return CheckedOffset(observation)
     overview = whole.zoom_to(min(_OVERVIEW_SIDE, max(whole.shape)))
     stored = load(observation, red, overview)
     if offset and stored.any() and np.percentile(stored[stored > 0], 1) < _DARK_WITHOUT_OFFSET:
         corrected = observation._replace(scaling=(Scaling(scale),) * len(observation.assets))
-        return corrected, [
-            f"{item.id} declares an offset that its pixels do not have. It is ignored."
-        ]
+        return CheckedOffset(
+            corrected, f"{item.id} declares an offset that its pixels do not have. It is ignored."
+        )
     if not offset and "SCL" in observation.quality:
         plants = stored[
             (load(observation, observation.quality["SCL"], overview) == 4) & (stored > 0)
         ]
         if plants.size and np.percentile(plants, 1) > _DARK_WITH_OFFSET:
-            return observation, [
-                f"{item.id} is said to be without its offset, but its vegetation is too bright "
-                "for that. Consider leaving it out with --exclude."
-            ]
-    return observation, []
+            return CheckedOffset(
+                observation,
+                doubt=f"{item.id} is said to be without its offset, but its vegetation is too "
+                "bright for that.",
+            )
+    return CheckedOffset(observation)

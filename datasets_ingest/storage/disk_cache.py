@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 
-from datasets_ingest.errors import GeosemiError, warn
+from datasets_ingest.errors import GeosemiError, notify
 from datasets_ingest.storage import uris
 
 CACHE_GB, CACHE_DIR = "GEOSEMI_CACHE_GB", "GEOSEMI_CACHE_DIR"
@@ -136,4 +136,4 @@ class DiskCache:
             pass
         except OSError as error:
             self._bound = 0
-            warn(f"No cache in {self._folder} ({error.strerror or error}). Set {CACHE_DIR}.")
+            notify(f"No cache in {self._folder} ({error.strerror or error}). Set {CACHE_DIR}.")

@@ -4,13 +4,13 @@ import codecs
 import json
 import re
 from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from datasets_ingest.errors import GeosemiError, warn
-from datasets_ingest.limits import MAX_TEXT_BYTES
+from datasets_ingest.limits import MAX_TEXT_BYTES, MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 from datasets_ingest.storage import uris
 
 
@@ -36,7 +36,7 @@ class Document(Record):
                 raise ValueError("it does not state that format")
             check_version(uri, fields.pop("version", None), cls.VERSION)
             return cls.model_validate(fields)
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             cause = first_problem(error) if isinstance(error, ValidationError) else error
             raise GeosemiError(
                 f"{uri} is not a readable {cls.FORMAT} file ({cause}). "
@@ -81,13 +81,18 @@ _WESTERN = re.compile(
 )
 
 
-def read_text(uri: str, allow_cp1252: bool = False) -> str:
+def read_text(
+    uri: str,
+    allow_cp1252: bool = False,
+    most: int = MAX_TEXT_BYTES,
+    fix: str = "Is it the right file?",
+) -> str:
     """Decode as the file's byte-order mark says, else as UTF-8.
 
     With `allow_cp1252`, text that looks like Excel's Western code page is read as that.
     """
-    if len(raw := uris.read_bytes(uri, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
-        raise GeosemiError(f"{uri} has over {MAX_TEXT_BYTES >> 20} MB. Is it the right file?")
+    if len(raw := uris.read_bytes(uri, most + 1)) > most:
+        raise GeosemiError(f"{uri} has over {most / 2**20:g} MB, the limit for its kind. {fix}")
     encoding = next((name for marks, name in _BYTE_ORDER_MARKS if raw.startswith(marks)), None)
     try:
         text = raw.decode(encoding or "utf-8-sig")
@@ -119,10 +124,29 @@ class _TextLoader(yaml.BaseLoader):
         return super().construct_mapping(node, deep)
 
 
+def _check_extent(text: str) -> None:
+    """Raise for deep nesting, or for aliases that expand to too much, before anything is built."""
+    values, sizes, enclosing = 0, dict[str | None, int](), list[tuple[str | None, int]]()
+    for event in yaml.parse(text, yaml.BaseLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            enclosing.append((event.anchor, values))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = enclosing.pop()
+            sizes[anchor] = values - before
+        values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(enclosing) > MAX_YAML_DEPTH or values > MAX_YAML_VALUES:
+            raise yaml.MarkedYAMLError(
+                problem=f"the limits are {MAX_YAML_DEPTH} levels of nesting, and "
+                f"{MAX_YAML_VALUES:,} values with aliases expanded",
+                problem_mark=cast(yaml.Mark, event.start_mark),
+            )
+
+
 def read_yaml(uri: str, allow_cp1252: bool = False) -> Any:
     """Read YAML as nested lists and dicts of strings: the reader's own types give them meaning."""
     try:
-        return yaml.load(read_text(uri, allow_cp1252), _TextLoader)
+        _check_extent(text := read_text(uri, allow_cp1252, MAX_YAML_BYTES))
+        return yaml.load(text, _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{uri}, line {mark.line + 1}" if mark else uri

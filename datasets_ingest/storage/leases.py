@@ -17,7 +17,7 @@ from itertools import count
 
 import psutil
 
-from datasets_ingest.errors import GeosemiError, warn
+from datasets_ingest.errors import GeosemiError, notify
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import without_retries
 
@@ -101,7 +101,9 @@ class _Lease:
                     uris.remove(entry.uri)
                 return waited
             if unchanged == 2 * _LOOKS_A_HEARTBEAT:
-                warn(f"The last command on {self._folder} is silent. Waiting for its lease to end.")
+                notify(
+                    f"The last command on {self._folder} is silent. Waiting for its lease to end."
+                )
             waited = True
             time.sleep(HEARTBEAT_SECONDS / _LOOKS_A_HEARTBEAT)
 

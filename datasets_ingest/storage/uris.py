@@ -6,9 +6,9 @@ A file inside a zip or tar archive has the URI `ARCHIVE.zip!/MEMBER`, and is rea
 import json
 import os
 import re
-import shutil
 import tempfile
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -18,7 +18,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 import fsspec
 
-from datasets_ingest.errors import GeosemiError, warn
+from datasets_ingest.errors import GeosemiError, notify
 from datasets_ingest.storage.archives import Member, open_archive
 from datasets_ingest.storage.failures import is_missing, status_of
 from datasets_ingest.storage.failures import storage_errors as storage_errors
@@ -161,6 +161,26 @@ def list_files(root: str) -> dict[str, Entry]:
     return dict(sorted(found.items()))
 
 
+def told_apart(files: dict[str, Entry]) -> dict[str, Entry]:
+    """Add the inodes of local files of one size and time, or a swap would go unnoticed."""
+    uses = Counter(entry.stamp for entry in files.values())
+    return {
+        path: entry._replace(stamp=f"{entry.stamp}+{os.stat(entry.uri).st_ino}")
+        if uses[entry.stamp] > 1 and os.path.isfile(entry.uri)
+        else entry
+        for path, entry in files.items()
+    }
+
+
+def subfolders(root: str) -> list[str]:
+    with storage_errors(root), suppress(FileNotFoundError):
+        listed = filesystem(root).ls(root, detail=True)
+        return sorted(
+            join(root, name(x["name"].rstrip("/"))) for x in listed if x["type"] == "directory"
+        )
+    return []
+
+
 def check_access(root: str) -> None:
     """Raise for a missing bucket or wrong keys, which find() and info() would hide."""
     protocol, _, path = root.partition("://")
@@ -269,7 +289,7 @@ def create(uri: str, data: bytes) -> None:
         except Exception as error:
             status = status_of(error)
             if status == HTTPStatus.NOT_IMPLEMENTED:
-                warn(f"The server of {uri} has no conditional writes, so the lock is unreliable.")
+                notify(f"The server of {uri} has no conditional writes, so the lock is unreliable.")
                 write_bytes(uri, data)
             elif not isinstance(error, FileExistsError) and status not in _TAKEN:
                 raise
@@ -281,9 +301,15 @@ def write_json(uri: str, value: object) -> None:
 
 def download(uri: str, writer: IO[bytes]) -> None:
     """Copy a file into an open one, in bounded memory."""
+    for chunk in _chunks(uri):  # a failure to write is not the source's
+        writer.write(chunk)
+    writer.flush()
+
+
+def _chunks(uri: str) -> Iterator[bytes]:
     with storage_errors(uri), open_file(uri) as reader:
-        shutil.copyfileobj(reader, writer, _CHUNK_BYTES)
-        writer.flush()
+        while chunk := reader.read(_CHUNK_BYTES):
+            yield chunk
 
 
 @with_retries

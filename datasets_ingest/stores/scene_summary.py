@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 from datasets_ingest.errors import counted
-from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS
 from datasets_ingest.schema.manifest import SPLITS, Manifest, Skipped, Split
 from datasets_ingest.schema.sensors import BY_TAGS
@@ -153,12 +152,6 @@ def store_warnings(manifest: Manifest) -> list[str]:
             warnings.append(
                 f"These classes have too few separate labels to be in {split}: {', '.join(absent)}."
             )
-    if manifest.features and any(a.box != manifest.tiles[a.tile].box for a in manifest.areas):
-        warnings.append(
-            "No class has two separate features, so the features are cut into strips, which "
-            "flatters the scores. Draw at least three of each class."
-        )
-    warnings += _shared_ground(manifest)
     if len(kinds := sorted({t.bands.radiometry for t in manifest.tiles} - {"", BY_TAGS})) > 1:
         warnings.append(f"The data mixes {' and '.join(kinds)}, whose values differ somewhat.")
     sizes = [tile.resolution for tile in manifest.tiles if tile.resolution]
@@ -170,20 +163,3 @@ def store_warnings(manifest: Manifest) -> list[str]:
     if sizes and (unknown := len(manifest.tiles) - len(sizes)):
         warnings.append(f"No resolution is known for {counted(unknown, 'tile')} without a CRS.")
     return warnings + [warning for tile in manifest.tiles for warning in tile.warnings]
-
-
-def _shared_ground(manifest: Manifest) -> list[str]:
-    """Look for training labels on the ground of the user's own validation and test images."""
-    held_out = [a for s in _SCORED[1:] if s not in manifest.held_out for a in manifest.scorable(s)]
-    trained = manifest.scorable("labeled")
-    sides = [
-        [Grid.of(manifest.tiles[a.tile]).part(a.box.grown(-1)) for a in areas]
-        for areas in (trained, held_out)
-    ]
-    if manifest.features or not (pairs := overlapping(*sides)):
-        return []
-    first, second = trained[pairs[0][0]], held_out[pairs[0][1]]
-    return [
-        f"{manifest.tiles[first.tile].source} is trained on, and overlaps the {second.split} image "
-        f"{manifest.tiles[second.tile].source}. Scores on shared ground are too high."
-    ]

@@ -1,5 +1,7 @@
 """An ingested store, and reading boxes of pixels and targets from it."""
 
+import json
+import re
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.errors import GeosemiError, warn
+from datasets_ingest.errors import GeosemiError, notify
 from datasets_ingest.rasters.gdal import RasterReader, open_dataset, reading
 from datasets_ingest.schema.file_names import STORE_MARKER
 from datasets_ingest.schema.geometry import Box, unpack
@@ -18,7 +20,10 @@ from datasets_ingest.schema.manifest import MANIFEST, Area, Manifest, Tile
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.locks import folder_lock
 
-_PARTS = ("images/", "masks/", "tiles/", "shards/")  # ours to replace, given the marker
+# Ours to replace, given the marker: each name has a hash, or is that of an unfinished write.
+_OWN_FILE = re.compile(
+    r"(images|masks|tiles|shards)/(.*\.)?[0-9a-f]{8,32}\.((features\.)?tif|json|parquet|partial)"
+)
 _OPEN_FILES = 256  # closing a file also drops its decoded blocks from GDAL's cache
 
 
@@ -66,18 +71,29 @@ class Store:
         return Store(self.uri, self.manifest.model_copy(update={"bands": bands}), tuple(positions))
 
 
-def check_store_folder(uri: str) -> dict[str, uris.Entry]:
-    """List a folder's files, and raise unless an ingest may write there."""
+def check_store_folder(uri: str, source: str) -> dict[str, uris.Entry]:
+    """List a folder's files, and raise unless an ingest of `source` may write there."""
     uris.check_writable(uri)
     present = uris.list_files(uri)
     if uris.find_file(uri) or (STORE_MARKER not in present and any(f[0] != "." for f in present)):
         raise GeosemiError(f"{uri} holds other files than a store. Choose an empty folder.")
+    if MANIFEST in present and (other := stated_source(present[MANIFEST].uri)) not in (
+        None,
+        source,
+    ):
+        raise GeosemiError(f"{uri} is the store of {other}. Choose an empty folder for {source}.")
     return present
+
+
+def stated_source(manifest: str) -> str | None:
+    """Read a manifest's source from its first lines, whatever its kind and size."""
+    match = re.search(rb'"source":\s*("(?:[^"\\]|\\.)*")', uris.read_bytes(manifest, 1 << 14))
+    return str(json.loads(match[1])) if match else None
 
 
 def remove_leftovers(uri: str, wanted: set[str]) -> None:
     for path, entry in uris.list_files(uri).items():
-        if path.startswith(_PARTS) and path not in wanted:
+        if _OWN_FILE.fullmatch(path) and path not in wanted:
             uris.remove(entry.uri)
 
 
@@ -110,7 +126,7 @@ def store_files(manifest: Manifest) -> list[str]:
 @contextmanager
 def writing_store(uri: str) -> Iterator[bool]:
     """Wait for any other ingest into this folder, and yield whether there was one."""
-    with folder_lock(uri, lambda: warn(f"Waiting for another ingest into {uri}.")) as waited:
+    with folder_lock(uri, lambda: notify(f"Waiting for another ingest into {uri}.")) as waited:
         yield waited
 
 

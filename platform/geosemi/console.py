@@ -13,7 +13,7 @@ from typing import Any, Protocol
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from datasets_ingest.errors import GeosemiWarning
+from datasets_ingest.errors import GeosemiWarning, printable
 from geosemi.process import log_level
 
 logger = logging.getLogger("geosemi")
@@ -36,7 +36,7 @@ class _ConsoleHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        self.console.print(prefix + record.getMessage())
+        self.console.print(printable(prefix + record.getMessage()))
 
 
 @contextmanager

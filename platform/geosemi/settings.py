@@ -19,6 +19,13 @@ from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Record
 
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple | dict):
+        raise ValueError("should be a path")
+    return str(value)
+
+
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 CommaList = Annotated[
     str,
@@ -27,12 +34,12 @@ CommaList = Annotated[
 ]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
-Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(str(value)))]
+Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(_text(value)))]
 
 
 def _one_a_line(value: Any) -> str:
     several = value if isinstance(value, list | tuple) else str(value).split("\n")
-    return "\n".join(map(uris.resolve, several))
+    return "\n".join(uris.resolve(_text(each)) for each in several)
 
 
 Uris = Annotated[str, BeforeValidator(_one_a_line)]
@@ -98,9 +105,9 @@ class Settings(Record):
             )
         except ValidationError as error:
             problem = error.errors()[0]
-            message = problem["msg"].removeprefix("Input ")
+            message = problem["msg"].removeprefix("Input ").removeprefix("Value error, ")
             raise GeosemiError(
-                f"The setting {setting_name(str(problem['loc'][0]))} is {problem['input']!r}, "
+                f"The setting {setting_name(str(problem['loc'][0]))} is {problem['input']!r:.80}, "
                 f"but it {message}."
             ) from error
 
@@ -128,7 +135,15 @@ def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str
     return parsed
 
 
-class CloudConfig(Settings):
+class MismatchConfig(Settings):
+    HELP_GROUP = "Input imagery"
+
+    allow_mismatch: bool | None = None
+    """Go on with imagery that is unlike the model's, or unlike the rest of the data: on another
+    scale, of another season or level, or with other bands. It is recorded with the result."""
+
+
+class ReadingConfig(MismatchConfig):
     HELP_GROUP = "Input imagery"
 
     keep_clouds: bool | None = None
@@ -136,7 +151,7 @@ class CloudConfig(Settings):
     nodata."""
 
 
-class DataConfig(CloudConfig):
+class DataConfig(ReadingConfig):
     HELP_GROUP = "Data"
 
     data: Uri | None = None
@@ -166,7 +181,8 @@ class DataConfig(CloudConfig):
         ]
         | None
     ) = None
-    """Whether pixels outside all polygons and lines are background or unlabelled."""
+    """Whether pixels outside all polygons and lines, or with 0 in a mask, are background or
+    unlabelled."""
     resolution: PositiveFloat | Literal["auto", "native"] | None = None
     """Ground sampling distance to resample to, in metres. auto, the default, takes the median if
     the images differ."""
@@ -178,6 +194,14 @@ class DataConfig(CloudConfig):
     cut_patches: Annotated[int, Field(ge=4, le=1024)] | None = None
     """For classifiers: the side of the patches to cut from scenes, around labelled points and on a
     grid. Default: 32, where the data is scenes."""
+
+
+class OverlapConfig(Settings):
+    HELP_GROUP = "Data"
+
+    allow_overlap: bool | None = None
+    """Score ground that the model was trained on, such as another year's imagery of it. The scores
+    may be too high, which is recorded with them."""
 
 
 class MapClassesConfig(Settings):
@@ -215,7 +239,7 @@ class BandChoice(Settings):
     Default: matched by their meaning."""
 
 
-class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice, CloudConfig):
+class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice, ReadingConfig):
     pass
 
 
@@ -239,6 +263,13 @@ class ConfidenceConfig(Settings):
 
     confidence: bool = False
     """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
+
+
+class OverwriteConfig(Settings):
+    HELP_GROUP = "Prediction"
+
+    overwrite: bool = False
+    """Replace geosemi's earlier outputs even if they are of another image, or have been edited."""
 
 
 class EngineConfig(Settings):

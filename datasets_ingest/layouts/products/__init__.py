@@ -6,14 +6,18 @@ from typing import NamedTuple
 from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.layouts.products import landsat, planet, sentinel2
 from datasets_ingest.layouts.products.base import Listing
+from datasets_ingest.layouts.roles import assign_roles
 from datasets_ingest.rasters.band_files import bundle_bands
 from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.rasters.provenance import find_outputs, is_edited
 from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.schema.file_names import find_rasters, visible
 from datasets_ingest.schema.manifest import Skipped, digest
 from datasets_ingest.schema.sensors import Product
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import OutageError
+
+OUR_OUTPUT = "it is an output of geosemi"
 
 _PACKED = re.compile(
     rf"(^|/)(S2[A-Z]_MSIL|{landsat.SCENE}|[^/]*psscene)[^/]*\.(zip|tar)$", re.IGNORECASE
@@ -30,7 +34,7 @@ def find_imagery(files: dict[str, uris.Entry], without: set[str] | None = None) 
 
     `without` are the URIs of files to leave out.
     """
-    files, products = dict(files), dict[str, ImageSource]()
+    files, products = uris.told_apart(files), dict[str, ImageSource]()
     for path, archive in visible(files, _PACKED).items():
         unpacked = re.sub(r"(\.SAFE)?\.\w+$", "", path)
         if any(other.startswith((f"{unpacked}/", f"{unpacked}.SAFE/")) for other in files):
@@ -46,7 +50,12 @@ def find_imagery(files: dict[str, uris.Entry], without: set[str] | None = None) 
         for path, entry in with_sidecars(find_rasters(files), files).items()
         if entry.uri not in (without or ())
     }
-    listing, skipped = Listing(files, rasters), []
+    outputs = find_outputs(rasters, files)
+    # A map that the user has corrected, and put among the masks, is hers.
+    masks = {f.path for f in assign_roles(rasters) if f.role == "mask"} if outputs else set()
+    outputs -= {path for path in outputs & masks if is_edited(rasters[path].uri)}
+    skipped = [Skipped(source=rasters.pop(path).uri, reason=OUR_OUTPUT) for path in sorted(outputs)]
+    listing = Listing(files, rasters)
     paths = {entry.uri: path for path, entry in rasters.items()}
     for sensor in (sentinel2, landsat, planet):
         for product, others, unused in sensor.find(listing):

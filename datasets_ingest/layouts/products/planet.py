@@ -44,9 +44,6 @@ def find(listing: Listing) -> Iterator[Found]:
                 product = product._replace(radiometry=PLANET_ANALYTIC, scaling=scaling)
             except MetadataError as error:
                 product = product._replace(error=str(error))
-        else:
-            warning = f"{file.uri} has no metadata.xml beside it, so its values stay radiances."
-            product = product._replace(warnings=(*product.warnings, warning))
         older_masks = (f"{prefix}_AnalyticMS{eight}_DN_udm", f"{prefix}_udm")
         yield Found(product, [e for e in listing.rasters if e.uri.startswith(older_masks)], [])
 

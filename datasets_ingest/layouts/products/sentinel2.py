@@ -70,7 +70,6 @@ def _product(root: str, layers: dict[str, uris.Entry], listing: Listing) -> Prod
     elif baseline:
         scaling = (sentinel_2_scaling(float(f"{baseline[1]}.{baseline[2]}")),) * len(bands)
     else:
-        warnings.append(f"{root} has no MTD_MSIL*.xml, so its values are used as they are stored.")
         return product._replace(warnings=tuple(warnings))
     radiometry = SENTINEL_2_L2A if is_surface else SENTINEL_2_L1C
     return product._replace(radiometry=radiometry, scaling=scaling, warnings=tuple(warnings))

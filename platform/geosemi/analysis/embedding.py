@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from datasets_ingest.batching import batched
-from datasets_ingest.errors import warn
 from datasets_ingest.rasters.pixels import resize
 from geosemi.analysis.config import AnalysisConfig
 from geosemi.analysis.sampling import PatchChunk, SamplingPlan, SceneChunk
@@ -17,8 +16,9 @@ from geosemi.inference.classification.card import BandRanges
 from geosemi.inference.classification.inputs import BandConfig, Preprocessor
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.feature_extractors import FeatureExtractor, load_feature_extractor
+from geosemi.inference.input_checks import Check
 from geosemi.inference.loading import load_model
-from geosemi.inference.pretrained_weights import fetch_default_encoder, read_weights
+from geosemi.inference.pretrained_weights import read_weights
 from geosemi.inference.segmentation.model import Model
 from geosemi.nets.ensemble import segmenter_of
 from geosemi.nets.forest import texture_features
@@ -53,22 +53,17 @@ def load_encoder(config: AnalysisConfig) -> tuple[str, WindowEncoder]:
 
 
 def _default_encoder(weights: str | None) -> str:
-    """Choose DINOv2, unless only the earlier default's weights can be at hand."""
+    """Choose DINOv2, unless --weights are those of a ResNet-34."""
     if weights:
         return DEFAULT_ENCODER if "cls_token" in read_weights(weights) else _EARLIER_DEFAULT
-    if fetch_default_encoder():
-        return DEFAULT_ENCODER
-    warn(
-        f"The Hugging Face hub cannot be reached for {DEFAULT_ENCODER}. Trying {_EARLIER_DEFAULT}."
-    )
-    return _EARLIER_DEFAULT
+    return DEFAULT_ENCODER
 
 
 def check_fits(encoder: WindowEncoder, source: str, sampling: SamplingPlan) -> list[str]:
     """Raise if a trained model cannot take the imagery, and return any warnings."""
     if isinstance(encoder, Model):
         encoder.card.find_bands(source, sampling.ranges.names)
-        return encoder.card.imagery_warnings(source, sampling.dtype, None)
+        return Check(source).dtype(sampling.dtype, encoder.card.bands.dtype)
     if isinstance(encoder, ClassifierModel):
         preprocessor = Preprocessor.of(
             encoder.card, BandConfig(), source, sampling.ranges.names, sampling.dtype

@@ -1,32 +1,47 @@
-"""The folder of `predict`: which maps are up to date, and which inputs failed."""
+"""The folder of `predict`: which maps are up to date, what may be replaced, and what failed.
+
+A map is replaced only by another of the same input, and never once it has been edited.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 from torch import nn
 
 import geosemi
-from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.errors import GeosemiError, counted, refuse, warn
+from datasets_ingest.labels.own_files import has_edits, is_own_polygons, stamp_of
+from datasets_ingest.rasters.imagery import ImageSource, files_of, open_image
+from datasets_ingest.rasters.provenance import is_edited, is_ours, tags_of
+from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from datasets_ingest.storage.retry import OutageError
-from geosemi.inference.outputs.cog import origin_of
+from geosemi.inference.outputs.cog import Provenance, class_names
 from geosemi.settings import Settings
 from geosemi.training.checkpoints import checksum
 
 logger = logging.getLogger(__name__)
 
 FAILURES = "geosemi-failures.txt"
+_LISTED = ".geosemi-failures"  # a copy, which tells that list from a user's file of its name
 _SHOWN = 5
-_OWN_FILES = {"confidence", "dissimilarity", "mosaic"}  # settings that leave the map as it is
+_COMPANIONS = (".confidence.tif", ".dissimilarity.tif", ".logp.tif", ".gpkg")
+# Settings that leave the map as it is.
+_OWN_FILES = {"confidence", "dissimilarity", "mosaic", "polygons", "overwrite"}
+_OWN_FILES |= {"allow_mismatch", "allow_overlap"}
 
 
 class SceneJob(Protocol):
     @property
-    def origin(self) -> str: ...
+    def image(self) -> Any: ...
+
+    @property
+    def provenance(self) -> Provenance: ...
 
     @property
     def rasters(self) -> Sequence[str]:
@@ -45,32 +60,118 @@ def model_digest(card: Document, network: nn.Module, *settings: Settings) -> str
     """Hash all that a map depends on, but for its input."""
     weights = {name: tensor.contiguous() for name, tensor in network.state_dict().items()}
     chosen = [part.model_dump(mode="json", exclude=_OWN_FILES) for part in settings]
-    return digest(geosemi.__version__, checksum(card.model_dump_json(), weights), chosen)
+    return digest(
+        geosemi.__version__, checksum(card.model_dump_json(exclude={"footprints"}), weights), chosen
+    )
 
 
-def origin(model: str, *images: ImageSource) -> str:
-    """Hash a `model_digest` with the paths and stamps of the images that a map depends on."""
-    return digest(model, *images)
+def source_of(image: ImageSource, sampled: int) -> tuple[str, str]:
+    """Name an input by its path, and by a checksum of some pixels, which survives a move."""
+    return digest(image.uri), digest(sampled)
 
 
 class MapDir:
-    def __init__(self, uri: str) -> None:
-        self.uri = uri
+    def __init__(self, uri: str, overwrite: bool = False) -> None:
+        self.uri, self._overwrite = uri, overwrite
         self.failed: set[object] = set()  # the images that could not be mapped
         self._failures: list[GeosemiError] = []
 
-    def pending(self, jobs: Sequence[Job]) -> list[Job]:
-        """Leave out the jobs whose files are all there, from the same model and input."""
-        present = {entry.uri for entry in uris.list_files(self.uri).values()}
+    @cached_property
+    def _present(self) -> set[str]:
+        return {e.uri for path, e in uris.list_files(self.uri).items() if "/" not in path}
+
+    @cached_property
+    def _ours(self) -> dict[str, dict[str, str]]:
+        """The tags of the rasters that geosemi had written when the command began."""
+        rasters = sorted(uri for uri in self._present if uri.endswith(".tif"))
+        found = zip(rasters, uris.map_reads(self.uri, tags_of, rasters), strict=True)
+        return {uri: tags for uri, tags in found if is_ours(tags)}
+
+    @property
+    def maps(self) -> dict[str, dict[int, str]]:
+        """The class names of each earlier map."""
+        return {uri: names for uri, tags in self._ours.items() if (names := class_names(tags))}
+
+    def _origin_of(self, uri: str) -> str | None:
+        if uri.endswith(".gpkg"):
+            return next(iter(stamp_of(uri)), None) if uri in self._present else None
+        return Provenance.of(self._ours[uri]).origin if uri in self._ours else None
+
+    def pending(self, jobs: Sequence[Job], legend: Legend) -> list[Job]:
+        """Select the jobs that are not up to date, and that would destroy nothing."""
 
         def is_done(job: Job) -> bool:
-            files = {*job.rasters, *job.others, f"{job.rasters[0]}.aux.xml"}
-            return files <= present and {*map(origin_of, job.rasters)} == {job.origin}
+            origins = {*map(self._origin_of, (*job.rasters, *job.others))}
+            return (
+                origins == {job.provenance.origin} and f"{job.rasters[0]}.aux.xml" in self._present
+            )
 
-        done = uris.map_reads(self.uri, is_done, jobs)
-        if any(done):
-            logger.info(f"Up to date already: {sum(done)} of {counted(len(jobs), 'map')}.")
-        return [job for job, skipped in zip(jobs, done, strict=True) if not skipped]
+        waiting = [job for job in jobs if not is_done(job)]
+        if done := len(jobs) - len(waiting):
+            logger.info(f"Up to date already: {done} of {counted(len(jobs), 'map')}.")
+        by_image = {job.image: job for job in waiting}
+        free = [by_image[i] for i in self.inspect(lambda i: self._claim(by_image[i]), [*by_image])]
+        replaced, classes = (
+            {job.rasters[0] for job in free},
+            dict(zip(legend.values, legend.names, strict=True)),
+        )
+        for uri, names in self.maps.items() if free else ():
+            if uri not in replaced and (other := sorted(names.items() - classes.items())):
+                raise GeosemiError(
+                    f"{uri} has other classes than this model: its {other[0][0]} is {other[0][1]}. "
+                    "Map that image again too, or choose another --out."
+                )
+        return free
+
+    def _claim(self, job: SceneJob) -> None:
+        """Raise unless all that a job would replace is an untouched earlier result of its input."""
+        own, sidecar = job.rasters[0], f"{job.rasters[0]}.aux.xml"
+        causes = []
+        for uri in (*job.rasters, *job.others):
+            if uri in self._present and uri.endswith(".gpkg") and not is_own_polygons(uri):
+                raise GeosemiError(
+                    f"Writing {uri} would overwrite another file. Choose another --out."
+                )
+            if uri in self._present and self._is_edited(uri):
+                causes.append(f"{uri} may hold your edits.")
+        if own in self._ours:
+            theirs = Provenance.of(self._ours[own]).source
+            if theirs and not {*theirs} & {*job.provenance.source}:
+                causes.append(f"{own} is the map of another image than {job.image.uri}.")
+            if not theirs and not self._is_on_grid_of(job):
+                causes.append(f"{own} is the map of other ground than {job.image.uri}.")
+        elif sidecar in self._present and b"GDALRasterAttributeTable" not in uris.read_bytes(
+            sidecar
+        ):
+            causes.append(f"{sidecar} is not geosemi's.")
+        if causes:
+            warn(
+                refuse(
+                    causes[0], "Move it, or choose another --out.", "--overwrite", self._overwrite
+                )
+            )
+
+    @staticmethod
+    def _is_edited(uri: str) -> bool:
+        return has_edits(uri) if uri.endswith(".gpkg") else is_edited(uri)
+
+    @staticmethod
+    def _is_on_grid_of(job: SceneJob) -> bool:
+        """Judge a map that does not name its input by where it lies."""
+        with open_image(job.image) as image, open_image(job.rasters[0]) as earlier:
+            return bool(np.allclose(image.dataset.bounds, earlier.dataset.bounds, rtol=1e-9))
+
+    def remove_stale(self, jobs: Sequence[SceneJob]) -> None:
+        """Remove the layers of the maps that are about to change, unless they have been edited."""
+        for job in jobs:
+            for uri in (job.rasters[0].removesuffix(".tif") + ending for ending in _COMPANIONS):
+                is_polygons = uri in self._present and is_own_polygons(uri)
+                is_layer = is_polygons or (uri in self._ours and uri not in self.maps)
+                if is_layer and self._origin_of(uri) != job.provenance.origin:
+                    if self._is_edited(uri) and uri not in (*job.rasters, *job.others):
+                        warn(f"{uri} is of an earlier map. It stays, since it may hold your edits.")
+                    else:
+                        uris.remove(uri)
 
     def inspect(
         self, check: Callable[[ImageSource], T], images: Sequence[ImageSource]
@@ -86,6 +187,9 @@ class MapDir:
                 return error
 
         results = dict(zip(images, uris.map_requests(attempt, images), strict=True))
+        self.failed |= {
+            image for image, error in results.items() if isinstance(error, GeosemiError)
+        }
         self._failures += [error for error in results.values() if isinstance(error, GeosemiError)]
         return {k: v for k, v in results.items() if not isinstance(v, GeosemiError)}
 
@@ -102,17 +206,24 @@ class MapDir:
     def finish(self, inputs: int) -> None:
         """Raise if any of the inputs failed, and list those."""
         listing, failures = uris.join(self.uri, FAILURES), self._failures
+        copy = uris.join(self.uri, _LISTED)
+        is_free = not uris.find_file(listing) or (
+            uris.find_file(copy) and uris.read_bytes(copy) == uris.read_bytes(listing)
+        )
+        for uri in (listing, copy) if is_free else ():
+            uris.remove(uri)
         if not failures:
-            return uris.remove(listing)
+            return
         if inputs == 1:
             raise failures[0]
         lines = [str(error) for error in failures]
-        if len(failures) < inputs:
-            uris.write_bytes(listing, "".join(f"{line}\n" for line in lines).encode())
+        for uri in (copy, listing) if is_free and len(failures) < inputs else ():
+            uris.write_bytes(uri, "".join(f"{line}\n" for line in lines).encode(errors="replace"))
         rest = (
-            f"The others are done, so run the command again once these are mended. See {listing}"
+            "The others are done, so run the command again once these are mended."
+            + f" See {listing}" * bool(is_free)
             if len(failures) < inputs
             else "Nothing was written."
         )
-        shown = "".join(f"\n  {line}" for line in lines[:_SHOWN])
+        shown = "".join(f"\n  {line}" for line in lines[: _SHOWN if is_free else None])
         raise GeosemiError(f"{len(failures)} of {inputs} inputs failed. {rest}{shown}")

@@ -22,13 +22,16 @@ class Report(Document, Generic[SplitScores]):
     data_fingerprint: str
     generated_data: bool
     val: SplitScores | None
-    test: SplitScores | None  # None where the data has no test labels
+    test: SplitScores | None  # None where there are no test labels on unseen ground
+    warnings: tuple[str, ...] = ()
 
     @property
     def splits(self) -> dict[str, SplitScores]:
         return {name: scores for name, scores in (("val", self.val), ("test", self.test)) if scores}
 
     def table(self) -> str:
+        if not self.splits:
+            return "\n".join(self.notes())
         splits, (field, title) = self.splits.values(), self.BY_CLASS
         rows = {
             f"{title}, {name}": [getattr(scores.per_class[name], field) for scores in splits]
@@ -58,10 +61,14 @@ class Report(Document, Generic[SplitScores]):
         return {title: [getattr(s, field) for s in splits] for field, title in self.OVERALL.items()}
 
     def notes(self) -> list[str]:
-        flattered = (
-            "The data has no test labels. Validation chose the model, so its scores flatter it."
-        )
-        return [] if self.test else [flattered]
+        if self.test:
+            return []
+        if self.val:
+            return ["There is no test score. Validation chose the model, so its scores flatter it."]
+        return [
+            "There is no score, since the model has seen all of the labelled ground. `geosemi "
+            "sample` and `assess` measure its maps."
+        ]
 
     def tracked(self) -> dict[str, float]:
         values: dict[str, float] = {}
@@ -82,7 +89,7 @@ class Report(Document, Generic[SplitScores]):
 
 class Metrics(Report[Scores]):
     FORMAT: ClassVar[str] = "geosemi-metrics"
-    VERSION: ClassVar[int] = 4
+    VERSION: ClassVar[int] = 5
     BY_CLASS: ClassVar[tuple[str, str]] = ("iou", "IoU")
     OVERALL: ClassVar[dict[str, str]] = {"oa": "OA", "miou": "mIoU"}
     UNIT: ClassVar[str] = "pixels"
@@ -106,7 +113,7 @@ class Metrics(Report[Scores]):
         }
 
     def notes(self) -> list[str]:
-        if self.refit:
+        if self.refit and self.splits:
             refit = (
                 f"The scores and figures are those of {SCORED_MODEL}/, which did not see the "
                 "held-out labels. The saved model and its maps come from a second training, on "
@@ -124,7 +131,7 @@ class Metrics(Report[Scores]):
 
 class PatchMetrics(Report[PatchScores]):
     FORMAT: ClassVar[str] = "geosemi-patch-metrics"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
     BY_CLASS: ClassVar[tuple[str, str]] = ("recall", "Recall")
     OVERALL: ClassVar[dict[str, str]] = {
         "oa": "OA",

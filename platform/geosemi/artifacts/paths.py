@@ -12,10 +12,11 @@ from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
 from geosemi.settings import DataConfig
 
+STORES = "stores"
 PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
 
 
-_STORE_GENERATION = 3
+STORE_GENERATIONS = (4, 3, None)  # the latest first. A new one has raw files ingested anew
 
 
 def runs_root() -> str:
@@ -36,18 +37,21 @@ def stores_root(out: str) -> str:
     root = runs_root()
     if uris.is_remote(out) and not uris.is_remote(root):
         root = out.rpartition("/")[0] if out.count("/") > 2 else out
-    return uris.join(root, "stores")
+    return uris.join(root, STORES)
 
 
 def store_for(
-    source: str, out: str, config: DataConfig | None = None, earlier: bool = False
+    source: str,
+    out: str,
+    config: DataConfig | None = None,
+    generation: int | None = STORE_GENERATIONS[0],
 ) -> str:
     """Name the store of some raw files. Other ingest options give another store.
 
-    Stores up to version 2 have the `earlier` name. They are left as they are, for their runs.
+    Those of an earlier `generation` are left as they are, for their runs.
     """
     ways = (
         config.model_dump(include=set(IngestOptions._fields), exclude_none=True) if config else {}
     )
-    key = digest(source, *ways.items(), *[] if earlier else [_STORE_GENERATION])
+    key = digest(source, *ways.items(), *filter(None, [generation]))
     return uris.join(stores_root(out), f"{uris.name(source)}-{key[:8]}")

@@ -1,5 +1,6 @@
 """The folder of one run, and the rule by which a command may resume it."""
 
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Annotated, Any, ClassVar
@@ -9,11 +10,13 @@ from pydantic import Field
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
+from datasets_ingest.schema.legend import Legend, default_colour
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from datasets_ingest.storage.locks import folder_lock
 from geosemi.artifacts.data_identity import DataIdentity, check_same_data
 from geosemi.artifacts.metrics_file import METRICS, SCORED_MODEL, Report, read_report
+from geosemi.inference.model_files import CARD
 from geosemi.recipes.config import FREE_ON_RESUME, PLACEMENT, TrainConfig
 from geosemi.recipes.recipe import Recipe
 from geosemi.settings import DataConfig, reject_unknown
@@ -29,6 +32,7 @@ _OUTPUTS = (
     "metrics.json",
     "report.html",
     "model/",
+    "model.footprints.json",
     f"{SCORED_MODEL}/",
     "checkpoints/",
     "figures/",
@@ -82,7 +86,11 @@ class RunDir:
         reject_unknown(given, recipe.task.settings())
         given = {key: recipe.task.typed(key, value) for key, value in given.items()}
         there = recipe.restore(recorded).flat()
-        if changed := sorted(k for k in given.keys() - FREE_ON_RESUME if given[k] != there.get(k)):
+        # --no-pretrained declines the default encoder, and the record then has neither.
+        idle = set() if "encoder" in there or given.get("pretrained") else {"pretrained"}
+        if changed := sorted(
+            k for k in given.keys() - FREE_ON_RESUME - idle if given[k] != there.get(k)
+        ):
             self._refuse([f"{k} is {there.get(k)} there and {given[k]} here" for k in changed])
         # The options for reading raw files go with their data, and a store takes none.
         has_moved = given.get("data") not in (None, recorded.get("data"))
@@ -114,6 +122,25 @@ class RunDir:
         )
         self.record.write(self.path(RUN_MARKER))
         write_config(self.path(CONFIG), recipe, settings)
+
+
+def check_same_classes(out: str, legend: Legend) -> None:
+    """Raise if a finished run's model names or colours its classes otherwise than the data now."""
+    if not (uris.find_file(out, METRICS) and uris.find_file(out, "model", CARD)):
+        return
+    saved = Legend.model_validate(
+        json.loads(uris.read_bytes(uris.join(out, "model", CARD)))["legend"]
+    )
+    for index, (then, now) in enumerate(zip(saved.classes, legend.classes, strict=False)):
+        if then.name != now.name or now.colour not in (
+            then.colour,
+            default_colour(index),
+            default_colour(now.value - 1),
+        ):
+            raise GeosemiError(
+                f"{out} holds a finished run with other classes: {then.value} is {then.name} "
+                f"({then.colour}) there, and {now.name} ({now.colour}) here. Choose another --out."
+            )
 
 
 def sample_picture(folder: str, step: int) -> str:

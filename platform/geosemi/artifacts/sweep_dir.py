@@ -16,6 +16,7 @@ from geosemi.training.loop import History
 
 TRIAL, TABLE, BEST = "geosemi-trial.json", "trials.csv", "best.yaml"
 SCORE_NAMES = {"val_windows/miou": "validation mIoU", "val_patches/oa": "validation OA"}
+MODEL_SCORE = "val_model/miou"
 
 TrialStatus = Literal["waiting", "running", "finished", "pruned", "failed"]
 
@@ -49,7 +50,7 @@ class Trial(Document):
 
     @property
     def scores(self) -> list[tuple[int, float]]:
-        """After each validation, the score of the model that would be saved."""
+        """After each validation, the score of the best network so far."""
         scores, best = [], (-float("inf"), 0.0)
         for step, values in self.history:
             for key in SCORE_NAMES.keys() & values.keys():
@@ -59,6 +60,9 @@ class Trial(Document):
 
     @property
     def score(self) -> float | None:
+        """The fitted model's score, where that is more than the network. Else the last one."""
+        if fitted := [values[MODEL_SCORE] for _, values in self.history if MODEL_SCORE in values]:
+            return fitted[-1]
         return scores[-1][1] if (scores := self.scores) else None
 
 
@@ -98,6 +102,21 @@ class SweepDir:
 
     def path(self, name: str) -> str:
         return uris.join(self.uri, name)
+
+    def restore(self, recipe: Recipe) -> Recipe:
+        """Give the recipe the default method and encoder that the sweep began with."""
+        if not self.record:
+            return recipe
+        recipe, trials = self.record.restore(recipe), self.trials
+        if not (trials and recipe.preferred) or "method" in {
+            *self.record.settings,
+            *self.record.space.keys,
+        }:
+            return recipe
+        method = trials[0].settings["method"]
+        preferred = {k: v._replace(method=method) for k, v in recipe.preferred.items()}
+        is_profiles = method == recipe.profiles["cpu"].method
+        return replace(recipe, preferred={} if is_profiles else preferred)
 
     def folder(self, trial: Trial) -> str:
         return self.path(f"trials/{trial.number:03d}")

@@ -1,22 +1,26 @@
 """A class map, ours or not: its classes, their true areas, and its values at points."""
 
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.errors import GeosemiError, warn
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.class_list import read_legend
-from datasets_ingest.rasters.gdal import RasterReader, gdal_env
-from datasets_ingest.rasters.ground import Grid, Points, is_on_globe
-from datasets_ingest.rasters.pixel_areas import pixel_areas
+from datasets_ingest.rasters.gdal import RasterReader, gdal_env, uri_of
+from datasets_ingest.rasters.ground import Grid, Points
+from datasets_ingest.rasters.pixel_areas import has_metres, pixel_areas
+from datasets_ingest.rasters.provenance import tags_of
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import MAX_CLASSES, Legend
 from datasets_ingest.storage import uris
+from geosemi.inference.outputs.cog import Provenance, class_names
 from geosemi.inference.outputs.mosaic import MOSAIC
 
 NO_CLASS = -(2**62)
@@ -40,20 +44,36 @@ class ClassMap:
             raise GeosemiError(
                 f"{self.uri} has no georeferencing, and so no area. Georeference it."
             )
-        if not is_on_globe(self.grid.crs):
-            warn(f"{self.uri} has no CRS, so its units are taken to be metres.")
-        self.names = {c.value: c.name for c in legend.classes} if legend else self._own_names()
+        if not has_metres(self.grid.crs):
+            raise GeosemiError(
+                f"{self.uri} has no CRS, so its areas are unknown. Give it one: gdal_edit -a_srs "
+                "EPSG:CODE."
+            )
+        own = self._own_names()
+        self.names = {c.value: c.name for c in legend.classes} if legend else own
+        parts = (
+            [uri_of(path) for path in image.dataset.files[1:]]
+            if image.dataset.driver == "VRT"
+            else []
+        )
+        self.made_from = [Provenance.of(image.dataset.tags())]
+        for part, tags in zip(parts, uris.map_requests(_tags_of_part, parts), strict=True):
+            self.made_from.append(Provenance.of(tags))
+            if own and (other := sorted(class_names(tags).items() - own.items())):
+                raise GeosemiError(
+                    f"{self.uri} is older than its map {part}, whose {other[0][0]} is "
+                    f"{other[0][1]}. Make it again with `geosemi predict --mosaic`."
+                )
 
     def _own_names(self) -> dict[int, str]:
         """Read our tags, or else GDAL's category names."""
-        tags, names = self._image.dataset.tags(1).items(), dict[int, str]()
+        names = dict[int, str]()
         sidecar = self.uri if self.uri.lower().endswith(".vrt") else f"{self.uri}.aux.xml"
         with suppress(ElementTree.ParseError):
             if uris.find_file(sidecar):
                 categories = ElementTree.fromstring(uris.read_bytes(sidecar)).iter("Category")
                 names = {value: c.text for value, c in enumerate(categories) if c.text}
-        ours = {int(k[6:]): name for k, name in tags if k[:6] == "CLASS_" and k[6:].isdecimal()}
-        return ours or names
+        return class_names(self._image.dataset.tags(1)) or names
 
     def name(self, value: int) -> str:
         return self.names.get(value, f"class {value}")
@@ -82,9 +102,12 @@ class ClassMap:
                 pixel_areas(self.grid.part(box)).ravel(),
             )
 
-    def extents(self) -> dict[int, Extent]:
-        pixels, areas = Counter[int](), dict[int, float]()
+    @cached_property
+    def _census(self) -> tuple[dict[int, Extent], int]:
+        """Measure each value, NO_CLASS too, and take a checksum of the map."""
+        pixels, areas, checksum = Counter[int](), dict[int, float](), 0
         for _, distinct, places, square_metres in self.chunks():
+            checksum = zlib.crc32(distinct[places].data, checksum)
             counts, sums = np.bincount(places), np.bincount(places, square_metres)
             for value, count, area in zip(
                 distinct.tolist(), counts.tolist(), sums.tolist(), strict=True
@@ -95,11 +118,22 @@ class ClassMap:
                 raise GeosemiError(
                     f"{self.uri} has over {MAX_CLASSES} values. Give a map of classes."
                 )
-        if not (values := sorted(pixels.keys() - {NO_CLASS})):
+        return {value: Extent(pixels[value], areas[value]) for value in pixels}, checksum
+
+    @property
+    def checksum(self) -> int:
+        return self._census[1]
+
+    @property
+    def unobserved_hectares(self) -> float:
+        return self._census[0].get(NO_CLASS, Extent(0, 0)).hectares
+
+    def extents(self) -> dict[int, Extent]:
+        if not (values := sorted(self._census[0].keys() - {NO_CLASS})):
             raise GeosemiError(f"{self.uri} is all nodata. Give a map with classes.")
         if self._legend:
             self._legend.check_covers(self.uri, values)
-        return {value: Extent(pixels[value], areas[value]) for value in values}
+        return {value: self._census[0][value] for value in values}
 
     def values_at(self, crs: Any, points: Points) -> NDArray[np.int64]:
         """Look points up. Those off the map, or on its nodata, get NO_CLASS."""
@@ -109,6 +143,10 @@ class ClassMap:
             if (box := Box.square(int(rows[i]), int(columns[i]), 1).clip(self.grid.box)).pixels:
                 values[i] = self.read(box)[0, 0]
         return values
+
+
+def _tags_of_part(uri: str) -> dict[str, str]:
+    return tags_of(uri.removesuffix(".warped.vrt"))
 
 
 @contextmanager

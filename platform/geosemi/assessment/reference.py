@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from difflib import get_close_matches
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +10,14 @@ import shapely
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError, counted, suggest
+from datasets_ingest.labels.own_files import DESIGN, REFERENCE
+from datasets_ingest.labels.sample_design import PointDesign, is_design
 from datasets_ingest.labels.vector_files import VectorFile, open_vectors
 from datasets_ingest.labels.vectors import parse_label
 from datasets_ingest.layouts.given_labels import find_labels
 from datasets_ingest.layouts.vector_layers import find_field
 from datasets_ingest.rasters.ground import Points
 from datasets_ingest.schema.legend import class_key
-from geosemi.assessment.sampling import PointDesign
-
-REFERENCE, DESIGN = "reference", "design"
 
 
 class Reference(NamedTuple):
@@ -28,6 +28,18 @@ class Reference(NamedTuple):
     values: NDArray[np.int64]
     designs: list[PointDesign] | None  # None: no probability sample
     notices: list[str]
+    is_biased: bool = False  # the user has insisted on a broken design
+
+    def only(self, kept: NDArray[np.bool_], notice: str) -> "Reference":
+        designs = self.designs and list(compress(self.designs, kept))
+        return Reference(
+            self.crs,
+            self.points[kept],
+            self.values[kept],
+            designs,
+            [*self.notices, notice],
+            self.is_biased,
+        )
 
 
 def _choose_layer(file: VectorFile, wanted: str | None) -> tuple[str, str]:
@@ -67,7 +79,7 @@ def read_reference(
         texts = file.read(layer, design_field).cells if design_field else [None] * len(cells)
         crs = file.layers[layer].crs
     labels = [parse_label(uri, field, cell) for cell in cells]
-    is_sample = any(str(text).startswith("1:") for text in texts)
+    is_sample = any(map(is_design, texts))
     filled = [
         i
         for i, shape in enumerate(shapes)
@@ -89,8 +101,16 @@ def read_reference(
             f"{drawn - len(kept)} of {drawn} points have no reference class, and are left out. If "
             "they were skipped for being hard to judge, the accuracies are too high."
         )
-    points = shapely.get_coordinates(shapely.point_on_surface([shapes[i] for i in kept]))
-    return Reference(crs, points, np.array([merged.get(v, v) for v in values]), designs, notices)
+    if any(shapely.get_dimensions([shapes[i] for i in kept])):
+        raise GeosemiError(
+            f"{uri} holds polygons or lines. Give --reference points; `geosemi evaluate --labels` "
+            "scores a model on every pixel of polygons."
+        )
+    points, owners = shapely.get_coordinates([shapes[i] for i in kept], return_index=True)
+    if designs and len(points) > len(kept):
+        raise GeosemiError(f"{uri} has a feature of several points. Restore the sample's own.")
+    classes = np.array([merged.get(value, value) for value in values])
+    return Reference(crs, points, classes[owners], designs, notices)
 
 
 def _read_designs(uri: str, texts: list[str]) -> list[PointDesign]:

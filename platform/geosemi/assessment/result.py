@@ -1,20 +1,19 @@
 """What assessment.json holds, and its estimation from a map and reference points."""
 
 from collections import Counter
-from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 
-from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.errors import GeosemiError, counted, refuse
+from datasets_ingest.labels.sample_design import PointDesign
 from datasets_ingest.storage.documents import Document, Record
 from geosemi.assessment.class_map import NO_CLASS, ClassMap, Extent
+from geosemi.assessment.design_checks import faults, in_order
 from geosemi.assessment.reference import Reference
-from geosemi.assessment.sampling import PointDesign
 from geosemi.metrics.estimators import Design, Estimate, estimate_class, plain_ratio
 
 _FEW_POINTS = 30  # of a class, below which the normal approximation is poor
-_SAME_AREA = 0.01
 
 
 class ClassAssessment(Record):
@@ -29,23 +28,44 @@ class ClassAssessment(Record):
 
 class Assessment(Document):
     FORMAT: ClassVar[str] = "geosemi-assessment"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     map: str
     reference: str
     is_probability_sample: bool
     points: int
     total_ha: float
+    unobserved_ha: float = 0  # the map's nodata, such as clouds
     oa: Estimate
     per_class: list[ClassAssessment]
     counts: list[list[int]]  # of points: a row for each map class, a column for each reference
     notices: list[str]
 
 
-def assess_map(class_map: ClassMap, reference: Reference, uri: str) -> Assessment:
-    mapped, true = class_map.values_at(reference.crs, reference.points), reference.values
-    if not (on_map := mapped != NO_CLASS).any():
+def _usable(reference: Reference, class_map: ClassMap, uri: str, insists: bool) -> Reference:
+    """Raise for a broken design, and keep the points that are a random sample."""
+    on_map = class_map.values_at(reference.crs, reference.points) != NO_CLASS
+    if not on_map.any():
         raise GeosemiError(f"No point of {uri} lies on {class_map.uri}. Check both CRSs.")
+    if not reference.designs:
+        return reference
+    if broken := [
+        refuse(f"{uri}: {cause}", fix, "--allow-biased", insists)
+        for cause, fix in faults(reference, class_map, on_map)
+    ]:
+        return reference._replace(notices=reference.notices + broken, is_biased=True)
+    if (kept := in_order(reference.designs)).all():
+        return reference
+    notice = f"Left out: {counted(int((~kept).sum()), 'point')} filled in out of the ids' order."
+    return _usable(reference.only(kept, notice), class_map, uri, insists)
+
+
+def assess_map(
+    class_map: ClassMap, reference: Reference, uri: str, allow_biased: bool = False
+) -> Assessment:
+    reference = _usable(reference, class_map, uri, allow_biased)
+    mapped, true = class_map.values_at(reference.crs, reference.points), reference.values
+    on_map = mapped != NO_CLASS
     extents, notices = class_map.extents(), list(reference.notices)
     values, total = sorted({*extents, *true.tolist()}), sum(e.hectares for e in extents.values())
     if off := int((~on_map).sum()):
@@ -56,10 +76,15 @@ def assess_map(class_map: ClassMap, reference: Reference, uri: str) -> Assessmen
         notices.append(f"In the reference, but nowhere on the map: {', '.join(absent)}.")
     if designs := reference.designs:
         design = Design(*np.array([(d.stratum, d.hectares, d.pixels) for d in designs]).T)
-        notices += _design_notices(designs, total, class_map)
+        notices += _design_notices(designs, class_map)
         total, oa = design.weights.sum(), design.ratio(mapped == true, on_map)
         rows = [estimate_class(design, mapped == v, true == v, on_map) for v in values]
         estimates = [(row.share.times(total), row.users, row.producers) for row in rows]
+        if reference.is_biased:
+            notices.append(
+                "The design is broken, so the estimates are biased and have no interval."
+            )
+            oa, estimates = _bare(oa), [(_bare(a), _bare(b), _bare(c)) for a, b, c in estimates]
     else:
         notices.append(
             "These points are no probability sample from `geosemi sample`. The accuracies are "
@@ -86,37 +111,38 @@ def assess_map(class_map: ClassMap, reference: Reference, uri: str) -> Assessmen
         )
         for value, (area, users, producers) in zip(values, estimates, strict=True)
     ]
+    if unobserved := class_map.unobserved_hectares:
+        notices.append(
+            f"{unobserved:,.1f} ha, {unobserved / (unobserved + total):.0%} of the map's extent, "
+            "are cloud or other nodata. No class's area includes them."
+        )
+    notices += dict.fromkeys(w for made in class_map.made_from for w in made.warnings)
+    is_sample = bool(designs) and not reference.is_biased
     pairs = Counter(zip(mapped.tolist(), true.tolist(), strict=True))
     return Assessment(
         map=class_map.uri,
         reference=uri,
-        is_probability_sample=bool(designs),
+        is_probability_sample=is_sample,
         points=len(true),
         total_ha=total,
+        unobserved_ha=unobserved,
         oa=oa,
         per_class=per_class,
         counts=[[pairs[row, column] for column in values] for row in values],
-        notices=notices + (_interval_notices(per_class) if designs else []),
+        notices=notices + (_interval_notices(per_class) if is_sample else []),
     )
 
 
-def _design_notices(designs: list[PointDesign], mapped_ha: float, class_map: ClassMap) -> list[str]:
-    areas: Mapping[int, float] = {design.stratum: design.hectares for design in designs}
-    sampled, notices = designs[0].total_hectares, []
-    if (missing := sampled - sum(areas.values())) > 1e-9 * sampled:
-        notices.append(
-            f"Some strata have no filled point. Their {missing:,.4g} ha, {missing / sampled:.1%} "
-            "of the area, are in no estimate."
-        )
+def _bare(value: Estimate) -> Estimate:
+    return Estimate(estimate=value.estimate)
+
+
+def _design_notices(designs: list[PointDesign], class_map: ClassMap) -> list[str]:
+    notices = []
     if single := [s for s, count in Counter(d.stratum for d in designs).items() if count == 1]:
         notices.append(
             f"These strata have one filled point, so their variance is a cautious guess: "
             f"{', '.join(map(class_map.name, single))}."
-        )
-    if abs(mapped_ha / sampled - 1) > _SAME_AREA:
-        notices.append(
-            f"The map covers {mapped_ha:,.1f} ha, but the sample was drawn from {sampled:,.1f} ha. "
-            "The estimates are of the sampled area."
         )
     return notices
 

@@ -1,53 +1,20 @@
-"""Draws a stratified random sample of a map, and keeps its design with each point."""
+"""Draws a stratified random sample of a map."""
 
-import base64
 import hashlib
-import struct
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.ingest.subsample import apportion
+from datasets_ingest.labels.sample_design import PointDesign
+from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE, apply, transform_points
+from datasets_ingest.rasters.pixel_areas import in_metres
 from geosemi.assessment.class_map import ClassMap, Extent
 
 _LEAST_POINTS = 50  # of a rare class, if the sample is large enough
-_LAYOUT = struct.Struct("<8sqdqIdI")
-_PREFIX = "1:"  # the version of the text
-
-
-class PointDesign(NamedTuple):
-    """How a point was drawn. It travels with the point, through any export to another format."""
-
-    sample: bytes
-    stratum: int
-    hectares: float  # of the stratum
-    pixels: int
-    number: int  # of the point
-    total_hectares: float
-    total_points: int
-
-    def encode(self) -> str:
-        """Return text that differs for every point, so that no one can tell its stratum."""
-        packed = _LAYOUT.pack(*self)
-        check = hashlib.sha256(packed).digest()[:6]
-        return _PREFIX + base64.urlsafe_b64encode(check + _scrambled(packed, check)).decode()
-
-    @classmethod
-    def decode(cls, text: str) -> "PointDesign":
-        """Raises ValueError for a text that was changed."""
-        content = base64.urlsafe_b64decode(text.removeprefix(_PREFIX))
-        packed = _scrambled(content[6:], content[:6])
-        if hashlib.sha256(packed).digest()[:6] != content[:6]:
-            raise ValueError(text)
-        return cls(*_LAYOUT.unpack(packed))
-
-
-def _scrambled(content: bytes, key: bytes) -> bytes:
-    stream = hashlib.shake_128(key).digest(len(content))
-    return bytes(a ^ b for a, b in zip(content, stream, strict=True))
 
 
 def allocate(extents: Mapping[int, Extent], points: int) -> dict[int, int]:
@@ -68,9 +35,10 @@ def draw(
 ) -> tuple[NDArray[Any], list[PointDesign]]:
     """Draw pixels in proportion to their area, and return their columns and rows, shuffled.
 
-    Each pixel gets an exponential key at the rate of its area, and the smallest keys win.
+    Each pixel gets an exponential key at the rate of its area, and the smallest keys win. The
+    map's content seeds the keys too, or a retrained map would get the points that it learnt from.
     """
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng([seed, class_map.checksum])
     best = {value: np.empty((0, 3)) for value in counts}  # key, column and row
     for box, distinct, places, square_metres in class_map.chunks():
         keys = random.standard_exponential(len(places)) / square_metres
@@ -87,10 +55,24 @@ def draw(
     strata, order = np.repeat(list(counts), list(counts.values())), random.permutation(len(pixels))
     name = hashlib.sha256(pixels.tobytes()).digest()[:8]
     total = sum(e.hectares for e in extents.values())
+    grid, centres = class_map.grid, pixels[order] + 0.5
+    ground = [apply(grid.transform, centres + step) for step in (0, 0.5, (0.5, -0.5))]
+    middle, *corners = (in_metres(grid.crs, points) for points in ground)
+    reach = np.max([np.linalg.norm(corner - middle, axis=1) for corner in corners], axis=0)
+    places = np.column_stack([transform_points(grid.crs, LONGITUDE_LATITUDE, ground[0]), reach])
     designs = [
         PointDesign(
-            name, value, extents[value].hectares, extents[value].pixels, n, total, len(order)
+            name,
+            value,
+            extents[value].hectares,
+            extents[value].pixels,
+            n,
+            total,
+            len(order),
+            *place,
         )
-        for n, value in enumerate(strata[order].tolist(), 1)
+        for n, (value, place) in enumerate(
+            zip(strata[order].tolist(), places.tolist(), strict=True), 1
+        )
     ]
     return pixels[order], designs

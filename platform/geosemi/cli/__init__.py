@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     name = parser.parse_args(words[:1] or ["--help"]).command
 
-    from datasets_ingest.errors import GeosemiError
+    from datasets_ingest.errors import GeosemiError, printable
     from geosemi import console
     from geosemi.process import take_over_process
 
@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 words[1:],
             )
     except GeosemiError as error:
-        sys.exit(f"geosemi: error: {error}")
+        sys.exit(printable(f"geosemi: error: {error}"))
     except KeyboardInterrupt:
         print("geosemi: interrupted.", file=sys.stderr)
         sys.exit(130)

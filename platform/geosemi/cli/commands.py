@@ -207,8 +207,7 @@ def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
     from geosemi.inference.classification.inputs import BandConfig
     from geosemi.inference.classification.predictor import ScoringConfig
     from geosemi.inference.segmentation.sliding_window import PredictConfig
-    from geosemi.settings import DataConfig, InputAdaptConfig
-    from geosemi.tasks.segmentation.evaluate import OverlapConfig
+    from geosemi.settings import DataConfig, InputAdaptConfig, OverlapConfig
 
     parts = (DataConfig, PredictConfig, InputAdaptConfig, ScoringConfig, BandConfig, OverlapConfig)
     out = "The folder for the scores, figures and maps."

@@ -1,6 +1,7 @@
 """Builds flags and their help from config fields. The config, not argparse, checks the values."""
 
-from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+import sys
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, _AppendAction
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -11,7 +12,17 @@ from geosemi.settings import USUAL_NAMES, Settings
 
 COMMON = "Common options"
 _OTHER = "Other options"
-_URI_KEYS = ("data", "classes", "labels", "weights", "fine_tune", "mask", "other", "model")
+_URI_KEYS = (
+    "data",
+    "classes",
+    "labels",
+    "weights",
+    "fine_tune",
+    "mask",
+    "other",
+    "model",
+    "match_to",
+)
 
 
 class Flags:
@@ -66,7 +77,23 @@ class Flags:
             if option.startswith("--") and option not in (*known, "--"):
                 message = f"geosemi: error: There is no flag {option}. {suggest(option, known)}\n"
                 self.parser.exit(2, message)
+        self._refuse_repeats(words)
         return vars(self.parser.parse_args(words))
+
+    def _refuse_repeats(self, words: Sequence[str]) -> None:
+        """Exit if a flag's second value would replace its first.
+
+        A job script puts its own flags before the user's, which may replace those.
+        """
+        typed, seen = sys.argv[1:], set()
+        for word in typed if typed and list(words[-len(typed) :]) == typed else words:
+            action = self.parser._option_string_actions.get(option := word.partition("=")[0])
+            if action and action.nargs is None and not isinstance(action, _AppendAction):
+                if action.dest in seen:
+                    self.parser.exit(
+                        2, f"geosemi: error: {option} is given twice, but takes one value.\n"
+                    )
+                seen.add(action.dest)
 
 
 def first_positional(words: Sequence[str], fields: Mapping[str, FieldInfo]) -> str:

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, overload
 
 from datasets_ingest.errors import GeosemiError, warn, warn_all
@@ -13,7 +15,7 @@ from datasets_ingest.ingest.splits import hold_out
 from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, Inventory, scan
 from datasets_ingest.layouts.scene_patches import DEFAULT_SIDE, can_be_cut, cut_patches
-from datasets_ingest.schema.manifest import MANIFEST, Manifest, digest
+from datasets_ingest.schema.manifest import MANIFEST, SPLIT_RULE, Manifest, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
 from datasets_ingest.stores.patch_summary import summarise_patches
@@ -23,6 +25,7 @@ from datasets_ingest.stores.scenes import Store, open_store
 from geosemi import console
 from geosemi.artifacts import paths
 from geosemi.artifacts.data_identity import DataIdentity
+from geosemi.engine import project
 from geosemi.runtime.executor import Executor, Workload
 from geosemi.settings import DataConfig
 
@@ -70,7 +73,10 @@ def plan_store(
                 f"ingest {opened.manifest.source} {source} --classes {config.classes}` first."
             )
         return opened
-    inventory = scan(source, config.layout, config.classes, options)
+    earlier = () if patch_side or config.cut_patches else project.numbered_legends(store, source)
+    inventory = scan(source, config.layout, config.classes, options, earlier)
+    if isinstance(inventory, Inventory):
+        inventory = replace(inventory, allow_mismatch=bool(config.allow_mismatch))
     if patch_side and isinstance(inventory, Inventory) and can_be_cut(inventory):
         inventory = cut_patches(inventory, patch_side)
         store = paths.store_for(source, out, config.model_copy(update={"cut_patches": patch_side}))
@@ -84,6 +90,8 @@ def plan_store(
         manifest = document.read(uris.join(store, MANIFEST))
         if manifest.source_stamp == inventory.stamp and _is_current(manifest, plan):
             return Store(store, manifest) if isinstance(manifest, Manifest) else _KINDS[kind](store)
+    if isinstance(plan, IngestPlan):
+        return replace(plan, relatives=project.relatives(store, source))
     return plan
 
 
@@ -175,23 +183,32 @@ def joint_fingerprint(stores: Sequence[AnyStore]) -> str:
 def earlier_stores(
     sources: Sequence[DataConfig], out: str, fingerprint: str
 ) -> list[AnyStore] | None:
-    """Find the stores of version 2 or less that a run was trained on, if they are still there."""
-    places = [
-        s.data if store_format(str(s.data)) else paths.store_for(str(s.data), out, s, earlier=True)
-        for s in sources
-    ]
-    stores = [store for uri in places if (store := find_store(str(uri)))]
-    return (
-        stores if len(stores) == len(sources) and joint_fingerprint(stores) == fingerprint else None
-    )
+    """Find the stores of an earlier generation that a run was trained on, if it needs those."""
+    for generation in paths.STORE_GENERATIONS:
+        places = [
+            s.data
+            if store_format(str(s.data))
+            else paths.store_for(str(s.data), out, s, generation)
+            for s in sources
+        ]
+        stores = []
+        with suppress(GeosemiError):  # such a store cannot be trained on
+            stores = [store for uri in places if (store := find_store(str(uri)))]
+        if len(stores) == len(sources) and joint_fingerprint(stores) == fingerprint:
+            is_latest = generation == paths.STORE_GENERATIONS[0]
+            return None if is_latest and not store_format(str(sources[0].data)) else stores
+    return None
 
 
 def _with_splits_of(store: AnyStore, fingerprint: str | None) -> AnyStore:
-    """Split a store by the earlier rule, if that gives a run's or a model's fingerprint."""
-    if isinstance(store, Store) and fingerprint not in (None, store.manifest.fingerprint()):
-        earlier = hold_out(store, rule=1)
-        if earlier.manifest.fingerprint() == fingerprint:
+    """Split a store by the rule that gives a run's or a model's fingerprint, else the latest."""
+    if not isinstance(store, Store) or fingerprint == store.manifest.fingerprint():
+        return store
+    for rule in range(1, store.manifest.split_rule) if fingerprint else ():
+        if (earlier := hold_out(store, rule)).manifest.fingerprint() == fingerprint:
             return Store(store.uri, with_statistics(earlier.manifest))
+    if store.manifest.split_rule == 2 and store.manifest.held_out:  # rule 1 found no features
+        return Store(store.uri, with_statistics(hold_out(store, SPLIT_RULE).manifest))
     return store
 
 

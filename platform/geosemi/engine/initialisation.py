@@ -1,24 +1,21 @@
 """What a run starts from: a pretrained encoder, a saved model to fine-tune, or a teacher."""
 
 import logging
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import nn
 
-from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
-from datasets_ingest.schema.geometry import Box, intersecting
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, Manifest
 from geosemi.feed.sampler import unlabelled_areas
 from geosemi.inference.loading import load_model
 from geosemi.inference.pretrained_weights import (
     download_weights,
-    fetch_default_encoder,
     read_weights,
 )
-from geosemi.inference.segmentation.footprints import Footprint, find_seen
+from geosemi.inference.segmentation.footprints import Footprint, footprints_of
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.methods.classification.svm import SvmCoTrainingConfig
 from geosemi.methods.segmentation.distillation import DistillConfig
@@ -28,7 +25,6 @@ from geosemi.nets.ensemble import segmenter_of
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes.config import InitConfig, SegmentationRun, TrainConfig
-from geosemi.recipes.recipe import Recipe
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +38,24 @@ class InitialState(NamedTuple):
     trained_on: tuple[int, ...] = ()
     footprints: tuple[Footprint, ...] = ()
 
+    samples: tuple[str, ...] = ()
+
+    def having_learnt(self, card: ModelCard, manifest: Manifest, is_folded: bool) -> Self:
+        """Add the labels that another model has seen."""
+        footprints = card.footprints or footprints_of(
+            manifest,
+            [a for a in manifest.areas if manifest.tiles[a.tile].checksum in card.trained_on],
+            "train",
+        )
+        # With the same data and splits, its labels are this run's own.
+        if is_folded or manifest.fingerprint() != card.data_fingerprint:
+            footprints = [each.model_copy(update={"is_inherited": True}) for each in footprints]
+        return self._replace(
+            trained_on=(*self.trained_on, *card.trained_on),
+            footprints=(*self.footprints, *footprints),
+            samples=(*self.samples, *card.samples),
+        )
+
 
 @dataclass(frozen=True)
 class PretrainedSource:
@@ -54,14 +68,11 @@ class PretrainedSource:
 
     def fit_to(self, manifest: Manifest, config: SegmentationRun) -> InitialState:
         start = self._first_weights(manifest, config)
-        if not self.teacher:
-            return start
-        card = self.teacher.card
-        _check_teacher(card, manifest, config.flat()["teacher"])
-        trained_on, footprints = _inherited_labels(card, manifest)
-        return start._replace(
-            trained_on=(*start.trained_on, *trained_on), footprints=(*start.footprints, *footprints)
-        )
+        if self.teacher:
+            _check_teacher(self.teacher.card, manifest, config)
+        for model in filter(None, (self.model, self.teacher)):
+            start = start.having_learnt(model.card, manifest, bool(config.feed.folds))
+        return start
 
     def _first_weights(self, manifest: Manifest, config: SegmentationRun) -> InitialState:
         if not (self.model or (self.encoder and config.method_config.trained_encoder)):
@@ -193,21 +204,6 @@ def _load_encoder(config: TrainConfig) -> Weights | None:
     return weights
 
 
-def without_missing_encoder(recipe: Recipe, configs: Iterable[TrainConfig]) -> Recipe:
-    """Fetch the default encoder if `configs` need it. If that fails, drop it from the recipe."""
-    needed = any(
-        config.flat().get("encoder") == DEFAULT_ENCODER and not config.init.weights
-        for config in configs
-    )
-    if not needed or fetch_default_encoder():
-        return recipe
-    warn(
-        f"The Hugging Face hub cannot be reached, so training goes on without {DEFAULT_ENCODER}. "
-        "To use it offline, give --weights its model.safetensors."
-    )
-    return replace(recipe, has_default_encoder=False)
-
-
 def _source(config: TrainConfig) -> str:
     return config.init.weights or "the hub's file"
 
@@ -224,11 +220,11 @@ def _fine_tune(model: Model, fresh: Weights, manifest: Manifest) -> InitialState
         fresh[name][list(known)] = weights[name][list(known.values())]
         weights[name] = fresh[name]
     logger.info(f"The model knows {len(known)} of the {len(manifest.legend.classes)} classes.")
-    return InitialState(bands, weights, *_inherited_labels(card, manifest))
+    return InitialState(bands, weights)
 
 
-def _check_teacher(card: ModelCard, manifest: Manifest, location: str) -> None:
-    count = len(card.legend.classes)
+def _check_teacher(card: ModelCard, manifest: Manifest, config: SegmentationRun) -> None:
+    count, location = len(card.legend.classes), config.flat()["teacher"]
     known = _known_classes(card.legend, manifest.legend)
     if len(manifest.legend.classes) != count or known != {index: index for index in range(count)}:
         raise GeosemiError(
@@ -240,34 +236,6 @@ def _check_teacher(card: ModelCard, manifest: Manifest, location: str) -> None:
             f"{manifest.source} has no unlabelled imagery for the teacher to map. Add some, as "
             "unlabeled/images."
         )
-    warn_all(card.imagery_warnings(manifest.source, manifest.bands.dtype, manifest.resolution))
-
-
-def _inherited_labels(
-    card: ModelCard, manifest: Manifest
-) -> tuple[tuple[int, ...], tuple[Footprint, ...]]:
-    """Return what a model has learnt from, and warn if this run holds some of it out."""
-    footprints = tuple(footprint for footprint in card.footprints if footprint.use == "train")
-    ground = find_seen(footprints, manifest.tiles)
-    seen = {
-        area.tile
-        for area in (*manifest.scorable("val"), *manifest.scorable("test"))
-        if (not footprints and manifest.tiles[area.tile].checksum in card.trained_on)
-        or (
-            area.tile in ground
-            and any(
-                intersecting(ground[area.tile]["train"], Box(*box)).any()
-                for box in manifest.labelled_boxes(area)
-            )
-        )
-    }
-    if seen and manifest.fingerprint() != card.data_fingerprint:
-        warn(
-            f"The model was trained on the labels of {counted(len(seen), 'tile')} that this "
-            f"run holds out, such as {manifest.tiles[min(seen)].source}. The scores will be "
-            "too high."
-        )
-    return card.trained_on, footprints
 
 
 def _known_classes(old: Legend, new: Legend) -> dict[int, int]:

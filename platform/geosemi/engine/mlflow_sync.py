@@ -50,6 +50,7 @@ _MODEL_NEEDS = (
     "s3fs",
     "safetensors",
     "scikit-learn",
+    "scipy",
     "segmentation-models-pytorch",
     "shapely",
     "timm",
@@ -184,7 +185,9 @@ def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> 
     """
     tracker.log_history([(step, metrics.tracked())])
     links = {"Report": REPORT, "Figures": "figures", "Scores": METRICS}
-    lines = [f"- {literal(finding)}" for finding in list_findings(metrics)]
+    lines = [f"- {literal(finding)}" for finding in (*list_findings(metrics), *metrics.warnings)]
+    if metrics.warnings:
+        tracker.set_tags({"warnings": "\n".join(metrics.warnings)[:_LONGEST_NOTE]})
     pages = (
         f"[{title}]({page('', f'{tracker.path}/artifacts/{name}')})"
         for title, name in links.items()

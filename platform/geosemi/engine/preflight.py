@@ -26,7 +26,6 @@ from geosemi.engine.initialisation import (
     inherit_network,
     load_pretrained,
     pretrained_key,
-    without_missing_encoder,
 )
 from geosemi.recipes.config import Profile, TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
@@ -54,12 +53,11 @@ class TrainRequest:
         if self.run.record:
             return self
         recipe, profile = self.recipe, default_profile(capacity, self.draft)
-        if not (is_loaded := bool(NAMES_WEIGHTS & self.given.keys())):
-            recipe = without_missing_encoder(recipe, [recipe.configure(self.given, profile)])
+        is_loaded = bool(NAMES_WEIGHTS & self.given.keys())
         config, pretrained = recipe.configure(self.given, profile), self.pretrained
         if not is_loaded or pretrained_key(config) != pretrained_key(self.draft):
             pretrained = load_pretrained(config, pretrained.model)
-        return replace(self, recipe=recipe, draft=config, pretrained=pretrained)
+        return replace(self, draft=config, pretrained=pretrained)
 
     def config_for(self, store: AnyStore) -> TrainConfig:
         """Return the final config, with the defaults that follow from the data."""

@@ -53,6 +53,10 @@ class Task(ABC):
         """
         return self
 
+    def score_fitted(self, trainer: "Trainer") -> float | None:
+        """Return the trained model's validation score, if it is more than the loop's network."""
+        return None
+
     def run_later_stages(self, state: State, trainer: "Trainer") -> "Task":
         """Run any stages after the main one, which may replace the best weights in `state`.
 

@@ -14,8 +14,9 @@ from pydantic import Field, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.geometry import Box, Cells, cell_pixels, intersecting
 from datasets_ingest.schema.manifest import Area, Manifest
-from geosemi.settings import CommaList, Fraction, Seed, Settings
+from geosemi.settings import CommaList, Fraction, OverlapConfig, Seed, Settings
 
+_MOST_BATCH_PIXELS = 1 << 30
 _FULLY_LABELLED = 0.9  # the rest is gaps and borders, and no unlabelled ground
 
 
@@ -24,16 +25,16 @@ class SamplingConfig(Settings):
 
     seed: Seed = 0
     """Seed of the initial weights and of the samples."""
-    batch_size: PositiveInt = 8
+    batch_size: Annotated[int, Field(gt=0, le=65_536)] = 8
     """Labelled samples per step, over all workers. Semi-supervised methods add unlabelled ones."""
     augment: bool = True
     """Augment samples with the eight flips and 90-degree rotations."""
 
 
-class FeedConfig(SamplingConfig):
+class FeedConfig(OverlapConfig, SamplingConfig):
     HELP_GROUP = "Sampling"
 
-    window: Annotated[int, Field(ge=32)] = 512
+    window: Annotated[int, Field(ge=32, le=8192)] = 512
     """Size of a training window, in pixels."""
     class_sampling: Fraction = 0
     """Exponent p of class-aware sampling: a window is drawn around a class with a probability of
@@ -55,6 +56,11 @@ class FeedConfig(SamplingConfig):
     """Train on the labels of only this many tiles, chosen by --seed. Default: all."""
 
     def check(self) -> None:
+        if self.batch_size * self.window**2 > _MOST_BATCH_PIXELS:
+            raise GeosemiError(
+                f"{self.batch_size} windows of {self.window} px are over the limit of "
+                f"{_MOST_BATCH_PIXELS:,} px a step. Lower --batch-size or --window."
+            )
         if self.folds and self.oracle:
             raise GeosemiError("Give --folds or --oracle, not both.")
         if self.folds and self.refit:

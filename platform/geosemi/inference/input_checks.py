@@ -1,51 +1,139 @@
-"""Warnings about imagery that a model can run on, but perhaps not well."""
+"""Checks imagery against what a model was trained on.
+
+Each check raises where the map would be wrong, unless the user insists, and returns the warnings
+to store with the result.
+"""
 
 from collections.abc import Iterator
-from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from datasets_ingest.errors import GeosemiError
-from datasets_ingest.rasters.band_statistics import Moments
+from datasets_ingest.errors import GeosemiError, refuse
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.pixels import Rescale
-from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.manifest import Bands
-from datasets_ingest.schema.sensors import BY_TAGS, Product
+from datasets_ingest.schema.sensors import BY_TAGS, Product, differ_in_level
+from geosemi.inference.spectra import FEWEST_PIXELS, Pixels, Spectra, rescaled
 
-_SAMPLED_SIDE, _SAMPLES_ACROSS = 64, 4
-_MOST_DEVIATIONS, _MOST_RATIO = 4, 6
+OTHER_SEASON = (
+    "If it is of another season or sensor, add labels of it, or match it to a training scene with "
+    "`predict --match-to FILE`."
+)
+
+_MOST_DEVIATIONS, _MOST_RATIO, _BEYOND_ANY_GROUND = 4, 6, 30
 _MOST_ENLARGEMENT = 4
+_STRANGE, _VERY_STRANGE, _NEARLY_ALL = 1.2, 2, 0.8
+_EXPLAINED = 2.5  # times less strange, once a known mistake is undone
 
 
-def dtype_warnings(source: str, dtype: str, expected: str) -> list[str]:
-    if dtype == expected:
-        return []
-    return [
-        f"{source} is {dtype}, but the model was trained on {expected}. Its values must be on "
-        "the same scale."
-    ]
+class Check(NamedTuple):
+    """The checks of one input."""
 
+    source: str
+    allow_mismatch: bool | None = None
 
-def check_radiometry(
-    source: str, found: str, dtype: str, expected: str, rescale: Rescale | None
-) -> list[str]:
-    """Compare what an input's values are with what the model's were. Returns any warnings."""
-    if expected and not found and np.dtype(dtype).kind != "f" and not rescale:
-        raise GeosemiError(
-            f"The model takes {expected}, but {source} holds whole numbers and has no scale to "
-            "convert them by. Give the whole product; or --scale and --offset, which are 0.0001 "
-            "and -0.1 for Sentinel-2 from baseline 04.00."
+    def refuse(self, cause: str, fix: str) -> list[str]:
+        return [refuse(cause, fix, "--allow-mismatch", self.allow_mismatch)]
+
+    def dtype(self, found: str, expected: str) -> list[str]:
+        message = f"{self.source} is {found}, but the model was trained on {expected}."
+        return [f"{message} Its values must be on the same scale."] * (found != expected)
+
+    def radiometry(
+        self, found: str, dtype: str, expected: str, rescale: Rescale | None
+    ) -> list[str]:
+        if expected and not found and np.dtype(dtype).kind != "f" and not rescale:
+            raise GeosemiError(
+                f"The model takes {expected}, but {self.source} holds whole numbers and has no "
+                "scale to convert them by. Give the whole product; or --scale and --offset, which "
+                "are 0.0001 and -0.1 for Sentinel-2 from baseline 04.00."
+            )
+        cause = f"{self.source} is {found}, but the model was trained on {expected}."
+        if differ_in_level((found, expected)):
+            return self.refuse(cause, "Give products of the model's level.")
+        is_other = found != expected and not {found, expected} & {"", BY_TAGS}
+        return [f"{cause} The matching bands are used."] * is_other
+
+    def resolution(self, found: float | None, expected: float | None) -> list[str]:
+        if not found or not expected or 2 / 3 < (ratio := found / expected) < 3 / 2:
+            return []
+        cause = (
+            f"{self.source} has {found:.3g} m per pixel, but the model was trained on "
+            f"{expected:.3g} m."
         )
-    if found != expected and not {found, expected} & {"", BY_TAGS}:
-        return [
-            f"{source} is {found}, but the model was trained on {expected}. The matching bands "
-            "are used; expect a weaker map."
-        ]
-    return []
+        if ratio > _MOST_ENLARGEMENT:
+            return self.refuse(cause, "Resampling cannot add detail: use a model of such imagery.")
+        if ratio < 1 / _MOST_ENLARGEMENT:
+            return self.refuse(cause, "Give --resample.")
+        return [f"{cause} --resample maps it at the model's resolution."]
+
+    def values(
+        self,
+        pixels: Pixels,
+        bands: Bands,
+        spectra: Spectra | None,
+        rescale: Rescale | None = None,
+        by_position: bool = False,
+    ) -> list[str]:
+        """Judge a sample of the input. Models up to version 6 know only their bands' moments."""
+        if len(pixels) < FEWEST_PIXELS:
+            return []
+        pixels, scale = rescaled(pixels, rescale), np.mean(rescale.scale if rescale else 1)
+        size = np.hypot(pixels.mean(axis=0), pixels.std(axis=0)).mean()
+        ratio = size / max(1e-12, np.hypot(bands.mean, bands.std).mean())
+        strangeness = spectra.strangeness(pixels, bands) if spectra else np.array([np.inf])
+        typical = float(np.median(strangeness))
+        cause = (
+            f"The values of {self.source} are around {pixels.mean():.3g}, but the model was "
+            f"trained on {np.mean(bands.mean):.3g}, give or take {np.mean(bands.std):.3g}."
+        )
+        # A lake is dark, but then it resembles the lakes in the training imagery.
+        limit = _MOST_RATIO if typical > _STRANGE else _BEYOND_ANY_GROUND
+        if ratio and not 1 / limit < ratio < limit:
+            return self.refuse(
+                cause, f"Give --scale, perhaps near {float(f'{scale / ratio:.2g}'):g}."
+            )
+        if not spectra:
+            shift = np.abs(pixels.mean(axis=0) - bands.mean) / np.maximum(bands.std, 1e-12)
+            return [cause] * bool(np.median(shift) > _MOST_DEVIATIONS)
+        for mistake, fix, undone in _mistakes(pixels, bands, by_position):
+            if typical > _STRANGE:
+                after = np.median(spectra.strangeness(undone, bands))
+                if after < min(1, typical / _EXPLAINED):
+                    return self.refuse(f"{self.source} seems to have {mistake}.", fix)
+        if typical > _VERY_STRANGE and (share := (strangeness > 1).mean()) > _NEARLY_ALL:
+            cause = f"{share:.0%} of {self.source} is unlike anything in the training imagery."
+            return self.refuse(cause, OTHER_SEASON)
+        return []
+
+    def range(self, pixels: Pixels, white: float, black: float) -> list[str]:
+        """Judge a sample by the range of values that a classifier knows."""
+        top, known = np.abs(pixels).max(initial=0), max(abs(white), abs(black))
+        if not top or (np.median(np.abs(pixels)) < _MOST_RATIO * known and top > known / 100):
+            return []
+        cause = f"The values of {self.source} reach {top:.3g}, and the model's {known:.3g}."
+        return self.refuse(cause, "Give --scale.")
+
+
+def _mistakes(pixels: Pixels, bands: Bands, by_position: bool) -> Iterator[tuple[str, str, Pixels]]:
+    """Yield the usual ways in which imagery differs, with their fix and the mended pixels."""
+    offset = 1000 if np.mean(bands.mean) > 10 else 0.1
+    yield (
+        "Sentinel-2's offset, as products have from baseline 04.00",
+        f"Give --offset {-offset:g}.",
+        pixels - offset,
+    )
+    yield (
+        "no offset, where the model's imagery had Sentinel-2's",
+        f"Give --offset {offset:g}.",
+        pixels + offset,
+    )
+    if by_position and (count := pixels.shape[1]) > 2:
+        for order in ([2, 1, 0, *range(3, count)], list(range(count))[::-1]):
+            listed = ",".join(str(position + 1) for position in order)
+            yield "its bands in another order", f"Give --bands {listed}.", pixels[:, order]
 
 
 def unapplied_offset_warnings(
@@ -61,72 +149,7 @@ def unapplied_offset_warnings(
     return [
         f"{source.uri} has an offset: {-offset:.0f} is added to its values, as in all products "
         "from baseline 04.00. The model takes values as they are stored. If its imagery was "
-        f"older, give --offset {offset * (rescale.scale if rescale else 1):.6g}."
-    ]
-
-
-def _samples(box: Box) -> Iterator[Box]:
-    shares = (np.arange(_SAMPLES_ACROSS) + 0.5) / _SAMPLES_ACROSS
-    for down, across in product(shares, shares):
-        yield box.square_around(int(down * box.height), int(across * box.width), _SAMPLED_SIDE)
-
-
-def untagged_nodata_warnings(image: RasterReader) -> list[str]:
-    """Look for untagged nodata.
-
-    Sentinel-2's files, among others, fill what lies beside the swath with 0 and tag nothing.
-    """
-    for pixels, valid in map(image.read, _samples(image.box)):
-        if len(pixels) > 1 and (valid & ~pixels.any(axis=0)).mean() > 0.5:
-            return [
-                f"An area of {image.uri} is 0 in every band, and counts as ground. If it "
-                "is nodata, tag it so: gdal_edit -a_nodata 0."
-            ]
-    return []
-
-
-def value_range_warnings(
-    image: RasterReader, expected: Bands, rescale: Rescale | None
-) -> list[str]:
-    moments = Moments(len(expected.names))
-    for window in _samples(image.box):
-        moments.add_pixels(*image.read(window))
-    found = moments.describe(expected.names, expected.dtype)
-    return statistics_warnings(image.uri, found, expected, rescale) if moments.count else []
-
-
-def array_warnings(pixels: NDArray[Any], valid: NDArray[np.bool_], expected: Bands) -> list[str]:
-    moments, step = Moments(len(pixels)), 1 + max(valid.shape) // (_SAMPLED_SIDE * _SAMPLES_ACROSS)
-    moments.add_pixels(pixels[:, ::step, ::step], valid[::step, ::step])
-    found = moments.describe(expected.names, expected.dtype)
-    return statistics_warnings("the array", found, expected, None) if moments.count else []
-
-
-def statistics_warnings(
-    source: str, found: Bands, expected: Bands, rescale: Rescale | None
-) -> list[str]:
-    scale, offset = rescale or Rescale()
-    mean, std = np.multiply(found.mean, scale) + offset, np.multiply(found.std, scale)
-    ratio = np.hypot(mean, std).mean() / max(1e-12, np.hypot(expected.mean, expected.std).mean())
-    shift = np.median(np.abs(mean - expected.mean) / np.maximum(expected.std, 1e-12))
-    if not ratio or (shift < _MOST_DEVIATIONS and 1 / _MOST_RATIO < ratio < _MOST_RATIO):
-        return []
-    return [
-        f"The values of {source} are around {mean.mean():.3g}, but the model was trained on "
-        f"{np.mean(expected.mean):.3g}, give or take {np.mean(expected.std):.3g}. If they are on "
-        f"another scale, give --scale, perhaps near {scale / ratio:.2g}."
-    ]
-
-
-def resolution_warnings(source: str, resolution: float | None, expected: float | None) -> list[str]:
-    if not resolution or not expected or 2 / 3 < resolution / expected < 3 / 2:
-        return []
-    fix = "--resample gives a better map."
-    if resolution / expected > _MOST_ENLARGEMENT:
-        fix = "Resampling cannot add that detail: use a model of such imagery."
-    return [
-        f"{source} has {resolution:.3g} m per pixel, but the model was trained on "
-        f"{expected:.3g} m. {fix}"
+        f"older, give --offset {offset * np.mean(rescale.scale if rescale else 1):.6g}."
     ]
 
 

@@ -6,7 +6,7 @@ from datasets_ingest.storage.documents import stated_format
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.model_files import CARD, load_weights
-from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.model import Model, read_card
 from geosemi.methods import classifiers_with
 from geosemi.nets import ensemble
 
@@ -29,10 +29,10 @@ def load_model(location: uris.Location) -> Model | ClassifierModel:
         )
     if stated_format(uris.join(folder, CARD)) == ClassifierCard.FORMAT:
         return ClassifierModel.load(folder)
-    card = ModelCard.read(uris.join(folder, CARD))
+    card = read_card(folder)
     network = ensemble.build(card.network, card.ensemble)
     load_weights(network, folder)
-    return Model(card, network)
+    return Model(card, network, folder)
 
 
 def load_classifier(location: uris.Location, generative: bool = False) -> ClassifierModel:

@@ -10,11 +10,11 @@ from pathlib import Path
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.nets.blocks import Weights
-from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS, timm_name, with_timm_names
+from geosemi.nets.hub_encoders import HUB_ENCODERS, timm_name, with_timm_names
 
 logger = logging.getLogger(__name__)
 
-_SECONDS_FOR_AN_ANSWER = 5
+_SECONDS_FOR_AN_ANSWER = 30
 
 
 def read_weights(uri: str) -> Weights:
@@ -97,12 +97,3 @@ def _download_file(name: str) -> str:
         f"Fetching the weights of {name}, {size / 1e6:.0f} MB. They are kept for next time."
     )
     return hf_hub_download(name, HUB_ENCODERS[name].file)
-
-
-def fetch_default_encoder() -> bool:
-    """Put the default encoder in the hub's cache, and tell whether that was possible."""
-    try:
-        with _quiet_retries():
-            return bool(_cached_file(DEFAULT_ENCODER) or _download_file(DEFAULT_ENCODER))
-    except Exception:  # the client's errors have no common base
-        return False

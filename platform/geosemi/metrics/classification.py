@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Record
-from geosemi.metrics.bootstrap import Intervals, Resampled
+from geosemi.metrics.intervals import Intervals, of_patches
 from geosemi.metrics.segmentation import count_confusion
 
 BINS = 15
 _TEMPERATURES = (0.05, 20)  # a few patches that are all right would drive it to zero
-_HALVINGS = 40
+_HALVINGS, _ENOUGH_PLACES = 40, 60
 _GROUPS = 200  # of patches, which are resampled together
 
 Floats = NDArray[np.floating[Any]]
@@ -71,10 +71,18 @@ def expected_error(bins: list[Bin]) -> float:
     return float(np.average(errors, weights=sizes))
 
 
-def fit_temperature(logits: Floats, labels: NDArray[np.uint8]) -> float:
-    """Find the temperature of least cross-entropy (Guo et al., 2017), by bisecting its slope."""
-    low, high = _TEMPERATURES
-    true = logits[np.arange(len(labels)), labels].mean(dtype=float)
+def fit_temperature(logits: Floats, labels: NDArray[np.uint8], places: int | None = None) -> float:
+    """Find the temperature of least cross-entropy (Guo et al., 2017), by bisecting its slope.
+
+    Labels from few independent `places` may all be right by luck. As in Platt's scaling, one more
+    place then counts as wrong, and a handful never makes a model surer.
+    """
+    (low, high), rows = _TEMPERATURES, np.arange(len(labels))
+    true = logits[rows, labels].mean(dtype=float)
+    if places:
+        rival = np.where(np.eye(logits.shape[1], dtype=bool)[labels], -np.inf, logits).max(axis=1)
+        true += (rival.mean(dtype=float) - true) / (places + 2)
+        low = low if places >= _ENOUGH_PLACES else 1
     for _ in range(_HALVINGS):
         middle = (low * high) ** 0.5
         too_sure = (softmax(logits, middle) * logits).sum(axis=1).mean() > true
@@ -95,7 +103,7 @@ def score_patches(
     counts = np.array(
         [count_confusion(labels[g], predicted[g], len(legend.classes)) for g in groups]
     )
-    confusion, resampled = counts.sum(axis=0), Resampled.of(counts)
+    confusion = counts.sum(axis=0)
     hits, true, chosen = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     bins = calibration(softmax(logits, temperature), labels)
     return PatchScores(
@@ -116,5 +124,5 @@ def score_patches(
         },
         confusion=confusion.tolist(),
         calibration=bins,
-        intervals=resampled.of_patches() if resampled else None,
+        intervals=of_patches(counts),
     )

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Record
-from geosemi.metrics.bootstrap import Intervals, Resampled
+from geosemi.metrics.intervals import Intervals, of_maps
 
 # Pixels by (true class, predicted class), or by (block, true class, predicted class).
 Confusion = NDArray[np.int64]
@@ -47,7 +47,7 @@ class Scores(Record):
 
 def score(confusion: Confusion, legend: Legend) -> Scores:
     """Compute the scores of a confusion matrix. Those of several blocks give intervals too."""
-    resampled = Resampled.of(confusion) if confusion.ndim == 3 else None
+    intervals = of_maps(confusion) if confusion.ndim == 3 else None
     confusion = confusion.reshape(-1, *confusion.shape[-2:]).sum(axis=0)
     hits, true, predicted = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     per_class = {
@@ -67,5 +67,5 @@ def score(confusion: Confusion, legend: Legend) -> Scores:
         per_class=per_class,
         confusion=confusion.tolist(),
         not_covered=tuple(name for name, scores in per_class.items() if not scores.pixels),
-        intervals=resampled.of_maps() if resampled else None,
+        intervals=intervals,
     )

@@ -1,6 +1,6 @@
 """A tree ensemble on each pixel's bands and texture, held in tensors so that it needs no pickle."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
 
-_TEXTURED_BANDS = 12
+TEXTURED_BANDS = 12
 _SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
 _SMOOTHING = 0.01  # keeps a class that no tree votes for possible
 _CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
@@ -21,14 +21,15 @@ class ForestSpec(Record):
     classes: int
     trees: int
     nodes: int  # of all trees
+    textured: tuple[int, ...] = ()  # the bands that have a texture. Up to version 6: every n-th
 
 
-def texture_features(image: Tensor) -> Tensor:
+def texture_features(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
     """Return the bands (B, C, H, W), then local means, standard deviations and edge strength.
 
-    Of many bands, such as an embedding's, only some that are evenly spread get a texture.
+    Of many bands, such as an embedding's, only the `chosen` ones get a texture.
     """
-    textured = image[:, :: -(-image.shape[1] // _TEXTURED_BANDS)]
+    textured = image[:, list(chosen) or slice(None, None, -(-image.shape[1] // TEXTURED_BANDS))]
     padded = functional.pad(textured.mean(dim=1, keepdim=True), (1, 1, 1, 1), mode="replicate")
     across, down = padded[..., 2:] - padded[..., :-2], padded[..., 2:, :] - padded[..., :-2, :]
     edges = torch.hypot(across[..., 1:-1, :], down[..., 1:-1])
@@ -70,10 +71,13 @@ class Forest(nn.Module):
         self.register_load_state_dict_post_hook(_check_loaded)
 
     @classmethod
-    def from_sklearn(cls, fitted: Any, bands: int, classes: int) -> Self:
+    def from_sklearn(
+        cls, fitted: Any, bands: int, classes: int, textured: tuple[int, ...] = ()
+    ) -> Self:
         trees = [estimator.tree_ for estimator in fitted.estimators_]
         sizes = [tree.node_count for tree in trees]
-        forest = cls(ForestSpec(bands=bands, classes=classes, trees=len(trees), nodes=sum(sizes)))
+        shape = {"bands": bands, "classes": classes, "trees": len(trees), "nodes": sum(sizes)}
+        forest = cls(ForestSpec(**shape, textured=textured))
 
         def joined(name: str) -> Tensor:
             return torch.from_numpy(np.concatenate([getattr(tree, name) for tree in trees]))
@@ -86,7 +90,9 @@ class Forest(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         with torch.autocast(image.device.type, enabled=False):
-            features = texture_features(image.float().contiguous()).movedim(1, -1)
+            features = texture_features(image.float().contiguous(), self.spec.textured).movedim(
+                1, -1
+            )
             rows = features.flatten(0, 2).cpu().contiguous()
             shares = torch.cat([self._vote(chunk) for chunk in rows.split(_CHUNK_PIXELS)])
         return (shares + _SMOOTHING).log().view(*features.shape[:3], -1).movedim(-1, 1)
@@ -107,7 +113,7 @@ class Forest(nn.Module):
 
     @property
     def _features(self) -> int:
-        return texture_features(torch.zeros(1, self.spec.bands, 1, 1)).shape[1]
+        return texture_features(torch.zeros(1, self.spec.bands, 1, 1), self.spec.textured).shape[1]
 
 
 def _check_loaded(forest: Forest, _: object) -> None:

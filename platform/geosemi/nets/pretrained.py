@@ -134,7 +134,6 @@ def _match_bands(name: str, sensor: SensorInput, bands: Bands) -> dict[int, int]
     if bands.dtype == "uint8":
         raise GeosemiError(f"The imagery has 8 bits, but {needed}. Use an encoder for photos.")
     if all(map(is_unnamed, bands.names)) and len(bands.names) == len(sensor.bands):
-        warn(f"{needed}. The imagery's bands have no names, so they are taken to be those.")
         return {position: position for position in range(len(sensor.bands))}
     found = [find_bands(bands.names, [band], sensor.bands) for band in sensor.bands]
     matched = {position: places[0] for position, places in enumerate(found) if places}

@@ -42,5 +42,12 @@ RECIPE = replace(
     with_encoder={"method": "propagate", "patch_size": 224},
     has_paper=False,
     preferred=dict.fromkeys(("paper", "cpu"), Preferred("propagate")),
-    search={"learning_rate": "2e-4:1e-2:log", "weight_decay": "0.005:0.5:log"},
+    # A sweep takes those that its method has.
+    search={
+        "neighbours": "5,10,20,40",
+        "reach": "0.8:0.999",
+        "head_penalty": "1e-4:1e-1:log",
+        "learning_rate": "2e-4:1e-2:log",
+        "weight_decay": "0.005:0.5:log",
+    },
 )

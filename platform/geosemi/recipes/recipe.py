@@ -28,6 +28,7 @@ from geosemi.recipes.config import (
     WeightsConfig,
 )
 from geosemi.settings import (
+    USUAL_NAMES,
     ComputeConfig,
     DataConfig,
     Settings,
@@ -98,8 +99,8 @@ CLASSIFICATION = TaskSchema(CLASSIFIERS, WeightsConfig, PatchFeedConfig, Scoring
 
 class Preferred(NamedTuple):
     method: str
-    backbone: str | None = None
     needs_encoder: bool = True
+    lacks: tuple[str, ...] = ()  # settings that its config has, but never uses
 
 
 @dataclass(frozen=True)
@@ -114,9 +115,9 @@ class Recipe:
     search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
     search_depends_on: tuple[str, ...] = ()  # the settings that give those values their meaning
     has_paper: bool = True  # if not, its `paper` profile is shown as `gpu`
-    # A method and its network, which replace the profile's unless a command names others.
+    # A method that replaces the profile's, unless a command has a setting that it lacks.
     preferred: Mapping[Profile, Preferred] = field(default_factory=dict)
-    has_default_encoder: bool = True  # not offline
+    has_default_encoder: bool = True  # not for a sweep that began without it
     data: Mapping[str, Any] = field(default_factory=dict)  # what `derived_defaults` may know of it
 
     def for_data(self, manifest: Manifest | PatchManifest) -> "Recipe":
@@ -178,11 +179,7 @@ class Recipe:
         return config
 
     def _implied(self, given: Mapping[str, Any], profile: Profile) -> dict[str, Any]:
-        """Choose the method and the encoder, where the user has not.
-
-        The preferred method yields to a command with another network, or with a setting that it
-        lacks: such commands are older than it is.
-        """
+        """Choose the method and the encoder, where the user has not."""
         has_encoder = self.has_default_encoder and WeightsConfig.parse(given).pretrained
         preferred, method = self.preferred.get(profile), given.get("method")
         if "teacher" in given:
@@ -199,12 +196,31 @@ class Recipe:
     def suits_preferred(self, given: Mapping[str, Any], profile: Profile) -> bool:
         if not (preferred := self.preferred.get(profile)) or self.task.is_users(preferred.method):
             return False
-        parts = (*self.task.parts.values(), self.task.methods[preferred.method].config_type)
-        network = {"encoder": DEFAULT_ENCODER, "backbone": preferred.backbone}
-        return all(
-            any(key in part.fields() for part in parts) and network.get(key, value) == value
-            for key, value in given.items()
+        return not self._foreign(given, preferred)
+
+    def _foreign(self, given: Mapping[str, Any], preferred: Preferred) -> list[str]:
+        """List the settings that only other methods have."""
+        options = self.task.methods[preferred.method].config_type
+        own = {key for part in (*self.task.parts.values(), options) for key in part.fields()}
+        return sorted(given.keys() - (own - set(preferred.lacks)))
+
+    def why_not_preferred(self, given: Mapping[str, Any], config: TrainConfig) -> list[str]:
+        """Say which setting has chosen another method than the default, if one has."""
+        preferred = self.preferred.get(config.selection.profile or "cpu")
+        if (
+            not preferred
+            or given.keys() & {"method", "teacher"}
+            or config.method == preferred.method
+        ):
+            return []
+        causes = self._foreign(given, preferred) or ["no_pretrained"] * (
+            given.get("pretrained") is not None
         )
+        flags = [f"--{USUAL_NAMES.get(key, key).replace('_', '-')}" for key in causes]
+        return [
+            f"The method is {config.method}, since the default, {preferred.method}, does not go "
+            f"with {' or '.join(flags)}. --method chooses one."
+        ] * bool(flags)
 
     def reject_unused(
         self, keys: Iterable[str], config: TrainConfig, given: Mapping[str, Any] = {}

@@ -32,6 +32,7 @@ _LATER_METHODS |= {"svm", "svm-self-training", "svm-co-training", "ssga-e"}
 _LATER_OPTIONS = {"class_sampling", "engine", "folds", "labels_crs", "line_width", "point_radius"}
 _LATER_OPTIONS |= {"labelled_tiles", "val_tiles", "rotations", "val_from_training"}
 _LATER_OPTIONS |= {"compress_gradients", "cut_patches", "keep_clouds", "raw_values", "refit"}
+_LATER_OPTIONS |= {"allow_mismatch", "allow_overlap"}
 
 
 def register_method(name: str, method: type[Method[Any]]) -> None:

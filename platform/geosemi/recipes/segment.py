@@ -39,6 +39,9 @@ _UNIMATCH = {
     "cutmix": 0,
     "strong_shift": 1,
 }
+_DEFAULT = Preferred(
+    "ensemble", needs_encoder=False, lacks=("encoder_stride", "encoder_rate", "freeze_norm")
+)
 _UNIMATCH_ON_CPUS = {"window": 128, "batch_size": 4, "steps": 400, "val_every": 100}
 
 
@@ -121,9 +124,6 @@ RECIPE = Recipe(
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     has_paper=False,
-    preferred={
-        "paper": Preferred("unimatch", "dpt"),
-        "cpu": Preferred("ensemble", "fpn-detail", needs_encoder=False),
-    },
+    preferred=dict.fromkeys(("paper", "cpu"), _DEFAULT),
     search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},
 )

@@ -71,8 +71,6 @@ class Sweep:
         if space.keys or asked.keys:
             space = space.overridden(asked)
         else:
-            if not recipe.search.keys() & recipe.draft(given).flat().keys():
-                recipe = replace(recipe, preferred={})  # the recipe's search is of its other method
             usual = recipe.draft(given).flat()
             space = parse_space(task, {k: v for k, v in recipe.search.items() if k in usual}, None)
         space = space.without(fixed)

@@ -18,7 +18,9 @@ logger = logging.getLogger(__name__)
 
 
 def compare_runs(folders: Sequence[str], out: str) -> dict[str, Any]:
-    runs = {run.uri: run for folder in folders for run in _find(folder)}
+    found = {run.uri: run for folder in folders for run in _find(folder)}
+    runs = {uri: run for uri, run in found.items() if run.report.splits}
+    warn_all([f"{uri} has no score, and is left out." for uri in found if uri not in runs])
     if not runs:
         raise GeosemiError("There is no finished run to compare. Give the folders of some.")
     comparison = Comparison.of(list(runs.values()))

@@ -12,6 +12,7 @@ from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import Metrics, Report
 from geosemi.figures.sweeps import CurvePoint, Curves
 from geosemi.metrics.estimators import Z
+from geosemi.metrics.intervals import student
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.search_space import show
 from geosemi.reports.tables import as_markdown, literal
@@ -93,6 +94,7 @@ class Comparison:
             if other.settings["method"] == "supervised"
             and not other.settings.get("oracle")
             and not row.differences(other) & {*_LABELS}
+            and self._scored_labels(other) == self._scored_labels(row)
         ]
 
         def distance(other: ComparisonRow) -> tuple[int, bool, int, float]:
@@ -146,9 +148,17 @@ class Comparison:
             found = [run.report.splits[split].intervals for run in side.runs.values()]
             if not all(found):
                 return None
+            blocks = found[0].blocks
             means.append(np.mean([intervals.replicates for intervals in found], axis=0))
             variance += (side.score(split, name)[1] or 0) ** 2 / len(found)
-        return Z * float(np.sqrt(np.var(means[0] - means[1]) + variance))
+        # A bootstrap of few blocks is too narrow.
+        of_labels = student(blocks) ** 2 * np.var(means[0] - means[1]) * blocks / (blocks - 1)
+        return float(np.sqrt(of_labels + Z**2 * variance))
+
+    def _scored_labels(self, row: ComparisonRow) -> tuple[int, ...]:
+        """Tell sets of labels apart by how many each class has."""
+        scores = next(iter(row.runs.values())).report.splits.get(self._headline[0])
+        return tuple(filter(None, map(sum, scores.confusion))) if scores else ()
 
     def _val_labels(self, row: ComparisonRow) -> int:
         return round(row.score("val", self.report_type.UNIT)[0] or 0)
@@ -195,12 +205,15 @@ class Comparison:
     def markdown(self) -> str:
         columns, (split, name), titles = self._columns(), self._headline, self.report_type.OVERALL
         scores = [("val", name)] * (split == "test") + [(split, score) for score in titles]
-        lines = []
+        tables: dict[object, list[list[str]]] = {}
+        names: dict[object, list[str]] = {}
         for row, baseline in self._blocks():
+            labels = self._scored_labels(row)
+            names.setdefault(labels, []).extend(uris.name(run.uri) for run in row.runs.values())
             gain, noise = self._gain(row, baseline), self._noise(row, baseline)
             verdict = "" if noise is None else f" ± {100 * noise:.1f}"
             verdict += ", within the noise" * (noise is not None and abs(gain or 0) <= noise)
-            lines.append(
+            tables.setdefault(labels, []).append(
                 [
                     *(_setting(row, key) for key in columns),
                     str(len(row.runs)),
@@ -223,7 +236,7 @@ class Comparison:
         gain_note = (
             f"The gain is in points of {split} {titles[name]}, over the supervised baseline above "
             "the row. Its ± is a 95 % interval, from resampling the labels and from the seeds."
-            if any(line[-1] for line in lines)
+            if any(line[-1] for lines in tables.values() for line in lines)
             else "A gain needs a run with --method supervised on the same data."
         )
         notes = [
@@ -233,7 +246,14 @@ class Comparison:
             notes.append(f"The rows also differ in {', '.join(hidden)}.")
         if any(run.report.generated_data for row in self.rows for run in row.runs.values()):
             notes.append("Scores on GENERATED data say nothing about real imagery.")
-        return "\n\n".join([as_markdown(header, lines), "\n".join(notes)])
+        parts = [as_markdown(header, lines) for lines in tables.values()]
+        if len(parts) > 1:
+            titles_of = (literal(", ".join(runs)) for runs in names.values())
+            parts = [
+                f"Runs {title}:\n\n{part}" for title, part in zip(titles_of, parts, strict=True)
+            ]
+            notes.insert(0, "The tables are scored on different labels, and cannot be compared.")
+        return "\n\n".join([*parts, "\n".join(notes)])
 
 
 def _name_data(runs: Sequence[Run]) -> dict[str, str]:

@@ -8,8 +8,8 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import Metrics, Report
 from geosemi.figures.panels import VIEWER_LAYERS, viewer_picture
-from geosemi.metrics.bootstrap import FEWEST_BLOCKS
 from geosemi.metrics.estimators import Estimate
+from geosemi.metrics.intervals import FEWEST_BLOCKS
 from geosemi.reports.pages import REPORT, render, with_interval
 
 _WEAK, _FEW_LABELS = 0.5, 10
@@ -36,14 +36,18 @@ def _per_class(metrics: Report[Any], scores: Any) -> dict[str, Estimate]:
 
 def list_findings(metrics: Report[Any]) -> list[str]:
     """Say how good the model is on the test split, or else on validation, and where it fails."""
+    if not metrics.splits:
+        return metrics.notes()
     split, scores = list(metrics.splits.items())[-1]
     headline = "mIoU" if isinstance(metrics, Metrics) else "OA"
     findings = [
         f"The {split} {headline} is {with_interval(_overall(metrics, scores)[headline])} %."
     ]
     if scores.intervals:
-        units = "tiles or blocks" if isinstance(metrics, Metrics) else "groups of patches"
-        findings[0] += f" The 95 % interval is from resampling {scores.intervals.blocks} {units}."
+        units = "sites or blocks" if isinstance(metrics, Metrics) else "groups of patches"
+        findings[0] += (
+            f" The 95 % interval is from the spread over {scores.intervals.blocks} {units}."
+        )
     else:
         findings[0] += f" An interval needs labels in {FEWEST_BLOCKS} separate places."
     if metrics.generated_data:
@@ -82,7 +86,7 @@ def is_our_page(uri: str) -> bool:
 
 def write_report(out: str, metrics: Report[Any], legend: Legend, title: str) -> None:
     """Build the page from the scores, and the figures in `out`."""
-    split, scores = list(metrics.splits.items())[-1]
+    split, scores = [("", None), *metrics.splits.items()][-1]
     files = uris.list_files(uris.join(out, "figures"))
 
     def picture(name: str) -> bytes | None:
@@ -91,11 +95,12 @@ def write_report(out: str, metrics: Report[Any], legend: Legend, title: str) -> 
     examples: list[dict[str, bytes | None]] = []
     while picture(viewer_picture(len(examples), VIEWER_LAYERS[0])):
         examples.append({n: picture(viewer_picture(len(examples), n)) for n in VIEWER_LAYERS})
-    counts = np.array(scores.confusion)
+    counts = np.array(scores.confusion if scores else [[0]])
     page = render(
         "run.html",
         title=title,
         findings=list_findings(metrics),
+        warnings=metrics.warnings,
         split=split,
         overall={name: _overall(metrics, of_split) for name, of_split in metrics.splits.items()},
         per_class={

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from rasterio.errors import NotGeoreferencedWarning
 
+from datasets_ingest.errors import keeping_warnings
 from geosemi import console
 from geosemi.process import environment, more_open_files, without_boto3_sessions
 from geosemi.runtime.openmp import adaptive_spinning
@@ -20,6 +21,7 @@ def command_scope() -> Iterator[None]:
         stack.enter_context(more_open_files())
         stack.enter_context(without_boto3_sessions())
         stack.enter_context(console.output())
+        stack.enter_context(keeping_warnings())
         warnings.simplefilter("ignore", NotGeoreferencedWarning)  # such imagery is ordinary input
         if torch := sys.modules.get("torch"):  # ingest does without it
             stack.callback(torch.set_num_threads, torch.get_num_threads())

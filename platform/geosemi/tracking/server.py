@@ -64,6 +64,11 @@ class TrackingServer:
         self.is_web = uri.startswith(("http://", "https://"))
 
     def failure(self, cause: str) -> GeosemiError:
+        if self.database:
+            return GeosemiError(
+                f"MLflow at {self} failed ({cause}). Check the free space and the file's "
+                "permissions. If it is damaged, move it away: the runs' folders do not need it."
+            )
         return GeosemiError(
             f"MLflow at {self} failed ({cause}). Check MLFLOW_TRACKING_URI, the login and that "
             "the server is up, then run the same command again."

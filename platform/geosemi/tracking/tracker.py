@@ -27,6 +27,7 @@ from mlflow.exceptions import MlflowException, RestException
 from PIL import Image
 
 from datasets_ingest.errors import GeosemiError
+from geosemi.tracking.database import artifacts_beside, ensure_database
 from geosemi.tracking.server import TrackingServer, page
 
 # Without it, MLflow's UI opens an experiment on its pages for language models.
@@ -40,6 +41,8 @@ def _failure(server: TrackingServer, error: Exception) -> GeosemiError:
 
     Only a server's own explanation is shown: the others' text can hold the URI with a password.
     """
+    if isinstance(error, GeosemiError):
+        return error
     code = error.error_code if isinstance(error, MlflowException) else type(error).__name__
     if code == "UNAUTHENTICATED" or "error code 401" in str(error):
         return server.failure("it wants MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD")
@@ -81,6 +84,8 @@ class Tracker:
         self._logged: dict[str, int] | None = {}  # the last step of each metric, if known
         self.run_id = ""
         with self._mlflow_errors():
+            if server.database:
+                ensure_database(server.database)
             self._client = MlflowClient(server.uri, server.uri)
             self._experiment = self._find_experiment(
                 os.environ.get("MLFLOW_EXPERIMENT_NAME") or experiment
@@ -97,7 +102,7 @@ class Tracker:
     def _find_experiment(self, name: str) -> str:
         if not self._client.get_experiment_by_name(name):
             database = self.server.database
-            artifacts = (database.parent / "mlflow-artifacts").as_uri() if database else None
+            artifacts = artifacts_beside(database).as_uri() if database else None
             try:
                 self._client.create_experiment(name, artifacts, _TRAINING_EXPERIMENT)
             except MlflowException as error:

@@ -6,11 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, keeping_warnings
 from datasets_ingest.storage import uris
 from geosemi.artifacts.run_dir import LOG, RunDir
+from geosemi.artifacts.sweep_dir import MODEL_SCORE
 from geosemi.engine.data import AnyStore
-from geosemi.engine.events import CancelledError, Event, Failed, Finished, OnEvent
+from geosemi.engine.events import CancelledError, Event, Failed, Finished, OnEvent, Stepped
 from geosemi.engine.failures import WorkerError, cause_of
 from geosemi.engine.initialisation import PretrainedSource, pretrained_key
 from geosemi.engine.task import Task
@@ -39,6 +40,7 @@ class SweepContext:
     executor: Executor
     plan: TrainPlan
     evaluates_all: bool  # on the test split, as a grid does
+    warnings: tuple[str, ...] = ()  # of the sweep, which every trial's results keep
 
     def make_task(self, settings: Mapping[str, Any]) -> Task:
         config = self.recipe.restore(settings)
@@ -49,7 +51,8 @@ class SweepContext:
 
     def export(self, task: Task, run: RunDir, out: str) -> None:
         trainer = self.trainer(task, run)
-        export_and_evaluate(task, trainer.final_state(task), trainer, out)
+        with keeping_warnings(self.warnings):
+            export_and_evaluate(task, trainer.final_state(task), trainer, out)
 
 
 def run_trial(context: SweepContext, spec: TrialSpec, on_event: OnEvent) -> None:
@@ -61,6 +64,8 @@ def run_trial(context: SweepContext, spec: TrialSpec, on_event: OnEvent) -> None
         task = context.make_task(spec.settings | {"workers": plan.workers, "threads": plan.threads})
         trainer = context.trainer(task, run)
         trainer.launch(task.run_earlier_stages(trainer), on_event)
+        if (score := task.score_fitted(trainer)) is not None:
+            on_event(Stepped(trainer.final_state(task)["step"], {MODEL_SCORE: score}))
         if context.evaluates_all and not run.metrics():
             context.export(task, run, run.uri)
     except CancelledError:

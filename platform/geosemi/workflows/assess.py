@@ -11,6 +11,7 @@ from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_not_ours, check_own_files
 from geosemi.artifacts.result import Result
 from geosemi.assessment.class_map import open_map
+from geosemi.assessment.independence import independent
 from geosemi.assessment.reference import read_reference
 from geosemi.assessment.result import Assessment, assess_map
 from geosemi.metrics.estimators import Estimate
@@ -22,6 +23,7 @@ from geosemi.settings import MapClassesConfig, parse_settings
 logger = logging.getLogger(__name__)
 
 NUMBERS, TABLE = "assessment.json", "assessment.csv"
+UNOBSERVED = "not observed"
 _ESTIMATES = ("area_ha", "users_accuracy", "producers_accuracy")
 
 
@@ -30,6 +32,11 @@ class AssessConfig(MapClassesConfig):
 
     class_field: Annotated[str, Field(min_length=1)] | None = None
     """The points' attribute that holds the true class, as a value or a name. Default: reference."""
+    allow_overlap: bool = False
+    """Use points that the map's model was trained on. The estimates then have no intervals."""
+    allow_biased: bool = False
+    """Estimate from a sample with an empty stratum, with moved or scattered points, or of another
+    area than the map's. The estimates then have no intervals."""
 
 
 @command_scope()
@@ -54,7 +61,8 @@ def assess(
     with open_map(map, config.classes) as class_map:
         uri = uris.resolve(reference)
         points = read_reference(uri, config.class_field, class_map.names, merged)
-        result = assess_map(class_map, points, uri)
+        points = independent(points, class_map, uri, config.allow_overlap)
+        result = assess_map(class_map, points, uri, config.allow_biased)
 
     result.write(uris.join(folder, NUMBERS))
     _write_table(uris.join(folder, TABLE), result)
@@ -64,6 +72,8 @@ def assess(
         + [with_interval(accuracy) for accuracy in (c.users_accuracy, c.producers_accuracy)]
         for c in result.per_class
     ]
+    if result.unobserved_ha:
+        rows.append([UNOBSERVED, f"{result.unobserved_ha:,.1f}", "", "", ""])
     header = ["Class", "Mapped, ha", "Estimated, ha", "User's accuracy, %", "Producer's, %"]
     logger.info(f"{as_markdown(header, rows)}\n\nOverall accuracy, %: {with_interval(result.oa)}\n")
     for notice in result.notices:
@@ -85,4 +95,7 @@ def _write_table(uri: str, result: Assessment) -> None:
         [c.value, c.name, c.mapped_ha, c.points, *(v for e in _ESTIMATES for _, v in getattr(c, e))]
         for c in result.per_class
     ]
-    write_csv(uri, header, rows)
+    if result.unobserved_ha:
+        rows.append([None, UNOBSERVED, result.unobserved_ha, *[None] * (len(header) - 3)])
+    notices = [" ".join(result.notices), *[None] * (len(rows) - 1)]
+    write_csv(uri, [*header, "notices"], ([*r, n] for r, n in zip(rows, notices, strict=True)))

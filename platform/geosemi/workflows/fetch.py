@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 
-from datasets_ingest.errors import GeosemiError, counted, warn
+from datasets_ingest.errors import GeosemiError, counted, notify, warn
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.sources import areas
 from datasets_ingest.storage import uris
@@ -50,6 +50,8 @@ class FetchConfig(Settings):
     """Leave out the items whose whole scene has more cloud than this, in per cent."""
     keep_clouds: bool = False
     """Take the median of all pixels, and not only of the clear ones."""
+    allow_mismatch: bool = False
+    """Use an item whose values contradict its stated offset, where no other covers the ground."""
     exclude: CommaList | None = None
     """The ids of items to leave out, with commas between them."""
     dry_run: bool = False
@@ -84,7 +86,9 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
     catalog = stac.catalog_uri(config.catalog)
     with gdal_env():
         crs = areas.choose_crs(shape := areas.read_area(config.aoi), config.crs)
-    request = config.model_dump(exclude={"dry_run", "exclude"}) | {"catalog": catalog}
+    request = config.model_dump(exclude={"dry_run", "exclude", "allow_mismatch"}) | {
+        "catalog": catalog
+    }
     request["aoi"] = [*shape.bounds, hashlib.sha256(shape.wkb).hexdigest()[:16] * config.clip]
     record = fetching.earlier_record(folder, request)
 
@@ -107,9 +111,16 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
         ]
         fetching.by_period(observations, dates)
         area = fetching.choose_area(shape, crs, config.resolution, config.clip, observations)
-        observations = (
-            observations if config.dry_run else fetching.with_scaling(observations, record)
-        )
+        if record:
+            observations = fetching.as_recorded(observations, record)
+        elif not config.dry_run:
+            observations = [
+                kept
+                for period in fetching.by_period(observations, dates)
+                for kept in fetching.trusted(
+                    period, area, config.keep_clouds, config.allow_mismatch
+                )
+            ]
         periods = fetching.by_period(observations, dates)
         plan = fetching.FetchPlan(folder, area, dates, periods, config.keep_clouds)
         logger.info(
@@ -123,7 +134,7 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
 
         # Write the composites.
         with (
-            folder_lock(folder, lambda: warn(f"Waiting for another fetch into {folder}.")),
+            folder_lock(folder, lambda: notify(f"Waiting for another fetch into {folder}.")),
             console.progress("Fetch", "{done} %") as advance,
         ):
             if not record:

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from pydantic import Field, PositiveInt
 
 from datasets_ingest.labels.geopackage import check_new_geopackage, write_points
+from datasets_ingest.labels.own_files import DESIGN, REFERENCE
 from datasets_ingest.rasters.ground import apply
 from datasets_ingest.storage import uris
 from geosemi.assessment.class_map import open_map
-from geosemi.assessment.reference import DESIGN, REFERENCE
 from geosemi.assessment.sampling import allocate, draw
 from geosemi.metrics.estimators import sample_size
 from geosemi.runtime.scope import command_scope
@@ -29,7 +29,7 @@ class SampleConfig(MapClassesConfig):
     expected_accuracy: Annotated[float, Field(gt=0, lt=1)] = 0.75
     """The user's accuracy that you expect of each class, which sizes the sample."""
     seed: Seed = 0
-    """Seed of the sampling."""
+    """Seed of the sampling, beside the map's own content."""
 
 
 @command_scope()

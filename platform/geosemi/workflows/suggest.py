@@ -17,7 +17,7 @@ from geosemi.inference.segmentation.model import Model
 from geosemi.runtime.executor import Workload, open_executor
 from geosemi.runtime.scope import command_scope
 from geosemi.settings import DeviceConfig, InputAdaptConfig, Seed, Settings, parse_settings
-from geosemi.tasks.segmentation.inputs import inspect_scene, prepare_images
+from geosemi.tasks.segmentation.inputs import Inspector, prepare_images
 from geosemi.tasks.segmentation.suggestions import choose_points, find_candidates
 
 logger = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def suggest(
     if not isinstance(loaded, Model):
         raise GeosemiError(f"{model} is a classifier. This command takes a segmentation model.")
     images = prepare_images(find_images(inputs, target), loaded.card, adapt)
-    scenes = uris.map_requests(lambda image: inspect_scene(image, loaded.card, adapt), images)
+    scenes = uris.map_requests(Inspector(loaded, adapt), images)
     for scene in scenes:
         if not scene.grid.is_georeferenced:
             raise GeosemiError(
@@ -76,6 +76,7 @@ def suggest(
         legend.names, key=folded
     )
     are_names &= any(c.name != f"class {c.value}" for c in legend.classes)
+    are_names = loaded.card.known_by == "name" if loaded.card.known_by else are_names
     choices = {c.name: c.name if are_names else str(c.value) for c in legend.classes}
     columns = {
         SUGGESTED_RANK: list(range(1, len(chosen) + 1)),

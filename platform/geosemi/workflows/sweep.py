@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.errors import GeosemiError, counted, kept_warnings, warn_all
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi import console
 from geosemi.artifacts import paths
 from geosemi.artifacts.metrics_file import METRICS, Report, read_report
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.run_dir import LOG, RunDir, locked, write_config
+from geosemi.artifacts.run_dir import LOG, RunDir, check_same_classes, locked, write_config
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir
 from geosemi.engine.data import ensure_store, identify, workload_of
 from geosemi.engine.initialisation import (
@@ -22,8 +22,8 @@ from geosemi.engine.initialisation import (
     inherit_network,
     load_pretrained,
     pretrained_key,
-    without_missing_encoder,
 )
+from geosemi.engine.judgements import judge_run
 from geosemi.engine.mlflow_sync import run_tags, syncing
 from geosemi.engine.preflight import (
     check_tracking_server,
@@ -75,7 +75,8 @@ def sweep(
         After a search, the best trial's scores. After a grid, what `compare` returns.
     """
     # Check all that can be checked at once.
-    request, model, sweep_dir = _check_request(find_recipe(recipe), out, config, register, settings)
+    usual = find_recipe(recipe)
+    request, model, sweep_dir = _check_request(usual, out, config, register, settings)
     configs, server = request.check(), check_tracking_server()
     recorded = sweep_dir.record.data_fingerprint if sweep_dir.record else None
     planned = plan_training_data(request.recipe, configs, sweep_dir.uri, recorded)
@@ -95,10 +96,6 @@ def sweep(
         capacity = executor.capacity
         if not sweep_dir.record:
             request = replace(request, profile=default_profile(capacity, configs[0]))
-        if not is_settled:
-            request = replace(
-                request, recipe=without_missing_encoder(request.recipe, request.check())
-            )
         pretrained = _load_all(request.check(), model, pretrained)
         first, total = request.check()[0], count_trials(request, sweep_dir.trials)
         # A search learns only from the trials that are over.
@@ -118,6 +115,10 @@ def sweep(
         context = SweepContext(request.recipe, stores, pretrained, executor, plan, is_grid)
         task = context.make_task(first.flat())
 
+        judge_run(first, stores[0], pretrained[pretrained_key(first)], bool(sweep_dir.record))
+        check_same_classes(sweep_dir.uri, stores[0].manifest.legend)
+        warn_all(usual.why_not_preferred(request.given | dict.fromkeys(request.space.keys), first))
+        context = replace(context, warnings=kept_warnings())
         # Run the trials and report, while MLflow is kept up to date.
         tags = run_tags("sweep", first, stores[0], plan)
         log = open_sweep_log(tracker, sweep_dir, request, data, tags)
@@ -160,7 +161,7 @@ def _check_request(
 ) -> tuple[Sweep, Model | None, SweepDir]:
     """Parse the sweep, load the model of --init-from, and check the folder."""
     sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe.name}-sweep"))
-    recipe = sweep_dir.record.restore(recipe) if sweep_dir.record else recipe
+    recipe = sweep_dir.restore(recipe)
     request = Sweep.parse(recipe, file, flags, os.environ.get("GEOSEMI_DATA"))
     check_model_name(register)
     if register and request.space.grid:

@@ -3,10 +3,12 @@
 import logging
 from typing import Any
 
+from datasets_ingest.errors import warn_all
 from datasets_ingest.storage import uris
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.run_dir import LOG, locked
+from geosemi.artifacts.run_dir import LOG, check_same_classes, locked
 from geosemi.engine.data import ensure_store, identify, workload_of
+from geosemi.engine.judgements import judge_run
 from geosemi.engine.mlflow_sync import open_run_log, syncing
 from geosemi.engine.preflight import check_request, generated_notice
 from geosemi.engine.trainer import Trainer
@@ -62,6 +64,9 @@ def train(
         train_config = request.config_for(stores[0])
         task = make_task(train_config, stores, request.pretrained)
 
+        judge_run(train_config, stores[0], request.pretrained, has_begun=bool(run.record))
+        check_same_classes(run.uri, stores[0].manifest.legend)
+        warn_all(request.recipe.why_not_preferred(request.given, train_config))
         # Train, export, evaluate and report, while MLflow is kept up to date.
         log = open_run_log(tracker, run, request.recipe, train_config, stores, plan, task)
         with syncing(log, register):

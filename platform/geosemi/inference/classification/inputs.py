@@ -1,5 +1,6 @@
 """Converts users' files into patches with a classifier's bands, scale and size."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
@@ -18,20 +19,18 @@ from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Reading
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.input_checks import (
-    check_radiometry,
+    Check,
     check_resampled,
-    dtype_warnings,
-    resolution_warnings,
     unapplied_offset_warnings,
-    untagged_nodata_warnings,
     wanted_resolution,
 )
-from geosemi.settings import BandChoice, CloudConfig, ResampleConfig, ScaleConfig
+from geosemi.inference.spectra import Pixels, rescaled, sample_scene
+from geosemi.settings import BandChoice, MismatchConfig, ReadingConfig, ResampleConfig, ScaleConfig
 
 _CELLS_A_STRIP = 64
 
 
-class BandConfig(ScaleConfig, BandChoice):
+class BandConfig(ScaleConfig, BandChoice, MismatchConfig):
     HELP_GROUP = "Input imagery"
 
     white: PositiveFloat | None = None
@@ -47,7 +46,7 @@ class BandConfig(ScaleConfig, BandChoice):
         return Rescale(255 / self.white, self.offset or 0) if self.white else super().rescale
 
 
-class ImageryConfig(BandConfig, ResampleConfig, CloudConfig):
+class ImageryConfig(BandConfig, ResampleConfig, ReadingConfig):
     HELP_GROUP = "Input imagery"
 
     mode: Literal["auto", "patches", "scenes"] = "auto"
@@ -66,7 +65,9 @@ class Preprocessor(NamedTuple):
     def of(
         cls, card: ClassifierCard, config: BandConfig, source: str, names: Sequence[str], dtype: str
     ) -> "Preprocessor":
-        bands = match_bands(source, names, card.bands.names, card.data.bands, config.bands)
+        bands = match_bands(
+            source, names, card.bands.names, card.data.bands, config.bands, config.allow_mismatch
+        )
         if config.white and card.data.dtype != "uint8":
             raise GeosemiError(f"The model was trained on {card.data.dtype}. Leave --white out.")
         if card.data.dtype == "uint8" and dtype != "uint8" and not (config.white or config.scale):
@@ -77,7 +78,12 @@ class Preprocessor(NamedTuple):
         return cls(card, bands, config.rescale)
 
     def warnings(self, source: str, dtype: str) -> list[str]:
-        return [] if self.rescale else dtype_warnings(source, dtype, self.card.data.dtype)
+        return [] if self.rescale else Check(source).dtype(dtype, self.card.data.dtype)
+
+    def check_values(self, check: Check, pixels: Pixels) -> list[str]:
+        """Judge a sample of the input's own bands."""
+        ranges, taken = self.card.bands, rescaled(pixels[:, self.bands], self.rescale)
+        return check.range(taken, max(ranges.high), min(ranges.low))
 
     def fit(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Bring (..., C, H, W), with the model's bands, to its scale and size."""
@@ -100,6 +106,7 @@ class Input(NamedTuple):
     pixels: int
     warnings: list[str]
     reading: Reading
+    checksum: int = 0  # of a sample of a scene's pixels
 
     @property
     def uri(self) -> str:
@@ -119,7 +126,8 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
     is_large = longest >= 2 * card.data.side
     sidecars = is_large or config.mode == "scenes"
     expected, rescale = card.data.radiometry, config.rescale
-    reading = Reading(bool(expected), bool(config.keep_clouds))
+    reading = Reading(bool(expected), bool(config.keep_clouds), masks_border=False)
+    check = Check(uri, config.allow_mismatch)
     with open_image(source, sidecars=sidecars, as_picture=True, reading=reading) as image:
         image.check_ending()
         preprocessor = Preprocessor.of(card, config, uri, image.band_names, image.dtype.name)
@@ -127,19 +135,27 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
         looks_like_one = is_large and (is_placed or longest > MAX_SIDE)
         is_scene = config.mode == "scenes" or (config.mode == "auto" and looks_like_one)
         warnings = [
-            *check_radiometry(uri, image.radiometry, image.dtype.name, expected, rescale),
+            *check.radiometry(image.radiometry, image.dtype.name, expected, rescale),
             *unapplied_offset_warnings(source, expected, rescale),
             *preprocessor.warnings(uri, image.dtype.name),
         ]
+        is_usual = not is_scene and image.dtype.name == card.data.dtype == "uint8"
+        sample = np.empty((0, len(image.band_names))) if is_usual else sample_scene(image)
+        warnings += preprocessor.check_values(check, sample)
         if is_scene:
             resolution = wanted_resolution(config.resample, card.data.resolution)
             check_resampled(image, resolution)
-            warnings += resolution_warnings(
-                uri, resolution or image.resolution, card.data.resolution
-            )
-            warnings += untagged_nodata_warnings(image)
+            warnings += check.resolution(resolution or image.resolution, card.data.resolution)
+            reading = reading._replace(masks_border=True)
         return Input(
-            source, resolution, preprocessor, is_scene, image.box.pixels, warnings, reading
+            source,
+            resolution,
+            preprocessor,
+            is_scene,
+            image.box.pixels,
+            warnings,
+            reading,
+            zlib.crc32(sample.tobytes()),
         )
 
 

@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.rasters.validity import valid_in_array
 from datasets_ingest.storage import uris
+from geosemi.inference.arrays import as_array
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig, Preprocessor
 from geosemi.inference.classification.predictor import Predictor
+from geosemi.inference.input_checks import Check
 from geosemi.inference.model_files import CARD, load_weights, model_file, save_weights
+from geosemi.inference.spectra import thinned
 from geosemi.methods.classification.networks import make_classifier
 from geosemi.metrics.classification import Floats, softmax
 from geosemi.nets.classifier import Classifier
@@ -55,44 +58,48 @@ class ClassifierModel:
         pairs = ((key.partition("/"), values) for key, values in sorted(self.reference.items()))
         return {score: values for (prefix, _, score), values in pairs if prefix == split}
 
-    def probabilities(self, pixels: NDArray[Any]) -> Floats:
+    def probabilities(self, pixels: Any, *, allow_mismatch: bool = False) -> Floats:
         """Compute the class probabilities of patches, on the CPU.
 
         Args:
             pixels: An array (N, bands, H, W) in the model's units. The patches may have any size,
-                and N may be left out.
+                and N may be left out. An xarray's bands are matched by name.
+            allow_mismatch: Take values on another scale than the model's, with a warning.
 
         Returns:
             Probabilities (N, classes) in the order of `card.legend.names`. A patch with no valid
             pixel gets NaN.
         """
-        if pixels.ndim == 3:
-            return np.asarray(self.probabilities(pixels[None])[0])
-        if pixels.ndim != 4:
-            raise GeosemiError(
-                f"The array has shape {pixels.shape}. Give (patches, bands, height, width)."
-            )
-        card, names = self.card, [f"band {i + 1}" for i in range(pixels.shape[1])]
-        preprocessor = Preprocessor.of(card, BandConfig(), "The array", names, card.data.dtype)
+        pixels, names = as_array(pixels, layout := "(patches, bands, height, width)")
+        if pixels.ndim > 4:
+            raise GeosemiError(f"The array has shape {pixels.shape}. Give {layout}.")
+        is_one, pixels = pixels.ndim == 3, pixels[None] if pixels.ndim == 3 else pixels
+        card, check = self.card, Check("The array", allow_mismatch)
+        config = BandConfig(allow_mismatch=allow_mismatch)
+        preprocessor = Preprocessor.of(card, config, check.source, names, card.data.dtype)
         data, valid = np.ma.getdata(pixels), valid_in_array(pixels.swapaxes(0, 1))
-        warn_all(preprocessor.warnings("The array", data.dtype.name))
+        sample = thinned(np.concatenate(data, axis=1), np.concatenate(valid)) if len(data) else None
+        warn_all([] if sample is None else preprocessor.check_values(check, sample))
+        warn_all(preprocessor.warnings(check.source, data.dtype.name))
         result = np.full((len(data), card.network.classes), np.nan)
         if len(usable := np.flatnonzero(valid.any(axis=(1, 2)))):
             patches = np.stack([preprocessor.patch(data[i], valid[i]) for i in usable])
             predictor = Predictor(card, self.network, PredictorConfig(), torch.device("cpu"))
             result[usable] = softmax(predictor.predict(patches)["logits"], card.temperature)
-        return result
+        return np.asarray(result[0]) if is_one else result
 
-    def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
+    def predict(self, pixels: Any, *, allow_mismatch: bool = False) -> NDArray[Any]:
         """Classify patches, on the CPU.
 
         Args:
             pixels: An array (N, bands, H, W) in the model's units. The patches may have any size,
-                and N may be left out.
+                and N may be left out. An xarray's bands are matched by name.
+            allow_mismatch: Take values on another scale than the model's, with a warning.
 
         Returns:
             The value (N,) of each patch's most probable class, or `card.legend.nodata`.
         """
-        probabilities, table = self.probabilities(pixels), self.card.legend.value_table()
+        probabilities = self.probabilities(pixels, allow_mismatch=allow_mismatch)
+        table = self.card.legend.value_table()
         known = ~np.isnan(probabilities[..., 0])
         return np.asarray(table[np.where(known, probabilities.argmax(axis=-1), -1)])

@@ -13,7 +13,7 @@ from geosemi.inference.classification.inputs import Input, Strip, cut_scene
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.outputs.cog import (
     NO_CONFIDENCE,
-    set_origin,
+    Provenance,
     write_cog,
     write_confidence,
     write_land_cover,
@@ -28,7 +28,7 @@ class SceneJob(NamedTuple):
     map: str
     log_p: str | None
     confidence: str | None
-    origin: str = ""  # a hash of the model, the settings and the input
+    provenance: Provenance = Provenance()
 
     @property
     def image(self) -> ImageSource:
@@ -62,7 +62,7 @@ def map_by_patches(job: SceneJob, predictor: Predictor) -> Preview:
         log_p = job.log_p and files.enter_context(
             write_cog(job.log_p, image, "float32", np.nan, "AVERAGE", "log p(x), unnormalised")
         )
-        set_origin(job.origin, land_cover, confidence, log_p)
+        job.provenance.tag(land_cover, confidence, log_p)
         grid = [-(-length // side) for length in (image.box.height, image.box.width)]
         dot = max(1, min(card.network.side, _PREVIEW_SIDE // max(grid)))
         picture = np.full((*grid, dot, dot, 3), 255, np.uint8)

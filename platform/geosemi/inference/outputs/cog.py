@@ -1,43 +1,65 @@
 """Maps as Cloud-Optimised GeoTIFFs on their scene's grid."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import rasterio.shutil
 
-from datasets_ingest.rasters.gdal import RasterReader, gdal_env, open_dataset
+from datasets_ingest.errors import printable
+from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.geotiff import create_geotiff
+from datasets_ingest.rasters.provenance import (
+    CONTENT_TAG,
+    SOFTWARE,
+    SOFTWARE_TAG,
+    content_of,
+    tags_of,
+)
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
 
-SOFTWARE = "geosemi"
-ORIGIN = "GEOSEMI_ORIGIN"
 NO_CONFIDENCE = 255
 _THREADS = 2  # the network is idle by then
 
 
-def _tag(uri: str, name: str) -> str | None:
-    with gdal_env(sidecars=False), open_dataset(uri) as dataset:
-        value: str | None = dataset.tags().get(name)
-    return value
+class Provenance(NamedTuple):
+    """What a map was made from. It is kept in the map's tags."""
+
+    origin: str = ""  # a hash of the model, the settings and the input
+    source: tuple[str, ...] = ()  # hashes of the input's path and of its pixels: either names it
+    model: tuple[str, ...] = ()  # its folder and its identity
+    samples: tuple[str, ...] = ()  # that the model learnt from
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, tags: Mapping[str, str]) -> "Provenance":
+        origin, *others = (tags.get(f"GEOSEMI_{name.upper()}", "") for name in cls._fields)
+        return cls(origin, *(tuple(text.splitlines()) for text in others))
+
+    @property
+    def tags(self) -> dict[str, str]:
+        texts = (self.origin, *("\n".join(lines) for lines in self[1:]))
+        return {
+            f"GEOSEMI_{name.upper()}": printable(text).encode(errors="replace").decode()
+            for name, text in zip(self._fields, texts, strict=True)
+            if text
+        }
+
+    def tag(self, *rasters: Any) -> None:
+        for raster in filter(None, rasters):
+            raster.update_tags(**self.tags)
 
 
 def written_by(uri: str) -> str | None:
-    return _tag(uri, "TIFFTAG_SOFTWARE")
+    return tags_of(uri).get(SOFTWARE_TAG)
 
 
-def origin_of(uri: str) -> str | None:
-    """Read the hash of the model, settings and input that a raster was made from."""
-    return _tag(uri, ORIGIN)
-
-
-def set_origin(origin: str, *rasters: Any) -> None:
-    for raster in filter(None, rasters if origin else ()):
-        raster.update_tags(**{ORIGIN: origin})
+def class_names(tags: Mapping[str, str]) -> dict[int, str]:
+    return {int(k[6:]): name for k, name in tags.items() if k[:6] == "CLASS_" and k[6:].isdecimal()}
 
 
 @contextmanager
@@ -69,6 +91,8 @@ def write_cog(
             raster.update_tags(TIFFTAG_SOFTWARE=SOFTWARE)
             raster.descriptions = (description,)
             yield raster
+        with rasterio.open(draft, "r+") as finished:
+            finished.update_tags(**{CONTENT_TAG: content_of(finished)})
         with uris.staged(uri) as path:
             rasterio.shutil.copy(
                 draft,

@@ -1,5 +1,6 @@
 """One layer over many maps, as a VRT beside them."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,16 +12,21 @@ from rasterio.io import MemoryFile
 from rasterio.shutil import copy
 from rasterio.vrt import WarpedVRT
 
-from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset, placing
-from datasets_ingest.rasters.ground import Grid, needs_transform
+from datasets_ingest.rasters.ground import Grid, needs_transform, overlapping
+from datasets_ingest.rasters.provenance import CONTENT_TAG, SOFTWARE
 from datasets_ingest.rasters.warp import bounds
+from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
-from geosemi.inference.outputs.cog import SOFTWARE, add_class_names
+from geosemi.inference.outputs.cog import Provenance, add_class_names
 
 MOSAIC = "mosaic.vrt"
 _MARK = f'<MDI key="TIFFTAG_SOFTWARE">{SOFTWARE}</MDI>'
+
+
+_CONTENT = re.compile(rf'key="{CONTENT_TAG}">(\w+)<'.encode())
 
 
 class _Source(NamedTuple):
@@ -28,18 +34,42 @@ class _Source(NamedTuple):
     grid: Grid
 
 
-def check_mosaic(out: str) -> None:
-    if uris.find_file(out, MOSAIC) and _MARK.encode() not in uris.read_bytes(
-        uris.join(out, MOSAIC)
-    ):
-        raise GeosemiError(
-            f"Writing {out}/{MOSAIC} would overwrite another file. Choose another --out."
-        )
+def mosaic_members(out: str, overwrite: bool) -> list[str] | None:
+    """List the maps in a folder's mosaic. None if it has none that is ours to replace."""
+    if not uris.find_file(out, MOSAIC):
+        return None
+    content = uris.read_bytes(uris.join(out, MOSAIC))
+    recorded = _CONTENT.search(content)
+    is_edited = recorded and recorded[1].decode() != _checksum(content)
+    if _MARK.encode() not in content or (is_edited and not overwrite):
+        return None
+    names = (element.text or "" for element in fromstring(content).iter("SourceFilename"))
+    return [uris.join(out, name.removesuffix(".warped.vrt")) for name in names]
 
 
-def _grid_of(uri: str) -> Grid:
+def _checksum(content: bytes) -> str:
+    """Hash a mosaic's maps and classes. GDAL may write the file anew, to add its statistics."""
+    places = (e for e in fromstring(content).iter() if e.tag in ("SourceFilename", "Category"))
+    return digest([element.text or "" for element in places])
+
+
+def grid_of(uri: str) -> Grid:
     with gdal_env(sidecars=False), open_dataset(uri) as dataset:
         return Grid.of(dataset)
+
+
+def mostly_overlapping(grids: Sequence[Grid]) -> tuple[int, int] | None:
+    """Find two maps of which one lies mostly on the other, as two dates do."""
+    for i, j in overlapping(grids, grids):
+        shared = Box(*grids[j].boxes_in(grids[i], np.array([grids[j].box]))[0].tolist())
+        if i != j and shared.clip(grids[i].box).pixels > grids[i].box.pixels / 2:
+            return i, j
+    return None
+
+
+def _nodata_of(uri: str) -> int:
+    with gdal_env(sidecars=False), open_dataset(uri) as dataset:
+        return int(dataset.nodata)
 
 
 def _upright(uri: str, grid: Grid, crs: Any) -> _Source:
@@ -62,9 +92,9 @@ def _upright(uri: str, grid: Grid, crs: Any) -> _Source:
     return _Source(uris.name(target), grid)
 
 
-def write_mosaic(out: str, maps: Sequence[str], legend: Legend) -> str:
+def write_mosaic(out: str, maps: Sequence[str], legend: Legend, provenance: Provenance) -> str:
     """Join maps in their commonest CRS, at their finest resolution. Later ones lie on top."""
-    grids = uris.map_requests(_grid_of, maps)
+    grids = uris.map_requests(grid_of, maps)
     usual = Counter(str(grid.crs) for grid in grids).most_common(1)[0][0]
     crs = next(grid.crs for grid in grids if str(grid.crs) == usual)
     sources = [_upright(uri, grid, crs) for uri, grid in zip(maps, grids, strict=True)]
@@ -79,12 +109,17 @@ def write_mosaic(out: str, maps: Sequence[str], legend: Legend) -> str:
         SubElement(root, "SRS").text = crs.to_wkt()
     transform = ~to_pixels @ Affine.translation(*corner.tolist())
     SubElement(root, "GeoTransform").text = ",".join(map(repr, transform.to_gdal()))
-    SubElement(root, "Metadata").append(fromstring(_MARK))
+    (tags := SubElement(root, "Metadata")).append(fromstring(_MARK))
+    for key, text in provenance.tags.items():
+        SubElement(tags, "MDI", key=key).text = text
     dtype = "Byte" if legend.value_table().dtype == np.uint8 else "UInt16"
     band = SubElement(root, "VRTRasterBand", dataType=dtype, band="1")
     _describe(band, legend)
-    for (name, grid), (left, top, right, bottom) in zip(
-        sources, (edges - np.tile(corner, 2)).tolist(), strict=True
+    for (name, grid), nodata, (left, top, right, bottom) in zip(
+        sources,
+        uris.map_requests(_nodata_of, maps),
+        (edges - np.tile(corner, 2)).tolist(),
+        strict=True,
     ):
         source = SubElement(band, "ComplexSource")
         SubElement(source, "SourceFilename", relativeToVRT="1").text = name
@@ -99,7 +134,8 @@ def write_mosaic(out: str, maps: Sequence[str], legend: Legend) -> str:
                 tag,
                 dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, place), strict=True)),
             )
-        SubElement(source, "NODATA").text = str(legend.nodata)
+        SubElement(source, "NODATA").text = str(nodata)
+    SubElement(tags, "MDI", key=CONTENT_TAG).text = _checksum(tostring(root))
     uris.write_bytes(uri := uris.join(out, MOSAIC), tostring(root, encoding="utf-8"))
     return uri
 

@@ -9,28 +9,14 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.features import shapes
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.own_files import POLYGON_FIELDS, POLYGONS
 from datasets_ingest.rasters.ground import Grid, apply
-from datasets_ingest.rasters.pixel_areas import pixel_areas
+from datasets_ingest.rasters.pixel_areas import has_metres, pixel_areas
 from datasets_ingest.schema.legend import NODATA, Legend
-from datasets_ingest.storage import uris
 
-LAYER = "land_cover"
-_FIELDS = ["value", "class", "area_ha"]
 _STRIP_PIXELS = 1 << 20
 
 Traced = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]  # polygons in pixels, classes, m²
-
-
-def check_polygons(uri: str) -> None:
-    from datasets_ingest.labels.vector_files import open_vectors
-
-    if file := uris.find_file(uri):
-        with open_vectors((file,)) as opened:
-            if {name: layer.fields for name, layer in opened.layers.items()} != {LAYER: _FIELDS}:
-                raise GeosemiError(
-                    f"Writing {uri} would overwrite another file. Choose another --out."
-                )
 
 
 def _label(strip: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[Any]]:
@@ -95,12 +81,15 @@ def _join(pieces: NDArray[Any]) -> Any:
     return shapely.polygons(outline.exterior, holes or None)
 
 
-def write_polygons(uri: str, indices: NDArray[np.uint8], grid: Grid, legend: Legend) -> None:
+def write_polygons(
+    uri: str, indices: NDArray[np.uint8], grid: Grid, legend: Legend, origin: str = ""
+) -> None:
     from datasets_ingest.labels.geopackage import class_style, new_geopackage
 
     values, names = np.array(legend.values), np.array(legend.names, object)
-    with new_geopackage(uri, LAYER, "Polygon", grid.crs, class_style("value", legend)) as append:
+    style, hectare = class_style("value", legend), 10_000 if has_metres(grid.crs) else np.nan
+    with new_geopackage(uri, POLYGONS, "Polygon", grid.crs, style, origin) as append:
         for polygons, classes, areas in trace(indices, grid):
             placed = shapely.transform(polygons, lambda xy: apply(grid.transform, xy))
-            columns = values[classes], names[classes], areas / 10_000
-            append(placed, dict(zip(_FIELDS, columns, strict=True)))
+            columns = values[classes], names[classes], areas / hectare
+            append(placed, dict(zip(POLYGON_FIELDS, columns, strict=True)))

@@ -1,6 +1,6 @@
 """The area of applicability (Meyer and Pebesma, 2021), on each pixel's local mean and texture."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,12 +16,12 @@ from geosemi.nets.inputs import Normaliser
 
 NO_DISSIMILARITY = 255
 _SIDE, _STRIDE, _CHUNK = 7, 4, 256
-_MOST_BANDS, _UNIT = 12, 1000
+MOST_BANDS, _UNIT = 12, 1000
 
 
-def describe_pixels(image: Tensor) -> Tensor:
+def describe_pixels(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
     """Return the local means and standard deviations of some bands of (B, C, H, W)."""
-    bands = image[:, :: -(-image.shape[1] // _MOST_BANDS)].float()
+    bands = image[:, list(chosen) or slice(None, None, -(-image.shape[1] // MOST_BANDS))].float()
     mean, squares = (
         functional.avg_pool2d(values, _SIDE, 1, _SIDE // 2, count_include_pad=False)
         for values in (bands, bands.square())
@@ -35,9 +35,12 @@ class Applicability(Record):
     scale: tuple[float, ...]  # the features' standard deviations
     packed_features: str
     threshold: float
+    bands: tuple[int, ...] = ()  # that are described. Up to version 6: every n-th
 
     @classmethod
-    def fit(cls, features: NDArray[Any], blocks: NDArray[Any]) -> Self | None:
+    def fit(
+        cls, features: NDArray[Any], blocks: NDArray[Any], bands: tuple[int, ...] = ()
+    ) -> Self | None:
         """Set the threshold at the outlier limit of the pixels' distances to other `blocks`."""
         if len(np.unique(blocks)) < 2:
             return None
@@ -48,6 +51,7 @@ class Applicability(Record):
             np.where(blocks[:, None] == blocks, np.inf, distances).min(1), (0.25, 0.75)
         )
         return cls(
+            bands=bands,
             scale=tuple(scale.astype(float).round(3).tolist()),
             packed_features=pack((_UNIT * scaled).round().long().numpy()),
             threshold=round(max(float(upper + 1.5 * (upper - lower)), 0.01), 3),
@@ -61,7 +65,8 @@ class Applicability(Record):
         for box in part.cut(_CHUNK, _CHUNK):
             pixels, valid = read(around := box.grown(_SIDE // 2).clip(scene))
             image = normalise(torch.from_numpy(pixels[None]), torch.from_numpy(valid[None]))
-            features = describe_pixels(image)[0, :, *box.within(around)][:, ::_STRIDE, ::_STRIDE]
+            features = describe_pixels(image, self.bands)[0, :, *box.within(around)]
+            features = features[:, ::_STRIDE, ::_STRIDE]
             nearest = torch.cdist(features.flatten(1).T / torch.tensor(self.scale), known).amin(1)
             cells = (100 * nearest / self.threshold).round().clamp(max=NO_DISSIMILARITY - 1).byte()
             values = cells.view(features.shape[1:]).numpy().repeat(_STRIDE, 0).repeat(_STRIDE, 1)

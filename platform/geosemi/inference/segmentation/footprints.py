@@ -1,14 +1,17 @@
 """The ground whose labels trained or selected a model, and where that lies in other data."""
 
-from collections.abc import Iterable, Sequence
-from typing import Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar, Literal
 
 import numpy as np
+import shapely
 
 from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.schema.geometry import Cells, pack, unpack
-from datasets_ingest.schema.manifest import Area, Manifest, Tile, digest
-from datasets_ingest.storage.documents import Record
+from datasets_ingest.schema.manifest import Area, Manifest, Split, Tile, digest
+from datasets_ingest.storage.documents import Document, Record
+
+_SCORED: tuple[Split, ...] = ("val", "test")
 
 Use = Literal["train", "val"]
 Seen = dict[Use, Cells]  # boxes in one tile
@@ -25,6 +28,30 @@ class Footprint(Record):
     height: int
     width: int
     boxes: str  # packed
+
+    is_inherited: bool = False  # from a teacher, or a model that was fine-tuned
+    is_exact: bool = True  # if not, the labels lie somewhere in the boxes
+
+    def blurred(self) -> "Footprint":
+        """Keep a whole image or a strip of one. Points and polygons become their image's bounds."""
+        boxes, whole = unpack(self.boxes, 4), np.array([[0, 0, self.height, self.width]])
+        if len(boxes) == 1 and (boxes[0, 2:] - boxes[0, :2] == whole[0, 2:]).any():
+            return self
+        return self.model_copy(update={"boxes": pack(whole), "is_exact": False})
+
+
+class Footprints(Document):
+    """A model's exact footprints. They stay beside its folder, which can then be shared."""
+
+    FORMAT: ClassVar[str] = "geosemi-footprints"
+    VERSION: ClassVar[int] = 1
+
+    model: str  # a hash of its card
+    footprints: tuple[Footprint, ...]
+
+
+def footprints_file(model_folder: str) -> str:
+    return f"{model_folder}.footprints.json"
 
 
 def _source_of(tile: Tile) -> str:
@@ -70,6 +97,32 @@ def find_seen(
         found = seen.setdefault(i, {})
         found[use] = np.vstack([found[use], boxes]) if use in found else boxes
     return seen
+
+
+def seen_in_own_data(
+    footprints: Sequence[Footprint], manifest: Manifest, by_ground: bool = True
+) -> dict[int, Seen]:
+    """Find seen ground among a run's held-out labels.
+
+    The splits that ingest made are apart, but a user's own may not be, nor another model's labels.
+    """
+    given = {a.tile for s in _SCORED if s not in manifest.held_out for a in manifest.scorable(s)}
+    inherited = [footprint for footprint in footprints if footprint.is_inherited]
+    seen = find_seen(inherited, manifest.tiles, by_ground)
+    anywhere = find_seen(footprints, manifest.tiles, by_ground) if given else {}
+    return seen | {tile: found for tile, found in anywhere.items() if tile in given}
+
+
+def trained_on(manifest: Manifest, areas: Iterable[Area], seen: Mapping[int, Seen]) -> list[Area]:
+    """Select the areas with a label on ground that was trained on."""
+    found = []
+    for area in areas:
+        if (covers := seen.get(area.tile, {}).get("train")) is not None:
+            inner = manifest.labelled_boxes(area) + np.array([1, 1, -1, -1]) / 4
+            found += [area] * bool(
+                shapely.STRtree(shapely.box(*covers.T)).query(shapely.box(*inner.T)).size
+            )
+    return found
 
 
 def is_inside(boxes: Cells, covers: Cells) -> bool:

@@ -1,6 +1,6 @@
 """A saved segmenter, complete in weights.safetensors and model.json."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -10,19 +10,22 @@ from numpy.typing import NDArray
 from pydantic import PositiveFloat, model_validator
 from torch import nn
 
-from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.errors import GeosemiError, warn, warn_all
+from datasets_ingest.rasters.borders import at_the_edge, is_blank
 from datasets_ingest.rasters.validity import valid_in_array
-from datasets_ingest.schema.bands import match_bands
-from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.bands import is_unnamed, match_bands
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.schema.manifest import Bands, KnownBy, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.inference.input_checks import array_warnings, dtype_warnings, resolution_warnings
+from geosemi.inference.arrays import as_array
+from geosemi.inference.input_checks import Check
 from geosemi.inference.model_files import CARD, save_weights
 from geosemi.inference.segmentation.applicability import Applicability
-from geosemi.inference.segmentation.footprints import Footprint
+from geosemi.inference.segmentation.controls import Control
+from geosemi.inference.segmentation.footprints import Footprint, Footprints, footprints_file
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.inference.spectra import Spectra, thinned
 from geosemi.nets.ensemble import EnsembleSpec
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import NetworkSpec
@@ -30,7 +33,7 @@ from geosemi.nets.segmenter import NetworkSpec
 
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
-    VERSION: ClassVar[int] = 6
+    VERSION: ClassVar[int] = 7
 
     task: Literal["segmentation"] = "segmentation"
     network: NetworkSpec | None  # a forest or a probe alone has none
@@ -50,6 +53,11 @@ class ModelCard(Document):
     temperature: PositiveFloat | None = None  # that calibrates its confidence on validation
     applicability: Applicability | None = None
 
+    spectra: Spectra | None = None
+    controls: tuple[Control, ...] = ()
+    samples: tuple[str, ...] = ()  # the ids of the probability samples that it learnt from
+    known_by: KnownBy | None = None  # what its labels said of their classes
+
     @model_validator(mode="after")
     def _names_its_network(self) -> Self:
         if bool(self.network) != (not self.ensemble or "network" in self.ensemble.weights):
@@ -60,15 +68,28 @@ class ModelCard(Document):
     def nodata(self) -> int:
         return self.legend.nodata
 
-    def find_bands(self, source: str, names: Sequence[str], chosen: str | None = None) -> list[int]:
+    def find_bands(
+        self,
+        source: str,
+        names: Sequence[str],
+        chosen: str | None = None,
+        allow_mismatch: bool | None = None,
+        on_warning: Callable[[str], None] = warn,
+    ) -> list[int]:
         """Find the model's bands among `names`, or raise. `chosen` is what --bands says."""
+        among = self.data_bands or self.bands.names
         return match_bands(
-            source, names, self.bands.names, self.data_bands or self.bands.names, chosen
+            source, names, self.bands.names, among, chosen, allow_mismatch, on_warning
         )
 
-    def imagery_warnings(self, source: str, dtype: str, resolution: float | None) -> list[str]:
-        warnings = dtype_warnings(source, dtype, self.bands.dtype)
-        return warnings + resolution_warnings(source, resolution, self.resolution)
+    def shared(self) -> Self:
+        """Return the card without the places of the labels."""
+        return self.model_copy(update={"footprints": tuple(f.blurred() for f in self.footprints)})
+
+    def identity(self) -> str:
+        """Hash what tells this model from others, in fields that every later version has too."""
+        blurred = [(f.use, f.source, f.checksum) for f in self.footprints]
+        return digest(self.data_fingerprint, self.method, self.step, blurred)
 
 
 @dataclass(frozen=True)
@@ -82,10 +103,14 @@ class Model:
 
     card: ModelCard
     network: nn.Module
+    location: str = ""  # of its folder, if it was loaded
 
     def save(self, uri: str) -> None:
         save_weights(self.network, uri)
-        self.card.write(uris.join(uri, CARD))
+        if (shared := self.card.shared()) != self.card:
+            exact = Footprints(model=shared.identity(), footprints=self.card.footprints)
+            exact.write(footprints_file(uri))
+        shared.write(uris.join(uri, CARD))
 
     def sliding(
         self, config: PredictConfig, device: torch.device, threads: int = 1
@@ -103,29 +128,39 @@ class Model:
             temperature=self.card.temperature or 1,
         )
 
-    def predict(self, pixels: NDArray[Any]) -> NDArray[Any]:
+    def predict(self, pixels: Any, *, allow_mismatch: bool = False) -> NDArray[Any]:
         """Map an array with sliding windows, on the CPU.
 
         Args:
-            pixels: An array (bands, H, W) in the model's units. Nodata is found by the same rule as
-                in files; a masked array's `fill_value` is its nodata tag.
+            pixels: An array (bands, H, W) in the model's units. An xarray's bands are matched by
+                name. Nodata is found by the same rule as in files; a masked array's `fill_value`
+                is its nodata tag.
+            allow_mismatch: Map values that are unlike the training imagery, with a warning.
 
         Returns:
             Class values (H, W), with `card.nodata` where the pixels are nodata.
         """
+        pixels, names = as_array(pixels, layout := "(bands, height, width)")
         if pixels.ndim != 3:
-            raise GeosemiError(f"The array has shape {pixels.shape}. Give (bands, height, width).")
-        card, names = self.card, [f"band {i + 1}" for i in range(len(pixels))]
-        data = np.ma.getdata(pixels)[card.find_bands("The array", names)]
+            raise GeosemiError(f"The array has shape {pixels.shape}. Give {layout}.")
+        card, check = self.card, Check("The array", allow_mismatch)
+        data = np.ma.getdata(pixels)[card.find_bands(check.source, names, None, allow_mismatch)]
         valid = valid_in_array(pixels)
-        warn_all(card.imagery_warnings("The array", data.dtype.name, None))
-        warn_all(array_warnings(data, valid, card.bands))
-        whole = Box(0, 0, *valid.shape)
-        indices = np.empty(valid.shape, np.uint8)
+        valid &= ~at_the_edge(is_blank(data)) | np.ma.is_masked(pixels)
+        by_position = any(map(is_unnamed, (*names, *card.bands.names)))
+        warn_all(
+            check.values(thinned(data, valid), card.bands, card.spectra, by_position=by_position)
+            + check.dtype(data.dtype.name, card.bands.dtype)
+        )
+        windows = self.sliding(PredictConfig(), torch.device("cpu"))
+        return card.legend.value_table()[windows.classes(data, valid)]
 
-        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-            return data[:, *box.within(whole)], valid[box.within(whole)]
 
-        for piece in self.sliding(PredictConfig(), torch.device("cpu")).pieces(whole, read):
-            indices[piece.box.within(whole)] = piece.indices
-        return self.card.legend.value_table()[indices]
+def read_card(folder: str) -> ModelCard:
+    """Read a model's card, with its exact footprints if they lie beside its folder."""
+    card = ModelCard.read(uris.join(folder, CARD))
+    if not all(f.is_exact for f in card.footprints) and uris.find_file(footprints_file(folder)):
+        exact = Footprints.read(footprints_file(folder))
+        if exact.model == card.identity():
+            return card.model_copy(update={"footprints": exact.footprints})
+    return card

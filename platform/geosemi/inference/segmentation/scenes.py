@@ -20,7 +20,7 @@ from datasets_ingest.schema.sensors import AS_STORED, Reading
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import OutageError
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
-from geosemi.inference.outputs.cog import set_origin, write_cog, write_confidence, write_land_cover
+from geosemi.inference.outputs.cog import Provenance, write_cog, write_confidence, write_land_cover
 from geosemi.inference.outputs.polygons import write_polygons
 from geosemi.inference.outputs.sieve import margin_for, without_specks
 from geosemi.inference.segmentation.applicability import NO_DISSIMILARITY
@@ -36,21 +36,30 @@ class Context(NamedTuple):
 
     scene: Box
     own: Box
-    neighbours: tuple[tuple[ImageSource, Box], ...] = ()
+    neighbours: tuple[tuple[ImageSource | str, Box], ...] = ()
+
+
+class Block(NamedTuple):
+    """Labels to score."""
+
+    split: str
+    box: Box
+    files: TileFiles
+    unit: int  # blocks with the same one are no independent evidence
 
 
 class MapJob(NamedTuple):
     image: ImageSource | str
     map: str | None  # None: only score
     confidence: str | None = None
-    scored: tuple[tuple[str, Box, TileFiles], ...] = ()  # the split of each block, and its labels
+    scored: tuple[Block, ...] = ()
     seen: Seen | None = None  # by the model: never test data
     bands: tuple[int, ...] | None = None
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
     resolution: float | None = None  # to resample it to
     rescale: Rescale | None = None
     reading: Reading = AS_STORED  # as a store's tiles are
-    origin: str = ""  # a hash of the model, the settings and the input
+    provenance: Provenance = Provenance()
     context: Context | None = None
     least_pixels: int = 0  # of a patch in the map
     polygons: str | None = None
@@ -75,7 +84,7 @@ class MapJob(NamedTuple):
 
 def _reader(job: MapJob, image: RasterReader, context: Context, files: ExitStack) -> Read:
     """Read boxes of the whole scene. A neighbour that fails is nodata; its own job reports it."""
-    opened: dict[ImageSource, RasterReader] = {}
+    opened: dict[ImageSource | str, RasterReader] = {}
 
     def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         if context.own.clip(box) == box:
@@ -120,8 +129,8 @@ def map_scene(
     card: ModelCard,
     windows: SlidingWindows,
     on_progress: Callable[[float], None] = lambda share: None,
-) -> dict[str, Confusion]:
-    """Write a job's files. Returns, for each split, the confusion matrices of its blocks."""
+) -> dict[tuple[str, int], Confusion]:
+    """Write a job's files. Returns the confusion matrix of each split's units."""
     values, scorer = card.legend.value_table(), _Scorer(job, card)
     with ExitStack() as files:
         image = files.enter_context(
@@ -129,7 +138,7 @@ def map_scene(
         )
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
-        set_origin(job.origin, land_cover, confidence)
+        job.provenance.tag(land_cover, confidence)
         scene, own, _ = context = job.context or Context(image.box, image.box)
         read, done = _reader(job, image, context, files), 0
         region = own.grown(margin_for(job.least_pixels)).clip(scene)
@@ -155,40 +164,33 @@ def map_scene(
                 land_cover.write(values.take(indices), 1, window=box.window)
             del draft  # its pages count as this process's memory
             if job.polygons:
-                write_polygons(job.polygons, final, Grid.of(image.dataset), card.legend)
+                grid = Grid.of(image.dataset)
+                write_polygons(job.polygons, final, grid, card.legend, job.provenance.origin)
         if job.dissimilarity and card.applicability:
             title = "dissimilarity, per cent of the threshold"
             with write_cog(
                 job.dissimilarity, image, "uint8", NO_DISSIMILARITY, "AVERAGE", title
             ) as raster:
-                set_origin(job.origin, raster)
+                job.provenance.tag(raster)
                 normalise = Normaliser(card.bands, torch.device("cpu"))
                 for part, layer in card.applicability.pieces(scene, own, read, normalise):
                     raster.write(layer, 1, window=part.relative_to(own).window)
-    return scorer.by_split()
+    return scorer.confusions
 
 
 class _Scorer:
     def __init__(self, job: MapJob, card: ModelCard) -> None:
         self._job, self._classes = job, len(card.legend.classes)
         self._truth = WindowReader(job.indices or card.legend)
-        self._confusions: dict[tuple[str, int], Confusion] = {}
+        self.confusions: dict[tuple[str, int], Confusion] = {}
 
     def add(self, box: Box, predicted: NDArray[np.uint8]) -> None:
-        for number, (split, block, files) in enumerate(self._job.scored):
+        for split, block, files, unit in self._job.scored:
             if (part := block.clip(box)).pixels:
                 labels = self._truth.labels(files, part)
                 for name, true in _unseen(split, labels, part, self._job.seen or {}):
                     counts = count_confusion(true, predicted[part.within(box)], self._classes)
-                    self._confusions[name, number] = (
-                        self._confusions.get((name, number), 0) + counts
-                    )
-
-    def by_split(self) -> dict[str, Confusion]:
-        splits: dict[str, list[Confusion]] = {}
-        for (split, _), confusion in sorted(self._confusions.items()):
-            splits.setdefault(split, []).append(confusion)
-        return {split: np.stack(blocks) for split, blocks in splits.items()}
+                    self.confusions[name, unit] = self.confusions.get((name, unit), 0) + counts
 
 
 def _unseen(

@@ -34,7 +34,7 @@ Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
 class PredictConfig(ConfidenceConfig, PredictorConfig):
     HELP_GROUP = "Prediction"
 
-    predict_window: Annotated[int, Field(ge=32)] | None = None
+    predict_window: Annotated[int, Field(ge=32, le=16_384)] | None = None
     """Size of a sliding window, in pixels. Default: the one that the model was validated with."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
     """Overlap of neighbouring sliding windows, as a fraction. Default: the model's."""
@@ -113,6 +113,17 @@ class SlidingWindows:
                         indices,
                         _confidence(votes_khw, valid, self._temperature) if confidence else None,
                     )
+
+    def classes(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
+        """Map an array (C, H, W) to class indices, or NODATA."""
+        whole, indices = Box(0, 0, *valid.shape), np.empty(valid.shape, np.uint8)
+
+        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+            return pixels[:, *box.within(whole)], valid[box.within(whole)]
+
+        for piece in self.pieces(whole, read):
+            indices[piece.box.within(whole)] = piece.indices
+        return indices
 
     def _votes(
         self, scene: Box, panel: Box, read: Read, pool: ThreadPoolExecutor

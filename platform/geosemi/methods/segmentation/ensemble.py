@@ -28,6 +28,10 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
     probe_prior: NonNegativeFloat = 1
     """The probe's weight where validation is too small to choose one. The forest's is then 1."""
 
+    @property
+    def advice_without_weights(self) -> str:
+        return ", or train a weaker ensemble without: --no-pretrained"
+
     def unused(self) -> dict[str, str]:
         needless = () if self.encoder else ("probe_weight", "probe_prior")
         return super().unused() | dict.fromkeys(needless, "there is no --encoder")

@@ -1,18 +1,19 @@
 """A random forest on the bands and their texture."""
 
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import torch
-from pydantic import PositiveInt
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
+from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.losses.cross_entropy import class_weights
 from geosemi.methods.segmentation.stages import Fitted, Outcome, Stages, Window
 from geosemi.methods.single_network import EncoderConfig
 from geosemi.nets.ensemble import Ensemble
-from geosemi.nets.forest import Forest, ForestSpec, texture_features
+from geosemi.nets.forest import TEXTURED_BANDS, Forest, ForestSpec, texture_features
 from geosemi.nets.segmenter import Segmenter
 from geosemi.settings import Settings
 
@@ -23,7 +24,7 @@ _PIXELS_FOR_LARGER_LEAVES = 2000
 
 
 class ForestSettings(Settings):
-    trees: PositiveInt = 40
+    trees: Annotated[int, Field(gt=0, le=5000)] = 40
     """Number of trees in the random forest."""
     forest_pixels: PositiveInt = 30_000
     """Maximum number of labelled pixels that the forest is fitted to."""
@@ -53,7 +54,8 @@ def _fit(config: ForestSettings, stages: Stages) -> dict[str, Any]:
     from sklearn.ensemble import RandomForestClassifier
 
     weights = class_weights(torch.tensor(stages.class_counts), _BALANCE)
-    work = partial(_sample_pixels, weights, config.forest_pixels)
+    textured = varied_bands(stages.bands.names, TEXTURED_BANDS)
+    work = partial(_sample_pixels, weights, config.forest_pixels, textured)
     found = stages.map_windows("Forest", "labeled", nn.Identity(), work, _MEGAPIXELS)
     keys, features, labels = (torch.cat(column) for column in zip(*found, strict=True))
     chosen = keys.argsort(stable=True)[: config.forest_pixels]
@@ -65,12 +67,12 @@ def _fit(config: ForestSettings, stages: Stages) -> dict[str, Any]:
         random_state=stages.seed,
         n_jobs=-1,
     ).fit(features[chosen].numpy(), labels[chosen].numpy(), sample_weight)
-    forest = Forest.from_sklearn(fitted, len(stages.bands.names), len(weights))
+    forest = Forest.from_sklearn(fitted, len(stages.bands.names), len(weights), textured)
     return {"spec": forest.spec.model_dump(), "weights": forest.state_dict()}
 
 
 def _sample_pixels(
-    weights: Tensor, wanted: int, _: nn.Module, window: Window
+    weights: Tensor, wanted: int, textured: tuple[int, ...], _: nn.Module, window: Window
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return some labelled pixels' keys, features and classes.
 
@@ -81,5 +83,5 @@ def _sample_pixels(
     keys = -(1 - window.uniforms(len(places))).log() / weights.to(labels.device)[labels]
     kept = keys.argsort(stable=True)[: -(-_SPARE * wanted // window.of)]
     with torch.autocast(window.image.device.type, enabled=False):
-        features = texture_features(window.image)[0].flatten(1)[:, places[kept]].T
+        features = texture_features(window.image, textured)[0].flatten(1)[:, places[kept]].T
     return keys[kept].cpu(), features.cpu(), labels[kept].cpu()

@@ -24,7 +24,8 @@ from geosemi.inference.classification.inputs import (
     read_patch,
 )
 from geosemi.inference.classification.predictor import Outputs, Predictor, join
-from geosemi.inference.input_checks import check_radiometry
+from geosemi.inference.input_checks import Check
+from geosemi.inference.spectra import thinned
 from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 _CHUNK_BYTES = 16 << 20
@@ -41,8 +42,12 @@ class StoreInput(NamedTuple):
         source, form = store.manifest.source, store.manifest.form
         preprocessor = Preprocessor.of(card, config, source, form.bands, form.dtype)
         expected, rescale = card.data.radiometry, config.rescale
-        warn_all(check_radiometry(source, form.radiometry, form.dtype, expected, rescale))
+        check, first = Check(source, config.allow_mismatch), np.arange(len(store.labels))[:64]
+        patches = store.read_group(first[store.group_of(first) == 0], [*range(len(form.bands))])
+        pixels = np.concatenate(patches, axis=1)
+        warn_all(check.radiometry(form.radiometry, form.dtype, expected, rescale))
         warn_all(preprocessor.warnings(source, form.dtype))
+        warn_all(preprocessor.check_values(check, thinned(pixels, np.ones(pixels.shape[1:], bool))))
         return cls(PatchView(store, preprocessor.bands, card.network.side), preprocessor)
 
     def read(self, indices: Indices) -> NDArray[Any]:

@@ -9,18 +9,26 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted, warn_all
 from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.provenance import SOFTWARE
 from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
-from geosemi.artifacts.map_dir import MapDir, model_digest, origin
+from geosemi.artifacts.map_dir import MapDir, model_digest, source_of
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
 from geosemi.inference.classification.inputs import ImageryConfig, Input, inspect_input, read_patch
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.classification.scenes import SceneJob, map_by_patches
-from geosemi.inference.outputs.cog import SOFTWARE
+from geosemi.inference.outputs.cog import Provenance
 from geosemi.runtime.executor import Workload, open_executor
-from geosemi.settings import ConfidenceConfig, DeviceConfig, PredictorConfig, parse_settings
+from geosemi.settings import (
+    ConfidenceConfig,
+    DeviceConfig,
+    OverwriteConfig,
+    PredictorConfig,
+    parse_settings,
+)
 from geosemi.tasks.classification.batch_inference import predict_patches
 from geosemi.tasks.classification.predictions_csv import is_our_table, write_table
 from geosemi.tasks.classification.predictor_pool import PredictorPool
@@ -34,9 +42,14 @@ def classify_files(
     out: str,
     settings: Mapping[str, Any],
 ) -> list[str]:
-    parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, DeviceConfig)
-    config, imagery, extra, devices = parse_settings(settings, *parts, where=" for a classifier")
-    folder, made_by = MapDir(out), model_digest(model.card, model.network, config, imagery)
+    parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, OverwriteConfig, DeviceConfig)
+    config, imagery, extra, replacing, devices = parse_settings(
+        settings, *parts, where=" for a classifier"
+    )
+    folder, made_by = (
+        MapDir(out, replacing.overwrite),
+        model_digest(model.card, model.network, config, imagery),
+    )
     inspect = partial(inspect_input, card=model.card, config=imagery)
     files = list(folder.inspect(inspect, images).values())
     warn_all([warning for file in files for warning in file.warnings])
@@ -47,7 +60,11 @@ def classify_files(
             uris.join(out, f"{name}.tif"),
             uris.join(out, f"{name}.logp.tif") if model.card.network.has_density else None,
             uris.join(out, f"{name}.confidence.tif") if extra.confidence else None,
-            origin(made_by, scene.source),
+            Provenance(
+                digest(made_by, scene.source),
+                source_of(scene.source, scene.checksum),
+                warnings=tuple(scene.warnings),
+            ),
         )
         for scene, name in zip(scenes, unique_names([s.uri for s in scenes]), strict=True)
     ]
@@ -56,7 +73,8 @@ def classify_files(
     if patches and uris.find_file(table) and not is_our_table(table):
         raise GeosemiError(f"Writing {table} would overwrite another file. Choose another --out.")
 
-    if (pending := folder.pending(jobs)) or patches:
+    if (pending := folder.pending(jobs, model.card.legend)) or patches:
+        folder.remove_stale(pending)
         workload = Workload(uris_of(file.source for file in files), [out] if scenes else [])
         with open_executor(devices, workload) as executor:
             pool = PredictorPool(model, config, devices, executor)

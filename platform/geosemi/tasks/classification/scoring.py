@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from datasets_ingest.errors import kept_warnings
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import Indices
 from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
@@ -30,7 +31,7 @@ class SplitOutputs(NamedTuple):
 
 
 def calibrated(model: ClassifierModel, val: SplitOutputs) -> ClassifierModel:
-    temperature = fit_temperature(val.found["logits"], val.labels)
+    temperature = fit_temperature(val.found["logits"], val.labels, len(val.labels))
     logger.info(f"A temperature of {temperature:.3g} fits the validation patches best.")
     return replace(model, card=model.card.model_copy(update={"temperature": temperature}))
 
@@ -44,7 +45,8 @@ def publish_scores(
 ) -> PatchMetrics:
     card, store, scores = model.card, stored.view.store, {}
     val = splits["val"]
-    fitted = fit_temperature(val.found["logits"], val.labels) if len(val.indices) else None
+    places = len(val.labels)
+    fitted = fit_temperature(val.found["logits"], val.labels, places) if places else None
     for name, split in splits.items():
         if not len(split.indices):
             continue
@@ -69,6 +71,7 @@ def publish_scores(
         val=scores.get("val"),
         test=scores.get("test"),
         temperature=card.temperature,
+        warnings=kept_warnings(),
         training_labels=len(model.reference["checksums/labelled"]),
     )
     metrics.write(uris.join(out, METRICS))

@@ -35,7 +35,7 @@ class _Mapper:
         device = torch.device("cuda" if self.plan.gpu else "cpu")
         return self.model.sliding(self.config, device, self.plan.threads)
 
-    def __call__(self, job: MapJob) -> dict[str, Confusion]:
+    def __call__(self, job: MapJob) -> dict[tuple[str, int], Confusion]:
         last_report = time.monotonic()
 
         def report(share: float) -> None:
@@ -58,7 +58,7 @@ def map_scenes(
     label: str = "Predict",
     on_error: OnError = raise_error,
 ) -> dict[str, Confusion]:
-    """Write the maps, and return the confusion matrices of each scored split's blocks."""
+    """Write the maps, and return the confusion matrices of each scored split's units."""
     plan = executor.capacity.plan_prediction(devices, len(jobs))
     found: dict[str, dict[int, Confusion]] = {}
     fractions: dict[object, float] = {}
@@ -76,6 +76,7 @@ def map_scenes(
                 on_error(jobs[number], confusions)
                 report((jobs[number].image, 1.0))
                 continue
-            for split, confusion in confusions.items():
-                found.setdefault(split, {})[number] = confusion
-    return {split: np.concatenate([of[n] for n in sorted(of)]) for split, of in found.items()}
+            for (split, unit), confusion in confusions.items():
+                units = found.setdefault(split, {})
+                units[unit] = units.get(unit, 0) + confusion
+    return {split: np.stack([of[unit] for unit in sorted(of)]) for split, of in found.items()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
-from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.schema.bands import is_unnamed
 from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
@@ -24,7 +24,7 @@ from geosemi.engine.data import (
     store_format,
     workload_of,
 )
-from geosemi.inference.input_checks import check_radiometry, statistics_warnings, wanted_resolution
+from geosemi.inference.input_checks import Check, wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.model_files import CARD
 from geosemi.inference.segmentation.footprints import (
@@ -33,22 +33,22 @@ from geosemi.inference.segmentation.footprints import (
     find_seen,
     footprints_of,
     is_inside,
+    seen_in_own_data,
 )
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.runtime.executor import open_executor
-from geosemi.settings import DataConfig, DeviceConfig, InputAdaptConfig, Settings, parse_settings
+from geosemi.settings import (
+    DataConfig,
+    DeviceConfig,
+    InputAdaptConfig,
+    OverlapConfig,
+    parse_settings,
+)
 from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
+from geosemi.tasks.segmentation.training_imagery import sample_store
 
 logger = logging.getLogger(__name__)
-
-
-class OverlapConfig(Settings):
-    HELP_GROUP = "Data"
-
-    allow_overlap: bool = False
-    """Score other imagery of the ground that a segmentation model was trained on, such as another
-    year's. The scores may be too high."""
 
 
 class _TrainingDataError(GeosemiError):
@@ -88,29 +88,48 @@ def _evaluate(model: Model, location: str, out: str, settings: Mapping[str, Any]
         card = model.card.model_copy(update={"footprints": _footprints(model.card, location)})
         store = ensure_store(planned, executor, card.data_fingerprint)
         store = store.with_bands(
-            card.find_bands(store.manifest.source, store.manifest.bands.names, adapt.bands)
+            card.find_bands(
+                store.manifest.source, store.manifest.bands.names, adapt.bands, adapt.allow_mismatch
+            )
         )
-        _check_fits(model.card, store.manifest, adapt.rescale)
+        _check_fits(model.card, store, adapt)
         indices = match_classes(model.card.legend, store.manifest)
         splits, seen = unseen_areas(card, store.manifest, not overlap.allow_overlap)
         scores = score_areas(
             model, store, splits, out, config, devices, executor, None, indices, adapt.rescale, seen
         )
+    if not scores:
+        raise _TrainingDataError(
+            f"{store.manifest.source} has no pixel of the model's classes to score. Check that "
+            "its mask values are the model's, and that it is not all training data."
+        )
     return publish_scores(out, model.card, store, scores, generated=False)
 
 
-def _check_fits(card: ModelCard, manifest: Manifest, rescale: Rescale | None) -> None:
-    source, bands = manifest.source, manifest.bands
+def _check_fits(card: ModelCard, store: Store, adapt: InputAdaptConfig) -> None:
+    manifest, rescale = store.manifest, adapt.rescale
+    check, bands = Check(manifest.source, adapt.allow_mismatch), manifest.bands
     dtype = card.bands.dtype if rescale else bands.dtype
-    warnings = check_radiometry(source, bands.radiometry, dtype, card.bands.radiometry, rescale)
-    warnings += card.imagery_warnings(source, dtype, manifest.resolution)
-    warn_all(warnings + statistics_warnings(source, bands, card.bands, rescale))
+    warnings = check.radiometry(bands.radiometry, dtype, card.bands.radiometry, rescale)
+    warnings += check.resolution(manifest.resolution, card.resolution)
+    warnings += check.dtype(dtype, card.bands.dtype)
+    if manifest.fingerprint() != card.data_fingerprint:
+        pixels = sample_store(store, manifest.areas)
+        by_position = not adapt.bands and any(map(is_unnamed, (*bands.names, *card.bands.names)))
+        warnings += check.values(pixels, card.bands, card.spectra, rescale, by_position)
+    warn_all(warnings)
+
+
+def _renumbered(legend: Legend, theirs: Legend) -> bool:
+    """Tell whether a name has another value in the data than in the model."""
+    known = legend.name_values()
+    return any(known.get(class_key(c.name), c.value) != c.value for c in theirs.classes)
 
 
 def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
     """Return the model's class index for each of the data's mask values."""
     theirs, indices = manifest.legend, legend.indices()
-    if manifest.known_by == "value":
+    if manifest.known_by == "value" and not _renumbered(legend, theirs):
         for value in set(legend.values) & set(theirs.ignored):
             raise GeosemiError(
                 f"{manifest.source} ignores the mask value {value}, which is a class of the model. "
@@ -121,7 +140,7 @@ def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
                 held = (theirs.merged.get(value, value) for value in tile.labels.counts)
                 legend.ignoring(theirs.ignored).check_covers(tile.labels.source, held)
         values = {value: theirs.merged.get(value, value) for value in theirs.indices()}
-    else:  # ingest has numbered them, and would number other data otherwise
+    else:  # the numbers mean nothing: ingest gave them, or they contradict the names
         by_colour = manifest.known_by == "colour"
         known = legend.colour_values() if by_colour else legend.name_values()
         keys = {c.value: c.colour if by_colour else class_key(c.name) for c in theirs.classes}
@@ -131,7 +150,7 @@ def match_classes(legend: Legend, manifest: Manifest) -> dict[int, int]:
                     f"{manifest.source} has the class {land_class.name!r}, which the model lacks. "
                     "Give --classes a file with the model's values, that merges or ignores it."
                 )
-        values = {value: known[key] for value, key in keys.items()}
+        values = {v: known[keys[theirs.merged.get(v, v)]] for v in theirs.indices()}
     return {value: indices[ours] for value, ours in values.items() if ours in indices}
 
 
@@ -156,11 +175,13 @@ def unseen_areas(
     """Return the areas to score, and the boxes in each tile that the model has seen."""
     splits = {"val": manifest.split("val"), "test": manifest.split("test")}
     if manifest.fingerprint() == card.data_fingerprint:
-        return splits, {}
+        return splits, seen_in_own_data(card.footprints, manifest, by_ground)
     if "test" in manifest.held_out:
         logger.info("The data names no test split, so all of its labels are scored, as test.")
         splits = {"val": [], "test": [a for a in manifest.areas if a.split != "unlabeled"]}
     seen = find_seen(card.footprints, manifest.tiles, by_ground)
+    if not by_ground:
+        warn("Ground that the model was trained on may be scored, as --allow-overlap allows.")
     described = {footprint.checksum for footprint in card.footprints}
     for number, tile in enumerate(manifest.tiles):
         if tile.checksum in card.trained_on and tile.checksum not in described:
@@ -176,7 +197,7 @@ def unseen_areas(
         return trained is None or not is_inside(manifest.labelled_boxes(area), trained)
 
     if touched := seen.keys() & {area.tile for areas in splits.values() for area in areas}:
-        logger.info(
+        warn(
             f"The model has seen labels on {counted(len(touched), 'tile')}. Ground that it was "
             "trained on is left out, and ground that it was validated on is scored as val."
         )

@@ -1,32 +1,43 @@
-"""Fits users' images to a segmentation model, and finds those that adjoin each other."""
+"""Fits users' images to a segmentation model, or refuses them."""
 
+import threading
+import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
+import torch
+from numpy.typing import NDArray
 
-from datasets_ingest.errors import warn_all
+from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
 from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
-from datasets_ingest.rasters.ground import Grid
+from datasets_ingest.rasters.borders import is_blank
+from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
-from datasets_ingest.schema.bands import find_bands
+from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.schema.bands import find_bands, is_unnamed
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Reading
 from geosemi.inference.input_checks import (
-    check_radiometry,
+    OTHER_SEASON,
+    Check,
     check_resampled,
     unapplied_offset_warnings,
-    untagged_nodata_warnings,
-    value_range_warnings,
     wanted_resolution,
 )
-from geosemi.inference.segmentation.model import ModelCard
-from geosemi.inference.segmentation.scenes import Context, MapJob
+from geosemi.inference.segmentation.controls import contradiction
+from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.scenes import MapJob
+from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.inference.spectra import FEWEST_PIXELS, matching, sample_scene
 from geosemi.settings import InputAdaptConfig
 
-_ALIGNED = 0.01  # of a pixel
+_MATCHED_PIXELS = 30_000
+_LEAST_SHARED = 4096  # pixels of common ground, to match two scenes on
 
 
 class InputScene(NamedTuple):
@@ -35,6 +46,7 @@ class InputScene(NamedTuple):
     grid: Grid
     kind: object  # equal for images that could be parts of one
     warnings: list[str]
+    checksum: int  # of a sample of its pixels
 
 
 def prepare_images(
@@ -58,91 +70,105 @@ def _with_bands(image: ImageSource, card: ModelCard) -> ImageSource:
     return with_elevation(image) if is_dfc else image
 
 
-def inspect_scene(source: ImageSource, card: ModelCard, adapt: InputAdaptConfig) -> InputScene:
-    """Raise unless the model can run on an image."""
-    resolution, expected = wanted_resolution(adapt.resample, card.resolution), card.bands.radiometry
-    reading = Reading(bool(expected), bool(adapt.keep_clouds))
-    with open_image(source, resolution, reading=reading) as image:
-        image.check_ending()
-        check_resampled(image, resolution)
-        bands = tuple(card.find_bands(image.uri, image.band_names, adapt.bands))
-        dtype = card.bands.dtype if adapt.rescale else image.dtype.name
-        grid = Grid.of(image.dataset)
-        steps = [float(f"{step:.9g}") for step in (*grid.transform[:2], *grid.transform[3:5])]
-        kind = (source.uri.rpartition("/")[0], str(grid.crs), *steps, image.band_names, image.dtype)
-        warnings = [
-            *check_radiometry(image.uri, image.radiometry, dtype, expected, adapt.rescale),
-            *unapplied_offset_warnings(source, expected, adapt.rescale),
-            *card.imagery_warnings(image.uri, dtype, image.resolution),
-        ]
-    with open_image(source, bands=bands, reading=reading) as image:
-        warnings += untagged_nodata_warnings(image)
-        warnings += value_range_warnings(image, card.bands, adapt.rescale)
-    job = MapJob(
-        source, None, bands=bands, resolution=resolution, rescale=adapt.rescale, reading=reading
-    )
-    return InputScene(source, job, grid, kind, warnings)
+class Inspector:
+    """Raises unless the model can be trusted on an image. Threads may share it."""
 
+    def __init__(
+        self, model: Model, adapt: InputAdaptConfig, match_to: ImageSource | None = None
+    ) -> None:
+        self._model, self._adapt, self._match_to = model, adapt, match_to
+        self._resolution = wanted_resolution(adapt.resample, model.card.resolution)
+        self._reading = Reading(bool(model.card.bands.radiometry), bool(adapt.keep_clouds))
+        self._mapping = threading.Lock()
 
-def find_contexts(scenes: Sequence[InputScene], reach: int) -> dict[ImageSource, Context]:
-    """Place each image among those of its folder that it adjoins on one pixel grid.
+    def __call__(self, source: ImageSource) -> InputScene:
+        card, adapt = self._model.card, self._adapt
+        check, expected = Check(source.uri, adapt.allow_mismatch), card.bands.radiometry
+        with self._open(source, self._resolution) as image:
+            image.check_ending()
+            check_resampled(image, self._resolution)
+            names, grid = image.band_names, Grid.of(image.dataset)
+            warnings: list[str] = []
+            bands = tuple(
+                card.find_bands(
+                    image.uri, names, adapt.bands, adapt.allow_mismatch, warnings.append
+                )
+            )
+            kind = (source.uri.rpartition("/")[0], names, image.dtype)
+            found, dtype = image.radiometry, image.dtype.name
+            warnings += check.resolution(image.resolution, card.resolution)
+        with self._open(source, bands=bands) as image:
+            pixels, rescale = sample_scene(image), adapt.rescale
+            if self._match_to:
+                rescale, note = self._matched(image, self._match_to)
+                warnings.append(note)
+            else:
+                warnings += check.radiometry(found, dtype, expected, rescale)
+        warnings += [] if rescale else check.dtype(dtype, card.bands.dtype)
+        warnings += unapplied_offset_warnings(source, expected, rescale)
+        by_position = not adapt.bands and any(map(is_unnamed, (*names, *card.bands.names)))
+        job = MapJob(source, None, bands=bands, resolution=self._resolution)
+        job = job._replace(rescale=rescale, reading=self._reading)
+        warnings += check.values(
+            pixels, card.bands, card.spectra, rescale, by_position
+        ) or self._on_known_ground(check, job)
+        return InputScene(source, job, grid, kind, warnings, zlib.crc32(pixels.tobytes()))
 
-    Images that overlap may be of different dates, so they stay alone.
-    """
-    groups: dict[object, list[InputScene]] = {}
-    for scene in scenes:
-        if scene.grid.is_georeferenced:
-            groups.setdefault(scene.kind, []).append(scene)
-    contexts: dict[ImageSource, Context] = {}
-    for group in groups.values():
-        while len(group) > 1:
-            to_pixels, placed, rest = ~group[0].grid.transform, {}, []
-            for scene in group:
-                corner = np.array((to_pixels @ scene.grid.transform @ (0, 0))[::-1])
-                if np.abs(corner - corner.round()).max() < _ALIGNED:
-                    placed[scene.image] = Box(
-                        *(np.tile(corner.round(), 2) + scene.grid.box).astype(int).tolist()
-                    )
-                else:
-                    rest.append(scene)
-            contexts |= _contexts_on_one_grid(placed, reach)
-            group = rest
-    return contexts
+    def _open(
+        self, source: Any, resolution: float | None = None, bands: Sequence[int] | None = None
+    ) -> AbstractContextManager[RasterReader]:
+        reading = self._reading._replace(masks_border=False)  # which would take a pass over it
+        return open_image(source, resolution, bands=bands, reading=reading)
 
-
-def _contexts_on_one_grid(placed: dict[ImageSource, Box], reach: int) -> dict[ImageSource, Context]:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    def pairs(boxes: Sequence[Box], margin: float) -> np.ndarray:
-        edges = np.array(boxes, float).reshape(-1, 4)
-        tree = shapely.STRtree(shapely.box(*edges.T))
-        found = tree.query(shapely.box(*(edges + np.array([-1, -1, 1, 1]) * margin).T))
-        return np.asarray(found[:, found[0] != found[1]])
-
-    overlapping = set(pairs(list(placed.values()), -0.25)[0].tolist())
-    images = [image for number, image in enumerate(placed) if number not in overlapping]
-    boxes = [placed[image] for image in images]
-    if not len((touching := pairs(boxes, 0))[0]):
-        return {}
-    _, parts = connected_components(
-        coo_array((np.ones(len(touching[0])), tuple(touching)), [len(boxes)] * 2)
-    )
-    edges, near = np.array(boxes), dict[int, list[int]]()
-    wholes = {
-        part: Box(
-            *edges[parts == part, :2].min(0).tolist(), *edges[parts == part, 2:].max(0).tolist()
+    def _matched(self, image: RasterReader, target: ImageSource) -> tuple[Rescale, str]:
+        """Match an image to another: on their common ground, if they have enough."""
+        with self._open(target) as other:
+            bands = self._model.card.find_bands(other.uri, other.band_names)
+        with self._open(target, bands=bands) as other:
+            ours, theirs = Grid.of(image.dataset), Grid.of(other.dataset)
+            parts = [
+                Box(*b.boxes_in(a, np.array([b.box]))[0].tolist()).clip(a.box)
+                for a, b in ((ours, theirs), (theirs, ours))
+                if overlapping([ours], [theirs])
+            ]
+            is_shared = bool(parts) and min(part.pixels for part in parts) >= _LEAST_SHARED
+            samples = [
+                sample_scene(reader, parts[side] if is_shared else None, _MATCHED_PIXELS)
+                for side, reader in enumerate((image, other))
+            ]
+        if min(map(len, samples)) < FEWEST_PIXELS:
+            raise GeosemiError(
+                f"{image.uri} and {target.uri} have too few valid pixels to be matched. Give "
+                "--match-to a clearer scene."
+            )
+        basis = (
+            "on their common ground, which hides any change that covers most of it"
+            if is_shared
+            else "as a whole, which holds only if both have similar land cover"
         )
-        for part in set(parts.tolist())
-    }
-    for own, other in pairs(boxes, reach).T.tolist():
-        if parts[own] == parts[other]:
-            near.setdefault(own, []).append(other)
-    return {
-        images[own]: Context(
-            (whole := wholes[parts[own]]).relative_to(whole),
-            boxes[own].relative_to(whole),
-            tuple((images[i], boxes[i].relative_to(whole)) for i in sorted(others)),
+        return matching(*samples), f"{image.uri} is matched to {target.uri} {basis}."
+
+    @cached_property
+    def _windows(self) -> SlidingWindows:
+        return self._model.sliding(PredictConfig(tta=False), torch.device("cpu"))
+
+    def _on_known_ground(self, check: Check, job: MapJob) -> list[str]:
+        """Map the pieces of the training ground that the image covers, and compare."""
+        with self._open(job.image, job.resolution, job.bands) as image:
+
+            def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+                pixels, valid = image.read(box)
+                return job.rescale(pixels) if job.rescale else pixels, valid & ~is_blank(pixels)
+
+            def classify(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
+                with self._mapping:
+                    return self._windows.classes(pixels, valid)
+
+            share = contradiction(self._model.card.controls, Grid.of(image.dataset), read, classify)
+        if share is None:
+            return []
+        cause = (
+            f"On ground that the model was trained on, the map of {check.source} contradicts "
+            f"{share:.0%} of the training imagery's."
         )
-        for own, others in near.items()
-    }
+        return check.refuse(cause, OTHER_SEASON)

@@ -7,44 +7,51 @@ from typing import Any
 
 from pydantic import NonNegativeFloat
 
-from datasets_ingest.errors import GeosemiError, warn, warn_all
+from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.rasters.imagery import ImageSource
-from datasets_ingest.rasters.pixel_areas import pixel_areas
+from datasets_ingest.rasters.pixel_areas import has_metres, pixel_areas
+from datasets_ingest.rasters.provenance import SOFTWARE
 from datasets_ingest.schema.file_names import unique_names
+from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
-from geosemi.artifacts.guards import check_outputs, uris_of
-from geosemi.artifacts.map_dir import MapDir, model_digest, origin
-from geosemi.inference.outputs.cog import SOFTWARE
-from geosemi.inference.outputs.mosaic import check_mosaic, write_mosaic
-from geosemi.inference.outputs.polygons import check_polygons
+from geosemi.artifacts.guards import check_outputs, find_images, uris_of
+from geosemi.artifacts.map_dir import MapDir, model_digest, source_of
+from geosemi.artifacts.mosaic_plan import plan_mosaic
+from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.outputs.sieve import LONGEST_SPECK
-from geosemi.inference.segmentation.model import Model
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.runtime.executor import Workload, open_executor
-from geosemi.settings import DeviceConfig, InputAdaptConfig, Settings, parse_settings
+from geosemi.settings import DeviceConfig, InputAdaptConfig, OverwriteConfig, Uri, parse_settings
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 from geosemi.tasks.segmentation.inputs import (
     InputScene,
-    find_contexts,
-    inspect_scene,
+    Inspector,
     prepare_images,
 )
+from geosemi.tasks.segmentation.neighbours import Placed, find_contexts
 
 logger = logging.getLogger(__name__)
 
 
-class OutputConfig(Settings):
+class OutputConfig(OverwriteConfig):
     HELP_GROUP = "Prediction"
 
     mosaic: bool = False
     """Also write mosaic.vrt: one layer over all the maps."""
+    allow_overlap: bool = False
+    """Let the mosaic have maps that mostly overlap. Later ones lie on top."""
     polygons: bool = False
     """Also write NAME.gpkg: the map as polygons, with their class and area."""
     min_area: NonNegativeFloat = 0
     """Minimum mapping unit in square metres. Smaller patches join their largest neighbour."""
     dissimilarity: bool = False
     """Also write NAME.dissimilarity.tif. Above 100, the imagery is unlike anything labelled."""
+
+    match_to: Uri | None = None
+    """An image like those that the model was trained on. Each band of a scene first gets that
+    image's median and spread, which helps with another season or sensor."""
 
 
 def segment_files(
@@ -55,7 +62,7 @@ def segment_files(
     config, adapt, outputs, devices = parse_settings(
         settings, *parts, where=" for a segmentation model"
     )
-    card, folder = model.card, MapDir(out)
+    card, folder = model.card, MapDir(out, outputs.overwrite)
     if outputs.dissimilarity and not card.applicability:
         raise GeosemiError(
             "The model has no record of its labelled imagery. Train it again, or leave "
@@ -64,11 +71,18 @@ def segment_files(
     images = prepare_images(images, card, adapt)
     names = unique_names([image.uri for image in images])
     stems = {image: uris.join(out, name) for image, name in zip(images, names, strict=True)}
-    scenes = folder.inspect(partial(_inspect, model, adapt, outputs), images)
+    inspector = Inspector(model, adapt, _match_target(card, adapt, outputs, out))
+    uncalibrated = [
+        "The model was not calibrated on validation data, so its confidence may be off."
+    ]
+    uncalibrated *= config.confidence and not card.temperature
+    scenes = folder.inspect(partial(_inspect, inspector, outputs), images)
+    common = Provenance(model=(model.location, card.identity()), samples=card.samples)
 
     made_by = model_digest(card, model.network, config, adapt, outputs)
     reach = (config.predict_window or card.window) + LONGEST_SPECK * bool(outputs.min_area)
-    contexts, jobs = find_contexts(list(scenes.values()), reach), list[MapJob]()
+    placed = [Placed(s.image, s.grid, s.kind) for s in scenes.values()]
+    contexts, jobs = find_contexts(placed, reach), list[MapJob]()
     for image, scene in scenes.items():
         stem, context = stems[image], contexts.get(image)
         neighbours = [neighbour for neighbour, _ in context.neighbours] if context else []
@@ -79,23 +93,29 @@ def segment_files(
             polygons=f"{stem}.gpkg" if outputs.polygons else None,
             least_pixels=_least_pixels(scene, outputs.min_area),
             context=context,
-            origin=origin(made_by, image, *neighbours),
+            provenance=common._replace(
+                origin=digest(made_by, image, scene.job.rescale, *neighbours),
+                source=source_of(image, scene.checksum),
+                warnings=(*scene.warnings, *uncalibrated),
+            ),
         )
         jobs.append(job)
     check_outputs(out, uris_of(images), [uri for job in jobs for uri in job.rasters], SOFTWARE)
-    uris.map_reads(out, check_polygons, [job.polygons for job in jobs if job.polygons])
-    if outputs.mosaic:
-        check_mosaic(out)
-
-    if pending := folder.pending(jobs):
-        waiting = {job.image for job in pending}
-        warn_all([w for image, scene in scenes.items() if image in waiting for w in scene.warnings])
-        if config.confidence and not card.temperature:
-            warn("The model was not calibrated on validation data, so its confidence may be off.")
+    pending = folder.pending(jobs, card.legend)
+    grids = {
+        str(j.map): s.grid
+        for j, s in zip(jobs, scenes.values(), strict=True)
+        if s.image not in folder.failed
+    }
+    mosaic = plan_mosaic(folder, grids, outputs.mosaic, outputs.allow_overlap, outputs.overwrite)
+    warn_all([warning for job in jobs for warning in job.provenance.warnings])
+    if pending:
+        folder.remove_stale(pending)
+        mosaic.remove_earlier()
         with open_executor(devices, Workload(uris_of(scenes), [out], len(pending))) as executor:
             map_scenes(model, pending, config, devices, executor, on_error=folder.on_error)
-    if outputs.mosaic and (maps := [str(j.map) for j in jobs if j.image not in folder.failed]):
-        logger.info(f"Wrote {write_mosaic(out, maps, card.legend)}")
+    if pending or outputs.mosaic:
+        mosaic.write(card.legend)
     folder.finish(len(images))
     if pending:
         logger.info(
@@ -104,10 +124,25 @@ def segment_files(
     return [str(job.map) for job in jobs]
 
 
-def _inspect(
-    model: Model, adapt: InputAdaptConfig, outputs: OutputConfig, image: ImageSource
-) -> InputScene:
-    scene = inspect_scene(image, model.card, adapt)
+def _match_target(
+    card: ModelCard, adapt: InputAdaptConfig, outputs: OutputConfig, out: str
+) -> ImageSource | None:
+    if not outputs.match_to:
+        return None
+    if adapt.rescale:
+        raise GeosemiError("--match-to sets the scale and the offset. Leave those flags out.")
+    found = prepare_images(find_images([outputs.match_to], out), card, InputAdaptConfig())
+    if len(found) > 1:
+        raise GeosemiError(f"{outputs.match_to} holds {len(found)} images. Give --match-to one.")
+    return found[0]
+
+
+def _inspect(inspector: Inspector, outputs: OutputConfig, image: ImageSource) -> InputScene:
+    scene = inspector(image)
+    if outputs.min_area and scene.grid.is_georeferenced and not has_metres(scene.grid.crs):
+        raise GeosemiError(
+            f"{image.uri} has no CRS, and so no areas. Add it, or leave --min-area out."
+        )
     needs_ground = [k for k in ("mosaic", "polygons", "min_area") if getattr(outputs, k)]
     if needs_ground and not scene.grid.is_georeferenced:
         flag = needs_ground[0].replace("_", "-")

@@ -4,29 +4,34 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import kept_warnings
+from datasets_ingest.ingest.site_split import find_sites
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
+from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, index_table, to_indices
-from datasets_ingest.schema.manifest import Area
+from datasets_ingest.schema.manifest import Area, Manifest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
-from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
+from datasets_ingest.stores.scenes import Store, WindowReader
 from geosemi.artifacts.metrics_file import METRICS, Metrics
 from geosemi.figures.charts import draw_confusion
 from geosemi.figures.panels import Panel, draw_layers, draw_panels, viewer_picture
+from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import Model, ModelCard
-from geosemi.inference.segmentation.scenes import MapJob
+from geosemi.inference.segmentation.scenes import Block, Context, MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.metrics.intervals import FEWEST_BLOCKS
 from geosemi.metrics.segmentation import Scores, score
 from geosemi.runtime.executor import Executor
 from geosemi.settings import DeviceConfig
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
+from geosemi.tasks.segmentation.neighbours import Image, Placed, find_contexts
 
-_ENOUGH_AREAS, _BLOCKS, _LEAST_BLOCK = 10, 30, 32
+_ENOUGH_SITES, _BLOCKS, _LEAST_BLOCK = 10, 30, 32
 _PANELS = 4
 _PANEL_SIDE = 768
 
@@ -49,6 +54,7 @@ def publish_scores(
         test=scores.get("test"),
         fold_miou=tuple(fold_miou),
         refit=refit,
+        warnings=kept_warnings(),
         baselines={method: dict(of_method) for method, of_method in baselines.items()},
     )
     metrics.write(uris.join(out, METRICS))
@@ -83,18 +89,10 @@ def score_areas(
     """
     indices = indices or model.card.legend.indices()
     shown, mapped = _shown_split(splits), {area.tile for area in areas_to_map(splits)}
-    jobs = plan_maps(store, splits, mapped, out, config)
-    jobs = {
-        tile: job._replace(indices=indices, rescale=rescale, seen=seen.get(tile))
-        for tile, job in jobs.items()
-    }
+    jobs = plan_maps(model, store, splits, mapped, out, config, seen)
+    jobs = {tile: job._replace(indices=indices, rescale=rescale) for tile, job in jobs.items()}
     confusions = map_scenes(model, list(jobs.values()), config, devices, executor)
     scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
-    if not scores:
-        raise GeosemiError(
-            f"{store.manifest.source} has no pixel of the model's classes to score. Check that "
-            "its mask values are the model's, and that it is not all training data."
-        )
     labelled = [area for area in splits[shown] if area.labelled_pixels]
     draw_confusions(scores, out)
     draw_examples(
@@ -109,38 +107,67 @@ def score_areas(
     return scores
 
 
-def _blocks(areas: Sequence[Area]) -> list[tuple[Area, Box]]:
-    """Choose what the intervals resample: whole areas, or blocks of them if there are few."""
-    if len(areas) >= _ENOUGH_AREAS or not areas:
-        return [(area, area.box) for area in areas]
-    side = max(_LEAST_BLOCK, round((sum(area.box.pixels for area in areas) / _BLOCKS) ** 0.5))
-    return [
-        (area, box)
-        for area in areas
-        for box in area.box.cut(
-            *(-(-n // max(1, round(n / side))) for n in (area.box.height, area.box.width))
-        )
-    ]
+def _blocks(manifest: Manifest, areas: Sequence[Area]) -> list[tuple[Area, Box, int]]:
+    """Cut areas into the units of the intervals: sites, or blocks of them if there are very few.
+
+    Points and polygons that are held out one by one are a sample of their own few scenes.
+    """
+    sites = find_sites([manifest.tiles[area.tile] for area in areas]) if areas else []
+    by_feature = any(area.features is not None for area in areas)
+    if not sites or len(sites) >= (_ENOUGH_SITES if by_feature else FEWEST_BLOCKS):
+        return [(areas[i], areas[i].box, unit) for unit, site in enumerate(sites) for i in site]
+    ground = sum(max(areas[i].box.pixels for i in site) for site in sites)
+    side, blocks = max(_LEAST_BLOCK, round((ground / _BLOCKS) ** 0.5)), []
+    units: dict[tuple[int, Box], int] = {}  # a site's dates share theirs
+    for number, site in enumerate(sites):
+        for area in (areas[i] for i in site):
+            sides = (-(-n // max(1, round(n / side))) for n in (area.box.height, area.box.width))
+            for box in area.box.cut(*sides):
+                blocks.append((area, box, units.setdefault((number, box), len(units))))
+    return blocks
+
+
+def _contexts(store: Store, reach: int) -> dict[Image, Context]:
+    """Place each tile among its neighbours, as `predict` does for their folder."""
+    return find_contexts(
+        [
+            Placed(store.files(number).image, Grid.of(tile), tile.source.rpartition("/")[0])
+            for number, tile in enumerate(store.manifest.tiles)
+        ],
+        reach,
+    )
 
 
 def plan_maps(
+    model: Model,
     store: Store,
     splits: Mapping[str, Sequence[Area]],
     mapped: Collection[int],
     out: str,
     config: PredictConfig,
+    seen: Mapping[int, Seen] = {},
 ) -> dict[int, MapJob]:
     """Make a job for each tile that is `mapped` to OUT/predictions, or has labels to score."""
-    scored: dict[int, list[tuple[str, Box, TileFiles]]] = {tile: [] for tile in mapped}
+    scored: dict[int, list[Block]] = {tile: [] for tile in mapped}
     for split, areas in splits.items():
-        for area, box in _blocks([area for area in areas if area.labelled_pixels]):
-            scored.setdefault(area.tile, []).append((split, box, store.files(area)))
-    jobs = {}
+        for area, box, unit in _blocks(store.manifest, [a for a in areas if a.labelled_pixels]):
+            scored.setdefault(area.tile, []).append(Block(split, box, store.files(area), unit))
+    jobs, contexts = {}, _contexts(store, config.predict_window or model.card.window)
+    located = model.location or uris.join(out, "model")
+    provenance = Provenance(
+        model=(located, model.card.identity()), samples=model.card.samples, warnings=kept_warnings()
+    )
     for tile, boxes in sorted(scored.items()):
         image = store.files(tile).image
         stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
         job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
-        jobs[tile] = job._replace(scored=tuple(boxes), bands=store.bands)
+        jobs[tile] = job._replace(
+            scored=tuple(boxes),
+            bands=store.bands,
+            seen=seen.get(tile),
+            context=contexts.get(image),
+            provenance=provenance,
+        )
     return jobs
 
 

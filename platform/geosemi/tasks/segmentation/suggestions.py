@@ -15,8 +15,9 @@ from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.ground import Grid, Points, apply, overlapping, transform_points
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.pixel_areas import in_metres, pixel_areas
+from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.geometry import Box, Cells, intersecting, unpack
-from geosemi.inference.segmentation.applicability import describe_pixels
+from geosemi.inference.segmentation.applicability import MOST_BANDS, describe_pixels
 from geosemi.inference.segmentation.model import Model
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
@@ -83,7 +84,9 @@ class _Worker:
         rows, columns = np.nonzero(
             valid & (np.random.default_rng(seed).random(valid.shape) < share)
         )
-        appearance = describe_pixels(tensor)[0]
+        appearance = describe_pixels(tensor, varied_bands(self.model.card.bands.names, MOST_BANDS))[
+            0
+        ]
         layers = torch.cat([uncertainty, probabilities[0], appearance / len(appearance) ** 0.5])
         return np.column_stack(
             [columns + box.left, rows + box.top, layers.cpu().numpy()[:, rows, columns].T]
@@ -91,7 +94,8 @@ class _Worker:
 
 
 def _labelled_boxes(model: Model, grids: Sequence[Grid]) -> list[Cells]:
-    footprints, found = model.card.footprints, [np.empty((0, 4), np.int32) for _ in grids]
+    footprints = [footprint for footprint in model.card.footprints if footprint.is_exact]
+    found = [np.empty((0, 4), np.int32) for _ in grids]
     theirs = [Grid.of(footprint) for footprint in footprints]
     for i, j in overlapping(grids, theirs):
         found[i] = np.vstack(

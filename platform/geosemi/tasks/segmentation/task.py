@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from datasets_ingest.batching import batched
-from datasets_ingest.errors import GeosemiError, counted
+from datasets_ingest.errors import GeosemiError, counted, warn
 from datasets_ingest.ingest.splits import (
     cross_validation,
     with_all_labels,
@@ -29,11 +29,19 @@ from geosemi.feed.pseudo_labelled import PseudoLabels
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import class_pixels, labelled_areas, unlabelled_areas, validation_samples
 from geosemi.feed.tiling import WINDOW
-from geosemi.inference.segmentation.footprints import footprints_of
+from geosemi.inference.segmentation.footprints import (
+    Footprint,
+    Seen,
+    footprints_of,
+    seen_in_own_data,
+    trained_on,
+)
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
+from geosemi.inference.spectra import Spectra
 from geosemi.methods.base import Context
 from geosemi.methods.segmentation.base import SegmentationMethod
+from geosemi.methods.segmentation.held_out import confusion_of, predict_held_out
 from geosemi.methods.segmentation.stages import Fitted, Outcome, Staged, Taught
 from geosemi.metrics.segmentation import Confusion, Scores, mean_iou, score
 from geosemi.nets.ensemble import Ensemble, segmenter_of
@@ -54,6 +62,7 @@ from geosemi.tasks.segmentation.scoring import (
     score_areas,
 )
 from geosemi.tasks.segmentation.stages import TaskStages
+from geosemi.tasks.segmentation.training_imagery import controls_of, sample_store
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import WindowValidator
@@ -89,7 +98,9 @@ class SegmentationTask(Task):
     ) -> Self:
         source, names, wanted = store.manifest.source, store.manifest.bands.names, config.feed.bands
         if saved := pretrained.model or pretrained.teacher:
-            store = store.with_bands(saved.card.find_bands(source, names, wanted))
+            store = store.with_bands(
+                saved.card.find_bands(source, names, wanted, config.source.allow_mismatch)
+            )
         elif wanted:
             store = store.with_bands(choose_bands(source, names, wanted))
         if not config.has_loop:
@@ -104,7 +115,45 @@ class SegmentationTask(Task):
             config = _keeping_last_step(config)  # a choice would flatter the folds' scores
         _check_trainable(store, config)
         start = pretrained.fit_to(store.manifest, config)
-        return cls(config, start, store, names if store.bands else (), tuple(folds))
+        task = cls(config, start, store, names if store.bands else (), tuple(folds))
+        task._warn_of_seen_ground()
+        return task
+
+    @property
+    def _footprints(self) -> tuple[Footprint, ...]:
+        manifest = self.store.manifest
+        return (
+            *self.start.footprints,
+            *footprints_of(manifest, labelled_areas(manifest, self.config.feed), "train"),
+            *footprints_of(manifest, manifest.scorable("val"), "val"),
+        )
+
+    def _seen(self, by_ground: bool = False) -> dict[int, Seen]:
+        """Find the held-out ground that the model has seen, and that is therefore not scored."""
+        by_ground = by_ground or not self.config.feed.allow_overlap
+        return seen_in_own_data(self._footprints, self.store.manifest, by_ground)
+
+    def _warn_of_seen_ground(self) -> None:
+        tasks = [self, *(replace(self, store=fold) for fold in self.folds)]
+        tiles = {
+            area.tile
+            for task, manifest in ((task, task.store.manifest) for task in tasks)
+            for area in trained_on(
+                manifest, [*manifest.scorable("val"), *manifest.scorable("test")], task._seen(True)
+            )
+        }
+        if tiles:
+            outcome = (
+                "Other imagery of it is scored, as --allow-overlap allows, so the scores may be "
+                "too high."
+                if self.config.feed.allow_overlap
+                else "That ground is left out of the scores. --allow-overlap scores other imagery "
+                "of it."
+            )
+            warn(
+                f"The model learns from ground that is held out in {counted(len(tiles), 'tile')}, "
+                f"such as {self.store.manifest.tiles[min(tiles)].source}. {outcome}"
+            )
 
     @property
     def network_spec(self) -> NetworkSpec:
@@ -152,6 +201,13 @@ class SegmentationTask(Task):
         pseudo_labels = stages.pseudo_label(teacher)
         return replace(self, start=start, is_taught=True, pseudo_labels=pseudo_labels)
 
+    def score_fitted(self, trainer: Trainer) -> float | None:
+        if not (self.config.has_loop and issubclass(self.config.method_type, Staged)):
+            return None
+        model = self._finished(trainer.final_state(self), trainer, "").models[self.config.method]
+        found = predict_held_out(model.network, TaskStages(self, trainer, ""))
+        return mean_iou(confusion_of(found["log_p"], found["labels"]))
+
     def run_later_stages(self, state: State, trainer: Trainer) -> Task:
         """Finish the model, then refit it, or train and score each fold of a cross-validation."""
         finished, fold_confusions = self._finished(state, trainer, "")._calibrated(trainer), []
@@ -162,7 +218,8 @@ class SegmentationTask(Task):
             fold = fold._finished(trainer.fit(fold, stage), trainer, stage)
             splits = {"val": store.manifest.split("val")}
             scored = fold._count(fold.models, splits, trainer.executor)
-            fold_confusions.append({name: of_model["val"] for name, of_model in scored.items()})
+            found = {name: of_model["val"] for name, of_model in scored.items()}
+            fold_confusions += [found] * bool(found[self.config.method].any())
         return replace(finished, fold_confusions=tuple(fold_confusions))
 
     def _refit(self, trainer: Trainer) -> Model:
@@ -190,15 +247,23 @@ class SegmentationTask(Task):
         return replace(self, models=models, chosen=outcome.chosen)
 
     def _calibrated(self, trainer: Trainer) -> Self:
-        """Add the temperature and the area of applicability, without starting workers."""
+        """Add what the model should know of its limits, without starting workers."""
         device = "gpu" if trainer.plan.gpu and trainer.plan.in_process else "cpu"
         compute = ComputeConfig.parse({"device": device, "threads": self.config.compute.threads})
         here = replace(self, config=replace(self.config, compute=compute))
         stages = TaskStages(here, replace(trainer, executor=LocalExecutor(device == "gpu")), "")
-        model, has_val = self.models[self.config.method], self.store.manifest.scorable("val")
+        model, manifest = self.models[self.config.method], self.store.manifest
+        val = manifest.scorable("val")
+        can_calibrate = val and not trained_on(manifest, val, self._seen())
+        features = manifest.count_features(val)
+        imagery = sample_store(self.store, [a for a in manifest.areas if a.split != "test"])
         found = {
             "applicability": applicability_of(stages),
-            "temperature": temperature_of(model.network, stages) if has_val else None,
+            "temperature": temperature_of(model.network, stages, features)
+            if can_calibrate
+            else None,
+            "spectra": Spectra.of(imagery, model.card.bands),
+            "controls": controls_of(model, self.store),
         }
         model = replace(model, card=model.card.model_copy(update=found))
         return replace(self, models={**self.models, self.config.method: model})
@@ -213,7 +278,8 @@ class SegmentationTask(Task):
     ) -> dict[str, dict[str, Confusion]]:
         """Count each model's confusion matrix of each split, and write no map."""
         predict, devices = self.config.predict, self.config.compute
-        jobs = list(plan_maps(self.store, splits, (), "", predict).values())
+        own = self.models[self.config.method]
+        jobs = list(plan_maps(own, self.store, splits, (), "", predict, self._seen()).values())
         return {
             name: map_scenes(model, jobs, predict, devices, executor, f"Score {name}")
             if jobs
@@ -237,11 +303,9 @@ class SegmentationTask(Task):
             step=step,
             data_fingerprint=manifest.fingerprint(),
             trained_on=tuple(dict.fromkeys([*start.trained_on, *learnt])),
-            footprints=(
-                *start.footprints,
-                *footprints_of(manifest, areas, "train"),
-                *footprints_of(manifest, manifest.scorable("val"), "val"),
-            ),
+            footprints=self._footprints,
+            samples=tuple(sorted({*start.samples, *manifest.samples})),
+            known_by=manifest.known_by,
             data_bands=self.data_bands,
         )
         return Model(card, module)
@@ -257,7 +321,15 @@ class SegmentationTask(Task):
         scores: dict[str, Scores] = {}
         if manifest.scorable("test") or not self.folds:
             scores = score_areas(
-                model, store, splits, out, config.predict, config.compute, executor, auxiliary_panel
+                model,
+                store,
+                splits,
+                out,
+                config.predict,
+                config.compute,
+                executor,
+                auxiliary_panel,
+                seen=self._seen(),
             )
         else:  # there is nothing held out to show, so the labelled scenes are mapped
             labelled, indices = manifest.scorable("labeled"), manifest.legend.indices()
@@ -271,7 +343,7 @@ class SegmentationTask(Task):
             name: {split: score(c, manifest.legend) for split, c in matrices.items() if c.any()}
             for name, matrices in self._count(others, splits, executor).items()
         }
-        if self.folds:
+        if self.fold_confusions:
             for name, of_model in ({config.method: scores} | baselines).items():
                 total = np.concatenate([fold[name] for fold in self.fold_confusions])
                 of_model["val"] = score(total, manifest.legend)
@@ -286,7 +358,7 @@ class SegmentationTask(Task):
         self, model: Model, areas: Sequence[Area], executor: Executor, out: str
     ) -> dict[int, MapJob]:
         predict, devices = self.config.predict, self.config.compute
-        jobs = plan_maps(self.store, {}, {area.tile for area in areas}, out, predict)
+        jobs = plan_maps(model, self.store, {}, {area.tile for area in areas}, out, predict)
         map_scenes(model, list(jobs.values()), predict, devices, executor)
         return jobs
 

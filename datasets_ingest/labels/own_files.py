@@ -1,0 +1,66 @@
+"""Recognises the GeoPackages that geosemi has written, and whether they have been edited."""
+
+import hashlib
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from datasets_ingest.storage import uris
+
+POLYGONS = "land_cover"  # the layer of a map's polygons
+POLYGON_FIELDS = ["value", "class", "area_ha"]
+REFERENCE, DESIGN = "reference", "design"  # fields of a sample
+
+_STAMP = "SELECT description FROM layer_styles"
+
+
+@contextmanager
+def _opened(uri: str) -> Iterator[sqlite3.Connection]:
+    """Open a GeoPackage as the database that it is. Errors are for its real reader to report."""
+    with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, suppress(sqlite3.Error):
+        if not (path := Path(uri)).is_file():
+            uris.copy(uri, str(path := Path(folder, "copy.gpkg")))
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as database:
+            yield database
+
+
+def _has_fields(uri: str, layer: str, fields: list[str]) -> bool:
+    if uri.endswith(".gpkg"):
+        with _opened(uri) as database:
+            found = database.execute("SELECT name FROM pragma_table_info(?)", (layer,))
+            return {*fields} <= {name for (name,) in found}
+    return False
+
+
+def is_own_polygons(uri: str) -> bool:
+    return _has_fields(uri, POLYGONS, POLYGON_FIELDS)
+
+
+def is_sample(uri: str) -> bool:
+    return _has_fields(uri, "points", [REFERENCE, DESIGN])
+
+
+def content_of(uri: str) -> str:
+    """Hash the layers' names and the polygons. QGIS changes a file's bytes by merely opening it."""
+    digest = hashlib.sha256()
+    with _opened(uri) as database:
+        layers = "SELECT table_name FROM gpkg_contents WHERE table_name != 'layer_styles'"
+        for query in (layers, f"SELECT * FROM {POLYGONS} ORDER BY 1"):
+            for row in database.execute(query):
+                digest.update(
+                    b"".join(c if isinstance(c, bytes) else repr(c).encode() for c in row)
+                )
+    return digest.hexdigest()[:16]
+
+
+def stamp_of(uri: str) -> list[str]:
+    """Return what polygons were made from, and their content then. Empty if they do not say."""
+    with _opened(uri) as database:
+        return " ".join(row[0] or "" for row in database.execute(_STAMP)).split()
+    return []
+
+
+def has_edits(uri: str) -> bool:
+    return stamp_of(uri)[1:] != [content_of(uri)]

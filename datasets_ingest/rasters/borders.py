@@ -1,0 +1,77 @@
+"""Untagged nodata: regions that are black in every band, and touch the image's edge."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_ingest.rasters.gdal import RasterReader
+from datasets_ingest.schema.geometry import Box
+
+_MOST_CELLS = 2048  # along a side of the grid on which regions are traced
+_LEAST_PIXELS = 32  # of a region: fewer are a shadow that the edge happens to cut
+
+
+def is_blank(pixels: NDArray[Any]) -> NDArray[np.bool_]:
+    """Find the pixels of (C, H, W) that are 0 in every band, or the white of 16 bits."""
+    blank = np.zeros(pixels.shape[1:], bool)
+    for value in (0, 65535)[: 1 + (pixels.dtype == np.uint16)] if len(pixels) > 1 else ():
+        if (pixels[0] == value).any():
+            blank |= (pixels == value).all(axis=0)
+    return blank
+
+
+def at_the_edge(blank: NDArray[np.bool_], least: float = _LEAST_PIXELS) -> NDArray[np.bool_]:
+    """Keep the regions that touch the edge."""
+    if not (blank[[0, -1]].any() or blank[:, [0, -1]].any()):
+        return np.zeros_like(blank)
+    from scipy import ndimage
+
+    regions = ndimage.label(blank)[0]
+    outer = np.setdiff1d(np.r_[regions[[0, -1]].ravel(), regions[:, [0, -1]].ravel()], [0])
+    return np.isin(regions, outer[np.bincount(regions.ravel())[outer] >= least])
+
+
+class WithoutBorder(RasterReader):
+    """Reads another reader, with its blank border as nodata."""
+
+    def __init__(self, image: RasterReader) -> None:
+        self._image, self._cell = image, -(-max(image.box[2:]) // _MOST_CELLS)
+        self.uri, self.dataset, self.native = image.uri, image.dataset, image.native
+        self.box, self.dtype, self.indexes = image.box, image.dtype, image.indexes
+        self.alpha, self.orientation, self.radiometry = None, image.orientation, image.radiometry
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return self._image.band_names
+
+    @property
+    def needs_mask_band(self) -> bool:
+        return self._image.needs_mask_band or self._border is not None
+
+    def check_ending(self) -> None:
+        self._image.check_ending()
+
+    @cached_property
+    def _border(self) -> NDArray[np.bool_] | None:
+        """The cells in which a blank pixel is nodata. Only a blank edge costs a pass."""
+        cell, inner = self._cell, self.box.grown(-1)
+        height, width = self.box[2:]
+        edges = [Box(row, 0, row + 1, width) for row in (0, height - 1)]
+        edges += [Box(0, column, height, column + 1) for column in (0, width - 1)]
+        if not inner.pixels or not any(is_blank(self._image.read(box)[0]).any() for box in edges):
+            return None
+        blank = np.zeros((-(-height // cell), -(-width // cell)), bool)
+        for box in self._image.chunks():
+            rows, columns = np.nonzero(is_blank(self._image.read(box)[0]))
+            blank[(rows + box.top) // cell, (columns + box.left) // cell] = True
+        border = at_the_edge(blank, max(_LEAST_PIXELS / cell, 4))
+        return border if border.any() else None
+
+    def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        pixels, valid = self._image.read(box)
+        if (blank := is_blank(pixels)).any() and self._border is not None:
+            rows, columns = (np.arange(*span) // self._cell for span in box.window)
+            valid = valid & ~(blank & self._border[np.ix_(rows, columns)])
+        return pixels, valid
