@@ -71,12 +71,12 @@ class FeatureGroups:
         spanned = sum(np.ptp(centres[own], axis=0).prod() for own in members if len(own))
         reach = min(_REACH, (spanned / len(centres)) ** 0.5 / 2)
         grids, first = [*map(Grid.of, records)], originals(records)
-        near = overlapping([grid.part(grid.box.grown(_REACH)) for grid in grids], grids)
+        near = set(overlapping([grid.part(grid.box.grown(_REACH)) for grid in grids], grids))
         links: list[tuple[int, int]] = []
         for i, j in {*near, *enumerate(first), *((i, i) for i in range(len(tiles)))}:
             if len(ours := members[i]) and len(theirs := members[j]):
                 moved = centres[ours]
-                if first[i] != first[j]:
+                if i != j and (i, j) in near:
                     moved = grids[j].to_pixels(grids[i].crs, apply(grids[i].transform, moved))
                 found = KDTree(centres[theirs]).query_ball_point(np.nan_to_num(moved), reach)
                 a, b = np.repeat(ours, [*map(len, found)]), theirs[[*chain(*found)]]

@@ -107,7 +107,12 @@ def _strips(
 ) -> Iterator[TilePart]:
     """Cut a site across its longer side, so that each strip has its share of labelled ground."""
     first = originals(tiles) if rule > 2 else range(len(tiles))
-    frames = {i: _frame(tiles[first[i]], tiles[site[0]]) for i in site}
+    # A copy that lies elsewhere, or nowhere, is cut as its original is.
+    alike = {
+        i: i if overlapping([Grid.of(tiles[i])], [Grid.of(tiles[first[i]])]) else first[i]
+        for i in site
+    }
+    frames = {i: _frame(tiles[alike[i]], tiles[site[0]]) for i in site}
     centres, weights = [], []
     for i in site:
         cells = tiles[i].labelled_cells(tiles[i].box, legend)

@@ -18,12 +18,13 @@ from geosemi.artifacts.run_dir import RunRecord
 from geosemi.artifacts.sweep_dir import SweepDir, SweepRecord
 from geosemi.assessment.result import Assessment
 from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.segmentation.footprints import Footprints
 from geosemi.inference.segmentation.model import ModelCard
 from geosemi.methods.classification.degan_config import DeganConfig
 from geosemi.recipes import find_recipe
 from geosemi.training import checkpoints
 from patch_support import PatchTraining
-from support import PROJECT, make_scene, read_classes, read_tile
+from support import PROJECT, make_scene, read_classes, read_raster, read_tile
 
 FIXTURES = PROJECT / "tests/compat/fixtures"
 
@@ -63,6 +64,7 @@ def test_every_version_of_every_lasting_format_has_a_fixture():
         PatchMetrics,
         Assessment,
         FetchRecord,
+        Footprints,
     )
     assert kept >= {(k.FORMAT, version) for k in kinds for version in range(1, k.VERSION + 1)}
 
@@ -117,3 +119,16 @@ def test_intervals_calibration_and_a_filled_sample_keep_their_meaning(tmp_path):
     assert again.metrics["oa"] == pytest.approx(recorded.oa.model_dump())
     areas = [row["area_ha"]["estimate"] for row in again.metrics["per_class"]]
     assert areas == pytest.approx([row.area_ha.estimate for row in recorded.per_class])
+
+
+@pytest.mark.filterwarnings("ignore::geosemi.GeosemiWarning")
+def test_a_models_checks_and_a_sample_with_places_keep_their_meaning(tmp_path):
+    folder = FIXTURES / "provenance-v7"
+    model, pixels = geosemi.load_model(folder), read_tile(open_store(str(folder / "store")))[0]
+    assert [footprint.is_exact for footprint in model.card.footprints] == [True]
+    assert np.array_equal(model.predict(pixels), read_raster(folder / "map.tif")[0])
+    with pytest.raises(geosemi.GeosemiError, match="offset"):
+        model.predict(pixels + 1000)
+    again = geosemi.assess(folder / "map.tif", reference=folder / "points.geojson", out=tmp_path)
+    recorded = Assessment.read(str(folder / "assessment.json"))
+    assert again.metrics["oa"] == pytest.approx(recorded.oa.model_dump())

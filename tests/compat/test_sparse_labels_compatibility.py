@@ -6,8 +6,10 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 
 import geosemi
+from datasets_ingest.schema.geometry import unpack
 from geosemi.artifacts.sweep_dir import SweepDir
 from support import PROJECT
 
@@ -46,3 +48,22 @@ def test_a_released_run_on_raw_files_finds_the_store_that_it_made(tmp_path):
 
 def test_a_sweeps_record_has_its_datas_valid_pixels():
     assert SweepDir(str(FIXTURES / "sweep-v2")).record.valid_pixels == 32 * 192
+
+
+@pytest.mark.filterwarnings("ignore::geosemi.GeosemiWarning")
+@pytest.mark.parametrize("data", ["data", "store"])
+def test_a_run_that_split_its_clusters_resumes_and_a_new_one_does_not_split_them(data, tmp_path):
+    fixture = shutil.copytree(FIXTURES / "clusters-v4", tmp_path / "fixture")
+    then = json.loads((fixture / "finished.json").read_text())
+    now = geosemi.train("segment", data=fixture / data, out=fixture / "run", pretrained=False)
+    assert now.metrics["data_fingerprint"] == then["data_fingerprint"]
+    assert now.metrics["test"]["confusion"] == then["test"]["confusion"]
+    fresh = geosemi.train("segment", data=fixture / data, method="forest", refit=False)
+    val, train = (
+        unpack(
+            next(f for f in geosemi.load_model(fresh.out).card.footprints if f.use == use).boxes, 4
+        )
+        for use in ("val", "train")
+    )
+    assert cdist(val, train, "chebyshev").min() > 4
+    assert geosemi.predict(now.out, fixture / "data/scene.tif", out=fixture / "maps")

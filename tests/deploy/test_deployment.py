@@ -1,11 +1,14 @@
 """The image, the manifests and the launcher file are valid, and agree with code and docs."""
 
 import json
+import os
 import re
 import shlex
 import shutil
 import subprocess
+import sysconfig
 import tomllib
+import venv
 from functools import cache
 from importlib.metadata import requires, version
 from pathlib import Path
@@ -93,6 +96,30 @@ def test_a_misspelt_field_fails(key, right, wrong):
         (jsonschema.ValidationError, kubernetes_validate.ValidationError), match=wrong
     ):
         validate(json.loads(text.replace(f'"{right}"', f'"{wrong}"')))
+
+
+def test_the_images_install_finds_the_source_that_is_copied_after_it(tmp_path):
+    """Replays the Dockerfile in a new environment, which borrows only this one's dependencies."""
+    work, python = tmp_path / "work", tmp_path / "env/bin/python"
+    venv.create(tmp_path / "env")
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    work.mkdir()
+    steps = DOCKERFILE.partition("WORKDIR")[2].replace("\\\n", "").splitlines()
+    shipped = re.findall(r"^!(.*)", (PROJECT / ".dockerignore").read_text(), re.MULTILINE)
+    env = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
+    env["PATH"] = f"{python.parent}:{env['PATH']}"
+    install = "python -m pip install --no-deps --no-build-isolation --ignore-installed"
+    for verb, _, rest in (step.partition(" ") for step in steps):
+        if verb == "COPY":
+            names = shipped if " . ." in rest else rest.split()[:-1]
+            subprocess.run(["cp", "-r", *names, work], cwd=PROJECT, check=True)
+        elif verb == "RUN":
+            command = re.sub("pip check &&|&& chown.*", "", rest).replace("pip install", install)
+            subprocess.run(command, shell=True, cwd=work, env=env, check=True, capture_output=True)
+    where = "import geosemi, datasets_ingest as d; print(geosemi.__file__, d.__file__)"
+    found = subprocess.check_output([python, "-c", where], cwd=tmp_path, env=env, text=True)
+    assert [Path(file).is_relative_to(work) for file in found.split()] == [True, True]
 
 
 def test_the_dockerfile_passes_hadolint_and_the_launcher_file_rays_schema():

@@ -77,7 +77,12 @@ def _intervals(
     half[2:] = np.hypot(half[2:], student(places) * _UNSEEN_DEVIATION / np.maximum(places, 1))
     unbiased = estimate + (blocks - 1) * (estimate - without.mean(axis=0))
     low, high = np.minimum(estimate, unbiased) - half, np.maximum(estimate, unbiased) + half
-    found = [_rounded(*ends, blocks) for ends in zip(low.clip(0, 1), high.clip(0, 1), strict=True)]
+    # Where every block is all right or all wrong, the variance says nothing.
+    for score in np.flatnonzero(np.isin(estimate, (0, 1)) & ~variance.astype(bool)):
+        low[score], high[score] = wilson(
+            estimate[score], np.r_[blocks, blocks, places.clip(1)][score]
+        )
+    found = [(float(a), float(b)) for a, b in np.column_stack([low, high]).clip(0, 1).round(5)]
 
     times = np.random.RandomState(0).multinomial(blocks, [1 / blocks] * blocks, _REPLICATES)
     replicates = scores(np.tensordot(times, counts, 1))[:, int(names[0] != "oa")]
@@ -90,10 +95,3 @@ def _intervals(
         ),
         packed_replicates=pack((_UNIT * replicates).round()),
     )
-
-
-def _rounded(low: float, high: float, blocks: int) -> Interval:
-    """Where every block is all right or all wrong, take Wilson's bounds."""
-    if low == high and low in (0, 1):
-        low, high = wilson(low, blocks)
-    return round(float(low), 5), round(float(high), 5)

@@ -199,10 +199,13 @@ class Recipe:
         return not self._foreign(given, preferred)
 
     def _foreign(self, given: Mapping[str, Any], preferred: Preferred) -> list[str]:
-        """List the settings that only other methods have."""
+        """List the settings that only other methods can use."""
         options = self.task.methods[preferred.method].config_type
         own = {key for part in (*self.task.parts.values(), options) for key in part.fields()}
-        return sorted(given.keys() - (own - set(preferred.lacks)))
+        foreign = sorted(given.keys() - (own - set(preferred.lacks)))
+        is_random = not WeightsConfig.parse(given).pretrained  # which a frozen encoder would stay
+        needs_one = preferred.needs_encoder or "encoder" in given
+        return foreign + ["no_pretrained"] * (is_random and needs_one)
 
     def why_not_preferred(self, given: Mapping[str, Any], config: TrainConfig) -> list[str]:
         """Say which setting has chosen another method than the default, if one has."""
@@ -213,9 +216,7 @@ class Recipe:
             or config.method == preferred.method
         ):
             return []
-        causes = self._foreign(given, preferred) or ["no_pretrained"] * (
-            given.get("pretrained") is not None
-        )
+        causes = self._foreign(given, preferred)
         flags = [f"--{USUAL_NAMES.get(key, key).replace('_', '-')}" for key in causes]
         return [
             f"The method is {config.method}, since the default, {preferred.method}, does not go "

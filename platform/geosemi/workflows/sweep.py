@@ -117,7 +117,7 @@ def sweep(
 
         judge_run(first, stores[0], pretrained[pretrained_key(first)], bool(sweep_dir.record))
         check_same_classes(sweep_dir.uri, stores[0].manifest.legend)
-        warn_all(usual.why_not_preferred(request.given | dict.fromkeys(request.space.keys), first))
+        warn_all(usual.why_not_preferred(dict.fromkeys(request.space.keys) | request.given, first))
         context = replace(context, warnings=kept_warnings())
         # Run the trials and report, while MLflow is kept up to date.
         tags = run_tags("sweep", first, stores[0], plan)

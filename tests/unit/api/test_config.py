@@ -87,30 +87,26 @@ def test_segments_average_spans_at_most_a_tenth_of_a_run():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "flags", "on_cpus", "on_gpus"),
+    ("recipe", "flags", "method"),
     [
-        ("segment", {}, "ensemble", "unimatch"),
-        ("segment", {"width": 16, "learning_rate": 1e-3}, "ensemble", "unimatch"),
-        ("segment", {"encoder": DEFAULT_ENCODER}, "ensemble", "unimatch"),
-        ("segment", {"weights": "dinov2.safetensors"}, "ensemble", "unimatch"),
-        ("segment", {"pretrained": False}, "ensemble", "consistency"),
-        ("segment", {"arch": "unet"}, "consistency", "consistency"),
-        ("segment", {"encoder": "resnet18"}, "consistency", "consistency"),
-        ("segment", {"auxiliary": "kmeans", "lambda": 0.5}, "consistency", "unimatch"),
-        ("segment", {"teacher": "run"}, "distill", "distill"),
-        ("classify", {}, "propagate", "propagate"),
-        ("classify", {"pretrained": False}, "fixmatch", "fixmatch"),
-        ("classify", {"learning_rate": 1e-3}, "fixmatch", "fixmatch"),
+        ("segment", {}, "ensemble"),
+        ("segment", {"width": 16, "learning_rate": 1e-3}, "ensemble"),
+        ("segment", {"encoder": DEFAULT_ENCODER}, "ensemble"),
+        ("segment", {"weights": "dinov2.safetensors"}, "ensemble"),
+        ("segment", {"pretrained": False}, "ensemble"),
+        ("segment", {"auxiliary": "kmeans", "lambda": 0.5}, "consistency"),
+        ("segment", {"teacher": "run"}, "distill"),
+        ("classify", {}, "propagate"),
+        ("classify", {"pretrained": False}, "fixmatch"),
+        ("classify", {"learning_rate": 1e-3}, "fixmatch"),
     ],
     ids=str,
 )
-def test_the_default_method_yields_to_another_network_or_a_setting_that_it_lacks(
-    recipe, flags, on_cpus, on_gpus
-):
-    for profile, method in (("cpu", on_cpus), ("gpu", on_gpus)):
+def test_the_default_method_yields_to_a_setting_that_it_lacks(recipe, flags, method):
+    for profile in ("cpu", "gpu"):
         config = configure(recipe=recipe, profile=profile, **flags)
         assert config.method == method
-        is_default = method in ("ensemble", "unimatch", "propagate") and "pretrained" not in flags
+        is_default = method in ("ensemble", "propagate") and "pretrained" not in flags
         assert (config.method_config.encoder == DEFAULT_ENCODER) == is_default
 
 

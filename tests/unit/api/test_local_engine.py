@@ -21,9 +21,9 @@ from support import (
     ingest_here,
     make_model,
     make_scene,
+    place,
     write_dataset,
     write_raster,
-    write_scene,
 )
 
 SCRIPT = """
@@ -43,8 +43,8 @@ warnings.simplefilter("ignore", geosemi.GeosemiWarning)
 before = host_state()
 
 short = {"steps": 2, "width": 4, "batch_size": 2}
-run = geosemi.train("segment", data=store, window=32, **short).out
-geosemi.predict(run, "scenes/test/images", out="maps", scale=100)
+run = geosemi.train("segment", data=store, window=32, pretrained=False, **short).out
+geosemi.predict(run, "scenes/test/images", out="maps", scale=100, allow_mismatch=True)
 geosemi.evaluate(run, data="scenes", out="scores")
 geosemi.subsample(store, "smaller", size=32)
 geosemi.analyze(data=store, model=run, window=16, windows=40)
@@ -86,10 +86,16 @@ def test_no_command_imports_ray_changes_its_host_or_prints_once_silenced(tmp_pat
 
 def test_progress_is_logged_and_doubtful_input_is_a_warning(tmp_path, messages, capsys):
     make_model().save(str(tmp_path / "model"))
-    write_scene(tmp_path, "a", dtype="uint16")
+    write_raster(tmp_path / "images/a.tif", make_scene(dtype="uint16")[0], place(0, 10))
     with pytest.warns(geosemi.GeosemiWarning) as caught:
-        geosemi.predict(tmp_path / "model", tmp_path / "images", out=tmp_path / "maps")
-    assert "give --scale" in str(caught[-1].message)
+        geosemi.predict(
+            tmp_path / "model",
+            tmp_path / "images",
+            out=tmp_path / "maps",
+            scale=1 / 250,
+            allow_mismatch=True,
+        )
+    assert "0.5 m" in str(caught[-1].message)
     assert "Predict 100 %" in messages.text
     assert capsys.readouterr() == ("", "")
 
@@ -175,7 +181,7 @@ def test_a_search_in_process_prunes_fails_and_exports_its_winner(finished, tmp_p
 def test_a_run_does_not_resume_with_other_band_statistics(tmp_path):
     data, out = write_dataset(tmp_path / "d"), tmp_path / "run"
     pixels = make_scene()[0]
-    pixels[:, :40] = 0
+    pixels[:, 10:40, 10:40] = 0
     write_raster(data / "unlabeled/images/edge.tif", pixels)
     geosemi.train("segment", data=data, out=out, **SHORT)
     (out / "metrics.json").unlink()

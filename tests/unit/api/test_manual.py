@@ -51,7 +51,9 @@ def test_the_tutorial_on_aerial_tiles_ends_in_a_mosaic_with_its_classes(tmp_path
     Path("my-data/classes.csv").write_text(*blocks("aerial-tiles", "csv"))
     for _, *words in commands("aerial-tiles"):
         is_default = words[0] == "train" and "--method" not in words
-        geosemi.main(words + ["--steps=10", "--width=4", "--trees=3"] * is_default)
+        geosemi.main(
+            words + ["--steps=10", "--width=4", "--trees=3", "--no-pretrained"] * is_default
+        )
     metrics = json.loads(Path("runs/first/metrics.json").read_text())
     assert min(metrics["test"]["miou"], metrics["baselines"]["forest"]["test"]["miou"]) > 0.6
     assert "vegetation" in Path("runs/forest/report.html").read_text()

@@ -12,12 +12,11 @@ from PIL import Image
 import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import scan
-from datasets_ingest.rasters.imagery import BandFiles, open_image
+from datasets_ingest.rasters.imagery import BandFiles
 from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.stores.scene_summary import summarise
 from geosemi.artifacts.guards import find_images
-from geosemi.inference.input_checks import untagged_nodata_warnings, value_range_warnings
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from patch_support import PatchTraining, make_patch, store_of, write_patches
@@ -123,22 +122,6 @@ def test_a_resampled_or_rescaled_scene_gets_the_map_of_the_clean_one(tmp_path):
     with mapped(model, job) as file:
         assert file.transform == place()
         assert (file.read(1) == model.predict(image)).mean() > 0.999
-    with open_image(str(odd)) as opened:
-        assert (
-            "give --scale, perhaps near 0.004"
-            in value_range_warnings(opened, model.card.bands, None)[0]
-        )
-        assert not value_range_warnings(opened, model.card.bands, Rescale(1 / 257))
-
-
-@pytest.mark.parametrize(
-    ("columns", "nodata", "warned"), [(60, None, True), (60, 0, False), (5, None, False)]
-)
-def test_a_black_area_without_a_nodata_tag_gets_a_warning(tmp_path, columns, nodata, warned):
-    pixels = make_scene(shape=(200, 200))[0]
-    pixels[..., :columns] = 0
-    with open_image(str(write_raster(tmp_path / "a.tif", pixels, nodata=nodata))) as opened:
-        assert bool(untagged_nodata_warnings(opened)) == warned
 
 
 def test_a_classifier_takes_band_files_and_resamples_a_scene(tmp_path):

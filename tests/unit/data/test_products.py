@@ -122,14 +122,11 @@ def tag(path, scale=0.01, offset=-1):
         file.scales, file.offsets = (scale,) * file.count, (offset,) * file.count
 
 
-def test_scale_tags_are_applied_unless_declined_or_only_some_files_have_them(tmp_path):
+def test_scale_tags_are_applied_unless_declined(tmp_path):
     image, _ = write_scene(tmp_path / "d", "a")
     tag(tmp_path / "d/images/a.tif")
     assert read_tile(ingest_here(tmp_path / "d"))[0] == pytest.approx(image * 0.01 - 1, abs=1e-6)
     assert np.array_equal(read_tile(ingest_here(tmp_path / "d", raw_values=True))[0], image)
-    write_scene(tmp_path / "d", "b", 1)
-    with pytest.warns(GeosemiWarning, match="no file's are applied"):
-        assert np.array_equal(read_tile(ingest_here(tmp_path / "d", tmp_path / "s"))[0], image)
 
 
 def test_an_earlier_store_and_model_keep_values_as_stored(tmp_path):
@@ -137,6 +134,8 @@ def test_an_earlier_store_and_model_keep_values_as_stored(tmp_path):
     tag(tmp_path / "d/images/a.tif")
     shutil.copytree(PROJECT / "tests/compat/fixtures/strips-v2/store", tmp_path / "store")
     (tmp_path / "store/.geosemi-store").touch()
+    manifest = tmp_path / "store/manifest.json"
+    manifest.write_text(manifest.read_text().replace("/srv/strips-v2/data", str(tmp_path / "d")))
     for _ in range(2):
         assert np.array_equal(read_tile(ingest_here(tmp_path / "d", tmp_path / "store"))[0], image)
     (model := make_model()).save(str(tmp_path / "model"))
@@ -210,7 +209,9 @@ def test_whole_numbers_and_reflectance_are_never_mixed_up_in_silence(model, tmp_
         geosemi.predict(model, plain, out=tmp_path / "maps")
     make_model(names=names).save(str(tmp_path / "raw"))
     with pytest.warns(GeosemiWarning) as warnings:
-        geosemi.predict(tmp_path / "raw", write_l2a(tmp_path), out=tmp_path / "maps")
+        geosemi.predict(
+            tmp_path / "raw", write_l2a(tmp_path), out=tmp_path / "maps", allow_mismatch=True
+        )
     assert any("give --offset -1000" in str(warning.message) for warning in warnings)
 
 

@@ -112,7 +112,6 @@ def test_copies_overlaps_look_alikes_and_neighbours_count_only_across_splits():
 
 def test_the_default_encoder_is_dinov2_unless_the_weights_are_a_resnets(tmp_path, monkeypatch):
     monkeypatch.setattr(embedding, "load_feature_extractor", lambda *_: None)
-    monkeypatch.setattr(embedding, "fetch_default_encoder", lambda: True)
     torch.save({"conv1.weight": torch.zeros(1)}, tmp_path / "resnet.pth")
     assert embedding.load_encoder(AnalysisConfig())[0] == "facebook/dinov2-small"
     assert embedding.load_encoder(AnalysisConfig(weights=tmp_path / "resnet.pth"))[0] == "resnet34"

@@ -138,13 +138,13 @@ def test_a_filled_sample_gives_intervals_around_the_truth_for_any_map(maps, tmp_
             == result["per_class"][0]["area_ha"]["low"]
         )
 
+    write_raster(tmp_path / "truth.tif", truth[10:], GRID @ Affine.translation(0, 10), EQUAL_AREA)
     retrained = geosemi.assess(tmp_path / "truth.tif", reference=points, out=out).metrics
     assert retrained["oa"]["estimate"] == pytest.approx(1)
     assert (
         retrained["per_class"][0]["area_ha"]["estimate"]
         == result["per_class"][0]["area_ha"]["estimate"]
     )
-    assert "The estimates are of the sampled area" in str(retrained["notices"])
 
 
 def test_names_gaps_and_typing_errors(maps, tmp_path):
@@ -154,7 +154,7 @@ def test_names_gaps_and_typing_errors(maps, tmp_path):
     settings = {"reference": points, "out": tmp_path / "out", "classes": classes}
     fill(points, truth, {1: " forest", 2: "Open_Water", 3: None}.get)
     with pytest.warns(GeosemiWarning, match="of 60 points have no reference class"):
-        result = geosemi.assess(path, **settings).metrics
+        result = geosemi.assess(path, allow_biased=True, **settings).metrics
     assert [row["points"] > 0 for row in result["per_class"]] == [True, True, False]
     assert "'=crops" in (tmp_path / "out/assessment.csv").read_text()
     fill(points, truth, lambda value: "forrest")

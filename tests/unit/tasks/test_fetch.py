@@ -15,8 +15,9 @@ from rasterio import warp
 
 import geosemi
 import stac_api
+from datasets_ingest.rasters.ground import as_crs
 from datasets_ingest.schema.sensors import Scaling
-from datasets_ingest.sources import areas, composites, stac, stac_assets
+from datasets_ingest.sources import areas, composites, fetching, stac, stac_assets
 from geosemi import GeosemiError, GeosemiWarning
 from geosemi.cli import main
 from product_support import PRODUCTS
@@ -161,13 +162,15 @@ def test_the_tutorial_goes_from_a_catalogue_and_points_to_areas(catalog, tmp_pat
     points = tmp_path / "points.gpkg"
     write_features(points, shapely.points(cells), WEST, grid=grid, **{"class": names})
     source = f"--catalog {catalog[0].url}/api --bands red,B11 --datetime 2023 --crs {WEST}"
-    here = {"fetch": source.split(), "train": ["--method=forest"]}
+    here = {"fetch": source.split(), "train": ["--method", "forest"]}
 
     def answer(x, y):
         return "dark" if x < corner(WEST)[0] + 610 else "bright"
 
     for _, *words in commands("sentinel-2"):
-        main(words + here.get(words[0], []))
+        own = here.get(words[0], [])
+        replaced = {at + n for at, word in enumerate(words) if word in own for n in (0, 1)}
+        main([word for at, word in enumerate(words) if at not in replaced] + own)
         if field := {"suggest": "class", "sample": "reference"}.get(words[0]):
             fill_in(words[words.index("--out") + 1], field, answer)
     with rasterio.open("maps/composite_0_0.tif") as file:
@@ -278,3 +281,24 @@ def test_a_box_may_cross_the_antimeridian():
     grid = areas.cover(shape, areas.choose_crs(shape, None), 10, (0, 0), clip=False).grid
     assert 210 < grid.box.width < 220
     assert len(areas.split_at_antimeridian(shape).geoms) == 2
+
+
+@pytest.mark.filterwarnings("ignore::geosemi.GeosemiWarning")
+def test_a_doubtful_item_is_used_only_where_no_other_covers_the_ground(catalog, monkeypatch):
+    catalog[0].refuse()
+    span = datetime(2023, 1, 1, tzinfo=UTC), datetime(2024, 1, 1, tzinfo=UTC)
+    query = stac.Query(f"{catalog[0].url}/api", "sentinel-2-l2a", shapely.box(*BOX), *span)
+    good, bare, bright = (stac_assets.observe(i, ["red"], False) for i in stac.search(query)[:3])
+    bare, area = (
+        bare._replace(quality={}),
+        fetching.choose_area(query.area, as_crs(WEST), 10, False, [good]),
+    )
+    monkeypatch.setattr(
+        fetching,
+        "with_checked_offset",
+        lambda o: stac_assets.CheckedOffset(o, doubt="Odd." * (o is bright)),
+    )
+    assert fetching.trusted([good, bare, bright], area, False, False) == [good]
+    assert fetching.trusted([bare], area, False, False) == [bare]
+    with pytest.raises(GeosemiError, match=r"Odd.*--exclude.*--allow-mismatch"):
+        fetching.trusted([bright], area, False, False)

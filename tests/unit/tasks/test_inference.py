@@ -14,7 +14,7 @@ from sklearn.metrics import confusion_matrix
 import geosemi
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
-from geosemi.inference.input_checks import resolution_warnings
+from geosemi.inference.input_checks import Check
 from geosemi.inference.segmentation import sliding_window
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
@@ -157,9 +157,13 @@ def test_gdal_reads_class_names_as_typed(tmp_path):
     assert [category.text for category in categories] == [None, '<b>&"é', "$x^$", "c"]
 
 
-@pytest.mark.parametrize(("metres", "advised"), [(0.05, True), (2, True), (10, False)])
+@pytest.mark.parametrize(("metres", "advised"), [(0.05, True), (0.2, True), (2, True), (10, False)])
 def test_resampling_is_advised_only_where_it_can_help(metres, advised):
-    (warning,) = resolution_warnings("a.tif", metres, 0.5)
+    try:
+        (warning,) = Check("a.tif").resolution(metres, 0.5)
+    except geosemi.GeosemiError as error:
+        warning = str(error)
+    assert ("--allow-mismatch" in warning) == (metres in (0.05, 10))
     assert ("--resample" in warning) == advised
 
 

@@ -62,7 +62,7 @@ def test_a_mosaic_warps_maps_in_another_crs(predict, tmp_path):
         write_raster(
             tmp_path / f"zones/{name}.tif", make_scene()[0], around(longitude, 45, crs, 10), crs
         )
-    moved = predict("zones", mosaic=True).rename(tmp_path / "moved")
+    moved = predict("zones", mosaic=True, allow_mismatch=True).rename(tmp_path / "moved")
     assert (read_raster(moved / "mosaic.vrt") != 255).sum() == pytest.approx(2 * 80 * 96, rel=0.02)
 
 

@@ -46,7 +46,7 @@ def test_casd_trains_on_two_whole_tiles_and_validates_on_the_other_two(casd):
     counts = [len(manifest.scorable(split)) for split in ("labeled", "val", "test")]
     assert counts == [2, 2, 0]
     assert [area.box for area in manifest.areas] == [tile.box for tile in manifest.tiles]
-    with pytest.raises(GeosemiError, match="4 labelled tiles, so --val-tiles 4 leaves none"):
+    with pytest.raises(GeosemiError, match="in 4 places, so --val-tiles 4 leaves none"):
         view_of(casd, val_tiles=4)
 
 

@@ -27,6 +27,7 @@ from support import (
     write_dataset,
     write_features,
     write_raster,
+    write_scene,
 )
 
 ODD = '<b>&"x'
@@ -51,7 +52,7 @@ def test_the_interval_is_that_of_a_mean_over_blocks():
     low, high = score(blocks, number_classes("", ["a", "b"])).intervals.overall["oa"]
     half = 1.96 * right.std() / 100 / 200**0.5
     assert (low, high) == pytest.approx(right.mean() / 100 + np.array([-half, half]), abs=0.003)
-    assert score(blocks[:4], number_classes("", ["a", "b"])).intervals is None
+    assert score(blocks[:2], number_classes("", ["a", "b"])).intervals is None
 
 
 def test_a_score_without_errors_gets_wilsons_bounds():
@@ -122,13 +123,20 @@ def test_water_is_blue_and_forest_green_unless_the_user_chose(runs):
     assert np.argmax(first.rgb) == 1 != np.argmax(second.rgb)
 
 
-def test_confidence_is_calibrated_on_validation(runs, tmp_path):
-    scene, model = runs / "data/test/images/scene5.tif", geosemi.load_model(runs / "forest")
+def test_confidence_is_calibrated_on_validation(tmp_path):
+    for split, seed, shape in (
+        ("train", 0, (80, 96)),
+        ("val", 1, (320, 320)),
+        ("test", 5, (80, 96)),
+    ):
+        write_scene(tmp_path / "data" / split, "a", seed, shape=shape)
+    run = geosemi.train("segment", data=tmp_path / "data", method="forest", trees=10).out
+    scene, model = tmp_path / "data/test/images/a.tif", geosemi.load_model(run)
     type(model)(model.card.model_copy(update={"temperature": 1}), model.network).save(
         str(tmp_path / "raw")
     )
     errors = []
-    for location in (runs / "forest", tmp_path / "raw"):
+    for location in (run, tmp_path / "raw"):
         (path,) = geosemi.predict(location, scene, out=tmp_path / "maps", confidence=True)
         accuracy = (read_raster(path)[0] == make_scene(5)[1]).mean()
         errors.append(

@@ -157,13 +157,12 @@ def test_weights_are_chosen_by_miou_and_a_given_one_is_kept():
     assert held_out.choose_weights(log_p, labels, {"network": 1, "forest": 3})["forest"] == 3
 
 
-def test_offline_the_bare_command_says_so_once_and_trains_without_the_encoder(root):
-    with pytest.warns(geosemi.GeosemiWarning) as caught:
-        result = geosemi.train("segment", data=root / "store", **NETWORK | {"steps": 2}, trees=2)
-    assert ["goes on without facebook/dinov2-small" in str(w.message) for w in caught] == [True]
+def test_offline_the_ensemble_trains_without_the_encoder_only_if_told(root):
+    options = {"data": root / "store", "pretrained": False, "trees": 2}
+    result = geosemi.train("segment", **options, **NETWORK | {"steps": 2})
     recorded = RunDir(result.out).record.settings
     assert (recorded["method"], recorded.get("encoder")) == ("ensemble", None)
-    with pytest.warns(geosemi.GeosemiWarning), pytest.raises(GeosemiError, match="--method forest"):
+    with pytest.raises(GeosemiError, match="--method forest"):
         geosemi.train("segment", data=root / "store", method="probe")
 
 

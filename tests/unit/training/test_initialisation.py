@@ -21,7 +21,7 @@ from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe
-from support import ingest_here, make_model, write_dataset
+from support import SHORT, ingest_here, make_model, write_dataset
 from training_support import CPU, Training, assert_identical
 
 ENCODER = "test_efficientnet"
@@ -229,14 +229,14 @@ def test_fine_tuning_keeps_the_head_of_the_classes_that_it_knows(store, tmp_path
     assert "knows 3 of the 4 classes" in messages.text
 
 
-def test_fine_tuning_warns_of_test_tiles_that_the_model_has_learnt(store, tmp_path, recwarn):
+def test_fine_tuning_does_not_score_test_tiles_that_the_model_has_learnt(store, tmp_path):
     seen = (store.manifest.tiles[store.manifest.split("test")[0].tile].checksum,)
     model = make_model()
     replace(model, card=model.card.model_copy(update={"trained_on": seen})).save(str(tmp_path))
-    assert begin(store.manifest, fine_tune=tmp_path)[1].trained_on == seen
-    assert "the labels of 1 tile that this run holds out" in str(
-        recwarn.pop(GeosemiWarning).message
-    )
+    with pytest.warns(GeosemiWarning, match="held out in 1 tile"):
+        result = geosemi.train("segment", data=store.uri, init_from=tmp_path, **SHORT)
+    assert result.metrics["test"]["pixels"] == 80 * 96
+    assert set(seen) < set(geosemi.load_model(result.out).card.trained_on)
 
 
 @pytest.mark.parametrize(
@@ -256,4 +256,4 @@ def test_a_model_that_does_not_fit_is_refused(store, tmp_path, flags, message):
 def test_a_model_of_more_bands_than_the_data_has_is_refused(store, tmp_path):
     make_model(bands=4).save(str(tmp_path / "model"))
     with pytest.raises(GeosemiError, match=r"has 3 bands .* but the model takes 4"):
-        geosemi.train("segment", data=store.uri, init_from=tmp_path / "model")
+        geosemi.train("segment", data=store.uri, init_from=tmp_path / "model", pretrained=False)

@@ -46,7 +46,7 @@ class ProbeSettings(EncoderConfig):
 
     @property
     def advice_without_weights(self) -> str:
-        return ""
+        return ", or use --method forest"
 
     def unused(self) -> dict[str, str]:
         trained = ("encoder_stride", "encoder_rate", "freeze_norm")
