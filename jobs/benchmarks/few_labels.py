@@ -48,7 +48,10 @@ class DataSet(NamedTuple):
 
 
 def score_outside_labels(data: DataSet, run: Path, work: Path) -> float:
-    """Score a run's map of one scene against the reference, wherever no feature has a label."""
+    """Score a run's map of one scene against the reference, wherever no feature has a label.
+
+    Only the southern half counts, since the northern one served to choose the defaults.
+    """
     options = {"labels": data.labels, "class_field": data.field, "outside_polygons": "unlabelled"}
     store = open_store(geosemi.ingest(data.data, work / f"{data.name}-store", **options))
     legend, (tile,) = store.manifest.legend, store.manifest.tiles
@@ -60,6 +63,7 @@ def score_outside_labels(data: DataSet, run: Path, work: Path) -> float:
         indices.append(to_indices(values, index_table(legend.indices())))
     truth, predicted = indices
     truth[labels != UNLABELLED] = UNLABELLED
+    truth[: len(truth) // 2] = UNLABELLED
     return mean_iou(count_confusion(truth, predicted, len(legend.classes)))
 
 

@@ -12,7 +12,7 @@ from geosemi.metrics.estimators import wilson
 
 FEWEST_BLOCKS = 3
 _REPLICATES, _UNIT = 1000, 100_000
-_UNSEEN_DEVIATION = 0.3  # of a class's score in one more place, where it may behave otherwise
+_UNSEEN_DEVIATION = 0.12  # of a class's score in one more place, where it may behave otherwise
 
 Interval = tuple[float, float]
 Counts = NDArray[np.float64]  # (..., 3, classes): hits, true and predicted
