@@ -40,6 +40,7 @@ nav:
       - reference/api.md
       - reference/data.md
       - reference/labels.md
+      - reference/refusals.md
       - reference/formats.md
       - reference/results.md
       - reference/benchmarks.md

@@ -8,7 +8,7 @@ import numpy as np
 import rasterio
 
 import geosemi
-from datasets_ingest.schema.legend import index_table, to_indices
+from datasets_ingest.schema.legend import UNLABELLED, index_table, to_indices
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.reports.tables import as_markdown
 
@@ -25,6 +25,7 @@ def main() -> None:
         paths = (mask, given.run / "predictions" / f"{mask.stem}.tif")
         values = (rasterio.open(path).read(1).astype(np.int32) for path in paths)
         truth, mapped = (to_indices(each, index_table(legend.indices())) for each in values)
+        truth[mapped == UNLABELLED] = UNLABELLED  # nodata
         found.append(count_confusion(truth, mapped, len(legend.classes)))
     tiles, random, rows = np.array(found), np.random.default_rng(0), []
     whole = score(tiles.sum(axis=0), legend)

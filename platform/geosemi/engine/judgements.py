@@ -10,7 +10,10 @@ from datasets_ingest.schema.sensors import differ_in_level
 from datasets_ingest.stores.scenes import Store
 from geosemi.engine.data import AnyStore
 from geosemi.engine.initialisation import PretrainedSource
+from geosemi.engine.training_imagery import sample_store
+from geosemi.feed.sampler import unlabelled_areas
 from geosemi.inference.input_checks import Check
+from geosemi.inference.segmentation.model import ModelCard
 from geosemi.nets.hub_encoders import sensor_input
 from geosemi.recipes.config import TrainConfig
 
@@ -33,12 +36,22 @@ def judge_run(
         )
     if isinstance(manifest, Manifest):
         warnings += _of_scenes(manifest, check, has_begun or settings.get("allow_overlap"))
-        if teacher := pretrained.teacher:
-            card, bands = teacher.card, manifest.bands
-            warnings += check.radiometry(bands.radiometry, bands.dtype, card.bands.radiometry, None)
-            warnings += check.resolution(manifest.resolution, card.resolution)
-            warnings += check.dtype(bands.dtype, card.bands.dtype)
+    if isinstance(store, Store) and pretrained.teacher:
+        warnings += _of_teacher(pretrained.teacher.card, store, check, settings.get("bands"))
     warn_all(warnings)
+
+
+def _of_teacher(card: ModelCard, store: Store, check: Check, chosen: str | None) -> list[str]:
+    manifest, bands = store.manifest, store.manifest.bands
+    taken = store.with_bands(
+        card.find_bands(check.source, bands.names, chosen, check.allow_mismatch)
+    )
+    return [
+        *check.radiometry(bands.radiometry, bands.dtype, card.bands.radiometry, None),
+        *check.resolution(manifest.resolution, card.resolution),
+        *check.values(sample_store(taken, unlabelled_areas(manifest)), card.bands, card.spectra),
+        *check.dtype(bands.dtype, card.bands.dtype),
+    ]
 
 
 def _of_scenes(manifest: Manifest, check: Check, allow_overlap: bool | None) -> list[str]:

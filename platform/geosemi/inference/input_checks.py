@@ -56,7 +56,10 @@ class Check(NamedTuple):
         is_other = found != expected and not {found, expected} & {"", BY_TAGS}
         return [f"{cause} The matching bands are used."] * is_other
 
-    def resolution(self, found: float | None, expected: float | None) -> list[str]:
+    def resolution(
+        self, found: float | None, expected: float | None, is_resampled: bool = False
+    ) -> list[str]:
+        """`found` is the input's own resolution, before any resampling."""
         if not found or not expected or 2 / 3 < (ratio := found / expected) < 3 / 2:
             return []
         cause = (
@@ -65,6 +68,8 @@ class Check(NamedTuple):
         )
         if ratio > _MOST_ENLARGEMENT:
             return self.refuse(cause, "Resampling cannot add detail: use a model of such imagery.")
+        if is_resampled:
+            return []
         if ratio < 1 / _MOST_ENLARGEMENT:
             return self.refuse(cause, "Give --resample.")
         return [f"{cause} --resample maps it at the model's resolution."]

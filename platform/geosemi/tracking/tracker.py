@@ -54,9 +54,15 @@ def _failure(server: TrackingServer, error: Exception) -> GeosemiError:
     return server.failure("no answer" if unanswered else code)
 
 
+def _connect(server: TrackingServer) -> MlflowClient:
+    if server.database:
+        ensure_database(server.database)
+    return MlflowClient(server.uri, server.uri)
+
+
 def check_login(server: TrackingServer) -> None:
     try:
-        MlflowClient(server.uri, server.uri).search_experiments(max_results=1)
+        _connect(server).search_experiments(max_results=1)
     except Exception as error:
         raise _failure(server, error) from error
 
@@ -67,7 +73,7 @@ def latest_runs_path(server: TrackingServer) -> str:
     From the list of all, MLflow opens its LLM view.
     """
     try:
-        client = MlflowClient(server.uri, server.uri)
+        client = _connect(server)
         runs = client.search_runs(
             [e.experiment_id for e in client.search_experiments()], max_results=1
         )
@@ -84,9 +90,7 @@ class Tracker:
         self._logged: dict[str, int] | None = {}  # the last step of each metric, if known
         self.run_id = ""
         with self._mlflow_errors():
-            if server.database:
-                ensure_database(server.database)
-            self._client = MlflowClient(server.uri, server.uri)
+            self._client = _connect(server)
             self._experiment = self._find_experiment(
                 os.environ.get("MLFLOW_EXPERIMENT_NAME") or experiment
             )

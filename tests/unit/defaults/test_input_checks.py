@@ -14,6 +14,7 @@ from datasets_ingest.rasters import borders
 from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.sensors import RADIOMETRY_TAG, SENTINEL_2_L1C, SENTINEL_2_L2A
 from geosemi import GeosemiError, GeosemiWarning
+from patch_support import make_patch, write_patches
 from product_support import write_l2a
 from scenery import (
     NAMES,
@@ -77,7 +78,7 @@ def test_a_scene_that_would_be_mapped_wrongly_is_refused(
         assert (read_raster(mended) == TRUTH).mean() > 0.95
 
 
-def test_arrays_and_evaluate_are_checked_too(run, tmp_path):
+def test_arrays_evaluate_and_a_teachers_input_are_checked_too(run, tmp_path):
     model = geosemi.load_model(run)
     with pytest.raises(GeosemiError, match="offset"):
         model.predict(PIXELS + 1000)
@@ -86,6 +87,33 @@ def test_arrays_and_evaluate_are_checked_too(run, tmp_path):
     write_image(tmp_path / "data/masks/a.tif", TRUTH, 5, names=None)
     with pytest.raises(GeosemiError, match="offset"):
         geosemi.evaluate(run, data=tmp_path / "data", out=tmp_path / "scores")
+
+    points = write_points(tmp_path / "points.gpkg", TRUTH, scattered(60))
+    with pytest.raises(GeosemiError, match="offset"):
+        geosemi.train(
+            "segment",
+            data=write_image(tmp_path / "b.tif", PIXELS + 1000),
+            labels=points,
+            teacher=run,
+        )
+
+
+def test_resampling_does_not_let_coarse_imagery_through(run, tmp_path):
+    scene = write_image(tmp_path / "a.tif", PIXELS[:, :32, :32], 5, metres=60)
+    with pytest.raises(GeosemiError, match="60 m per pixel"):
+        geosemi.predict(run, scene, out=tmp_path / "maps", resample=True)
+
+
+def test_a_classifier_refuses_another_scale(tmp_path):
+    data, short = write_patches(tmp_path / "data", 6, dtype="uint16"), {"steps": 1, "width": 4}
+    model = geosemi.train("classify", data=data, pretrained=False, batch_size=2, **short).out
+    patch = make_patch(1, dtype="uint16") / np.float32(10_000)
+    with pytest.raises(GeosemiError, match="Give --scale"):
+        geosemi.predict(
+            model, write_image(tmp_path / "a.tif", patch, names=None), out=tmp_path / "m"
+        )
+    with pytest.raises(GeosemiError, match="Give --scale"):
+        geosemi.load_model(model).predict(patch)
 
 
 @pytest.mark.parametrize("spectrum", [*SPECTRA, None])

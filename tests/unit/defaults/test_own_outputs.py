@@ -28,6 +28,7 @@ from support import (
     read_classes,
     read_raster,
     write_raster,
+    write_scene,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::geosemi.GeosemiWarning")
@@ -83,6 +84,13 @@ def test_edits_are_kept(model, tmp_path):
     with pytest.raises(GeosemiError, match=r"a\.tif may hold your edits"):
         geosemi.predict(model, image, out=out, tta=True)
     assert (read_raster(out / "a.tif") == 1).all()
+
+
+def test_evaluate_keeps_a_users_raster(model, tmp_path):
+    write_scene(tmp_path / "data", "a")
+    scene(tmp_path / "out/predictions/a.tif")
+    with pytest.raises(GeosemiError, match="may hold your work"):
+        geosemi.evaluate(model, data=tmp_path / "data", out=tmp_path / "out")
 
 
 def test_a_users_sidecar_and_list_of_failures_are_kept(model, tmp_path):

@@ -169,7 +169,12 @@ def test_the_tutorial_goes_from_a_catalogue_and_points_to_areas(catalog, tmp_pat
 
     for _, *words in commands("sentinel-2"):
         own = here.get(words[0], [])
-        replaced = {at + n for at, word in enumerate(words) if word in own for n in (0, 1)}
+        replaced = {
+            at + n
+            for at, word in enumerate(words)
+            if word[:2] == "--" and word in own
+            for n in (0, 1)
+        }
         main([word for at, word in enumerate(words) if at not in replaced] + own)
         if field := {"suggest": "class", "sample": "reference"}.get(words[0]):
             fill_in(words[words.index("--out") + 1], field, answer)

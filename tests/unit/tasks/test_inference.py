@@ -16,7 +16,7 @@ from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
 from geosemi.inference.input_checks import Check
 from geosemi.inference.segmentation import sliding_window
-from geosemi.inference.segmentation.scenes import MapJob, map_scene
+from geosemi.inference.segmentation.scenes import Block, MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from support import (
     ingest_here,
@@ -172,13 +172,15 @@ def test_each_valid_labelled_pixel_is_scored_once_in_its_own_split(tmp_path):
     pixels[:, 100:] = 0
     write_raster(tmp_path / "d/images/a.tif", pixels, nodata=0)
     store, model = ingest_here(tmp_path / "d"), make_model()
-    scored = tuple((area.split, area.box, store.files(area)) for area in store.manifest.areas)
+    scored = tuple(
+        Block(area.split, area.box, store.files(area), 0) for area in store.manifest.areas
+    )
     job = MapJob(store.files(0).image, str(tmp_path / "map.tif"), scored=scored)
     confusions = map_scene(job, model.card, model.sliding(PredictConfig(), CPU))
     predicted = read_raster(job.map)[0]
-    for split, box, _ in scored:
+    for split, box, *_ in scored:
         pair = (plane[:100, box.left : box.right].ravel() for plane in (mask, predicted))
-        assert np.array_equal(confusions[split][0], confusion_matrix(*pair, labels=[1, 2, 3]))
+        assert np.array_equal(confusions[split, 0], confusion_matrix(*pair, labels=[1, 2, 3]))
     assert sum(confusions.values()).sum() == (mask[:100] != 255).sum()
 
 
@@ -206,16 +208,8 @@ def test_a_damaged_or_missing_model_is_explained(tmp_path):
         geosemi.load_model(tmp_path)
 
 
-def test_doubtful_imagery_gets_a_warning_for_each_cause():
-    card = make_model().card
-    assert card.imagery_warnings("a.tif", "uint8", 0.6) == []
-    dtype, resolution = card.imagery_warnings("a.tif", "uint16", 10)
-    assert "a.tif is uint16" in dtype
-    assert "10 m per pixel" in resolution
-
-
 @pytest.mark.parametrize(("dtype", "nodata", "gaps"), [("int16", -1, 2), ("uint8", 0, 1)])
-def test_an_array_gets_the_map_and_the_warnings_that_its_file_gets(tmp_path, dtype, nodata, gaps):
+def test_an_array_gets_the_map_and_the_checks_that_its_file_gets(tmp_path, dtype, nodata, gaps):
     model, pixels = make_model(), make_scene()[0].astype(dtype)
     pixels[:, 0, 0] = pixels[1, 5, 5] = nodata
     source = write_raster(tmp_path / "a.tif", pixels, nodata=nodata)
@@ -225,6 +219,7 @@ def test_an_array_gets_the_map_and_the_warnings_that_its_file_gets(tmp_path, dty
         predicted = model.predict(file.read(masked=True))
     assert np.array_equal(predicted, read_raster(job.map)[0])
     assert (predicted == model.card.nodata).sum() == gaps
-    with pytest.warns(geosemi.GeosemiWarning) as caught:
+    with pytest.raises(geosemi.GeosemiError, match="--scale"):
         model.predict(pixels * np.float32(100))
-    assert any("--scale" in str(warning.message) for warning in caught)
+    with pytest.warns(geosemi.GeosemiWarning, match="is float32"):
+        model.predict(pixels.astype(np.float32))

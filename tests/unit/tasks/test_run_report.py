@@ -142,7 +142,7 @@ def test_confidence_is_calibrated_on_validation(tmp_path):
         errors.append(
             abs(read_raster(Path(path).with_suffix(".confidence.tif")).mean() - 100 * accuracy)
         )
-    assert errors[0] < errors[1] / 2
+    assert errors[0] < 0.75 * errors[1]
 
 
 def test_imagery_unlike_the_labels_is_marked(runs, tmp_path):

@@ -145,7 +145,7 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
         if is_scene:
             resolution = wanted_resolution(config.resample, card.data.resolution)
             check_resampled(image, resolution)
-            warnings += check.resolution(resolution or image.resolution, card.data.resolution)
+            warnings += check.resolution(image.resolution, card.data.resolution, config.resample)
             reading = reading._replace(masks_border=True)
         return Input(
             source,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
+from datasets_ingest.rasters.provenance import is_edited, is_ours, tags_of
 from datasets_ingest.schema.bands import is_unnamed
 from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.schema.legend import Legend, class_key
@@ -24,6 +25,7 @@ from geosemi.engine.data import (
     store_format,
     workload_of,
 )
+from geosemi.engine.training_imagery import sample_store
 from geosemi.inference.input_checks import Check, wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.model_files import CARD
@@ -46,7 +48,6 @@ from geosemi.settings import (
     parse_settings,
 )
 from geosemi.tasks.segmentation.scoring import publish_scores, score_areas
-from geosemi.tasks.segmentation.training_imagery import sample_store
 
 logger = logging.getLogger(__name__)
 
@@ -93,6 +94,7 @@ def _evaluate(model: Model, location: str, out: str, settings: Mapping[str, Any]
             )
         )
         _check_fits(model.card, store, adapt)
+        _check_replaceable(out, store.manifest)
         indices = match_classes(model.card.legend, store.manifest)
         splits, seen = unseen_areas(card, store.manifest, not overlap.allow_overlap)
         scores = score_areas(
@@ -111,6 +113,8 @@ def _check_fits(card: ModelCard, store: Store, adapt: InputAdaptConfig) -> None:
     check, bands = Check(manifest.source, adapt.allow_mismatch), manifest.bands
     dtype = card.bands.dtype if rescale else bands.dtype
     warnings = check.radiometry(bands.radiometry, dtype, card.bands.radiometry, rescale)
+    coarsest = max(tile.resampled_from or 0 for tile in manifest.tiles)
+    warnings += check.resolution(coarsest, card.resolution, is_resampled=True)
     warnings += check.resolution(manifest.resolution, card.resolution)
     warnings += check.dtype(dtype, card.bands.dtype)
     if manifest.fingerprint() != card.data_fingerprint:
@@ -118,6 +122,14 @@ def _check_fits(card: ModelCard, store: Store, adapt: InputAdaptConfig) -> None:
         by_position = not adapt.bands and any(map(is_unnamed, (*bands.names, *card.bands.names)))
         warnings += check.values(pixels, card.bands, card.spectra, rescale, by_position)
     warn_all(warnings)
+
+
+def _check_replaceable(out: str, manifest: Manifest) -> None:
+    """Raise if a map would replace another program's file, or one that has been edited."""
+    present = uris.list_files(uris.join(out, "predictions"))
+    for file in filter(None, (present.get(f"{tile.name}.tif") for tile in manifest.tiles)):
+        if not is_ours(tags_of(file.uri)) or is_edited(file.uri):
+            raise GeosemiError(f"{file.uri} may hold your work. Move it, or choose another --out.")
 
 
 def _renumbered(legend: Legend, theirs: Legend) -> bool:

@@ -96,8 +96,8 @@ class Inspector:
             )
             kind = (source.uri.rpartition("/")[0], names, image.dtype)
             found, dtype = image.radiometry, image.dtype.name
-            warnings += check.resolution(image.resolution, card.resolution)
         with self._open(source, bands=bands) as image:
+            warnings += check.resolution(image.resolution, card.resolution, adapt.resample)
             pixels, rescale = sample_scene(image), adapt.rescale
             if self._match_to:
                 rescale, note = self._matched(image, self._match_to)

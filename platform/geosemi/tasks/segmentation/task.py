@@ -25,6 +25,7 @@ from geosemi.artifacts.metrics_file import SCORED_MODEL, Metrics
 from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.task import Task
 from geosemi.engine.trainer import Trainer
+from geosemi.engine.training_imagery import controls_of, sample_store
 from geosemi.feed.pseudo_labelled import PseudoLabels
 from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import class_pixels, labelled_areas, unlabelled_areas, validation_samples
@@ -62,7 +63,6 @@ from geosemi.tasks.segmentation.scoring import (
     score_areas,
 )
 from geosemi.tasks.segmentation.stages import TaskStages
-from geosemi.tasks.segmentation.training_imagery import controls_of, sample_store
 from geosemi.training.backend import TorchBackend
 from geosemi.training.checkpoints import State
 from geosemi.training.validation import WindowValidator
