@@ -66,8 +66,8 @@ def refuse(cause: str, fix: str, flag: str, insists: bool | None) -> str:
 
 
 def printable(text: str) -> str:
-    """Drop control characters, which a terminal would obey and XML forbids. Line breaks stay."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", "", text)
+    """Drop colour codes and control characters, which XML forbids. Line breaks stay."""
+    return re.sub(r"\x1b\[[\d;]*m|[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]", "", text)
 
 
 def counted(number: int, noun: str) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from datasets_ingest.storage import uris
 
-POLYGONS = "land_cover"  # the layer of a map's polygons
+POLYGONS, SAMPLE = "land_cover", "points"  # layers
 POLYGON_FIELDS = ["value", "class", "area_ha"]
 REFERENCE, DESIGN = "reference", "design"  # fields of a sample
 
@@ -26,20 +26,19 @@ def _opened(uri: str) -> Iterator[sqlite3.Connection]:
             yield database
 
 
-def _has_fields(uri: str, layer: str, fields: list[str]) -> bool:
+def own_kind(uri: str) -> str | None:
+    """Tell whether a file is a map's POLYGONS or a SAMPLE, by its layer and fields."""
     if uri.endswith(".gpkg"):
         with _opened(uri) as database:
-            found = database.execute("SELECT name FROM pragma_table_info(?)", (layer,))
-            return {*fields} <= {name for (name,) in found}
-    return False
+            for layer, fields in ((POLYGONS, POLYGON_FIELDS), (SAMPLE, [REFERENCE, DESIGN])):
+                found = database.execute("SELECT name FROM pragma_table_info(?)", (layer,))
+                if {*fields} <= {name for (name,) in found}:
+                    return layer
+    return None
 
 
 def is_own_polygons(uri: str) -> bool:
-    return _has_fields(uri, POLYGONS, POLYGON_FIELDS)
-
-
-def is_sample(uri: str) -> bool:
-    return _has_fields(uri, "points", [REFERENCE, DESIGN])
+    return own_kind(uri) == POLYGONS
 
 
 def content_of(uri: str) -> str:

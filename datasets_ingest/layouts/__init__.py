@@ -6,7 +6,7 @@ from contextlib import suppress
 from datasets_ingest.errors import GeosemiError, suggest, warn, warn_all
 from datasets_ingest.labels import class_list
 from datasets_ingest.labels.masks import MaskFiles
-from datasets_ingest.labels.own_files import REFERENCE, is_own_polygons, is_sample
+from datasets_ingest.labels.own_files import REFERENCE, SAMPLE, own_kind
 from datasets_ingest.labels.vectors import VectorLabels, find_vectors
 from datasets_ingest.layouts import (
     casd,
@@ -79,8 +79,8 @@ def scan(
         raise GeosemiError(f"{ours[0]} is an output of geosemi, and no imagery. Give the scenes.")
     vectors = find_vectors(files)
     for path in [] if given else [*vectors]:
-        uri, wants_sample = vectors[path][0].uri, options.class_field == REFERENCE
-        if is_own_polygons(uri) or (not wants_sample and is_sample(uri)):
+        kind = own_kind(vectors[path][0].uri)
+        if kind and (kind, options.class_field) != (SAMPLE, REFERENCE):
             not_bands.append(Skipped(source=vectors.pop(path)[0].uri, reason=OUR_OUTPUT))
     found = SourceFiles(images, vectors, options)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))

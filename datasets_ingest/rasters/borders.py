@@ -10,7 +10,7 @@ from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.schema.geometry import Box
 
 _MOST_CELLS = 2048  # along a side of the grid on which regions are traced
-_LEAST_PIXELS = 32  # of a region: fewer are a shadow that the edge happens to cut
+_LONGEST_SHADOW = 64  # pixels along the edge. Only in 8 bits is a shadow wholly black
 
 
 def is_blank(pixels: NDArray[Any]) -> NDArray[np.bool_]:
@@ -22,15 +22,16 @@ def is_blank(pixels: NDArray[Any]) -> NDArray[np.bool_]:
     return blank
 
 
-def at_the_edge(blank: NDArray[np.bool_], least: float = _LEAST_PIXELS) -> NDArray[np.bool_]:
-    """Keep the regions that touch the edge."""
+def at_the_edge(blank: NDArray[np.bool_], dtype: Any, cell: int = 1) -> NDArray[np.bool_]:
+    """Keep the regions that touch the edge, but for shadows that it happens to cut."""
     if not (blank[[0, -1]].any() or blank[:, [0, -1]].any()):
         return np.zeros_like(blank)
     from scipy import ndimage
 
     regions = ndimage.label(blank)[0]
-    outer = np.setdiff1d(np.r_[regions[[0, -1]].ravel(), regions[:, [0, -1]].ravel()], [0])
-    return np.isin(regions, outer[np.bincount(regions.ravel())[outer] >= least])
+    contact = np.bincount(np.r_[regions[[0, -1]].ravel(), regions[:, [0, -1]].ravel()])
+    least = min(_LONGEST_SHADOW / cell, min(blank.shape) / 8) if dtype == np.uint8 else 0
+    return np.isin(regions, 1 + np.flatnonzero(contact[1:] > least))
 
 
 class WithoutBorder(RasterReader):
@@ -66,7 +67,7 @@ class WithoutBorder(RasterReader):
         for box in self._image.chunks():
             rows, columns = np.nonzero(is_blank(self._image.read(box)[0]))
             blank[(rows + box.top) // cell, (columns + box.left) // cell] = True
-        border = at_the_edge(blank, max(_LEAST_PIXELS / cell, 4))
+        border = at_the_edge(blank, self.dtype, cell)
         return border if border.any() else None
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import geosemi
 from datasets_ingest.schema.geometry import unpack
+from geosemi.artifacts import paths
 from geosemi.artifacts.sweep_dir import SweepDir
 from support import PROJECT
 
@@ -44,6 +45,15 @@ def test_a_released_run_on_raw_files_finds_the_store_that_it_made(tmp_path):
     out = shutil.copytree(fixture / "run", tmp_path / "run")
     shutil.copytree(fixture / "store", tmp_path / "runs/stores/data-bef00ef7")
     assert_finishes_as_it_did(fixture, geosemi.train("segment", out=out))
+
+
+def test_a_run_of_the_last_generation_of_stores_keeps_its_own(tmp_path):
+    """A new ingest may differ, as it does for a black border. Here the raw files are gone."""
+    fixture, data = FIXTURES / "clusters-v4", "/srv/clusters-v4/data"
+    out = shutil.copytree(fixture / "run", tmp_path / "run")
+    shutil.copytree(fixture / "store", paths.store_for(data, str(out), generation=3))
+    with pytest.warns(geosemi.GeosemiWarning, match="The run goes on with"):
+        assert geosemi.train("segment", out=out).metrics["test"]
 
 
 def test_a_sweeps_record_has_its_datas_valid_pixels():

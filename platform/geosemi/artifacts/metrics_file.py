@@ -66,8 +66,8 @@ class Report(Document, Generic[SplitScores]):
         if self.val:
             return ["There is no test score. Validation chose the model, so its scores flatter it."]
         return [
-            "There is no score, since the model has seen all of the labelled ground. `geosemi "
-            "sample` and `assess` measure its maps."
+            "There is no score, since the model has seen all of the labelled ground. To measure "
+            "its maps, assess a random sample of them."
         ]
 
     def tracked(self) -> dict[str, float]:

@@ -8,12 +8,9 @@ from datasets_ingest.errors import refuse
 from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.pixel_areas import pixel_areas
 from datasets_ingest.schema.geometry import Box, unpack
-from datasets_ingest.storage import uris
 from geosemi.assessment.class_map import ClassMap
 from geosemi.assessment.reference import Reference
-from geosemi.inference.model_files import CARD
-from geosemi.inference.segmentation.footprints import Footprint
-from geosemi.inference.segmentation.model import read_card
+from geosemi.inference.segmentation.footprints import Footprint, exact_footprints
 from geosemi.metrics.estimators import Design
 
 _NOTABLE = 0.03  # of a sample, beyond twice what the labelled area explains
@@ -44,10 +41,8 @@ def independent(reference: Reference, class_map: ClassMap, uri: str, insists: bo
 def _footprints(class_map: ClassMap) -> tuple[list[Footprint], list[str]]:
     found, notices = [], []
     for folder, identity in {made.model for made in class_map.made_from if made.model}:
-        card = read_card(folder) if uris.find_file(folder, CARD) else None
-        own = [f for f in card.footprints if f.use == "train"] if card else []
-        if card and card.identity() == identity and all(f.is_exact for f in own):
-            found += own
+        if (exact := exact_footprints(folder, identity)) is not None:
+            found += [footprint for footprint in exact if footprint.use == "train"]
         else:
             notices.append(
                 f"The places of the training labels are no longer beside {folder}, so the points "

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from datasets_ingest.errors import warn
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts import paths
@@ -86,7 +87,8 @@ def check_request(
         model = inherit_network(given) if recipe.task is SEGMENTATION else None
         draft = recipe.draft(given)
     server = check_tracking_server()
-    fingerprint = run.record.data_fingerprint if run.record else None
+    # A finished run needs no store of its own, and must notice that its labels have changed.
+    fingerprint = run.record.data_fingerprint if run.record and not run.metrics() else None
     stores = plan_training_data(recipe, [draft], run.uri, fingerprint)
     is_known = run.record or NAMES_WEIGHTS & given.keys()
     pretrained = load_pretrained(draft, model) if is_known else PretrainedSource(model)
@@ -119,6 +121,7 @@ def plan_training_data(
         and not store_format(data)
         and (kept := earlier_stores(sources, out, fingerprint))
     ):
+        warn(f"The run goes on with {kept[0].uri}, so later changes to its raw files do not count.")
         return [*kept]
     if recipe.task is SEGMENTATION:
         planned = plan_store(source, paths.store_for(data, out, source))

@@ -101,6 +101,11 @@ class Check(NamedTuple):
                 cause, f"Give --scale, perhaps near {float(f'{scale / ratio:.2g}'):g}."
             )
         if not spectra:
+            mistake, fix, undone = next(_mistakes(pixels, bands, by_position))
+            # No dark pixel in any band, where an ordinary one of the training imagery was darker.
+            floor = np.percentile(undone, 1, axis=0).min()
+            if 0 < floor < min(bands.mean) < (pixels - undone).mean():
+                return self.refuse(f"{self.source} seems to have {mistake}.", fix)
             shift = np.abs(pixels.mean(axis=0) - bands.mean) / np.maximum(bands.std, 1e-12)
             return [cause] * bool(np.median(shift) > _MOST_DEVIATIONS)
         for mistake, fix, undone in _mistakes(pixels, bands, by_position):

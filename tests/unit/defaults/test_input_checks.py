@@ -98,6 +98,14 @@ def test_arrays_evaluate_and_a_teachers_input_are_checked_too(run, tmp_path):
         )
 
 
+def test_a_model_without_spectra_still_notices_the_offset(run):
+    model = geosemi.load_model(run)
+    earlier = geosemi.Model(model.card.model_copy(update={"spectra": None}), model.network)
+    assert (earlier.predict(PIXELS) == TRUTH).mean() > 0.95
+    with pytest.raises(GeosemiError, match="--offset -1000"):
+        earlier.predict(PIXELS + 1000)
+
+
 def test_resampling_does_not_let_coarse_imagery_through(run, tmp_path):
     scene = write_image(tmp_path / "a.tif", PIXELS[:, :32, :32], 5, metres=60)
     with pytest.raises(GeosemiError, match="60 m per pixel"):
@@ -176,6 +184,13 @@ def test_a_black_border_is_nodata_and_a_shadow_is_not(run, tmp_path, monkeypatch
     store = ingest_here(tmp_path / "data")
     assert store.manifest.valid_pixels == (~border).sum()
     assert store.manifest.tiles[0].file  # in place, its readers would take the border for ground
+
+
+def test_a_shadow_that_a_photographs_edge_cuts_is_ground():
+    blank = np.zeros((512, 512), bool)
+    blank[:20, -8:] = blank[-2:] = True
+    assert borders.at_the_edge(blank, np.uint8).sum() == 2 * 512
+    assert borders.at_the_edge(blank, np.uint16).sum() == blank.sum()
 
 
 def test_an_xarrays_bands_are_matched_by_name(run):

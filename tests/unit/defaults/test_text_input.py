@@ -116,7 +116,7 @@ def test_any_class_name_gives_figures_and_well_formed_files(tmp_path, monkeypatc
     geosemi.predict(run, scene, out=tmp_path / "maps", mosaic=True)
     for name in ("mosaic.vrt", "scene.tif.aux.xml"):
         categories = ElementTree.parse(tmp_path / "maps" / name).iter("Category")
-        assert [c.text for c in categories] == [None, "a[31m", "c", "森林"]
+        assert [c.text for c in categories] == [None, "a", "c", "森林"]
 
 
 def test_figures_take_a_character_from_any_font_that_has_it(monkeypatch, recwarn):

@@ -1,7 +1,8 @@
 """The ground whose labels trained or selected a model, and where that lies in other data."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import shapely
@@ -9,6 +10,7 @@ import shapely
 from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.schema.geometry import Cells, pack, unpack
 from datasets_ingest.schema.manifest import Area, Manifest, Split, Tile, digest
+from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, Record
 
 _SCORED: tuple[Split, ...] = ("val", "test")
@@ -52,6 +54,25 @@ class Footprints(Document):
 
 def footprints_file(model_folder: str) -> str:
     return f"{model_folder}.footprints.json"
+
+
+def identity_of(card: Mapping[str, Any]) -> str:
+    """Hash what tells a model from others, in fields that every version of its card has."""
+    images = [(f["use"], f["source"], f["checksum"]) for f in card.get("footprints", ())]
+    return digest(card["data_fingerprint"], card["method"], card["step"], images)
+
+
+def exact_footprints(model_folder: str, identity: str) -> tuple[Footprint, ...] | None:
+    """Read a saved model's exact footprints, without torch. None if they are not to be had."""
+    if uris.find_file(file := footprints_file(model_folder)):
+        if (beside := Footprints.read(file)).model == identity:
+            return beside.footprints
+    elif found := uris.find_file(model_folder, "model.json"):
+        card = json.loads(uris.read_bytes(found.uri))
+        own = tuple(map(Footprint.model_validate, card.get("footprints", ())))
+        if identity_of(card) == identity and all(footprint.is_exact for footprint in own):
+            return own
+    return None
 
 
 def _source_of(tile: Tile) -> str:

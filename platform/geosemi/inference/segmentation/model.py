@@ -15,7 +15,7 @@ from datasets_ingest.rasters.borders import at_the_edge, is_blank
 from datasets_ingest.rasters.validity import valid_in_array
 from datasets_ingest.schema.bands import is_unnamed, match_bands
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import Bands, KnownBy, digest
+from datasets_ingest.schema.manifest import Bands, KnownBy
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from geosemi.inference.arrays import as_array
@@ -23,7 +23,13 @@ from geosemi.inference.input_checks import Check
 from geosemi.inference.model_files import CARD, save_weights
 from geosemi.inference.segmentation.applicability import Applicability
 from geosemi.inference.segmentation.controls import Control
-from geosemi.inference.segmentation.footprints import Footprint, Footprints, footprints_file
+from geosemi.inference.segmentation.footprints import (
+    Footprint,
+    Footprints,
+    exact_footprints,
+    footprints_file,
+    identity_of,
+)
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.inference.spectra import Spectra, thinned
 from geosemi.nets.ensemble import EnsembleSpec
@@ -87,9 +93,9 @@ class ModelCard(Document):
         return self.model_copy(update={"footprints": tuple(f.blurred() for f in self.footprints)})
 
     def identity(self) -> str:
-        """Hash what tells this model from others, in fields that every later version has too."""
-        blurred = [(f.use, f.source, f.checksum) for f in self.footprints]
-        return digest(self.data_fingerprint, self.method, self.step, blurred)
+        return identity_of(
+            self.model_dump(include={"data_fingerprint", "method", "step", "footprints"})
+        )
 
 
 @dataclass(frozen=True)
@@ -146,7 +152,7 @@ class Model:
         card, check = self.card, Check("The array", allow_mismatch)
         data = np.ma.getdata(pixels)[card.find_bands(check.source, names, None, allow_mismatch)]
         valid = valid_in_array(pixels)
-        valid &= ~at_the_edge(is_blank(data)) | np.ma.is_masked(pixels)
+        valid &= ~at_the_edge(is_blank(data), data.dtype) | np.ma.is_masked(pixels)
         by_position = any(map(is_unnamed, (*names, *card.bands.names)))
         warn_all(
             check.values(thinned(data, valid), card.bands, card.spectra, by_position=by_position)
@@ -159,8 +165,7 @@ class Model:
 def read_card(folder: str) -> ModelCard:
     """Read a model's card, with its exact footprints if they lie beside its folder."""
     card = ModelCard.read(uris.join(folder, CARD))
-    if not all(f.is_exact for f in card.footprints) and uris.find_file(footprints_file(folder)):
-        exact = Footprints.read(footprints_file(folder))
-        if exact.model == card.identity():
-            return card.model_copy(update={"footprints": exact.footprints})
+    if not all(footprint.is_exact for footprint in card.footprints):
+        exact = exact_footprints(folder, card.identity())
+        return card.model_copy(update={"footprints": exact or card.footprints})
     return card

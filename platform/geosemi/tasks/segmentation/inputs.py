@@ -106,7 +106,9 @@ class Inspector:
                 warnings += check.radiometry(found, dtype, expected, rescale)
         warnings += [] if rescale else check.dtype(dtype, card.bands.dtype)
         warnings += unapplied_offset_warnings(source, expected, rescale)
-        by_position = not adapt.bands and any(map(is_unnamed, (*names, *card.bands.names)))
+        by_position = not adapt.bands and any(
+            map(is_unnamed, (*(names[i] for i in bands), *card.bands.names))
+        )
         if by_position and len(bands) > 1 and not any(map(is_unnamed, card.bands.names)):
             taken = ", ".join(card.bands.names)
             warnings.append(f"{source.uri} has no band names, so its bands are taken for {taken}.")
