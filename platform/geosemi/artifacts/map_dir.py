@@ -12,7 +12,7 @@ import numpy as np
 from torch import nn
 
 import geosemi
-from datasets_ingest.errors import GeosemiError, counted, refuse, warn
+from datasets_ingest.errors import GeosemiError, counted, refuse, warn, warn_all
 from datasets_ingest.labels.own_files import has_edits, is_own_polygons, stamp_of
 from datasets_ingest.rasters.imagery import ImageSource, files_of, open_image
 from datasets_ingest.rasters.provenance import is_edited, is_ours, tags_of
@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 
 FAILURES = "geosemi-failures.txt"
 _LISTED = ".geosemi-failures"  # a copy, which tells that list from a user's file of its name
+_OUR_SIDECAR = b"GDALRasterAttributeTable"
 _SHOWN = 5
 _COMPANIONS = (".confidence.tif", ".dissimilarity.tif", ".logp.tif", ".gpkg")
 # Settings that leave the map as it is.
@@ -65,9 +66,15 @@ def model_digest(card: Document, network: nn.Module, *settings: Settings) -> str
     )
 
 
-def source_of(image: ImageSource, sampled: int) -> tuple[str, str]:
+def source_of(image: ImageSource, sampled: int) -> tuple[str, ...]:
     """Name an input by its path, and by a checksum of some pixels, which survives a move."""
-    return digest(image.uri), digest(sampled)
+    return digest(image.uri), *[digest(sampled)] * bool(sampled)
+
+
+def _with_warnings(job: Any, warnings: Sequence[str]) -> Any:
+    warn_all(warnings)
+    provenance = job.provenance._replace(warnings=(*job.provenance.warnings, *warnings))
+    return job._replace(provenance=provenance)
 
 
 class MapDir:
@@ -87,7 +94,7 @@ class MapDir:
         found = zip(rasters, uris.map_reads(self.uri, tags_of, rasters), strict=True)
         return {uri: tags for uri, tags in found if is_ours(tags)}
 
-    @property
+    @cached_property
     def maps(self) -> dict[str, dict[int, str]]:
         """The class names of each earlier map."""
         return {uri: names for uri, tags in self._ours.items() if (names := class_names(tags))}
@@ -110,11 +117,10 @@ class MapDir:
         if done := len(jobs) - len(waiting):
             logger.info(f"Up to date already: {done} of {counted(len(jobs), 'map')}.")
         by_image = {job.image: job for job in waiting}
-        free = [by_image[i] for i in self.inspect(lambda i: self._claim(by_image[i]), [*by_image])]
-        replaced, classes = (
-            {job.rasters[0] for job in free},
-            dict(zip(legend.values, legend.names, strict=True)),
-        )
+        claimed = self.inspect(lambda image: self._claim(by_image[image]), [*by_image])
+        free = [_with_warnings(by_image[image], insisted) for image, insisted in claimed.items()]
+        replaced = {job.rasters[0] for job in free}
+        classes = {c.value: c.name for c in legend.classes}
         for uri, names in self.maps.items() if free else ():
             if uri not in replaced and (other := sorted(names.items() - classes.items())):
                 raise GeosemiError(
@@ -123,7 +129,7 @@ class MapDir:
                 )
         return free
 
-    def _claim(self, job: SceneJob) -> None:
+    def _claim(self, job: SceneJob) -> list[str]:
         """Raise unless all that a job would replace is an untouched earlier result of its input."""
         own, sidecar = job.rasters[0], f"{job.rasters[0]}.aux.xml"
         causes = []
@@ -140,16 +146,10 @@ class MapDir:
                 causes.append(f"{own} is the map of another image than {job.image.uri}.")
             if not theirs and not self._is_on_grid_of(job):
                 causes.append(f"{own} is the map of other ground than {job.image.uri}.")
-        elif sidecar in self._present and b"GDALRasterAttributeTable" not in uris.read_bytes(
-            sidecar
-        ):
+        elif sidecar in self._present and _OUR_SIDECAR not in uris.read_bytes(sidecar):
             causes.append(f"{sidecar} is not geosemi's.")
-        if causes:
-            warn(
-                refuse(
-                    causes[0], "Move it, or choose another --out.", "--overwrite", self._overwrite
-                )
-            )
+        fix = "Move it, or choose another --out."
+        return [refuse(cause, fix, "--overwrite", self._overwrite) for cause in causes]
 
     @staticmethod
     def _is_edited(uri: str) -> bool:

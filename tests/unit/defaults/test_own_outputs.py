@@ -66,6 +66,7 @@ def test_another_scenes_map_is_kept(model, tmp_path):
     moved = shutil.move(first.parent, tmp_path / "moved")
     assert geosemi.predict(model, moved, out=out, **ALL)
     geosemi.predict(model, second, out=out, overwrite=True)
+    assert b"accepted with --overwrite" in (out / "a.tif").read_bytes()
     assert sorted(snapshot(out)) == ["a.tif", "a.tif.aux.xml", "mosaic.vrt"]
 
 

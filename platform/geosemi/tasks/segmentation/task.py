@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from datasets_ingest.batching import batched
-from datasets_ingest.errors import GeosemiError, counted, warn
 from datasets_ingest.ingest.splits import (
     cross_validation,
     with_all_labels,
@@ -28,7 +27,7 @@ from geosemi.engine.trainer import Trainer
 from geosemi.engine.training_imagery import controls_of, sample_store
 from geosemi.feed.pseudo_labelled import PseudoLabels
 from geosemi.feed.reader import SampleReader, WindowSource
-from geosemi.feed.sampler import class_pixels, labelled_areas, unlabelled_areas, validation_samples
+from geosemi.feed.sampler import class_pixels, labelled_areas, validation_samples
 from geosemi.feed.tiling import WINDOW
 from geosemi.inference.segmentation.footprints import (
     Footprint,
@@ -54,6 +53,7 @@ from geosemi.settings import ComputeConfig
 from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 from geosemi.tasks.segmentation.calibration import applicability_of, temperature_of
+from geosemi.tasks.segmentation.data_checks import check_trainable, warn_of_seen_ground
 from geosemi.tasks.segmentation.scoring import (
     areas_to_map,
     draw_confusions,
@@ -70,7 +70,6 @@ from geosemi.training.validation import WindowValidator
 logger = logging.getLogger(__name__)
 
 
-_FEW_HELD_OUT = 60
 _REFIT = "refit"  # the stage's name
 
 
@@ -113,10 +112,11 @@ class SegmentationTask(Task):
         if config.feed.folds:
             store, folds = cross_validation(store, config.feed.folds)
             config = _keeping_last_step(config)  # a choice would flatter the folds' scores
-        _check_trainable(store, config)
+        check_trainable(store, config)
         start = pretrained.fit_to(store.manifest, config)
         task = cls(config, start, store, names if store.bands else (), tuple(folds))
-        task._warn_of_seen_ground()
+        views = [task, *(replace(task, store=fold) for fold in folds)]
+        warn_of_seen_ground([(v.store, v._seen(by_ground=True)) for v in views], config)
         return task
 
     @property
@@ -132,28 +132,6 @@ class SegmentationTask(Task):
         """Find the held-out ground that the model has seen, and that is therefore not scored."""
         by_ground = by_ground or not self.config.feed.allow_overlap
         return seen_in_own_data(self._footprints, self.store.manifest, by_ground)
-
-    def _warn_of_seen_ground(self) -> None:
-        tasks = [self, *(replace(self, store=fold) for fold in self.folds)]
-        tiles = {
-            area.tile
-            for task, manifest in ((task, task.store.manifest) for task in tasks)
-            for area in trained_on(
-                manifest, [*manifest.scorable("val"), *manifest.scorable("test")], task._seen(True)
-            )
-        }
-        if tiles:
-            outcome = (
-                "Other imagery of it is scored, as --allow-overlap allows, so the scores may be "
-                "too high."
-                if self.config.feed.allow_overlap
-                else "That ground is left out of the scores. --allow-overlap scores other imagery "
-                "of it."
-            )
-            warn(
-                f"The model learns from ground that is held out in {counted(len(tiles), 'tile')}, "
-                f"such as {self.store.manifest.tiles[min(tiles)].source}. {outcome}"
-            )
 
     @property
     def network_spec(self) -> NetworkSpec:
@@ -379,46 +357,3 @@ def _method_type(config: SegmentationRun) -> type[SegmentationMethod[Any]]:
 def _keeping_last_step(config: SegmentationRun) -> SegmentationRun:
     loop = config.loop.model_copy(update={"val_every": config.loop.steps, "patience": 0})
     return replace(config, loop=loop)
-
-
-def _check_trainable(store: Store, config: SegmentationRun) -> None:
-    manifest = store.manifest
-    if config.feed.oracle and not manifest.scorable("unlabeled"):
-        raise GeosemiError(
-            f"--oracle learns from the masks of the unlabelled split, but {manifest.source} has "
-            "none. Add them, as unlabeled/masks/, or leave --oracle out."
-        )
-    if not labelled_areas(manifest, config.feed):
-        raise GeosemiError(
-            f"{manifest.source} has no labelled pixel to train on. Add images with masks to its "
-            "labelled split."
-        )
-    if len(manifest.legend.classes) < 2:
-        raise GeosemiError(
-            f"The masks in {manifest.source} have one class, {manifest.legend.values[0]}. If an "
-            f"ignored value {list(manifest.legend.ignored)} is the background, make it a class "
-            "with --classes."
-        )
-    if not manifest.scorable("val") and not config.feed.folds:
-        raise GeosemiError(
-            f"{manifest.source} has too little labelled ground to hold some out for validation. "
-            "Label more, or add val/images and val/masks."
-        )
-    if config.feed.refit and not manifest.held_out:
-        raise GeosemiError(
-            f"{manifest.source} has a validation split of its own, so no label is held out for "
-            "--refit to add. Leave --refit out."
-        )
-    if 0 < (features := manifest.held_out_features) < _FEW_HELD_OUT:
-        logger.info(
-            f"\nThe scores will rest on only {counted(features, 'held-out feature')}. --folds 5 "
-            "scores every feature by cross-validation."
-        )
-    if config.has_loop and _method_type(config).uses_unlabelled and not unlabelled_areas(manifest):
-        is_taught = issubclass(config.method_type, Taught)
-        instead = (
-            "there are no pseudo-labels"
-            if is_taught
-            else "the labelled ones are used in their place"
-        )
-        logger.info(f"There are no unlabelled images, so {instead}.")
