@@ -150,7 +150,8 @@ def _without_rare_blanks(
     features: Sequence[_Feature], form: PatchSpec, reading: Reading
 ) -> tuple[list[_Feature], list[Skipped]]:
     """Read the patches of rare classes now: the one that is left to train on must not be cloud."""
-    uses, kept, skipped = Counter(feature.value for feature in features), [], []
+    uses = Counter(feature.value for feature in features)
+    kept, skipped = list[_Feature](), list[Skipped]()
     for image, group in groupby(features, lambda feature: feature.scene.image):
         own = list(group)
         rare = {Cut(f.row, f.column, "rare") for f in own if uses[f.value] < _RARE}

@@ -20,7 +20,7 @@ from geosemi.training.checkpoints import Checkpoints
 from patch_support import CLASSES, make_patch, write_patches
 from support import PROJECT, ingest_here, make_scene, write_dataset
 from training_support import assert_identical
-from tutorials import blocks, commands
+from tutorials import blocks, commands, with_flags
 
 _, _, JOB, SWEEP, _ = commands("minifrance")
 SHORT = [
@@ -36,8 +36,7 @@ def unbroken(running_cluster, tmp_path_factory):
         k: v for k, v in running_cluster.variables.items() if k.startswith(("RAY_", "PATH"))
     }
     result = run(
-        *JOB,
-        *SHORT,
+        *with_flags(JOB, SHORT),
         env=variables,
         cwd=tmp_path_factory.mktemp("shell"),
     )
@@ -262,7 +261,7 @@ def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(
 def test_the_tutorials_sweep_leaves_a_best_trial_that_its_query_finds(cluster, tmp_path):
     short = ["--trials=1", "--steps=2", "--width=2", "--window=32", "--batch-size=2"]
     short += ["--engine=local"]  # test_sweeps.py has trials on Ray
-    run(*SWEEP, *short, "--data", ingest_here(write_dataset(tmp_path / "d")).uri)
+    run(*with_flags(SWEEP, short), "--data", ingest_here(write_dataset(tmp_path / "d")).uri)
     exec(*blocks("minifrance", "python"), names := {})
     best = names["runs"].iloc[0]
     assert best["metrics.test/miou"] == read_json(SWEEP[-1], "metrics.json")["test"]["miou"]

@@ -223,7 +223,8 @@ def test_a_run_of_two_workers_resumes_on_one(site):
 
 def test_a_sweep_spreads_its_trials_over_the_nodes(site):
     script = shlex.split(JOBS["sweep"]["spec"]["entrypoint"])[:2]
-    flags = [*FLAGS, "--steps=40", "--val-every=10", "--trials=2", "--concurrent=2"]
+    flags = [flag for flag in FLAGS if not flag.startswith(("--steps", "--val-every"))]
+    flags += ["--steps=40", "--val-every=10", "--trials=2", "--concurrent=2"]
     printed = site.hosts["head"].run(submission(*script, *flags, "--register=ortho")).stdout
     assert "2 at a time" in printed
     assert ", 0 failed." in printed

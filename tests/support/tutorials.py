@@ -15,6 +15,13 @@ def blocks(tutorial, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page)
 
 
+def with_flags(words, flags):
+    """Add flags, written as --name=value, in place of those that a command has."""
+    names = {flag.partition("=")[0] for flag in flags if flag.startswith("--")}
+    replaced = {at + n for at, word in enumerate(words) if word in names for n in (0, 1)}
+    return [word for at, word in enumerate(words) if at not in replaced] + flags
+
+
 def commands(tutorial):
     return [shlex.split(line) for block in blocks(tutorial, "sh") for line in block.splitlines()]
 

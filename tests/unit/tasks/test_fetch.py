@@ -23,7 +23,7 @@ from geosemi.cli import main
 from product_support import PRODUCTS
 from servers import serving
 from support import needs_real_data, read_raster, write_features, write_raster
-from tutorials import commands, fill_in
+from tutorials import commands, fill_in, with_flags
 
 WEST, EAST = "EPSG:32631", "EPSG:32632"
 BOX = (5.996, 45.0, 6.003, 45.005)  # across the border of the two zones
@@ -168,14 +168,7 @@ def test_the_tutorial_goes_from_a_catalogue_and_points_to_areas(catalog, tmp_pat
         return "dark" if x < corner(WEST)[0] + 610 else "bright"
 
     for _, *words in commands("sentinel-2"):
-        own = here.get(words[0], [])
-        replaced = {
-            at + n
-            for at, word in enumerate(words)
-            if word[:2] == "--" and word in own
-            for n in (0, 1)
-        }
-        main([word for at, word in enumerate(words) if at not in replaced] + own)
+        main(with_flags(words, here.get(words[0], [])))
         if field := {"suggest": "class", "sample": "reference"}.get(words[0]):
             fill_in(words[words.index("--out") + 1], field, answer)
     with rasterio.open("maps/composite_0_0.tif") as file:
