@@ -255,7 +255,7 @@ class PredictorConfig(PrecisionConfig):
     HELP_GROUP = "Prediction"
 
     tta: bool | None = None
-    """Test-time augmentation: average over the eight flips and rotations. Default: the model's."""
+    """Test-time augmentation: average the eight flips and rotations. A model keeps its choice."""
 
 
 class ConfidenceConfig(Settings):

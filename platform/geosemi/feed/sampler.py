@@ -48,7 +48,7 @@ class FeedConfig(OverlapConfig, SamplingConfig):
     hold a part of them out."""
     refit: bool = False
     """After scoring, train again on all labels, including the held-out ones, and save that
-    model. Default: on for ensemble, forest and probe, if a few features are held out."""
+    model. Ensemble, forest and probe turn it on by themselves if few features are held out."""
     val_tiles: PositiveInt | None = None
     """Validate on this many whole labelled tiles and train on the others, in place of the splits
     that ingest made."""

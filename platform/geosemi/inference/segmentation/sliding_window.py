@@ -37,7 +37,7 @@ class PredictConfig(ConfidenceConfig, PredictorConfig):
     predict_window: Annotated[int, Field(ge=32, le=16_384)] | None = None
     """Size of a sliding window, in pixels. Default: the one that the model was validated with."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] | None = None
-    """Overlap of neighbouring sliding windows, as a fraction. Default: the model's."""
+    """Overlap of neighbouring sliding windows, as a fraction. A model keeps its choice."""
 
 
 class Piece(NamedTuple):
