@@ -180,8 +180,7 @@ def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbro
     out, _ = unbroken
     run(GEOSEMI, "evaluate", out, "--out", tmp_path / "scores", "--workers", 1)
     assert read_json(str(tmp_path), "scores/metrics.json") == read_json(out, "metrics.json")
-    tiles = [s.image.uri for s in scan(str(cluster.data)).scenes if s.split == "test"]
-    images = tiles[0], tiles[-1]  # far apart, since predict gives adjoining tiles a context
+    images = [s.image.uri for s in scan(str(cluster.data)).scenes if s.split == "test"]
     run(GEOSEMI, "predict", f"{out}/model", *images, "--out", tmp_path / "maps", "--confidence")
     for name in map(stem, images):
         uris.copy(f"{out}/predictions/{name}.tif", str(scored := tmp_path / f"{name}.tif"))

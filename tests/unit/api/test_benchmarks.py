@@ -23,7 +23,8 @@ def load(monkeypatch):
 
 
 def test_every_benchmark_imports_and_is_in_the_manual(load):
-    page = (PROJECT / "docs/reference/benchmarks.md").read_text()
+    pages = [PROJECT / f"docs/reference/{name}.md" for name in ("benchmarks", "results")]
+    page = "".join(path.read_text() for path in pages)
     for script in FOLDER.glob("[a-z]*.py"):
         assert callable(load(script.stem).main)
         assert script.name in page
