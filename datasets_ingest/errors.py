@@ -8,9 +8,8 @@ from difflib import get_close_matches
 
 _MAX_WARNINGS, _MAX_KEPT = 5, 50
 
-_kept: dict[
-    str, None
-] = {}  # not a context variable: threads warn too, and one command runs at a time
+# Not a context variable: threads warn too, and one command runs at a time.
+_kept: dict[str, None] = {}
 
 
 class GeosemiError(Exception):

@@ -15,7 +15,7 @@ from rasterio.enums import ColorInterp
 from datasets_ingest.ingest.label_writer import LabelWriter, open_labels
 from datasets_ingest.layouts import Scene
 from datasets_ingest.rasters.band_statistics import Moments
-from datasets_ingest.rasters.borders import WithoutBorder
+from datasets_ingest.rasters.borders import WithoutBorder, blank_values
 from datasets_ingest.rasters.gdal import RasterReader, extent
 from datasets_ingest.rasters.geotiff import COMPRESSION, colour_profile, create_geotiff
 from datasets_ingest.rasters.imagery import SelectedBands, open_image
@@ -190,7 +190,7 @@ def _count_untagged(
         isinstance(image, WithoutBorder) or not image.needs_mask_band
     ):
         counts["fill"] = int(np.sum(has_fill(pixels)))
-        for value in (0, 65535)[: 1 + (pixels.dtype == np.uint16)] if len(pixels) > 1 else ():
+        for value in blank_values(pixels):
             if (same := valid & (pixels[0] == value)).any():
                 counts[str(value)] = int((pixels[:, same] == value).all(axis=0).sum())
     return counts

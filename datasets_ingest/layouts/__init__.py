@@ -74,9 +74,8 @@ def scan(
         raise GeosemiError(f"There is no layout {layout}. {suggest(layout, LAYOUTS)}")
     files = _list_source(source)
     given = find_labels(options.labels) if options.labels else None
-    images, not_bands = find_imagery(files, given.uris if given else None)
-    if not images and (ours := [item.source for item in not_bands if item.reason == OUR_OUTPUT]):
-        raise GeosemiError(f"{ours[0]} is an output of geosemi, and no imagery. Give the scenes.")
+    images, not_bands = imagery = find_imagery(files, given.uris if given else None)
+    imagery.check_not_only_outputs()
     vectors = find_vectors(files)
     for path in [] if given else [*vectors]:
         kind = own_kind(vectors[path][0].uri)

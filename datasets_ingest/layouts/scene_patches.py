@@ -44,6 +44,10 @@ class Cut(NamedTuple):
     split: Split = "unlabeled"
 
 
+def _patch_name(image: ImageSource, row: int, column: int) -> str:
+    return f"{stem(image.uri)}@{row},{column}"
+
+
 class SceneShardSource(NamedTuple):
     image: ImageSource
     reading: Reading
@@ -61,7 +65,7 @@ class SceneShardSource(NamedTuple):
                 pixels, valid = image.read(chunk)
                 for cut, box in boxes.items():
                     inside = box.within(chunk)
-                    name = f"{stem(self.image.uri)}@{cut.row},{cut.column}"
+                    name = _patch_name(self.image, cut.row, cut.column)
                     is_centred = valid[cut.row - chunk.top, cut.column - chunk.left]
                     least = _LEAST_VALID if cut.label else _LEAST_VALID_WITHOUT_A_LABEL
                     if valid[inside].mean() >= least and (is_centred or not cut.label):
@@ -157,7 +161,7 @@ def _without_rare_blanks(
         rare = {Cut(f.row, f.column, "rare") for f in own if uses[f.value] < _RARE}
         source = SceneShardSource(image, reading, tuple(sorted(rare, key=_chunk_of)))
         blank = {item.source: item for item in source.read(form) if isinstance(item, Skipped)}
-        kept += [f for f in own if f"{stem(image.uri)}@{f.row},{f.column}" not in blank]
+        kept += [f for f in own if _patch_name(image, f.row, f.column) not in blank]
         skipped += blank.values()
     return kept, skipped
 
@@ -251,7 +255,7 @@ def cut_patches(inventory: Inventory, side: int) -> PatchInventory:
     dropped = _shared_pixels(features, splits, side)
     for number, (scene, row, column, value, *_) in enumerate(features):
         if number in dropped:
-            name = f"{stem(scene.image.uri)}@{row},{column}"
+            name = _patch_name(scene.image, row, column)
             skipped.append(Skipped(source=name, reason="its patch overlaps one of another split"))
         else:
             cut = Cut(row, column, legend.names[indices[value]], splits[number])

@@ -13,10 +13,15 @@ _MOST_CELLS = 2048  # along a side of the grid on which regions are traced
 _LONGEST_SHADOW = 64  # pixels along the edge. Only in 8 bits is a shadow wholly black
 
 
+def blank_values(pixels: NDArray[Any]) -> tuple[int, ...]:
+    """List what may mean nodata if every band of (C, H, W) has it: 0, and the white of 16 bits."""
+    return (0, 65535)[: 1 + (pixels.dtype == np.uint16)] if len(pixels) > 1 else ()
+
+
 def is_blank(pixels: NDArray[Any]) -> NDArray[np.bool_]:
-    """Find the pixels of (C, H, W) that are 0 in every band, or the white of 16 bits."""
+    """Find the pixels of (C, H, W) that have one blank value in every band."""
     blank = np.zeros(pixels.shape[1:], bool)
-    for value in (0, 65535)[: 1 + (pixels.dtype == np.uint16)] if len(pixels) > 1 else ():
+    for value in blank_values(pixels):
         if (pixels[0] == value).any():
             blank |= (pixels == value).all(axis=0)
     return blank

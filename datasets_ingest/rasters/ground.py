@@ -126,6 +126,10 @@ class Grid(NamedTuple):
         """Convert points in `crs` to columns and rows."""
         return apply(~self.transform, transform_points(crs, self.crs, points, self.centre[0]))
 
+    def box_in(self, other: "Grid") -> Box:
+        """Return this grid's whole extent in the pixels of another."""
+        return Box(*self.boxes_in(other, np.array([self.box]))[0].tolist())
+
     def boxes_in(self, other: "Grid", boxes: Cells) -> Cells:
         """Find the box of `other`'s pixels that covers each of this grid's `boxes`."""
         corners = boxes[:, [[1, 0], [3, 0], [3, 2], [1, 2]]].reshape(-1, 2).astype(float)

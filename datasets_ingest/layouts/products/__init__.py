@@ -28,6 +28,13 @@ class Imagery(NamedTuple):
     images: dict[str, ImageSource]  # by path below the source
     skipped: list[Skipped]
 
+    def check_not_only_outputs(self) -> None:
+        ours = [item.source for item in self.skipped if item.reason == OUR_OUTPUT]
+        if ours and not self.images:
+            raise GeosemiError(
+                f"{ours[0]} is an output of geosemi, and no imagery. Give the scenes."
+            )
+
 
 def find_imagery(files: dict[str, uris.Entry], without: set[str] | None = None) -> Imagery:
     """Find the images among files: products, packed or not, sets of band files, and rasters.

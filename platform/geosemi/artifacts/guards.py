@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.given_labels import find_with_side_files
-from datasets_ingest.layouts.products import OUR_OUTPUT, find_imagery
+from datasets_ingest.layouts.products import find_imagery
 from datasets_ingest.rasters.imagery import ImageSource, files_of
 from datasets_ingest.schema.file_names import (
     RUN_MARKER,
@@ -56,12 +56,9 @@ def _expand(given: str, out: str) -> list[ImageSource]:
         entry.uri for entry in files.values() if out != given and entry.uri.startswith(f"{out}/")
     }
     found = find_imagery(files, ours)
+    found.check_not_only_outputs()
     if found.images:
         return list(found.images.values())
-    if outputs := [item.source for item in found.skipped if item.reason == OUR_OUTPUT]:
-        raise GeosemiError(
-            f"{outputs[0]} is an output of geosemi, and no imagery. Give the scenes."
-        )
     if file := uris.find_file(given):
         return [file]
     raise GeosemiError(f"{given} does not exist, or holds no raster. Check the path.")

@@ -16,7 +16,6 @@ from datasets_ingest.rasters.gdal import gdal_env, open_dataset, placing
 from datasets_ingest.rasters.ground import Grid, needs_transform, overlapping
 from datasets_ingest.rasters.provenance import CONTENT_TAG, SOFTWARE
 from datasets_ingest.rasters.warp import bounds
-from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
@@ -61,7 +60,7 @@ def grid_of(uri: str) -> Grid:
 def mostly_overlapping(grids: Sequence[Grid]) -> tuple[int, int] | None:
     """Find two maps of which one lies mostly on the other, as two dates do."""
     for i, j in overlapping(grids, grids):
-        shared = Box(*grids[j].boxes_in(grids[i], np.array([grids[j].box]))[0].tolist())
+        shared = grids[j].box_in(grids[i])
         if i != j and shared.clip(grids[i].box).pixels > grids[i].box.pixels / 2:
             return i, j
     return None

@@ -9,7 +9,7 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.schema.geometry import Box, pack, unpack
+from datasets_ingest.schema.geometry import pack, unpack
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.storage.documents import Record
 from geosemi.inference.segmentation.sliding_window import Read
@@ -63,7 +63,7 @@ def contradiction(
     """
     windows = []
     for _, number in overlapping([grid], theirs := [*map(Grid.of, controls)]):
-        box = Box(*theirs[number].boxes_in(grid, np.array([theirs[number].box]))[0].tolist())
+        box = theirs[number].box_in(grid)
         if box.pixels and box.clip(grid.box) == box and box.pixels <= (8 * SIDE) ** 2:
             pixels, valid = read(box)
             if valid.any() and _checksum(pixels, valid) == controls[number].checksum:

@@ -132,7 +132,7 @@ class Inspector:
         with self._open(target, bands=bands) as other:
             ours, theirs = Grid.of(image.dataset), Grid.of(other.dataset)
             parts = [
-                Box(*b.boxes_in(a, np.array([b.box]))[0].tolist()).clip(a.box)
+                b.box_in(a).clip(a.box)
                 for a, b in ((ours, theirs), (theirs, ours))
                 if overlapping([ours], [theirs])
             ]
