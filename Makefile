@@ -12,7 +12,7 @@ demo: install
 	env -u GEOSEMI_DATA "$(BIN)/python" jobs/minifrance_semisup.py
 
 check: lint docs programs
-	$(PYTEST) --ignore tests/integration
+	$(PYTEST) --ignore tests/integration -m "not slow"
 
 test: lint docs programs
 	$(PYTEST)

@@ -40,10 +40,14 @@ nav:
       - reference/api.md
       - reference/data.md
       - reference/labels.md
+      - reference/splits.md
       - reference/refusals.md
       - reference/formats.md
+      - reference/compatibility.md
       - reference/results.md
+      - reference/paper-results.md
       - reference/benchmarks.md
+      - reference/tested.md
       - reference/glossary.md
       - reference/papers.md
   - Explanation:

@@ -3,12 +3,15 @@
 import argparse
 import inspect
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import geosemi
 from geosemi.cli.commands import COMMANDS
+from geosemi.cli.flags import COMMON
 
 FOLDER = Path(__file__).parent / "reference"
 _NOTICE = "<!-- `make reference` generates this page from the code. -->"
@@ -49,19 +52,29 @@ def _flag_row(action: argparse.Action) -> list[str]:
     return [f"{flags} {value}", meaning, default[1] if default else ""]
 
 
-def _command(name: str, recipe: str, skipped: set[str]) -> Iterator[str]:
+Row = tuple[str, ...]  # a flag's group, its spelling, its meaning and its default
+
+
+def _parser(name: str, recipe: str) -> argparse.ArgumentParser:
     parser = _Parser(f"geosemi {name}", add_help=False)
-    try:
-        COMMANDS[name](parser, [recipe])
-    except _CompleteError:
-        yield f"## {name} {recipe * (name == 'train')}".rstrip()
-        yield f"{COMMANDS[name].__doc__}\n\n```text\n{parser.format_usage()[7:]}```"
-    for group in parser._action_groups:
-        actions = [action for action in group._group_actions if action.dest not in skipped]
-        if actions:
-            title = "Arguments" if group is parser._positionals else str(group.title)
-            yield _table([title, "Meaning", "Default"], [_flag_row(a) for a in actions])
-    skipped.update(action.dest for action in parser._actions)
+    with suppress(_CompleteError):
+        COMMANDS[name](parser, [recipe, "-h"])
+    return parser
+
+
+def _rows(parser: argparse.ArgumentParser) -> list[Row]:
+    return [
+        ("Arguments" if group is parser._positionals else str(group.title), *_flag_row(action))
+        for group in parser._action_groups
+        for action in group._group_actions
+    ]
+
+
+def _tables(rows: Iterable[Row]) -> Iterator[str]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[0], []).append(row[1:])
+    return (_table([title, "Meaning", "Default"], own) for title, own in groups.items())
 
 
 def commands_page() -> str:
@@ -72,11 +85,22 @@ def commands_page() -> str:
         "`config.yaml` records the final values. The papers' recipes take the flags of `segment` "
         "or `classify`, with other defaults. `sweep` takes those of `train`, and the ones listed.",
     ]
-    of_train = set[str]()
-    for name in COMMANDS:
-        for recipe in _RECIPES.get(name, ("",)):
-            blocks += _command(name, recipe, keys := set(of_train) if name == "sweep" else set())
-            of_train |= keys if name == "train" else set()
+    parsers = {
+        f"{name} {recipe * (name == 'train')}".rstrip(): _parser(name, recipe)
+        for name in COMMANDS
+        for recipe in _RECIPES.get(name, ("",))
+    }
+    rows = {title: _rows(parser) for title, parser in parsers.items()}
+    rows["sweep"] = [row for row in rows["sweep"] if row not in rows["train segment"]]
+    counts = Counter(row for own in rows.values() for row in own)
+    shared = [row for row, n in counts.items() if n > 1 and row[0] not in ("Arguments", COMMON)]
+    for title, parser in parsers.items():
+        usage = f"```text\n{parser.format_usage()[7:]}```"
+        blocks += [f"## {title}", str(COMMANDS[title.split()[0]].__doc__), usage]
+        blocks += _tables(row for row in rows[title] if row not in shared)
+        if flags := [row[1].split()[0].rstrip(",") for row in rows[title] if row in shared]:
+            blocks.append(f"It also takes the [shared flags](#shared-flags) {', '.join(flags)}.")
+    blocks += ["## Shared flags", *_tables(shared)]
     return "\n\n".join(blocks) + "\n"
 
 

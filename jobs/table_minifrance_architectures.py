@@ -8,7 +8,7 @@ from geosemi.cli import main
 
 GRID = [
     "--sweep-grid=auxiliary=l1,kmeans",
-    "--sweep-grid=method+backbone=berunda-early+segnet,berunda-late+segnet,berunda-late+unet,wnet+unet",
+    "--sweep-grid=method+arch=berunda-early+segnet,berunda-late+segnet,berunda-late+unet,wnet+unet",
     "--sweep-grid=seed=0,1,2",
 ]
 

@@ -7,7 +7,7 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
-    "--sweep-grid=backbone=segnet,unet",
+    "--sweep-grid=arch=segnet,unet",
     "--sweep-grid=method+oracle=supervised+true,supervised+false,berunda-late+false",
     "--sweep-grid=auxiliary=l1,kmeans",
     "--sweep-grid=seed=0,1,2",

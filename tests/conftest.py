@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from PIL import Image
 
 from geosemi.process import take_over_process
 
@@ -52,10 +53,28 @@ def pytest_collection_modifyitems(items):
     for item in items:
         group = "cluster" if "cluster" in item.fixturenames else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
+        if "three_workers" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
     items.sort(
         key=lambda item: ("cluster" not in item.fixturenames, "methods" not in item.path.parts)
     )
     gc.freeze()  # else every full collection walks torch's, Ray's and MLflow's modules
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Rendering figures is about half of a tiny run's time.
+
+    So figures are built but not rendered, except in `integration` and where a test asks for it.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if "integration" not in item.path.parts and not item.get_closest_marker("renders"):
+            patch.setattr("matplotlib.figure.Figure.savefig", _save_blank)
+        return (yield)
+
+
+def _save_blank(figure, file, **options):
+    Image.new("RGB", (1, 1)).save(file, "png")
 
 
 @pytest.fixture(autouse=True)

@@ -1,15 +1,13 @@
 """Reading the user's class list, from CSV, YAML, or a colour map or style of QGIS."""
 
 import csv
-import html
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from itertools import islice
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -22,11 +20,10 @@ from datasets_ingest.schema.legend import (
     clean_name,
     default_colour,
 )
-from datasets_ingest.storage.documents import first_problem, read_text, read_yaml
+from datasets_ingest.storage.documents import find_header, first_problem, read_text, read_yaml
 
 FILE_NAMES = ("classes.csv", "classes.yaml", "classes.yml")  # found at the top of a data set
 _COLUMNS = ("value", "name", "colour", "ignore", "merge_into")
-_MOST_TITLE_ROWS = 100
 _CHANNELS = ("r", "g", "b")
 _SYNONYMS = {"id": "value", "color": "colour", "ignored": "ignore", "merge": "merge_into"}
 _SYNONYMS |= {"red": "r", "green": "g", "blue": "b"}
@@ -166,12 +163,8 @@ def _header(row: list[str]) -> list[str]:
     return columns
 
 
-def _is_header(columns: list[str]) -> bool:
-    return "name" in columns and bool({"value", "colour", "r"} & {*columns})
-
-
 def _csv_rows(uri: str) -> Rows:
-    text = read_text(uri, allow_cp1252=True)
+    text = read_text(uri)
     if re.search("^INTERPOLATION:", text, re.MULTILINE):  # QGIS's export of a colour map
         yield from _colour_map_rows(uri)
         return
@@ -183,27 +176,23 @@ def _csv_rows(uri: str) -> Rows:
 
 def _table_rows(uri: str, text: str) -> Rows:
     partial: set[str] = set()
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        # Spreadsheets put titles and `sep=` lines above the header.
-        for header in map(_header, islice(reader, _MOST_TITLE_ROWS)):
-            if _is_header(header):
-                break
-            partial |= {*header} & {"name", "value", "colour"}
-        else:
-            continue
-        break
-    else:
+
+    def parse(row: list[str]) -> list[str] | None:
+        partial.update({*(columns := _header(row))} & {"name", "value", "colour"})
+        return columns if "name" in columns and {"value", "colour", "r"} & {*columns} else None
+
+    if not (found := find_header(text, parse)):
         lacking = "value" if "name" in partial else "name"
         cause = f"has no column {lacking}" if partial else "has no header"
         raise GeosemiError(f"{uri} {cause}. Start it with the line: {','.join(_COLUMNS)}")
+    reader, header = found
     _check_columns(uri, f"line {reader.line_num}", header)
     for row in reader:
         where, cells = f"line {reader.line_num}", [cell.strip() for cell in row]
         if any(cells[len(header) :]):
             raise GeosemiError(
                 f"{uri}, {where}: more cells than the header has. Put quotes around a name "
-                f"that holds {delimiter!r}."
+                f"that holds {reader.dialect.delimiter!r}."
             )
         if any(cells) and not cells[0].startswith("# "):
             yield where, dict(zip(header, cells, strict=False))
@@ -211,7 +200,7 @@ def _table_rows(uri: str, text: str) -> Rows:
 
 def _colour_map_rows(uri: str) -> Rows:
     """Read lines of value, red, green, blue, and optionally alpha and name."""
-    for number, line in enumerate(map(str.strip, read_text(uri, True).splitlines()), 1):
+    for number, line in enumerate(map(str.strip, read_text(uri).splitlines()), 1):
         if line and not line.startswith(("#", "INTERPOLATION:")):
             if not (match := _COLOUR_MAP_ROW.fullmatch(line)):
                 raise GeosemiError(f"{uri}, line {number}: write it as `1 0 0 255 255 water`.")
@@ -222,16 +211,17 @@ def _colour_map_rows(uri: str) -> Rows:
 
 def _style_rows(uri: str) -> Rows:
     """Read the palette of a QGIS layer style."""
-    for number, entry in enumerate(re.findall(r"<paletteEntry\b(.*?)/>", read_text(uri), re.S), 1):
-        cells = {key: html.unescape(text) for key, text in re.findall(r'(\w+)="([^"]*)"', entry)}
-        yield (
-            f"entry {number}",
-            {_column(k): v for k, v in cells.items()} | {"name": cells.get("label", "")},
-        )
+    try:
+        entries = ElementTree.fromstring(read_text(uri)).iter("paletteEntry")
+    except ElementTree.ParseError as error:
+        raise GeosemiError(f"{uri} is no XML ({error}). Save the style in QGIS again.") from error
+    for number, entry in enumerate(entries, 1):
+        cells = {_column(key): text for key, text in entry.items()}
+        yield f"entry {number}", cells | {"name": entry.get("label", "")}
 
 
 def _yaml_rows(uri: str) -> Rows:
-    entries = read_yaml(uri, allow_cp1252=True)
+    entries = read_yaml(uri)
     if isinstance(entries, dict) and list(entries) == ["classes"]:
         entries = entries["classes"]
     if isinstance(entries, dict):

@@ -1,11 +1,9 @@
 """Reading labelled points from a table, as spreadsheets, QGIS and Earth Engine save it."""
 
 import csv
-import io
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import islice
 from typing import Any, NamedTuple
 
 import shapely
@@ -13,14 +11,13 @@ from shapely.errors import ShapelyError
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import words
-from datasets_ingest.storage.documents import read_text
+from datasets_ingest.storage.documents import find_header, read_text
 from datasets_ingest.storage.uris import Entry
 
 # Pairs of column names, the preferred first. The first of them are in degrees.
 _DEGREES = ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"})
 _AXES = (_DEGREES, ({"easting", "east"}, {"northing", "north"}), ({"x", "xcoord"}, {"y", "ycoord"}))
 _QUALIFIERS = words("decimal dd deg degrees wgs utm m coord coordinate point center centre gps")
-_MOST_TITLE_ROWS = 20
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+$)")  # but not a spreadsheet's #VALUE!
 _GEOMETRY = {"wkt", "geometry", "geom", "geo"}
 _DEGREES_MINUTES_SECONDS = re.compile(
@@ -41,7 +38,7 @@ class _Header(NamedTuple):
     in_degrees: bool
 
 
-def _find_header(row: Sequence[str]) -> _Header | None:
+def _parse_header(row: Sequence[str]) -> _Header | None:
     keys = ["".join(w for w in words(c) if w not in _QUALIFIERS and not w.isdecimal()) for c in row]
     names = [" ".join(cell.split()) for cell in row]
     for axes in _AXES:
@@ -52,29 +49,14 @@ def _find_header(row: Sequence[str]) -> _Header | None:
     return _Header(names, geometry[:1], False) if geometry and len(row) > 1 else None
 
 
-def _open(text: str) -> tuple[Any, _Header] | None:
-    """Return a reader that stands after the header. Spreadsheets put titles above it."""
-    for delimiter in ",;\t|":
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            header = next(filter(None, map(_find_header, islice(reader, _MOST_TITLE_ROWS))), None)
-        except csv.Error:
-            continue
-        if header:
-            return reader, header
-    return None
-
-
 def is_point_table(head: str) -> bool:
-    return _open(head) is not None
+    return find_header(head, _parse_header) is not None
 
 
 @lru_cache(4)
 def read_point_table(file: Entry) -> PointTable:
-    text = read_text(file.uri, allow_cp1252=True, fix="Save the points as a GeoPackage.")
-    if not (opened := _open(text)):
+    text = read_text(file.uri, fix="Save the points as a GeoPackage.")
+    if not (opened := find_header(text, _parse_header)):
         raise GeosemiError(
             f"{file.uri} has no header with coordinates. Start it with longitude,latitude,class or "
             "x,y,class, or give it a WKT column."
@@ -83,7 +65,7 @@ def read_point_table(file: Entry) -> PointTable:
     try:
         for row in reader:
             cells = [cell.strip() for cell in row] + [""] * (len(header.names) - len(row))
-            if any(cells) and not _COMMENT.match(cells[0]) and _find_header(row) != header:
+            if any(cells) and not _COMMENT.match(cells[0]) and _parse_header(row) != header:
                 if any(cells[len(header.names) :]):
                     raise ValueError("there are more cells than the header has")
                 shapes.append(_shape([cells[i] for i in header.coordinates], header.in_degrees))

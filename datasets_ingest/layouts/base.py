@@ -24,7 +24,7 @@ class IngestOptions(NamedTuple):
 
     labels: str | None = None
     class_field: str | None = None
-    uncovered: Literal["background", "unlabelled"] | None = None
+    outside_polygons: Literal["background", "unlabelled"] | None = None
     resolution: Resolution | None = None
     elevation: bool | None = None
     labels_crs: str | None = None

@@ -60,7 +60,7 @@ def _find_lists(files: Mapping[str, uris.Entry], stems: set[str]) -> dict[str, S
 
 def _entries(uri: str, split: Split | None) -> Iterator[tuple[list[str], Split | None]]:
     """Yield the names that each entry may stand for, and its split."""
-    text = read_text(uri, allow_cp1252=True)
+    text = read_text(uri)
     if uri.lower().endswith(".json"):
         try:
             content = json.loads(text)

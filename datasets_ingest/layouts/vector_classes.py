@@ -42,16 +42,16 @@ def resolve_vector_classes(
                 f"{inventory.source} has no vector labels, which --{flag} is for. Put them in "
                 "masks/, or give --labels."
             )
-        return replace(inventory, zero=options.uncovered)
+        return replace(inventory, zero=options.outside_polygons)
     inspected = inspect_sources(sources, options)
     layers = [layer for found in inspected.values() for layer in found]
-    if not options.uncovered and (drawn := [x for x in layers if x.dimensions - {0}]):
+    if not options.outside_polygons and (drawn := [x for x in layers if x.dimensions - {0}]):
         raise GeosemiError(
             f"{drawn[0].source.uri} holds polygons or lines. Say what the ground between them is: "
             "--outside-polygons background if you drew everything, or --outside-polygons "
             "unlabelled if you drew samples."
         )
-    background = options.uncovered == "background"
+    background = options.outside_polygons == "background"
     legend, by_name = _choose_legend(inventory, layers, background, earlier)
     values = legend.name_values() if legend else {}
     named = {}

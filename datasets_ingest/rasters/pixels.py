@@ -1,7 +1,7 @@
 """Operations on a patch's pixels, shared by ingest, training and prediction."""
 
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -9,18 +9,6 @@ from rasterio.enums import ColorInterp
 
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.schema.geometry import Box
-
-
-class Rescale(NamedTuple):
-    """A linear change of pixel values: one for all bands, or one for each."""
-
-    scale: float | tuple[float, ...] = 1
-    offset: float | tuple[float, ...] = 0
-
-    def __call__(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """Change (..., C, H, W)."""
-        scale, offset = (np.array(values, np.float32).reshape(-1, 1, 1) for values in self)
-        return np.asarray(pixels * scale + offset)
 
 
 def to_type(pixels: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:

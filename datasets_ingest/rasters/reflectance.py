@@ -19,12 +19,12 @@ _JPEG_2000_BLOCK = 1024  # of Sentinel-2's files, which are slow to decode twice
 
 
 class ScaledReader(RasterReader):
-    """Reads another reader's bands through a scale and an offset each, if any are given."""
+    """Reads another reader's bands through a scale and an offset each, if they are given."""
 
     needs_mask_band = True
 
     def __init__(
-        self, image: RasterReader, scaling: Sequence[Scaling], zero_is_nodata: bool = False
+        self, image: RasterReader, scaling: Scaling | None, zero_is_nodata: bool = False
     ) -> None:
         self._image, self._scaling, self._zero_is_nodata = image, scaling, zero_is_nodata
         self.uri, self.dataset, self.native = image.uri, image.dataset, image.native
@@ -40,10 +40,7 @@ class ScaledReader(RasterReader):
         pixels, valid = self._image.read(box)
         if self._zero_is_nodata:
             valid &= pixels.any(axis=0)
-        if self._scaling:
-            pairs = zip(self._scaling, pixels, strict=True)
-            pixels = np.stack([scale(np.where(valid, band, 0)) for scale, band in pairs])
-        return pixels, valid
+        return self._scaling(np.where(valid, pixels, 0)) if self._scaling else pixels, valid
 
 
 def scaled_by_tags(image: RasterReader) -> RasterReader:
@@ -54,7 +51,7 @@ def scaled_by_tags(image: RasterReader) -> RasterReader:
         return image
     if not all(scale for scale, _ in scaling) or not np.isfinite(scaling).all():
         raise GeosemiError(f"{image.uri} has a scale tag of zero or NaN. Correct or remove it.")
-    return ScaledReader(image, scaling)
+    return ScaledReader(image, Scaling.of_bands(scaling))
 
 
 class ProductReader(BandStackReader):
@@ -75,9 +72,12 @@ class ProductReader(BandStackReader):
                 f"{len(product.names)}. Download it again."
             )
         each, scaling = found // len(files), product.scaling if how.scaled else ()
+        scalings = [
+            Scaling.of_bands(scaling[first : first + each]) for first in range(0, found, each)
+        ]
         parts = [
-            ("", ScaledReader(file, scaling[each * i : each * (i + 1)], zero_is_nodata=True))
-            for i, file in enumerate(files)
+            ("", ScaledReader(file, own, zero_is_nodata=True))
+            for file, own in zip(files, scalings, strict=True)
         ]
         self._names = product.names
         super().__init__(product.uri, parts, resolution)

@@ -18,6 +18,7 @@ from datasets_ingest.storage.documents import Record
 # A target holds a class index, or one of these two.
 UNLABELLED = 254
 NODATA = 255
+NO_CONFIDENCE = 255  # in a layer of per cents
 MAX_CLASSES = UNLABELLED
 
 NO_VALUE = -1  # in a stored mask: the user's mask does not reach here, or the image is nodata

@@ -101,6 +101,7 @@ class Tile(Document):
 
     FORMAT: ClassVar[str] = "geosemi-tile"
     VERSION: ClassVar[int] = 4
+    OLDEST: ClassVar[int] = 2
 
     name: str
     file: str | None  # relative to the store; None where the source is used in place
@@ -161,6 +162,7 @@ class Skipped(Record):
 class Manifest(Document):
     FORMAT: ClassVar[str] = "geosemi-store"
     VERSION: ClassVar[int] = 5
+    OLDEST: ClassVar[int] = 2
 
     task: Literal["segmentation"] = "segmentation"
     layout: str

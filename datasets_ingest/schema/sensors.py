@@ -27,15 +27,21 @@ def differ_in_level(kinds: Iterable[str]) -> bool:
 
 
 class Scaling(NamedTuple):
-    """A value is `scale` times the stored number, plus `offset`."""
+    """A value is `scale` times the stored number, plus `offset`. Both may be per band."""
 
-    scale: float = 1
-    offset: float = 0
+    scale: float | tuple[float, ...] = 1
+    offset: float | tuple[float, ...] = 0
 
     def __call__(self, stored: NDArray[Any]) -> NDArray[np.float32]:
+        """Convert (..., C, H, W)."""
+        scale, offset = (np.array(values, float)[..., None, None] for values in self)
         # The offset goes first, so that products with and without one give the same bits.
-        shift = np.float32(round(self.offset / self.scale, 6))
-        return (stored.astype(np.float32) + shift) * np.float32(self.scale)
+        shift = (offset / scale).round(6).astype(np.float32)
+        return np.asarray((stored.astype(np.float32) + shift) * scale.astype(np.float32))
+
+    @classmethod
+    def of_bands(cls, each: Iterable["Scaling"]) -> "Scaling | None":
+        return cls(*columns) if (columns := [*zip(*each, strict=True)]) else None
 
 
 LANDSAT_SURFACE_SCALING = Scaling(2.75e-5, -0.2)

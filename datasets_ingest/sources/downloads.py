@@ -48,9 +48,7 @@ def is_fetched(target: str, md5: str) -> bool:
     if not uris.find_file(target):
         return False
     with uris.storage_errors(target), uris.open_file(target) as file:
-        checksum = hashlib.md5(usedforsecurity=False)
-        while chunk := file.read(16 * _CHUNK):
-            checksum.update(chunk)
+        checksum = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
     if checksum.hexdigest() != md5:
         raise GeosemiError(f"{target} exists, and is another file. Move it, or change --out.")
     return True

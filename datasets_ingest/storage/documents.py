@@ -1,17 +1,26 @@
 """Frozen records, versioned JSON files, and text files written by people."""
 
-import codecs
+import csv
+import io
 import json
 import re
-from collections.abc import Hashable
-from typing import Any, ClassVar, Self, cast
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from itertools import islice
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import yaml
+from charset_normalizer import from_bytes
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.limits import MAX_TEXT_BYTES, MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 from datasets_ingest.storage import uris
+
+T = TypeVar("T")
+
+_AS_UTF_8 = 'as UTF-8 ("CSV UTF-8" in Excel).'
+_MOST_TITLE_ROWS = 100
 
 
 class Record(BaseModel):
@@ -24,6 +33,8 @@ class Document(Record):
     FORMAT: ClassVar[str]
     VERSION: ClassVar[int]
 
+    OLDEST: ClassVar[int] = 1  # the version of the first release that had the format
+
     def write(self, uri: str) -> None:
         header = {"format": self.FORMAT, "version": self.VERSION}
         uris.write_json(uri, header | self.model_dump(mode="json"))
@@ -34,7 +45,7 @@ class Document(Record):
             fields = json.loads(uris.read_bytes(uri))
             if not isinstance(fields, dict) or fields.pop("format", None) != cls.FORMAT:
                 raise ValueError("it does not state that format")
-            check_version(uri, fields.pop("version", None), cls.VERSION)
+            check_version(uri, fields.pop("version", None), cls.OLDEST, cls.VERSION)
             return cls.model_validate(fields)
         except (ValueError, RecursionError) as error:
             cause = first_problem(error) if isinstance(error, ValidationError) else error
@@ -50,15 +61,13 @@ def stated_format(uri: str) -> str | None:
     return head[1].decode() if head else None
 
 
-def check_version(uri: str, found: object, supported: int) -> None:
-    """Refuse a file of a later version.
-
-    Earlier versions lack only fields that have defaults, or are converted by their readers.
-    """
-    if found not in range(1, supported + 1):
+def check_version(uri: str, found: object, oldest: int, latest: int) -> None:
+    """Earlier versions lack only fields that have defaults, or are converted by their readers."""
+    if found not in range(oldest, latest + 1):
+        fix = "Make it again." if found in range(oldest) else "Upgrade geosemi."
         raise GeosemiError(
-            f"{uri} has format version {found}, but this geosemi reads up to version {supported}. "
-            "Upgrade geosemi."
+            f"{uri} has format version {found}, but this geosemi reads versions {oldest} to "
+            f"{latest}. {fix}"
         )
 
 
@@ -69,46 +78,28 @@ def first_problem(error: ValidationError) -> str:
     return f"{where}: {message}" if where else message
 
 
-_BYTE_ORDER_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-
-
-# Accents stand alone or in pairs. In other code pages, the same bytes make whole words or signs.
-_WESTERN = re.compile(
-    rb"(?:[\x01-\x7f]|[\x80\x8c\x91-\x94\x96\x97\x9c\xa0\xab\xb0\xb2\xbb\xc0-\xff]{1,2}(?![\xc0-\xff]))*+"
-)
-
-
-def read_text(
-    uri: str,
-    allow_cp1252: bool = False,
-    most: int = MAX_TEXT_BYTES,
-    fix: str = "Is it the right file?",
-) -> str:
-    """Decode as the file's byte-order mark says, else as UTF-8.
-
-    With `allow_cp1252`, text that looks like Excel's Western code page is read as that.
-    """
+def read_text(uri: str, most: int = MAX_TEXT_BYTES, fix: str = "Is it the right file?") -> str:
     if len(raw := uris.read_bytes(uri, most + 1)) > most:
         raise GeosemiError(f"{uri} has over {most / 2**20:g} MB, the limit for its kind. {fix}")
-    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if raw.startswith(marks)), None)
-    try:
-        text = raw.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        where = f"{uri}, line {raw.count(bytes([10]), 0, error.start) + 1}: the text is not UTF-8"
-        fix = 'as UTF-8 ("CSV UTF-8" in Excel).'
-        is_western = (
-            not encoding and _WESTERN.fullmatch(raw) and raw.decode(errors="ignore").isascii()
-        )
-        if not allow_cp1252 or not is_western:
-            raise GeosemiError(f"{where}. Save the file {fix}") from error
-        warn(f"{where}, so it is read as Windows-1252. If a name looks wrong, save it {fix}")
-        text = raw.decode("cp1252")
-    if "\0" in text:
-        raise GeosemiError(f"{uri} is not UTF-8 text. Save the file as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+    found = from_bytes(raw, cp_isolation=["utf_8", "utf_16", "utf_32", "cp1252"]).best()
+    if found is None:
+        raise GeosemiError(f"{uri}: the text is not UTF-8. Save the file {_AS_UTF_8}")
+    if found.encoding == "cp1252":
+        warn(f"{uri} is read as Windows-1252. If a name looks wrong, save it {_AS_UTF_8}")
+    return re.sub("\r\n?", "\n", str(found)).replace("\xa0", " ").replace("\0", "").rstrip("\x1a")
+
+
+def find_header(text: str, parse: Callable[[list[str]], T | None]) -> tuple[Any, T] | None:
+    """Return a CSV reader that stands after the first row that `parse` takes, and its result.
+
+    Spreadsheets put titles and `sep=` lines above the header, which defeat csv.Sniffer.
+    """
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):
+            if header := next(filter(None, map(parse, islice(reader, _MOST_TITLE_ROWS))), None):
+                return reader, header
+    return None
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -142,10 +133,10 @@ def _check_extent(text: str) -> None:
             )
 
 
-def read_yaml(uri: str, allow_cp1252: bool = False) -> Any:
+def read_yaml(uri: str) -> Any:
     """Read YAML as nested lists and dicts of strings: the reader's own types give them meaning."""
     try:
-        _check_extent(text := read_text(uri, allow_cp1252, MAX_YAML_BYTES))
+        _check_extent(text := read_text(uri, MAX_YAML_BYTES))
         return yaml.load(text, _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)

@@ -12,7 +12,6 @@ from typing import ParamSpec, TypeVar
 from datasets_ingest.errors import GeosemiError
 
 RETRY_SECONDS = "GEOSEMI_S3_RETRY_SECONDS"
-_EARLIER_NAME = "GEOSEMI_S3_PATIENCE"
 _LONGEST_PAUSE = 10
 _REREADS = 2
 _retrying = ContextVar("retrying", default=True)
@@ -35,12 +34,9 @@ class TransientReadError(GeosemiError):
 
 def retry_seconds(default: int = 0) -> int:
     """Read from the environment how long to keep retrying."""
-    for name in (RETRY_SECONDS, _EARLIER_NAME):
-        if text := os.environ.get(name):
-            if not text.isdecimal():
-                raise GeosemiError(f"{name} is {text!r}. Give it a whole number of seconds.")
-            return int(text)
-    return default
+    if not (text := os.environ.get(RETRY_SECONDS) or str(default)).isdecimal():
+        raise GeosemiError(f"{RETRY_SECONDS} is {text!r}. Give it a whole number of seconds.")
+    return int(text)
 
 
 @contextmanager

@@ -46,6 +46,7 @@ class ShardFile(Record):
 class PatchManifest(Document):
     FORMAT: ClassVar[str] = "geosemi-patches"
     VERSION: ClassVar[int] = 3
+    OLDEST: ClassVar[int] = 2
 
     layout: str
     source: str

@@ -2,10 +2,10 @@
 
 import json
 import re
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,17 +135,9 @@ class WindowReader:
 
     def __init__(self, legend: Legend | Mapping[int, int], open_files: int = _OPEN_FILES) -> None:
         """A mapping gives the class index of each mask value."""
-        self._open_files = open_files
         self._index_table = index_table(legend.indices() if isinstance(legend, Legend) else legend)
-        self._open: OrderedDict[str, Any] = OrderedDict()
-
-    def _opened(self, uri: str, opener: Any) -> Any:
-        if uri not in self._open:
-            self._open[uri] = opener(uri)
-            if len(self._open) > self._open_files:
-                self._open.popitem(last=False)  # rasterio closes a file with its last reference
-        self._open.move_to_end(uri)
-        return self._open[uri]
+        # rasterio closes a file with its last reference.
+        self._opened = lru_cache(open_files)(lambda uri, opener: opener(uri))
 
     def _band(self, uri: str, box: Box) -> NDArray[Any]:
         with reading(uri):

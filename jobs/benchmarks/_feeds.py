@@ -11,7 +11,7 @@ from _turns import CORES, one_turn, steady_rate
 import geosemi
 
 if TYPE_CHECKING:
-    from geosemi.feed.reader import SampleSource
+    from geosemi.samples import SampleSource
 
 _SECONDS_TO_WIND_DOWN = 3  # a thread of Ray Data's that outlives Ray ends the whole process
 

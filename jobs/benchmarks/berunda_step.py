@@ -11,11 +11,11 @@ from _training import DEVICE, bare_rate, prepare, step_rate
 from torch.nn import functional
 
 from datasets_ingest.schema.legend import UNLABELLED
-from geosemi.losses.clustering import relaxed_kmeans
 from geosemi.methods.base import Batch
+from geosemi.methods.segmentation.auxiliary.clustering import relaxed_kmeans
 
 RECIPE = "minifrance_semisup"
-AS_IN_THE_PAPER = {"backbone": "unet", "cutmix": 0, "ema": 0}
+AS_IN_THE_PAPER = {"arch": "unet", "cutmix": 0, "ema": 0}
 
 
 def plain(settings: dict[str, Any], seconds: float) -> float:

@@ -11,7 +11,7 @@ from _turns import bare_parser, positive  # isort: skip
 
 import torch
 
-from geosemi.methods.classification.degan_config import DeganConfig
+from geosemi.methods.classification.degan.config import DeganConfig
 from geosemi.methods.classification.networks import make_classifier
 from geosemi.nets.blocks import on_device
 from geosemi.nets.classifier import Classifier

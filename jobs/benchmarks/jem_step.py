@@ -7,6 +7,9 @@ import statistics
 import time
 from collections.abc import Callable
 
+from datasets_ingest.schema.manifest import Bands
+from geosemi.training.arrays import ArrayData, Chips
+
 from _turns import bare_parser, positive  # isort: skip
 
 import torch
@@ -14,12 +17,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from datasets_ingest.schema.legend import number_classes
-from geosemi.methods.base import Batch
-from geosemi.methods.classification.base import PatchContext
-from geosemi.methods.classification.jem import Jem
+from geosemi.methods.backend import TorchBackend
+from geosemi.methods.base import Batch, Context
+from geosemi.methods.classification.jem.method import Jem
 from geosemi.nets.classifier import Classifier
 from geosemi.recipes import find_recipe
-from geosemi.training.backend import TorchBackend
 
 _SIDE, _CLASSES, _WARM_UP = 64, 10, 2
 
@@ -70,17 +72,12 @@ def main() -> None:
     image = torch.rand(2 * size, 3, _SIDE, _SIDE, device=device) * 2 - 1
     labels = torch.randint(_CLASSES, (2 * size,), device=device)
     legend = number_classes("", [str(label) for label in range(_CLASSES)])
-    context = PatchContext(
-        *(3, legend, [1] * _CLASSES, config.loop.steps, backend),
-        side=_SIDE,
-        batch_size=size,
-        training_patches=len(image),
-        examples=image.cpu(),
-    )
-    method, batch = (
-        Jem(config.method_config, context),
-        Batch(0, size, image, labels.byte().view(-1, 1, 1)),
-    )
+    bands = Bands(names=("red", "green", "blue"), dtype="float32", mean=(0,) * 3, std=(1,) * 3)
+    target = labels.byte().view(-1, 1, 1)
+    chips = Chips(image.cpu().numpy(), target.cpu().numpy())
+    data = ArrayData.of(legend, bands, chips, batch_size=size)
+    method = Jem(config.method_config, Context(data, config.loop.steps, backend))
+    batch = Batch(0, size, image, target)
     plain = published_step(Classifier(method.student.spec).to(device), image, labels[:size])
 
     pairs = [

@@ -18,7 +18,7 @@ BARE = "bare loop"
 
 def logged_rate(recipe: str, settings: dict[str, Any]) -> float:
     """Return the speed that a run logs, without its first record. Validation is not in it."""
-    state = RunDir(geosemi.train(recipe, **settings, workers=1).out).checkpoints.load_latest()
+    state = RunDir(geosemi.train(recipe, **settings, workers=1).out).checkpoints("").load_latest()
     assert state
     rates = [values["speed/samples_per_second"] for _, values in state["history"][1:]]
     return float(statistics.harmonic_mean(rates))

@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from contextvars import ContextVar
 from datetime import timedelta
@@ -18,7 +18,7 @@ from geosemi.process import log_level
 
 logger = logging.getLogger("geosemi")
 
-_SECONDS_BETWEEN_LINES = 15
+_SECONDS_BETWEEN_LINES, _SECONDS_OF_HISTORY = 15, 300
 _in_progress = ContextVar("in_progress", default=False)
 
 
@@ -89,17 +89,17 @@ def progress(label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
         refresh_per_second=2,
         redirect_stdout=False,
         redirect_stderr=False,
+        speed_estimate_period=_SECONDS_OF_HISTORY,
     )
     task = bar.add_task("starting", total=None)
-    remaining = _estimator()
     last_line, last_done = -float("inf"), None
 
     def advance(done: int, total: int, note: str = "") -> None:
         nonlocal last_line, last_done
-        text = "  ".join(
-            filter(None, [count.format(done=done, total=total), remaining(done, total), note])
-        )
-        bar.update(task, completed=done, total=total, description=text)
+        bar.update(task, completed=done, total=total)
+        left = (seconds := bar.tasks[0].time_remaining) and f"{timedelta(seconds=seconds)} left"
+        text = "  ".join(filter(None, [count.format(done=done, total=total), left or "", note]))
+        bar.update(task, description=text)
         due = time.monotonic() > last_line + _SECONDS_BETWEEN_LINES
         if not live and (due or done == total != last_done):
             logger.info(f"{label} {text}")
@@ -110,20 +110,3 @@ def progress(label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
         if live:
             stack.enter_context(bar)
         yield advance
-
-
-def _estimator() -> Callable[[int, int], str]:
-    """Return a function that estimates the time left, ignoring start-up and resumed work."""
-    calls, last_done, first_done, first_time = 0, 0, 0, 0.0
-
-    def remaining(done: int, total: int) -> str:
-        nonlocal calls, last_done, first_done, first_time
-        calls, is_restart, last_done = calls + 1, done < last_done, done
-        if calls <= 2 or is_restart:
-            first_done, first_time = done, time.monotonic()
-        if not first_done < done < total:
-            return ""
-        seconds = (time.monotonic() - first_time) * (total - done) / (done - first_done)
-        return f"{timedelta(seconds=round(seconds))} left"
-
-    return remaining

@@ -84,6 +84,18 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
     return outcome
 
 
+@contextmanager
+def alongside(watch: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Run `watch` in a thread during the block. It must return once its event is set."""
+    thread = threading.Thread(target=watch, args=(done := threading.Event(),), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
 def owns_process() -> bool:
     return _owned
 

@@ -15,7 +15,7 @@ from pydantic import (
 from pydantic.fields import FieldInfo
 
 from datasets_ingest.errors import GeosemiError, suggest
-from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Record
 
@@ -45,8 +45,8 @@ def _one_a_line(value: Any) -> str:
 Uris = Annotated[str, BeforeValidator(_one_a_line)]
 
 
-# The usual name of each setting that configs and run records store under an earlier one.
-USUAL_NAMES = {
+# Stored configs and runs may have these keys, which releases up to b5d3d9f wrote.
+RENAMED = {
     "alignment": "distribution_alignment",
     "backbone": "arch",
     "borrow": "extra_unlabelled",
@@ -59,27 +59,19 @@ USUAL_NAMES = {
     "strong_shift": "colour_jitter",
     "uncovered": "outside_polygons",
 }
-_STORED_NAMES = {usual: stored for stored, usual in USUAL_NAMES.items()}
 
 
-def setting_key(name: str, known: Collection[str] = ()) -> str:
-    """Return the stored key for any spelling of a setting. A name in `known` is no alias."""
-    key = name.replace("-", "_").rstrip("_")  # Python spells lambda as lambda_
-    return key if key in known else _STORED_NAMES.get(key, key)
+def setting_key(name: str) -> str:
+    return name.replace("-", "_").rstrip("_")  # Python spells lambda as lambda_
 
 
-def by_key(values: Mapping[str, Any], known: Collection[str] = ()) -> dict[str, Any]:
-    """Rename settings to their stored keys, and refuse one that is given under two names."""
+def by_key(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Bring settings to their keys' spelling, and refuse one that is given in two."""
     names: dict[str, str] = {}
     for name in values:
-        if (first := names.setdefault(setting_key(name, known), name)) != name:
+        if (first := names.setdefault(setting_key(name), name)) != name:
             raise GeosemiError(f"{first} and {name} are the same setting. Give one of them.")
     return {key: values[name] for key, name in names.items()}
-
-
-def setting_name(key: str) -> str:
-    """Name a setting in a message, with its usual name if it has another."""
-    return f"{key} (or {USUAL_NAMES[key]})" if key in USUAL_NAMES else key
 
 
 class Settings(Record):
@@ -107,8 +99,7 @@ class Settings(Record):
             problem = error.errors()[0]
             message = problem["msg"].removeprefix("Input ").removeprefix("Value error, ")
             raise GeosemiError(
-                f"The setting {setting_name(str(problem['loc'][0]))} is {problem['input']!r:.80}, "
-                f"but it {message}."
+                f"The setting {problem['loc'][0]} is {problem['input']!r:.80}, but it {message}."
             ) from error
 
     def check(self) -> None:
@@ -122,8 +113,8 @@ class Settings(Record):
 def reject_unknown(given: Iterable[str], known: Collection[str], where: str = "") -> None:
     for key in given:
         if key not in known:
-            names = [*known, *(USUAL_NAMES[k] for k in known if k in USUAL_NAMES)]
-            raise GeosemiError(f"There is no setting {key}{where}. {suggest(key, names)}")
+            fix = f"Use {RENAMED[key]}." if RENAMED.get(key) in known else suggest(key, known)
+            raise GeosemiError(f"There is no setting {key}{where}. {fix}")
 
 
 def parse_settings(values: Mapping[str, Any], *parts: type[Settings], where: str = "") -> list[Any]:
@@ -174,7 +165,7 @@ class DataConfig(ReadingConfig):
     """Width of the ground that a line labels, in metres. Default: one pixel."""
     point_radius: PositiveFloat | None = None
     """Radius of the ground that a point labels, in metres. Default: the pixel under it."""
-    uncovered: (
+    outside_polygons: (
         Annotated[
             Literal["background", "unlabelled"],
             BeforeValidator(lambda word: "unlabelled" if word == "unlabeled" else word),
@@ -221,14 +212,14 @@ class ResampleConfig(Settings):
 class ScaleConfig(Settings):
     HELP_GROUP = "Input imagery"
 
-    scale: Annotated[PositiveFloat | None, Field(alias="gain")] = None
+    scale: PositiveFloat | None = None
     """Multiply the imagery's values by this, to bring them to the model's range."""
     offset: float | None = None
     """Add this to the imagery's values, after --scale."""
 
     @property
-    def rescale(self) -> Rescale | None:
-        return Rescale(self.scale or 1, self.offset or 0) if self.scale or self.offset else None
+    def scaling(self) -> Scaling | None:
+        return Scaling(self.scale or 1, self.offset or 0) if self.scale or self.offset else None
 
 
 class BandChoice(Settings):

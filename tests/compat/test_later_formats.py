@@ -14,13 +14,13 @@ from datasets_ingest.sources.fetching import FetchRecord
 from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from datasets_ingest.stores.scenes import open_store
 from geosemi.artifacts.metrics_file import Metrics, PatchMetrics, read_report
-from geosemi.artifacts.run_dir import RunRecord
-from geosemi.artifacts.sweep_dir import SweepDir, SweepRecord
+from geosemi.artifacts.run_dir import RunDir, RunRecord
+from geosemi.artifacts.sweep_dir import SweepDir, SweepRecord, Trial
 from geosemi.assessment.result import Assessment
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.segmentation.footprints import Footprints
 from geosemi.inference.segmentation.model import ModelCard
-from geosemi.methods.classification.degan_config import DeganConfig
+from geosemi.methods.classification.degan.config import DeganConfig
 from geosemi.recipes import find_recipe
 from geosemi.training import checkpoints
 from patch_support import PatchTraining
@@ -59,6 +59,7 @@ def test_every_version_of_every_lasting_format_has_a_fixture():
         ClassifierCard,
         RunRecord,
         SweepRecord,
+        Trial,
         checkpoints,
         Metrics,
         PatchMetrics,
@@ -66,7 +67,9 @@ def test_every_version_of_every_lasting_format_has_a_fixture():
         FetchRecord,
         Footprints,
     )
-    assert kept >= {(k.FORMAT, version) for k in kinds for version in range(1, k.VERSION + 1)}
+    assert kept >= {
+        (k.FORMAT, version) for k in kinds for version in range(k.OLDEST, k.VERSION + 1)
+    }
 
 
 def test_a_resampled_store_with_merged_classes_opens_whole():
@@ -89,7 +92,7 @@ def test_degans_checkpoint_resumes(tmp_path):
     ("folder", "method"), [("sweep-v2", "consistency"), ("sweep-v3", "ensemble")]
 )
 def test_a_sweeps_new_trials_keep_the_default_method_that_it_began_with(folder, method):
-    recipe = SweepDir(str(FIXTURES / folder)).record.restore(find_recipe("segment"))
+    recipe = SweepDir(str(FIXTURES / folder)).restore(find_recipe("segment"))
     assert recipe.merge({}, "cpu").method == method
 
 
@@ -132,3 +135,12 @@ def test_a_models_checks_and_a_sample_with_places_keep_their_meaning(tmp_path):
     again = geosemi.assess(folder / "map.tif", reference=folder / "points.geojson", out=tmp_path)
     recorded = Assessment.read(str(folder / "assessment.json"))
     assert again.metrics["oa"] == pytest.approx(recorded.oa.model_dump())
+
+
+def test_a_sweep_that_ranks_models_opens_with_its_trials():
+    sweep = SweepDir(str(FIXTURES / "sweep-v4"))
+    (trial,) = sweep.trials
+    assert sweep.record.ranks_models
+    assert trial.score == trial.history[-1][1]["val_model/miou"]
+    run = RunDir(sweep.folder(trial))
+    assert run.resumed_config(find_recipe("segment"), {}).method_config.arch == "fpn-detail"

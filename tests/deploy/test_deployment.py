@@ -98,6 +98,7 @@ def test_a_misspelt_field_fails(key, right, wrong):
         validate(json.loads(text.replace(f'"{right}"', f'"{wrong}"')))
 
 
+@pytest.mark.slow
 def test_the_images_install_finds_the_source_that_is_copied_after_it(tmp_path):
     """Replays the Dockerfile in a new environment, which borrows only this one's dependencies."""
     work, python = tmp_path / "work", tmp_path / "env/bin/python"

@@ -1,6 +1,7 @@
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -14,9 +15,13 @@ from support import REAL_DATA
 @pytest.fixture(scope="session")
 def running_cluster(tmp_path_factory):
     """Real Ray, MLflow and S3, with real orthophotos in the bucket where there are some."""
-    state, data = tmp_path_factory.mktemp("cluster"), REAL_DATA / "ign-sample"
-    if not data.exists():
-        data = tmp_path_factory.mktemp("data") / "generated"
+    state, data = tmp_path_factory.mktemp("cluster"), tmp_path_factory.mktemp("data") / "tiles"
+    real = REAL_DATA / "ign-sample"
+    for folder in real.glob("*/*/"):
+        (copy := data / folder.relative_to(real)).mkdir(parents=True)
+        for tile in sorted(folder.glob("*.tif"))[:4]:
+            shutil.copy(tile, copy)
+    if not real.exists():
         generate_minifrance(str(data))
     printed = local_cluster("start", "--any-ports", "--state", state, "--data", data)
     try:

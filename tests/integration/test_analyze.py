@@ -13,7 +13,7 @@ from datasets_ingest.storage import uris
 from support import make_model, make_scene, place, write_dataset, write_raster, write_scene
 
 
-def test_two_data_sets_are_compared_and_the_report_reaches_mlflow(cluster, tmp_path):
+def test_two_data_sets_are_compared_and_the_report_reaches_mlflow(cluster, tmp_path, capfd):
     data, store = write_dataset(tmp_path / "d", shape=(128, 128)), "s3://geosemi/stores/analysed"
     write_scene(data / 'test/<b>&"x', "copy", 0, shape=(128, 128))
     write_scene(tmp_path / "other/unlabeled", "far", 9, masked=False, shape=(128, 128))
@@ -21,8 +21,8 @@ def test_two_data_sets_are_compared_and_the_report_reaches_mlflow(cluster, tmp_p
     geosemi.ingest(data, store, engine="local")
     out = "s3://geosemi/runs/analysis"
     flags = ["--model", tmp_path / "model", "--window=32", "--other", tmp_path / "other"]
-    printed = run(GEOSEMI, "analyze", "--data", store, "--out", out, *flags).stdout
-    assert "such as scene0 (labeled) and copy (test), has the same pixels" in printed
+    geosemi.main([*map(str, ["analyze", "--data", store, "--out", out, *flags])])
+    assert "such as scene0 (labeled) and copy (test), has the same pixels" in capfd.readouterr().out
     numbers = json.loads(uris.read_bytes(f"{out}/analysis.json"))
     assert numbers["windows"] == 9 * 16
     assert numbers["regions"].keys() == {"no folder", '<b>&"x', "other: other"}

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import sys
 from contextlib import suppress
 from itertools import islice
 
@@ -118,16 +119,23 @@ def test_one_and_two_workers_get_the_same_batches_from_s3_in_a_run_of_any_length
                 assert np.array_equal(np.concatenate([a[:2], b[:2], a[2:], b[2:]]), expected)
 
 
-def test_the_ensemble_trains_on_two_workers_from_s3(cluster, tmp_path):
+def test_the_ensemble_is_the_same_on_ray_from_s3_as_in_this_process(cluster, tmp_path):
     torch.manual_seed(0)
     torch.save(timm.create_model("test_vit").state_dict(), tmp_path / "vit.pth")
     settings = {"encoder": "test_vit", "weights": tmp_path / "vit.pth", "trees": 3, "steps": 30}
-    settings |= {"width": 8, "batch_size": 4, "probe_weight": 1, "forest_weight": 1, "workers": 2}
-    data, out = "s3://geosemi/stores/ensemble", "s3://geosemi/runs/ensemble"
-    geosemi.ingest(write_dataset(tmp_path / "d"), data, engine="local")
-    result = geosemi.train("segment", data=data, out=out, method="ensemble", **settings)
+    settings |= {"width": 8, "batch_size": 4, "probe_weight": 1, "forest_weight": 1, "threads": 1}
+    settings |= {"data": "s3://geosemi/stores/ensemble", "method": "ensemble", "workers": 1}
+    geosemi.ingest(write_dataset(tmp_path / "d"), settings["data"], engine="local")
+    local = geosemi.train("segment", out=tmp_path / "local", engine="local", **settings)
+    out = "s3://geosemi/runs/ensemble"
+    for path, entry in uris.list_files(local.out).items():  # one loop on Ray is enough
+        if path.startswith(("geosemi-run", "checkpoints/supervised")):
+            uris.copy(entry.uri, f"{out}/{path}")
+    result = geosemi.train("segment", out=out, engine="ray", **settings)
     assert result.metrics["test"]["miou"] > 0.6
     assert len(geosemi.load_model(out).card.ensemble.weights) == 3
+    for name in ("model/weights.safetensors", "metrics.json"):
+        assert uris.read_bytes(f"{out}/{name}") == uris.read_bytes(f"{local.out}/{name}")
 
 
 def test_a_submitted_job_with_an_upload_can_start_a_ray_of_its_own(cluster, tmp_path):
@@ -148,6 +156,13 @@ def test_the_doctor_passes_what_works_and_names_what_does_not(cluster):
     assert not [path for path in uris.list_files("s3://geosemi/runs") if ".doctor" in path]
 
 
+IMPATIENT = """
+import geosemi, geosemi.runtime.pending
+geosemi.runtime.pending._PATIENCE = 2
+geosemi.main()
+"""
+
+
 def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
     @ray.remote(num_cpus=0)
     class TrainController:
@@ -155,21 +170,12 @@ def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
             mark_as_ours()
             ray.get(ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}]).ready())
 
-    error = run(
-        GEOSEMI, "train", "minifrance_semisup", "--workers", 4096, "--batch-size", 4096, fails=True
-    ).stderr
-    assert "--workers 4096 needs a" in error
-
+    with pytest.raises(geosemi.GeosemiError, match="--workers 4096 needs a"):
+        geosemi.train("minifrance_semisup", workers=4096, batch_size=4096)
     make_model().save(str(tmp_path / "model"))
     write_scene(tmp_path, "a")
-    command = (
-        GEOSEMI,
-        "predict",
-        tmp_path / "model",
-        tmp_path / "images",
-        "--out",
-        tmp_path / "maps",
-    )
+    command = [sys.executable, "-c", IMPATIENT, "predict", tmp_path / "model", tmp_path / "images"]
+    command += ["--out", tmp_path / "maps"]
     with ray_session():
         other_run = TrainController.remote()
         ray.get(other_run.hold_all_cpus.remote())

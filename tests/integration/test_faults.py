@@ -113,7 +113,12 @@ def test_a_job_survives_a_lost_worker_and_one_that_kills_all_is_set_aside(cluste
 
     jobs = ["unlucky", "fatal", "plain"]
     with ray_session():
-        results = dict(RayExecutor().attempt(work, jobs, MapPlan(2, False, 1, 0.5)))
+        results = dict(
+            (executor := RayExecutor()).attempt(work, jobs, plan := MapPlan(2, False, 1, 0.5))
+        )
+        first, second = ([*executor.map(lambda _: os.getpid(), [0], plan)] for _ in range(2))
+        assert first == second  # a worker stays for the next pass
+        executor.release()
         wait_until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"])
     assert "it died 3 times" in str(results.pop(1))
     assert results == {0: "unlucky", 2: "plain"}
@@ -125,7 +130,7 @@ def test_a_process_group_that_cannot_start_gives_its_cause(cluster, tmp_path):
     store = ingest_here(write_dataset(tmp_path / "d")).uri
     command = ("geosemi", "train", "segment", "--method=supervised", f"--data={store}")
     printed = run(
-        *job, broken, "--", *command, "--workers=2", "--max-restarts=1", fails=True
+        *job, broken, "--", *command, "--workers=2", "--max-restarts=0", fails=True
     ).stdout
     line = next(line for line in printed.splitlines() if "error: Training failed" in line)
     assert "no-such-interface" in line

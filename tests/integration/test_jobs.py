@@ -153,9 +153,9 @@ def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
     latest = f"{out}/checkpoints/step-{last:08d}.safetensors"
     uris.write_bytes(latest, uris.read_bytes(latest)[:50_000])
 
-    printed = run(*command).stdout
-    assert f"Skipping {latest}" in printed
-    assert f"Resuming from step {earlier}" in printed
+    geosemi.train("minifrance_semisup", out=out, workers=2, engine="ray")
+    assert f"Skipping {latest}" in messages.text
+    assert f"Resuming from step {earlier}" in messages.text
     # As if MLflow had been away at the end: the same command completes the record.
     mlflow.MlflowClient().set_terminated(mlflow_run(out).info.run_id, "FAILED")
     geosemi.train("minifrance_semisup", out=out)
@@ -178,10 +178,10 @@ def test_the_job_resumes_without_ray_from_its_folder_alone(cluster, unbroken, me
 
 def test_evaluate_and_predict_on_one_worker_repeat_the_run_on_two(cluster, unbroken, tmp_path):
     out, _ = unbroken
-    run(GEOSEMI, "evaluate", out, "--out", tmp_path / "scores", "--workers", 1)
+    geosemi.evaluate(out, out=tmp_path / "scores", workers=1)
     assert read_json(str(tmp_path), "scores/metrics.json") == read_json(out, "metrics.json")
     images = [s.image.uri for s in scan(str(cluster.data)).scenes if s.split == "test"]
-    run(GEOSEMI, "predict", f"{out}/model", *images, "--out", tmp_path / "maps", "--confidence")
+    geosemi.predict(f"{out}/model", *images, out=tmp_path / "maps", confidence=True)
     for name in map(stem, images):
         uris.copy(f"{out}/predictions/{name}.tif", str(scored := tmp_path / f"{name}.tif"))
         with rasterio.open(tmp_path / f"maps/{name}.tif") as ours, rasterio.open(scored) as theirs:
@@ -194,13 +194,13 @@ def test_uploaded_code_takes_jem_from_a_zip_in_s3_to_a_tracked_model(cluster, tm
     code = tmp_path / "code"
     for folder in ("jobs", "platform", "datasets_ingest"):
         shutil.copytree(PROJECT / folder, code / folder, ignore=shutil.ignore_patterns("__py*"))
-    method = code / "platform/geosemi/methods/classification/jem.py"
+    method = code / "platform/geosemi/methods/classification/jem/method.py"
     method.write_text(method.read_text().replace('"energy_squares"', '"edited"'))
     write_patches(tmp_path / "d", 6, bands=13, dtype="uint16", shape=(300, 300))  # two shards
     data, out = "s3://geosemi/data/patches.zip", "s3://geosemi/runs/jem"
     uris.copy(shutil.make_archive(tmp_path / "d", "zip", tmp_path / "d"), data)
     flags = ["--bands=4,3,2", "--patch-size=16", "--labels-per-class=2", "--batch-size=4"]
-    flags += ["--width=8", "--steps=60", "--val-every=30", "--calibrate"]
+    flags += ["--width=8", "--steps=20", "--val-every=10", "--calibrate"]
     job = ("ray", "job", "submit", "--working-dir", ".", "--", "python", "jobs/eurosat_jem.py")
     printed = run(*job, *flags, "--data", data, "--out", out, cwd=code).stdout
     assert "Ingest 2/2" in printed
@@ -223,7 +223,7 @@ def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(
         archive = shutil.make_archive(tmp_path / name, "zip", tmp_path / name)
         uris.copy(archive, f"s3://geosemi/data/{name}.zip")
     out = "s3://geosemi/runs/degan"
-    flags = ["--data=s3://geosemi/data/own.zip", "--borrow=s3://geosemi/data/other.zip"]
+    flags = ["--data=s3://geosemi/data/own.zip", "--extra-unlabelled=s3://geosemi/data/other.zip"]
     flags += ["--encoder=test_resnet", "--no-pretrained", "--encoder-size=64", "--encoder-steps=6"]
     flags += ["--steps=20", "--val-every=10", "--width=16", "--generator-width=8", "--batch-size=6"]
     flags += ["--encoder-batch-size=5", f"--out={out}"]

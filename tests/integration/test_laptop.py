@@ -21,6 +21,7 @@ from mlflow import MlflowClient
 
 import geosemi
 from datasets_ingest.schema.geometry import Box
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from support import PROJECT, make_model, make_scene, place, write_dataset
@@ -51,9 +52,9 @@ print(*described)
 def test_a_local_run_resumes_on_an_embedded_ray_that_leaves_nothing_behind(tmp_path):
     local, resumed = tmp_path / "local", tmp_path / "resumed"
     settings = {"steps": 12, "width": 4, "window": 32, "batch_size": 4, "checkpoint_every": 6}
-    settings |= {"pretrained": False, "trees": 3, "forest_weight": 1, "threads": 2}
+    settings |= {"method": "consistency", "threads": 2}
     geosemi.train("segment", data=write_dataset(tmp_path / "d"), out=local, **settings)
-    redone = shutil.ignore_patterns("metrics.json", "model", "*12*", "forest", "pseudo-labels")
+    redone = shutil.ignore_patterns("metrics.json", "model", "*12*")
     shutil.copytree(local, resumed, ignore=redone)
 
     result = run(sys.executable, "-c", ON_EMBEDDED_RAY, resumed)
@@ -85,7 +86,7 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
         "--encoder=test_resnet",
         "--weights=weights.pth",
         "--no-freeze-norm",
-        "--encoder-rate=1",
+        "--encoder-lr-mult=1",
     )
     flags = ("--method=consistency", "--auxiliary=kmeans", "--steps=100", "--batch-size=8")
     result = run(GEOSEMI, "train", "segment", *encoder, *flags, "--register=mine")
@@ -120,16 +121,16 @@ def test_the_wheel_trains_on_generated_scenes_away_from_the_checkout(tmp_path, m
     assert not psutil.wait_procs(servers, 30)[1]
 
 
-def write_full_size_tile(folder):
+def write_full_size_tile(folder, rows=10_000):
     """Striped LZW, as large tiles are distributed."""
     image, mask = make_scene(shape=(500, 10_000), values=range(1, 5))
     for kind, pixels in (("images", image), ("masks", mask[None])):
         (folder / kind).mkdir(parents=True)
         profile = {"count": len(pixels), "dtype": "uint8", "crs": "EPSG:2154", "transform": place()}
         with rasterio.open(
-            folder / kind / "big.tif", "w", "GTiff", 10_000, 10_000, compress="lzw", **profile
+            folder / kind / "big.tif", "w", "GTiff", 10_000, rows, compress="lzw", **profile
         ) as file:
-            for top in range(0, 10_000, 500):
+            for top in range(0, rows, 500):
                 file.write(np.roll(pixels, top, axis=2), window=((top, top + 500), (0, 10_000)))
 
 
@@ -160,13 +161,14 @@ def test_a_full_size_tile_needs_under_2_gb_in_any_process_and_leaves_no_seam(tmp
     assert abs(metrics["test"]["pixels"] - 15e6) < 2e6
 
     model = make_model(range(1, 5), window=512, per_pixel=True)
-    job = MapJob(str(tmp_path / "d/images/big.tif"), str(tmp_path / "map.tif"))
+    write_full_size_tile(tmp_path / "strip", rows=1500)  # as wide, so it is cut into panels too
+    job = MapJob(ImageInput(str(tmp_path / "strip/images/big.tif")), str(tmp_path / "map.tif"))
     map_scene(
         job, model.card, model.sliding(PredictConfig(precision="float32"), torch.device("cpu"))
     )
     with rasterio.open(job.image) as image, rasterio.open(job.map) as ours, torch.no_grad():
-        assert ours.shape == (10_000, 10_000)
-        for box in Box(0, 0, 10_000, 10_000).cut(250, 10_000):
+        assert ours.shape == (1500, 10_000)
+        for box in Box(0, 0, 1500, 10_000).cut(250, 10_000):
             pixels = (torch.from_numpy(image.read(window=box.window))[None] - 110.0) / 50
             logits = model.network(pixels.contiguous(memory_format=torch.channels_last))[0]
             chosen = torch.from_numpy(ours.read(window=box.window)).long() - 1

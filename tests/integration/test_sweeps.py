@@ -24,6 +24,7 @@ LOAD_AND_PREDICT = """
 import mlflow, numpy
 model = mlflow.pyfunc.load_model("models:/ortho/1")
 print([model.predict(numpy.zeros((3, *shape), "uint8")).shape for shape in ((9, 70), (130, 41))])
+print("geosemi.zip" in __import__("geosemi").__file__)
 """
 
 
@@ -111,13 +112,13 @@ def test_a_search_of_a_users_method_outlives_divergence_an_mlflow_outage_and_its
     figures = {file.path for file in client.list_artifacts(parent.info.run_id, "figures")}
     assert figures > {"figures/sweep_parameters.png", "figures/panels_test.png"}
     shapes = run(sys.executable, "-c", LOAD_AND_PREDICT, cwd=tmp_path).stdout
-    assert shapes.strip() == "[(9, 70), (130, 41)]"
+    assert shapes.splitlines() == ["[(9, 70), (130, 41)]", "True"]  # with the model's own code
 
 
 def test_a_grid_whose_trial_crashes_fails_and_a_retry_ends_in_its_table(cluster, tmp_path):
     data, out, log = write_patches(tmp_path / "d"), tmp_path / "grid", tmp_path / "log"
     command = [GEOSEMI, "sweep", "classify", "--data", data, "--out", out]
-    command += ["--each=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
+    command += ["--sweep-grid=method=supervised", "--steps=10", "--width=8", "--batch-size=4"]
     with started(log, *command) as driver:
         wait_until(lambda: "Trials 0/1" in log.read_text(), driver)  # it has reported once
         # By its log, since a busy runner's process has another name.

@@ -1,31 +1,25 @@
 """Small sets of patches, and the training loop on them without Ray."""
 
 import numpy as np
-import torch
 
 from geosemi.artifacts.run_dir import RunDir
 from geosemi.engine.data import ensure_store, plan_store
-from geosemi.engine.initialisation import load_pretrained
+from geosemi.engine.initialisation import Sources
 from geosemi.engine.preflight import plan_training_data
-from geosemi.engine.trainer import Trainer
-from geosemi.feed.reader import RawBatch
-from geosemi.methods import CLASSIFIERS
 from geosemi.methods.classification.frozen import FrozenMethod
-from geosemi.nets.inputs import Normaliser
+from geosemi.methods.registry import CLASSIFIERS
 from geosemi.recipes import find_recipe
 from geosemi.runtime.executor import LocalExecutor
 from geosemi.runtime.resources import TrainPlan
 from geosemi.settings import DataConfig
-from geosemi.tasks.dispatch import export_and_evaluate, make_task
-from geosemi.training.backend import TorchBackend
-from geosemi.training.batches import device_batches
-from geosemi.training.checkpoints import Checkpoints
-from geosemi.training.loop import Loop
+from geosemi.tasks.binding import make_task
+from geosemi.training.job import LoopJob
 from support import write_raster
-from training_support import CPU, Trial
+from training_support import Trial
 
 CLASSES = ("dark", "grey", "light")
 FROZEN = [name for name, kind in CLASSIFIERS.items() if issubclass(kind, FrozenMethod)]
+WITH_A_LOOP = [name for name in CLASSIFIERS if name not in FROZEN]
 
 
 def make_patch(label, seed=0, bands=3, dtype="uint8", shape=(16, 16)):
@@ -47,55 +41,49 @@ def store_of(source, store=None, **config):
     return ensure_store(planned, LocalExecutor())
 
 
+def small_settings(method, steps=6, every=3, **flags):
+    settings = {"method": method, "steps": steps, "batch_size": 6}
+    settings |= {"log_every": every, "val_every": every, "checkpoint_every": every}
+    settings |= {"labels_per_class": 4, "val_share": 0.25, "patience": 0, "max_rollbacks": 0}
+    if method in FROZEN:
+        settings |= {"encoder": "test_resnet", "pretrained": False, "encoder_size": 64}
+        has_peer = "peer_encoder" in CLASSIFIERS[method].config_type.fields()
+        settings |= {"peer_encoder": "test_efficientnet"} if has_peer else {}
+    elif method == "degan":
+        settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0, "width": 16}
+        settings |= {"generator_width": 8, "transfer": "encoder" in flags}
+    else:
+        settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0}
+        # These patches' detail is noise.
+        settings |= {} if "encoder" in flags else {"width": 8, "grid": 8, "detail": 0}
+    settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
+    settings |= {"latent": 4} if method == "vae" else {}
+    return settings | flags
+
+
+def patch_task(method, store, *timing, **flags):
+    recipe = find_recipe("eurosat_jem")
+    config = recipe.configure({"data": store.uri} | small_settings(method, *timing, **flags), "cpu")
+    _, *extra = plan_training_data(recipe, [config], f"{store.uri}-run")
+    extra = [ensure_store(planned, LocalExecutor()) for planned in extra]
+    return make_task(config, [store, *extra], Sources())
+
+
+def finish(task, out):
+    """Write all that `train` leaves in `out`, but for the run's record."""
+    folder = RunDir(f"{out}-absent")  # a folder with checkpoints would need a record
+    folder.uri = str(out)
+    plan = TrainPlan(1, False, 1, 1, 1, 1, in_process=True)
+    return task.train(task.run_in(folder, LocalExecutor(), plan), folder.uri)
+
+
 class PatchTraining(Trial):
-    def __init__(self, method, store, steps=6, every=3, **flags):
-        settings = {"data": store.uri, "method": method, "steps": steps, "batch_size": 6}
-        settings |= {"log_every": every, "val_every": every, "checkpoint_every": every}
-        settings |= {"labels_per_class": 4, "val_share": 0.25, "patience": 0, "max_rollbacks": 0}
-        if method in FROZEN:
-            settings |= {"encoder": "test_resnet", "pretrained": False, "encoder_size": 64}
-            has_peer = "peer_encoder" in CLASSIFIERS[method].config_type.fields()
-            settings |= {"peer_encoder": "test_efficientnet"} if has_peer else {}
-        elif method == "degan":
-            settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0, "width": 16}
-            settings |= {"generator_width": 8, "transfer": "encoder" in flags}
-        else:
-            settings |= {"learning_rate": 1e-2, "ema": 0.5, "distortion": 0}
-            # These patches' detail is noise.
-            settings |= {} if "encoder" in flags else {"width": 8, "grid": 8, "detail": 0}
-        settings |= {"buffer_size": 10, "sgld_steps": 2} if "jem" in method else {}
-        settings |= {"latent": 4} if method == "vae" else {}
-        recipe = find_recipe("eurosat_jem")
-        config = recipe.configure(settings | flags, "cpu")
-        self.pretrained = load_pretrained(config, None)
-        _, *extra = plan_training_data(recipe, [config], f"{store.uri}-run")
-        extra = [ensure_store(planned, LocalExecutor()) for planned in extra]
-        task = make_task(config, [store, *extra], self.pretrained)
-
-        self.task, self.config = task, task.config
-        self.backend = TorchBackend(CPU, self.config.predict.precision)
-        torch.manual_seed(0)
-        self.method = self.task.make_method(self.backend)
-        self.loop = Loop(self.method, self.backend, self.config.loop, seed=0)
-        self.normalise = Normaliser(self.task.start.bands, CPU)
-
-    def batches(self):
-        read, backend = self.task.samples().open(), self.backend
-        share = self.config.feed.batch_size // backend.workers
-        raw = (
-            RawBatch(step, share, read([step], backend.rank, backend.workers))
-            for step in range(self.loop.step, self.config.loop.steps)
+    def __init__(self, method, store, *timing, **flags):
+        task = self.task = patch_task(method, store, *timing, **flags)
+        config = self.config = task.config
+        options = config.method_config
+        weights = task.pretrained.weights(options, task.data)
+        job = LoopJob(
+            config.method_type, options, config.loop, task.data, options.unlabelled, weights
         )
-        return device_batches(raw, self.normalise, CPU)
-
-    def validator(self):
-        return self.task.make_validator(self.backend, self.normalise)
-
-    def finish(self, out):
-        """Write all that `train` leaves in `out`, but for the run's record."""
-        run = RunDir(f"{out}-absent")  # a folder with checkpoints would need a record
-        run.uri, run.checkpoints = str(out), Checkpoints(f"{out}/checkpoints")
-        plan = TrainPlan(1, False, 1, 1, 1, 1, in_process=True)
-        trainer = Trainer(run, LocalExecutor(), plan, self.pretrained)
-        state = trainer.fit(self.task)
-        return export_and_evaluate(self.task, state, trainer, run.uri)
+        super().__init__(job, config.predict.precision)

@@ -21,7 +21,7 @@ from datasets_ingest.schema.legend import infer_legend
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.stores.scenes import WindowReader
 from geosemi.inference.segmentation.model import Model, ModelCard
-from geosemi.methods import SEGMENTERS
+from geosemi.methods.registry import SEGMENTERS
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
 PROJECT = Path(__file__).resolve().parents[2]

@@ -1,47 +1,52 @@
-"""The training loop on a store, without Ray."""
+"""One training loop, step by step and without Ray."""
 
 import os
 
-import pytest
 import torch
 from torch import distributed, multiprocessing
 
-from geosemi.feed.pseudo_labelled import PseudoLabels
-from geosemi.feed.reader import RawBatch, SampleReader, WindowSource
-from geosemi.feed.sampler import FeedConfig, validation_samples
-from geosemi.feed.tiling import WINDOW, choose_windows
-from geosemi.methods import SEGMENTERS
-from geosemi.methods.base import Context
-from geosemi.methods.segmentation.stages import Fitted, Taught
+from geosemi.feed.reader import SampleReader
+from geosemi.feed.sampler import FeedConfig
+from geosemi.feed.tiling import choose_windows
+from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.methods.backend import TorchBackend
+from geosemi.methods.base import LoopMethod
+from geosemi.methods.registry import SEGMENTERS
+from geosemi.methods.segmentation.distillation import StudentMethod
 from geosemi.nets.inputs import Normaliser
+from geosemi.recipes.config import Config, Selection
 from geosemi.runtime.loopback import LOOPBACK_ONLY
-from geosemi.training.backend import TorchBackend
+from geosemi.samples import WINDOW, PseudoLabels, RawBatch
+from geosemi.tasks.segmentation.data import SceneData
 from geosemi.training.batches import device_batches
 from geosemi.training.checkpoints import Checkpoints
-from geosemi.training.loop import Loop, LoopConfig
-from geosemi.training.validation import WindowValidator
+from geosemi.training.job import LoopJob
+from geosemi.training.loop import LoopConfig
 
 CPU = torch.device("cpu")
-WITH_A_LOOP = [name for name, kind in SEGMENTERS.items() if not issubclass(kind, Fitted)]
-
-
-class StopError(Exception):
-    pass
+WITH_A_LOOP = [name for name, kind in SEGMENTERS.items() if issubclass(kind, LoopMethod)]
 
 
 class Trial:
-    """Needs `method`, `loop`, `batches` and `validator`."""
+    def __init__(self, job, precision, compile=False):
+        self.job, self.backend = job, TorchBackend(CPU, precision, compile)
+        self.loop = job.start(self.backend)
+        self.method, self.normalise = self.loop.method, Normaliser(job.data.bands, CPU)
 
-    def run(self, folder, stop_after=None):
+    def raw_batches(self):
+        read, backend = self.job.samples().open(), self.backend
+        share = self.job.data.batch_size // backend.workers
+        for step in range(self.loop.step, self.job.loop.steps):
+            yield RawBatch(step, share, read([step], backend.rank, backend.workers))
+
+    def batches(self):
+        return device_batches(self.raw_batches(), self.normalise, CPU)
+
+    def run(self, folder):
         checkpoints = Checkpoints(str(folder))
         if state := checkpoints.load_latest(print):
             self.loop.load_state_dict(state)
-
-        def on_step(step, row):
-            if step == stop_after:
-                raise StopError
-
-        self.loop.run(self.batches(), self.validator(), checkpoints, on_step)
+        self.job.run(self.loop, self.raw_batches(), checkpoints)
         return self
 
     def weights(self):
@@ -64,34 +69,21 @@ class Training(Trial):
         compile=False,
         **options,
     ):
-        torch.manual_seed(0)
-        self.store, self.backend = store, TorchBackend(CPU, precision, compile)
-        self.feed = FeedConfig(window=window, batch_size=batch_size)
-        manifest, kind = store.manifest, SEGMENTERS[method]
+        self.store, kind = store, SEGMENTERS[method]
         options = {"width": 4, "learning_rate": 1e-2, "schedule": "cosine"} | options
-        bands, pixels = len(manifest.bands.names), manifest.class_pixels("labeled")
-        context = Context(bands, manifest.legend, pixels, steps, self.backend, weights)
-        self.method = kind(kind.config_type(**options), context)
-        config = LoopConfig(steps=steps, log_every=every, val_every=every, checkpoint_every=every)
-        self.loop = Loop(self.method, self.backend, config, seed=0)
-        self.normalise = Normaliser(manifest.bands, CPU)
-
-    def batches(self):
-        pool = true_pseudo_labels(self.store) if isinstance(self.method, Taught) else None
-        read = WindowSource(self.store, self.feed, self.method.uses_unlabelled, pool).open()
-        backend = self.backend
-        share = self.feed.batch_size // backend.workers
-        raw = (
-            RawBatch(step, share, read([step], backend.rank, backend.workers))
-            for step in range(self.loop.step, self.method.context.steps)
+        config = Config(
+            Selection(method=method),
+            kind.config_type(**options),
+            FeedConfig(window=window, batch_size=batch_size),
+            LoopConfig(steps=steps, log_every=every, val_every=every, checkpoint_every=every),
+            PredictConfig(predict_window=48),
+            method_type=kind,
         )
-        return device_batches(raw, self.normalise, CPU)
-
-    def validator(self):
-        samples = validation_samples(self.store.manifest, 48, 1)
-        reader, backend = SampleReader(self.store, 48), self.backend
-        batches = [reader.read([sample]) for sample in samples[backend.rank :: backend.workers]]
-        return WindowValidator(batches, self.store.manifest.legend, self.normalise, backend)
+        data = SceneData.of(store, config, store.manifest.bands)
+        is_taught = issubclass(kind, StudentMethod)
+        unlabelled = true_pseudo_labels(store) if is_taught else kind.uses_unlabelled
+        job = LoopJob(kind, config.method_config, config.loop, data, unlabelled, weights)
+        super().__init__(job, precision, compile)
 
 
 def true_pseudo_labels(store):
@@ -100,12 +92,15 @@ def true_pseudo_labels(store):
     return PseudoLabels(windows, SampleReader(store, WINDOW).read(windows).target)
 
 
-def run_twice(make, folder, stop_after):
-    """Unbroken, and stopped and resumed."""
-    unbroken = make().run(folder / "unbroken")
-    with pytest.raises(StopError):
-        make().run(folder / "resumed", stop_after)
-    return unbroken, make().run(folder / "resumed")
+def run_twice(make, folder):
+    """Unbroken, and resumed from that run's last checkpoint but one."""
+    unbroken = make().run(folder)
+    unbroken.backend.sum(torch.ones(1))  # all wait until the first worker has written it
+    if unbroken.backend.rank == 0:
+        max(folder.glob("step-*")).unlink()
+    unbroken.backend.sum(torch.ones(1))
+    assert list(folder.glob("step-*"))
+    return unbroken, make().run(folder)
 
 
 def assert_same_run(ours, theirs):

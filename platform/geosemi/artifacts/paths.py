@@ -53,5 +53,7 @@ def store_for(
     ways = (
         config.model_dump(include=set(IngestOptions._fields), exclude_none=True) if config else {}
     )
-    key = digest(source, *ways.items(), *filter(None, [generation]))
+    # The hash has the name that the setting had when the first stores were made.
+    pairs = (("uncovered" if key == "outside_polygons" else key, way) for key, way in ways.items())
+    key = digest(source, *pairs, *filter(None, [generation]))
     return uris.join(stores_root(out), f"{uris.name(source)}-{key[:8]}")

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Annotated, Any, ClassVar
 
 import yaml
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import RUN_MARKER, SWEEP_MARKER
@@ -14,11 +14,12 @@ from datasets_ingest.schema.legend import Legend, default_colour
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from datasets_ingest.storage.locks import folder_lock
-from geosemi.artifacts.data_identity import DataIdentity, check_same_data
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.metrics_file import METRICS, SCORED_MODEL, Report, read_report
 from geosemi.inference.model_files import CARD
 from geosemi.recipes.config import FREE_ON_RESUME, PLACEMENT, TrainConfig
 from geosemi.recipes.recipe import Recipe
+from geosemi.recipes.upgrades import upgraded
 from geosemi.settings import DataConfig, reject_unknown
 from geosemi.training.checkpoints import Checkpoints
 
@@ -40,14 +41,17 @@ _OUTPUTS = (
 )
 
 
+StoredSettings = Annotated[dict[str, Any], BeforeValidator(lambda stored: upgraded(stored))]
+
+
 class RunRecord(Document):
     """The record of a run. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-run"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     recipe: str
-    settings: dict[str, Any]
+    settings: StoredSettings
     data_fingerprint: str
     mlflow_run: Annotated[str, Field(pattern=r"^\w+$")]
     valid_pixels: int | None = None
@@ -56,15 +60,14 @@ class RunRecord(Document):
 class RunDir:
     def __init__(self, uri: str) -> None:
         self.uri = uri
-        self.checkpoints = Checkpoints(self.path("checkpoints"))
         files = files_of("run", uri, RUN_MARKER)
         self.record = RunRecord.read(self.path(RUN_MARKER)) if RUN_MARKER in files else None
 
     def path(self, name: str) -> str:
         return uris.join(self.uri, name)
 
-    def stage_checkpoints(self, stage: str) -> Checkpoints:
-        return Checkpoints(self.path(f"checkpoints/{stage}")) if stage else self.checkpoints
+    def checkpoints(self, stage: str) -> Checkpoints:
+        return Checkpoints(self.path(f"checkpoints/{stage}".rstrip("/")))
 
     def stages(self) -> set[str]:
         """Name the stages that have checkpoints. The main one has an empty name."""
@@ -102,12 +105,6 @@ class RunDir:
             f"{self.uri} holds a run with another config: {'; '.join(differences[:5])}. Choose "
             "another --out, or leave those settings out to resume it."
         )
-
-    def check_data(self, source: str, data: DataIdentity) -> None:
-        if record := self.record:
-            check_same_data(
-                self.uri, source, data, DataIdentity(record.data_fingerprint, record.valid_pixels)
-            )
 
     def write_record(
         self, recipe: Recipe, config: TrainConfig, data: DataIdentity, mlflow_run: str

@@ -3,27 +3,38 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
+from pydantic import model_validator
+
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.file_names import SWEEP_MARKER
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.artifacts.data_identity import DataIdentity, check_same_data
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.run_dir import files_of
+from geosemi.methods.base import History
 from geosemi.recipes.recipe import Recipe
 from geosemi.recipes.search_space import Space, Values, show
 from geosemi.recipes.sweep import Sweep, name_of
-from geosemi.training.loop import History
+from geosemi.recipes.upgrades import upgraded
 
 TRIAL, TABLE, BEST = "geosemi-trial.json", "trials.csv", "best.yaml"
 SCORE_NAMES = {"val_windows/miou": "validation mIoU", "val_patches/oa": "validation OA"}
-MODEL_SCORE = "val_model/miou"
+MODEL_SCORE = "val_model/"  # the prefix of the fitted model's, where that is more than the network
 
 TrialStatus = Literal["waiting", "running", "finished", "pruned", "failed"]
 
 
-class Trial(Document):
+class _WithSettings(Document):
+    @model_validator(mode="before")
+    @classmethod
+    def _upgraded(cls, stored: Any) -> Any:
+        settings = isinstance(stored, dict) and stored.get("settings")
+        return upgraded(stored, isinstance(settings, dict) and settings.get("method"))
+
+
+class Trial(_WithSettings):
     FORMAT: ClassVar[str] = "geosemi-trial"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     number: int
     values: Values  # as they were drawn
@@ -61,16 +72,17 @@ class Trial(Document):
     @property
     def score(self) -> float | None:
         """The fitted model's score, where that is more than the network. Else the last one."""
-        if fitted := [values[MODEL_SCORE] for _, values in self.history if MODEL_SCORE in values]:
-            return fitted[-1]
+        last = self.history[-1][1] if self.history else {}
+        if fitted := [value for key, value in last.items() if key.startswith(MODEL_SCORE)]:
+            return fitted[0]
         return scores[-1][1] if (scores := self.scores) else None
 
 
-class SweepRecord(Document):
+class SweepRecord(_WithSettings):
     """The record of a sweep. Its version is that of the whole folder."""
 
     FORMAT: ClassVar[str] = "geosemi-sweep"
-    VERSION: ClassVar[int] = 3
+    VERSION: ClassVar[int] = 4
 
     recipe: str
     settings: dict[str, Any]
@@ -83,9 +95,7 @@ class SweepRecord(Document):
     has_preferred_method: bool = False
     has_default_encoder: bool = False
 
-    def restore(self, recipe: Recipe) -> Recipe:
-        preferred = recipe.preferred if self.has_preferred_method else {}
-        return replace(recipe, preferred=preferred, has_default_encoder=self.has_default_encoder)
+    ranks_models: bool = False  # up to version 3, trials are ranked by their loop's network
 
     @property
     def data(self) -> DataIdentity:
@@ -107,16 +117,15 @@ class SweepDir:
         """Give the recipe the default method and encoder that the sweep began with."""
         if not self.record:
             return recipe
-        recipe, trials = self.record.restore(recipe), self.trials
-        if not (trials and recipe.preferred) or "method" in {
-            *self.record.settings,
-            *self.record.space.keys,
-        }:
-            return recipe
-        method = trials[0].settings["method"]
-        preferred = {k: v._replace(method=method) for k, v in recipe.preferred.items()}
-        is_profiles = method == recipe.profiles["cpu"].method
-        return replace(recipe, preferred={} if is_profiles else preferred)
+        record, preferred = self.record, self.record.has_preferred_method and recipe.preferred
+        if preferred and self.trials and "method" not in {*record.settings, *record.space.keys}:
+            method = self.trials[0].settings["method"]
+            preferred = method != recipe.profiles["cpu"].method and preferred._replace(
+                method=method
+            )
+        return replace(
+            recipe, preferred=preferred or None, has_default_encoder=record.has_default_encoder
+        )
 
     def folder(self, trial: Trial) -> str:
         return self.path(f"trials/{trial.number:03d}")
@@ -171,10 +180,6 @@ class SweepDir:
                 f"{show(here.get(key))} here. Choose another --out, or repeat its command."
             )
 
-    def check_data(self, source: str, data: DataIdentity) -> None:
-        if self.record:
-            check_same_data(self.uri, source, data, self.record.data)
-
     def write_record(self, sweep: Sweep, data: DataIdentity, mlflow_run: str) -> None:
         self._write(
             SweepRecord(
@@ -187,6 +192,7 @@ class SweepDir:
                 published=self.published,
                 has_preferred_method=bool(sweep.recipe.preferred),
                 has_default_encoder=sweep.recipe.has_default_encoder,
+                ranks_models=not self.record or self.record.ranks_models,
             )
         )
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 import geosemi
-from geosemi.cli.commands import COMMANDS
+from geosemi.cli.commands import COMMANDS, EXAMPLE, GROUPS
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -18,10 +18,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     Args:
         arguments: The words after `geosemi`. Default: the script's own arguments.
     """
-    listing = "\n".join(f"  {name:<10}{command.__doc__}" for name, command in COMMANDS.items())
+    listing = "".join(
+        f"\n\n{title}:" + "".join(f"\n  {each.__name__:<10}{each.__doc__}" for each in group)
+        for title, group in GROUPS.items()
+    )
     parser = argparse.ArgumentParser(
         "geosemi",
-        description=f"Learn from Earth imagery with few labels.\n\ncommands:\n{listing}",
+        description=f"Land-cover maps from Earth imagery with few labels.\n\n{EXAMPLE}{listing}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"geosemi {geosemi.__version__}")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import geosemi
 
 if TYPE_CHECKING:
     from geosemi.cli.flags import Flags
+    from geosemi.recipes.recipe import Recipe
     from geosemi.settings import Settings
 
 _MAP_HELP = "A raster of classes, or a folder with a mosaic.vrt."
@@ -37,8 +39,7 @@ def ingest(parser: ArgumentParser, words: Sequence[str]) -> None:
     parser.add_argument("source", metavar="SOURCE", help="A folder, zip or image, local or remote.")
     parser.add_argument("store", metavar="STORE", help="A new folder, or a store to update.")
     flags.add(DataConfig, EngineConfig, without=["data"], choices=_layouts())
-    given = flags.parse(words)
-    geosemi.ingest(**given)
+    geosemi.ingest(**flags.parse(words))
 
 
 def subsample(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -63,33 +64,34 @@ def analyze(parser: ArgumentParser, words: Sequence[str]) -> None:
         "--out", metavar="URI", help="The folder for the report. Default: a new run folder."
     )
     flags.add(AnalysisConfig, DataConfig, DeviceConfig, choices=_layouts())
-    given = flags.parse(words)
-    geosemi.analyze(**given)
+    geosemi.analyze(**flags.parse(words))
 
 
 def train(parser: ArgumentParser, words: Sequence[str]) -> None:
-    """Train a recipe, then score it on held-out data."""
-    given = _recipe_flags(parser, words).parse(words)
-    geosemi.train(**given)
+    """Train a model on imagery and its labels, and score it."""
+    parser.formatter_class = RawDescriptionHelpFormatter
+    parser.description = (
+        f"{train.__doc__}\n\n{EXAMPLE}\n\n--method forest gives a first map within a minute."
+    )
+    geosemi.train(**_recipe_flags(parser, words).parse(words))
 
 
 def sweep(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Search for a recipe's best hyperparameters, or run a grid of them."""
-    from geosemi.cli.flags import spellings
+    from geosemi.cli.flags import flag_of
     from geosemi.recipes.sweep import SweepConfig
 
     flags = _recipe_flags(parser, words, "trials", parts=[SweepConfig])
     kinds = {
         "search": "A setting to search, as LOW:HIGH, LOW:HIGH:log or A,B,C. Repeat it for each "
         "setting. Default: the recipe's own search space.",
-        "each": "An axis of a grid, as A,B,C. Every combination is run, scored and tabulated.",
+        "sweep_grid": "An axis of a grid, as A,B,C. Every combination is run and scored.",
     }
     for key, text in kinds.items():
         flags.group().add_argument(
-            *spellings(key), dest=key, action="append", metavar="KEY=VALUES", help=text
+            flag_of(key), dest=key, action="append", metavar="KEY=VALUES", help=text
         )
-    given = flags.parse(words)
-    geosemi.sweep(**given)
+    geosemi.sweep(**flags.parse(words))
 
 
 def compare(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -106,14 +108,32 @@ def compare(parser: ArgumentParser, words: Sequence[str]) -> None:
 def _recipe_flags(
     parser: ArgumentParser, words: Sequence[str], *common: str, parts: Sequence[type[Settings]] = ()
 ) -> Flags:
-    from geosemi.cli.flags import first_positional
     from geosemi.recipes import RECIPES
 
     first = ("data", "labels", "classes", "method", "encoder", "steps", "seed", "engine")
     flags = _flags(parser, "RECIPE --data URI", *first, *common)
+    papers = ", ".join(name for name, recipe in RECIPES.items() if recipe.has_paper)
     parser.add_argument(
-        "recipe", metavar="RECIPE", help=f"{', '.join(RECIPES)}. Each has its own --help."
+        "recipe",
+        metavar="RECIPE",
+        help=f"segment for maps, classify for patches, or a paper's settings: {papers}. Each has "
+        "its own --help.",
     )
+    # The recipe decides which flags there are. A name after a flag may be that flag's value.
+    named = [(before[:2] == "--" and "=" not in before, w) for before, w in pairwise(["", *words])]
+    recipe = RECIPES[min((pair for pair in named if pair[1] in RECIPES), default=(0, "segment"))[1]]
+    methods, large = recipe.task.methods, recipe.profile_name("paper")
+    defaults = _defaults(recipe) if {"-h", "--help"} & {*words} else {}
+    leading = [name for name in (defaults.get("method", ""), "forest", "probe") if name in methods]
+    titles = {}
+    for key in recipe.task.settings():
+        users = [name for name, method in methods.items() if key in method.config_type.fields()]
+        titles[key] = f"Options of --method {', '.join(users)}"
+    choices = _layouts() | {
+        "method": [*dict.fromkeys([*leading, *methods])],
+        "profile": [large, "cpu"],
+    }
+    flags.add(*parts, *recipe.task.owners, defaults=defaults, choices=choices, titles=titles)
     flags.group().add_argument(
         "--out",
         metavar="URI",
@@ -123,31 +143,23 @@ def _recipe_flags(
     flags.group().add_argument(
         "--config", metavar="FILE", help="Settings in YAML. Flags override them."
     )
-    schemas = {key: field for r in RECIPES.values() for key, field in r.task.settings().items()}
-    schemas |= {key: field for part in parts for key, field in part.fields().items()}
-    recipe = RECIPES.get(first_positional(words, schemas), next(iter(RECIPES.values())))
-    configs = {name: recipe.configure({"data": "."}, name) for name in ("paper", "cpu")}
-    large, cpu = (
-        recipe.profiles[name].flat(only_set=True) | config.flat()  # type: ignore[index]
-        for name, config in configs.items()
-    )
-    profile, methods = recipe.profile_name(configs["paper"]), recipe.task.methods
-    defaults = {
-        key: str(cpu[key])
-        if large.get(key) == cpu[key]
-        else f"{profile}: {large.get(key, 'unset')}, cpu: {cpu[key]}"
-        for key in cpu.keys() - {"profile", "data"}
-    }
-    titles = {}
-    for key in recipe.task.settings():
-        users = [name for name, method in methods.items() if key in method.config_type.fields()]
-        titles[key] = f"Options of --method {', '.join(users)}"
-    choices = _layouts() | {"method": list(methods), "profile": [profile, "cpu"]}
-    flags.add(*parts, *recipe.task.owners, defaults=defaults, choices=choices, titles=titles)
     flags.group("Validation, checkpoints and logging").add_argument(
         "--register", metavar="NAME", help="Add the model to MLflow's registry under this name."
     )
     return flags
+
+
+def _defaults(recipe: Recipe) -> dict[str, str]:
+    large, cpu = (
+        recipe.profiles[name].flat(only_set=True) | recipe.configure({"data": "."}, name).flat()
+        for name in recipe.profiles
+    )
+    return {
+        key: str(cpu[key])
+        if large.get(key) == cpu[key]
+        else f"{recipe.profile_name('paper')}: {large.get(key, 'unset')}, cpu: {cpu[key]}"
+        for key in cpu.keys() - {"profile", "data"}
+    }
 
 
 def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -328,27 +340,15 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
     open_ui(**flags.parse(words))
 
 
-COMMANDS: dict[str, Callable[[ArgumentParser, Sequence[str]], None]] = {
-    command.__name__: command
-    for command in (
-        fetch,
-        ingest,
-        analyze,
-        subsample,
-        train,
-        sweep,
-        compare,
-        predict,
-        evaluate,
-        sample,
-        assess,
-        suggest,
-        generate,
-        ood,
-        complete,
-        download,
-        doctor,
-        check,
-        ui,
-    )
+Command = Callable[[ArgumentParser, Sequence[str]], None]
+GROUPS: dict[str, tuple[Command, ...]] = {
+    "from labels to a map and its areas": (train, predict, suggest, sample, assess),
+    "data": (fetch, ingest, analyze, subsample, download),
+    "experiments": (evaluate, sweep, compare, ui),
+    "classifiers of patches": (ood, generate, complete),
+    "clusters": (doctor, check),
 }
+COMMANDS = {command.__name__: command for group in GROUPS.values() for command in group}
+EXAMPLE = """\
+  geosemi train segment --data scene.tif --labels points.gpkg --out runs/first
+  geosemi predict runs/first scene.tif --out maps"""

@@ -2,13 +2,11 @@
 
 import sys
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, _AppendAction
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic.fields import FieldInfo
-
 from datasets_ingest.errors import suggest
-from geosemi.settings import USUAL_NAMES, Settings
+from geosemi.settings import RENAMED, Settings, setting_key
 
 COMMON = "Common options"
 _OTHER = "Other options"
@@ -17,7 +15,7 @@ _URI_KEYS = (
     "classes",
     "labels",
     "weights",
-    "fine_tune",
+    "init_from",
     "mask",
     "other",
     "model",
@@ -56,13 +54,13 @@ class Flags:
             text = (field.description or "") + ("" if default is None else f" [{default}]")
             kind: dict[str, Any] = (
                 {"action": BooleanOptionalAction}
-                if _is_switch(field)
+                if field.annotation in (bool, bool | None)
                 else {"metavar": _metavar(key, field.annotation, choices.get(key))}
             )
             kind |= {"action": "append"} if key == "labels" else {}
             title = _help_group(owners[key], key) or titles.get(key, _OTHER)
             self.group(COMMON if key in self._common else title).add_argument(
-                *spellings(key, owners),
+                flag_of(key),
                 dest=key,
                 default=SUPPRESS,
                 help=text.replace("%", "%%"),
@@ -75,8 +73,9 @@ class Flags:
         for word in words:
             option = word.partition("=")[0]
             if option.startswith("--") and option not in (*known, "--"):
-                message = f"geosemi: error: There is no flag {option}. {suggest(option, known)}\n"
-                self.parser.exit(2, message)
+                new = flag_of(RENAMED.get(setting_key(option[2:]), ""))
+                fix = f"Use {new}." if new in known else suggest(option, known)
+                self.parser.exit(2, f"geosemi: error: There is no flag {option}. {fix}\n")
         self._refuse_repeats(words)
         return vars(self.parser.parse_args(words))
 
@@ -96,29 +95,8 @@ class Flags:
                 seen.add(action.dest)
 
 
-def first_positional(words: Sequence[str], fields: Mapping[str, FieldInfo]) -> str:
-    """Find the first word that is neither a flag nor a flag's value."""
-    switches = {
-        flag for key, field in fields.items() if _is_switch(field) for flag in spellings(key)
-    }
-    switches |= {"--help", *(flag.replace("--", "--no-") for flag in switches)}
-    for previous, word in zip(["", *words], words, strict=False):
-        is_value = (
-            previous[:2] == "--" and "=" not in previous and previous not in (*switches, "--")
-        )
-        if not is_value and not word.startswith("-"):
-            return word
-    return ""
-
-
-def _is_switch(field: FieldInfo) -> bool:
-    return field.annotation in (bool, bool | None)
-
-
-def spellings(key: str, taken: Collection[str] = ()) -> list[str]:
-    """List a setting's flags, the usual one first, unless a user's method has a field so named."""
-    usual = [USUAL_NAMES[key]] if USUAL_NAMES.get(key, key) not in (key, *taken) else []
-    return [f"--{name.replace('_', '-')}" for name in (*usual, key)]
+def flag_of(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
 
 
 def _help_group(part: type[Settings], key: str) -> str | None:
@@ -135,7 +113,7 @@ def _metavar(key: str, annotation: Any, choices: Sequence[str] | None) -> str:
         return f"{{{','.join([*['FLOAT'] * (float in leaves), *words])}}}"
     if int in leaves or float in leaves:
         return "FLOAT" if float in leaves else "N"
-    return "URI" if key in _URI_KEYS else USUAL_NAMES.get(key, key).upper()
+    return "URI" if key in _URI_KEYS else key.upper()
 
 
 def _leaves(annotation: Any) -> Iterator[Any]:

@@ -40,7 +40,7 @@ class Failed:
 
 @dataclass(frozen=True)
 class Finished:
-    pass
+    history: Sequence[tuple[int, dict[str, float]]] = ()  # the whole, if steps have not told it
 
 
 Event = Started | Stepped | DamagedCheckpoint | Idle | Failed | Finished

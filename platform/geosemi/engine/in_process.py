@@ -14,7 +14,7 @@ from geosemi.runtime.log_capture import append_to_log
 
 def fit(job: WorkerJob, on_event: OnEvent, log: str) -> None:
     """Train on one device. The traceback of an unexpected failure is added to `log`."""
-    feed = ThreadFeed(job.task.samples(), workers=1, readers=job.plan.readers)
+    feed = ThreadFeed(job.work.samples(), workers=1, readers=job.plan.readers)
     device = torch.device("cuda", 0) if job.plan.gpu else torch.device("cpu")
     try:
         run_worker(job, device, feed, on_event)

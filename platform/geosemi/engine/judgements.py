@@ -3,24 +3,24 @@
 A run that has begun was accepted then, and only repeats the warnings.
 """
 
+from collections.abc import Sequence
+
 from datasets_ingest.errors import refuse, warn_all
 from datasets_ingest.schema.bands import is_unnamed
-from datasets_ingest.schema.manifest import Manifest
+from datasets_ingest.schema.manifest import Area, Manifest
 from datasets_ingest.schema.sensors import differ_in_level
 from datasets_ingest.stores.scenes import Store
 from geosemi.engine.data import AnyStore
-from geosemi.engine.initialisation import PretrainedSource
 from geosemi.engine.training_imagery import sample_store
 from geosemi.feed.sampler import unlabelled_areas
 from geosemi.inference.input_checks import Check
-from geosemi.inference.segmentation.model import ModelCard
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.nets.hub_encoders import sensor_input
 from geosemi.recipes.config import TrainConfig
+from geosemi.settings import InputAdaptConfig
 
 
-def judge_run(
-    config: TrainConfig, store: AnyStore, pretrained: PretrainedSource, has_begun: bool
-) -> None:
+def judge_run(config: TrainConfig, store: AnyStore, teacher: Model | None, has_begun: bool) -> None:
     manifest, settings = store.manifest, config.flat()
     check = Check(manifest.source, has_begun or config.source.allow_mismatch)
     names = store.manifest.bands.names if isinstance(store, Store) else store.manifest.form.bands
@@ -36,22 +36,33 @@ def judge_run(
         )
     if isinstance(manifest, Manifest):
         warnings += _of_scenes(manifest, check, has_begun or settings.get("allow_overlap"))
-    if isinstance(store, Store) and pretrained.teacher:
-        warnings += _of_teacher(pretrained.teacher.card, store, check, settings.get("bands"))
+    if isinstance(store, Store) and teacher:
+        adapt = InputAdaptConfig(bands=settings.get("bands"), allow_mismatch=check.allow_mismatch)
+        bands = teacher.card.find_bands(check.source, names, adapt.bands, adapt.allow_mismatch)
+        areas = unlabelled_areas(store.manifest)
+        warnings += check_store(teacher.card, store.with_bands(bands), areas, adapt)
     warn_all(warnings)
 
 
-def _of_teacher(card: ModelCard, store: Store, check: Check, chosen: str | None) -> list[str]:
-    manifest, bands = store.manifest, store.manifest.bands
-    taken = store.with_bands(
-        card.find_bands(check.source, bands.names, chosen, check.allow_mismatch)
-    )
-    return [
-        *check.radiometry(bands.radiometry, bands.dtype, card.bands.radiometry, None),
+def check_store(
+    card: ModelCard, store: Store, areas: Sequence[Area], adapt: InputAdaptConfig
+) -> list[str]:
+    """Judge a store, with the model's bands, as the model's input. `areas` give the sample."""
+    manifest, bands, scaling = store.manifest, store.manifest.bands, adapt.scaling
+    check = Check(manifest.source, adapt.allow_mismatch)
+    dtype = card.bands.dtype if scaling else bands.dtype
+    coarsest = max(tile.resampled_from or 0 for tile in manifest.tiles)
+    warnings = [
+        *check.radiometry(bands.radiometry, dtype, card.bands.radiometry, scaling),
+        *check.resolution(coarsest, card.resolution, is_resampled=True),
         *check.resolution(manifest.resolution, card.resolution),
-        *check.values(sample_store(taken, unlabelled_areas(manifest)), card.bands, card.spectra),
-        *check.dtype(bands.dtype, card.bands.dtype),
+        *check.dtype(dtype, card.bands.dtype),
     ]
+    if manifest.fingerprint() == card.data_fingerprint:
+        return warnings
+    by_position = not adapt.bands and any(map(is_unnamed, (*bands.names, *card.bands.names)))
+    pixels = sample_store(store, areas)
+    return warnings + check.values(pixels, card.bands, card.spectra, scaling, by_position)
 
 
 def _of_scenes(manifest: Manifest, check: Check, allow_overlap: bool | None) -> list[str]:

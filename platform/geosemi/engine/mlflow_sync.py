@@ -21,8 +21,7 @@ from geosemi.artifacts.metrics_file import METRICS, Report
 from geosemi.artifacts.paths import PACKAGES
 from geosemi.artifacts.run_dir import CONFIG, SAMPLES, RunDir, sample_picture
 from geosemi.engine.data import AnyStore, identify
-from geosemi.engine.task import Task
-from geosemi.inference import pyfunc
+from geosemi.methods.base import History
 from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import Recipe
 from geosemi.reports.pages import REPORT
@@ -31,7 +30,7 @@ from geosemi.reports.tables import literal
 from geosemi.runtime.resources import TrainPlan
 from geosemi.tracking.background_sync import BackgroundSync
 from geosemi.tracking.server import page
-from geosemi.training.loop import DivergedError, History
+from geosemi.training.loop import DivergedError
 
 logger = logging.getLogger(__name__)
 
@@ -41,6 +40,7 @@ if TYPE_CHECKING:
 _LONGEST_NOTE = 5000
 _MODEL_NEEDS = (
     "affine",
+    "charset-normalizer",
     "fsspec",
     "numpy",
     "pyarrow",
@@ -143,7 +143,7 @@ class RunLog(SyncedLog):
     def _load_earlier_stages(self) -> None:
         """Read the histories of stages that an earlier command trained, and may not have sent."""
         for stage in self.run.stages() - self.histories.keys():
-            checkpoints = self.run.stage_checkpoints(stage)
+            checkpoints = self.run.checkpoints(stage)
             if any(checkpoints.steps()) and (state := checkpoints.load_latest()):
                 self.histories = self.histories | {stage: state["history"]}
 
@@ -155,7 +155,6 @@ def open_run_log(
     config: TrainConfig,
     stores: Sequence[AnyStore],
     plan: TrainPlan,
-    task: Task,
 ) -> RunLog:
     """Reopen or create the MLflow run, and write its id and the config to the run's folder."""
     status = tracker.reopen(run.record.mlflow_run) if run.record else None
@@ -167,7 +166,9 @@ def open_run_log(
     run.write_record(recipe, config, identify(stores), tracker.run_id)
     tags, metrics = run_tags("train", config, stores[0], plan), run.metrics()
     is_complete = bool(metrics) and status == "FINISHED"
-    return RunLog(tracker, run, tags, task.config.loop.steps, metrics, is_complete)
+    return RunLog(
+        tracker, run, tags, config.loop.steps if config.has_loop else 1, metrics, is_complete
+    )
 
 
 def log_samples(tracker: Tracker, out: str) -> None:
@@ -180,9 +181,7 @@ def log_samples(tracker: Tracker, out: str) -> None:
 
 
 def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> None:
-    """Send the results from the run's folder, so that a later command can repeat it after an
-    outage.
-    """
+    """Send the results from the run's folder, so that it can be repeated after an outage."""
     tracker.log_history([(step, metrics.tracked())])
     links = {"Report": REPORT, "Figures": "figures", "Scores": METRICS}
     lines = [f"- {literal(finding)}" for finding in (*list_findings(metrics), *metrics.warnings)]
@@ -197,7 +196,7 @@ def log_results(tracker: Tracker, out: str, metrics: Report[Any], step: int) -> 
     with local_copy(out, ("figures", "model", CONFIG, METRICS, REPORT)) as folder:
         tracker.log_folder(folder)
         requirements = [f"{name}=={version(name).partition('+')[0]}" for name in _MODEL_NEEDS]
-        tracker.log_model(folder / "model", pyfunc.__name__, PACKAGES, requirements, step)
+        tracker.log_model(folder / "model", PACKAGES, requirements, step)
 
 
 @contextmanager

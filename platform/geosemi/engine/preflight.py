@@ -1,35 +1,33 @@
-"""The checks of a training request that need no cluster, so that mistakes show at once."""
+"""What precedes a training: the checks that need no cluster, then its stores and final config."""
 
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from datasets_ingest.errors import warn
+from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.artifacts import paths
 from geosemi.artifacts.run_dir import RunDir
+from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.engine.data import (
     AnyStore,
     StoreOrPlan,
     earlier_stores,
+    ensure_store,
     form_of,
+    identify,
     need_masks,
     plan_patch_store,
     plan_store,
     store_format,
 )
-from geosemi.engine.initialisation import (
-    NAMES_WEIGHTS,
-    PretrainedSource,
-    inherit_network,
-    load_pretrained,
-    pretrained_key,
-)
+from geosemi.engine.initialisation import Sources, inherit_network
 from geosemi.recipes.config import Profile, TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe, given_settings
+from geosemi.runtime.executor import Executor
 from geosemi.runtime.resources import Capacity
 from geosemi.settings import DataConfig
 from geosemi.tracking.server import TrackingServer
@@ -42,29 +40,18 @@ class TrainRequest:
     """A checked request for one run."""
 
     recipe: Recipe
-    run: RunDir
+    folder: RunDir
     given: Mapping[str, Any]
     draft: TrainConfig  # final but for a new run's defaults that depend on the GPUs or the data
     server: TrackingServer
     stores: list[StoreOrPlan]
-    pretrained: PretrainedSource  # the default encoder comes with `for_hardware`
+    sources: Sources
 
-    def for_hardware(self, capacity: Capacity) -> "TrainRequest":
-        """Settle a new run's profile, and fetch the default encoder if that profile has it."""
-        if self.run.record:
-            return self
-        recipe, profile = self.recipe, default_profile(capacity, self.draft)
-        is_loaded = bool(NAMES_WEIGHTS & self.given.keys())
-        config, pretrained = recipe.configure(self.given, profile), self.pretrained
-        if not is_loaded or pretrained_key(config) != pretrained_key(self.draft):
-            pretrained = load_pretrained(config, pretrained.model)
-        return replace(self, draft=config, pretrained=pretrained)
-
-    def config_for(self, store: AnyStore) -> TrainConfig:
-        """Return the final config, with the defaults that follow from the data."""
-        if self.run.record:
+    def config_for(self, capacity: Capacity, store: AnyStore) -> TrainConfig:
+        """Return the final config, with the defaults that follow from the hardware and the data."""
+        if self.folder.record:
             return self.draft
-        profile = self.draft.selection.profile or "cpu"
+        profile = default_profile(capacity, self.draft)
         return self.recipe.for_data(store.manifest).configure(self.given, profile)
 
 
@@ -76,7 +63,7 @@ def check_request(
     recipe: Recipe, out: uris.Location | None, file: uris.Location | None, flags: Mapping[str, Any]
 ) -> TrainRequest:
     """Resolve the settings, and check the run folder, MLflow, the data and any initial weights."""
-    given = given_settings(file, flags, recipe.task.settings())
+    given = given_settings(file, flags)
     if data := os.environ.get("GEOSEMI_DATA"):
         given.setdefault("data", data)
     run = RunDir(uris.resolve(out) if out else paths.new_run(recipe.name))
@@ -90,9 +77,8 @@ def check_request(
     # A finished run needs no store of its own, and must notice that its labels have changed.
     fingerprint = run.record.data_fingerprint if run.record and not run.metrics() else None
     stores = plan_training_data(recipe, [draft], run.uri, fingerprint)
-    is_known = run.record or NAMES_WEIGHTS & given.keys()
-    pretrained = load_pretrained(draft, model) if is_known else PretrainedSource(model)
-    return TrainRequest(recipe, run, given, draft, server, stores, pretrained)
+    (sources := Sources(model)).load(draft)
+    return TrainRequest(recipe, run, given, draft, server, stores, sources)
 
 
 def check_tracking_server() -> TrackingServer:
@@ -139,3 +125,19 @@ def generated_notice(recipe: Recipe) -> str:
         f"No data was given (--data or GEOSEMI_DATA), so this run uses GENERATED {kind}. "
         "Its scores say nothing about real imagery."
     )
+
+
+def ensure_stores(
+    planned: Sequence[StoreOrPlan], executor: Executor, folder: RunDir | SweepDir
+) -> list[AnyStore]:
+    """Ingest a run's or a sweep's data, and refuse other data than it began with."""
+    fingerprint = record.data_fingerprint if (record := folder.record) else None
+    stores = [ensure_store(each, executor, fingerprint) for each in planned]
+    data, source = identify(stores), stores[0].manifest.source
+    if record and data.fingerprint != record.data_fingerprint:
+        cause = f"the pixels, labels or splits of {source} differ"
+    elif record and record.valid_pixels not in (None, data.valid_pixels):
+        cause = f"the nodata of {source} has changed, and with it the band statistics"
+    else:
+        return stores
+    raise GeosemiError(f"{folder.uri} holds a run on other data: {cause}. Choose another --out.")

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 from geosemi import console
 from geosemi.engine.events import DamagedCheckpoint, Event, Idle, OnEvent, Started, Stepped
-from geosemi.training.loop import RESTORED, ROLLBACKS, History
+from geosemi.methods.base import History
+from geosemi.training.loop import RESTORED, ROLLBACKS
 
 logger = logging.getLogger(__name__)
 

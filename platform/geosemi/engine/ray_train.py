@@ -39,7 +39,7 @@ def fit(job: WorkerJob, on_event: OnEvent) -> None:
         except WorkerError:
             # Ray counts all failures, and a long run on spot instances has any number of them.
             advanced = max(job.checkpoints.steps(), default=0) > reached
-            if not (advanced and job.task.config.compute.max_restarts):
+            if not (advanced and job.compute.max_restarts):
                 raise
 
 
@@ -94,7 +94,7 @@ def _make_trainer(job: WorkerJob, events: Queue, scratch: str) -> TorchTrainer:
         scaling_config=scaling_for(plan),
         run_config=RunConfig(
             storage_path=scratch,  # no worker writes there: the checkpoints are ours
-            failure_config=FailureConfig(max_failures=job.task.config.compute.max_restarts),
+            failure_config=FailureConfig(max_failures=job.compute.max_restarts),
             callbacks=callbacks,
         ),
     )
@@ -112,7 +112,7 @@ def _run_on_worker(shared: Any, events: Queue) -> None:
         events.empty()
         try:
             job, callbacks = ray.get(shared)
-            plan, source = job.plan, job.task.samples()
+            plan, source = job.plan, job.work.samples()
             feed = RayDataFeed(source, plan.workers, plan.readers, plan.reader_cpus, callbacks)
             run_worker(job, get_device(), feed, emit)
         except CancelledError:

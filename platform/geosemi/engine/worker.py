@@ -1,11 +1,11 @@
-"""The training worker, which both engines run: it joins the feed, the method and the loop."""
+"""The training worker, which both engines run: it gives a job its device and its feed."""
 
 import time
-from contextlib import closing
 from typing import NamedTuple
 
 import torch
 
+from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage import uris
 from geosemi.artifacts.run_dir import sample_picture
 from geosemi.engine.events import (
@@ -16,22 +16,24 @@ from geosemi.engine.events import (
     Started,
     Stepped,
 )
-from geosemi.engine.task import Task
 from geosemi.feed.blocks import Feed
-from geosemi.nets.inputs import Normaliser
+from geosemi.inference.classification.card import BandRanges
+from geosemi.methods.backend import TorchBackend
 from geosemi.runtime.gpus import check_gpu
 from geosemi.runtime.resources import TrainPlan
-from geosemi.training.backend import TorchBackend
-from geosemi.training.batches import device_batches
+from geosemi.settings import ComputeConfig, Precision
 from geosemi.training.checkpoints import Checkpoints
-from geosemi.training.loop import LogRecord, Loop
+from geosemi.training.job import LoopJob
+from geosemi.training.loop import LogRecord
 
 _SECONDS_BETWEEN_PROGRESS = 1
 
 
 class WorkerJob(NamedTuple):
-    task: Task
+    work: LoopJob
     plan: TrainPlan
+    compute: ComputeConfig
+    precision: Precision
     checkpoints: Checkpoints
     samples: str  # the folder for pictures of generated samples
 
@@ -41,12 +43,12 @@ def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) 
 
     Only rank 0 calls `emit`. If that raises CancelledError, all workers raise it together.
     """
-    task, config = job.task, job.task.config
+    work, config = job.work, job.work.loop
     torch.set_num_threads(job.plan.threads)
     if job.plan.gpu:
         check_gpu(device.index or 0)
-    backend = TorchBackend(device, config.predict.precision, config.compute.compile)
-    backend.compresses_gradients = config.compute.compress_gradients
+    backend = TorchBackend(device, job.precision, job.compute.compile)
+    backend.compresses_gradients = job.compute.compress_gradients
     last_progress, cancelled = 0.0, False
 
     def report(event: Event) -> None:
@@ -59,9 +61,9 @@ def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) 
 
     def on_step(step: int, record: LogRecord | None) -> None:
         nonlocal last_progress
-        validated = step % config.loop.val_every == 0 or step == config.loop.steps
-        if validated and backend.rank == 0 and (picture := task.draw_samples(method)):
-            uris.write_bytes(sample_picture(job.samples, step), picture)
+        validated = step % config.val_every == 0 or step == config.steps
+        if validated and backend.rank == 0 and (drawn := loop.method.samples()) is not None:
+            uris.write_bytes(sample_picture(job.samples, step), _draw(drawn, work.data.bands))
         if record or time.monotonic() > last_progress + _SECONDS_BETWEEN_PROGRESS:
             report(Stepped(step, record.values if record else None))
             last_progress = time.monotonic()
@@ -69,17 +71,22 @@ def run_worker(job: WorkerJob, device: torch.device, feed: Feed, emit: OnEvent) 
         if (record or backend.workers == 1) and backend.sum(torch.tensor(int(cancelled))):
             raise CancelledError
 
-    torch.manual_seed(config.feed.seed)
-    method = task.make_method(backend)
-    loop = Loop(method, backend, config.loop, config.feed.seed)
+    loop = work.start(backend)
     if state := job.checkpoints.load_latest(lambda uri: report(DamagedCheckpoint(uri))):
         loop.load_state_dict(state)
     del state
     history = [(step, values) for step, values in loop.history]
     precision = str(backend.dtype).removeprefix("torch.")
-    report(Started(loop.step, config.loop.steps, history, precision))
+    report(Started(loop.step, config.steps, history, precision))
 
-    normalise = Normaliser(task.start.bands, device)
-    raw_batches = feed.batches(backend.rank, range(loop.step, config.loop.steps))
-    with closing(device_batches(raw_batches, normalise, device)) as batches:
-        loop.run(batches, task.make_validator(backend, normalise), job.checkpoints, on_step)
+    work.run(
+        loop, feed.batches(backend.rank, range(loop.step, config.steps)), job.checkpoints, on_step
+    )
+
+
+def _draw(samples: torch.Tensor, bands: Bands) -> bytes:
+    """Draw normalised patches, which run from -1 to 1."""
+    from geosemi.figures.patches import draw_grid  # few workers need Matplotlib
+
+    ranges = BandRanges(names=bands.names, low=[-1] * len(bands.names), high=[1] * len(bands.names))
+    return draw_grid(ranges.picture(samples.float().numpy()))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.batching import lookahead
-from geosemi.feed.reader import RawBatch, ReadSteps, SampleSource, Windows
+from geosemi.samples import RawBatch, ReadSteps, SampleSource, Windows
 
 _BLOCK_BYTES = 32 << 20
 _MAX_BLOCK_STEPS = 64

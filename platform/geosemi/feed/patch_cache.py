@@ -1,21 +1,23 @@
 """Reading a store's patches in a random order, through a bounded cache."""
 
-from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 from numpy.typing import NDArray
 
+from datasets_ingest.batching import batched
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patch_splits import hash64
 from datasets_ingest.stores.patches import Indices, PatchStore
-from geosemi.feed.reader import Windows, transfer_dtype
+from geosemi.samples import Windows, transfer_dtype
 
 CACHE_BYTES = 384 << 20  # for the labelled patches, the unlabelled ones, and each extra data set's
+CHUNK_BYTES = 16 << 20  # of a job
 _BLOCK_FRACTION_OF_CACHE = 0.4
 
 
@@ -49,6 +51,9 @@ class PatchView:
         """Read (N, C, side, side) for sorted `indices`."""
         return np.concatenate([pixels for _, pixels in self.read_groups(indices)])
 
+    def chunks(self, indices: Indices) -> list[Indices]:
+        return batched(indices, max(1, CHUNK_BYTES // self.patch_bytes))
+
     def windows(self, indices: Indices) -> Windows:
         labels = self.store.labels[indices].reshape(-1, 1, 1)
         return Windows(self.read(indices), labels, np.zeros(len(indices), np.uint8))
@@ -80,8 +85,8 @@ class BlockShuffler:
         self._view, self._members, self._key = view, members, key
         self._groups = view.store.group_of(members)
         self._order = lru_cache(4)(self._shuffle)
-        self._cache: OrderedDict[int, NDArray[Any]] = OrderedDict()  # the members' pixels, by group
-        self._cached_bytes = 0
+        # The members' pixels, by group. A group larger than the cache fills it alone.
+        self._cache = LRUCache[int, NDArray[Any]](CACHE_BYTES, lambda a: min(a.nbytes, CACHE_BYTES))
 
     def _shuffle(self, epoch: int) -> Indices:
         by_group = np.argsort(hash64(self._groups, *self._key, epoch, 0), kind="stable")
@@ -98,19 +103,17 @@ class BlockShuffler:
     def read(self, indices: Indices) -> NDArray[Any]:
         groups = self._view.store.group_of(indices)
         wanted = np.unique(groups).tolist()
-        absent = [group for group in wanted if group not in self._cache]
-        if absent:
-            found = self._view.read_groups(self._members[np.isin(self._groups, absent)])
-            self._cache.update(zip(absent, (pixels for _, pixels in found), strict=True))
-            self._cached_bytes += sum(pixels.nbytes for _, pixels in found)
+        found = {group: self._cache[group] for group in wanted if group in self._cache}
+        if absent := [group for group in wanted if group not in found]:
+            read = self._view.read_groups(self._members[np.isin(self._groups, absent)])
+            self._cache.update(
+                fresh := {g: pixels for g, (_, pixels) in zip(absent, read, strict=True)}
+            )
+            found |= fresh
         rows = np.searchsorted(self._members, indices) - np.searchsorted(self._groups, groups)
-        pairs = zip(groups.tolist(), rows.tolist(), strict=True)
-        patches = np.stack([self._cache[group][row] for group, row in pairs])
-        for group in wanted:
-            self._cache.move_to_end(group)
-        while self._cached_bytes > CACHE_BYTES:
-            self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
-        return patches
+        return np.stack(
+            [found[g][row] for g, row in zip(groups.tolist(), rows.tolist(), strict=True)]
+        )
 
 
 class InterleavedSampler:

@@ -22,8 +22,8 @@ from datasets_ingest.stores.patch_splits import (
 )
 from datasets_ingest.stores.patches import PatchStore
 from geosemi.feed.patch_cache import BlockShuffler, InterleavedSampler, PatchView, Subset
-from geosemi.feed.reader import ReadSteps, Windows
-from geosemi.feed.sampler import SamplingConfig, worker_slots
+from geosemi.feed.sampler import SamplingConfig
+from geosemi.samples import ReadSteps, Windows, worker_slots
 from geosemi.settings import CommaList, Seed
 
 
@@ -56,9 +56,11 @@ class PatchFeedConfig(SamplingConfig):
     """Seed of the validation and test splits."""
     rotations: bool = True
     """With --augment, use all eight flips and rotations, and not only the left-right flip."""
-    borrow: Annotated[str, BeforeValidator(_resolve_all), Field(min_length=1)] | None = None
+    extra_unlabelled: Annotated[str, BeforeValidator(_resolve_all), Field(min_length=1)] | None = (
+        None
+    )
     """Other data sets, separated by commas, whose training patches are added as unlabelled data."""
-    borrow_classes: Literal["matching", "all"] = "matching"
+    extra_classes: Literal["matching", "all"] = "matching"
     """Which extra patches to add: those of classes that --data has too, by name, or all."""
 
     def check(self) -> None:
@@ -68,7 +70,9 @@ class PatchFeedConfig(SamplingConfig):
             raise GeosemiError("Give --labels-per-class or --training-ratio, not both.")
 
     def unused(self) -> dict[str, str]:
-        unused = {} if self.borrow else {"borrow_classes": "there is no --extra-unlabelled"}
+        unused = (
+            {} if self.extra_unlabelled else {"extra_classes": "there is no --extra-unlabelled"}
+        )
         ratio = f"--training-ratio is {self.training_ratio}, and 1 would use all labels"
         return unused | ({"labelled_share": ratio} if self.training_ratio else {})
 
@@ -116,7 +120,7 @@ class PatchFeedConfig(SamplingConfig):
                 f"{', '.join(taken)}. {fix}"
             ) from None
         members = select_extra(
-            extra_store, view.store, split_indices, self.hold_out, self.borrow_classes != "all"
+            extra_store, view.store, split_indices, self.hold_out, self.extra_classes != "all"
         )
         return Subset(PatchView(extra_store, bands, view.side), members)
 

@@ -1,19 +1,11 @@
 """Unlabelled windows with a teacher's classes, and drawing training windows from them."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.typing import NDArray
 
-from geosemi.feed.sampler import FeedConfig, Sample, around, choose, hashed_uniforms
+from geosemi.feed.sampler import FeedConfig, Sample, around, choose
+from geosemi.samples import PseudoLabels, hashed_uniforms
 
 _ANCHORS = 1 << 20
-
-
-@dataclass(frozen=True)
-class PseudoLabels:
-    windows: list[Sample]
-    labels: NDArray[np.uint8]  # (windows, side, side): a class index or UNLABELLED, from top left
 
 
 class PseudoLabelSampler:

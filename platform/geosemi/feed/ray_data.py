@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from rasterio.errors import NotGeoreferencedWarning
 
 from geosemi.feed.blocks import Block, Feed, read_block
-from geosemi.feed.reader import ReadSteps
+from geosemi.samples import ReadSteps
 
 # Ray Data plans every block before it yields the first, so a long run is a chain of datasets.
 _BLOCKS_A_DATASET = 512

@@ -5,10 +5,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
@@ -18,51 +16,19 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.disk_cache import DiskCache
 from datasets_ingest.storage.retry import TransientReadError, with_retries
 from datasets_ingest.stores.scenes import Store, TileFiles, WindowReader
-from geosemi.feed.pseudo_labelled import PseudoLabels, PseudoLabelSampler
+from geosemi.feed.pseudo_labelled import PseudoLabelSampler
 from geosemi.feed.sampler import FeedConfig, Sample, Sampler
+from geosemi.samples import PseudoLabels, ReadSteps, Windows, transfer_dtype
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
 _OPEN_IN_A_REMOTE_THREAD = 48  # each file holds a decoder and a block
-
-
-class Windows(NamedTuple):
-    pixels: NDArray[Any]  # (B, C, H, W), in the store's type
-    target: NDArray[np.uint8]  # (B, H, W), or (B, 1, 1) for patches: class, UNLABELLED or NODATA
-    d4: NDArray[np.uint8]  # (B,)
-
-
-class RawBatch(NamedTuple):
-    step: int
-    labelled: int  # how many of the windows, from the first, are labelled
-    windows: Windows
-
-
-ReadSteps = Callable[[Sequence[int], int, int], Windows]  # (steps, rank, workers) -> their samples
-
-
-def transfer_dtype(stored: str) -> str:
-    return "float32" if stored == "float64" else stored
-
-
-class SampleSource(Protocol):
-    """A picklable description of a run's samples, from which a reader is opened."""
-
-    @property
-    def batch_size(self) -> int: ...
-
-    @property
-    def step_bytes(self) -> int:
-        """The size of one step's samples, over all workers."""
-
-    def open(self) -> ReadSteps: ...
 
 
 @dataclass(frozen=True)
 class WindowSource:
     store: Store
     config: FeedConfig
-    unlabelled: bool
-    pseudo_labels: PseudoLabels | None = None  # the unlabelled windows then come from these
+    unlabelled: int | PseudoLabels  # whether there is a second half, or where it comes from
 
     @property
     def batch_size(self) -> int:
@@ -72,12 +38,16 @@ class WindowSource:
     def step_bytes(self) -> int:
         bands = self.store.manifest.bands
         pixel = len(bands.names) * np.dtype(transfer_dtype(bands.dtype)).itemsize + 1
-        return self.batch_size * (1 + self.unlabelled) * self.config.window**2 * pixel
+        return self.batch_size * (1 + bool(self.unlabelled)) * self.config.window**2 * pixel
 
     def open(self) -> ReadSteps:
-        pool, classes = self.pseudo_labels, len(self.store.manifest.legend.classes)
-        second = pool and PseudoLabelSampler(pool, classes, self.config.class_sampling)
-        sampler = Sampler(self.store.manifest, self.config, second or self.unlabelled)
+        manifest, pool = self.store.manifest, self.unlabelled
+        second = (
+            PseudoLabelSampler(pool, len(manifest.legend.classes), self.config.class_sampling)
+            if isinstance(pool, PseudoLabels)
+            else bool(pool)
+        )
+        sampler = Sampler(manifest, self.config, second)
         reader = SampleReader(self.store, self.config.window, cached=True)
         return lambda steps, rank, workers: reader.read(
             [sample for step in steps for sample in sampler.draw(step, rank, workers)]
@@ -88,8 +58,11 @@ class _Threads:
     """Threads that each have a WindowReader, since GDAL's handles belong to one thread."""
 
     def __init__(self, count: int, make_reader: Callable[[], WindowReader]) -> None:
-        self._count, self._make_reader = count, make_reader
-        self._pool, self._local = ThreadPoolExecutor(count), threading.local()
+        local = self._local = threading.local()
+        self._count = count
+        self._pool = ThreadPoolExecutor(
+            count, "read", lambda: setattr(local, "reader", make_reader())
+        )
 
     def start(
         self, work: Callable[[WindowReader, int], None], items: Sequence[int]
@@ -97,27 +70,24 @@ class _Threads:
         """Give each thread a run of consecutive items."""
 
         def run(part: Sequence[int]) -> None:
-            if not hasattr(self._local, "reader"):
-                self._local.reader = self._make_reader()
-            with (
-                gdal_env(sidecars=False, georeferencing=False),
-                np.errstate(over="ignore"),
-            ):  # float64 fill values
+            # Float64 fill values overflow.
+            with gdal_env(sidecars=False, georeferencing=False), np.errstate(over="ignore"):
                 for item in part:
                     work(self._local.reader, item)
 
         size = max(1, -(-len(items) // self._count))
         return [self._pool.submit(run, part) for part in batched(items, size)]
 
-    def close_files(self) -> None:
-        self._local = threading.local()
-
 
 class SampleReader:
     def __init__(self, store: Store, window: int, cached: bool = False) -> None:
         """With `cached`, remote files are copied to this node's disk as far as there is room."""
-        self._store, self._window, legend = store, window, store.manifest.legend
+        self._store, self._window = store, window
         self._cache = DiskCache() if cached and uris.is_remote(store.uri) else None
+        self._start_threads()
+
+    def _start_threads(self) -> None:
+        legend = self._store.manifest.legend
         self._for_disk = _Threads(1, partial(WindowReader, legend))
         self._for_remote = _Threads(
             _REMOTE_THREADS, partial(WindowReader, legend, _OPEN_IN_A_REMOTE_THREAD)
@@ -163,7 +133,6 @@ class SampleReader:
         parts = self._for_remote.start(fill, [i for i in by_tile if i in remote])
         parts += self._for_disk.start(fill, [i for i in by_tile if i not in remote])
         if errors := [error for part in parts if (error := part.exception())]:
-            for threads in (self._for_disk, self._for_remote):
-                threads.close_files()  # a file that failed is opened afresh
+            self._start_threads()  # so that a file that failed is opened afresh
             raise errors[0]
         return windows

@@ -1,7 +1,5 @@
 """Where each sample comes from: a pure function of (seed, step, slot in the global batch)."""
 
-import hashlib
-import struct
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from itertools import islice
@@ -14,6 +12,7 @@ from pydantic import Field, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.geometry import Box, Cells, cell_pixels, intersecting
 from datasets_ingest.schema.manifest import Area, Manifest
+from geosemi.samples import hashed_uniforms, worker_slots
 from geosemi.settings import CommaList, Fraction, OverlapConfig, Seed, Settings
 
 _MOST_BATCH_PIXELS = 1 << 30
@@ -82,19 +81,6 @@ class Sample(NamedTuple):
 
 class WindowSampler(Protocol):
     def draw(self, config: FeedConfig, step: int, slot: int) -> Sample: ...
-
-
-def hashed_uniforms(*key: object) -> list[float]:
-    """Return five numbers in [0, 1).
-
-    A hash, unlike a library's generator, never changes its output.
-    """
-    words = struct.unpack("<5Q", hashlib.blake2b(repr(key).encode(), digest_size=40).digest())
-    return [(word >> 11) / 2**53 for word in words]
-
-
-def worker_slots(batch_size: int, rank: int, workers: int) -> range:
-    return range(rank * batch_size // workers, (rank + 1) * batch_size // workers)
 
 
 def choose(running_total: NDArray[Any], uniform: float) -> int:
@@ -210,9 +196,7 @@ class Sampler:
 
 
 def validation_samples(manifest: Manifest, window: int, megapixels: float) -> list[Sample]:
-    """Choose fixed windows that do not overlap: all that hold labels, or a random part within a
-    budget.
-    """
+    """Choose fixed windows that do not overlap: all with labels, or a part within a budget."""
 
     labelled = cache(manifest.labelled_boxes)
 

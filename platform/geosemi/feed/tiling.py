@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.manifest import Area, Manifest
 from geosemi.feed.sampler import AreaSampler, FeedConfig, Sample, class_aware
+from geosemi.samples import WINDOW
 
-WINDOW = 288  # so that a tile of 512 px takes 2 x 2, with an overlap of an eighth too
 _SPARSE_SIDES = (WINDOW, WINDOW // 2, WINDOW // 4)
 _DRAWS_A_WINDOW = 20
 

@@ -12,9 +12,8 @@ import numpy as np
 from datasets_ingest.errors import GeosemiError, refuse
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.imagery import ImageSource
-from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.manifest import Bands
-from datasets_ingest.schema.sensors import BY_TAGS, Product, differ_in_level
+from datasets_ingest.schema.sensors import BY_TAGS, Product, Scaling, differ_in_level
 from geosemi.inference.spectra import FEWEST_PIXELS, Pixels, Spectra, rescaled
 
 OTHER_SEASON = (
@@ -42,9 +41,9 @@ class Check(NamedTuple):
         return [f"{message} Its values must be on the same scale."] * (found != expected)
 
     def radiometry(
-        self, found: str, dtype: str, expected: str, rescale: Rescale | None
+        self, found: str, dtype: str, expected: str, scaling: Scaling | None
     ) -> list[str]:
-        if expected and not found and np.dtype(dtype).kind != "f" and not rescale:
+        if expected and not found and np.dtype(dtype).kind != "f" and not scaling:
             raise GeosemiError(
                 f"The model takes {expected}, but {self.source} holds whole numbers and has no "
                 "scale to convert them by. Give the whole product; or --scale and --offset, which "
@@ -79,13 +78,13 @@ class Check(NamedTuple):
         pixels: Pixels,
         bands: Bands,
         spectra: Spectra | None,
-        rescale: Rescale | None = None,
+        scaling: Scaling | None = None,
         by_position: bool = False,
     ) -> list[str]:
         """Judge a sample of the input. Models up to version 6 know only their bands' moments."""
         if len(pixels) < FEWEST_PIXELS:
             return []
-        pixels, scale = rescaled(pixels, rescale), np.mean(rescale.scale if rescale else 1)
+        pixels, scale = rescaled(pixels, scaling), np.mean(scaling.scale if scaling else 1)
         size = np.hypot(pixels.mean(axis=0), pixels.std(axis=0)).mean()
         ratio = size / max(1e-12, np.hypot(bands.mean, bands.std).mean())
         strangeness = spectra.strangeness(pixels, bands) if spectra else np.array([np.inf])
@@ -147,19 +146,19 @@ def _mistakes(pixels: Pixels, bands: Bands, by_position: bool) -> Iterator[tuple
 
 
 def unapplied_offset_warnings(
-    source: ImageSource, expected: str, rescale: Rescale | None
+    source: ImageSource, expected: str, scaling: Scaling | None
 ) -> list[str]:
     """Warn of Sentinel-2's offset, if the model takes values as they are stored."""
     is_affected = isinstance(source, Product) and source.radiometry.startswith("Sentinel-2")
-    if expected or (rescale and rescale.offset) or not is_affected:
+    if expected or (scaling and scaling.offset) or not is_affected:
         return []
     assert isinstance(source, Product)
-    if not (offset := source.scaling[0].offset / source.scaling[0].scale):
+    if not (offset := float(np.divide(source.scaling[0].offset, source.scaling[0].scale))):
         return []
     return [
         f"{source.uri} has an offset: {-offset:.0f} is added to its values, as in all products "
         "from baseline 04.00. The model takes values as they are stored. If its imagery was "
-        f"older, give --offset {offset * np.mean(rescale.scale if rescale else 1):.6g}."
+        f"older, give --offset {offset * np.mean(scaling.scale if scaling else 1):.6g}."
     ]
 
 

@@ -7,7 +7,7 @@ from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.model import ClassifierModel
 from geosemi.inference.model_files import CARD, load_weights
 from geosemi.inference.segmentation.model import Model, read_card
-from geosemi.methods import classifiers_with
+from geosemi.methods.registry import classifiers_with
 from geosemi.nets import ensemble
 
 

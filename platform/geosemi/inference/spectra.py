@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from datasets_ingest.rasters.borders import is_blank
 from datasets_ingest.rasters.gdal import RasterReader
-from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.geometry import Box, pack, unpack
 from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.storage.documents import Record
 
 Pixels = NDArray[np.float64]  # (N, bands)
@@ -43,16 +43,16 @@ def sample_scene(image: RasterReader, part: Box | None = None, most: int = _SAMP
     return thinned(np.concatenate(pixels, axis=1), np.concatenate(valid), most)
 
 
-def rescaled(pixels: Pixels, rescale: Rescale | None) -> Pixels:
-    return np.asarray(rescale(pixels[..., None, None])[..., 0, 0], float) if rescale else pixels
+def rescaled(pixels: Pixels, scaling: Scaling | None) -> Pixels:
+    return np.asarray(scaling(pixels[..., None, None])[..., 0, 0], float) if scaling else pixels
 
 
-def matching(pixels: Pixels, target: Pixels) -> Rescale:
+def matching(pixels: Pixels, target: Pixels) -> Scaling:
     """Give each band the target's median and interquartile range, which clouds hardly move."""
     ours, theirs = (np.percentile(side, (25, 50, 75), axis=0) for side in (pixels, target))
-    spread = ours[2] - ours[0]
-    scale = np.divide(theirs[2] - theirs[0], spread, out=np.ones_like(spread), where=spread > 0)
-    return Rescale(tuple(scale.tolist()), tuple((theirs[1] - scale * ours[1]).tolist()))
+    own, wanted = ours[2] - ours[0], theirs[2] - theirs[0]
+    scale = np.divide(wanted, own, out=np.ones_like(own), where=(own > 0) & (wanted > 0))
+    return Scaling(tuple(scale.tolist()), tuple((theirs[1] - scale * ours[1]).tolist()))
 
 
 class Spectra(Record):

@@ -1,15 +1,20 @@
-"""The interface between the training loop and a method."""
+"""A method is one call, `fit`. It asks its run for training loops, passes and cached stages."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from datasets_ingest.schema.legend import NODATA, Legend
+from datasets_ingest.schema.legend import NODATA
+from geosemi.methods.backend import TorchBackend
+from geosemi.methods.data import Data, Pass, Window
+from geosemi.methods.encoders import NetworkConfig, Pretrained
+from geosemi.nets.blocks import Network, Weights
+from geosemi.samples import PseudoLabels
 from geosemi.settings import Settings
 
 
@@ -35,9 +40,7 @@ class Batch:
         return self.target != NODATA
 
     def split(self, count: int) -> list["Batch"]:
-        """Split into at most `count` smaller batches, each with labelled and unlabelled samples
-        alike.
-        """
+        """Split into at most `count` batches, each with labelled and unlabelled samples alike."""
         if (count := min(count, self.labelled)) == 1:
             return [self]
         images, targets = (
@@ -50,35 +53,6 @@ class Batch:
         ]
 
 
-class Backend(Protocol):
-    """The device, the precision and the other workers. No call waits for the GPU."""
-
-    device: torch.device
-    rank: int
-    workers: int
-
-    def prepare(self, network: nn.Module) -> nn.Module:
-        """Move to the device. Calling the result shares gradients between the workers."""
-
-    def autocast(self) -> torch.autocast: ...
-
-    def accumulating(self, prepared: nn.Module, last: bool) -> AbstractContextManager[None]:
-        """Wrap a forward and a backward pass. Only the last one exchanges gradients."""
-
-    def backward(self, loss: Tensor) -> None: ...
-
-    def update(self, optimiser: torch.optim.Optimizer) -> None: ...
-
-    def sum(self, value: Tensor) -> Tensor:
-        """Sum over all workers."""
-
-    def gather(self, rows: Tensor) -> Tensor:
-        """Concatenate the rows of all workers, in rank order. Each must give as many."""
-
-    def share_buffers(self, network: nn.Module) -> None:
-        """Give every worker the batch statistics of the first, whose network is the one saved."""
-
-
 class Stateful(Protocol):
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -87,21 +61,85 @@ class Stateful(Protocol):
 
 @dataclass(frozen=True)
 class Context:
-    bands: int
-    legend: Legend
-    class_counts: Sequence[int]  # of the labelled training pixels, or patches
+    data: Data
     steps: int
-    backend: Backend
+    backend: TorchBackend
     weights: Mapping[str, Tensor] | None = None  # the predictor's first, unless they are random
 
 
+History = Sequence[tuple[int, dict[str, float]]]
+State = dict[str, Any]  # tensors and plain values
+View = Callable[[NDArray[Any], NDArray[Any]], NDArray[Any]]  # pixels and their validity -> picture
+T = TypeVar("T")
 Config = TypeVar("Config", bound=Settings)
+
+
+class Fit(NamedTuple):
+    """A fitted model, and what else of its fitting is reported."""
+
+    module: nn.Module
+    step: int = 1
+    curves: Mapping[str, History] = {}  # by stage
+    is_validated: bool = False  # whether the main stage's history has this very module's score
+    values: Mapping[str, float] = {}  # metrics of a fit that had no loop to log them
+    chosen: Mapping[str, Any] = {}  # settings that validation chose, which a refit takes over
+    baselines: Mapping[str, nn.Module] = {}  # to score beside it, by their methods' names
+    views: Mapping[str, View] = {}  # further panels for the figures, by title
+    last: Mapping[str, Tensor] = {}  # all that a loop has trained, at its last step
+
+
+class Run(Protocol):
+    """Where a fit's work is done and kept. A stage that has finished is never repeated."""
+
+    @property
+    def pretrained(self) -> Pretrained: ...
+
+    @property
+    def steps(self) -> int:
+        """The length of the main stage."""
+
+    def cached(self, stage: str, compute: Callable[[], State]) -> State:
+        """Compute a stage's result, or load it."""
+
+    def train(
+        self,
+        stage: str,
+        method: type["LoopMethod[Any]"],
+        config: NetworkConfig,
+        data: Data,
+        unlabelled: int | PseudoLabels = 0,
+        start: Weights | None = None,
+        **loop: int,
+    ) -> Fit:
+        """Run the training loop, and return its best network. The main stage has no name.
+
+        It starts from `start`, or else from the pretrained weights. `loop` overrides the run's
+        loop settings.
+        """
+
+    def map(
+        self, label: str, windows: Pass, module: Network, work: Callable[[Network, Window], T]
+    ) -> list[T]:
+        """Call `work` on each window, with the module on a worker's device."""
+
+    def on_device(self, label: str, work: Callable[[torch.device], T]) -> T:
+        """Call `work` once, on a worker."""
 
 
 class Method(ABC, Generic[Config]):
     config_type: ClassVar[type[Settings]]
+    has_loop: ClassVar[bool] = True  # whether the loop's flags apply
     generates: ClassVar[bool] = False  # whether its model can draw samples
     has_density: ClassVar[bool] = False  # and can tell how likely an image is
+    least_window: ClassVar[int] = 0  # to map with, if it trains on smaller windows or on none
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, config: Config, data: Data, run: Run) -> Fit: ...
+
+
+class LoopMethod(Method[Config]):
+    """A method that the training loop can step through. Each worker has an instance."""
 
     predictor: nn.Module  # what is validated and saved
     state: dict[str, Stateful]  # all that a checkpoint must hold
@@ -130,7 +168,7 @@ class Method(ABC, Generic[Config]):
         return None
 
     def before_validation(self) -> dict[str, float]:
-        """Bring `predictor` up to date before a validation. May return further metrics."""
+        """Return further metrics, which cost too much for every record."""
         return {}
 
     def samples(self) -> Tensor | None:

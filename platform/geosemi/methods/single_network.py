@@ -3,28 +3,26 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, ClassVar, Generic, Literal, TypeVar
+from typing import Generic, TypeVar, cast
 
 import torch
-from pydantic import BeforeValidator, Field, NonNegativeFloat
+from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 
 from geosemi.losses.cross_entropy import class_weights
-from geosemi.methods.base import Backend, Batch, Context, Method
+from geosemi.methods.backend import TorchBackend
+from geosemi.methods.base import Batch, Context, LoopMethod
+from geosemi.methods.encoders import NetworkConfig
 from geosemi.methods.optimisation import EMA, OptimiserConfig
-from geosemi.nets.blocks import Weights
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.segmenter import Segmenter
-from geosemi.settings import Fraction, Settings
-
-if TYPE_CHECKING:
-    from geosemi.nets.timm_encoder import TimmEncoder
+from geosemi.settings import Fraction
 
 Part = TypeVar("Part")
 
 
 def optimiser_step(
-    backend: Backend,
+    backend: TorchBackend,
     prepared: nn.Module,
     optimiser: torch.optim.Optimizer,
     rate: float,
@@ -45,57 +43,10 @@ def optimiser_step(
     return sums
 
 
-class EncoderConfig(Settings):
-    HELP_GROUP = "Network"
-    TAKES_DEFAULT_ENCODER: ClassVar[bool] = False  # if the user names none
-
-    encoder: Annotated[str, Field(min_length=1)] | None = None
-    """A pretrained encoder: a timm network such as resnet34, or facebook/dinov2-small."""
-    encoder_stride: Annotated[
-        Literal[8, 16, 32], BeforeValidator(lambda v: int(v) if str(v).isdecimal() else v)
-    ] = 32
-    """Output stride of the timm encoder. Its deeper stages are dropped."""
-
-    @property
-    def whole_encoder(self) -> bool:
-        """Whether the encoder keeps its original classification head."""
-        return False
-
-    @property
-    def trained_encoder(self) -> str | None:
-        """The encoder, if it is a part of the method's network."""
-        return self.encoder
-
-    @property
-    def reads_tokens(self) -> bool:
-        """Whether a transformer gives its blocks as they are, in place of a pyramid."""
-        return False
-
-    def build_encoder(self, bands: int, weights: Weights | None) -> "TimmEncoder":
-        from geosemi.nets.timm_encoder import TimmEncoder
-        from geosemi.nets.transfer import TransferEncoder
-
-        name, stride = str(self.encoder), self.encoder_stride
-        if self.whole_encoder:
-            return TransferEncoder(name, bands, stride, weights)
-        return TimmEncoder(name, bands, stride, weights, self.reads_tokens)
-
-    @property
-    def advice_without_weights(self) -> str:
-        """The end of the message about pretrained weights that cannot be downloaded."""
-        return ", or train without: --no-pretrained"
-
-    def unused(self) -> dict[str, str]:
-        keys = [key for key in self.fields() if key.startswith("encoder_") or key == "freeze_norm"]
-        return super().unused() | dict.fromkeys(
-            () if self.encoder else keys, "there is no --encoder"
-        )
-
-
-class SingleNetworkConfig(EncoderConfig, OptimiserConfig):
+class SingleNetworkConfig(NetworkConfig, OptimiserConfig):
     HELP_GROUP = "Optimisation"
 
-    encoder_rate: NonNegativeFloat = 1
+    encoder_lr_mult: NonNegativeFloat = 1
     """The timm encoder's learning rate, as a multiple of --learning-rate."""
     freeze_norm: bool = True
     """Freeze the batch-normalisation statistics of a pretrained encoder."""
@@ -109,7 +60,7 @@ Student = TypeVar("Student", bound=Segmenter | Classifier)
 Counts = TypeVar("Counts")
 
 
-class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
+class SingleNetworkMethod(LoopMethod[Config], Generic[Config, Student, Counts]):
     def __init__(self, config: Config, context: Context) -> None:
         super().__init__(config, context)
         self._encoders: list[nn.Module] = []  # the timm networks, which have a rate of their own
@@ -122,15 +73,13 @@ class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
         self._ema = EMA(self.student, config.ema) if config.ema else None
         if self._ema:
             self.predictor = self.state["average"] = self._ema.network
-        counts = torch.tensor(context.class_counts, device=context.backend.device)
+        counts = torch.tensor(context.data.class_counts, device=context.backend.device)
         self.class_weights = class_weights(counts, config.class_weighting)
-
-    @abstractmethod
-    def make_student(self) -> Student: ...
 
     def start_student(self) -> Student:
         """Build a student with the run's initial weights."""
-        student, config, weights = self.make_student(), self.config, self.context.weights
+        config, weights = self.config, self.context.weights
+        student = cast(Student, config.make_network(self.context.data))
         if weights:
             student.load_state_dict(weights)
         if config.trained_encoder:
@@ -172,5 +121,5 @@ class SingleNetworkMethod(Method[Config], Generic[Config, Student, Counts]):
         apart = set(slower)
         groups = [{"params": [p for p in self.network.parameters() if p not in apart]}]
         if slower:
-            groups.append({"params": slower, "multiple": self.config.encoder_rate})  # type: ignore[dict-item]
+            groups.append({"params": slower, "multiple": self.config.encoder_lr_mult})  # type: ignore[dict-item]
         return torch.optim.AdamW(groups, weight_decay=self.config.weight_decay, fused=True)

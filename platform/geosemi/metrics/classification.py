@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from datasets_ingest.schema.legend import Legend
@@ -12,7 +13,7 @@ from geosemi.metrics.segmentation import count_confusion
 
 BINS = 15
 _TEMPERATURES = (0.05, 20)  # a few patches that are all right would drive it to zero
-_HALVINGS, _ENOUGH_PLACES = 40, 60
+_ENOUGH_PLACES = 60
 _GROUPS = 200  # of patches, which are resampled together
 
 Floats = NDArray[np.floating[Any]]
@@ -48,8 +49,7 @@ class PatchScores(Record):
 
 
 def softmax(logits: Floats, temperature: float = 1) -> Floats:
-    weights = np.exp((logits - logits.max(axis=1, keepdims=True)).astype(float) / temperature)
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+    return np.asarray(scipy.special.softmax(logits.astype(float) / temperature, axis=1))
 
 
 def calibration(probabilities: Floats, labels: NDArray[np.uint8]) -> list[Bin]:
@@ -72,7 +72,7 @@ def expected_error(bins: list[Bin]) -> float:
 
 
 def fit_temperature(logits: Floats, labels: NDArray[np.uint8], places: int | None = None) -> float:
-    """Find the temperature of least cross-entropy (Guo et al., 2017), by bisecting its slope.
+    """Find the temperature of least cross-entropy (Guo et al., 2017).
 
     Labels from few independent `places` may all be right by luck. As in Platt's scaling, one more
     place then counts as wrong, and a handful never makes a model surer.
@@ -83,11 +83,12 @@ def fit_temperature(logits: Floats, labels: NDArray[np.uint8], places: int | Non
         rival = np.where(np.eye(logits.shape[1], dtype=bool)[labels], -np.inf, logits).max(axis=1)
         true += (rival.mean(dtype=float) - true) / (places + 2)
         low = low if places >= _ENOUGH_PLACES else 1
-    for _ in range(_HALVINGS):
-        middle = (low * high) ** 0.5
-        too_sure = (softmax(logits, middle) * logits).sum(axis=1).mean() > true
-        low, high = (middle, high) if too_sure else (low, middle)
-    return float(high)
+
+    def cross_entropy(temperature: float) -> float:
+        scaled = logits.astype(float) / temperature
+        return float(scipy.special.logsumexp(scaled, axis=1).mean() - true / temperature)
+
+    return float(scipy.optimize.minimize_scalar(cross_entropy, bounds=(low, high)).x.round(4))
 
 
 def score_patches(

@@ -14,9 +14,10 @@ def auroc(familiar: Floats, other: Floats) -> float:
 
     Ties count half.
     """
-    ordered = np.sort(other)
-    below = np.searchsorted(ordered, familiar) + np.searchsorted(ordered, familiar, side="right")
-    return float(below.mean() / 2 / len(other))
+    from sklearn.metrics import roc_auc_score
+
+    is_familiar = np.arange(len(familiar) + len(other)) < len(familiar)
+    return float(roc_auc_score(is_familiar, np.concatenate([familiar, other])))
 
 
 def kl_divergence(other: Floats, reference: Floats) -> float:
@@ -46,12 +47,11 @@ def neighbour_similarity(features: Floats, familiar: Floats) -> Floats:
 
     If they are one array, a row is not its own neighbour.
     """
+    from sklearn.neighbors import NearestNeighbors
+
     rank = min(_NEIGHBOUR + (features is familiar), len(familiar))
-    ours, theirs = (
-        x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-12) for x in (features, familiar)
-    )
-    blocks = np.array_split(ours, -(-len(ours) // _BLOCK_ROWS))
-    return np.concatenate([np.partition(b @ theirs.T, -rank)[:, -rank].copy() for b in blocks])
+    distances, _ = NearestNeighbors(metric="cosine").fit(familiar).kneighbors(features, rank)
+    return np.asarray(1 - distances[:, -1])
 
 
 def frechet_distance(first: Floats, second: Floats) -> float:
@@ -68,9 +68,7 @@ def frechet_distance(first: Floats, second: Floats) -> float:
 
 
 def kernel_distance(first: Floats, second: Floats) -> float:
-    """Return the unbiased squared MMD with the cubic kernel (Binkowski et al., 2018), over all
-    pairs.
-    """
+    """Return the unbiased squared MMD with the cubic kernel (Binkowski et al., 2018)."""
 
     def mean_kernel(x: Floats, y: Floats) -> float:
         blocks = np.array_split(x.astype(float), -(-len(x) // _BLOCK_ROWS))

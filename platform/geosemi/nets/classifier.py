@@ -1,14 +1,17 @@
 """The network that a saved classifier holds: an encoder, a mean over its maps, and a head."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
 from geosemi.nets.blocks import Encoder
-from geosemi.nets.gan import Discriminator, Upsampling
-from geosemi.nets.langevin import Langevin
 from geosemi.nets.wide_resnet import WideResNet
+
+Form = Literal["published", "fast", "coupled", "preconditioned"]
+Upsampling = Literal["transposed", "resize"]
 
 
 class WideResNetSpec(Record):
@@ -33,6 +36,14 @@ class GanSpec(Record):
     upsampling: Upsampling = "transposed"
 
 
+class LangevinSpec(Record):
+    form: Form
+    steps: int
+    step_size: float
+    noise: float
+    decay: float
+
+
 class FusionSpec(Record):
     """The features that a fused classifier's SVM reads, beside the discriminator's dense ones."""
 
@@ -48,7 +59,7 @@ class ClassifierSpec(Record):
     bands: int
     side: int
     classes: int
-    langevin: Langevin | None = None  # JEM's
+    langevin: LangevinSpec | None = None  # JEM's
     input_noise: float = 0  # the standard deviation that it learnt its classes with
     latent: int | None = None  # the size of a variational autoencoder's code
     fusion: FusionSpec | None = None
@@ -72,13 +83,21 @@ class Classifier(nn.Module):
     def __init__(self, spec: ClassifierSpec) -> None:
         super().__init__()
         self.spec = spec
-        self.encoder = _make_encoder(spec)
+        self.encoder = self.make_encoder()
         self._with_std = isinstance(spec.encoder, TimmSpec) and spec.encoder.std_pooling
         channels = sum(self.encoder.channels[-self.encoder.pooled :])
         self.head = nn.Linear(channels * (1 + self._with_std), spec.classes)
         if spec.input_noise:
             shape, random = (spec.bands, spec.side, spec.side), torch.Generator().manual_seed(0)
             self.register_buffer("_noise", spec.input_noise * torch.randn(shape, generator=random))
+
+    def make_encoder(self) -> Encoder:
+        bands, spec = self.spec.bands, self.spec.encoder
+        if not isinstance(spec, TimmSpec):
+            return WideResNet(bands, **spec.model_dump())
+        from geosemi.nets.timm_encoder import TimmEncoder
+
+        return TimmEncoder(spec.name, bands, spec.stride, tokens=spec.std_pooling)
 
     def forward(self, image: Tensor) -> Tensor:
         return self.decide(self.pool(self.encode(image)))
@@ -113,6 +132,10 @@ class Classifier(nn.Module):
         """Select the features by which patches are compared."""
         return features
 
+    def ood_scores(self, image: Tensor) -> dict[str, Tensor]:
+        """Return any costly scores of its own, which are higher for familiar images."""
+        return {}
+
     def density_score(self, image: Tensor, levels: list[Tensor], logits: Tensor) -> Tensor:
         """Return a score (B,) that is higher for images like the training data."""
         return logits.logsumexp(dim=1)
@@ -145,17 +168,3 @@ class Pair(Classifier):
         ours, theirs = features.tensor_split([self.head.in_features], dim=1)
         first, second = super().decide(ours).log_softmax(1), self.peer.decide(theirs).log_softmax(1)
         return torch.where(first.amax(1, True) >= second.amax(1, True), first, second)
-
-
-def _make_encoder(spec: ClassifierSpec) -> Encoder:
-    if isinstance(spec.encoder, WideResNetSpec):
-        return WideResNet(spec.bands, **spec.encoder.model_dump())
-    if isinstance(spec.encoder, GanSpec):
-        return Discriminator(spec.bands, spec.side, spec.encoder.width)
-    from geosemi.nets.timm_encoder import TimmEncoder
-    from geosemi.nets.transfer import TransferEncoder
-
-    name, stride = spec.encoder.name, spec.encoder.stride
-    if spec.encoder.whole:
-        return TransferEncoder(name, spec.bands, stride)
-    return TimmEncoder(name, spec.bands, stride, tokens=spec.encoder.std_pooling)

@@ -1,6 +1,6 @@
 """A tree ensemble on each pixel's bands and texture, held in tensors so that it needs no pickle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
+from geosemi.nets.features import texture_features
 
-TEXTURED_BANDS = 12
-_SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
 _SMOOTHING = 0.01  # keeps a class that no tree votes for possible
 _CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
 
@@ -22,32 +21,6 @@ class ForestSpec(Record):
     trees: int
     nodes: int  # of all trees
     textured: tuple[int, ...] = ()  # the bands that have a texture. Up to version 6: every n-th
-
-
-def texture_features(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
-    """Return the bands (B, C, H, W), then local means, standard deviations and edge strength.
-
-    Of many bands, such as an embedding's, only the `chosen` ones get a texture.
-    """
-    textured = image[:, list(chosen) or slice(None, None, -(-image.shape[1] // TEXTURED_BANDS))]
-    padded = functional.pad(textured.mean(dim=1, keepdim=True), (1, 1, 1, 1), mode="replicate")
-    across, down = padded[..., 2:] - padded[..., :-2], padded[..., 2:, :] - padded[..., :-2, :]
-    edges = torch.hypot(across[..., 1:-1, :], down[..., 1:-1])
-    moments, count = torch.cat([textured, textured.square(), edges], dim=1), textured.shape[1]
-    planes = [image]
-    for scale in _SCALES:
-        rows, columns = (_gaussian(side, scale, image.device) for side in image.shape[-2:])
-        mean, squares, strength = (rows @ moments @ columns.T).split([count, count, 1], dim=1)
-        planes += [mean, (squares - mean.square()).clamp(min=0).sqrt(), strength]
-    return torch.cat(planes, dim=1)
-
-
-def _gaussian(side: int, scale: float, device: torch.device) -> Tensor:
-    """Return the matrix that blurs along one axis. Its rows sum to 1 at the edges too."""
-    position = torch.arange(side, device=device)
-    distance = (position[:, None] - position) / scale
-    # Cut off, since the tail's subnormal numbers would slow a CPU down many times.
-    return (-distance.square() / 2).masked_fill(distance.abs() > 4, -torch.inf).softmax(dim=1)
 
 
 class Forest(nn.Module):
@@ -89,13 +62,14 @@ class Forest(nn.Module):
         return forest
 
     def forward(self, image: Tensor) -> Tensor:
-        with torch.autocast(image.device.type, enabled=False):
-            features = texture_features(image.float().contiguous(), self.spec.textured).movedim(
-                1, -1
-            )
-            rows = features.flatten(0, 2).cpu().contiguous()
-            shares = torch.cat([self._vote(chunk) for chunk in rows.split(_CHUNK_PIXELS)])
-        return (shares + _SMOOTHING).log().view(*features.shape[:3], -1).movedim(-1, 1)
+        features = texture_features(image, self.spec.textured).movedim(1, -1)
+        return self.head(features.flatten(0, 2)).view(*features.shape[:3], -1).movedim(-1, 1)
+
+    def head(self, rows: Tensor) -> Tensor:
+        """Return the log probabilities (N, classes) of features (N, D)."""
+        with torch.autocast(self.roots.device.type, enabled=False):
+            chunks = rows.cpu().contiguous().split(_CHUNK_PIXELS)
+            return (torch.cat([self._vote(chunk) for chunk in chunks]) + _SMOOTHING).log()
 
     def _vote(self, rows: Tensor) -> Tensor:
         leaves = np.stack([tree.apply(rows.numpy()) for tree in self._compiled()], axis=1)

@@ -1,7 +1,7 @@
 """The network that a saved model holds: an encoder, a decoder and a head."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -52,7 +52,6 @@ class Segmenter(nn.Module):
         self.encoder = _make_encoder(spec)
         self.decoder = self.make_decoder()
         self.head = self.make_head(spec.classes)
-        self.register_load_state_dict_pre_hook(_rename_version_1)
 
     def make_decoder(self) -> Decoder:
         if kind := _DECODERS.get(self.spec.backbone):
@@ -103,11 +102,3 @@ def _make_encoder(spec: NetworkSpec) -> Encoder:
     from geosemi.nets.timm_encoder import TimmEncoder
 
     return TimmEncoder(spec.encoder, spec.bands, spec.encoder_stride, tokens=spec.reads_tokens)
-
-
-def _rename_version_1(_: nn.Module, weights: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-    """Rename the weights of format version 1, which has encoder and decoder as one `backbone`."""
-    for name in [name for name in weights if name.startswith(f"{prefix}backbone.")]:
-        layer = name.removeprefix(f"{prefix}backbone.")
-        part = "encoder" if layer.startswith("down.") else "decoder"
-        weights[f"{prefix}{part}.{layer}"] = weights.pop(name)

@@ -37,7 +37,7 @@ def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float)
 _CPU = Config(
     Selection(profile="cpu", method="berunda-late"),
     SegmentationConfig(
-        backbone="fpn",
+        arch="fpn",
         width=32,
         learning_rate=3e-3,
         schedule="cosine",
@@ -69,7 +69,7 @@ def auxiliary_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _shared_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
-    is_slow = settings["profile"] == "cpu" and settings.get("backbone") in ("unet", "segnet")
+    is_slow = settings["profile"] == "cpu" and settings.get("arch") in ("unet", "segnet")
     defaults = auxiliary_defaults(settings) | (_PAPER_NETWORK_ON_CPUS if is_slow else {})
     return defaults | (short_run_ema(settings) if "ema" in settings else {})
 

@@ -1,4 +1,4 @@
-"""For the user's own folders of classes. docs/reference/results.md explains the defaults."""
+"""For the user's own folders of classes. docs/explanation/classifiers.md explains the defaults."""
 
 from dataclasses import replace
 
@@ -24,7 +24,7 @@ _PAPER = Config(
         ema=0.999,
         adaptive=True,
         threshold=1,
-        alignment=1,
+        distribution_alignment=1,
     ),
     PatchFeedConfig(batch_size=64),
     LoopConfig(steps=50_000, val_every=1000, checkpoint_every=1000, patience=20, max_rollbacks=3),
@@ -41,7 +41,7 @@ RECIPE = replace(
     derived_defaults=method_defaults,
     with_encoder={"method": "propagate", "patch_size": 224},
     has_paper=False,
-    preferred=dict.fromkeys(("paper", "cpu"), Preferred("propagate")),
+    preferred=Preferred("propagate"),
     # A sweep takes those that its method has.
     search={
         "neighbours": "5,10,20,40",

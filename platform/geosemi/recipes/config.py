@@ -12,10 +12,9 @@ from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.base import Method
 from geosemi.methods.classification.base import ClassifierConfig
+from geosemi.methods.encoders import EncoderConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
-from geosemi.methods.segmentation.stages import Fitted
-from geosemi.methods.single_network import EncoderConfig
 from geosemi.settings import ComputeConfig, DataConfig, Settings, Uri
 from geosemi.training.loop import LoopConfig
 
@@ -48,7 +47,7 @@ class WeightsConfig(Settings):
 class InitConfig(WeightsConfig):
     HELP_GROUP = "Network"
 
-    fine_tune: Uri | None = None
+    init_from: Uri | None = None
     """A saved geosemi model to fine-tune. Its architecture is kept; its classes may change."""
 
 
@@ -60,7 +59,7 @@ PLACEMENT = {"engine", "device", "workers"}
 
 # Those that only a training loop reads.
 _OF_THE_LOOP = {*LoopConfig.fields(), "batch_size", "window", "augment", "class_sampling"}
-_OF_THE_LOOP = (_OF_THE_LOOP | {"fine_tune", "readers", "compile", "compress_gradients"}) - {
+_OF_THE_LOOP = (_OF_THE_LOOP | {"init_from", "readers", "compile", "compress_gradients"}) - {
     "val_megapixels"
 }
 
@@ -88,32 +87,34 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
 
     @property
     def has_loop(self) -> bool:
-        return not issubclass(self.method_type, Fitted)
+        return self.method_type.has_loop
 
     @property
     def extra_sources(self) -> list[str]:
         """The data sets of --extra-unlabelled, if the method uses unlabelled patches."""
-        return [uri for uri in self.flat().get("borrow", "").split(",") if uri]
+        return [uri for uri in self.flat().get("extra_unlabelled", "").split(",") if uri]
 
     def flat(self, only_set: bool = False) -> dict[str, Any]:
         """Return the settings that have an effect, or those that a recipe has set."""
-        unused, own = {} if only_set else self.unused(), self.method_config.fields()
+        unused = {} if only_set else self.unused()
         return {
             key: value
             for part in vars(self).values()
             if isinstance(part, Settings)
             for key, value in part.model_dump(exclude_none=True, exclude_unset=only_set).items()
-            if key not in unused and (part is self.method_config or key not in own)
+            if key not in unused
         }
 
     def unused(self) -> dict[str, str]:
         """Return the keys that the other settings leave without effect, each with the reason."""
         unused = self.method_config.unused() | self.feed.unused()
         if isinstance(self.method_config, ClassifierConfig) and not self.method_config.unlabelled:
-            unused |= dict.fromkeys(("borrow", "borrow_classes"), "no unlabelled patch is used")
+            unused |= dict.fromkeys(
+                ("extra_unlabelled", "extra_classes"), "no unlabelled patch is used"
+            )
         if not self.has_loop:
             unused |= dict.fromkeys(_OF_THE_LOOP, f"{self.method} takes no training steps")
-        is_inherited = isinstance(self.init, InitConfig) and self.init.fine_tune
+        is_inherited = isinstance(self.init, InitConfig) and self.init.init_from
         if is_inherited and self.method_config.encoder == self.method_config.trained_encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "--init-from has the weights")
         if not self.method_config.encoder or "encoder" in unused:
@@ -125,29 +126,28 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         self.method_config.check()
         self.feed.check()
         self.compute.check()
-        if not self.has_loop:
-            return
-        batch, workers = self.feed.batch_size, self.compute.workers or 1
-        if batch % workers:
+        if self.has_loop:
+            check_batch(self.method_config, self.feed.batch_size, self.compute.workers or 1)
+
+
+def check_batch(options: Settings, batch: int, workers: int) -> None:
+    if batch % workers:
+        raise GeosemiError(
+            f"A batch of {batch} cannot be shared evenly between {workers} workers. Make "
+            "--batch-size a multiple of --workers."
+        )
+    if isinstance(options, OptimiserConfig) and options.accumulate > batch // workers:
+        raise GeosemiError(
+            f"--accumulate {options.accumulate} splits each worker's share of the batch, which is "
+            f"only {batch // workers}. Lower it, or raise --batch-size."
+        )
+    if isinstance(options, SegmentationConfig):
+        windows = batch // workers // options.accumulate
+        if windows < options.fewest_windows:
             raise GeosemiError(
-                f"A batch of {batch} cannot be shared evenly between {workers} workers. Make "
-                "--batch-size a multiple of --workers."
+                f"--arch {options.arch} needs {options.fewest_windows} windows in each pass, but "
+                f"has {windows}. Raise --batch-size, or lower --accumulate."
             )
-        if (
-            isinstance(self.method_config, OptimiserConfig)
-            and self.method_config.accumulate > batch // workers
-        ):
-            raise GeosemiError(
-                f"--accumulate {self.method_config.accumulate} splits each worker's share of "
-                f"the batch, which is only {batch // workers}. Lower it, or raise --batch-size."
-            )
-        if isinstance(options := self.method_config, SegmentationConfig):
-            windows = batch // workers // options.accumulate
-            if windows < options.fewest_windows:
-                raise GeosemiError(
-                    f"--arch {options.backbone} needs {options.fewest_windows} windows in each "
-                    f"pass, but has {windows}. Raise --batch-size, or lower --accumulate."
-                )
 
 
 TrainConfig = Config[Any, Any, Any]

@@ -7,7 +7,7 @@ from typing import Any
 from datasets_ingest.sources.synthetic import generate_patches
 from geosemi.feed.patches import PatchFeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
-from geosemi.methods.classification.jem import JemConfig
+from geosemi.methods.classification.jem.method import JemConfig
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.recipes.config import ClassificationRun, Config, Selection
 from geosemi.recipes.recipe import CLASSIFICATION, Recipe
@@ -41,7 +41,12 @@ _FIXMATCH = {
     "ema": 0.999,
 }
 _PSEUDO_LABELLING = ("fixmatch", "mixmatch", "self-training", "co-training")
-_CPU_FIXMATCH = {"unlabelled_ratio": 3, "adaptive": True, "threshold": 1, "alignment": 1}
+_CPU_FIXMATCH = {
+    "unlabelled_ratio": 3,
+    "adaptive": True,
+    "threshold": 1,
+    "distribution_alignment": 1,
+}
 _CPU_JEM = {"norm": False, "learning_rate": 2e-3}
 _CPU_METHODS: dict[str, dict[str, Any]] = {
     "supervised": {"steps": 5000},
@@ -87,7 +92,7 @@ _DEGAN_PROFILES: dict[str, dict[str, Any]] = {
         "width": 96,
         "generator_width": 64,
         "learning_rate": 4e-3,
-        "generator_rate": 1,
+        "generator_lr_mult": 1,
         "adversarial_weight": 0.2,
         "entropy_weight": 0.3,
         "balance_weight": 0.3,
@@ -154,7 +159,7 @@ def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     if settings.get("sgld", "preconditioned") != "preconditioned" and settings.get("detail"):
         defaults |= _SGLD_WITH_DETAIL if settings["sgld"] == "fast" else {"detail": 0}
     if "encoder" in settings and settings.get("pretrained", True):
-        defaults["encoder_rate"] = 0.1
+        defaults["encoder_lr_mult"] = 0.1
     if settings["profile"] == "cpu":
         return defaults | _CPU_METHODS.get(method, _CPU_METHODS["supervised"])
     return defaults | (_FIXMATCH if method in _PSEUDO_LABELLING else {})

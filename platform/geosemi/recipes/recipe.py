@@ -1,6 +1,6 @@
 """Builds a config from the recipe, then a YAML file, then flags."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -16,8 +16,8 @@ from geosemi.feed.patches import PatchFeedConfig
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
+from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.recipes.config import (
     Config,
@@ -27,14 +27,13 @@ from geosemi.recipes.config import (
     TrainConfig,
     WeightsConfig,
 )
+from geosemi.recipes.upgrades import upgraded
 from geosemi.settings import (
-    USUAL_NAMES,
     ComputeConfig,
     DataConfig,
     Settings,
     by_key,
     reject_unknown,
-    setting_name,
 )
 from geosemi.training.loop import LoopConfig
 
@@ -60,15 +59,11 @@ class TaskSchema:
             "compute": ComputeConfig,
         }
 
-    def is_users(self, method: str) -> bool:
-        return not self.methods[method].__module__.startswith("geosemi.")
-
     @property
     def owners(self) -> tuple[type[Settings], ...]:
-        """List the configs. Users' come first, as they may have had a name before we did."""
-        configs = {name: method.config_type for name, method in self.methods.items()}
-        users = [configs.pop(name) for name in self.methods if self.is_users(name)]
-        return (*users, *self.parts.values(), *configs.values())
+        """List the configs. Where methods share a key, a user's method says what it takes."""
+        methods = sorted(self.methods.values(), key=lambda m: m.__module__.startswith("geosemi."))
+        return (*self.parts.values(), *(method.config_type for method in methods))
 
     def typed(self, key: str, value: Any) -> Any:
         """Validate one setting's value, and return it as a config would hold it."""
@@ -86,8 +81,7 @@ class TaskSchema:
         if (method := values["method"]) not in self.methods:
             raise GeosemiError(f"There is no method {method}. {suggest(method, self.methods)}")
         options = self.methods[method].config_type
-        others = {key: values[key] for key in values.keys() - options.fields()}
-        parts: dict[str, Any] = {name: part.parse(others) for name, part in self.parts.items()}
+        parts: dict[str, Any] = {name: part.parse(values) for name, part in self.parts.items()}
         return Config(
             **parts, method_config=options.parse(values), method_type=self.methods[method]
         )
@@ -98,6 +92,8 @@ CLASSIFICATION = TaskSchema(CLASSIFIERS, WeightsConfig, PatchFeedConfig, Scoring
 
 
 class Preferred(NamedTuple):
+    """The default method. Where a command has a setting that it lacks, the profile's stands in."""
+
     method: str
     needs_encoder: bool = True
     lacks: tuple[str, ...] = ()  # settings that its config has, but never uses
@@ -115,8 +111,7 @@ class Recipe:
     search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
     search_depends_on: tuple[str, ...] = ()  # the settings that give those values their meaning
     has_paper: bool = True  # if not, its `paper` profile is shown as `gpu`
-    # A method that replaces the profile's, unless a command has a setting that it lacks.
-    preferred: Mapping[Profile, Preferred] = field(default_factory=dict)
+    preferred: Preferred | None = None
     has_default_encoder: bool = True  # not for a sweep that began without it
     data: Mapping[str, Any] = field(default_factory=dict)  # what `derived_defaults` may know of it
 
@@ -157,9 +152,8 @@ class Recipe:
         config.check()
         return config
 
-    def profile_name(self, config: TrainConfig) -> str:
-        profile = str(config.selection.profile)
-        return "gpu" if profile == "paper" and not self.has_paper else profile
+    def profile_name(self, profile: Profile | None) -> str:
+        return "gpu" if profile == "paper" and not self.has_paper else str(profile)
 
     def merge(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         """Merge the defaults with `given`, ignoring settings that have no effect."""
@@ -167,25 +161,22 @@ class Recipe:
         reject_unknown(given, task.settings())
         name = Selection.parse(given).profile or default_profile
         profile = self.profiles[name].flat(only_set=True)
-        named = {**self._implied(given, name), **given}
+        named = {**self._implied(given), **given}
         profile |= self.with_encoder if "encoder" in named else {}
         chosen = {**({} if "data" in given else self.generated_defaults), **named}
-        settings = task.parse(profile | chosen).flat()
-        if task.is_users(settings["method"]):  # it may have the name of one of ours
-            settings["method"] = "other"
-        derived = self.derived_defaults({**settings, **self.data})
+        derived = self.derived_defaults({**task.parse(profile | chosen).flat(), **self.data})
         config = task.parse({**profile, **derived, **chosen})
         config.check()
         return config
 
-    def _implied(self, given: Mapping[str, Any], profile: Profile) -> dict[str, Any]:
+    def _implied(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Choose the method and the encoder, where the user has not."""
         has_encoder = self.has_default_encoder and WeightsConfig.parse(given).pretrained
-        preferred, method = self.preferred.get(profile), given.get("method")
-        if "teacher" in given:
-            method = method or "distill"
-        elif not method and preferred and self.suits_preferred(given, profile):
-            method = preferred.method if has_encoder or not preferred.needs_encoder else None
+        method = given.get("method") or ("distill" if "teacher" in given else None)
+        if not method and self.preferred and not self.against_preferred(given):
+            method = (
+                self.preferred.method if has_encoder or not self.preferred.needs_encoder else None
+            )
         if not method or method not in self.task.methods:
             return {}
         takes_encoder = getattr(self.task.methods[method].config_type, "TAKES_DEFAULT_ENCODER", 0)
@@ -193,13 +184,10 @@ class Recipe:
             {"encoder": DEFAULT_ENCODER} if takes_encoder and has_encoder else {}
         )
 
-    def suits_preferred(self, given: Mapping[str, Any], profile: Profile) -> bool:
-        if not (preferred := self.preferred.get(profile)) or self.task.is_users(preferred.method):
-            return False
-        return not self._foreign(given, preferred)
-
-    def _foreign(self, given: Mapping[str, Any], preferred: Preferred) -> list[str]:
-        """List the settings that only other methods can use."""
+    def against_preferred(self, given: Mapping[str, Any]) -> list[str]:
+        """List the settings that only other methods than the default can use."""
+        if not (preferred := self.preferred):
+            return []
         options = self.task.methods[preferred.method].config_type
         own = {key for part in (*self.task.parts.values(), options) for key in part.fields()}
         foreign = sorted(given.keys() - (own - set(preferred.lacks)))
@@ -209,19 +197,13 @@ class Recipe:
 
     def why_not_preferred(self, given: Mapping[str, Any], config: TrainConfig) -> list[str]:
         """Say which setting has chosen another method than the default, if one has."""
-        preferred = self.preferred.get(config.selection.profile or "cpu")
-        if (
-            not preferred
-            or given.keys() & {"method", "teacher"}
-            or config.method == preferred.method
-        ):
+        flags = [f"--{key.replace('_', '-')}" for key in self.against_preferred(given)]
+        if not (self.preferred and flags) or given.keys() & {"method", "teacher"}:
             return []
-        causes = self._foreign(given, preferred)
-        flags = [f"--{USUAL_NAMES.get(key, key).replace('_', '-')}" for key in causes]
         return [
-            f"The method is {config.method}, since the default, {preferred.method}, does not go "
-            f"with {' or '.join(flags)}. --method chooses one."
-        ] * bool(flags)
+            f"The method is {config.method}, since the default, {self.preferred.method}, does not "
+            f"go with {' or '.join(flags)}. --method chooses one."
+        ] * (config.method != self.preferred.method)
 
     def reject_unused(
         self, keys: Iterable[str], config: TrainConfig, given: Mapping[str, Any] = {}
@@ -229,14 +211,11 @@ class Recipe:
         unused, task = config.unused(), self.task
         declines_encoder = self.preferred and not WeightsConfig.parse(given).pretrained
         for key in sorted({*keys} - ({"pretrained"} if declines_encoder else set())):
-            name = setting_name(key)
             if key in unused:
-                raise GeosemiError(
-                    f"The setting {name} has no effect: {unused[key]}. Leave it out."
-                )
+                raise GeosemiError(f"The setting {key} has no effect: {unused[key]}. Leave it out.")
             others = [n for n, m in task.methods.items() if key in m.config_type.fields()]
             raise GeosemiError(
-                f"The method {config.method} has no setting {name}. Leave it out, or use --method "
+                f"The method {config.method} has no setting {key}. Leave it out, or use --method "
                 f"{' or '.join(others)}."
             )
 
@@ -247,14 +226,12 @@ def possible_profiles(given: Mapping[str, Any]) -> tuple[Profile, ...]:
     return by_device.get(given.get("device"), ("cpu", "paper"))
 
 
-def given_settings(
-    file: uris.Location | None, overrides: Mapping[str, Any], known: Collection[str] = ()
-) -> dict[str, Any]:
+def given_settings(file: uris.Location | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Collect what the user set, under the keys that config.yaml uses."""
     layers = [overrides]
     if file:
         uri = uris.resolve(file)
-        layers.insert(0, content := read_yaml(uri) or {})
+        layers.insert(0, content := upgraded(read_yaml(uri) or {}, overrides.get("method")))
         if not isinstance(content, dict):
             raise GeosemiError(
                 f"{uri} is not a list of settings. Write lines such as `steps: 500`."
@@ -262,6 +239,6 @@ def given_settings(
     return {
         key: value
         for layer in layers
-        for key, value in by_key(layer, known).items()
+        for key, value in by_key(layer).items()
         if value not in (None, "null", "~")
     }

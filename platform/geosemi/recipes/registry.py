@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.base import Method
 from geosemi.methods.classification.base import ClassificationConfig, ClassificationMethod
+from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.segmentation.base import SegmentationConfig, SegmentationMethod
 from geosemi.recipes.recipe import CLASSIFICATION, SEGMENTATION, TaskSchema
 from geosemi.recipes.sweep import SweepConfig
@@ -16,23 +16,8 @@ _KINDS: list[tuple[type, type[Settings], TaskSchema, dict[str, Any]]] = [
     (SegmentationMethod, SegmentationConfig, SEGMENTATION, SEGMENTERS),
     (ClassificationMethod, ClassificationConfig, CLASSIFICATION, CLASSIFIERS),
 ]
-_ARGUMENTS = {
-    "recipe",
-    "out",
-    "config",
-    "register",
-    "search",
-    "each",
-    "help",
-    *SweepConfig.fields(),
-}
-# Added since the first release, so a user's method that has one of these names keeps it.
-_LATER_METHODS = {"distill", "ensemble", "forest", "probe", "unimatch"}
-_LATER_METHODS |= {"svm", "svm-self-training", "svm-co-training", "ssga-e"}
-_LATER_OPTIONS = {"class_sampling", "engine", "folds", "labels_crs", "line_width", "point_radius"}
-_LATER_OPTIONS |= {"labelled_tiles", "val_tiles", "rotations", "val_from_training"}
-_LATER_OPTIONS |= {"compress_gradients", "cut_patches", "keep_clouds", "raw_values", "refit"}
-_LATER_OPTIONS |= {"allow_mismatch", "allow_overlap"}
+_ARGUMENTS = {"recipe", "out", "config", "register", "help"}
+_ARGUMENTS |= {"search", "sweep_grid", *SweepConfig.fields()}
 
 
 def register_method(name: str, method: type[Method[Any]]) -> None:
@@ -48,8 +33,8 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
             f"{method!r} is not a method. Subclass geosemi.SegmentationMethod or "
             "geosemi.ClassificationMethod."
         )
-    _, base_config, task, methods = kind
-    is_ours = name in methods and not task.is_users(name) and name not in _LATER_METHODS
+    base, base_config, task, methods = kind
+    is_ours = name in methods and methods[name].__module__.startswith("geosemi.")
     if is_ours or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
         raise GeosemiError(f"{name!r} is taken, or no name for a method. Use one like my-method.")
     needed = ["config_type", *["uses_unlabelled"] * (task is SEGMENTATION)]
@@ -59,9 +44,9 @@ def register_method(name: str, method: type[Method[Any]]) -> None:
         raise GeosemiError(
             f"The config_type of {method.__name__} must extend {base_config.__name__}."
         )
-    taken = {key for part in task.parts.values() for key in part.fields()}
-    later = _LATER_OPTIONS | ({"bands"} if task is SEGMENTATION else set())
-    reserved = (taken - later) | _ARGUMENTS
+    if any("fit" in vars(own) for own in method.__mro__[: method.__mro__.index(base)]):
+        raise GeosemiError(f"{method.__name__} has a `fit`, which is geosemi's own. Rename it.")
+    reserved = {key for part in task.parts.values() for key in part.fields()} | _ARGUMENTS
     if clashes := sorted(method.config_type.fields().keys() & reserved):
         raise GeosemiError(
             f"{method.__name__}'s config field `{clashes[0]}` clashes with the built-in option "

@@ -15,9 +15,9 @@ Values = dict[str, Any]  # None leaves a setting to the recipe
 
 _DEFAULT = (None, "default", "null", "~")
 _SHARED = (
-    dict.fromkeys((*DataConfig.fields(), "borrow"), "a sweep has one data set")
+    dict.fromkeys((*DataConfig.fields(), "extra_unlabelled"), "a sweep has one data set")
     | dict.fromkeys(ComputeConfig.fields(), "all trials get the same share of the cluster")
-    | {"fine_tune": "the model decides on the network of all trials"}
+    | {"init_from": "the model decides on the network of all trials"}
 )
 _NOT_SEARCHED = dict.fromkeys(
     ("log_every", "checkpoint_every", "overlap", "tta", "confidence", "calibrate"),
@@ -131,7 +131,7 @@ def _entries(kind: str, given: Any) -> Iterable[tuple[str, Any]]:
 
 def _key(task: TaskSchema, name: str, refused: Mapping[str, str]) -> str:
     known = task.settings()
-    reject_unknown([key := setting_key(name.strip(), known)], known, " to sweep")
+    reject_unknown([key := setting_key(name.strip())], known, " to sweep")
     if key in refused:
         raise GeosemiError(f"The setting {key} cannot be swept: {refused[key]}. Give it one value.")
     return key

@@ -1,4 +1,4 @@
-"""For the user's own images and masks. docs/reference/results.md explains the defaults."""
+"""For the user's own images and masks. docs/explanation/methods.md explains the defaults."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +19,7 @@ _CPU_STEPS_WITH_ENCODER = {"supervised": 2200, "other": 1200}
 _FINE_METRES = 2  # up to here, imagery looks like the photos that the default encoder knows
 _REFIT_FEATURES = 1000  # with more of them held out, a second training adds too little
 _STUDENT = {
-    "backbone": "fpn-detail",
+    "arch": "fpn-detail",
     "window": 32,
     "batch_size": 32,
     "class_weighting": 0.45,
@@ -29,25 +29,25 @@ _DISTILL = {"window": 64, "batch_size": 16, "unlabelled_megapixels": 64}
 _STUDENT_ON_GPUS = {"width": 64, "window": 64, "batch_size": 32, "unlabelled_megapixels": 256}
 # As published for DINOv2-small: the decoder learns 40 times as fast as the encoder.
 _UNIMATCH = {
-    "backbone": "dpt",
+    "arch": "dpt",
     "width": 64,
     "window": 512,
     "learning_rate": 2e-4,
-    "encoder_rate": 1 / 40,
+    "encoder_lr_mult": 1 / 40,
     "schedule": "poly",
     "weight_decay": 0.01,
     "cutmix": 0,
-    "strong_shift": 1,
+    "colour_jitter": 1,
 }
 _DEFAULT = Preferred(
-    "ensemble", needs_encoder=False, lacks=("encoder_stride", "encoder_rate", "freeze_norm")
+    "ensemble", needs_encoder=False, lacks=("encoder_stride", "encoder_lr_mult", "freeze_norm")
 )
 _UNIMATCH_ON_CPUS = {"window": 128, "batch_size": 4, "steps": 400, "val_every": 100}
 
 
 def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig:
     return SegmentationConfig(
-        backbone="fpn",
+        arch="fpn",
         width=width,
         encoder_stride=16,
         learning_rate=learning_rate,
@@ -87,7 +87,7 @@ def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     defaults, encoder = auxiliary_defaults(settings), "encoder" in settings
     defaults |= short_run_ema(settings)
     if encoder and settings.get("pretrained", True):
-        defaults["encoder_rate"] = 0.1
+        defaults["encoder_lr_mult"] = 0.1
     if settings["method"] in ("ensemble", "distill"):
         return defaults | _staged_defaults(settings)
     if settings["method"] == "unimatch":
@@ -124,6 +124,6 @@ RECIPE = Recipe(
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     has_paper=False,
-    preferred=dict.fromkeys(("paper", "cpu"), _DEFAULT),
+    preferred=_DEFAULT,
     search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},
 )

@@ -12,7 +12,6 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
-from geosemi.methods.classification.degan_config import SECOND_STAGE, DeganConfig
 from geosemi.recipes.config import FREE_ON_RESUME, Profile, TrainConfig
 from geosemi.recipes.recipe import Recipe, given_settings, possible_profiles
 from geosemi.recipes.search_space import Range, Space, Values, parse_space, show
@@ -53,16 +52,16 @@ class Sweep:
         default_data: str | None = None,
     ) -> Self:
         task, known = recipe.task, recipe.task.settings()
-        written, flagged = given_settings(file, {}, known), given_settings(None, flags, known)
+        written, flagged = given_settings(file, {}), given_settings(None, flags)
         if default_data:
             written.setdefault("data", default_data)
         try:
-            space = parse_space(task, written.pop("search", None), written.pop("each", None))
+            space = parse_space(task, written.pop("search", None), written.pop("sweep_grid", None))
         except GeosemiError as error:
             raise GeosemiError(f"{file}: {error}") from error
-        asked = parse_space(task, flagged.pop("search", None), flagged.pop("each", None))
+        asked = parse_space(task, flagged.pop("search", None), flagged.pop("sweep_grid", None))
         given, own = written | flagged, SweepConfig.fields()
-        reject_unknown(given, [*known, *own, "search", "each"])
+        reject_unknown(given, [*known, *own, "search", "sweep_grid"])
         config = SweepConfig.parse(given)
         given = {key: task.typed(key, value) for key, value in given.items() if key not in own}
 
@@ -88,13 +87,10 @@ class Sweep:
         if "folds" in (*given, *space.keys):
             raise GeosemiError("A sweep needs one validation split. Leave --folds out.")
         # All trials have one default method, so a swept setting that it lacks rules it out.
-        points = [given | point for point in islice(space.grid_points(), _MAX_CHECKED_POINTS)]
-        preferred = {
-            profile: method
-            for profile, method in recipe.preferred.items()
-            if all(recipe.suits_preferred(point, profile) for point in points)
-        }
-        return cls(replace(recipe, preferred=preferred), given, space, config)
+        points = (given | point for point in islice(space.grid_points(), _MAX_CHECKED_POINTS))
+        if any(map(recipe.against_preferred, points)):
+            recipe = replace(recipe, preferred=None)
+        return cls(recipe, given, space, config)
 
     def with_possible_profile(self) -> "Sweep":
         """Take a default profile that suits the settings, until the hardware is known."""
@@ -150,12 +146,6 @@ class Sweep:
             key for values in grid_points for key, value in values.items() if value is not None
         }
         self.recipe.reject_unused((self.given.keys() | chosen) - used, configs[0], self.given)
-        late = sorted(SECOND_STAGE & self.space.search.keys())
-        if late and all(isinstance(config.method_config, DeganConfig) for config in configs):
-            raise GeosemiError(
-                f"A search ranks trials by their GAN, which {late[0]} does not change. "
-                "Use --sweep-grid."
-            )
         return configs
 
     def check_data(self, store: PatchStore) -> None:

@@ -27,7 +27,7 @@ _LABELS = (
     "labelled_tiles",
     *_SPLITS,
 )
-_NETWORK = ("backbone", "encoder", "fine_tune", "bands")
+_NETWORK = ("arch", "encoder", "init_from", "bands")
 # Better names than the rest.
 _TELLING = ("oracle", "auxiliary", "use_unlabelled", *_NETWORK, "profile", "steps")
 

@@ -76,6 +76,9 @@ class Executor(ABC):
                 raise result
             yield result
 
+    def release(self) -> None:  # noqa: B027
+        """End any idle workers, whose CPUs and GPUs something else is about to ask for."""
+
     @abstractmethod
     def channel(self, receive: Callable[[T], None]) -> AbstractContextManager[Callable[[T], None]]:
         """Open a function that jobs can call to have `receive` called in this process."""
@@ -153,4 +156,8 @@ def open_executor(
         with ray_session(log):
             if workload.inputs or workload.outputs:
                 prepare_nodes(workload.inputs, workload.outputs)
-            yield RayExecutor()
+            executor = RayExecutor()
+            try:
+                yield executor
+            finally:
+                executor.release()

@@ -9,14 +9,20 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import (
+    ExitStack,
+    contextmanager,
+    redirect_stderr,
+    redirect_stdout,
+    suppress,
+)
 from pathlib import Path
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import without_retries
-from geosemi.process import owns_process
+from geosemi.process import alongside, owns_process
 
 _SECONDS_BETWEEN_UPLOADS = 30
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
@@ -74,7 +80,7 @@ def _rebind_handlers(prefix: str, old: object, new: Any) -> None:
 @contextmanager
 def _uploading(path: Path, log: str) -> Iterator[None]:
     """Add a growing file to a remote log, so that little is lost if this machine is."""
-    earlier, done, uploaded = _read_log(log), threading.Event(), -1
+    earlier, uploaded = _read_log(log), -1
 
     def upload() -> None:
         nonlocal uploaded
@@ -82,18 +88,15 @@ def _uploading(path: Path, log: str) -> Iterator[None]:
             uris.write_bytes(log, earlier + text)
             uploaded = len(text)
 
-    def keep_uploading() -> None:
+    def keep_uploading(done: threading.Event) -> None:
         while not done.wait(_SECONDS_BETWEEN_UPLOADS):
             with suppress(GeosemiError), without_retries():
                 upload()
 
-    uploader = threading.Thread(target=keep_uploading, daemon=True)
-    uploader.start()
     try:
-        yield
+        with alongside(keep_uploading):
+            yield
     finally:
-        done.set()
-        uploader.join()
         with suppress(GeosemiError):  # if the bucket is what failed, that error is the one to show
             upload()
             path.unlink(missing_ok=True)

@@ -12,24 +12,18 @@ import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+
+from geosemi.process import alongside
 
 _SECONDS_BETWEEN_CHECKS = 0.5
 _BUSY = 0.15  # threads that are waiting for a CPU, on average
 
 
-@contextmanager
-def adaptive_spinning() -> Iterator[None]:
+def adaptive_spinning() -> AbstractContextManager[None]:
     """Let OpenMP spin only while this process gets the CPUs that it asks for."""
-    done = threading.Event()
-    monitor = threading.Thread(target=_monitor, args=(done,), daemon=True)
-    monitor.start()
-    try:
-        yield
-    finally:
-        done.set()
-        monitor.join()
+    return alongside(_monitor)
 
 
 @contextmanager

@@ -2,14 +2,17 @@
 
 import logging
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import ray
 
+from geosemi.process import alongside
 from geosemi.runtime.ray_compat import has_unplaced_requests, release_abandoned_groups
 
 logger = logging.getLogger(__name__)
+
+
+_PATIENCE = 20.0  # seconds
 
 
 def describe_free_resources() -> str:
@@ -22,13 +25,11 @@ def describe_free_resources() -> str:
     return " and ".join(counts) or "no CPUs"
 
 
-@contextmanager
-def explain_waiting(seconds: float = 20) -> Iterator[None]:
+def explain_waiting() -> AbstractContextManager[None]:
     """Tell the user, for as long as the cluster has requests that it cannot place."""
-    done = threading.Event()
 
-    def watch() -> None:
-        waited_before, pause = False, seconds
+    def watch(done: threading.Event) -> None:
+        waited_before, pause = False, _PATIENCE
         while not done.wait(pause):
             waiting = bool(has_unplaced_requests())
             if waiting:
@@ -38,13 +39,7 @@ def explain_waiting(seconds: float = 20) -> Iterator[None]:
                     f"Waiting for the Ray cluster, where {describe_free_resources()} are free. "
                     "Other jobs hold the rest, or nodes are starting: see `ray status`."
                 )
-            pause = min(2 * pause, 120) if waiting and waited_before else seconds / 2
+            pause = min(2 * pause, 120) if waiting and waited_before else _PATIENCE / 2
             waited_before = waiting
 
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        done.set()
-        watcher.join()
+    return alongside(watch)

@@ -48,7 +48,15 @@ def _worker_failure(job: object, cause: str) -> GeosemiError:
 
 
 class RayExecutor(Executor):
-    """Ray must be connected."""
+    """Ray must be connected. A worker takes seconds to start, so it stays for the next pass."""
+
+    def __init__(self) -> None:
+        self._idle: list[Any] = []
+        self._their_share: object = None
+
+    def release(self) -> None:
+        while self._idle and ray.is_initialized():
+            ray.kill(self._idle.pop())
 
     @property
     def capacity(self) -> Capacity:
@@ -59,6 +67,9 @@ class RayExecutor(Executor):
     ) -> Iterator[tuple[int, T | GeosemiError]]:
         if not jobs:
             return
+        if self._their_share != (share := (plan.worker_cpus, plan.gpu)):
+            self.release()
+        self._their_share = share
         shared, size = ray.put(work), min(len(jobs), plan.workers)  # it may hold a model
         # A strategy of its own also keeps it out of a sweep trial's placement group.
         kind: Any = ray.remote(
@@ -70,7 +81,7 @@ class RayExecutor(Executor):
             while waiting or any(number is not None for _, number in calls.values()):
                 busy = sum(number is not None for _, number in calls.values())
                 for _ in range(min(size, busy + len(waiting)) - len(calls)):
-                    worker = kind.remote()
+                    worker = self._idle.pop() if self._idle else kind.remote()
                     calls[worker.start.remote(shared, plan)] = worker, None
                 (call,), _ = ray.wait(list(calls))
                 worker, number = calls.pop(call)
@@ -94,7 +105,7 @@ class RayExecutor(Executor):
                     following = waiting.popleft()
                     calls[worker.run.remote(pickle.dumps(jobs[following]))] = worker, following
                 else:
-                    ray.kill(worker)
+                    self._idle.append(worker)
                 if number is not None:
                     yield number, result  # type: ignore[misc]
         finally:

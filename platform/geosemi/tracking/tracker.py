@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import mlflow.pyfunc
 from mlflow import MlflowClient
@@ -30,6 +31,10 @@ from datasets_ingest.errors import GeosemiError
 from geosemi.tracking.database import artifacts_beside, ensure_database
 from geosemi.tracking.server import TrackingServer, page
 
+_OPENER = """import os, sys
+sys.path.insert(0, os.path.join(os.path.dirname(__file__), "geosemi.zip"))
+from geosemi.inference.pyfunc import _load_pyfunc
+"""
 # Without it, MLflow's UI opens an experiment on its pages for language models.
 _TRAINING_EXPERIMENT = {"mlflow.experimentKind": "custom_model_development"}
 
@@ -226,23 +231,26 @@ class Tracker:
             self._client.log_artifacts(self.run_id, str(folder))
 
     def log_model(
-        self,
-        folder: Path,
-        loader: str,
-        code: Sequence[Path],
-        requirements: Sequence[str],
-        step: int,
+        self, folder: Path, code: Sequence[Path], requirements: Sequence[str], step: int
     ) -> None:
-        """Log the model as code plus weights: a traced model would take only one image size."""
+        """Log the model as code plus weights: a traced model would take only one image size.
+
+        The code is one archive, since each file costs MLflow a request.
+        """
         if self._models():
             return
         with self._mlflow_errors(), tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
             packaged = os.path.join(scratch, "model")
+            with ZipFile(Path(scratch, "geosemi.zip"), "w", ZIP_DEFLATED) as archive:
+                for package in code:
+                    for path in [*package.rglob("*.py"), *package.rglob("*.html")]:
+                        archive.write(path, path.relative_to(package.parent))
+            (opener := Path(scratch, "geosemi_loader.py")).write_text(_OPENER)
             mlflow.pyfunc.save_model(
                 packaged,
-                loader_module=loader,
+                loader_module=opener.stem,
                 data_path=str(folder),
-                code_paths=[str(path) for path in code],
+                code_paths=[str(archive.filename), str(opener)],
                 pip_requirements=list(requirements),
             )
             model = self._client.create_logged_model(

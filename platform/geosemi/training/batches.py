@@ -1,19 +1,19 @@
 """Turns raw batches into normalised, augmented batches on the device, ahead of the loop."""
 
-import queue
-import threading
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import suppress
-from functools import lru_cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from itertools import count
 
 import torch
 from torch import Tensor
 
+from datasets_ingest.batching import lookahead
 from datasets_ingest.schema.legend import NODATA
-from geosemi.feed.reader import RawBatch, Windows
 from geosemi.methods.augment import apply_d4
 from geosemi.methods.base import Batch
 from geosemi.nets.inputs import Normaliser, to_tensor
+from geosemi.samples import RawBatch, Windows
 
 _AHEAD = 4
 
@@ -57,31 +57,19 @@ def _d4_sources(side: int, device: torch.device) -> Tensor:
 
 def _prefetch(raw_batches: Iterable[RawBatch], device: torch.device) -> Iterator[_Upload]:
     """Fetch in a thread, and on a GPU copy on a stream of its own, while the loop computes."""
-    ready: queue.Queue[_Upload | BaseException | None] = queue.Queue(_AHEAD)
-    abandoned = threading.Event()
+    raws, stream = iter(raw_batches), torch.cuda.Stream(device) if device.type == "cuda" else None
 
-    def fetch() -> None:
-        try:
-            stream = torch.cuda.Stream(device) if device.type == "cuda" else None
-            if stream:
-                torch.cuda.set_stream(stream)  # for this thread
-            for raw in raw_batches:
-                ready.put(
-                    (raw, upload(raw.windows, device), stream.record_event() if stream else None)
-                )
-                if abandoned.is_set():
-                    return
-            ready.put(None)
-        except BaseException as error:
-            ready.put(error)
+    def fetch() -> _Upload | None:
+        raw = next(raws, None)
+        return raw and (raw, upload(raw.windows, device), stream.record_event() if stream else None)
 
-    threading.Thread(target=fetch, daemon=True).start()
+    pool = ThreadPoolExecutor(
+        1, "upload", partial(torch.cuda.set_stream, stream) if stream else None
+    )
     try:
-        while item := ready.get():
-            if isinstance(item, BaseException):
-                raise item
+        for future in lookahead((pool.submit(fetch) for _ in count()), _AHEAD):
+            if not (item := future.result()):
+                return
             yield item
     finally:
-        abandoned.set()
-        with suppress(queue.Empty):
-            ready.get_nowait()  # frees a thread that waits for room
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -16,12 +16,11 @@ from torch import Tensor
 
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import check_version
+from geosemi.methods.base import State
 
 FORMAT = "geosemi-checkpoint"
-VERSION = 2
+VERSION, OLDEST = 2, 2
 _NAME = re.compile(r"step-(\d+)\.safetensors")
-
-State = dict[str, Any]
 
 
 class Checkpoints:
@@ -56,6 +55,22 @@ class Checkpoints:
                 return state
             on_damaged(self._uri(step))
         return None
+
+
+class MemoryCheckpoints(Checkpoints):
+    """Keeps the latest one, for as long as the process lasts."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, tuple[str, dict[str, Tensor]]] = {}
+
+    def steps(self) -> list[int]:
+        return [*self._kept]
+
+    def write(self, step: int, tree: str, tensors: dict[str, Tensor]) -> None:
+        self._kept = {step: (tree, tensors)}
+
+    def load_latest(self, on_damaged: Callable[[str], None] = lambda uri: None) -> State | None:
+        return next((_rebuild(json.loads(tree), kept) for tree, kept in self._kept.values()), None)
 
 
 class BackgroundWriter:
@@ -100,7 +115,7 @@ def _load(uri: str) -> State | None:
             return None
         if header.get("format") != FORMAT:
             return None
-        check_version(uri, int(header["version"]), VERSION)
+        check_version(uri, int(header["version"]), OLDEST, VERSION)
         if checksum(header["tree"], tensors) != header["checksum"]:
             return None
         state: State = _rebuild(json.loads(header["tree"]), tensors)

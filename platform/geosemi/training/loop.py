@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from datasets_ingest.errors import GeosemiError, counted
-from geosemi.methods.base import Batch, Method, Stateful
+from geosemi.methods.backend import TorchBackend
+from geosemi.methods.base import Batch, LoopMethod, State, Stateful
 from geosemi.settings import Settings
-from geosemi.training.backend import TorchBackend
-from geosemi.training.checkpoints import BackgroundWriter, Checkpoints, State
+from geosemi.training.checkpoints import BackgroundWriter, Checkpoints
 from geosemi.training.utilisation import Utilisation
 from geosemi.training.validation import Validation
 
@@ -50,9 +50,6 @@ class LogRecord(NamedTuple):
 
     step: int
     values: dict[str, float]
-
-
-History = Sequence[tuple[int, dict[str, float]]]
 
 
 class DivergedError(GeosemiError):
@@ -104,9 +101,9 @@ class _Meter:
 
 class Loop:
     def __init__(
-        self, method: Method[Any], backend: TorchBackend, config: LoopConfig, seed: int
+        self, method: LoopMethod[Any], backend: TorchBackend, config: LoopConfig, seed: int
     ) -> None:
-        self._method, self._backend, self._config, self._seed = method, backend, config, seed
+        self.method, self.backend, self._config, self._seed = method, backend, config, seed
         self._parts: dict[str, Stateful] = {**method.state, "gradient_scaler": backend.scaler}
         self.step = 0
         self.history: list[LogRecord] = []
@@ -122,10 +119,8 @@ class Loop:
 
     def load_state_dict(self, state: State) -> None:
         self.step, self._best = state["step"], state["best"]
-        if self._best and "miou" in self._best:  # its name in earlier checkpoints
-            self._best["score"] = self._best.pop("miou")
         self.history = [LogRecord(*row) for row in state["history"]]
-        self._method.rollbacks = sum(ROLLBACKS in row.values for row in self.history)
+        self.method.rollbacks = sum(ROLLBACKS in row.values for row in self.history)
         self._load_parts(state)
 
     def _load_parts(self, state: State) -> None:
@@ -145,7 +140,7 @@ class Loop:
         on_step: Callable[[int, LogRecord | None], None],
     ) -> None:
         with closing(BackgroundWriter(checkpoints)) as writer:
-            config, meter = self._config, _Meter(self._backend.device)
+            config, meter = self._config, _Meter(self.backend.device)
             if config.max_rollbacks and not self.step:
                 self._save(writer)  # something to go back to
             while not self._finished:
@@ -155,8 +150,8 @@ class Loop:
                 if batch.step != self.step:
                     raise RuntimeError(f"The feed gave step {batch.step} in place of {self.step}.")
                 # Seeded afresh each step, so that a checkpoint needs no generator state.
-                self._backend.seed("step", self._seed, self.step, self._backend.rank)
-                meter.add(self._method.step(batch), len(batch.image), waited)
+                self.backend.seed("step", self._seed, self.step, self.backend.rank)
+                meter.add(self.method.step(batch), len(batch.image), waited)
                 self.step += 1
 
                 row = None
@@ -173,38 +168,38 @@ class Loop:
     def _record(
         self, meter: _Meter, validate: Callable[[nn.Module], Validation], writer: BackgroundWriter
     ) -> LogRecord:
-        values = meter.read(self._backend) | self._method.report()
+        values = meter.read(self.backend) | self.method.report()
         if cause := self._divergence(values):
             values = self._roll_back(cause, writer)
         if self._due(self._config.val_every):
-            values |= self._method.before_validation()
-            values |= self._keep_if_best(validate(self._method.predictor))
+            values |= self.method.before_validation()
+            values |= self._keep_if_best(validate(self.method.predictor))
         self.history.append(LogRecord(self.step, values))
         if cause or self._finished or self._due(self._config.checkpoint_every):
             self._save(writer)
         return self.history[-1]
 
     def _save(self, writer: BackgroundWriter) -> None:
-        if self._backend.rank == 0:
+        if self.backend.rank == 0:
             writer.save(self.step, self.state_dict())
 
     def _divergence(self, values: dict[str, float]) -> str | None:
         """Describe any divergence, from sums over the workers so that all of them agree."""
         # No loss has yet seen the weights of the last step.
-        weights = self._method.predictor.state_dict().values()
-        spoilt = self._backend.sum(torch.stack([~w.isfinite().all() for w in weights]).sum())
+        weights = self.method.predictor.state_dict().values()
+        spoilt = self.backend.sum(torch.stack([~w.isfinite().all() for w in weights]).sum())
         if spoilt or not all(map(math.isfinite, values.values())):
             return "The loss stopped being finite"
-        return self._method.instability(values)
+        return self.method.instability(values)
 
     def _roll_back(self, cause: str, writer: BackgroundWriter) -> dict[str, float]:
         """Restore the last checkpoint's weights.
 
         The step count continues, so the retry has new samples.
         """
-        done = self._method.rollbacks
+        done = self.method.rollbacks
         writer.wait()
-        self._backend.sum(torch.ones(1)).item()  # the first worker has written it before any reads
+        self.backend.sum(torch.ones(1)).item()  # the first worker has written it before any reads
         state = done < self._config.max_rollbacks and writer.checkpoints.load_latest()
         if not state:
             tried = f", after {counted(done, 'rollback')}" if done else ""
@@ -213,8 +208,8 @@ class Loop:
                 "float32, with a new --out; or resume with a higher --max-rollbacks."
             )
         self._load_parts(state)
-        self._backend.sum(torch.ones(1)).item()  # all have read it before the first writes the next
-        self._method.rollbacks += 1
+        self.backend.sum(torch.ones(1)).item()  # all have read it before the first writes the next
+        self.method.rollbacks += 1
         return {ROLLBACKS: done + 1, RESTORED: state["step"]}
 
     def _keep_if_best(self, validation: Validation) -> dict[str, float]:
@@ -224,7 +219,7 @@ class Loop:
                 "use --precision float32, with a new --out."
             )
         if self._best is None or validation.score > self._best["score"]:
-            weights = self._method.predictor.state_dict()
+            weights = self.method.predictor.state_dict()
             self._best = {
                 "step": self.step,
                 "score": validation.score,

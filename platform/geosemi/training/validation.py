@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.schema.legend import NODATA, Legend
-from geosemi.feed.reader import Windows
+from geosemi.methods.backend import TorchBackend
 from geosemi.metrics.segmentation import count_confusion, score
 from geosemi.nets.blocks import evaluating
 from geosemi.nets.classifier import Classifier
 from geosemi.nets.inputs import Normaliser
-from geosemi.training.backend import TorchBackend
+from geosemi.samples import Windows
 from geosemi.training.batches import upload
 
 _TIE_BREAK = 1e-9
@@ -78,6 +78,8 @@ class PatchValidator(_Validator):
                 if network.objective:
                     sums[3] += network.density_score(image, levels, logits).sum()
         sums = self.backend.sum(sums)
+        if not sums[0]:  # a final fit on all labels
+            return Validation(0, {})
         accuracy, loss, bound = (sums[1:] / sums[0]).tolist()
         values = {"val_patches/oa": accuracy, "val_patches/cross_entropy": loss}
         if network.objective:

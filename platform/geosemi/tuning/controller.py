@@ -118,7 +118,8 @@ class SweepController:
                     grace = self.sweep.config.grace
                     if validated and self._prunes and is_pruned(trial, sweep_dir.trials, grace):
                         self._end(trial, "pruned")
-            case Finished():
+            case Finished(history):
+                trial = sweep_dir.put(trial, history=history or trial.history, write=False)
                 self._end(trial, "finished")
             case Failed(cause):
                 self._end(trial, "failed", cause)

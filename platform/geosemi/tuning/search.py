@@ -18,11 +18,11 @@ from optuna.trial import FrozenTrial, TrialState
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.sweep_dir import Trial
-from geosemi.feed.sampler import hashed_uniforms
 from geosemi.process import log_level
 from geosemi.recipes.config import FREE_ON_RESUME
 from geosemi.recipes.search_space import Dimension, Range, Space, Values
 from geosemi.recipes.sweep import Sweep
+from geosemi.samples import hashed_uniforms
 
 _TRIALS_BEFORE_TPE = 4  # Optuna's 10 would leave most sweeps of whole runs to chance
 _TPE_DRAWS, _RANDOM_DRAWS = 5, 1000

@@ -24,6 +24,7 @@ from geosemi.artifacts.guards import check_own_files
 from geosemi.artifacts.result import Result
 from geosemi.engine.data import AnyStore, ensure_store, plan_store, workload_of
 from geosemi.engine.mlflow_sync import local_copy
+from geosemi.engine.module_pass import Workers
 from geosemi.engine.preflight import check_tracking_server
 from geosemi.reports.pages import REPORT
 from geosemi.runtime.executor import open_executor
@@ -85,7 +86,7 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
         for store in stores:
             samplings.append(_plan_sampling(store, config, samplings[0] if samplings else None))
             warn_all(check_fits(encoder, store.manifest.source, samplings[-1]))
-        samples = gather(stores, samplings, encode(encoder, samplings, devices, executor))
+        samples = gather(stores, samplings, encode(encoder, samplings, Workers(executor, devices)))
     result = AnalysisResult.of(samples, config.suggestions, config.seed)
     unit = "patch" if isinstance(stores[0], PatchStore) else "tile"
     analysis = Analysis(

@@ -12,16 +12,15 @@ from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts import paths
 from geosemi.artifacts.run_dir import LOG, RunDir, locked
 from geosemi.engine.data import ensure_store, workload_of
-from geosemi.engine.initialisation import PretrainedSource
+from geosemi.engine.initialisation import Sources
 from geosemi.engine.preflight import check_tracking_server
-from geosemi.engine.trainer import Trainer
 from geosemi.recipes.berundanet import MINIFRANCE
 from geosemi.runtime.executor import open_executor
 from geosemi.runtime.resources import Capacity
 from geosemi.runtime.scope import command_scope
 from geosemi.settings import ComputeConfig, DataConfig, parse_settings
+from geosemi.tasks.segmentation.task import SegmentationTask
 from geosemi.tasks.segmentation.trial_run import (
-    TaskThatLosesAWorker,
     map_one_tile,
     quick_store,
     train_through_a_failure,
@@ -65,21 +64,22 @@ def check(out: uris.Location | None = None, **settings: Any) -> dict[str, Any]:
         size = size | {"val_every": size["steps"], "val_megapixels": 0.001}
         given = compute.model_dump(exclude_none=True) | size | {"data": store.uri}
         config = MINIFRANCE.configure(given, "paper")
-        task = TaskThatLosesAWorker.of(config, store, pretrained := PretrainedSource(None))
+        task = SegmentationTask.of(config, store, Sources())
+        training = task.run_in(run, executor, plan)
 
         logger.info(f"\nTraining the paper's network on {plan}.")
         try:
-            state, restart = train_through_a_failure(task, Trainer(run, executor, plan, pretrained))
+            fit, restart = train_through_a_failure(task, training)
         finally:
             for entry in uris.list_files(run.path("checkpoints")).values():
                 uris.remove(entry.uri)
         bandwidth = all_reduce_bandwidth(plan) if workers > 1 else None
         started = time.monotonic()
-        megapixels = map_one_tile(task, state, executor, run.uri, is_whole=plan.gpu)
+        megapixels = map_one_tile(task, fit, training.workers, run.uri, is_whole=plan.gpu)
         map_seconds = time.monotonic() - started
 
     def median(key: str) -> float | None:
-        values = [row[key] for _, row in state["history"] if key in row]
+        values = [row[key] for _, row in fit.curves[""] if key in row]
         return statistics.median(values) if values else None
 
     rate = (
@@ -90,7 +90,7 @@ def check(out: uris.Location | None = None, **settings: Any) -> dict[str, Any]:
         "workers": workers,
         "device": "gpu" if plan.gpu else "cpu",
         "generated_data": is_generated,
-        "gpu_memory_gb": state["history"][-1][1].get("speed/gpu_peak_gb"),
+        "gpu_memory_gb": fit.curves[""][-1][1].get("speed/gpu_peak_gb"),
         "all_reduce_gbit_per_second": bandwidth,
         "data_wait_share": median("speed/data_wait_share"),
         "windows_per_second": rate,

@@ -11,6 +11,7 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
 from geosemi.artifacts.guards import check_outputs, find_images, uris_of
 from geosemi.artifacts.result import Result
+from geosemi.engine.module_pass import Workers
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.completion import (
     MAX_PIXELS,
@@ -22,12 +23,11 @@ from geosemi.inference.classification.completion import (
 from geosemi.inference.classification.inputs import BandConfig, ImageryConfig, Input
 from geosemi.inference.classification.predictor import Predictor
 from geosemi.inference.loading import load_classifier
-from geosemi.methods import classifiers_with
+from geosemi.methods.registry import classifiers_with
 from geosemi.runtime.executor import Workload, open_executor
 from geosemi.runtime.scope import command_scope
 from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
-from geosemi.tasks.classification.batch_inference import inspect_inputs
-from geosemi.tasks.classification.predictor_pool import PredictorPool
+from geosemi.tasks.classification.batch_inference import PredictorPool, inspect_inputs
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +81,9 @@ def complete(
     every = -(-len(files) // EXAMPLES)
     jobs = [(*pair, not i % every) for i, pair in enumerate(zip(files, targets, strict=True))]
     with open_executor(devices, Workload(read, [folder])) as executor:
-        pool = PredictorPool(loaded, PredictorConfig(**precision.model_dump()), devices, executor)
+        pool = PredictorPool(
+            loaded, PredictorConfig(**precision.model_dump()), Workers(executor, devices)
+        )
         results = pool.map("Complete", partial(_complete, config), jobs)
     filled = sum(result.filled for result in results)
     errors = {way: sum(result.errors[way] for result in results) for way in results[0].errors}

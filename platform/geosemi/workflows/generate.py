@@ -19,7 +19,7 @@ from datasets_ingest.storage.documents import Document, Record
 from geosemi.artifacts.guards import check_outputs
 from geosemi.artifacts.result import Result
 from geosemi.engine.data import ensure_store, plan_patch_store, workload_of
-from geosemi.feed.sampler import hashed_uniforms
+from geosemi.engine.module_pass import Workers
 from geosemi.figures.patches import EXAMPLES, draw_rows
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig
@@ -29,6 +29,7 @@ from geosemi.inference.loading import load_classifier
 from geosemi.metrics.distributions import frechet_distance, kernel_distance
 from geosemi.runtime.executor import open_executor
 from geosemi.runtime.scope import command_scope
+from geosemi.samples import hashed_uniforms
 from geosemi.settings import (
     DataConfig,
     DeviceConfig,
@@ -39,8 +40,7 @@ from geosemi.settings import (
     Uri,
     parse_settings,
 )
-from geosemi.tasks.classification.batch_inference import StoreInput
-from geosemi.tasks.classification.predictor_pool import PredictorPool
+from geosemi.tasks.classification.batch_inference import PredictorPool, StoreInput
 
 logger = logging.getLogger(__name__)
 
@@ -127,13 +127,15 @@ def generate(model: uris.Location, *, out: uris.Location, **settings: Any) -> Re
         planned = [plan_patch_store(DataConfig(data=config.data), folder, "Give --data patches.")]
 
     with open_executor(devices, workload_of(planned, folder)) as executor:
-        pool = PredictorPool(loaded, PredictorConfig(**precision.model_dump()), devices, executor)
+        pool = PredictorPool(
+            loaded, PredictorConfig(**precision.model_dump()), Workers(executor, devices)
+        )
         real = None
         if features:
             stored = StoreInput.of(ensure_store(planned[0], executor), card, BandConfig())
             chosen = stored.view.sample(np.arange(len(stored.view.store.labels)), _REAL_PATCHES)
             describe = partial(_describe_real, stored, features)
-            real = np.concatenate(pool.map("Real patches", describe, stored.chunks(chosen)))
+            real = np.concatenate(pool.map("Real patches", describe, stored.view.chunks(chosen)))
         results = pool.map("Generate", partial(_draw, config.steps, features), chunks)
 
     rows: dict[int | None, list[NDArray[np.uint8]]] = {}

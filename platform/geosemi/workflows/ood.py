@@ -14,6 +14,7 @@ from datasets_ingest.stores.patches import PatchManifest, PatchStore
 from geosemi.artifacts.guards import check_outputs, find_images
 from geosemi.artifacts.result import Result
 from geosemi.engine.data import store_format
+from geosemi.engine.module_pass import Workers
 from geosemi.figures.canvas import short
 from geosemi.figures.charts import draw_histograms
 from geosemi.inference.classification.inputs import ImageryConfig, Input
@@ -24,12 +25,12 @@ from geosemi.runtime.executor import Workload, open_executor
 from geosemi.runtime.scope import command_scope
 from geosemi.settings import DeviceConfig, PrecisionConfig, PredictorConfig, parse_settings
 from geosemi.tasks.classification.batch_inference import (
+    PredictorPool,
     StoreInput,
     inspect_inputs,
     predict_patches,
     predict_scenes,
 )
-from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 logger = logging.getLogger(__name__)
 
@@ -84,7 +85,7 @@ def ood(
     ]
     with open_executor(devices, Workload(sources)) as executor:
         predictor_config = PredictorConfig(tta=False, **config.model_dump())
-        pool = PredictorPool(loaded, predictor_config, devices, executor)
+        pool = PredictorPool(loaded, predictor_config, Workers(executor, devices))
         found = [_predict(pool, *pair) for pair in zip(sources, sets, strict=True)]
 
     own = loaded.scores("train"), loaded.scores("val")

@@ -12,6 +12,7 @@ from datasets_ingest.labels.vectors import SUGGESTED_CLASS, SUGGESTED_RANK
 from datasets_ingest.schema.file_names import folded
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import find_images, uris_of
+from geosemi.engine.module_pass import Workers
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
 from geosemi.runtime.executor import Workload, open_executor
@@ -65,7 +66,9 @@ def suggest(
     warn_all([warning for scene in scenes for warning in scene.warnings])
 
     with open_executor(devices, Workload(uris_of(images))) as executor:
-        found = find_candidates(loaded, scenes, config.megapixels, config.seed, devices, executor)
+        found = find_candidates(
+            loaded, scenes, config.megapixels, config.seed, Workers(executor, devices)
+        )
     chosen = choose_points(found, config.points, config.spacing, config.seed)
     if len(chosen) < config.points:
         warn(f"Only {len(chosen)} points fit. Lower --spacing, or give more imagery.")

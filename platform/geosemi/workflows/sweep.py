@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,31 +15,25 @@ from geosemi.artifacts.metrics_file import METRICS, Report, read_report
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import LOG, RunDir, check_same_classes, locked, write_config
 from geosemi.artifacts.sweep_dir import BEST, TABLE, SweepDir
-from geosemi.engine.data import ensure_store, identify, workload_of
-from geosemi.engine.initialisation import (
-    NAMES_WEIGHTS,
-    PretrainedSource,
-    inherit_network,
-    load_pretrained,
-    pretrained_key,
-)
+from geosemi.engine.data import identify, workload_of
+from geosemi.engine.initialisation import Sources, inherit_network
 from geosemi.engine.judgements import judge_run
 from geosemi.engine.mlflow_sync import run_tags, syncing
 from geosemi.engine.preflight import (
     check_tracking_server,
     default_profile,
+    ensure_stores,
     generated_notice,
     plan_training_data,
 )
-from geosemi.inference.segmentation.model import Model
 from geosemi.recipes import find_recipe
-from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import SEGMENTATION, Recipe
 from geosemi.recipes.sweep import Sweep
 from geosemi.reports.compare_runs import compare_runs
 from geosemi.runtime.executor import open_executor
 from geosemi.runtime.scope import command_scope
-from geosemi.tasks.dispatch import show_results
+from geosemi.tasks.binding import make_task
+from geosemi.tasks.results import show_results
 from geosemi.tracking.client import open_tracker
 from geosemi.tracking.server import check_model_name
 from geosemi.tuning import in_process
@@ -76,14 +70,14 @@ def sweep(
     """
     # Check all that can be checked at once.
     usual = find_recipe(recipe)
-    request, model, sweep_dir = _check_request(usual, out, config, register, settings)
+    request, sources, sweep_dir = _check_request(usual, out, config, register, settings)
     configs, server = request.check(), check_tracking_server()
     recorded = sweep_dir.record.data_fingerprint if sweep_dir.record else None
     planned = plan_training_data(request.recipe, configs, sweep_dir.uri, recorded)
     if isinstance(planned[0], PatchStore):
         request.check_data(planned[0])
-    is_settled = bool(sweep_dir.record or NAMES_WEIGHTS & {*request.given, *request.space.keys})
-    pretrained = _load_all(configs if is_settled else [], model, {})
+    for each in configs:
+        sources.load(each)
     compute = configs[0].compute
     workload = workload_of(planned, sweep_dir.uri)._replace(needs_scheduler=True)
 
@@ -96,7 +90,6 @@ def sweep(
         capacity = executor.capacity
         if not sweep_dir.record:
             request = replace(request, profile=default_profile(capacity, configs[0]))
-        pretrained = _load_all(request.check(), model, pretrained)
         first, total = request.check()[0], count_trials(request, sweep_dir.trials)
         # A search learns only from the trials that are over.
         useful = total if request.space.grid else -(-total // 2)
@@ -105,27 +98,28 @@ def sweep(
         plan = capacity.plan_training(share, first.feed.batch_size, concurrent)
 
         # Ingest the data if need be, and refuse data that no trial could use.
-        stores = [ensure_store(each, executor, recorded) for each in planned]
-        data = identify(stores)
-        sweep_dir.check_data(stores[0].manifest.source, data)
+        stores = ensure_stores(planned, executor, sweep_dir)
         if isinstance(stores[0], PatchStore) and stores[0] is not planned[0]:
             request.check_data(stores[0])
         request = replace(request, recipe=request.recipe.for_data(stores[0].manifest))
-        is_grid = bool(request.space.grid)
-        context = SweepContext(request.recipe, stores, pretrained, executor, plan, is_grid)
-        task = context.make_task(first.flat())
-
-        judge_run(first, stores[0], pretrained[pretrained_key(first)], bool(sweep_dir.record))
+        is_grid, record = bool(request.space.grid), sweep_dir.record
+        make_task(first, stores, sources)
+        judge_run(first, stores[0], sources.teacher(first), bool(record))
         check_same_classes(sweep_dir.uri, stores[0].manifest.legend)
         warn_all(usual.why_not_preferred(dict.fromkeys(request.space.keys) | request.given, first))
-        context = replace(context, warnings=kept_warnings())
+        ranks_models = not record or record.ranks_models
+        context = SweepContext(
+            request.recipe, stores, sources, executor, plan, is_grid, ranks_models, kept_warnings()
+        )
+
         # Run the trials and report, while MLflow is kept up to date.
         tags = run_tags("sweep", first, stores[0], plan)
-        log = open_sweep_log(tracker, sweep_dir, request, data, tags)
+        log = open_sweep_log(tracker, sweep_dir, request, identify(stores), tags)
+        profile = request.recipe.profile_name(first.selection.profile)
         swept = "".join(f"\n  {key}: {values}" for key, values in request.space.describe().items())
         logger.info(
             f"\n{'A grid over' if is_grid else 'Searching'}{swept}\n{counted(total, 'trial')}, "
-            f"{concurrent} at a time, {request.recipe.profile_name(first)} profile; a trial has "
+            f"{concurrent} at a time, {profile} profile; a trial has "
             f"{plan}.\nSweep: {sweep_dir.uri}\nMLflow: {tracker.location}"
         )
         with syncing(log, register):
@@ -135,7 +129,7 @@ def sweep(
                 metrics = compare_runs(finished, sweep_dir.uri)
             else:
                 report = _export_winner(request, sweep_dir, context)
-                show_results(task, report, sweep_dir.uri)
+                show_results(report, sweep_dir.uri)
                 logger.info(f"{'Settings':<9}{sweep_dir.path(BEST)}")
                 metrics = report.model_dump(mode="json")
             logger.info(f"{'Trials':<9}{sweep_dir.path(TABLE)}")
@@ -145,20 +139,13 @@ def sweep(
     return Result(sweep_dir.uri, metrics)
 
 
-def _load_all(
-    configs: Sequence[TrainConfig], model: Model | None, loaded: Mapping[Any, PretrainedSource]
-) -> dict[Any, PretrainedSource]:
-    distinct = {pretrained_key(each): each for each in configs}
-    return {key: loaded.get(key) or load_pretrained(each, model) for key, each in distinct.items()}
-
-
 def _check_request(
     recipe: Recipe,
     out: uris.Location | None,
     file: uris.Location | None,
     register: str | None,
     flags: Mapping[str, Any],
-) -> tuple[Sweep, Model | None, SweepDir]:
+) -> tuple[Sweep, Sources, SweepDir]:
     """Parse the sweep, load the model of --init-from, and check the folder."""
     sweep_dir = SweepDir(uris.resolve(out) if out else paths.new_run(f"{recipe.name}-sweep"))
     recipe = sweep_dir.restore(recipe)
@@ -169,7 +156,7 @@ def _check_request(
     given = dict(request.given)
     model = inherit_network(given) if recipe.task is SEGMENTATION else None
     request = replace(request, given=given)
-    kept = {"backbone", "width", "encoder", "encoder_stride"} & {*request.space.keys}
+    kept = {"arch", "width", "encoder", "encoder_stride"} & {*request.space.keys}
     if model and kept:
         raise GeosemiError(f"Fine-tuning keeps the model's {min(kept)}, so it cannot be swept.")
     if sweep_dir.record:
@@ -177,7 +164,7 @@ def _check_request(
     else:
         request = request.with_possible_profile()
     sweep_dir.check_sweep(request)
-    return request, model, sweep_dir
+    return request, Sources(model), sweep_dir
 
 
 def _run_trials(log: SweepLog, context: SweepContext, concurrent: int) -> None:
@@ -192,6 +179,7 @@ def _run_trials(log: SweepLog, context: SweepContext, concurrent: int) -> None:
             else:
                 from geosemi.tuning import ray_tune
 
+                context.executor.release()
                 ray_tune.run_trials(controller, context, concurrent)
     sweep_dir.drop_checkpoints(request.config.keep_checkpoints)  # a pruned trial may write one more
     write_trials(request, sweep_dir)

@@ -7,15 +7,16 @@ from datasets_ingest.errors import warn_all
 from datasets_ingest.storage import uris
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import LOG, check_same_classes, locked
-from geosemi.engine.data import ensure_store, identify, workload_of
+from geosemi.engine.data import AnyStore, workload_of
 from geosemi.engine.judgements import judge_run
 from geosemi.engine.mlflow_sync import open_run_log, syncing
-from geosemi.engine.preflight import check_request, generated_notice
-from geosemi.engine.trainer import Trainer
+from geosemi.engine.preflight import TrainRequest, check_request, ensure_stores, generated_notice
 from geosemi.recipes import find_recipe
+from geosemi.recipes.config import TrainConfig
 from geosemi.runtime.executor import open_executor
 from geosemi.runtime.scope import command_scope
-from geosemi.tasks.dispatch import export_and_evaluate, make_task, show_results
+from geosemi.tasks.binding import make_task
+from geosemi.tasks.results import show_results
 from geosemi.tracking.client import open_tracker
 from geosemi.tracking.server import check_model_name
 
@@ -43,45 +44,40 @@ def train(
     Returns:
         The run's folder, and its scores under `val` and `test`.
     """
-    # Check all that can be checked at once.
     check_model_name(register)
     request = check_request(find_recipe(recipe), out, config, settings)
-    run, workload = request.run, workload_of(request.stores, request.run.uri)
-
-    # Open the runtime: MLflow, the run's folder, and Ray or this process.
+    folder, compute = request.folder, request.draft.compute
+    workload = workload_of(request.stores, folder.uri)
     with (
         open_tracker(request.server, recipe) as tracker,
-        locked(run.uri),
-        open_executor(request.draft.compute, workload, run.path(LOG)) as executor,
+        locked(folder.uri),
+        open_executor(compute, workload, folder.path(LOG)) as executor,
     ):
-        request = request.for_hardware(executor.capacity)
-        plan = executor.capacity.plan_training(request.draft.compute, request.draft.feed.batch_size)
+        executor.capacity.check(compute)
+        stores = ensure_stores(request.stores, executor, folder)
+        final = request.config_for(executor.capacity, stores[0])
+        plan = executor.capacity.plan_training(compute, final.feed.batch_size)
+        task = make_task(final, stores, request.sources)
+        _judge(request, final, stores[0])
 
-        # Ingest the data if need be, and bind the task to it.
-        recorded = run.record.data_fingerprint if run.record else None
-        stores = [ensure_store(planned, executor, recorded) for planned in request.stores]
-        run.check_data(stores[0].manifest.source, identify(stores))
-        train_config = request.config_for(stores[0])
-        task = make_task(train_config, stores, request.pretrained)
-
-        judge_run(train_config, stores[0], request.pretrained, has_begun=bool(run.record))
-        check_same_classes(run.uri, stores[0].manifest.legend)
-        warn_all(request.recipe.why_not_preferred(request.given, train_config))
-        # Train, export, evaluate and report, while MLflow is kept up to date.
-        log = open_run_log(tracker, run, request.recipe, train_config, stores, plan, task)
+        log = open_run_log(tracker, folder, request.recipe, final, stores, plan)
         with syncing(log, register):
             if log.metrics:
-                logger.info(f"\nThe run in {run.uri} has finished already.")
+                logger.info(f"\nThe run in {folder.uri} has finished already.")
             else:
-                logger.info(
-                    f"\nTraining {train_config.method}, {request.recipe.profile_name(train_config)}"
-                    f" profile, on {plan}.\nRun: {run.uri}\nMLflow: {tracker.location}"
-                )
-                trainer = Trainer(run, executor, plan, request.pretrained, log.record)
-                state = trainer.fit(task)
-                log.metrics = export_and_evaluate(task, state, trainer, run.uri)
-            show_results(task, log.metrics, run.uri)
+                profile = request.recipe.profile_name(final.selection.profile)
+                logger.info(f"\nTraining {final.method}, {profile} profile, on {plan}.")
+                logger.info(f"Run: {folder.uri}\nMLflow: {tracker.location}")
+                run = task.run_in(folder, executor, plan, on_history=log.record)
+                log.metrics = task.train(run, folder.uri)
+            show_results(log.metrics, folder.uri)
 
     if log.metrics.generated_data:
         logger.info(f"\n{generated_notice(request.recipe)}")
-    return Result(run.uri, log.metrics.model_dump(mode="json"))
+    return Result(folder.uri, log.metrics.model_dump(mode="json"))
+
+
+def _judge(request: TrainRequest, config: TrainConfig, store: AnyStore) -> None:
+    judge_run(config, store, request.sources.teacher(config), bool(request.folder.record))
+    check_same_classes(request.folder.uri, store.manifest.legend)
+    warn_all(request.recipe.why_not_preferred(request.given, config))

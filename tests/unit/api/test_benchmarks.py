@@ -23,7 +23,9 @@ def load(monkeypatch):
 
 
 def test_every_benchmark_imports_and_is_in_the_manual(load):
-    pages = [PROJECT / f"docs/reference/{name}.md" for name in ("benchmarks", "results")]
+    pages = [
+        PROJECT / f"docs/reference/{name}.md" for name in ("benchmarks", "results", "paper-results")
+    ]
     page = "".join(path.read_text() for path in pages)
     for script in FOLDER.glob("[a-z]*.py"):
         assert callable(load(script.stem).main)

@@ -16,10 +16,10 @@ from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.run_dir import RunDir, locked
 from geosemi.cli import main
 from geosemi.cli.commands import COMMANDS
-from geosemi.cli.flags import spellings
+from geosemi.cli.flags import flag_of
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import SweepConfig
-from geosemi.settings import USUAL_NAMES
+from geosemi.settings import RENAMED
 from support import PROJECT, make_model, read_raster, write_dataset, write_raster, write_scene
 
 
@@ -71,7 +71,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
     for key, field in (find_recipe(recipe).task.settings() | own).items():
         assert field.description
         assert f"--{key.replace('_', '-')}" in shown
-        assert f"`{spellings(key)[0]}`" in manual
+        assert f"`{flag_of(key)}`" in manual
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
         ("train minifrance_semisup --data data --classes none.csv", "none.csv does not exist"),
         ("train minifrance_semisup --data data --out .", "is not a geosemi run"),
         ("train segment --data data --encoder resnet18 --weights w.pth", "w.pth is not a file"),
-        ("train segment --data data --fine-tune data", "holds no model.json"),
+        ("train segment --data data --init-from data", "holds no model.json"),
         (
             "ingest data/val/images/scene4.tif store",
             "It has 1 image (scene4.tif), no raster",
@@ -103,7 +103,7 @@ def test_every_setting_has_a_flag_with_help_and_is_in_the_docs(capsys, command, 
         ("ood model data --out o", "is a segmentation model. This command takes a classifier"),
         ("sweep segment --search lamda=1:2", "Did you mean lambda?"),
         ("sweep segment --data data --out .", "is not a geosemi sweep"),
-        ("sweep segment --each seed=0,1 --register m", "A grid picks no winner"),
+        ("sweep segment --sweep-grid seed=0,1 --register m", "A grid picks no winner"),
         ("sweep segment --search encoder=resnet1,resnet18 --no-pretrained", "resnet1"),
         ("train segment --register a/b", "is no name for a model"),
         (
@@ -146,8 +146,7 @@ def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp
     assert "seed is 0 there and 1 here" in refusal(f"{command} --seed 1", capsys)
     with locked(run.uri):
         assert "Another command is training" in refusal(command, capsys)
-    with pytest.raises(geosemi.GeosemiError, match="holds a run on other data"):
-        RunDir(run.uri).check_data("data", DataIdentity("def"))
+    assert "holds a run on other data" in refusal(command, capsys)
 
 
 @pytest.mark.parametrize(
@@ -182,13 +181,17 @@ def test_help_has_groups_and_real_choices(command, capsys):
     assert ("--engine {auto,local,ray}" in shown) == starts_ray
     if command.startswith("train"):
         common = shown.partition("Common options:")[2].partition("\n\n")[0]
-        assert "--method {supervised," in common
+        assert re.search(r"--method {(ensemble,forest|propagate),", common)
         assert len(re.findall(r"^  --", common, re.MULTILINE)) <= 10
 
 
-def test_the_manual_lists_every_earlier_flag():
-    page = (PROJECT / "docs/how-to/training.md").read_text()
-    assert all(f"`{flag}`" in page for key in USUAL_NAMES for flag in spellings(key))
+@pytest.mark.parametrize(("old", "new"), RENAMED.items())
+def test_an_earlier_flag_is_refused_with_the_name_that_the_changelog_gives(old, new, capsys):
+    assert f"| `{flag_of(old)}` | `{flag_of(new)}` |" in (PROJECT / "CHANGELOG.md").read_text()
+    recipe = "classify" if old.startswith(("borrow", "generator")) else "segment"
+    with pytest.raises(SystemExit):
+        main([*(["predict"] if old == "gain" else ["sweep", recipe]), flag_of(old), "1"])
+    assert f"Use {flag_of(new)}." in capsys.readouterr().err
 
 
 def test_scale_and_offset_bring_imagery_to_the_models_range(tmp_path):
@@ -196,7 +199,7 @@ def test_scale_and_offset_bring_imagery_to_the_models_range(tmp_path):
     write_raster(tmp_path / "wide.tif", image.astype("uint16") * 4 + 1000)
     write_raster(tmp_path / "scaled.tif", image.astype("uint16") * 4)
     main(["predict", "model", "wide.tif", "--out=maps", "--scale=0.25", "--offset=-250"])
-    main(["predict", "model", "scaled.tif", "--out=maps", "--gain=0.25"])
+    main(["predict", "model", "scaled.tif", "--out=maps", "--scale=0.25"])
     (expected,) = geosemi.predict("model", "data/val/images", out="maps")
     assert len(np.unique(read_raster(expected))) > 1
     for name in ("wide", "scaled"):

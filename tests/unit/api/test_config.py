@@ -4,13 +4,13 @@ import pytest
 import yaml
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
-from geosemi.methods.segmentation.auxiliary import TASKS
+from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
+from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.recipes import RECIPES, find_recipe
 from geosemi.recipes.recipe import given_settings
 from geosemi.runtime.resources import Capacity, NodeGroup
-from geosemi.settings import ComputeConfig, DeviceConfig
+from geosemi.settings import RENAMED, ComputeConfig, DeviceConfig
 
 
 def configure(file=None, recipe="minifrance_semisup", **flags):
@@ -63,7 +63,7 @@ def test_a_saved_config_gives_the_same_config(tmp_path, recipe, profile, flags):
 def test_casd_has_the_papers_setting():
     config = configure(recipe="casd_auxiliary", profile="paper").flat()
     assert config["steps"] * config["batch_size"] == 50 * 5000
-    expected = {"method": "berunda-late", "auxiliary": "kmeans", "backbone": "unet", "width": 64}
+    expected = {"method": "berunda-late", "auxiliary": "kmeans", "arch": "unet", "width": 64}
     expected |= {"window": 320, "overlap": 0.75, "learning_rate": 1e-4, "schedule": "constant"}
     assert {key: config[key] for key in expected} == expected
 
@@ -137,7 +137,7 @@ def test_consistency_has_no_auxiliary_task_unless_asked():
         ({"method": "consistency", "lambda_": 1}, "the auxiliary task is none"),
         ({"method": "consistency", "ema": 0}, "ema is 0"),
         ({"auxiliary": "inpainting", "hole": 80}, "hole is 80"),
-        ({"backbone": "segnet", "encoder": "resnet18"}, "pooling indices"),
+        ({"arch": "segnet", "encoder": "resnet18"}, "pooling indices"),
         ({"weights": "w.pth"}, "weights has no effect: there is no --encoder"),
         ({"encoder": "resnet18", "weights": "w.pth", "pretrained": False}, "--no-pretrained"),
         ({"encoder": "resnet18", "encoder_stride": "12"}, "should be 8, 16 or 32"),
@@ -148,8 +148,8 @@ def test_consistency_has_no_auxiliary_task_unless_asked():
         ({"lambda_": "nan"}, "lambda is 'nan'"),
         ({"profile": "tpu"}, "should be 'paper' or 'cpu'"),
         ({"workers": 2, "engine": "local"}, "Use --workers 1, or --engine ray"),
-        ({"arch": "fpn", "backbone": "unet"}, "arch and backbone are the same setting"),
-        ({"arch": "vit"}, "backbone (or arch) is 'vit'"),
+        ({"batch-size": 2, "batch_size": 4}, "batch-size and batch_size are the same setting"),
+        ({"arch": "vit"}, "arch is 'vit'"),
         ({"workers": 3}, "Make --batch-size a multiple of --workers"),
         ({"data": "ftp://host"}, "ftp:// is not supported"),
         ({"data": "s3://key:hunter2@bucket"}, "holds only a bucket and a path"),
@@ -251,19 +251,21 @@ def test_jem_has_the_published_setting():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "usual", "earlier"),
+    ("recipe", "earlier", "value"),
     [
-        ("segment", {"arch": "unet", "profile": "gpu"}, {"backbone": "unet", "profile": "paper"}),
-        ("segment", {"init_from": "m"}, {"fine_tune": "m"}),
-        ("segment", {"colour_jitter": 0.1}, {"strong_shift": 0.1}),
-        ("segment", {"distribution-alignment": 0.1}, {"alignment": 0.1}),
-        ("segment", {"outside_polygons": "background"}, {"uncovered": "background"}),
-        ("classify", {"extra_unlabelled": "e"}, {"borrow": "e"}),
-        ("ucmerced_degan", {"generator_lr_mult": 3}, {"generator_rate": 3}),
+        ("segment", "backbone", "unet"),
+        ("segment", "fine_tune", "m"),
+        ("segment", "strong-shift", 0.1),
+        ("segment", "alignment", 0.1),
+        ("segment", "uncovered", "background"),
+        ("classify", "borrow", "e"),
+        ("ucmerced_degan", "generator_rate", 3),
     ],
 )
-def test_the_usual_and_the_earlier_name_of_a_setting_agree(tmp_path, recipe, usual, earlier):
-    (file := tmp_path / "c.yaml").write_text(yaml.safe_dump(usual))
-    expected = configure(recipe=recipe, **earlier).flat()
-    assert expected != configure(recipe=recipe).flat()
-    assert configure(recipe=recipe, **usual).flat() == configure(file, recipe).flat() == expected
+def test_a_config_file_may_have_an_earlier_key_and_a_call_may_not(tmp_path, recipe, earlier, value):
+    (file := tmp_path / "c.yaml").write_text(yaml.safe_dump({earlier: value}))
+    name = RENAMED[earlier.replace("-", "_")]
+    expected = configure(recipe=recipe, **{name: value}).flat()
+    assert configure(file, recipe).flat() == expected != configure(recipe=recipe).flat()
+    with pytest.raises(GeosemiError, match=f"Use {name}"):
+        configure(recipe=recipe, **{earlier: value})

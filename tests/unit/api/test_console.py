@@ -3,19 +3,17 @@
 import logging
 from types import SimpleNamespace
 
+from rich.console import Console
+
 from geosemi import console
 
 
-def test_the_time_left_ignores_start_up_and_the_time_lost_to_a_restart(monkeypatch, caplog):
-    clock = SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr(console, "time", clock)
-    # A step takes a second. The workers need 100 s to start, and restart from step 200.
-    reports = [(0, 0), (100, 1), (399, 300), (900, 201), (1099, 400)]
+def test_the_time_left_ignores_start_up_and_resumed_work(monkeypatch, caplog):
+    now = 0
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr("rich.progress.get_console", lambda: Console(get_time=lambda: now))
+    # A step takes a second. The workers need 100 s to start, and resume from step 200.
     with caplog.at_level(logging.INFO, "geosemi"), console.progress("Train") as advance:
-        for now, step in reports:  # noqa: B007
+        for now, step in [(0, 0), (100, 201), (199, 300)]:  # noqa: B007
             advance(step, 1000)
-    assert caplog.messages[2:] == [
-        "Train 300/1000  0:11:40 left",
-        "Train 201/1000",
-        "Train 400/1000  0:10:00 left",
-    ]
+    assert caplog.messages[1:] == ["Train 201/1000", "Train 300/1000  0:11:40 left"]

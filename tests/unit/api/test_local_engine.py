@@ -12,7 +12,7 @@ import geosemi
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.run_dir import RunDir
 from geosemi.artifacts.sweep_dir import SweepDir
-from geosemi.methods import SEGMENTERS
+from geosemi.methods.registry import SEGMENTERS
 from geosemi.recipes import RECIPES
 from geosemi.settings import ComputeConfig
 from patch_support import write_patches
@@ -69,6 +69,7 @@ assert "ray" not in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_no_command_imports_ray_changes_its_host_or_prints_once_silenced(tmp_path):
     write_dataset(tmp_path / "scenes")
     write_patches(tmp_path / "patches", 6)
@@ -174,7 +175,7 @@ def test_a_search_in_process_prunes_fails_and_exports_its_winner(finished, tmp_p
     trials = {t.values["learning_rate"]: t for t in SweepDir(result.out).trials}
     states = {rate: trial.state for rate, trial in trials.items()}
     assert states == {0.01: "finished", 1e-9: "pruned", 1e30: "failed"}
-    assert RunDir(SweepDir(result.out).folder(trials[1e-9])).checkpoints.steps() == []
+    assert RunDir(SweepDir(result.out).folder(trials[1e-9])).checkpoints("").steps() == []
     assert result.metrics["test"]["miou"] > 0.5
 
 

@@ -1,12 +1,12 @@
 import re
 from functools import partial
 
-import pydantic
 import pytest
 
 import geosemi
+from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.run_dir import RunDir
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
+from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
 from geosemi.recipes import find_recipe
 from patch_support import PatchTraining, store_of, write_patches
 from support import PROJECT, ingest_here, register_example_method, write_dataset
@@ -24,7 +24,7 @@ def test_the_stub_and_the_manual_have_every_public_name():
 def test_the_worked_example_learns_resumes_and_has_its_flag(tmp_path, monkeypatch, capsys):
     register_example_method(tmp_path, monkeypatch)
     make = partial(Training, "entropy", ingest_here(write_dataset(tmp_path / "d")), 40, every=10)
-    unbroken, resumed = run_twice(make, tmp_path, stop_after=15)
+    unbroken, resumed = run_twice(make, tmp_path)
     assert_same_run(unbroken, resumed)
     first, *_, last = (row.values for row in unbroken.loop.history)
     assert all(
@@ -59,6 +59,8 @@ def test_a_method_that_cannot_work_is_refused(tmp_path, monkeypatch):
 
     for name, method, message in [
         ("supervised", example, "is taken"),
+        ("ensemble", example, "is taken"),
+        ("mine", type("M", (example,), {"fit": print}), "has a `fit`"),
         ("a,b", example, "no name for a method"),
         ("mine", object(), "is not a method"),
         ("mine", geosemi.SegmentationMethod, "has no losses"),
@@ -69,61 +71,26 @@ def test_a_method_that_cannot_work_is_refused(tmp_path, monkeypatch):
             geosemi.register_method(name, method)
 
 
-def test_a_users_method_keeps_names_that_later_releases_took(tmp_path, monkeypatch):
+def test_a_users_field_keeps_its_meaning_under_a_name_that_another_method_has_or_had(
+    tmp_path, monkeypatch
+):
     example = register_example_method(tmp_path, monkeypatch)
 
     class Own(example.config_type):
-        line_width: int = 2
-        folds: float = 0.5
         teacher: bool = False
+        alignment: int = 0
 
-    monkeypatch.setitem(SEGMENTERS, "ensemble", SEGMENTERS["ensemble"])
     mine = type("Mine", (example,), {"config_type": Own, "__module__": __name__})
-    geosemi.register_method("ensemble", mine)
-    assert find_recipe("segment").configure({}, "cpu").method == "consistency"
-    monkeypatch.setattr("signal.signal", lambda *_: None)
-    flags = ["--method=ensemble", "--line-width=0", "--teacher", "--steps=2", "--width=4"]
-    data, out = write_dataset(tmp_path / "data"), tmp_path / "run"
-    geosemi.main(["train", "segment", *flags, f"--data={data}", f"--out={out}"])
-    settings = RunDir(str(out)).record.settings
-    expected = {"line_width": 0, "folds": 0.5, "teacher": True, "window": 64}
-    assert {key: settings[key] for key in expected} == expected
+    monkeypatch.setitem(SEGMENTERS, "mine", mine)
+    recipe, given = find_recipe("segment"), {"method": "mine", "teacher": "true", "alignment": "7"}
+    RunDir(str(tmp_path)).write_record(
+        recipe, recipe.configure(given, "cpu"), DataIdentity(""), "0"
+    )
+    resumed = RunDir(str(tmp_path)).resumed_config(recipe, given).method_config
+    assert (resumed.teacher, resumed.alignment) == (True, 7)
 
 
 def test_only_methods_and_recipes_know_degan_and_the_vae():
     for path in (root := PROJECT / "platform/geosemi").rglob("*.py"):
         if path.relative_to(root).parts[0] not in ("methods", "recipes"):
             assert not re.search(r"degan|\bvae", path.read_text(), re.IGNORECASE), path
-
-
-FIRST_OPTIONS = """augment batch_size checkpoint_every class_field classes compile data device
-    elevation labels layout log_every max_restarts max_rollbacks method patience precision
-    pretrained profile readers resolution seed steps threads tta uncovered val_every
-    val_megapixels weights workers"""
-
-
-@pytest.mark.parametrize(
-    ("recipe", "base", "own"),
-    [
-        (
-            "segment",
-            geosemi.SegmentationMethod,
-            "confidence fine_tune oracle overlap predict_window window",
-        ),
-        (
-            "classify",
-            geosemi.ClassificationMethod,
-            "bands borrow borrow_classes calibrate labelled_share labels_per_class patch_size "
-            "split_seed test_share training_ratio val_share",
-        ),
-    ],
-)
-def test_no_option_since_the_first_release_is_refused_as_a_users_field(recipe, base, own):
-    task = find_recipe(recipe).task
-    later = {key for part in task.parts.values() for key in part.fields()}
-    later -= {*FIRST_OPTIONS.split(), *own.split()}
-    parent = geosemi.SegmentationConfig if recipe == "segment" else geosemi.ClassificationConfig
-    config = pydantic.create_model("Own", __base__=parent, **dict.fromkeys(later, (int, 0)))
-    members = {"config_type": config, "uses_unlabelled": False, "losses": None}
-    geosemi.register_method("mine", type("Mine", (base,), members))
-    assert task.methods.pop("mine").config_type is config

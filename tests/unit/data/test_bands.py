@@ -36,7 +36,7 @@ def test_band_files_under_any_naming_are_one_image(tmp_path, names):
         write_raster(tmp_path / f"d/images/{name}.tif", band)
     boxes = [shapely.box(0, 0, 9, 9), shapely.box(20, 20, 30, 30)]
     write_features(tmp_path / "d/masks/fields.gpkg", boxes, label=[1, 2])
-    store = ingest_here(tmp_path / "d", uncovered="unlabelled")
+    store = ingest_here(tmp_path / "d", outside_polygons="unlabelled")
     assert len(store.manifest.tiles) == 1
     assert np.array_equal(read_tile(store)[0], STACK)
 

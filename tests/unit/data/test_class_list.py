@@ -37,8 +37,7 @@ def test_every_spelling_gives_the_same_classes(tmp_path, name, content):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("c.csv", "value,name\n1,Вода\n".encode("cp1251"), "line 2: the text is not UTF-8"),
-        ("c.csv", "value,name\n1,łąka\n".encode("cp1250"), "line 2: the text is not UTF-8"),
+        ("c.csv", "value,name\n1,森林\n".encode("gbk"), "the text is not UTF-8"),
         ("c.csv", b"value,name,merge_into\n1,a,\n2,b,c\n", "line 3: there is no class c"),
         ("c.csv", b"value,name,merge,ignore\n1,a,,\n2,b,a,yes\n", "both ignored and merged"),
         ("c.csv", b"1,water\n", "no header"),

@@ -35,7 +35,7 @@ def test_a_crs_that_cannot_be_transformed_counts_as_none(tmp_path, image_crs, ma
 def test_an_image_in_a_local_crs_takes_that_of_its_polygons_and_says_so(tmp_path):
     write_raster(tmp_path / "d/images/a.tif", IMAGE, crs=LOCAL)
     write_features(tmp_path / "d/masks/a.gpkg", [WEST, EAST], label=[1, 2])
-    store = ingest_here(tmp_path / "d", uncovered="unlabelled")
+    store = ingest_here(tmp_path / "d", outside_polygons="unlabelled")
     assert np.array_equal(read_classes(store), burnt(-1, (WEST, 1), (EAST, 2)))
     (warning,) = store.manifest.tiles[0].warnings
     assert "Site grid" in warning
@@ -48,7 +48,7 @@ def test_polygons_in_degrees_beside_and_across_the_antimeridian(tmp_path, longit
     write_raster(tmp_path / "d/images/a.tif", IMAGE, grid, FIJI)
     file, shapes = tmp_path / "d/masks/all.geojson", [WEST, EAST, across]
     write_features(file, shapes, "EPSG:4326", grid=(grid, FIJI), label=[1, 2, 3])
-    labels = read_classes(ingest_here(tmp_path / "d", uncovered="unlabelled"))
+    labels = read_classes(ingest_here(tmp_path / "d", outside_polygons="unlabelled"))
     assert np.array_equal(labels, burnt(-1, (WEST, 1), (EAST, 2), (across, 3)))
 
 
@@ -116,7 +116,7 @@ def test_labels_in_another_crs_than_they_state_are_explained_and_can_be_correcte
     write_scene(tmp_path / "d", "a", masked=False)
     file = write_features(tmp_path / "x.shp", [WEST, EAST], "EPSG:3035", label=[1, 2])
     file.with_suffix(".prj").unlink()
-    options = {"labels": str(file), "uncovered": "unlabelled"}
+    options = {"labels": str(file), "outside_polygons": "unlabelled"}
     with (
         pytest.warns(GeosemiWarning, match=r"x\.shp states no CRS"),
         pytest.raises(GeosemiError, match=r"no feature of .*x\.shp.*--labels-crs"),

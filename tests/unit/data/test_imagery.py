@@ -13,13 +13,14 @@ import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import scan
 from datasets_ingest.rasters.imagery import BandFiles
-from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.legend import NODATA
+from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.stores.scene_summary import summarise
 from geosemi.artifacts.guards import find_images
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig
-from patch_support import PatchTraining, make_patch, store_of, write_patches
+from patch_support import finish, make_patch, patch_task, store_of, write_patches
 from support import (
     REAL_DATA,
     ingest_here,
@@ -118,7 +119,9 @@ def test_a_resampled_or_rescaled_scene_gets_the_map_of_the_clean_one(tmp_path):
     odd = write_raster(
         tmp_path / "odd.tif", 257 * image.repeat(2, 1).repeat(2, 2).astype("uint16"), place(0, 0.25)
     )
-    job = MapJob(str(odd), str(tmp_path / "map.tif"), resolution=0.5, rescale=Rescale(1 / 257))
+    job = MapJob(
+        ImageInput(str(odd), resolution=0.5, scaling=Scaling(1 / 257)), str(tmp_path / "map.tif")
+    )
     with mapped(model, job) as file:
         assert file.transform == place()
         assert (file.read(1) == model.predict(image)).mean() > 0.999
@@ -128,7 +131,7 @@ def test_a_classifier_takes_band_files_and_resamples_a_scene(tmp_path):
     for label, name in enumerate(("dark", "grey", "light")):
         for seed in range(10):
             write_raster(tmp_path / f"d/{name}/{seed}.tif", make_patch(label, seed), place(0, 10))
-    PatchTraining("supervised", store_of(tmp_path / "d"), 60, 30).finish(tmp_path / "run")
+    finish(patch_task("supervised", store_of(tmp_path / "d"), 60, 30), tmp_path / "run")
     scene = (
         np.concatenate([make_patch(label, 99) for label in range(3)], axis=2)
         .repeat(2, 1)
@@ -156,7 +159,7 @@ def test_a_real_file_keeps_its_pixels_grid_and_nodata_in_store_and_map(tmp_path,
         shutil.copy(file, tmp_path / "d/unlabeled")
     store = ingest_here(tmp_path / "d")
     (pixels, target), model = read_tile(store), make_model(bands=bands, per_pixel=True)
-    job = MapJob(str(tmp_path / "d/unlabeled" / name), str(tmp_path / "map.tif"))
+    job = MapJob(ImageInput(str(tmp_path / "d/unlabeled" / name)), str(tmp_path / "map.tif"))
     with rasterio.open(job.image) as file, mapped(model, job) as land_cover:
         valid, original = file.dataset_mask() > 0, file.read()[:bands]
         assert (land_cover.crs, land_cover.transform) == (file.crs, file.transform)

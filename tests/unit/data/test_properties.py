@@ -152,7 +152,7 @@ def test_features_in_any_crs_land_on_any_grid(seed, tmp_path):
     shapes = [shapely.MultiPoint(random.uniform(-20, 110, (4, 2))).convex_hull for _ in range(3)]
     file = tmp_path / "d/masks/a.gpkg"
     write_features(file, shapes, labels_crs, grid=(grid, crs), label=[1, 2, 3])
-    labels = read_classes(ingest_here(tmp_path / "d", uncovered="background"))
+    labels = read_classes(ingest_here(tmp_path / "d", outside_polygons="background"))
     assert (labels == burnt(0, *zip(shapes, [1, 2, 3], strict=True))).mean() > 0.998
 
 
@@ -170,7 +170,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(seed, name, tmp_path):
     (content if seed % 4 else content[: spoilt[0]]).tofile(root / name)
     try:
         outcome = (
-            ingest_here(root, uncovered="background" if has_vectors else None)
+            ingest_here(root, outside_polygons="background" if has_vectors else None)
             .manifest.tiles[0]
             .source
         )

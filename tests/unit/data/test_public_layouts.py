@@ -7,7 +7,7 @@ from test_imagery import SENTINEL, write_bands
 from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from datasets_ingest.schema.legend import NODATA
 from geosemi.feed.patch_cache import PatchView
-from patch_support import PatchTraining, store_of, write_patches
+from patch_support import patch_task, store_of, write_patches
 from support import ingest_here, make_scene, place, read_classes, read_tile, write_raster
 
 STEM = "06-2014-1015-6335-LA93-0M50-E080"
@@ -131,10 +131,10 @@ def test_bigearthnet_is_unlabelled_patches_that_a_run_can_borrow(tmp_path):
     pixels = PatchView(store, list(range(len(SENTINEL))), 120).read(np.arange(1))[0]
     assert np.array_equal(pixels[..., 3:-3], ramp[..., 3:-3])
     own = store_of(write_patches(tmp_path / "own", bands=len(SENTINEL), dtype="uint16"))
-    assert (
-        PatchTraining("jem", own, borrow=store.uri, borrow_classes="all").task.training_patches
-        == 39
-    )
+    ((_, members),) = patch_task(
+        "jem", own, extra_unlabelled=store.uri, extra_classes="all"
+    ).data.extra
+    assert len(members) == 3
 
 
 @pytest.mark.parametrize(

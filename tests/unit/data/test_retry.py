@@ -46,10 +46,3 @@ def test_a_bad_patience_is_refused(monkeypatch):
 
 def test_a_local_folder_is_not_taken_for_a_shared_one():
     assert not is_on_the_network("/dev/shm/not/yet/made")
-
-
-def test_the_variables_earlier_name_still_counts(monkeypatch):
-    monkeypatch.setenv("GEOSEMI_S3_PATIENCE", "7")
-    assert retry.retry_seconds(default=300) == 7
-    monkeypatch.setenv("GEOSEMI_S3_RETRY_SECONDS", "0")
-    assert retry.retry_seconds(default=300) == 0

@@ -50,6 +50,7 @@ def gs(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["az", "gs"])
+@pytest.mark.slow
 def test_raw_files_in_a_bucket_become_the_same_store_there(scheme, request, tmp_path):
     bucket, local = request.getfixturevalue(scheme), ingest_here(write_dataset(tmp_path / "d"))
     for path, entry in uris.list_files(str(tmp_path / "d")).items():

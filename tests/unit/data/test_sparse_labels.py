@@ -86,10 +86,12 @@ def test_a_faulty_table_is_refused_by_name(root, tmp_path, text, message):
 def test_the_radius_of_points_and_the_width_of_lines_are_in_metres(root):
     point, line = shapely.Point(20.3, 20.3), shapely.LineString([(40.2, 10.1), (85.3, 70.4)])
     write_features(root / "masks/a.gpkg", [point, line], "EPSG:3857", label=[1, 2])
-    labels = read_classes(ingest_here(root, uncovered="background", point_radius=4, line_width=3))
+    labels = read_classes(
+        ingest_here(root, outside_polygons="background", point_radius=4, line_width=3)
+    )
     assert (labels != burnt(0, (point.buffer(8), 1), (line.buffer(3), 2))).sum() <= 3
 
-    thin = read_classes(ingest_here(root, uncovered="background")) == 2
+    thin = read_classes(ingest_here(root, outside_polygons="background")) == 2
     assert thin[10:71].any(axis=1).all()
     assert not (thin & (burnt(0, (line.buffer(1.5), 1)) == 0)).any()
 
@@ -98,14 +100,14 @@ def test_a_sample_polygon_between_pixel_centres_still_labels_a_pixel(root):
     write_features(
         root / "masks/a.gpkg", [shapely.box(7.6, 3.6, 7.9, 3.9), POINTS[1]], label=[1, 2]
     )
-    assert labelled(ingest_here(root, uncovered="unlabelled")) == {(3, 7): 1, CELLS[1]: 2}
+    assert labelled(ingest_here(root, outside_polygons="unlabelled")) == {(3, 7): 1, CELLS[1]: 2}
 
 
 def test_a_file_for_each_class(root):
     for name, square in zip(("meadow", "lake"), SQUARES, strict=True):
         write_features(root / f"masks/{name}.shp", [square], id=[1])
     with pytest.warns(GeosemiWarning, match="each is taken to be one class"):
-        store = ingest_here(root, uncovered="unlabelled")
+        store = ingest_here(root, outside_polygons="unlabelled")
     assert store.manifest.legend.names == ["lake", "meadow"]
     assert np.array_equal(read_classes(store), burnt(-1, (SQUARES[0], 2), (SQUARES[1], 1)))
 
@@ -119,7 +121,7 @@ def test_kml_and_geojson_called_json(root, tmp_path, name):
             archive.write(written, written.name)
     else:
         written.rename(tmp_path / name)
-    options = {"class_field": "name", "uncovered": "unlabelled"}
+    options = {"class_field": "name", "outside_polygons": "unlabelled"}
     store = ingest_here(root, labels=str(tmp_path / name), **options)
     assert store.manifest.legend.names == ["lake", "meadow"]
     assert np.array_equal(read_classes(store), burnt(-1, (SQUARES[0], 1), (SQUARES[1], 2)))

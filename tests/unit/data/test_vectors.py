@@ -46,7 +46,7 @@ def test_any_format_and_crs_with_an_invalid_polygon(root, file, crs, uncovered, 
     for part in list(written.parent.iterdir()):
         part.rename(part.with_stem(file.partition(".")[0]))
     source = shutil.make_archive(root, "zip", root) if "shp" in file else root
-    labels = read_classes(ingest_here(source, uncovered=uncovered))
+    labels = read_classes(ingest_here(source, outside_polygons=uncovered))
     assert (labels != burnt(value, (SQUARE, 3), (BOW_TIE, 7))).sum() <= 2
 
 
@@ -55,20 +55,20 @@ def test_names_become_classes_and_later_polygons_lie_on_top(root, tmp_path):
     kinds = ["Forêt", "water", None]
     file = write_features(tmp_path / "x.gpkg", [holed, inner, BOW_TIE], kind=kinds, id=[5, 6, 7])
     write_scene(root, "elsewhere", 1, masked=False)
-    store = ingest_here(root, labels=str(file), class_field="KIND", uncovered="background")
+    store = ingest_here(root, labels=str(file), class_field="KIND", outside_polygons="background")
     assert store.manifest.legend.names == ["background", "Forêt", "water"]
     assert (read_classes(store) != burnt(0, (holed, 1), (inner, 2), (BOW_TIE, -1))).sum() <= 2
     assert (read_classes(store, 1) == -1).all()  # no one has looked there
     assert [area.tile for area in store.manifest.split("unlabeled")] == [1]
 
     (root / "classes.csv").write_text("value,name,merge_into\n9,Water,\n4,forêt,9\n8,x,\n", "utf-8")
-    store = ingest_here(root, labels=str(file), class_field="kind", uncovered="unlabelled")
+    store = ingest_here(root, labels=str(file), class_field="kind", outside_polygons="unlabelled")
     assert (read_classes(store) != burnt(-1, (holed, 9), (inner, 9), (BOW_TIE, -1))).sum() <= 2
 
 
 def test_polygons_of_one_class_need_no_field(root):
     write_features(root / "masks/a_mask.geojson", [SQUARE], height=[2.5])
-    labels = read_classes(ingest_here(root, class_field="none", uncovered="background"))
+    labels = read_classes(ingest_here(root, class_field="none", outside_polygons="background"))
     assert np.array_equal(labels, burnt(0, (SQUARE, 1)))
 
 
@@ -78,7 +78,7 @@ def test_urban_atlas_burns_minifrances_classes_onto_an_image_in_another_crs(tmp_
     (x,), (y,) = transform("EPSG:3035", "EPSG:32635", [5344100], [4162800])
     grid = Affine.translation(x - 3500, y + 3500) @ grid
     write_raster(tmp_path / "d/n.tif", make_scene(shape=(700, 700))[0], grid, "EPSG:32635")
-    store = ingest_here(tmp_path / "d", labels=str(atlas), uncovered="unlabelled")
+    store = ingest_here(tmp_path / "d", labels=str(atlas), outside_polygons="unlabelled")
     labels, (_, _, shapes, _) = read_classes(store), pyogrio.raw.read(atlas)
     assert set(labels.ravel()) == {-1, 2, 10}
     assert store.manifest.legend.names[7] == "Forests"
@@ -99,7 +99,7 @@ def two_layers(path):
     [
         (
             lambda p: write_features(p, [SQUARE], label=[1]),
-            {"uncovered": None},
+            {"outside_polygons": None},
             "--outside-polygons back",
         ),
         (lambda p: write_features(p, [SQUARE], a=[1], b=[2]), {}, "--class-field.*from: a, b"),
@@ -115,11 +115,11 @@ def test_what_is_ambiguous_is_refused(root, write, options, message):
     (root / "masks").mkdir()
     write(root / "masks/a.gpkg")
     with pytest.raises(GeosemiError, match=rf"a\.gpkg.*{message}"):
-        ingest_here(root, **{"uncovered": "background"} | options)
+        ingest_here(root, **{"outside_polygons": "background"} | options)
 
 
 def test_an_image_without_georeferencing_takes_no_polygons(root):
     write_raster(root / "images/a.tif", make_scene()[0], crs=None)
     write_features(root / "masks/a.gpkg", [SQUARE], label=[1])
     with pytest.raises(GeosemiError, match=r"a\.tif has no georeferencing"):
-        ingest_here(root, uncovered="background")
+        ingest_here(root, outside_polygons="background")

@@ -214,7 +214,8 @@ def test_masks_that_are_mostly_zero_need_to_say_what_that_is(tmp_path, colours):
         ingest_here(tmp_path / "data")
     for choice, classes in (("unlabelled", 3), ("background", 4)):
         assert (
-            len(ingest_here(tmp_path / "data", uncovered=choice).manifest.legend.classes) == classes
+            len(ingest_here(tmp_path / "data", outside_polygons=choice).manifest.legend.classes)
+            == classes
         )
 
 

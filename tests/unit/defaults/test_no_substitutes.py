@@ -11,12 +11,11 @@ import geosemi
 from geosemi import GeosemiError
 from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.artifacts.run_dir import RunDir
-from geosemi.artifacts.sweep_dir import MODEL_SCORE, SweepDir
-from geosemi.engine.initialisation import PretrainedSource
+from geosemi.artifacts.sweep_dir import SweepDir
 from geosemi.engine.judgements import judge_run
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import Sweep
-from patch_support import write_patches
+from patch_support import small_settings, write_patches
 from scenery import write_tiles
 from support import ingest_here, write_scene
 
@@ -47,9 +46,9 @@ def test_without_the_hub_training_stops(tmp_path, command, recipe, more):
     [
         ({}, "ensemble"),
         ({"encoder": "facebook/dinov2-base"}, "ensemble"),
-        ({"backbone": "unet"}, "ensemble"),
+        ({"arch": "unet"}, "ensemble"),
         ({"threshold": 0.9}, "consistency"),
-        ({"encoder": "resnet18", "encoder_rate": 0.5}, "consistency"),
+        ({"encoder": "resnet18", "encoder_lr_mult": 0.5}, "consistency"),
         ({"encoder": "resnet18", "pretrained": False}, "consistency"),
     ],
 )
@@ -80,7 +79,7 @@ def test_a_search_ranks_the_ensemble_and_not_its_network(tmp_path):
     data = write_tiles(tmp_path / "data", range(6))
     result = geosemi.sweep("segment", data=data, **options, **SHORT)
     winner = SweepDir(result.out).winner
-    assert winner.score == winner.history[-1][1][MODEL_SCORE]
+    assert winner.score == winner.history[-1][1]["val_model/miou"]
     assert winner.score == pytest.approx(result.metrics["val"]["miou"], abs=0.02)
     assert winner.score > winner.scores[-1][1] + 0.2
 
@@ -106,6 +105,18 @@ def test_unnamed_bands_are_not_taken_for_a_sentinel_2_encoders(tmp_path):
     given["encoder"] = "torchgeo/resnet18_sentinel2_all_moco"
     config = find_recipe("segment").configure(given, "cpu")
     with pytest.raises(GeosemiError, match=r"have no names.*--allow-mismatch"):
-        judge_run(config, store, PretrainedSource(), has_begun=False)
+        judge_run(config, store, None, has_begun=False)
     with pytest.warns(geosemi.GeosemiWarning, match="have no names"):
-        judge_run(config, store, PretrainedSource(), has_begun=True)
+        judge_run(config, store, None, has_begun=True)
+
+
+def test_a_search_ranks_degans_fused_model_and_not_its_gan(tmp_path):
+    settings = small_settings("degan", 2, 2) | {"fisher": False, "engine": "local", "trials": 2}
+    search = {"svm_c": [1e-9, 10]}
+    result = geosemi.sweep(
+        "ucmerced_degan", data=write_patches(tmp_path / "d"), search=search, **settings
+    )
+    winner, other = SweepDir(result.out).ranked
+    assert winner.scores == other.scores
+    assert winner.score == result.metrics["val"]["oa"]
+    assert winner.history[-1][1] == {"val_model/oa": winner.score}

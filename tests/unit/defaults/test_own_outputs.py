@@ -135,6 +135,7 @@ def test_a_mosaic_does_not_mix_dates(model, tmp_path):
         assert "--allow-overlap" in mosaic.tags()["GEOSEMI_WARNINGS"]
 
 
+@pytest.mark.renders
 def test_outputs_in_the_data_folder_are_not_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     image, _, _ = write_project(tmp_path)
@@ -189,6 +190,7 @@ def test_a_full_disk_is_the_targets(tmp_path, monkeypatch):
         uris.copy(str(source), str(tmp_path / "out.gpkg"))
 
 
+@pytest.mark.slow
 def test_first_runs_at_once_share_one_database(tmp_path):
     code = (
         "import sys; from geosemi.tracking.tracker import Tracker, TrackingServer;"

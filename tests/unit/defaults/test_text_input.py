@@ -104,6 +104,7 @@ def test_refusals_name_their_real_cause(tmp_path):
     assert ingest_here(scene.rename(tmp_path / "scene.raster"), labels=table).manifest.tiles
 
 
+@pytest.mark.renders
 def test_any_class_name_gives_figures_and_well_formed_files(tmp_path, monkeypatch):
     monkeypatch.setattr(canvas, "_family_with", lambda glyph: None)
     scene, _, truth = write_project(tmp_path)
@@ -119,6 +120,7 @@ def test_any_class_name_gives_figures_and_well_formed_files(tmp_path, monkeypatc
         assert [c.text for c in categories] == [None, "a", "c", "森林"]
 
 
+@pytest.mark.renders
 def test_figures_take_a_character_from_any_font_that_has_it(monkeypatch, recwarn):
     fonts = canvas.font_manager.findSystemFonts([canvas.matplotlib.get_data_path()])
     monkeypatch.setattr(canvas, "_system_fonts", lambda: sorted(fonts))

@@ -15,8 +15,10 @@ from torch_fidelity.metric_kid import kid_features_to_metric
 
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.schema.legend import number_classes
-from geosemi.losses.energy import contrastive_divergence
 from geosemi.methods.classification import graph
+from geosemi.methods.classification.jem.langevin import Langevin
+from geosemi.methods.classification.jem.losses import contrastive_divergence
+from geosemi.methods.classification.jem.textures import Textures
 from geosemi.metrics.classification import fit_temperature, score_patches
 from geosemi.metrics.distributions import (
     auroc,
@@ -26,8 +28,6 @@ from geosemi.metrics.distributions import (
     neighbour_similarity,
 )
 from geosemi.nets.classifier import Classifier, ClassifierSpec, WideResNetSpec
-from geosemi.nets.langevin import Langevin
-from geosemi.nets.textures import Textures
 from geosemi.nets.wide_resnet import boost_detail
 
 

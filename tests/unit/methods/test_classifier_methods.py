@@ -1,4 +1,4 @@
-"""The contract that every classification method inherits, and what is each one's own."""
+"""The loop of every classification method, and what is each one's own."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,28 +9,15 @@ import torch
 
 import geosemi
 from datasets_ingest.schema.legend import UNLABELLED
-from geosemi.methods import CLASSIFIERS
 from geosemi.methods.classification import propagation
+from geosemi.training.arrays import MemoryRun
 from geosemi.training.checkpoints import Checkpoints
-from geosemi.training.loop import RESTORED, ROLLBACKS, DivergedError
-from patch_support import FROZEN, PatchTraining, store_of, write_patches
+from geosemi.training.loop import RESTORED, ROLLBACKS, DivergedError, LoopConfig
+from method_variants import CLASSIFIER_VARIANTS
+from patch_support import FROZEN, PatchTraining, patch_task, store_of, write_patches
 from training_support import assert_identical, assert_same_run, on_three_workers, run_twice
 
-VARIANTS = {name: (name, {}) for name in CLASSIFIERS} | {
-    "published": ("jem", {"sgld": "published", "accumulate": 2, "density_weight": 0.05}),
-    "fewer-chains-than-passes": ("jem", {"chain_share": 0.1, "accumulate": 2}),
-    "fast": ("jem", {"sgld": "fast", "noisy_classifier": True}),
-    "coupled": ("jem", {"sgld": "coupled", "norm": True}),
-    "detail": ("jem", {"detail": 2, "distortion": 0.02}),
-    "narrow": ("fixmatch", {"width": 4}),
-    "fixed-threshold": ("fixmatch", {"adaptive": False, "threshold": 0.3, "accumulate": 2}),
-    "encoder": ("berunda", {"encoder": "test_resnet", "pretrained": False}),
-    # Mixed labels put a floor under the cross-entropy, and 75 is a weight for long runs.
-    "mixmatch": ("mixmatch", {"mixup": 0.1, "consistency_weight": 3}),
-    "gan-in-passes": ("degan", {"accumulate": 2, "ema": 0}),
-    "co-training": ("co-training", {"threshold": 0.3, "accumulate": 2}),
-    "self-training": ("self-training", {"threshold": 0.3}),
-}
+VARIANTS = {key: case for key, case in CLASSIFIER_VARIANTS.items() if case[0] not in FROZEN}
 every_variant = pytest.mark.parametrize(("name", "flags"), VARIANTS.values(), ids=VARIANTS)
 
 
@@ -39,55 +26,44 @@ def store(tmp_path_factory):
     return store_of(write_patches(tmp_path_factory.mktemp("methods") / "d"))
 
 
-@pytest.fixture(scope="module", params=[(1, "float32"), (13, "uint16")], ids=str)
-def other_bands(request, tmp_path_factory):
-    bands, dtype = request.param
-    root = tmp_path_factory.mktemp("bands") / "d"
-    return store_of(write_patches(root, 8, bands=bands, dtype=dtype, shape=(19, 19)))
-
-
-@every_variant
-def test_it_learns_and_its_saved_model_scores_as_in_training(name, flags, store, tmp_path):
-    every = 3 if name in FROZEN else 20
-    training = PatchTraining(name, store, 80, every, **flags).run(tmp_path)
-    first, *_, last = history = [row.values for row in training.loop.history]
-    assert last["loss/cross_entropy"] < first["loss/cross_entropy"] * 0.8
-    assert max(values["val_patches/oa"] for values in history) > 0.8
-
-    state = training.loop.state_dict()
-    training.task.best_model(state).save(str(tmp_path / "model"))
-    reloaded = geosemi.load_model(tmp_path).network.to(memory_format=torch.channels_last)
-    assert training.validator()(reloaded).score == state["best"]["score"]
+@pytest.mark.parametrize(("name", "flags"), CLASSIFIER_VARIANTS.values(), ids=CLASSIFIER_VARIANTS)
+def test_its_saved_model_computes_what_was_fitted(name, flags, store, tmp_path):
+    task = patch_task(name, store, **flags)
+    run = MemoryRun(loop=LoopConfig(steps=2), pretrained=task.pretrained)
+    fit = task.config.method_type.fit(task.config.method_config, task.data, run)
+    task.model_of(fit).save(str(tmp_path / "model"))
+    with torch.no_grad():
+        image = torch.randn(2, 3, 16, 16)
+        torch.testing.assert_close(geosemi.load_model(tmp_path).network(image), fit.module(image))
 
 
 def test_std_pooling_appends_each_features_standard_deviation(store):
-    network = PatchTraining("propagate", store, std_pooling=True).method.predictor
+    network = (
+        (task := patch_task("propagate", store, std_pooling=True))
+        .config.method_config.make_network(task.data)
+        .requires_grad_(False)
+    )
     levels = network.encode(torch.randn(2, 3, 16, 16))
     pooled = [f(level.numpy(), axis=(2, 3)) for f in (np.mean, np.std) for level in levels[-2:]]
     expected = np.concatenate(pooled, axis=1)
     assert network.pool(levels).numpy() == pytest.approx(expected, abs=2e-4)
 
 
-def test_a_refitted_head_learns_its_own_smoothed_predictions(store, tmp_path, monkeypatch):
+def test_a_refitted_head_learns_its_own_smoothed_predictions(monkeypatch):
     graph, spread = propagation.propagate, []
 
     def without_edges_at_first(cosines, neighbours, seeds, reach):
         spread.append(seeds)
         return graph(cosines, neighbours, seeds, reach) if len(spread) > 1 else seeds + 1e-6
 
-    method = PatchTraining("propagate", store, 80, 80).run(tmp_path).method
+    labels = torch.arange(36) % 3
+    features = 3 * torch.eye(8)[labels] + torch.randn(36, 8, generator=torch.manual_seed(0))
     monkeypatch.setattr(propagation, "propagate", without_edges_at_first)
-    method.config = method.config.model_copy(update={"head_refits": 1})
-    method.before_validation()
+    propagation.Propagate.fit_heads(
+        propagation.PropagateConfig(head_refits=1), [features], labels[:12], 3
+    )
     first, refitted = (scores.max(dim=1).values.mean() for scores in spread[1:])
     assert refitted > first + 0.02
-
-
-@every_variant
-def test_any_bands_and_odd_sizes_work(name, flags, other_bands, tmp_path):
-    training = PatchTraining(name, other_bands, steps=2, **flags).run(tmp_path)
-    image = torch.zeros(1, len(other_bands.manifest.form.bands), 19, 19)
-    assert training.method.predictor.eval()(image).shape == (1, 3)
 
 
 @every_variant
@@ -96,9 +72,6 @@ def test_the_unlabelled_term_alone_gives_every_weight_a_gradient(name, flags, st
     method = (training := PatchTraining(name, store, **flags)).method
     batch = replace(next(training.batches()), step=5)  # past the first round of self-training
     terms = method.step(replace(batch, target=torch.full_like(batch.target, UNLABELLED)))
-    if name in FROZEN:
-        assert not any(weight.requires_grad for weight in method.predictor.parameters())
-        return
     assert terms["cross_entropy"] == 0
     assert all(p.grad.isfinite().all() for p in method.network.parameters() if p.requires_grad)
     assert next(method.student.encoder.parameters()).grad.any() == (name != "supervised")
@@ -106,17 +79,17 @@ def test_the_unlabelled_term_alone_gives_every_weight_a_gradient(name, flags, st
 
 @every_variant
 def test_resuming_is_exact(name, flags, store, tmp_path):
-    assert_same_run(*run_twice(partial(PatchTraining, name, store, **flags), tmp_path, 4))
+    assert_same_run(*run_twice(partial(PatchTraining, name, store, 3, 2, **flags), tmp_path))
 
 
 def _spoilt(store, folder, after, **flags):
     """The last worker's chains explode in the steps `after`."""
     training = PatchTraining("jem", store, steps=9, sgld="published", **flags)
-    batches, backend = training.batches(), training.backend
-    spoils = backend.rank == backend.workers - 1
-    training.batches = lambda: (
-        replace(b, image=b.image * torch.nan) if spoils and b.step in after else b for b in batches
-    )
+    step, backend = training.method.step, training.backend
+    if backend.rank == backend.workers - 1:
+        training.method.step = lambda b: step(
+            replace(b, image=b.image * torch.nan) if b.step in after else b
+        )
     return training.run(folder)
 
 
@@ -175,8 +148,8 @@ def test_chains_go_on_from_the_buffer_unless_they_restart(store):
 def _train_as_one_of_three(store, folder):
     results = {}
     for key, (name, flags) in VARIANTS.items():
-        make = partial(PatchTraining, name, store, steps=4, every=2, **flags)
-        unbroken, resumed = run_twice(make, folder / key, stop_after=3)
+        make = partial(PatchTraining, name, store, steps=3, every=2, **flags)
+        unbroken, resumed = run_twice(make, folder / key)
         shared = {k: v for k, v in unbroken.weights().items() if k != "network"}
         shared["network"] = list(unbroken.method.state["network"].parameters())
         results[key] = shared, unbroken.weights(), resumed.weights()

@@ -83,7 +83,7 @@ def test_two_views_get_complementary_channels():
 @pytest.mark.parametrize(("backbone", "stride"), [("unet", 1), ("fpn", 4)])
 def test_the_loss_equals_a_naive_loop_over_the_strong_views(store, views, backbone, stride):
     """The teacher reads the class off the pixel, so every view tells what its labels must be."""
-    options = {"views": views, "backbone": backbone, "strong_shift": 0, "consistency_weight": 3}
+    options = {"views": views, "arch": backbone, "colour_jitter": 0, "consistency_weight": 3}
     training = Training("consistency", store, precision="float32", burn_in=0, **options)
     method, batch, calls = training.method, next(training.batches()), []
     classes = torch.randint(3, (12, 1, 1)).expand(12, 32, 32).clone()
@@ -112,6 +112,7 @@ def test_the_loss_equals_a_naive_loop_over_the_strong_views(store, views, backbo
     torch.testing.assert_close(terms["total"], terms["cross_entropy"] + 3 * terms["consistency"])
 
 
+@pytest.mark.renders
 def test_the_kept_share_of_each_class_is_logged_after_the_burn_in(store, tmp_path):
     history = (
         Training("consistency", store, steps=40, every=10, burn_in=0.5).run(tmp_path).loop.history

@@ -8,12 +8,17 @@ from skimage.feature import fisher_vector
 from sklearn.svm import LinearSVC
 from torch import distributed, nn
 
-from geosemi.losses import adversarial
-from geosemi.methods.classification.degan_network import Fused
-from geosemi.methods.classification.fusion import fit_mixture, fit_svm
+from geosemi.methods.classification.degan import losses as adversarial
+from geosemi.methods.classification.degan.fisher import FisherVectors
+from geosemi.methods.classification.degan.fusion import fit_mixture, fit_svm
+from geosemi.methods.classification.degan.gan import (
+    NOISE,
+    Discriminator,
+    DiversityNetwork,
+    Generator,
+)
+from geosemi.methods.classification.degan.network import Fused
 from geosemi.nets.classifier import ClassifierSpec, FusionSpec, GanSpec, TimmSpec
-from geosemi.nets.fisher import FisherVectors
-from geosemi.nets.gan import NOISE, Discriminator, DiversityNetwork, Generator
 from patch_support import PatchTraining, store_of, write_patches
 from training_support import assert_identical, on_three_workers
 
@@ -51,7 +56,8 @@ def test_they_take_any_side(side):
     assert 4 <= Discriminator(5, side, 8)(image)[0].shape[-1] <= 9
 
 
-def test_the_fused_vector_has_the_papers_four_parts():
+def test_the_fused_vector_has_the_papers_four_parts(monkeypatch):
+    monkeypatch.setattr("timm.models.vgg.VGG._initialize_weights", lambda _: None)  # seconds
     vgg = TimmSpec(name="vgg16", stride=16, size=224, whole=True)
     gan, fusion = GanSpec(width=384, generator_width=8), FusionSpec(encoder=vgg, gaussians=8)
     network = Fused(ClassifierSpec(encoder=gan, bands=3, side=256, classes=21, fusion=fusion))
@@ -206,6 +212,7 @@ def _as_one_of_three(store, folder):
     return _generator_gradients(store, accumulate=2)
 
 
+@pytest.mark.slow
 def test_workers_and_passes_match_the_features_of_the_whole_batch(store, tmp_path):
     alone = _generator_gradients(store)
     assert alone[0] > 0
@@ -224,7 +231,7 @@ def test_the_baseline_reads_no_unlabelled_patch_and_has_no_diversity_network(sto
 
 def test_diversity_is_nil_for_equal_samples_and_one_for_samples_like_the_patches(store):
     method = PatchTraining("degan", store).method
-    method.samples = lambda: method.context.examples
+    method.samples = lambda: method.context.data.examples()
     assert method.before_validation()["diversity/spread"] == pytest.approx(1)
     method.samples = lambda: torch.zeros(9, 3, 16, 16)
     assert method.before_validation()["diversity/spread"] == 0

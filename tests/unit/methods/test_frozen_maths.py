@@ -10,8 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.losses.dice import dice_loss
 from geosemi.methods.augment import blur
-from geosemi.methods.logistic import fit_logistic
-from geosemi.nets.forest import Forest, texture_features
+from geosemi.methods.heads import fit_logistic
+from geosemi.nets.features import texture_features
+from geosemi.nets.forest import Forest
 
 
 @pytest.fixture(autouse=True)

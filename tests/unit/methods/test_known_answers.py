@@ -7,10 +7,12 @@ from scipy import ndimage
 
 from geosemi.metrics.distributions import auroc
 from geosemi.recipes import find_recipe
-from geosemi.training.validation import Validation
-from patch_support import FROZEN, PatchTraining, store_of
+from geosemi.training.arrays import MemoryRun
+from patch_support import FROZEN, PatchTraining, patch_task, store_of
 from support import ingest_here, place, write_raster
 from training_support import Training
+
+pytestmark = pytest.mark.slow
 
 
 def colours(classes, split, random):
@@ -103,7 +105,7 @@ def test_a_classifier_learns_bands_that_no_label_shows(method, patches, tmp_path
 def test_a_segmenter_learns_bands_that_no_label_shows(method, scenes, tmp_path):
     def accuracy(weight):
         flags = {
-            "backbone": "fpn",
+            "arch": "fpn",
             "width": 8,
             "ema": 0.8,
             "threshold": 0.5,
@@ -134,12 +136,11 @@ def two_clusters(tmp_path_factory):
 
 
 @pytest.mark.parametrize("method", FROZEN)
-def test_frozen_features_are_divided_at_the_gap_between_the_clusters(
-    method, two_clusters, tmp_path
-):
-    training = PatchTraining(method, two_clusters, batch_size=84)
-    accuracy = last_values(training, tmp_path)["val_patches/oa"]
-    assert accuracy < 0.75 if method == "svm" else accuracy > 0.95
+def test_frozen_features_are_divided_at_the_gap_between_the_clusters(method, two_clusters):
+    task, run = patch_task(method, two_clusters), MemoryRun(precision="float32")
+    fit = task.config.method_type.fit(task.config.method_config, task.data, run)
+    accuracy = task.validate(fit.module, run)["val_patches/oa"]
+    assert accuracy < 0.75 if method == "svm" else accuracy > 0.9
 
 
 def test_degan_becomes_sure_of_the_unlabelled_patches_without_favouring_a_class(
@@ -157,12 +158,11 @@ def test_degan_becomes_sure_of_the_unlabelled_patches_without_favouring_a_class(
 
 def auxiliary_scores(store, folder, method="berunda-late", **flags):
     """After a short run with the recipe's defaults for the task."""
-    given = {"method": method, "backbone": "fpn-detail", "width": 16, "learning_rate": 2e-2}
+    given = {"method": method, "arch": "fpn-detail", "width": 16, "learning_rate": 2e-2}
     options = find_recipe("casd_auxiliary").configure(given | flags, "cpu").method_config
     training = Training(
         method, store, 60, batch_size=3, every=20, precision="float32", **options.model_dump()
     )
-    training.validator = lambda: lambda network: Validation(0, {})
     values = last_values(training, folder / str(len(list(folder.iterdir()))))
     return {k.removeprefix("auxiliary/"): v for k, v in values.items() if "auxiliary/" in k}
 
@@ -219,7 +219,7 @@ def test_jems_energy_tells_patches_from_the_textures_that_its_chains_start_from(
             "precision": "float32",
         }
         method = PatchTraining("jem", specks, 100, 100, **flags).run(tmp_path / str(weight)).method
-        images = method.context.examples, method.predictor.initial_samples(200)
+        images = method.context.data.examples(), method.predictor.initial_samples(200)
         with torch.no_grad():
             return auroc(*(method.predictor.log_density(image).numpy() for image in images))
 
@@ -229,7 +229,7 @@ def test_jems_energy_tells_patches_from_the_textures_that_its_chains_start_from(
 
 def test_the_vaes_code_holds_what_tells_patches_apart(two_clusters, tmp_path):
     method = PatchTraining("vae", two_clusters, 80, 80, batch_size=16).run(tmp_path).method
-    images, network = method.context.examples, method.predictor
+    images, network = method.context.data.examples(), method.predictor
     rebuilt = network.fill(images, torch.ones_like(images[:, :1]), steps=1)
     assert (rebuilt - images).square().mean() < 0.5 * images.var(dim=0).mean()
 

@@ -9,13 +9,12 @@ import torch
 from sklearn import metrics
 
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, infer_legend
-from geosemi.losses.clustering import mumford_shah, relaxed_kmeans
 from geosemi.losses.cross_entropy import class_weights, labelled_weight, masked_cross_entropy
-from geosemi.losses.jigsaw import distant_orders, rearrange
 from geosemi.methods.optimisation import EMA, OptimiserConfig
-from geosemi.methods.segmentation.auxiliary import TASKS, AuxiliaryConfig
+from geosemi.methods.segmentation.auxiliary.clustering import mumford_shah, relaxed_kmeans
+from geosemi.methods.segmentation.auxiliary.jigsaw import SeamHead, distant_orders, rearrange
+from geosemi.methods.segmentation.auxiliary.tasks import TASKS, AuxiliaryConfig
 from geosemi.metrics.segmentation import count_confusion, score
-from geosemi.nets.jigsaw import SeamHead
 
 
 def naive_clusters(logits, image, valid):

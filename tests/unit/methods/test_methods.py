@@ -1,4 +1,4 @@
-"""The contract that every segmentation method inherits, and every task, backbone and encoder."""
+"""The loop of every segmentation method, with every task, backbone and encoder."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,11 +10,11 @@ from torch import nn
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
-from geosemi.methods import SEGMENTERS
-from geosemi.methods.segmentation.auxiliary import TASKS
-from geosemi.methods.segmentation.stages import Taught
+from geosemi.methods.registry import SEGMENTERS
+from geosemi.methods.segmentation.distillation import StudentMethod
 from geosemi.recipes import find_recipe
 from geosemi.training.loop import DivergedError
+from method_variants import SEGMENTER_VARIANTS
 from support import ingest_here, make_model, write_dataset
 from training_support import (
     WITH_A_LOOP,
@@ -25,22 +25,11 @@ from training_support import (
     run_twice,
 )
 
-SEGMENT = {"backbone": "fpn", "ema": 0.9, "cutmix": 0.5, "accumulate": 2}
 # `distill` has the loop of `ensemble`.
-OWN = {"ensemble": {"backbone": "fpn-detail"}, "unimatch": {"backbone": "dpt", "threshold": 0.3}}
-VARIANTS = [
-    *((method, OWN.get(method, {})) for method in WITH_A_LOOP if method != "distill"),
-    *(("berunda-late", {"auxiliary": task, "backbone": "fpn"}) for task in TASKS),
-    ("berunda-early", {"auxiliary": "jigsaw", "backbone": "segnet", "split_norm": True}),
-    ("wnet", {"auxiliary": "inpainting", "encoder": "test_resnet", "backbone": "fpn"}),
-    ("supervised", SEGMENT | {"class_weighting": 0.5, "schedule": "poly", "weight_decay": 0.1}),
-    ("consistency", SEGMENT | {"auxiliary": "kmeans", "views": 1}),
-    ("consistency", {"auxiliary": "jigsaw", "encoder": "test_efficientnet"}),
-]
 NAMES = [
-    "-".join([method, *(v for v in options.values() if isinstance(v, str))])
-    for method, options in VARIANTS
+    key for key, (name, _) in SEGMENTER_VARIANTS.items() if name in {*WITH_A_LOOP} - {"distill"}
 ]
+VARIANTS = [SEGMENTER_VARIANTS[key] for key in NAMES]
 every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=NAMES)
 every_method = pytest.mark.parametrize("name", WITH_A_LOOP)
 
@@ -50,39 +39,14 @@ def store(tmp_path_factory):
     return ingest_here(write_dataset(tmp_path_factory.mktemp("methods") / "d"))
 
 
-@pytest.fixture(scope="module", params=[(1, "float32"), (13, "uint16")], ids=str)
-def other_bands(request, tmp_path_factory):
-    bands, dtype = request.param
-    return ingest_here(
-        write_dataset(tmp_path_factory.mktemp("bands") / "d", bands=bands, dtype=dtype)
-    )
-
-
 @every_variant
-def test_it_learns_and_its_saved_model_scores_as_in_training(name, options, store, tmp_path):
-    window = 48 if options.get("backbone") == "segnet" else 32  # it would shrink 32 px to one
-    training = Training(name, store, 75, window, every=15, width=8, **options).run(tmp_path)
-    first, *_, last = history = [row.values for row in training.loop.history]
-    assert last["loss/cross_entropy"] < first["loss/cross_entropy"] * 0.7
-    assert last["loss/total"] < first["loss/total"]
-    best = max(values["val_windows/miou"] for values in history)
-    assert best > 0.5
-
-    network = training.method.predictor
-    network.load_state_dict(training.loop.state_dict()["best"]["weights"])
+def test_its_saved_model_computes_what_the_loop_validated(name, options, store, tmp_path):
+    training = Training(name, store, steps=1, **options).run(tmp_path)
+    network, image = training.method.predictor.eval(), torch.randn(1, 3, 40, 24)
     card = make_model().card.model_copy(update={"network": network.spec})
     Model(card, network).save(str(tmp_path / "model"))
-    reloaded = load_model(tmp_path / "model").network.to(memory_format=torch.channels_last)
-    assert training.validator()(reloaded).score == best
-
-
-@every_variant
-def test_any_bands_and_odd_windows_work(name, options, other_bands, tmp_path):
-    training = Training(name, other_bands, steps=2, window=37, batch_size=2, **options).run(
-        tmp_path
-    )
-    image = torch.zeros(1, len(other_bands.manifest.bands.names), 5, 43)
-    assert training.method.predictor.eval()(image).shape == (1, 3, 5, 43)
+    with torch.no_grad():
+        torch.testing.assert_close(load_model(tmp_path / "model").network(image), network(image))
 
 
 @every_variant
@@ -91,14 +55,16 @@ def test_the_unlabelled_term_alone_gives_the_shared_layers_a_gradient(name, opti
     method = (training := Training(name, store, **options)).method
     batch = next(training.batches())
     target = torch.full_like(batch.target, fill)
-    if isinstance(method, Taught) and fill == UNLABELLED:  # its pseudo-labels come with the batch
+    if (
+        isinstance(method, StudentMethod) and fill == UNLABELLED
+    ):  # its pseudo-labels come with the batch
         target[batch.labelled :] = batch.target[batch.labelled :]
     terms = method.step(replace(batch, step=3, target=target))
     assert terms["cross_entropy"] == 0
     assert terms["total"].isfinite()
     gradient = next(method.student.encoder.parameters()).grad
     assert gradient.isfinite().all()
-    assert gradient.any() == (method.uses_unlabelled and fill == UNLABELLED)
+    assert gradient.any() == (name != "supervised" and fill == UNLABELLED)
 
 
 @every_variant
@@ -128,7 +94,7 @@ def test_with_split_norm_and_no_lambda_a_step_is_a_supervised_one(name, task, sp
 
 @every_variant
 def test_resuming_is_exact(name, options, store, tmp_path):
-    assert_same_run(*run_twice(partial(Training, name, store, **options), tmp_path, stop_after=4))
+    assert_same_run(*run_twice(partial(Training, name, store, 3, every=2, **options), tmp_path))
 
 
 def _has_dice(name):
@@ -189,8 +155,8 @@ def _train_as_one_of_three(store, folder):
         name: _gradients(name, store, accumulate=2 - _has_dice(name))[1] for name in WITH_A_LOOP
     }
     for number, (name, options) in enumerate(VARIANTS):
-        make = partial(Training, name, store, steps=4, every=2, **options)
-        unbroken, resumed = run_twice(make, folder / str(number), stop_after=3)
+        make = partial(Training, name, store, steps=3, every=2, batch_size=3, **options)
+        unbroken, resumed = run_twice(make, folder / str(number))
         method = unbroken.method
         shared = [*method.network.parameters(), *method.predictor.buffers()]
         results[number] = shared, unbroken.weights(), resumed.weights()

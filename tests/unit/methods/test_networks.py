@@ -5,8 +5,8 @@ import torch
 import torchvision
 from torch import nn
 
+from geosemi.methods.segmentation.auxiliary.networks import BerundaEarly, BerundaLate, WNet
 from geosemi.nets.blocks import fuse_conv_bn
-from geosemi.nets.multitask import BerundaEarly, BerundaLate, WNet
 from geosemi.nets.segmenter import NetworkSpec, Segmenter
 
 

@@ -8,7 +8,8 @@ from sklearn.svm import LinearSVC
 
 import geosemi
 from geosemi.methods.classification.calibrated_svm import CalibratedSvm, fit_calibrated
-from patch_support import PatchTraining, store_of, write_patches
+from geosemi.methods.classification.svm import Ssga, SsgaConfig, SvmCoTraining, SvmCoTrainingConfig
+from patch_support import finish, patch_task, store_of, write_patches
 
 
 @pytest.fixture(scope="module")
@@ -35,8 +36,8 @@ def as_given(held_out=()):
     return CalibratedSvm(np.eye(3), np.zeros(3), np.array(held_out, np.uint8))
 
 
-def test_a_round_takes_the_surest_guesses_that_both_agree_on_and_either_is_sure_of(store):
-    method = PatchTraining("svm-co-training", store, threshold=0.6, selected_per_class=2).method
+def test_a_round_takes_the_surest_guesses_that_both_agree_on_and_either_is_sure_of():
+    method = SvmCoTraining(SvmCoTrainingConfig(threshold=0.6, selected_per_class=2), classes=3)
     first, second, before, after = zip(
         ([0.9, 0.05, 0.05], [0.9, 0.05, 0.05], 2, 2),  # a label stays
         ([0.9, 0.05, 0.05], [0.05, 0.9, 0.05], -1, -1),
@@ -52,12 +53,10 @@ def test_a_round_takes_the_surest_guesses_that_both_agree_on_and_either_is_sure_
 
 
 @pytest.mark.parametrize(("held_out", "label"), [([0, 1, 0, 1], 0), ([0, 0, 0, 1], -1)])
-def test_ssga_asks_a_pairs_own_svm_only_if_cross_validation_confuses_the_pair(
-    store, held_out, label
-):
+def test_ssga_asks_a_pairs_own_svm_only_if_cross_validation_confuses_the_pair(held_out, label):
     # Both take the last patch for class 0, but it is a copy of a patch of class 1.
     view = np.array([[3.0, 0, 0], [1, 0, 0], [3, 0, 0], [1, 0, 0], [1, 0, 0]])
-    method, labels = PatchTraining("ssga-e", store).method, np.array([0, 1, 0, 1, -1])
+    method, labels = Ssga(SsgaConfig(), classes=3), np.array([0, 1, 0, 1, -1])
     assert method.select([view] * 2, [as_given(held_out)] * 2, labels)[-1] == label
 
 
@@ -67,7 +66,7 @@ def test_each_encoder_gets_its_own_weights_and_the_surer_one_decides(store, tmp_
     for key, weights in zip(files, originals, strict=True):
         torch.save(weights, tmp_path / f"{key}.pth")
     paths = {key: tmp_path / f"{key}.pth" for key in files}
-    PatchTraining("svm-co-training", store, 9, 9, pretrained=True, **paths).finish(tmp_path / "run")
+    finish(patch_task("svm-co-training", store, 9, 9, pretrained=True, **paths), tmp_path / "run")
 
     pair = geosemi.load_model(tmp_path / "run").network
     for network, weights in zip((pair, pair.peer), originals, strict=True):

@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy import special, stats
 
-from geosemi.nets.langevin import Langevin
-from geosemi.nets.textures import Textures
+from geosemi.methods.classification.jem.langevin import Langevin
+from geosemi.methods.classification.jem.textures import Textures
 
 
 def fitted(side):

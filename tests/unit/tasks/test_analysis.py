@@ -7,11 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import shapely
-import torch
 
-from geosemi.analysis import embedding
 from geosemi.analysis.appearance import EXTENT, GRID, agreement, surface
-from geosemi.analysis.config import AnalysisConfig
 from geosemi.analysis.findings import list_findings
 from geosemi.analysis.leaks import find_leaks
 from geosemi.analysis.neighbours import worth_labelling
@@ -108,13 +105,6 @@ def test_copies_overlaps_look_alikes_and_neighbours_count_only_across_splits():
         ("neighbour", "t0", "t4"),
         ("look-alike", "t0", "t5"),
     }
-
-
-def test_the_default_encoder_is_dinov2_unless_the_weights_are_a_resnets(tmp_path, monkeypatch):
-    monkeypatch.setattr(embedding, "load_feature_extractor", lambda *_: None)
-    torch.save({"conv1.weight": torch.zeros(1)}, tmp_path / "resnet.pth")
-    assert embedding.load_encoder(AnalysisConfig())[0] == "facebook/dinov2-small"
-    assert embedding.load_encoder(AnalysisConfig(weights=tmp_path / "resnet.pth"))[0] == "resnet34"
 
 
 def test_the_page_shows_names_as_typed_and_needs_no_other_file(result):

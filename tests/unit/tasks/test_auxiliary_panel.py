@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from geosemi.figures.panels import Panel, draw_panels
-from geosemi.methods.segmentation.auxiliary import TASKS
-from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
+from geosemi.methods.segmentation.auxiliary.panel import AuxiliaryPanel
+from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from support import ingest_here, make_scene, write_dataset
 from training_support import Training
 
@@ -16,12 +16,14 @@ def store(tmp_path_factory):
 
 
 def illustrate(training):
+    method = training.method
     pixels, mask = make_scene(shape=(50, 70), dtype="uint16")
-    auxiliary_panel = AuxiliaryPanel(training.method, training.store.manifest.bands, 32)
+    auxiliary_panel = AuxiliaryPanel(method.network, method.task, training.store.manifest.bands, 32)
     return pixels, mask - 1, auxiliary_panel(pixels, np.ones((50, 70), bool))
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.renders
 def test_each_task_has_a_picture_of_the_panels_size(store, task):
     pixels, truth, picture = illustrate(Training("berunda-early", store, auxiliary=task))
     assert picture.shape == ((50, 70) if "clusters" in TASKS[task].settings else (3, 50, 70))

@@ -13,7 +13,14 @@ from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorIncepti
 
 import geosemi
 from geosemi import GeosemiError
-from patch_support import CLASSES, PatchTraining, make_patch, store_of, write_patches
+from patch_support import (
+    CLASSES,
+    finish,
+    make_patch,
+    patch_task,
+    store_of,
+    write_patches,
+)
 from support import place, read_raster, write_raster
 
 
@@ -23,7 +30,7 @@ def trained(tmp_path_factory):
     root = tmp_path_factory.mktemp("uses")
     store = store_of(write_patches(root / "data"))
     for method in ("jem", "vae", "supervised"):
-        PatchTraining(method, store, steps=100, every=50).finish(root / method)
+        finish(patch_task(method, store, steps=100, every=50), root / method)
     return root
 
 
@@ -77,6 +84,7 @@ def test_calibration_saves_a_model_that_predicts_with_its_temperature(trained):
     assert scaled == pytest.approx(expected / expected.sum())
 
 
+@pytest.mark.renders
 def test_patches_become_a_table_that_agrees_with_python(trained, tmp_path):
     write_patches(tmp_path / "in", 2, first=70, shape=(20, 21))
     write_raster(tmp_path / "in/empty.tif", 0 * make_patch(0), nodata=0)
@@ -100,9 +108,10 @@ def test_patches_become_a_table_that_agrees_with_python(trained, tmp_path):
         geosemi.predict(trained / "jem", "in", out="o")
 
 
+@pytest.mark.renders
 def test_a_class_name_stays_text_in_tables_and_paths(tmp_path):
     store = store_of(write_patches(tmp_path / "d", 10, ("=1+1", "a, $b^$")))
-    PatchTraining("vae", store, steps=1).finish(tmp_path / "run")
+    finish(patch_task("vae", store, steps=1), tmp_path / "run")
     assert {row["true_class"] for row in read_table("run/predictions/test.csv")} == {
         "'=1+1",
         "a, $b^$",
@@ -111,6 +120,7 @@ def test_a_class_name_stays_text_in_tables_and_paths(tmp_path):
     assert {path.name for path in tmp_path.glob("o/samples/*")} == {"01__1_1", "02_a_b_"}
 
 
+@pytest.mark.renders
 def test_a_scene_becomes_georeferenced_maps_of_class_and_log_p(trained, tmp_path):
     labels = np.random.default_rng(0).integers(3, size=(3, 70))
     scene = np.block([[make_patch(label, 80) for label in row] for row in labels])
@@ -168,6 +178,7 @@ def test_ood_tells_noise_from_the_models_own_kind(trained, tmp_path, method):
     assert (tmp_path / "o/figures/ood.png").exists()
 
 
+@pytest.mark.renders
 def test_a_blank_patch_is_likely_but_not_typical_and_mean_colour_is_the_control(trained, tmp_path):
     write_raster(tmp_path / "blank.tif", np.full((3, 16, 16), 119, "uint8"))
     write_raster(tmp_path / "red.tif", np.stack([make_patch(label)[0] for label in (2, 0, 0)]))
@@ -202,6 +213,7 @@ def test_samples_are_of_their_class_and_follow_the_seed(trained, tmp_path, metho
     assert not np.array_equal(samples(1), first)
 
 
+@pytest.mark.renders
 def test_fid_and_kid_name_their_features_and_refuse_other_weights(trained, tmp_path, messages):
     torch.manual_seed(0)
     torch.save(timm.create_model("test_resnet").state_dict(), "w.pth")
@@ -245,6 +257,7 @@ def test_completion_fills_gaps_and_defects_and_leaves_the_rest(trained, tmp_path
     assert np.abs(result[:, ~known] - whole[:, ~known].astype(int)).mean() < 30
 
 
+@pytest.mark.renders
 def test_psnr_is_of_the_filled_pixels_and_an_input_is_never_replaced(trained, tmp_path):
     whole = np.block([[make_patch(0, shape=(16, 8)), make_patch(1, shape=(16, 8))]])
     write_raster(tmp_path / "a.tif", whole)
@@ -262,7 +275,7 @@ def test_completion_continues_a_texture_that_interpolation_blurs(tmp_path):
 
     for seed in range(200):
         write_raster(tmp_path / "d" / "ab"[seed % 2] / f"{seed}.tif", stripes(seed), crs=None)
-    PatchTraining("jem", store_of(tmp_path / "d"), steps=1).finish(tmp_path / "run")
+    finish(patch_task("jem", store_of(tmp_path / "d"), steps=1), tmp_path / "run")
     write_raster(tmp_path / "a.tif", stripes(999))
     psnr, unrefined = (
         geosemi.complete("run", "a.tif", out="o", damage="pixels", steps=steps).metrics["psnr"]
@@ -277,7 +290,7 @@ def test_a_plain_classifier_neither_generates_nor_fine_tunes(trained):
     with pytest.raises(GeosemiError, match="supervised, which does not model the images"):
         geosemi.generate(trained / "supervised", out="o")
     with pytest.raises(GeosemiError, match="is a classifier"):
-        geosemi.train("segment", fine_tune=trained / "supervised")
+        geosemi.train("segment", init_from=trained / "supervised")
     with pytest.raises(GeosemiError, match=r"no images/ beside masks/.*use the recipe classify"):
         geosemi.train("segment", data=trained / "data")
     with pytest.raises(GeosemiError, match="The class dark of"):

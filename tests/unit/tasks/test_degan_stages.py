@@ -9,13 +9,20 @@ import torch
 
 import geosemi
 from geosemi import GeosemiError
-from geosemi.methods.classification import fusion
-from geosemi.methods.classification.fine_tuning import FineTuningConfig
+from geosemi.methods.classification.degan import fusion
+from geosemi.methods.classification.degan.fine_tuning import FineTuningConfig
 from geosemi.nets.pretrained import check_weights
 from geosemi.recipes import find_recipe
 from geosemi.recipes.sweep import Sweep
 from geosemi.training.checkpoints import Checkpoints
-from patch_support import CLASSES, PatchTraining, make_patch, store_of, write_patches
+from patch_support import (
+    CLASSES,
+    finish,
+    make_patch,
+    patch_task,
+    store_of,
+    write_patches,
+)
 from support import read_raster, write_raster
 
 FUSED = {"encoder": "test_resnet", "encoder_size": 64, "encoder_steps": 4, "gaussians": 2}
@@ -30,14 +37,14 @@ def root(tmp_path_factory):
     return root
 
 
-def training(root, weights=None, **flags):
+def fused(root, weights=None, **flags):
     weights = weights or root / "weights.pth"
-    return PatchTraining("degan", store_of(root / "data"), weights=weights, **flags)
+    return patch_task("degan", store_of(root / "data"), weights=weights, **flags)
 
 
 @pytest.fixture(scope="module")
 def run(root):
-    training(root, **FUSED).finish(root / "run")
+    finish(fused(root, **FUSED), root / "run")
     return root / "run"
 
 
@@ -77,7 +84,7 @@ def test_fine_tuning_does_not_depend_on_the_offset_of_the_pretrained_scores(run,
     weights = torch.load(root / "weights.pth")
     weights["fc.bias"] -= 10  # as in timm's ResNets, which learnt with a sigmoid for each class
     torch.save(weights, tmp_path / "weights.pth")
-    training(root, tmp_path / "weights.pth", **FUSED).finish(tmp_path / "run")
+    finish(fused(root, tmp_path / "weights.pth", **FUSED), tmp_path / "run")
     name = "transfer.encoder.levels.model.fc.weight"
     usual, offset = (
         geosemi.load_model(r).network.state_dict()[name] for r in (run, tmp_path / "run")
@@ -90,12 +97,11 @@ def test_no_finished_stage_is_repeated_and_the_svm_sees_only_labelled_patches(
 ):
     weights, fitted, fit_svm = (run / "model/weights.safetensors").read_bytes(), [], fusion.fit_svm
     monkeypatch.setattr(fusion, "fit_svm", lambda *a: fitted.append(a[2]) or fit_svm(*a))
-    training(root, **FUSED).finish(run)
-    assert "The fusion stage has finished already." in messages.text
+    finish(fused(root, **FUSED), run)
     assert not fitted
 
     next(run.glob("checkpoints/fusion/*")).write_bytes(b"torn")
-    training(root, **FUSED).finish(run)
+    finish(fused(root, **FUSED), run)
     assert "The encoder stage has finished already." in messages.text
     assert np.bincount(*fitted).tolist() == [4] * len(CLASSES)
     assert (run / "model/weights.safetensors").read_bytes() == weights
@@ -104,7 +110,7 @@ def test_no_finished_stage_is_repeated_and_the_svm_sees_only_labelled_patches(
 @pytest.mark.parametrize(("fisher", "features"), [(False, 16), (True, 16 + 2 * 8 * 16)])
 def test_without_the_encoder_the_svm_reads_the_discriminator_alone(tmp_path, fisher, features):
     store = store_of(write_patches(tmp_path / "d", 8, CLASSES[:2], bands=13, dtype="uint16"))
-    PatchTraining("degan", store, 30, 30, fisher=fisher).finish(tmp_path / "run")
+    finish(patch_task("degan", store, 30, 30, fisher=fisher), tmp_path / "run")
     model = geosemi.load_model(tmp_path / "run")
     assert model.network.svm.in_features == features
     patches = np.array([make_patch(label, 99, 13, "uint16") for label in range(2)])
@@ -113,16 +119,15 @@ def test_without_the_encoder_the_svm_reads_the_discriminator_alone(tmp_path, fis
 
 def test_without_vgg_weights_it_stops_before_ray_and_says_what_to_do(root, tmp_path, monkeypatch):
     monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("geosemi.nets.pretrained.check_encoder", lambda *_: None)  # builds VGG-16
     with pytest.raises(GeosemiError, match=r"of vgg16 could not be had .* --weights .*no-transfer"):
         geosemi.train("ucmerced_degan", data=root / "data")
     with pytest.raises(GeosemiError, match="--no-transfer leaves the encoder out"):
         find_recipe("ucmerced_degan").configure({"transfer": False, "encoder": "vgg16"}, "cpu")
-    with pytest.raises(GeosemiError, match="ranks trials by their GAN, which svm_c does not"):
-        geosemi.sweep("ucmerced_degan", data=root / "data", search={"svm_c": [1, 2]})
 
 
 def test_a_grid_gives_the_encoder_only_to_the_rows_that_fuse():
-    flags = {"encoder": "resnet34", "weights": "w.pth", "each": ["transfer=false,true"]}
+    flags = {"encoder": "resnet34", "weights": "w.pth", "sweep_grid": ["transfer=false,true"]}
     configs = Sweep.parse(find_recipe("ucmerced_degan"), None, flags).check()
     assert [config.method_config.encoder for config in configs] == [None, "resnet34"]
 

@@ -92,7 +92,9 @@ def test_a_model_without_footprints_leaves_out_copies_and_warns(tmp_path):
     assert {area.tile for area in splits["test"]} == {1}
 
 
-@pytest.mark.parametrize("folder", ["sweep-v1", "sweep-v1/trials/000", "v1/run/model", "v1/store"])
+@pytest.mark.parametrize(
+    "folder", ["sweep-v1", "sweep-v1/trials/000", "b5d3d9f/forest/run/model", "strips-v2/store"]
+)
 def test_scores_are_not_written_into_a_folder_of_ours(trained, tmp_path, folder):
     top = folder.partition("/")[0]
     shutil.copytree(PROJECT / "tests/compat/fixtures" / top, tmp_path / top)
@@ -101,6 +103,7 @@ def test_scores_are_not_written_into_a_folder_of_ours(trained, tmp_path, folder)
         geosemi.evaluate(result.out, data=root / "d-store", out=tmp_path / folder)
 
 
+@pytest.mark.renders
 def test_a_class_name_that_looks_like_a_formula_is_drawn_as_text(tmp_path):
     _, mask = write_scene(tmp_path / "d", "a")
     (tmp_path / "d/classes.csv").write_text("value,name\n1,$x^$\n2,_b\n3,c\n")

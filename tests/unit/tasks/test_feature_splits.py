@@ -61,7 +61,7 @@ def pixels_of(square):
 
 @pytest.mark.parametrize("as_raster", [False, True])
 def test_features_stay_whole_and_each_class_is_in_every_split_that_it_can_be(data, as_raster):
-    store = ingest_here(data, uncovered="unlabelled")
+    store = ingest_here(data, outside_polygons="unlabelled")
     if as_raster:
         write_raster(data / "masks/a.tif", read_classes(store).astype("uint8"), nodata=255)
         (data / "masks/samples.gpkg").unlink()
@@ -76,21 +76,21 @@ def test_features_stay_whole_and_each_class_is_in_every_split_that_it_can_be(dat
 
 
 def test_the_split_does_not_depend_on_where_the_files_are(data):
-    first = ingest_here(data, uncovered="unlabelled").manifest.fingerprint()
+    first = ingest_here(data, outside_polygons="unlabelled").manifest.fingerprint()
     moved = data.rename(data.with_name("elsewhere"))
-    assert ingest_here(moved, uncovered="unlabelled").manifest.fingerprint() == first
+    assert ingest_here(moved, outside_polygons="unlabelled").manifest.fingerprint() == first
 
 
 def test_a_feature_on_two_overlapping_images_is_in_one_split(data):
     shifted = place() @ Affine.translation(0, 20)
     write_raster(data / "images/b.tif", make_scene(1, shape=(280, 300))[0], shifted)
-    store = ingest_here(data, uncovered="unlabelled")
+    store = ingest_here(data, outside_polygons="unlabelled")
     for split in ("labeled", "val", "test"):
         assert np.array_equal(targets(store, split, 0)[20:], targets(store, split, 1)[:-20])
 
 
 def test_windows_find_the_training_labels_and_never_show_held_out_ones(data):
-    store = ingest_here(data, uncovered="unlabelled")
+    store = ingest_here(data, outside_polygons="unlabelled")
     samples = Sampler(store.manifest, FeedConfig(window=64, batch_size=200), False).draw(0)
     trained, shown = targets(store, "labeled"), np.full((280, 300), -1)
     for sample, target in zip(samples, SampleReader(store, 64).read(samples).target, strict=True):
@@ -101,13 +101,13 @@ def test_windows_find_the_training_labels_and_never_show_held_out_ones(data):
 
 def test_unlabelled_windows_come_from_sparsely_labelled_scenes_too(data):
     write_scene(data, "b", 1, masked=False, shape=(280, 100))
-    manifest = ingest_here(data, uncovered="unlabelled").manifest
+    manifest = ingest_here(data, outside_polygons="unlabelled").manifest
     samples = Sampler(manifest, FeedConfig(window=32, batch_size=400), True).draw(0)[400:]
     assert np.mean([sample.area.tile == 0 for sample in samples]) == pytest.approx(0.75, abs=0.07)
 
 
 def test_folds_score_each_feature_once_and_never_train_on_it(data):
-    store = ingest_here(data, uncovered="unlabelled")
+    store = ingest_here(data, outside_polygons="unlabelled")
     whole, folds = cross_validation(store, 3)
     everything = read_classes(store) >= 0
     assert np.array_equal(targets(whole, "labeled") >= 0, everything)
@@ -123,7 +123,7 @@ def test_folds_score_each_feature_once_and_never_train_on_it(data):
 
 def test_scores_rest_on_the_held_out_features_and_name_the_classes_that_they_lack(data, messages):
     result = geosemi.train("segment", data=data, outside_polygons="unlabelled", **SHORT)
-    truth = targets(ingest_here(data, uncovered="unlabelled"), "test")
+    truth = targets(ingest_here(data, outside_polygons="unlabelled"), "test")
     predicted = read_raster(f"{result.out}/predictions/a.tif")[0][truth >= 0] - 1
     expected = jaccard_score(truth[truth >= 0], predicted, labels=[0, 1, 2], average="macro")
     val, test = result.metrics["val"], result.metrics["test"]

@@ -14,6 +14,7 @@ from sklearn.metrics import confusion_matrix
 import geosemi
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.input_checks import Check
 from geosemi.inference.segmentation import sliding_window
 from geosemi.inference.segmentation.scenes import Block, MapJob, map_scene
@@ -119,7 +120,7 @@ def test_a_map_is_a_cog_on_the_inputs_grid_in_the_users_values(
     transform = place() @ Affine.rotation(20)
     source = write_raster(tmp_path / "in.tif", pixels, transform, nodata=0)
     config = PredictConfig(confidence=True, precision="float32")
-    job = MapJob.writing(str(source), str(tmp_path / "out"), config)
+    job = MapJob(ImageInput(str(source)), f"{tmp_path}/out.tif", f"{tmp_path}/out.confidence.tif")
     map_scene(job, model.card, model.sliding(config, CPU))
     expected = np.take(values, probabilities(model, pixels).argmax(0))
     expected[:20] = nodata
@@ -144,7 +145,7 @@ def test_gdal_reads_class_names_as_typed(tmp_path):
     (tmp_path / "d/classes.yaml").write_text('1: <b>&"é\n2: $x^$\n3: c\n')
     model = make_model()
     card = model.card.model_copy(update={"legend": ingest_here(tmp_path / "d").manifest.legend})
-    job = MapJob(str(tmp_path / "d/images/a.tif"), str(tmp_path / "map.tif"))
+    job = MapJob(ImageInput(str(tmp_path / "d/images/a.tif")), str(tmp_path / "map.tif"))
     map_scene(job, card, model.sliding(PredictConfig(), CPU))
     rasterio.shutil.copy(job.map, tmp_path / "copy.vrt", driver="VRT")
     rows = ElementTree.parse(tmp_path / "copy.vrt").findall(".//GDALRasterAttributeTable/Row")
@@ -175,7 +176,7 @@ def test_each_valid_labelled_pixel_is_scored_once_in_its_own_split(tmp_path):
     scored = tuple(
         Block(area.split, area.box, store.files(area), 0) for area in store.manifest.areas
     )
-    job = MapJob(store.files(0).image, str(tmp_path / "map.tif"), scored=scored)
+    job = MapJob(ImageInput(store.files(0).image), str(tmp_path / "map.tif"), scored=scored)
     confusions = map_scene(job, model.card, model.sliding(PredictConfig(), CPU))
     predicted = read_raster(job.map)[0]
     for split, box, *_ in scored:
@@ -213,7 +214,7 @@ def test_an_array_gets_the_map_and_the_checks_that_its_file_gets(tmp_path, dtype
     model, pixels = make_model(), make_scene()[0].astype(dtype)
     pixels[:, 0, 0] = pixels[1, 5, 5] = nodata
     source = write_raster(tmp_path / "a.tif", pixels, nodata=nodata)
-    job = MapJob(str(source), str(tmp_path / "map.tif"))
+    job = MapJob(ImageInput(str(source)), str(tmp_path / "map.tif"))
     map_scene(job, model.card, model.sliding(PredictConfig(), CPU))
     with rasterio.open(source) as file:
         predicted = model.predict(file.read(masked=True))

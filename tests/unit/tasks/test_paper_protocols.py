@@ -7,11 +7,11 @@ import torch
 import geosemi
 from datasets_ingest.stores.patch_splits import split_patches
 from geosemi import GeosemiError
-from geosemi.engine.initialisation import PretrainedSource
+from geosemi.engine.initialisation import Sources
 from geosemi.feed.sampler import Sampler
 from geosemi.recipes import find_recipe
 from geosemi.tasks.segmentation.task import SegmentationTask
-from patch_support import PatchTraining, make_patch, store_of, write_patches
+from patch_support import PatchTraining, finish, make_patch, store_of, write_patches
 from support import ingest_here, make_scene, place, write_raster
 
 
@@ -38,7 +38,7 @@ def configured(recipe, store, **given):
 
 def view_of(store, **given):
     config = configured("casd_auxiliary", store, **given)
-    return SegmentationTask.of(config, store, PretrainedSource()).store.manifest, config.feed
+    return SegmentationTask.of(config, store, Sources()).data.store.manifest, config.feed
 
 
 def test_casd_trains_on_two_whole_tiles_and_validates_on_the_other_two(casd):
@@ -87,11 +87,11 @@ def test_jem_has_one_flip_and_its_noise_on_every_image(patches, tmp_path):
     config = configured("eurosat_jem", patches)
     flags = {key: config.flat()[key] for key in ("rotations", "noisy_classifier", "input_noise")}
     training = PatchTraining("jem", patches, **flags)
-    assert set(training.task.samples().open()(range(9), 0, 1).d4.tolist()) == {0, 1}
+    assert set(training.job.samples().open()(range(9), 0, 1).d4.tolist()) == {0, 1}
     blank = torch.zeros(9, 3, 16, 16)
     assert training.method.config.augment(blank).std() == pytest.approx(0.03, rel=0.1)
 
-    training.finish(tmp_path)
+    finish(training.task, tmp_path)
     model, seen = geosemi.load_model(tmp_path), []
     model.network.encoder.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     for _ in range(2):

@@ -30,6 +30,8 @@ from support import (
     write_scene,
 )
 
+pytestmark = pytest.mark.renders
+
 ODD = '<b>&"x'
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 

@@ -99,12 +99,13 @@ def test_a_run_resumes_to_the_same_model_without_fitting_anything_twice(
     shutil.rmtree(out / "model")
     for module in (forest, probe):
         monkeypatch.setattr(module, "_fit", lambda *_: pytest.fail("fitted again"))
-    monkeypatch.setattr("geosemi.tasks.segmentation.window_pass._classify", None)
+    monkeypatch.setattr("geosemi.methods.segmentation.distillation._classify", None)
     geosemi.train("segment", out=out)
     weights = "model/weights.safetensors"
     assert (out / weights).read_bytes() == (root / "ensemble" / weights).read_bytes()
 
 
+@pytest.mark.slow
 def test_the_student_learns_ground_that_only_its_teacher_knows(tmp_path):
     """The student's labels have one pixel of class 3, and on the wrong ground."""
     geosemi.train(

@@ -6,18 +6,21 @@ import numpy as np
 import pytest
 import torch
 
+import patch_support
 from fake_cuda import CUDA, failure_on_fake_cuda
 from geosemi.inference.segmentation import sliding_window
-from geosemi.methods import CLASSIFIERS
-from geosemi.methods.segmentation.auxiliary import TASKS
+from geosemi.methods.backend import TorchBackend
+from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.methods.segmentation.supervised import Supervised
 from geosemi.nets.inputs import Normaliser
-from geosemi.training.backend import TorchBackend
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, make_model, write_dataset
 from training_support import WITH_A_LOOP, Training
 
-pytestmark = pytest.mark.skipif(not torch.version.cuda, reason="this torch is built without CUDA")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not torch.version.cuda, reason="this torch is built without CUDA"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -52,13 +55,15 @@ def failure_of_a_step(training, kind=None):
     ],
 )
 def test_a_segmenters_step(name, options, scenes):
-    training = Training(name, scenes, backbone="fpn", cutmix=0.5, ema=0.9, **options)
+    training = Training(name, scenes, arch="fpn", cutmix=0.5, ema=0.9, **options)
     assert not (failure := failure_of_a_step(training)), failure
 
 
-@pytest.mark.parametrize("name", CLASSIFIERS)
+@pytest.mark.parametrize("name", patch_support.WITH_A_LOOP)
 def test_a_classifiers_step(name, patches, monkeypatch):
-    monkeypatch.setattr("geosemi.nets.textures.Textures.fit", lambda *_: None)  # it reads values
+    monkeypatch.setattr(
+        "geosemi.methods.classification.jem.textures.Textures.fit", lambda *_: None
+    )  # it reads values
     assert not (failure := failure_of_a_step(PatchTraining(name, patches))), failure
 
 

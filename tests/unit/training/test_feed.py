@@ -6,8 +6,9 @@ import torch
 
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.feed.reader import SampleReader
-from geosemi.feed.sampler import FeedConfig, Sampler, hashed_uniforms, validation_samples
+from geosemi.feed.sampler import FeedConfig, Sampler, validation_samples
 from geosemi.methods.augment import apply_d4
+from geosemi.samples import hashed_uniforms
 from support import ingest_here, read_raster, write_dataset, write_raster, write_scene
 
 CONFIG = FeedConfig(window=32, batch_size=4)

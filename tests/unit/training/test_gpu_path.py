@@ -9,10 +9,11 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from geosemi.methods import CLASSIFIERS, SEGMENTERS
-from geosemi.methods.segmentation.auxiliary import TASKS
+import patch_support
+from geosemi.methods import backend
+from geosemi.methods.registry import SEGMENTERS
+from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.methods.segmentation.supervised import Supervised
-from geosemi.training import backend
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, write_dataset
 from training_support import CPU, WITH_A_LOOP, Training, on_three_workers
@@ -83,7 +84,7 @@ def test_no_segmenter_waits_for_the_device_in_a_step(name, options, scenes):
     assert waits_in_later_steps(training) == []
 
 
-@pytest.mark.parametrize("name", CLASSIFIERS)
+@pytest.mark.parametrize("name", patch_support.WITH_A_LOOP)
 def test_no_classifier_waits_for_the_device_in_a_step(name, patches):
     assert waits_in_later_steps(PatchTraining(name, patches, steps=3)) == []
 
@@ -124,11 +125,12 @@ class Forgetful(Supervised):
 def _ddp_failures(scenes, patches):
     """Name the methods that fail under DDP as it is set on GPUs."""
     cases = {f"segment {name}": (Training, name, scenes) for name in [*WITH_A_LOOP, "forgetful"]}
-    cases |= {f"classify {name}": (PatchTraining, name, patches) for name in CLASSIFIERS}
+    cases |= {
+        f"classify {name}": (PatchTraining, name, patches) for name in patch_support.WITH_A_LOOP
+    }
     failed = []
     with (
         mock.patch("training_support.TorchBackend", AsOnGpus),
-        mock.patch("patch_support.TorchBackend", AsOnGpus),
         mock.patch.dict(SEGMENTERS, forgetful=Forgetful),
     ):
         for case, (kind, name, store) in sorted(cases.items(), key=lambda c: "forgetful" in c[0]):
@@ -191,7 +193,7 @@ def test_with_the_gpus_ddp_settings_only_a_weight_without_a_gradient_fails(three
 
 def test_a_compiled_step_has_the_same_gradient_and_checkpoint(scenes):
     plain, compiled = (
-        Training("berunda-late", scenes, precision="float32", backbone="fpn", compile=flag)
+        Training("berunda-late", scenes, precision="float32", arch="fpn", compile=flag)
         for flag in (False, True)
     )
     graphs = []

@@ -1,6 +1,7 @@
 """DINOv2 from the hub's file, and encoders for Sentinel-2, on random weights of their layout."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import safetensors.torch
@@ -11,7 +12,7 @@ from torch.nn import functional
 import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.manifest import Bands
-from geosemi.engine.initialisation import load_pretrained
+from geosemi.engine.initialisation import Sources
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS, with_timm_names
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
@@ -42,7 +43,11 @@ def features(pixels, names, dtype="uint16", **settings):
     mean, std = pixels.mean(dim=(0, 2, 3)).tolist(), pixels.std(dim=(0, 2, 3)).tolist()
     bands = Bands(names=names, dtype=dtype, mean=mean, std=std)
     config = find_recipe("segment").configure({"data": "d", "method": "probe"} | settings, "cpu")
-    encoder, positions = load_pretrained(config, None).frozen_encoder(bands, config)
+    encoder, positions = (
+        Sources()
+        .load(config)
+        .frozen_encoder(config.method_config, SimpleNamespace(bands=bands, seed=0))
+    )
     image = Normaliser(bands, torch.device("cpu"))(pixels)[:, positions]
     with torch.no_grad():
         return encoder.eval().levels(image * encoder.scale + encoder.shift)[-1]

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import timm
@@ -16,11 +17,11 @@ import geosemi
 from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from datasets_ingest.schema.legend import LandClass, Legend
 from datasets_ingest.schema.manifest import Bands
-from geosemi.engine.initialisation import inherit_network, load_pretrained
+from geosemi.engine.initialisation import Sources, inherit_network
 from geosemi.inference.loading import load_model
 from geosemi.nets.inputs import Normaliser
-from geosemi.nets.segmenter import Segmenter
 from geosemi.recipes import find_recipe
+from geosemi.tasks.segmentation.inheritance import fine_tuning_start
 from support import SHORT, ingest_here, make_model, write_dataset
 from training_support import CPU, Training, assert_identical
 
@@ -45,15 +46,17 @@ def save_network(path, name=ENCODER, **options):
 
 
 def begin(manifest, **flags):
-    """The network that a run with these flags starts with, and its Start."""
+    """The network that a run with these flags starts with, and its bands and weights."""
     given = {"data": "d"} | flags
     model = inherit_network(given)
     config = find_recipe("minifrance_semisup").configure(given, "cpu")
-    start = load_pretrained(config, model).fit_to(manifest, config)
-    spec = config.method_config.network_spec(
-        len(manifest.bands.names), len(manifest.legend.classes)
-    )
-    network = Segmenter(spec).eval()
+    pretrained = Sources(model).load(config)
+    start = SimpleNamespace(bands=manifest.bands, legend=manifest.legend, seed=0, patches=None)
+    if model:
+        start.bands, start.weights = fine_tuning_start(model, manifest, config)
+    else:
+        start.weights = pretrained.weights(config.method_config, start)
+    network = config.method_config.make_network(start).eval()
     network.load_state_dict(start.weights)
     return network, start
 
@@ -103,9 +106,9 @@ def test_training_starts_from_the_weights_and_heeds_the_encoders_settings(
 ):
     save_network(tmp_path / "w.pth")
     before, start = begin(
-        store.manifest, encoder=ENCODER, weights=tmp_path / "w.pth", backbone="unet", width=4
+        store.manifest, encoder=ENCODER, weights=tmp_path / "w.pth", arch="unet", width=4
     )
-    options = {"encoder": ENCODER, "encoder_rate": 0, "freeze_norm": freeze_norm}
+    options = {"encoder": ENCODER, "encoder_lr_mult": 0, "freeze_norm": freeze_norm}
     after = Training("wnet", store, weights=start.weights, **options).run(tmp_path).method.predictor
     assert_identical(list(after.encoder.parameters()), list(before.encoder.parameters()))
     assert (
@@ -145,6 +148,7 @@ def test_weights_that_cannot_be_had_stop_the_run(store, tmp_path, monkeypatch, f
         begin(store.manifest, **{"encoder": ENCODER, "weights": "w.pth"} | flags)
 
 
+@pytest.mark.slow
 def test_the_hubs_weights_come_from_its_cache_or_the_run_stops(store, tmp_path):
     """In a process of its own: the hub's client reads its environment when it is imported."""
     repository = tmp_path / "hub" / f"models--timm--{ENCODER}.r160_in1k"
@@ -174,6 +178,7 @@ main(["train", "segment", "--data", {store.uri!r}, "--encoder", "test_resnet"])
     assert_identical(torch.load(tmp_path / "first.pt"), theirs.conv_stem.weight)
 
 
+@pytest.mark.slow
 def test_a_hub_that_fails_gets_one_notice_and_no_url_is_printed(store, tmp_path):
     statuses = [503, 503]
 
@@ -200,12 +205,12 @@ def test_a_hub_that_fails_gets_one_notice_and_no_url_is_printed(store, tmp_path)
 
 def test_fine_tuning_on_the_same_classes_starts_as_the_model_itself(store, tmp_path):
     make_model().save(str(tmp_path))
-    network, start = begin(store.manifest, fine_tune=tmp_path)
+    network, start = begin(store.manifest, init_from=tmp_path)
     model = load_model(tmp_path)
     assert_identical(network.state_dict(), model.network.state_dict())
     assert (start.bands.mean, start.bands.std) == (model.card.bands.mean, model.card.bands.std)
     other_scale = with_bands(store.manifest, store.manifest.bands.names)
-    assert begin(other_scale, fine_tune=tmp_path)[1].bands == other_scale.bands
+    assert begin(other_scale, init_from=tmp_path)[1].bands == other_scale.bands
 
 
 def test_fine_tuning_keeps_the_head_of_the_classes_that_it_knows(store, tmp_path, messages):
@@ -221,7 +226,7 @@ def test_fine_tuning_keeps_the_head_of_the_classes_that_it_knows(store, tmp_path
         update={"legend": legend("forest", "road", "roof", "water")}
     )
     ours, theirs = (
-        begin(manifest, fine_tune=tmp_path, seed=1)[0].head.weight,
+        begin(manifest, init_from=tmp_path, seed=1)[0].head.weight,
         model.network.head.weight,
     )
     assert_identical(ours[[0, 2, 3]], theirs[[1, 2, 0]])
@@ -250,7 +255,7 @@ def test_fine_tuning_does_not_score_test_tiles_that_the_model_has_learnt(store, 
 def test_a_model_that_does_not_fit_is_refused(store, tmp_path, flags, message):
     make_model().save(str(tmp_path))
     with pytest.raises(GeosemiError, match=message):
-        begin(store.manifest, fine_tune=tmp_path, **flags)
+        begin(store.manifest, init_from=tmp_path, **flags)
 
 
 def test_a_model_of_more_bands_than_the_data_has_is_refused(store, tmp_path):

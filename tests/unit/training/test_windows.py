@@ -5,10 +5,10 @@ import pytest
 import shapely
 
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
-from geosemi.feed.pseudo_labelled import PseudoLabels
 from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import FeedConfig, unlabelled_areas
 from geosemi.feed.tiling import choose_windows
+from geosemi.samples import PseudoLabels
 from support import ingest_here, make_scene, place, write_features, write_raster, write_scene
 
 SIDE = 900
@@ -66,7 +66,7 @@ def test_pseudo_labels_stay_on_their_pixels_for_any_number_of_workers(store):
     for padded, window in zip(labels, windows, strict=True):
         padded[:225, :225] = truth[window.box.within(window.area.box)]
     config = FeedConfig(window=32, batch_size=20)
-    read = WindowSource(store, config, True, PseudoLabels(windows, labels)).open()
+    read = WindowSource(store, config, PseudoLabels(windows, labels)).open()
     pixels, target, _ = (array[20:] for array in read([3], 0, 1))
     assert NODATA not in target
     assert np.array_equal(target, (pixels[:, 0] - 30) // 60)  # brightness tells the class

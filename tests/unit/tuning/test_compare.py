@@ -23,8 +23,13 @@ def write_run(folder, score, recipe="classify", fingerprint="abc", **settings):
         chosen, chosen.configure({"data": "d"} | settings, "cpu"), DataIdentity(fingerprint), "0"
     )
     if score is not None:
-        version = "patches-v1" if recipe == "classify" else "v2"
-        report = read_report(str(next((FIXTURES / version).rglob("metrics.json"))))
+        report = read_report(
+            str(
+                FIXTURES
+                / ("25bea9b/jem" if recipe == "classify" else "strips-v2")
+                / "finished.json"
+            )
+        )
         test = report.val.model_copy(update={"oa": score})
         changes = {"test": test, "data_fingerprint": fingerprint, "generated_data": False}
         report.model_copy(update=changes).write(run.path("metrics.json"))
@@ -76,9 +81,9 @@ def test_the_baseline_has_the_rows_network_and_is_no_oracle(tmp_path):
             "plain": {"method": "supervised"},
             "semi": {"method": "berunda-late"},
         }.items():
-            write_run(tmp_path / f"{name}{backbone}", 0.5, "segment", backbone=backbone, **settings)
+            write_run(tmp_path / f"{name}{backbone}", 0.5, "segment", arch=backbone, **settings)
     rows = geosemi.compare(tmp_path).metrics["rows"]
-    assert [(r["backbone"], r["oracle"], r["test_miou_gain"]) for r in rows] == [
+    assert [(r["arch"], r["oracle"], r["test_miou_gain"]) for r in rows] == [
         (backbone, *rest)
         for backbone in ("segnet", "unet")
         for rest in ((False, None), (True, 0), (False, 0))
@@ -122,6 +127,7 @@ def test_the_baseline_has_the_rows_steps_and_the_table_counts_the_validation_lab
     assert "val patches" in (tmp_path / "comparison.md").read_text()
 
 
+@pytest.mark.renders
 def test_a_setting_with_three_values_gets_a_curve_beside_the_baseline(tmp_path):
     write_run(tmp_path / "runs/s", 0.4, method="supervised")
     for weight, seed in product((1, 2, 4), (0, 1)):

@@ -77,7 +77,7 @@ def test_trials_below_the_median_stop_at_a_quarter_or_half_also_across_restarts(
     assert sweep_dir.winner == finished[0]
 
 
-@pytest.mark.parametrize("flags", [{"grace": 1}, {"each": ["seed=0,1"]}])
+@pytest.mark.parametrize("flags", [{"grace": 1}, {"sweep_grid": ["seed=0,1"]}])
 def test_grids_and_a_whole_grace_prune_nothing(tmp_path, flags):
     controller = conduct(tmp_path, **flags)
     assert [train(controller, [s] * 4).state for s in (0.9, 0.1)] == ["finished"] * 2
@@ -131,7 +131,7 @@ def test_if_all_fail_the_first_cause_is_given_and_only_a_flag_repeats_them(tmp_p
         ({"steps": 9}, "steps is 8 there and 9 here"),
         ({"profile": "paper"}, "profile is cpu there and paper here"),
         ({"search": ["lambda=1:2"]}, "clusters 3 to 32 (log) there and lambda 1 to 2 here"),
-        ({"each": ["seed=0,1"]}, "a grid here"),
+        ({"sweep_grid": ["seed=0,1"]}, "a grid here"),
     ],
 )
 def test_another_sweep_in_the_folder_is_refused(tmp_path, flags, message):
@@ -154,12 +154,13 @@ def test_a_released_sweep_goes_on(tmp_path):
 
 
 def test_a_grid_can_grow(tmp_path):
-    train(conduct(tmp_path, each=["seed=1"]), [0.5] * 4)
-    grown = conduct(tmp_path, each=["seed=0,1"])
+    train(conduct(tmp_path, sweep_grid=["seed=1"]), [0.5] * 4)
+    grown = conduct(tmp_path, sweep_grid=["seed=0,1"])
     assert (grown.total, grown.remaining) == (2, 1)
     assert grown.start_next().settings["seed"] == 0
 
 
+@pytest.mark.renders
 def test_mlflow_gets_each_trial_once_and_an_interrupt_leaves_none_running(tmp_path):
     flags = {"search": ["method=supervised,wnet,berunda-late", "learning_rate=1e-4:1e-2:log"]}
     controller, server = conduct(tmp_path / "out", **flags), TrackingServer(str(tmp_path))

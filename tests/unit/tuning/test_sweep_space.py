@@ -72,11 +72,11 @@ def test_yaml_flags_and_python_say_the_same(tmp_path, text):
         ({"search": ["sgld_steps=1:9"]}, "no setting sgld_steps"),
         ({"search": ["hole=0.1:0.5"]}, "hole has no effect: the auxiliary task is kmeans"),
         ({"search": ["lambda=1:2"], "method": "supervised"}, "supervised has no setting lambda"),
-        ({"each": ["auxiliary=l1,l2"], "clusters": 4}, "clusters has no effect"),
+        ({"sweep_grid": ["auxiliary=l1,l2"], "clusters": 4}, "clusters has no effect"),
         ({"search": ["overlap=0:0.5"]}, "does not change the validation score"),
         ({"search": ["val_megapixels=1,2"]}, "changes the data that ranks trials"),
-        ({"each": ["data=a,b"]}, "a sweep has one data set"),
-        ({"each": ["workers=1,2"]}, "the same share of the cluster"),
+        ({"sweep_grid": ["data=a,b"]}, "a sweep has one data set"),
+        ({"sweep_grid": ["workers=1,2"]}, "the same share of the cluster"),
         ({"search": ["lambda"]}, "Write `--search clusters=4,8,16`"),
         ({"search": ["lambda="]}, "no values for lambda"),
         ({"search": ["lambda=0:1:log"]}, "above 0 on a log scale"),
@@ -88,11 +88,14 @@ def test_yaml_flags_and_python_say_the_same(tmp_path, text):
         ({"search": ["clusters=2.5:9"]}, "clusters is '2.5'"),
         ({"search": ["augment=false:true"]}, "augment has no range"),
         ({"search": ["method=wnet,berunda"]}, "With method=berunda: There is no method berunda"),
-        ({"each": ["seed=0:3"]}, "A grid takes no range"),
-        ({"each": ["method+backbone=wnet"]}, "Join 2 values with +"),
-        ({"each": ["auxiliary=l1,jigsaw"], "method": "wnet"}, "With auxiliary=jigsaw: W-Net's"),
-        ({"each": ["seed=0,1"], "trials": 2}, "Leave trials out"),
-        ({"each": ["seed=0,1"], "search": ["lambda=1:2"]}, "Search first"),
+        ({"sweep_grid": ["seed=0:3"]}, "A grid takes no range"),
+        ({"sweep_grid": ["method+arch=wnet"]}, "Join 2 values with +"),
+        (
+            {"sweep_grid": ["auxiliary=l1,jigsaw"], "method": "wnet"},
+            "With auxiliary=jigsaw: W-Net's",
+        ),
+        ({"sweep_grid": ["seed=0,1"], "trials": 2}, "Leave trials out"),
+        ({"sweep_grid": ["seed=0,1"], "search": ["lambda=1:2"]}, "Search first"),
         ({"method": "supervised"}, "Nothing is left to sweep"),
         ({"trails": 3}, "Did you mean trials?"),
     ],
@@ -157,10 +160,10 @@ def test_a_search_skips_repeats_and_bad_combinations_and_ends_with_its_choices()
 
 
 def test_a_flag_fixes_a_setting_of_a_grid_and_a_later_axis_replaces_it(tmp_path):
-    grid = {"method+backbone": ["supervised+segnet", ["wnet", "unet"]], "seed": [0, 1]}
-    (tmp_path / "s.yaml").write_text(yaml.safe_dump({"seed": 9, "lambda": 3, "each": grid}))
-    trials = play(ask(file=tmp_path / "s.yaml", backbone="fpn", each=["seed=5"]))
-    chosen = [[t.settings.get(k) for k in ("method", "backbone", "seed", "lambda")] for t in trials]
+    grid = {"method+arch": ["supervised+segnet", ["wnet", "unet"]], "seed": [0, 1]}
+    (tmp_path / "s.yaml").write_text(yaml.safe_dump({"seed": 9, "lambda": 3, "sweep_grid": grid}))
+    trials = play(ask(file=tmp_path / "s.yaml", arch="fpn", sweep_grid=["seed=5"]))
+    chosen = [[t.settings.get(k) for k in ("method", "arch", "seed", "lambda")] for t in trials]
     assert chosen == [["supervised", "fpn", 5, None], ["wnet", "fpn", 5, 3]]
 
 

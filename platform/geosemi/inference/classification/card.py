@@ -43,9 +43,7 @@ class BandRanges(Record):
         return Bands(names=self.names, dtype="float32", mean=centre, std=half)
 
     def picture(self, pixels: NDArray[Any]) -> NDArray[np.uint8]:
-        """Render (..., C, H, W) as (..., H, W, 3): true colour if the names allow, else the first
-        bands.
-        """
+        """Render (..., C, H, W) as (..., H, W, 3), in true colour if the names allow."""
         shown = find_rgb(self.names) or ([0, 1, 2] if len(self.names) > 2 else [0] * 3)
         low, high = np.take(self.low, shown), np.take(self.high, shown)
         scaled = (np.moveaxis(pixels[..., shown, :, :], -3, -1) - low) / (high - low)
@@ -55,6 +53,7 @@ class BandRanges(Record):
 class ClassifierCard(Document):
     FORMAT: ClassVar[str] = "geosemi-classifier"
     VERSION: ClassVar[int] = 4
+    OLDEST: ClassVar[int] = 2
 
     task: Literal["classification"] = "classification"
     network: ClassifierSpec

@@ -14,8 +14,9 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import open_mask
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.geotiff import colour_profile, create_geotiff
-from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize, to_type
+from datasets_ingest.rasters.pixels import fill_gaps, resize, to_type
 from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.storage import uris
 from geosemi.inference.classification.inputs import Input, Preprocessor, cells
 from geosemi.inference.classification.predictor import Predictor
@@ -58,7 +59,7 @@ def complete_file(
     file: Input, target: str, config: CompletionConfig, predictor: Predictor
 ) -> Completed:
     preprocessor = file.preprocessor
-    with file.open() as image:
+    with file.input.open() as image:
         stored, valid = image.read(image.box)
         pixels = stored[preprocessor.bands]
         missing = _find_missing(image, stored, valid, config)
@@ -80,8 +81,8 @@ def complete_file(
     ways = {"mean colour": fill_gaps(pixels, known), "interpolation": guess}
     ways |= {"Gaussian textures": improved(0)} if config.damage and predictor.has_textures else {}
     ways["model"] = result
-    ranges, rescale = preprocessor.card.bands, preprocessor.rescale or Rescale()
-    span = (np.array(ranges.high) - ranges.low)[:, None] / rescale.scale
+    ranges, scaling = preprocessor.card.bands, preprocessor.scaling or Scaling()
+    span = (np.array(ranges.high) - ranges.low)[:, None] / scaling.scale
     errors = {
         way: np.square((filled[:, reached].astype(float) - pixels[:, reached]) / span).mean(0).sum()
         for way, filled in (ways.items() if config.damage else ())
@@ -90,7 +91,7 @@ def complete_file(
     crop = image.box.square_around(int(row), int(column), _SHOWN_SIDE).within(image.box)
     shown = {"original": pixels} if config.damage else {}
     shown |= {"input": pixels, "interpolation": guess, "model": result}
-    pictures = {k: ranges.picture(rescale(v[:, *crop])) for k, v in shown.items()}
+    pictures = {k: ranges.picture(scaling(v[:, *crop])) for k, v in shown.items()}
     pictures["input"][~known[crop]] = (255, 0, 255)
     return Completed(int(reached.sum()), int((missing & ~reached).sum()), errors, pictures)
 
@@ -135,7 +136,7 @@ def _improve(
     The model may see patches shrunk, so what it changes is enlarged and added to the guess.
     """
     whole, side, result = Box(0, 0, *missing.shape), preprocessor.card.network.side, guess.copy()
-    scale = (preprocessor.rescale or Rescale()).scale
+    scale = (preprocessor.scaling or Scaling()).scale
     pairs = cells(whole, whole, preprocessor.card.data.side)
     pairs_left = [(cell, window) for cell, window in pairs if missing[cell.within(whole)].any()]
     for batch in batched(pairs_left, _BATCH):

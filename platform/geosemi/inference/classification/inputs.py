@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,11 +12,12 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.class_folders import MAX_SIDE
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.imagery import ImageSource, open_image
-from datasets_ingest.rasters.pixels import Rescale, fill_gaps, resize
+from datasets_ingest.rasters.pixels import fill_gaps, resize
 from datasets_ingest.schema.bands import match_bands
 from datasets_ingest.schema.geometry import Box
-from datasets_ingest.schema.sensors import Reading
+from datasets_ingest.schema.sensors import Reading, Scaling
 from geosemi.inference.classification.card import ClassifierCard
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.input_checks import (
     Check,
     check_resampled,
@@ -42,8 +42,8 @@ class BandConfig(ScaleConfig, BandChoice, MismatchConfig):
             raise GeosemiError("--white W means --scale 255/W. Give one of them.")
 
     @property
-    def rescale(self) -> Rescale | None:
-        return Rescale(255 / self.white, self.offset or 0) if self.white else super().rescale
+    def scaling(self) -> Scaling | None:
+        return Scaling(255 / self.white, self.offset or 0) if self.white else super().scaling
 
 
 class ImageryConfig(BandConfig, ResampleConfig, ReadingConfig):
@@ -59,7 +59,7 @@ class Preprocessor(NamedTuple):
 
     card: ClassifierCard
     bands: list[int]
-    rescale: Rescale | None
+    scaling: Scaling | None = None
 
     @classmethod
     def of(
@@ -75,20 +75,20 @@ class Preprocessor(NamedTuple):
                 f"{source} is {dtype}, but the model was trained on 8-bit images. Say which value "
                 "is white, such as --white 2750 for Sentinel-2 and a model of EuroSAT's RGB images."
             )
-        return cls(card, bands, config.rescale)
+        return cls(card, bands, config.scaling)
 
     def warnings(self, source: str, dtype: str) -> list[str]:
-        return [] if self.rescale else Check(source).dtype(dtype, self.card.data.dtype)
+        return [] if self.scaling else Check(source).dtype(dtype, self.card.data.dtype)
 
     def check_values(self, check: Check, pixels: Pixels) -> list[str]:
         """Judge a sample of the input's own bands."""
-        ranges, taken = self.card.bands, rescaled(pixels[:, self.bands], self.rescale)
+        ranges, taken = self.card.bands, rescaled(pixels[:, self.bands], self.scaling)
         return check.range(taken, max(ranges.high), min(ranges.low))
 
     def fit(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Bring (..., C, H, W), with the model's bands, to its scale and size."""
-        if self.rescale:
-            pixels = self.rescale(pixels)
+        if self.scaling:
+            pixels = self.scaling(pixels)
             pixels = pixels.clip(0, 255) if self.card.data.dtype == "uint8" else pixels
         return resize(pixels, self.card.network.side, self.card.network.side)
 
@@ -100,22 +100,16 @@ class Input(NamedTuple):
     """A file that a model has been found to run on."""
 
     source: ImageSource
-    resolution: float | None  # to resample it to
+    input: ImageInput  # with all bands, unscaled: the preprocessor takes arrays too
     preprocessor: Preprocessor
     is_scene: bool
     pixels: int
     warnings: list[str]
-    reading: Reading
     checksum: int = 0  # of a sample of a scene's pixels
 
     @property
     def uri(self) -> str:
         return self.source.uri
-
-    def open(self, sidecars: bool = True) -> AbstractContextManager[RasterReader]:
-        return open_image(
-            self.source, self.resolution, sidecars=sidecars, as_picture=True, reading=self.reading
-        )
 
 
 def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConfig) -> Input:
@@ -125,7 +119,7 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
         longest = max(image.box.height, image.box.width)
     is_large = longest >= 2 * card.data.side
     sidecars = is_large or config.mode == "scenes"
-    expected, rescale = card.data.radiometry, config.rescale
+    expected, scaling = card.data.radiometry, config.scaling
     reading = Reading(bool(expected), bool(config.keep_clouds), masks_border=False)
     check = Check(uri, config.allow_mismatch)
     with open_image(source, sidecars=sidecars, as_picture=True, reading=reading) as image:
@@ -135,8 +129,8 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
         looks_like_one = is_large and (is_placed or longest > MAX_SIDE)
         is_scene = config.mode == "scenes" or (config.mode == "auto" and looks_like_one)
         warnings = [
-            *check.radiometry(image.radiometry, image.dtype.name, expected, rescale),
-            *unapplied_offset_warnings(source, expected, rescale),
+            *check.radiometry(image.radiometry, image.dtype.name, expected, scaling),
+            *unapplied_offset_warnings(source, expected, scaling),
             *preprocessor.warnings(uri, image.dtype.name),
         ]
         is_usual = not is_scene and image.dtype.name == card.data.dtype == "uint8"
@@ -147,21 +141,14 @@ def inspect_input(source: ImageSource, card: ClassifierCard, config: ImageryConf
             check_resampled(image, resolution)
             warnings += check.resolution(image.resolution, card.data.resolution, config.resample)
             reading = reading._replace(masks_border=True)
-        return Input(
-            source,
-            resolution,
-            preprocessor,
-            is_scene,
-            image.box.pixels,
-            warnings,
-            reading,
-            zlib.crc32(sample.tobytes()),
-        )
+        taken = ImageInput(source, None, resolution, reading, as_picture=True)
+        checksum = zlib.crc32(sample.tobytes())
+        return Input(source, taken, preprocessor, is_scene, image.box.pixels, warnings, checksum)
 
 
 def read_patch(file: Input) -> NDArray[Any] | None:
     """Read a file as one patch, or None if it has no valid pixel."""
-    with file.open(sidecars=False) as image:
+    with file.input.open(sidecars=False) as image:
         pixels, valid = image.read(image.box)
     return file.preprocessor.patch(pixels, valid) if valid.any() else None
 

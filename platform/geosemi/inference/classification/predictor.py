@@ -1,6 +1,6 @@
 """Runs a classifier on a device, from raw patches to arrays."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,14 @@ from torch import Tensor
 
 from datasets_ingest.batching import batched
 from geosemi.inference.classification.card import ClassifierCard
+from geosemi.methods.classification.passes import BATCH
 from geosemi.metrics.distributions import neighbour_similarity
 from geosemi.nets.blocks import on_device, seeded
 from geosemi.nets.classifier import Classifier
-from geosemi.nets.generative import Density, EnergyClassifier
+from geosemi.nets.generative import Density
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.settings import PredictorConfig
-
-_BATCH = {"cpu": 64, "cuda": 256}
 
 # `logits`, and the OOD scores of docs/how-to/classification.md, which are higher if familiar.
 Outputs = dict[str, NDArray[np.float32]]
@@ -56,7 +55,7 @@ class Predictor:
         return self._normalise(to_tensor(np.array(pixels, np.float32), self.device))
 
     def _batches(self, pixels: NDArray[Any]) -> Iterable[Tensor]:
-        return map(self._input, batched(pixels, _BATCH[self.device.type]))
+        return map(self._input, batched(pixels, BATCH[self.device.type]))
 
     def _output(self, image: Tensor) -> NDArray[np.float32]:
         return self._normalise.undo(image).cpu().numpy()
@@ -75,13 +74,9 @@ class Predictor:
         return found
 
     def _predict(self, image: Tensor, with_ood_scores: bool) -> Outputs:
-        network, scores = self._network, {}
+        network = self._network
         image = network.as_trained(image)
-        if with_ood_scores and isinstance(network, EnergyClassifier):
-            with torch.enable_grad():
-                density = network.log_density(moving := image.clone().requires_grad_())
-                (slope,) = torch.autograd.grad(density.sum(), moving)
-            scores["minus_gradient_norm"] = -slope.flatten(1).norm(dim=1)
+        scores = network.ood_scores(image) if with_ood_scores else {}
         levels = network.encode(image)
         logits = network.decide(features := network.pool(levels))
         if with_ood_scores:
@@ -94,21 +89,6 @@ class Predictor:
             views = [view.rot90(k, (2, 3)) for view in (image, image.mT) for k in range(4)]
             logits = torch.stack([logits, *map(network, views[1:])]).mean(dim=0)
         return {key: value.cpu().numpy() for key, value in ({"logits": logits} | scores).items()}
-
-    def levels(self, pixels: NDArray[Any]) -> list[NDArray[np.float32]]:
-        return self._batched(self._network.encode, pixels)
-
-    def features(self, pixels: NDArray[Any]) -> NDArray[np.float32]:
-        network = self._network
-        return self._batched(lambda image: [network.pool(network.encode(image))], pixels)[0]
-
-    @torch.no_grad()
-    def _batched(
-        self, compute: Callable[[Tensor], list[Tensor]], pixels: NDArray[Any]
-    ) -> list[NDArray[np.float32]]:
-        with autocast(self._dtype, self.device):
-            parts = [[t.float().cpu().numpy() for t in compute(x)] for x in self._batches(pixels)]
-        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
     @torch.no_grad()
     def sample(

@@ -8,16 +8,10 @@ from numpy.typing import NDArray
 
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.pixels import resize
-from datasets_ingest.schema.legend import NODATA
+from datasets_ingest.schema.legend import NO_CONFIDENCE, NODATA
 from geosemi.inference.classification.inputs import Input, Strip, cut_scene
 from geosemi.inference.classification.predictor import Predictor
-from geosemi.inference.outputs.cog import (
-    NO_CONFIDENCE,
-    Provenance,
-    write_cog,
-    write_confidence,
-    write_land_cover,
-)
+from geosemi.inference.outputs.cog import Provenance, write_cog, write_confidence, write_land_cover
 from geosemi.metrics.classification import softmax
 
 _PREVIEW_SIDE = 768
@@ -56,7 +50,7 @@ class Preview(NamedTuple):
 def map_by_patches(job: SceneJob, predictor: Predictor) -> Preview:
     card, side = predictor.card, predictor.card.data.side
     with ExitStack() as files:
-        image = files.enter_context(job.scene.open())
+        image = files.enter_context(job.scene.input.open())
         land_cover = files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
         log_p = job.log_p and files.enter_context(

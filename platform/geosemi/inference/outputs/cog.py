@@ -19,10 +19,9 @@ from datasets_ingest.rasters.provenance import (
     content_of,
     tags_of,
 )
-from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.legend import NO_CONFIDENCE, Legend
 from datasets_ingest.storage import uris
 
-NO_CONFIDENCE = 255
 _THREADS = 2  # the network is idle by then
 
 

@@ -128,11 +128,8 @@ def write_mosaic(out: str, maps: Sequence[str], legend: Legend, provenance: Prov
             "DstRect": (left, top, right - left, bottom - top),
         }
         for tag, place in places.items():
-            SubElement(
-                source,
-                tag,
-                dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, place), strict=True)),
-            )
+            keys = ("xOff", "yOff", "xSize", "ySize")
+            SubElement(source, tag, dict(zip(keys, map(str, place), strict=True)))
         SubElement(source, "NODATA").text = str(nodata)
     SubElement(tags, "MDI", key=CONTENT_TAG).text = _checksum(tostring(root))
     uris.write_bytes(uri := uris.join(out, MOSAIC), tostring(root, encoding="utf-8"))

@@ -1,32 +1,20 @@
 """The area of applicability (Meyer and Pebesma, 2021), on each pixel's local mean and texture."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
-from torch.nn import functional
 
 from datasets_ingest.schema.geometry import Box, pack, unpack
 from datasets_ingest.storage.documents import Record
 from geosemi.inference.segmentation.sliding_window import Read
+from geosemi.nets.features import DESCRIBED_SIDE, describe_pixels
 from geosemi.nets.inputs import Normaliser
 
 NO_DISSIMILARITY = 255
-_SIDE, _STRIDE, _CHUNK = 7, 4, 256
-MOST_BANDS, _UNIT = 12, 1000
-
-
-def describe_pixels(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
-    """Return the local means and standard deviations of some bands of (B, C, H, W)."""
-    bands = image[:, list(chosen) or slice(None, None, -(-image.shape[1] // MOST_BANDS))].float()
-    mean, squares = (
-        functional.avg_pool2d(values, _SIDE, 1, _SIDE // 2, count_include_pad=False)
-        for values in (bands, bands.square())
-    )
-    return torch.cat([mean, (squares - mean.square()).clamp(min=0).sqrt()], dim=1)
+_STRIDE, _CHUNK, _UNIT = 4, 256, 1000
 
 
 class Applicability(Record):
@@ -63,7 +51,7 @@ class Applicability(Record):
         """Yield the distance to the nearest labelled pixel, in per cent of the threshold."""
         known = torch.tensor(unpack(self.packed_features, len(self.scale)) / _UNIT).float()
         for box in part.cut(_CHUNK, _CHUNK):
-            pixels, valid = read(around := box.grown(_SIDE // 2).clip(scene))
+            pixels, valid = read(around := box.grown(DESCRIBED_SIDE // 2).clip(scene))
             image = normalise(torch.from_numpy(pixels[None]), torch.from_numpy(valid[None]))
             features = describe_pixels(image, self.bands)[0, :, *box.within(around)]
             features = features[:, ::_STRIDE, ::_STRIDE]

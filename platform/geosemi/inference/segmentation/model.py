@@ -40,6 +40,7 @@ from geosemi.nets.segmenter import NetworkSpec
 class ModelCard(Document):
     FORMAT: ClassVar[str] = "geosemi-model"
     VERSION: ClassVar[int] = 7
+    OLDEST: ClassVar[int] = 3
 
     task: Literal["segmentation"] = "segmentation"
     network: NetworkSpec | None  # a forest or a probe alone has none

@@ -12,21 +12,20 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid
-from datasets_ingest.rasters.imagery import ImageSource, open_image
-from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import UNLABELLED
-from datasets_ingest.schema.sensors import AS_STORED, Reading
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import OutageError
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.outputs.cog import Provenance, write_cog, write_confidence, write_land_cover
 from geosemi.inference.outputs.polygons import write_polygons
 from geosemi.inference.outputs.sieve import margin_for, without_specks
 from geosemi.inference.segmentation.applicability import NO_DISSIMILARITY
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import ModelCard
-from geosemi.inference.segmentation.sliding_window import PredictConfig, Read, SlidingWindows
+from geosemi.inference.segmentation.sliding_window import Read, SlidingWindows
 from geosemi.metrics.segmentation import Confusion, count_confusion
 from geosemi.nets.inputs import Normaliser
 
@@ -49,16 +48,12 @@ class Block(NamedTuple):
 
 
 class MapJob(NamedTuple):
-    image: ImageSource | str
+    input: ImageInput
     map: str | None  # None: only score
     confidence: str | None = None
     scored: tuple[Block, ...] = ()
     seen: Seen | None = None  # by the model: never test data
-    bands: tuple[int, ...] | None = None
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
-    resolution: float | None = None  # to resample it to
-    rescale: Rescale | None = None
-    reading: Reading = AS_STORED  # as a store's tiles are
     provenance: Provenance = Provenance()
     context: Context | None = None
     least_pixels: int = 0  # of a patch in the map
@@ -75,11 +70,11 @@ class MapJob(NamedTuple):
 
     @property
     def uri(self) -> str:
-        return self.image if isinstance(self.image, str) else self.image.uri
+        return self.input.uri
 
-    @classmethod
-    def writing(cls, image: ImageSource | str, stem: str, config: PredictConfig) -> "MapJob":
-        return cls(image, f"{stem}.tif", f"{stem}.confidence.tif" if config.confidence else None)
+    @property
+    def image(self) -> ImageSource | str:
+        return self.input.source
 
 
 def _reader(job: MapJob, image: RasterReader, context: Context, files: ExitStack) -> Read:
@@ -99,7 +94,7 @@ def _reader(job: MapJob, image: RasterReader, context: Context, files: ExitStack
                 try:
                     if source not in opened:
                         opened[source] = files.enter_context(
-                            open_image(source, job.resolution, bands=job.bands, reading=job.reading)
+                            job.input._replace(source=source).open()
                         )
                     inside = part.within(box)
                     pixels[:, *inside], valid[inside] = opened[source].read(part.relative_to(place))
@@ -108,11 +103,7 @@ def _reader(job: MapJob, image: RasterReader, context: Context, files: ExitStack
                         raise
         return pixels, valid
 
-    def rescaled(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-        pixels, valid = read(box)
-        return job.rescale(pixels) if job.rescale else pixels, valid
-
-    return rescaled
+    return read
 
 
 def _on_disk(box: Box) -> NDArray[np.uint8]:
@@ -133,9 +124,7 @@ def map_scene(
     """Write a job's files. Returns the confusion matrix of each split's units."""
     values, scorer = card.legend.value_table(), _Scorer(job, card)
     with ExitStack() as files:
-        image = files.enter_context(
-            open_image(job.image, job.resolution, bands=job.bands, reading=job.reading)
-        )
+        image = files.enter_context(job.input.open())
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
         job.provenance.tag(land_cover, confidence)

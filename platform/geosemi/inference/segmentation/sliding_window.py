@@ -17,8 +17,7 @@ from torch import Tensor, nn
 
 from datasets_ingest.batching import batched, lookahead
 from datasets_ingest.schema.geometry import Box
-from datasets_ingest.schema.legend import NODATA
-from geosemi.inference.outputs.cog import NO_CONFIDENCE
+from datasets_ingest.schema.legend import NO_CONFIDENCE, NODATA
 from geosemi.nets.blocks import fuse_conv_bn, on_device
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
@@ -168,7 +167,7 @@ class SlidingWindows:
     ) -> Tensor:
         """Return (B, K, H, W) for some windows of a strip, summed over flips and rotations."""
         arrays = (np.stack([array[..., column] for column in columns]) for array in (pixels, valid))
-        image = self._normalise(*(to_tensor(array, self._device) for array in arrays))
+        image = self.normalised(*arrays)
         total = _softmax(self.logits(image))
         for d4 in self._d4s:
             flipped = [axis for bit, axis in ((1, -1), (2, -2)) if d4 & bit]
@@ -176,6 +175,9 @@ class SlidingWindows:
             found = self.logits(transformed.mT).mT if d4 & 4 else self.logits(transformed)
             total += _softmax(found).flip(flipped)
         return total
+
+    def normalised(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> Tensor:
+        return self._normalise(to_tensor(pixels, self._device), to_tensor(valid, self._device))
 
     def logits(self, image: Tensor) -> Tensor:
         with autocast(self._dtype, self._device):

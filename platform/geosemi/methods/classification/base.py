@@ -1,7 +1,6 @@
 """What classification methods share. Each adds its own terms to the loss."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, NamedTuple, TypeVar
 
 import torch
@@ -11,22 +10,16 @@ from torch import Tensor
 from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
 from geosemi.methods.augment import distort, warp
-from geosemi.methods.base import Batch, Context
+from geosemi.methods.base import Batch, Fit, Run
 from geosemi.methods.classification.networks import make_classifier
-from geosemi.methods.single_network import EncoderConfig, SingleNetworkConfig, SingleNetworkMethod
+from geosemi.methods.data import Data
+from geosemi.methods.encoders import NetworkConfig
+from geosemi.methods.single_network import SingleNetworkConfig, SingleNetworkMethod
 from geosemi.nets.classifier import Classifier, ClassifierSpec, TimmSpec, WideResNetSpec
 from geosemi.settings import Settings
 
 
-@dataclass(frozen=True, kw_only=True)
-class PatchContext(Context):
-    side: int
-    batch_size: int
-    training_patches: int
-    examples: Tensor  # some of them, normalised, without labels, on the CPU
-
-
-class ClassifierConfig(EncoderConfig):
+class ClassifierConfig(NetworkConfig):
     """The settings of any classifier, also one that is frozen or has networks of its own."""
 
     HELP_GROUP = "Network"
@@ -39,10 +32,6 @@ class ClassifierConfig(EncoderConfig):
         """Unlabelled patches in a step, for each labelled one."""
         return 1
 
-    def useful_steps(self, batches: int) -> int | None:
-        """Return the steps after which the method is done, if any. An epoch has `batches` steps."""
-        return None
-
     def encoder_spec(self, side: int) -> WideResNetSpec | TimmSpec:
         return self.timm_spec(side)
 
@@ -50,11 +39,15 @@ class ClassifierConfig(EncoderConfig):
         assert self.encoder
         stride = self.encoder_stride
         size = -(-(self.encoder_size or max(side, 64)) // stride) * stride
-        return TimmSpec(name=self.encoder, stride=stride, size=size, whole=self.whole_encoder)
+        return TimmSpec(name=self.encoder, stride=stride, size=size)
 
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
         encoder = self.encoder_spec(side)
         return ClassifierSpec(encoder=encoder, bands=bands, side=side, classes=classes)
+
+    def make_network(self, data: Data) -> Classifier:
+        sizes = len(data.bands.names), data.side, len(data.legend.classes)
+        return make_classifier(self.network_spec(*sizes))
 
 
 class AugmentationConfig(Settings):
@@ -134,13 +127,9 @@ Config = TypeVar("Config", bound=ClassificationConfig)
 class ClassificationMethod(SingleNetworkMethod[Config, Classifier, Counts]):
     """The base class of a classification method, which sets `config_type` and writes `losses`."""
 
-    context: PatchContext
-
-    def make_student(self) -> Classifier:
-        context = self.context
-        return make_classifier(
-            self.config.network_spec(context.bands, context.side, len(context.legend.classes))
-        )
+    @classmethod
+    def fit(cls, config: Config, data: Data, run: Run) -> Fit:
+        return run.train("", cls, config, data, config.unlabelled)
 
     def count(self, batch: Batch) -> Counts:
         backend = self.context.backend

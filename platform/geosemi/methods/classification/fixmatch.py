@@ -8,12 +8,11 @@ from torch import Tensor
 
 from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.augment import distort
-from geosemi.methods.base import Batch
+from geosemi.methods.base import Batch, Context
 from geosemi.methods.classification.base import (
     ClassificationConfig,
     ClassificationMethod,
     Counts,
-    PatchContext,
     Term,
 )
 from geosemi.methods.pseudo_labels import PseudoLabeller
@@ -29,9 +28,9 @@ class FixMatchConfig(ClassificationConfig):
     """Keep a pseudo-label if its confidence is at least this value."""
     adaptive: bool = False
     """Multiply --threshold by the running mean confidence of each class."""
-    alignment: Fraction = 0
+    distribution_alignment: Fraction = 0
     """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
-    strong_shift: NonNegativeFloat = 0.15
+    colour_jitter: NonNegativeFloat = 0.15
     """Maximum brightness change of a strong view, in half-ranges of a band. Contrast scales with
     it."""
 
@@ -46,10 +45,13 @@ Config = TypeVar("Config", bound=FixMatchConfig)
 class FixMatch(ClassificationMethod[Config]):
     config_type = FixMatchConfig
 
-    def __init__(self, config: Config, context: PatchContext) -> None:
+    def __init__(self, config: Config, context: Context) -> None:
         super().__init__(config, context)
         labeller = PseudoLabeller(
-            context.class_counts, config.threshold, config.alignment, config.adaptive
+            context.data.class_counts,
+            config.threshold,
+            config.distribution_alignment,
+            config.adaptive,
         )
         self._labeller = self.state["labeller"] = labeller.to(context.backend.device)
 
@@ -59,7 +61,7 @@ class FixMatch(ClassificationMethod[Config]):
         return terms
 
     def report(self) -> dict[str, float]:
-        return super().report() | self._labeller.pop_kept_fractions(self.context.legend)
+        return super().report() | self._labeller.pop_kept_fractions(self.context.data.legend)
 
     def terms(self, batch: Batch, counts: Counts) -> list[Term]:
         image, config = batch.image[batch.labelled :], self.config
@@ -72,4 +74,4 @@ class FixMatch(ClassificationMethod[Config]):
             loss = masked_cross_entropy(logits, labels) / (counts.labelled * config.unlabelled)
             return {"total": config.consistency_weight * loss, "consistency": loss}
 
-        return [*super().terms(batch, counts), Term(distort(image, config.strong_shift), losses)]
+        return [*super().terms(batch, counts), Term(distort(image, config.colour_jitter), losses)]

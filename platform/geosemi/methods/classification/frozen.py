@@ -1,20 +1,18 @@
-"""The base of the methods that fit a head to a frozen encoder's features.
+"""The base of the methods that fit a head to a frozen encoder's features."""
 
-A step only embeds patches. The feed's first pass shows each once, so one pass is all it takes.
-"""
-
-from typing import ClassVar, TypeVar
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.schema.legend import UNLABELLED
-from geosemi.methods.base import Batch, Method
-from geosemi.methods.classification.base import ClassifierConfig, PatchContext
-from geosemi.methods.classification.networks import make_classifier
-from geosemi.nets.blocks import on_device
+from geosemi.methods.base import Fit, Method, Run, State
+from geosemi.methods.classification.base import ClassifierConfig
+from geosemi.methods.classification.passes import embed
+from geosemi.methods.data import Data
 from geosemi.nets.classifier import Classifier
 
 
@@ -27,66 +25,45 @@ class FrozenConfig(ClassifierConfig):
                 "The method works on a pretrained network's features. Give --encoder."
             )
 
-    def useful_steps(self, batches: int) -> int:
-        return batches
+
+class Heads(NamedTuple):
+    layers: list[tuple[Tensor, Tensor]]  # a weight and a bias for each encoder
+    values: dict[str, float]  # for the log
 
 
 Config = TypeVar("Config", bound=FrozenConfig)
 
 
-class _FeatureBank(nn.Module):
-    """The features of the first patches that the feed gives. Every worker has all of them."""
-
-    features: Tensor
-    labels: Tensor
-    filled: Tensor
-
-    def __init__(self, size: int, dimensions: int) -> None:
-        super().__init__()
-        self.register_buffer("features", torch.zeros(size, dimensions))
-        self.register_buffer("labels", torch.full((size,), UNLABELLED))
-        self.register_buffer("filled", torch.zeros(size, dtype=torch.bool))
-
-
 class FrozenMethod(Method[Config]):
-    context: PatchContext
-    predictor: Classifier
+    @classmethod
+    @abstractmethod
+    def fit_heads(
+        cls, config: Config, views: Sequence[Tensor], labels: Tensor, classes: int
+    ) -> Heads:
+        """Fit to each encoder's features (N, D), whose first rows have the `labels`."""
 
-    def __init__(self, config: Config, context: PatchContext) -> None:
-        super().__init__(config, context)
-        spec = config.network_spec(context.bands, context.side, len(context.legend.classes))
-        self.predictor = make_classifier(spec).eval().requires_grad_(False)
-        if context.weights:
-            self.predictor.load_state_dict(context.weights)
-        on_device(self.predictor, context.backend.device)
-        most = context.steps * context.batch_size
-        dimensions = sum(head.in_features for head in self.predictor.heads)
-        self._labelled, self._unlabelled = (
-            _FeatureBank(min(size, most), dimensions).to(context.backend.device)
-            for size in (sum(context.class_counts), context.training_patches)
-        )
-        self.state = {
-            "network": self.predictor,
-            "labelled": self._labelled,
-            "unlabelled": self._unlabelled,
-        }
+    @classmethod
+    def fit(cls, config: Config, data: Data, run: Run) -> Fit:
+        network = cast(Classifier, run.pretrained.network(config, data))
+        network.eval().requires_grad_(False)
 
-    def step(self, batch: Batch) -> dict[str, Tensor]:
-        backend, network = self.context.backend, self.predictor
-        first = batch.step * self.context.batch_size
-        halves = zip(batch.image.chunk(2), batch.target.chunk(2), strict=True)
-        for bank, (image, target) in zip((self._labelled, self._unlabelled), halves, strict=True):
-            if (room := len(bank.features) - first) > 0:
-                with backend.autocast():
-                    features = backend.gather(network.pool(network.encode(image)))[:room]
-                places = slice(first, first + len(features))
-                bank.features[places], bank.filled[places] = features, True
-                bank.labels[places] = backend.gather(target.flatten().long())[:room]
-        logits, labels = network.decide(self._labelled.features), self._labelled.labels
-        loss = functional.cross_entropy(logits, labels, ignore_index=UNLABELLED)
-        return {"total": loss, "cross_entropy": loss}
+        def compute() -> State:
+            budget = run.steps * data.batch_size * data.side**2 / 1e6
+            features, labels = embed(network, data.windows("labeled", budget), run)
+            if (others := data.windows("unlabeled", budget)).windows:
+                features = torch.cat([features, embed(network, others, run)[0]])
+            views = features.split([head.in_features for head in network.heads], dim=1)
+            work = partial(cls._on_device, config, views, labels, len(data.legend.classes))
+            return run.on_device("Fit", work)._asdict()
 
-    def embedded(self) -> tuple[Tensor, Tensor]:
-        """Return the features so far, those of the labelled patches first, and their labels."""
-        features = torch.cat([b.features[b.filled] for b in (self._labelled, self._unlabelled)])
-        return features, self._labelled.labels[self._labelled.filled]
+        heads = Heads(**run.cached("heads", compute))
+        for head, (weight, bias) in zip(network.heads, heads.layers, strict=True):
+            head.load_state_dict({"weight": weight, "bias": bias})
+        return Fit(network, values=heads.values)
+
+    @classmethod
+    def _on_device(
+        cls, config: Config, views: Sequence[Tensor], labels: Tensor, classes: int, to: torch.device
+    ) -> Heads:
+        heads = cls.fit_heads(config, [view.to(to) for view in views], labels.to(to), classes)
+        return heads._replace(layers=[(weight.cpu(), bias.cpu()) for weight, bias in heads.layers])

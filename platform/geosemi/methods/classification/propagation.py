@@ -1,5 +1,6 @@
 """Labels spread over a frozen encoder's features. A linear head learns them, and is the model."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import torch
@@ -7,9 +8,9 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 from torch.nn import functional
 
-from geosemi.methods.classification.frozen import FrozenConfig, FrozenMethod
+from geosemi.methods.classification.frozen import FrozenConfig, FrozenMethod, Heads
 from geosemi.methods.classification.graph import balance, nearest_neighbours, propagate
-from geosemi.methods.logistic import fit_logistic, mean_and_std
+from geosemi.methods.heads import fit_logistic, mean_and_std, unstandardised
 from geosemi.nets.classifier import TimmSpec
 from geosemi.settings import Fraction
 
@@ -23,7 +24,7 @@ class PropagateConfig(FrozenConfig):
     """Nearest neighbours of each patch in the graph."""
     reach: Annotated[float, Field(gt=0, le=0.999)] = 0.99
     """Label propagation's alpha: the fraction of a label that passes along each edge."""
-    alignment: Fraction = 1
+    distribution_alignment: Fraction = 1
     """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
     std_pooling: bool = False
     """Describe a patch by each feature's standard deviation over it, as well as by its mean."""
@@ -43,27 +44,28 @@ class PropagateConfig(FrozenConfig):
 class Propagate(FrozenMethod[PropagateConfig]):
     config_type = PropagateConfig
 
-    def before_validation(self) -> dict[str, float]:
-        config, head = self.config, self.predictor.head
-        features, labels = self.embedded()
+    @classmethod
+    def fit_heads(
+        cls, config: PropagateConfig, views: Sequence[Tensor], labels: Tensor, classes: int
+    ) -> Heads:
+        (features,) = views
         mean, spread = mean_and_std(features)
         standard = (features - mean) / spread
 
-        seeds = features.new_zeros(len(features), head.out_features)
-        seeds[: len(labels)] = functional.one_hot(labels, head.out_features)
+        seeds = features.new_zeros(len(features), classes)
+        seeds[: len(labels)] = functional.one_hot(labels, classes)
         shares = seeds.sum(dim=0) / len(labels)
         edges = nearest_neighbours(_directions(standard), config.neighbours)
         scores = propagate(*edges, seeds, config.reach)
         for _ in range(1 + config.head_refits):
-            confidences, guesses = balance(scores, shares, config.alignment).max(dim=1)
+            confidences, guesses = balance(scores, shares, config.distribution_alignment).max(dim=1)
             confidences[: len(labels)], guesses[: len(labels)] = 1, labels
-            targets = functional.one_hot(guesses, head.out_features) * confidences[:, None]
+            targets = functional.one_hot(guesses, classes) * confidences[:, None]
             weight, bias, loss = fit_logistic(standard, targets, config.head_penalty, _HEAD_ROUNDS)
             predicted = functional.linear(standard, weight, bias).softmax(dim=1)
             scores = propagate(*edges, predicted, _SMOOTHING_REACH) ** _SHARPENING
-        head.weight.copy_(weight / spread)
-        head.bias.copy_(bias - head.weight @ mean)
-        return {"loss/pseudo_labels": loss, "propagation/patches": len(features)}
+        values = {"loss/pseudo_labels": loss, "propagation/patches": len(features)}
+        return Heads([unstandardised(weight, bias, mean, spread)], values)
 
 
 def _directions(standard: Tensor) -> Tensor:

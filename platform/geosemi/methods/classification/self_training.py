@@ -14,13 +14,8 @@ from torch.nn import functional
 
 from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.losses.cross_entropy import masked_cross_entropy
-from geosemi.methods.base import Batch
-from geosemi.methods.classification.base import (
-    ClassificationConfig,
-    ClassificationMethod,
-    Counts,
-    PatchContext,
-)
+from geosemi.methods.base import Batch, Context
+from geosemi.methods.classification.base import ClassificationConfig, ClassificationMethod, Counts
 from geosemi.nets.blocks import resize
 from geosemi.nets.classifier import Classifier
 from geosemi.settings import Fraction
@@ -63,7 +58,7 @@ class _Teacher(nn.Module):
 class SelfTraining(ClassificationMethod[SelfTrainingConfig]):
     config_type = SelfTrainingConfig
 
-    def __init__(self, config: SelfTrainingConfig, context: PatchContext) -> None:
+    def __init__(self, config: SelfTrainingConfig, context: Context) -> None:
         super().__init__(config, context)
         self._teacher = self.state["teacher"] = _Teacher(self.network)
 

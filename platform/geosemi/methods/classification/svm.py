@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor
 
 from geosemi.methods.classification.calibrated_svm import CalibratedSvm, fit_calibrated
-from geosemi.methods.classification.frozen import FrozenConfig, FrozenMethod
-from geosemi.methods.logistic import mean_and_std
+from geosemi.methods.classification.frozen import FrozenConfig, FrozenMethod, Heads
+from geosemi.methods.encoders import NamedEncoder
+from geosemi.methods.heads import mean_and_std, unstandardised
 from geosemi.metrics.classification import Floats
 from geosemi.metrics.segmentation import count_confusion
 from geosemi.nets.classifier import ClassifierSpec
@@ -54,6 +56,10 @@ class SvmCoTrainingConfig(SvmSelfTrainingConfig):
     def advice_without_weights(self) -> str:
         return " (for --peer-encoder, --peer-weights FILE)"
 
+    def encoders(self) -> dict[str, NamedEncoder]:
+        peer = self.model_copy(update={"encoder": self.peer_encoder})
+        return super().encoders() | {"peer.encoder": NamedEncoder(peer, "peer_weights")}
+
     def network_spec(self, bands: int, side: int, classes: int) -> ClassifierSpec:
         peer = self.timm_spec(side).model_copy(update={"name": self.peer_encoder})
         return super().network_spec(bands, side, classes).model_copy(update={"peer": peer})
@@ -70,29 +76,40 @@ Config = TypeVar("Config", bound=SvmConfig)
 class Svm(FrozenMethod[Config]):
     config_type: ClassVar[type[SvmConfig]] = SvmConfig
 
-    def before_validation(self) -> dict[str, float]:
-        heads, (features, given) = self.predictor.heads, self.embedded()
-        parts = features.split([head.in_features for head in heads], dim=1)
+    def __init__(self, config: Config, classes: int) -> None:
+        self.config, self._classes = config, classes
+
+    @classmethod
+    def fit_heads(
+        cls, config: Config, views: Sequence[Tensor], labels: Tensor, classes: int
+    ) -> Heads:
+        return cls(config, classes)._in_rounds([view.cpu() for view in views], labels.cpu())
+
+    def _in_rounds(self, parts: Sequence[Tensor], given: Tensor) -> Heads:
         scalings = [(mean, std * len(std) ** 0.5) for mean, std in map(mean_and_std, parts)]
         views = [
-            ((part - mean) / scale).cpu().numpy()
+            ((part - mean) / scale).numpy()
             for part, (mean, scale) in zip(parts, scalings, strict=True)
         ]
-        labels = np.full(len(features), _NO_LABEL)
-        labels[: len(given)] = given.cpu().numpy()
+        labels = np.full(len(parts[0]), _NO_LABEL)
+        labels[: len(given)] = given.numpy()
 
         svms = [self._fit(view, labels, len(given)) for view in views]
         for _ in range(self.config.selection_rounds):
             labels = self.select(views, svms, labels)
             svms = [self._fit(view, labels, len(given)) for view in views]
-        for head, svm, (mean, scale) in zip(heads, svms, scalings, strict=True):
-            head.weight.copy_(torch.from_numpy(svm.weight).to(scale) / scale)
-            head.bias.copy_(torch.from_numpy(svm.bias).to(scale) - head.weight @ mean)
-        return {"selection/pseudo_labels": int((labels[len(given) :] != _NO_LABEL).sum())}
+        layers = [
+            unstandardised(
+                torch.tensor(svm.weight).float(), torch.tensor(svm.bias).float(), *scaling
+            )
+            for svm, scaling in zip(svms, scalings, strict=True)
+        ]
+        guessed = int((labels[len(given) :] != _NO_LABEL).sum())
+        return Heads(layers, {"selection/pseudo_labels": guessed})
 
     def _fit(self, view: Floats, labels: Labels, given: int) -> CalibratedSvm:
-        known, classes = labels != _NO_LABEL, len(self.context.legend.classes)
-        return fit_calibrated(view[known], labels[known], given, classes, self.config.svm_c)
+        known = labels != _NO_LABEL
+        return fit_calibrated(view[known], labels[known], given, self._classes, self.config.svm_c)
 
     def select(
         self, views: Sequence[Floats], svms: Sequence[CalibratedSvm], labels: Labels
@@ -146,7 +163,7 @@ class Ssga(SvmCoTraining):
         labels: Labels,
         guesses: Labels,
     ) -> NDArray[np.bool_]:
-        classes, given = len(self.context.legend.classes), len(svms[0].held_out)
+        classes, given = self._classes, len(svms[0].held_out)
         true = labels[:given].astype(np.uint8)
         confusion = sum(count_confusion(true, svm.held_out, classes) for svm in svms)
         rates = confusion / np.sum(confusion, axis=1, keepdims=True).clip(min=1)

@@ -10,8 +10,8 @@ from torch import Tensor
 from datasets_ingest.errors import GeosemiError
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
 from geosemi.methods.augment import cutmix
-from geosemi.methods.base import Batch
-from geosemi.methods.segmentation.auxiliary import AuxiliaryTask
+from geosemi.methods.base import Batch, Fit, Run
+from geosemi.methods.data import Data
 from geosemi.methods.single_network import SingleNetworkConfig, SingleNetworkMethod
 from geosemi.nets.segmenter import Backbone, NetworkSpec, Segmenter
 from geosemi.settings import Fraction
@@ -22,7 +22,7 @@ class SegmentationConfig(SingleNetworkConfig):
 
     HELP_GROUP = "Network"
 
-    backbone: Backbone = "unet"
+    arch: Backbone = "unet"
     """The architecture: unet or segnet as published; fpn, which is several times faster;
     fpn-detail, which is fpn at full resolution; or a decoder of segmentation-models-pytorch."""
     width: PositiveInt = 64
@@ -31,7 +31,7 @@ class SegmentationConfig(SingleNetworkConfig):
     """Probability of applying CutMix to a labelled window."""
 
     def check(self) -> None:
-        if self.trained_encoder and self.backbone == "segnet":
+        if self.trained_encoder and self.arch == "segnet":
             raise GeosemiError(
                 "SegNet decodes with its own encoder's pooling indices, which --encoder does not "
                 "give. Use --arch unet or fpn."
@@ -40,7 +40,10 @@ class SegmentationConfig(SingleNetworkConfig):
     def network_spec(self, bands: int, classes: int) -> NetworkSpec:
         shape = self.model_dump(include=NetworkSpec.model_fields.keys() - self.unused().keys())
         shape["encoder"] = self.trained_encoder
-        return NetworkSpec(**shape, bands=bands, classes=classes)
+        return NetworkSpec(**shape, backbone=self.arch, bands=bands, classes=classes)
+
+    def make_network(self, data: Data) -> Segmenter:
+        return Segmenter(self.network_spec(len(data.bands.names), len(data.legend.classes)))
 
     @property
     def reads_tokens(self) -> bool:
@@ -49,7 +52,7 @@ class SegmentationConfig(SingleNetworkConfig):
     @property
     def fewest_windows(self) -> int:
         """The least in one pass. Batch normalisation of a pooled map needs two."""
-        return 2 if self.backbone in ("deeplabv3plus", "upernet") else 1
+        return 2 if self.arch in ("deeplabv3plus", "upernet") else 1
 
 
 class Counts(NamedTuple):
@@ -67,11 +70,10 @@ class SegmentationMethod(SingleNetworkMethod[Config, Segmenter, Counts]):
     """The base class of a segmentation method, which sets `config_type` and writes `losses`."""
 
     uses_unlabelled: ClassVar[bool]
-    task: AuxiliaryTask | None = None  # if there is one, `network` is a MultiTask
 
-    def make_student(self) -> Segmenter:
-        classes = len(self.context.legend.classes)
-        return Segmenter(self.config.network_spec(self.context.bands, classes))
+    @classmethod
+    def fit(cls, config: Config, data: Data, run: Run) -> Fit:
+        return run.train("", cls, config, data, cls.uses_unlabelled)
 
     def cross_entropy(self, logits: Tensor, batch: Batch, counts: Counts) -> Tensor:
         """Return the mean cross-entropy, given the coarse logits of the labelled windows."""

@@ -13,9 +13,9 @@ from geosemi.losses.cross_entropy import masked_cross_entropy
 from geosemi.methods.augment import apply_d4, complementary_dropout, cutmix, shift_colours
 from geosemi.methods.base import Batch, Context
 from geosemi.methods.pseudo_labels import PseudoLabeller
-from geosemi.methods.segmentation.auxiliary import TaskName
+from geosemi.methods.segmentation.auxiliary.methods import AuxiliaryMethod, AuxiliaryMethodConfig
+from geosemi.methods.segmentation.auxiliary.tasks import TaskName
 from geosemi.methods.segmentation.base import Counts
-from geosemi.methods.segmentation.multitask import AuxiliaryMethod, AuxiliaryMethodConfig
 from geosemi.settings import Fraction, Settings
 
 CUTMIX_SHARE = 0.7
@@ -25,7 +25,7 @@ COLOUR_SHIFTED_SHARE = 0.8
 class StrongViewConfig(Settings):
     consistency_weight: NonNegativeFloat = 1
     """Weight of the loss on pseudo-labels."""
-    strong_shift: NonNegativeFloat = 0.4
+    colour_jitter: NonNegativeFloat = 0.4
     """Maximum brightness change of a strong view, in standard deviations of a band."""
 
 
@@ -37,7 +37,7 @@ class ConsistencyConfig(StrongViewConfig, AuxiliaryMethodConfig):
     threshold: Fraction = 0.8
     """Keep a pseudo-label if its confidence is at least this value times the teacher's mean
     confidence for that class."""
-    alignment: Fraction = 0.5
+    distribution_alignment: Fraction = 0.5
     """Strength of aligning the pseudo-labels' class distribution with the labels', from 0 to 1."""
     views: Annotated[int, Field(ge=1, le=2)] = 2
     """Strong views of each unlabelled window. Two also get complementary channel dropout."""
@@ -50,7 +50,10 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
     def __init__(self, config: ConsistencyConfig, context: Context) -> None:
         super().__init__(config, context)
         labeller = PseudoLabeller(
-            context.class_counts, config.threshold, config.alignment, self.adaptive_threshold
+            context.data.class_counts,
+            config.threshold,
+            config.distribution_alignment,
+            self.adaptive_threshold,
         )
         self._labeller = self.state["labeller"] = labeller.to(context.backend.device)
 
@@ -61,7 +64,7 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
         return terms
 
     def report(self) -> dict[str, float]:
-        return super().report() | self._labeller.pop_kept_fractions(self.context.legend)
+        return super().report() | self._labeller.pop_kept_fractions(self.context.data.legend)
 
     def losses(self, batch: Batch, counts: Counts) -> dict[str, Tensor]:
         labelled = batch.labelled
@@ -97,7 +100,7 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
             yield self.strong_view(image, valid, target)
 
     def strong_view(self, image: Tensor, valid: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        shifted = shift_colours(image, valid, self.config.strong_shift, COLOUR_SHIFTED_SHARE)
+        shifted = shift_colours(image, valid, self.config.colour_jitter, COLOUR_SHIFTED_SHARE)
         view, moved = cutmix(shifted, target, CUTMIX_SHARE)
         d4 = torch.randint(8, (len(view),), device=view.device)
         return apply_d4(view, d4), apply_d4(moved, d4)

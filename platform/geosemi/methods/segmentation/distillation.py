@@ -1,26 +1,34 @@
 """A network that learns from the labels, and from a fixed teacher's maps of unlabelled imagery."""
 
+import logging
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from pydantic import NonNegativeFloat
-from torch import Tensor
+from torch import Tensor, nn
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.legend import NODATA, UNLABELLED
+from datasets_ingest.schema.manifest import Bands
 from geosemi.losses.cross_entropy import labelled_weight, masked_cross_entropy
 from geosemi.losses.dice import dice_loss
 from geosemi.methods.augment import cutmix, shift_colours
-from geosemi.methods.base import Batch
+from geosemi.methods.base import Batch, Fit, Run, State
+from geosemi.methods.data import Data, Window
 from geosemi.methods.segmentation.base import Counts, SegmentationConfig, SegmentationMethod
 from geosemi.methods.segmentation.consistency import (
     COLOUR_SHIFTED_SHARE,
     CUTMIX_SHARE,
     StrongViewConfig,
 )
-from geosemi.methods.segmentation.stages import Outcome, Stages, Taught, Teacher
-from geosemi.nets.segmenter import Segmenter
+from geosemi.nets.ensemble import segmenter_of
+from geosemi.samples import WINDOW, PseudoLabels
 from geosemi.settings import Uri
+
+logger = logging.getLogger(__name__)
 
 
 class StudentConfig(StrongViewConfig, SegmentationConfig):
@@ -37,10 +45,38 @@ class StudentConfig(StrongViewConfig, SegmentationConfig):
 Config = TypeVar("Config", bound=StudentConfig)
 
 
-class StudentMethod(SegmentationMethod[Config], Taught):
+def pseudo_label(
+    config: StudentConfig, data: Data, run: Run, teacher: nn.Module, bands: Bands
+) -> PseudoLabels | int:
+    """Map some unlabelled imagery, normalised by `bands`. Without any, return 0 for the loop."""
+    if not config.unlabelled_megapixels:
+        return 0
+    unlabelled = data.windows("unlabeled", config.unlabelled_megapixels)._replace(bands=bands)
+    if not unlabelled.windows:
+        logger.info("There are no unlabelled images, so there are no pseudo-labels.")
+        return 0
+
+    def compute() -> State:
+        maps = run.map("Pseudo-label", unlabelled, teacher, _classify)
+        size = [max(classes.shape[axis] for classes in maps) for axis in (0, 1)]
+        labels = np.full((len(maps), *size), UNLABELLED, np.uint8)
+        for padded, classes in zip(labels, maps, strict=True):
+            padded[: classes.shape[0], : classes.shape[1]] = classes
+        return {"labels": torch.from_numpy(labels)}
+
+    return PseudoLabels(unlabelled.windows, run.cached("pseudo-labels", compute)["labels"].numpy())
+
+
+def _classify(teacher: nn.Module, window: Window) -> NDArray[np.uint8]:
+    _, classes = teacher(window.image)[0].max(dim=0)
+    return np.asarray(classes.byte().masked_fill(window.target == NODATA, UNLABELLED).cpu())
+
+
+class StudentMethod(SegmentationMethod[Config]):
     """A batch's second half, if it has one, holds the teacher's classes as its targets."""
 
-    uses_unlabelled = True
+    uses_unlabelled = False  # only with pseudo-labels
+    least_window = WINDOW
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
         return super().step(self._strong_view(batch))
@@ -50,7 +86,10 @@ class StudentMethod(SegmentationMethod[Config], Taught):
         if len(batch.image) == first:
             return batch
         shifted = shift_colours(
-            batch.image[first:], batch.valid[first:], self.config.strong_shift, COLOUR_SHIFTED_SHARE
+            batch.image[first:],
+            batch.valid[first:],
+            self.config.colour_jitter,
+            COLOUR_SHIFTED_SHARE,
         )
         image, target = cutmix(shifted, batch.target[first:], CUTMIX_SHARE)
         return replace(
@@ -101,11 +140,13 @@ class DistillConfig(StudentConfig):
 class Distill(StudentMethod[DistillConfig]):
     config_type = DistillConfig
 
-    @staticmethod
-    def make_teacher(config: DistillConfig, stages: Stages) -> Teacher:
-        return stages.saved_teacher()
-
-    @staticmethod
-    def finish(config: DistillConfig, network: Segmenter | None, stages: Stages) -> Outcome:
-        assert network
-        return Outcome(network)
+    @classmethod
+    def fit(cls, config: DistillConfig, data: Data, run: Run) -> Fit:
+        teacher = run.pretrained.teacher
+        assert teacher
+        labels = pseudo_label(config, data, run, *teacher)
+        network = segmenter_of(teacher.module)
+        spec = config.network_spec(len(data.bands.names), len(data.legend.classes))
+        is_alike = network and network.spec == spec and teacher.bands == data.bands
+        start = network.state_dict() if network and is_alike else None
+        return run.train("", cls, config, data, labels, start)

@@ -2,15 +2,16 @@
 
 import logging
 from functools import partial
-from typing import Any
+from typing import cast
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
-from geosemi.methods.segmentation.distillation import StudentConfig, StudentMethod
+from geosemi.methods.base import Fit, Run, State
+from geosemi.methods.data import Data
+from geosemi.methods.segmentation.distillation import StudentConfig, StudentMethod, pseudo_label
 from geosemi.methods.segmentation.forest import ForestSettings, fit_forest
 from geosemi.methods.segmentation.held_out import FEWEST_BLOCKS, choose_weights, predict_held_out
 from geosemi.methods.segmentation.probe import ProbeSettings, fit_probe
-from geosemi.methods.segmentation.stages import Outcome, Stages, Teacher
 from geosemi.nets.ensemble import Ensemble, Member, combine
 from geosemi.nets.segmenter import Segmenter
 
@@ -40,33 +41,34 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
 class EnsembleMethod(StudentMethod[EnsembleConfig]):
     config_type = EnsembleConfig
 
-    @staticmethod
-    def make_teacher(config: EnsembleConfig, stages: Stages) -> Teacher:
-        members = _fit_members(config, stages)
-        network = stages.train_supervised(config.teacher_steps)
-        weights = _weigh(config, stages, members | {"network": network}, "teacher")
-        teacher = combine(members | {"network": network}, weights)
-        return Teacher(teacher, stages.bands, network.state_dict())
+    @classmethod
+    def fit(cls, config: EnsembleConfig, data: Data, run: Run) -> Fit:
+        members: dict[str, Member] = {"forest": fit_forest(config, data, run)}
+        if config.encoder and config.probe_weight != 0:
+            members["probe"] = fit_probe(config, data, run)
 
-    @staticmethod
-    def finish(config: EnsembleConfig, network: Segmenter | None, stages: Stages) -> Outcome:
-        assert network
-        members = _fit_members(config, stages) | {"network": network}
-        weights = _weigh(config, stages, members, "model")
-        chosen = {f"{name}_weight": weights[name] for name in members if name != "network"}
-        baselines = {"forest": Ensemble(members, {"forest": 1})}
-        return Outcome(combine(members, weights), baselines, chosen)
+        # With a network that has seen the labels alone, they are the teacher.
+        steps = max(1, round(config.teacher_steps * run.steps))
+        first = run.train("supervised", cls, config, data, steps=steps, val_every=steps, patience=0)
+        members["network"] = cast(Segmenter, first.module)
+        teacher = combine(members, _weigh(config, data, run, members, "teacher"))
+        labels = pseudo_label(config, data, run, teacher, data.bands)
 
-
-def _fit_members(config: EnsembleConfig, stages: Stages) -> dict[str, Member]:
-    members: dict[str, Member] = {"forest": fit_forest(config, stages)}
-    if config.encoder and config.probe_weight != 0:
-        members["probe"] = fit_probe(config, stages)
-    return members
+        # That network learns on from the teacher's maps, and takes its own place again.
+        student = run.train("", cls, config, data, labels, start=first.module.state_dict())
+        members["network"] = cast(Segmenter, student.module)
+        weights = _weigh(config, data, run, members, "model")
+        return Fit(
+            combine(members, weights),
+            student.step,
+            student.curves,
+            chosen={f"{name}_weight": weights[name] for name in members if name != "network"},
+            baselines={"forest": Ensemble(members, {"forest": 1})},
+        )
 
 
 def _weigh(
-    config: EnsembleConfig, stages: Stages, members: dict[str, Member], use: str
+    config: EnsembleConfig, data: Data, run: Run, members: dict[str, Member], use: str
 ) -> dict[str, float]:
     """Return the members' weights. Only the network changes, so the others are validated once."""
     asked = {"network": 1, "probe": config.probe_weight, "forest": config.forest_weight}
@@ -74,11 +76,11 @@ def _weigh(
     weights = {name: config.probe_prior if name == "probe" else 1.0 for name in members} | given
     is_fixed = given.keys() == members.keys()  # by flags, or for a refit by the first training
     reason = "fixed in advance" if is_fixed else "the defaults without validation"
-    if stages.may_validate and not is_fixed:
+    if data.may_validate and not is_fixed:
 
-        def held_out(name: str) -> dict[str, Any]:
+        def held_out(name: str) -> State:
             stage = f"{use if name == 'network' else name}-validation"
-            return stages.cached(stage, partial(predict_held_out, members[name], stages))
+            return run.cached(stage, partial(predict_held_out, members[name], data, run))
 
         reason, first = "the defaults for so few validation labels", held_out("network")
         if first["blocks"] >= FEWEST_BLOCKS:

@@ -1,7 +1,7 @@
 """A random forest on the bands and their texture."""
 
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from pydantic import Field, PositiveInt
@@ -10,17 +10,18 @@ from torch import Tensor, nn
 from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.legend import UNLABELLED
 from geosemi.losses.cross_entropy import class_weights
-from geosemi.methods.segmentation.stages import Fitted, Outcome, Stages, Window
-from geosemi.methods.single_network import EncoderConfig
+from geosemi.methods.base import Fit, Method, Run, State
+from geosemi.methods.data import Data, Window
+from geosemi.methods.encoders import EncoderConfig
+from geosemi.methods.heads import BALANCE, fit_trees
 from geosemi.nets.ensemble import Ensemble
-from geosemi.nets.forest import TEXTURED_BANDS, Forest, ForestSpec, texture_features
-from geosemi.nets.segmenter import Segmenter
+from geosemi.nets.features import TEXTURED_BANDS, texture_features
+from geosemi.nets.forest import Forest, ForestSpec
+from geosemi.samples import WINDOW
 from geosemi.settings import Settings
 
 _MEGAPIXELS = 16
 _SPARE = 4  # a window offers this many times its even share of the pixels
-_BALANCE = 0.5  # pixels are drawn with the weight frequency^-0.5
-_PIXELS_FOR_LARGER_LEAVES = 2000
 
 
 class ForestSettings(Settings):
@@ -35,39 +36,34 @@ class ForestConfig(ForestSettings, EncoderConfig):
         return dict.fromkeys(("encoder", "encoder_stride"), "the forest has no encoder")
 
 
-class ForestMethod(Fitted):
+class ForestMethod(Method[ForestConfig]):
     config_type = ForestConfig
+    has_loop = False
+    least_window = WINDOW
 
-    @staticmethod
-    def finish(config: ForestConfig, network: Segmenter | None, stages: Stages) -> Outcome:
-        return Outcome(Ensemble({"forest": fit_forest(config, stages)}, {"forest": 1}))
+    @classmethod
+    def fit(cls, config: ForestConfig, data: Data, run: Run) -> Fit:
+        return Fit(Ensemble({"forest": fit_forest(config, data, run)}, {"forest": 1}))
 
 
-def fit_forest(config: ForestSettings, stages: Stages) -> Forest:
-    saved = stages.cached("forest", partial(_fit, config, stages))
+def fit_forest(config: ForestSettings, data: Data, run: Run) -> Forest:
+    saved = run.cached("forest", partial(_fit, config, data, run))
     forest = Forest(ForestSpec(**saved["spec"]))
     forest.load_state_dict(saved["weights"])
     return forest
 
 
-def _fit(config: ForestSettings, stages: Stages) -> dict[str, Any]:
-    from sklearn.ensemble import RandomForestClassifier
-
-    weights = class_weights(torch.tensor(stages.class_counts), _BALANCE)
-    textured = varied_bands(stages.bands.names, TEXTURED_BANDS)
+def _fit(config: ForestSettings, data: Data, run: Run) -> State:
+    weights = class_weights(torch.tensor(data.class_counts), BALANCE)
+    textured = varied_bands(data.bands.names, TEXTURED_BANDS)
     work = partial(_sample_pixels, weights, config.forest_pixels, textured)
-    found = stages.map_windows("Forest", "labeled", nn.Identity(), work, _MEGAPIXELS)
+    found = run.map("Forest", data.windows("labeled", _MEGAPIXELS), nn.Identity(), work)
     keys, features, labels = (torch.cat(column) for column in zip(*found, strict=True))
     chosen = keys.argsort(stable=True)[: config.forest_pixels]
     # Where every labelled pixel is used, weights balance the classes in place of the draw.
-    sample_weight = weights[labels[chosen]].numpy() if len(chosen) == len(keys) else None
-    fitted = RandomForestClassifier(
-        config.trees,
-        min_samples_leaf=3 if len(chosen) > _PIXELS_FOR_LARGER_LEAVES else 1,
-        random_state=stages.seed,
-        n_jobs=-1,
-    ).fit(features[chosen].numpy(), labels[chosen].numpy(), sample_weight)
-    forest = Forest.from_sklearn(fitted, len(stages.bands.names), len(weights), textured)
+    balance = weights if len(chosen) == len(keys) else None
+    trees = fit_trees(features[chosen], labels[chosen], config.trees, data.seed, balance)
+    forest = Forest.from_sklearn(trees, len(data.bands.names), len(weights), textured)
     return {"spec": forest.spec.model_dump(), "weights": forest.state_dict()}
 
 
@@ -82,6 +78,5 @@ def _sample_pixels(
     labels = window.target.flatten()[places].long()
     keys = -(1 - window.uniforms(len(places))).log() / weights.to(labels.device)[labels]
     kept = keys.argsort(stable=True)[: -(-_SPARE * wanted // window.of)]
-    with torch.autocast(window.image.device.type, enabled=False):
-        features = texture_features(window.image, textured)[0].flatten(1)[:, places[kept]].T
+    features = texture_features(window.image, textured)[0].flatten(1)[:, places[kept]].T
     return keys[kept].cpu(), features.cpu(), labels[kept].cpu()

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.schema.legend import UNLABELLED
-from geosemi.methods.segmentation.stages import Stages, Window
+from geosemi.methods.base import Run
+from geosemi.methods.data import Data, Window
 from geosemi.metrics.segmentation import Confusion, count_confusion, mean_iou
 
 _PIXELS = 200_000
@@ -20,12 +21,12 @@ _LEAST_GAIN = {"probe": 0.005, "forest": 0.002}  # in mIoU, for which a member i
 
 
 def predict_held_out(
-    module: nn.Module, stages: Stages, megapixels: float | None = None
+    module: nn.Module, data: Data, run: Run, megapixels: float | None = None
 ) -> dict[str, Any]:
     """Return the `log_p` (N, K) and `labels` of the same N pixels for every module, and the number
     of `blocks` of ground that have labels.
     """
-    found = stages.map_windows("Validate", "val", module, _on_window, megapixels)
+    found = run.map("Validate", data.windows("val", megapixels), module, _on_window)
     log_p, labels, blocks = zip(*found, strict=True)
     return {"log_p": torch.cat(log_p), "labels": torch.cat(labels), "blocks": sum(blocks)}
 

@@ -1,7 +1,7 @@
 """A linear probe: logistic regression on a frozen encoder's features."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import torch
 from pydantic import Field, PositiveFloat
@@ -9,21 +9,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from datasets_ingest.errors import GeosemiError
-from geosemi.losses.cross_entropy import class_weights
-from geosemi.methods.logistic import fit_logistic, mean_and_std
-from geosemi.methods.segmentation.stages import Fitted, Outcome, Stages, Window
-from geosemi.methods.single_network import EncoderConfig
+from geosemi.methods.base import Fit, Method, Run, State
+from geosemi.methods.data import Data, Window
+from geosemi.methods.encoders import EncoderConfig
+from geosemi.methods.heads import fit_linear
 from geosemi.nets.blocks import Weights
 from geosemi.nets.ensemble import Ensemble
 from geosemi.nets.probe import Probe, ProbeSpec, frozen_encoder
-from geosemi.nets.segmenter import Segmenter
+from geosemi.samples import WINDOW
 
 if TYPE_CHECKING:
     from geosemi.nets.timm_encoder import TimmEncoder
 
 _MOST_VALUES = 32_000_000  # of all features together
-_BALANCE = 0.5  # classes have the weight frequency^-0.5
-_ITERATIONS = 30
 
 
 class ProbeSettings(EncoderConfig):
@@ -49,7 +47,7 @@ class ProbeSettings(EncoderConfig):
         return ", or use --method forest"
 
     def unused(self) -> dict[str, str]:
-        trained = ("encoder_stride", "encoder_rate", "freeze_norm")
+        trained = ("encoder_stride", "encoder_lr_mult", "freeze_norm")
         own = () if self.encoder else ("probe_penalty", "probe_megapixels")
         unused = super().unused() | dict.fromkeys(own, "there is no --encoder")
         return unused | dict.fromkeys(trained, "the encoder is frozen")
@@ -64,37 +62,36 @@ class ProbeConfig(ProbeSettings):
             )
 
 
-class ProbeMethod(Fitted):
+class ProbeMethod(Method[ProbeConfig]):
     config_type = ProbeConfig
+    has_loop = False
+    least_window = WINDOW
 
-    @staticmethod
-    def finish(config: ProbeConfig, network: Segmenter | None, stages: Stages) -> Outcome:
-        return Outcome(Ensemble({"probe": fit_probe(config, stages)}, {"probe": 1}))
+    @classmethod
+    def fit(cls, config: ProbeConfig, data: Data, run: Run) -> Fit:
+        return Fit(Ensemble({"probe": fit_probe(config, data, run)}, {"probe": 1}))
 
 
-def fit_probe(config: ProbeSettings, stages: Stages) -> Probe:
-    encoder, bands = stages.frozen_encoder()
+def fit_probe(config: ProbeSettings, data: Data, run: Run) -> Probe:
+    encoder, bands = run.pretrained.frozen_encoder(config, data)
     spec = ProbeSpec(
         encoder=str(config.encoder),
         bands=tuple(bands),
         zoom=config.encoder_zoom,
-        classes=len(stages.class_counts),
+        classes=len(data.class_counts),
     )
     probe = Probe(spec, encoder)
-    probe.head.load_state_dict(stages.cached("probe", partial(_fit, config, stages, probe)))
+    probe.head.load_state_dict(run.cached("probe", partial(_fit, config, data, run, probe)))
     return probe
 
 
-def _fit(config: ProbeSettings, stages: Stages, probe: Probe) -> dict[str, Any]:
-    found = stages.map_windows("Probe", "labeled", probe, _labelled_cells, config.probe_megapixels)
+def _fit(config: ProbeSettings, data: Data, run: Run, probe: Probe) -> State:
+    windows = data.windows("labeled", config.probe_megapixels)
+    found = run.map("Probe", windows, probe, _labelled_cells)
     features, shares = (torch.cat(column).float() for column in zip(*found, strict=True))
     found.clear()
-    mean, std = mean_and_std(features)
-    targets = shares * class_weights(shares.sum(dim=0), _BALANCE)
-    standard = features.sub_(mean).div_(std)
-    weight, bias, _ = fit_logistic(standard, targets, config.probe_penalty, _ITERATIONS)
-    weight = weight / std
-    return {"weight": weight[..., None, None], "bias": bias - weight @ mean}
+    weight, bias = fit_linear(features, shares, config.probe_penalty)
+    return {"weight": weight[..., None, None], "bias": bias}
 
 
 def _labelled_cells(probe: Probe, window: Window) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ class UniMatchConfig(ConsistencyConfig):
 
     burn_in: Annotated[float, Field(ge=0, lt=1)] = 0
     threshold: Fraction = 0.95
-    alignment: Fraction = 0
+    distribution_alignment: Fraction = 0
 
 
 class UniMatch(Consistency):
@@ -34,5 +34,5 @@ class UniMatch(Consistency):
         mean = image.mean(dim=(1, 2, 3), keepdim=True)
         change = torch.empty_like(mean).uniform_(-_CONTRAST, _CONTRAST)
         image = image + (image - mean) * change * (torch.rand_like(mean) < COLOUR_SHIFTED_SHARE)
-        shifted = shift_colours(image, valid, self.config.strong_shift, COLOUR_SHIFTED_SHARE)
+        shifted = shift_colours(image, valid, self.config.colour_jitter, COLOUR_SHIFTED_SHARE)
         return cutmix(blur(shifted, _BLURRED_SHARE) * valid.unsqueeze(1), target, _CUTMIX_SHARE)

@@ -14,6 +14,7 @@ from datasets_ingest.stores.patch_splits import split_patches
 from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.artifacts.metrics_file import METRICS, PatchMetrics
 from geosemi.engine.data import ensure_store, need_patches, plan_for_model, workload_of
+from geosemi.engine.module_pass import Workers
 from geosemi.inference.classification.card import ClassifierCard
 from geosemi.inference.classification.inputs import BandConfig
 from geosemi.inference.classification.model import ClassifierModel
@@ -21,8 +22,7 @@ from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.model_files import CARD
 from geosemi.runtime.executor import open_executor
 from geosemi.settings import DataConfig, DeviceConfig, parse_settings
-from geosemi.tasks.classification.batch_inference import StoreInput
-from geosemi.tasks.classification.predictor_pool import PredictorPool
+from geosemi.tasks.classification.batch_inference import PredictorPool, StoreInput
 from geosemi.tasks.classification.scoring import SplitOutputs, calibrated, publish_scores
 
 logger = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ def evaluate_classifier(
                 f"--calibrate needs validation patches, and {store.manifest.source} has none. Put "
                 "some under val/, or give the data of the training run."
             )
-        pool = PredictorPool(model, config, devices, executor)
+        pool = PredictorPool(model, config, Workers(executor, devices))
         predicted = stored.predict(pool, *((indices, False) for indices in unseen.values()))
     splits = {
         name: SplitOutputs(indices, positions[store.labels[indices]], found)

@@ -15,6 +15,7 @@ from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, uris_of
 from geosemi.artifacts.map_dir import MapDir, model_digest, source_of
+from geosemi.engine.module_pass import Workers
 from geosemi.figures.patches import EXAMPLES, draw_rows, draw_scene
 from geosemi.inference.classification.inputs import ImageryConfig, Input, inspect_input, read_patch
 from geosemi.inference.classification.model import ClassifierModel
@@ -29,9 +30,8 @@ from geosemi.settings import (
     PredictorConfig,
     parse_settings,
 )
-from geosemi.tasks.classification.batch_inference import predict_patches
+from geosemi.tasks.classification.batch_inference import PredictorPool, predict_patches
 from geosemi.tasks.classification.predictions_csv import is_our_table, write_table
-from geosemi.tasks.classification.predictor_pool import PredictorPool
 
 logger = logging.getLogger(__name__)
 
@@ -46,10 +46,8 @@ def classify_files(
     config, imagery, extra, replacing, devices = parse_settings(
         settings, *parts, where=" for a classifier"
     )
-    folder, made_by = (
-        MapDir(out, replacing.overwrite),
-        model_digest(model.card, model.network, config, imagery),
-    )
+    folder = MapDir(out, replacing.overwrite)
+    made_by = model_digest(model.card, model.network, config, imagery)
     inspect = partial(inspect_input, card=model.card, config=imagery)
     files = list(folder.inspect(inspect, images).values())
     warn_all([warning for file in files for warning in file.warnings])
@@ -77,7 +75,7 @@ def classify_files(
         folder.remove_stale(pending)
         workload = Workload(uris_of(file.source for file in files), [out] if scenes else [])
         with open_executor(devices, workload) as executor:
-            pool = PredictorPool(model, config, devices, executor)
+            pool = PredictorPool(model, config, Workers(executor, devices))
             if written := pool.map("Scenes", partial(_map_scene, out), pending, folder.on_error):
                 logger.info(f"Wrote the maps of {counted(len(written), 'scene')} to {out}")
             if patches:

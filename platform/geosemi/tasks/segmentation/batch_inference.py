@@ -2,64 +2,53 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
-import torch
 
 from datasets_ingest.errors import GeosemiError
 from geosemi import console
-from geosemi.inference.segmentation.model import Model
+from geosemi.engine.module_pass import DeviceWorker, Workers
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
-from geosemi.runtime.executor import Executor, OnError, raise_error
-from geosemi.runtime.resources import MapPlan
-from geosemi.settings import DeviceConfig
+from geosemi.runtime.executor import OnError, raise_error
 
 _SECONDS_BETWEEN_REPORTS = 2
 
 
-@dataclass
-class _Mapper:
-    model: Model
-    config: PredictConfig
-    plan: MapPlan
-    on_progress: Callable[[tuple[object, float]], object]  # an image, and its share that is done
+def _map(
+    card: ModelCard,
+    on_progress: Callable[[tuple[object, float]], object],  # an image, and its share that is done
+    windows: SlidingWindows,
+    job: MapJob,
+) -> dict[tuple[str, int], Confusion]:
+    last_report = time.monotonic()
 
-    @cached_property
-    def _windows(self) -> SlidingWindows:
-        # One thread a batch, so that no sum's order depends on how many workers share the CPUs.
-        torch.set_num_threads(1)
-        device = torch.device("cuda" if self.plan.gpu else "cpu")
-        return self.model.sliding(self.config, device, self.plan.threads)
+    def report(share: float) -> None:
+        nonlocal last_report
+        if time.monotonic() > last_report + _SECONDS_BETWEEN_REPORTS:
+            on_progress((job.image, min(share, 0.99)))  # the files are not finished yet
+            last_report = time.monotonic()
 
-    def __call__(self, job: MapJob) -> dict[tuple[str, int], Confusion]:
-        last_report = time.monotonic()
-
-        def report(share: float) -> None:
-            nonlocal last_report
-            if time.monotonic() > last_report + _SECONDS_BETWEEN_REPORTS:
-                self.on_progress((job.image, min(share, 0.99)))  # the files are not finished yet
-                last_report = time.monotonic()
-
-        confusions = map_scene(job, self.model.card, self._windows, report)
-        self.on_progress((job.image, 1.0))
-        return confusions
+    confusions = map_scene(job, card, windows, report)
+    on_progress((job.image, 1.0))
+    return confusions
 
 
 def map_scenes(
     model: Model,
     jobs: Sequence[MapJob],
     config: PredictConfig,
-    devices: DeviceConfig,
-    executor: Executor,
+    workers: Workers,
     label: str = "Predict",
     on_error: OnError = raise_error,
 ) -> dict[str, Confusion]:
     """Write the maps, and return the confusion matrices of each scored split's units."""
-    plan = executor.capacity.plan_prediction(devices, len(jobs))
+    if not jobs:
+        return {}
+    executor, plan = workers.executor, workers.plan(jobs)
     found: dict[str, dict[int, Confusion]] = {}
     fractions: dict[object, float] = {}
 
@@ -70,7 +59,12 @@ def map_scenes(
     # In per cent, since one large scene can take minutes.
     with console.progress(label, "{done} %") as advance, executor.channel(show) as report:
         advance(0, 100)
-        mapper = _Mapper(model, config, plan, report)
+        mapper = DeviceWorker(
+            partial(model.sliding, config),
+            partial(_map, model.card, report),
+            plan,
+            side_by_side=True,
+        )
         for number, confusions in executor.attempt(mapper, jobs, plan):
             if isinstance(confusions, GeosemiError):
                 on_error(jobs[number], confusions)

@@ -1,13 +1,12 @@
 """Checks that a store can be trained on, and says what its scores will rest on."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from datasets_ingest.errors import GeosemiError, counted, warn
 from datasets_ingest.stores.scenes import Store
 from geosemi.feed.sampler import labelled_areas, unlabelled_areas
-from geosemi.inference.segmentation.footprints import Seen, trained_on
-from geosemi.methods.segmentation.stages import Taught
+from geosemi.inference.segmentation.footprints import Footprint, seen_in_own_data, trained_on
 from geosemi.recipes.config import SegmentationRun
 
 logger = logging.getLogger(__name__)
@@ -48,29 +47,20 @@ def check_trainable(store: Store, config: SegmentationRun) -> None:
             f"\nThe scores will rest on only {counted(features, 'held-out feature')}. --folds 5 "
             "scores every feature by cross-validation."
         )
-    if (
-        config.has_loop
-        and getattr(config.method_type, "uses_unlabelled", False)
-        and not unlabelled_areas(manifest)
-    ):
-        is_taught = issubclass(config.method_type, Taught)
-        instead = (
-            "there are no pseudo-labels"
-            if is_taught
-            else "the labelled ones are used in their place"
-        )
-        logger.info(f"There are no unlabelled images, so {instead}.")
+    if getattr(config.method_type, "uses_unlabelled", False) and not unlabelled_areas(manifest):
+        logger.info("There are no unlabelled images, so the labelled ones are used in their place.")
 
 
 def warn_of_seen_ground(
-    views: Sequence[tuple[Store, Mapping[int, Seen]]], config: SegmentationRun
+    views: Sequence[tuple[Store, Sequence[Footprint]]], config: SegmentationRun
 ) -> None:
-    """Take the run's store and those of its folds, each with the ground that the model has seen."""
-    sources = {
-        manifest.tiles[area.tile].source
-        for manifest, seen in ((store.manifest, seen) for store, seen in views)
-        for area in trained_on(manifest, manifest.scorable("val") + manifest.scorable("test"), seen)
-    }
+    """Take the run's store and those of its folds, each with its model's footprints."""
+    sources = set()
+    for store, footprints in views:
+        manifest = store.manifest
+        held_out = manifest.scorable("val") + manifest.scorable("test")
+        seen = trained_on(manifest, held_out, seen_in_own_data(footprints, manifest, True))
+        sources |= {manifest.tiles[area.tile].source for area in seen}
     outcome = (
         "Other imagery of it is scored, as --allow-overlap allows, so the scores may be too high."
         if config.feed.allow_overlap

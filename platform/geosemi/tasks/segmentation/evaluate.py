@@ -9,7 +9,6 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted, warn, warn_all
 from datasets_ingest.rasters.provenance import is_edited, is_ours, tags_of
-from datasets_ingest.schema.bands import is_unnamed
 from datasets_ingest.schema.file_names import RUN_MARKER
 from datasets_ingest.schema.legend import Legend, class_key
 from datasets_ingest.schema.manifest import Area, Manifest
@@ -25,8 +24,9 @@ from geosemi.engine.data import (
     store_format,
     workload_of,
 )
-from geosemi.engine.training_imagery import sample_store
-from geosemi.inference.input_checks import Check, wanted_resolution
+from geosemi.engine.judgements import check_store
+from geosemi.engine.module_pass import Workers
+from geosemi.inference.input_checks import wanted_resolution
 from geosemi.inference.loading import load_model
 from geosemi.inference.model_files import CARD
 from geosemi.inference.segmentation.footprints import (
@@ -93,12 +93,21 @@ def _evaluate(model: Model, location: str, out: str, settings: Mapping[str, Any]
                 store.manifest.source, store.manifest.bands.names, adapt.bands, adapt.allow_mismatch
             )
         )
-        _check_fits(model.card, store, adapt)
+        warn_all(check_store(card, store, store.manifest.areas, adapt))
         _check_replaceable(out, store.manifest)
         indices = match_classes(model.card.legend, store.manifest)
         splits, seen = unseen_areas(card, store.manifest, not overlap.allow_overlap)
         scores = score_areas(
-            model, store, splits, out, config, devices, executor, None, indices, adapt.rescale, seen
+            model,
+            store,
+            splits,
+            out,
+            config,
+            Workers(executor, devices),
+            {},
+            indices,
+            adapt.scaling,
+            seen,
         )
     if not scores:
         raise _TrainingDataError(
@@ -106,22 +115,6 @@ def _evaluate(model: Model, location: str, out: str, settings: Mapping[str, Any]
             "its mask values are the model's, and that it is not all training data."
         )
     return publish_scores(out, model.card, store, scores, generated=False)
-
-
-def _check_fits(card: ModelCard, store: Store, adapt: InputAdaptConfig) -> None:
-    manifest, rescale = store.manifest, adapt.rescale
-    check, bands = Check(manifest.source, adapt.allow_mismatch), manifest.bands
-    dtype = card.bands.dtype if rescale else bands.dtype
-    warnings = check.radiometry(bands.radiometry, dtype, card.bands.radiometry, rescale)
-    coarsest = max(tile.resampled_from or 0 for tile in manifest.tiles)
-    warnings += check.resolution(coarsest, card.resolution, is_resampled=True)
-    warnings += check.resolution(manifest.resolution, card.resolution)
-    warnings += check.dtype(dtype, card.bands.dtype)
-    if manifest.fingerprint() != card.data_fingerprint:
-        pixels = sample_store(store, manifest.areas)
-        by_position = not adapt.bands and any(map(is_unnamed, (*bands.names, *card.bands.names)))
-        warnings += check.values(pixels, card.bands, card.spectra, rescale, by_position)
-    warn_all(warnings)
 
 
 def _check_replaceable(out: str, manifest: Manifest) -> None:

@@ -17,11 +17,11 @@ from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.borders import is_blank
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource, open_image
-from datasets_ingest.rasters.pixels import Rescale
+from datasets_ingest.rasters.imagery import BandFiles, ImageSource
 from datasets_ingest.schema.bands import find_bands, is_unnamed
 from datasets_ingest.schema.geometry import Box
-from datasets_ingest.schema.sensors import Reading
+from datasets_ingest.schema.sensors import Reading, Scaling
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.input_checks import (
     OTHER_SEASON,
     Check,
@@ -31,7 +31,6 @@ from geosemi.inference.input_checks import (
 )
 from geosemi.inference.segmentation.controls import contradiction
 from geosemi.inference.segmentation.model import Model, ModelCard
-from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.inference.spectra import FEWEST_PIXELS, matching, sample_scene
 from geosemi.settings import InputAdaptConfig
@@ -42,7 +41,7 @@ _LEAST_SHARED = 4096  # pixels of common ground, to match two scenes on
 
 class InputScene(NamedTuple):
     image: ImageSource
-    job: MapJob  # which reads it, and writes nothing yet
+    input: ImageInput
     grid: Grid
     kind: object  # equal for images that could be parts of one
     warnings: list[str]
@@ -98,37 +97,36 @@ class Inspector:
             found, dtype = image.radiometry, image.dtype.name
         with self._open(source, bands=bands) as image:
             warnings += check.resolution(image.resolution, card.resolution, adapt.resample)
-            pixels, rescale = sample_scene(image), adapt.rescale
+            pixels, scaling = sample_scene(image), adapt.scaling
             if self._match_to:
-                rescale, note = self._matched(image, self._match_to)
+                scaling, note = self._matched(image, self._match_to)
                 warnings.append(note)
             else:
-                warnings += check.radiometry(found, dtype, expected, rescale)
-        warnings += [] if rescale else check.dtype(dtype, card.bands.dtype)
-        warnings += unapplied_offset_warnings(source, expected, rescale)
+                warnings += check.radiometry(found, dtype, expected, scaling)
+        warnings += [] if scaling else check.dtype(dtype, card.bands.dtype)
+        warnings += unapplied_offset_warnings(source, expected, scaling)
         by_position = not adapt.bands and any(
             map(is_unnamed, (*(names[i] for i in bands), *card.bands.names))
         )
         if by_position and len(bands) > 1 and not any(map(is_unnamed, card.bands.names)):
-            taken = ", ".join(card.bands.names)
-            warnings.append(f"{source.uri} has no band names, so its bands are taken for {taken}.")
-        job = MapJob(source, None, bands=bands, resolution=self._resolution)
-        job = job._replace(rescale=rescale, reading=self._reading)
+            listed = ", ".join(card.bands.names)
+            warnings.append(f"{source.uri} has no band names, so its bands are taken for {listed}.")
+        taken = ImageInput(source, bands, self._resolution, self._reading, scaling)
         warnings += check.values(
-            pixels, card.bands, card.spectra, rescale, by_position
-        ) or self._on_known_ground(check, job)
-        return InputScene(source, job, grid, kind, warnings, zlib.crc32(pixels.tobytes()))
+            pixels, card.bands, card.spectra, scaling, by_position
+        ) or self._on_known_ground(check, taken)
+        return InputScene(source, taken, grid, kind, warnings, zlib.crc32(pixels.tobytes()))
 
     def _open(
-        self, source: Any, resolution: float | None = None, bands: Sequence[int] | None = None
+        self, source: Any, resolution: float | None = None, bands: tuple[int, ...] | None = None
     ) -> AbstractContextManager[RasterReader]:
         reading = self._reading._replace(masks_border=False)  # which would take a pass over it
-        return open_image(source, resolution, bands=bands, reading=reading)
+        return ImageInput(source, bands, resolution, reading).open()
 
-    def _matched(self, image: RasterReader, target: ImageSource) -> tuple[Rescale, str]:
+    def _matched(self, image: RasterReader, target: ImageSource) -> tuple[Scaling, str]:
         """Match an image to another: on their common ground, if they have enough."""
         with self._open(target) as other:
-            bands = self._model.card.find_bands(other.uri, other.band_names)
+            bands = tuple(self._model.card.find_bands(other.uri, other.band_names))
         with self._open(target, bands=bands) as other:
             ours, theirs = Grid.of(image.dataset), Grid.of(other.dataset)
             parts = [
@@ -157,13 +155,13 @@ class Inspector:
     def _windows(self) -> SlidingWindows:
         return self._model.sliding(PredictConfig(tta=False), torch.device("cpu"))
 
-    def _on_known_ground(self, check: Check, job: MapJob) -> list[str]:
+    def _on_known_ground(self, check: Check, taken: ImageInput) -> list[str]:
         """Map the pieces of the training ground that the image covers, and compare."""
-        with self._open(job.image, job.resolution, job.bands) as image:
+        with self._open(taken.source, taken.resolution, taken.bands) as image:
 
             def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
                 pixels, valid = image.read(box)
-                return job.rescale(pixels) if job.rescale else pixels, valid & ~is_blank(pixels)
+                return taken.scaling(pixels) if taken.scaling else pixels, valid & ~is_blank(pixels)
 
             def classify(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
                 with self._mapping:

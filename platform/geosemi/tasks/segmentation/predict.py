@@ -17,6 +17,7 @@ from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, find_images, uris_of
 from geosemi.artifacts.map_dir import MapDir, model_digest, source_of
 from geosemi.artifacts.mosaic_plan import plan_mosaic
+from geosemi.engine.module_pass import Workers
 from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.outputs.sieve import LONGEST_SPECK
 from geosemi.inference.segmentation.model import Model, ModelCard
@@ -86,7 +87,8 @@ def segment_files(
     for image, scene in scenes.items():
         stem, context = stems[image], contexts.get(image)
         neighbours = [neighbour for neighbour, _ in context.neighbours] if context else []
-        job = scene.job._replace(
+        job = MapJob(
+            scene.input,
             map=f"{stem}.tif",
             confidence=f"{stem}.confidence.tif" if config.confidence else None,
             dissimilarity=f"{stem}.dissimilarity.tif" if outputs.dissimilarity else None,
@@ -94,7 +96,7 @@ def segment_files(
             least_pixels=_least_pixels(scene, outputs.min_area),
             context=context,
             provenance=common._replace(
-                origin=digest(made_by, image, scene.job.rescale, *neighbours),
+                origin=digest(made_by, image, scene.input.scaling, *neighbours),
                 source=source_of(image, scene.checksum),
                 warnings=(*scene.warnings, *uncalibrated),
             ),
@@ -113,7 +115,7 @@ def segment_files(
         folder.remove_stale(pending)
         mosaic.remove_earlier()
         with open_executor(devices, Workload(uris_of(scenes), [out], len(pending))) as executor:
-            map_scenes(model, pending, config, devices, executor, on_error=folder.on_error)
+            map_scenes(model, pending, config, Workers(executor, devices), on_error=folder.on_error)
     if pending or outputs.mosaic:
         mosaic.write(card.legend)
     folder.finish(len(images))
@@ -129,7 +131,7 @@ def _match_target(
 ) -> ImageSource | None:
     if not outputs.match_to:
         return None
-    if adapt.rescale:
+    if adapt.scaling:
         raise GeosemiError("--match-to sets the scale and the offset. Leave those flags out.")
     found = prepare_images(find_images([outputs.match_to], out), card, InputAdaptConfig())
     if len(found) > 1:

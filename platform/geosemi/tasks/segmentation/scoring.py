@@ -8,26 +8,26 @@ from datasets_ingest.errors import kept_warnings
 from datasets_ingest.ingest.site_split import find_sites
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
 from datasets_ingest.rasters.ground import Grid
-from datasets_ingest.rasters.pixels import Rescale
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, index_table, to_indices
 from datasets_ingest.schema.manifest import Area, Manifest
+from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
 from datasets_ingest.stores.scenes import Store, WindowReader
 from geosemi.artifacts.metrics_file import METRICS, Metrics
+from geosemi.engine.module_pass import Workers
 from geosemi.figures.charts import draw_confusion
 from geosemi.figures.panels import Panel, draw_layers, draw_panels, viewer_picture
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import Block, Context, MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
+from geosemi.methods.base import View
 from geosemi.metrics.intervals import FEWEST_BLOCKS
 from geosemi.metrics.segmentation import Scores, score
-from geosemi.runtime.executor import Executor
-from geosemi.settings import DeviceConfig
-from geosemi.tasks.segmentation.auxiliary_panel import AuxiliaryPanel
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 from geosemi.tasks.segmentation.neighbours import Image, Placed, find_contexts
 
@@ -76,11 +76,10 @@ def score_areas(
     splits: Mapping[str, Sequence[Area]],
     out: str,
     config: PredictConfig,
-    devices: DeviceConfig,
-    executor: Executor,
-    auxiliary_panel: AuxiliaryPanel | None = None,
+    workers: Workers,
+    views: Mapping[str, View] = {},
     indices: dict[int, int] | None = None,
-    rescale: Rescale | None = None,
+    scaling: Scaling | None = None,
     seen: Mapping[int, Seen] = {},
 ) -> dict[str, Scores]:
     """Score the splits, and write the maps of `areas_to_map`.
@@ -90,20 +89,14 @@ def score_areas(
     indices = indices or model.card.legend.indices()
     shown, mapped = _shown_split(splits), {area.tile for area in areas_to_map(splits)}
     jobs = plan_maps(model, store, splits, mapped, out, config, seen)
-    jobs = {tile: job._replace(indices=indices, rescale=rescale) for tile, job in jobs.items()}
-    confusions = map_scenes(model, list(jobs.values()), config, devices, executor)
+    for tile, job in jobs.items():
+        jobs[tile] = job._replace(indices=indices, input=job.input._replace(scaling=scaling))
+    confusions = map_scenes(model, list(jobs.values()), config, workers)
     scores = {split: score(c, model.card.legend) for split, c in confusions.items() if c.any()}
     labelled = [area for area in splits[shown] if area.labelled_pixels]
     draw_confusions(scores, out)
-    draw_examples(
-        model.card,
-        indices,
-        store,
-        labelled,
-        jobs,
-        f"{out}/figures/panels_{shown}.png",
-        auxiliary_panel,
-    )
+    picture = uris.join(out, "figures", f"panels_{shown}.png")
+    draw_examples(model.card, indices, store, labelled, jobs, picture, views)
     return scores
 
 
@@ -160,10 +153,11 @@ def plan_maps(
     for tile, boxes in sorted(scored.items()):
         image = store.files(tile).image
         stem = uris.join(out, "predictions", store.manifest.tiles[tile].name)
-        job = MapJob.writing(image, stem, config) if tile in mapped else MapJob(image, None)
-        jobs[tile] = job._replace(
+        jobs[tile] = MapJob(
+            ImageInput(image, store.bands),
+            map=f"{stem}.tif" if tile in mapped else None,
+            confidence=f"{stem}.confidence.tif" if tile in mapped and config.confidence else None,
             scored=tuple(boxes),
-            bands=store.bands,
             seen=seen.get(tile),
             context=contexts.get(image),
             provenance=provenance,
@@ -186,20 +180,19 @@ def draw_examples(
     labelled: Sequence[Area],
     jobs: Mapping[int, MapJob],
     uri: str,
-    auxiliary_panel: AuxiliaryPanel | None,
+    views: Mapping[str, View],
 ) -> None:
     """Draw some labelled areas beside their finished maps."""
     spread = np.unique(np.linspace(0, len(labelled) - 1, _PANELS).round().astype(int))
     panels = [
         _panel(card, indices, store, labelled[i], str(jobs[labelled[i].tile].map)) for i in spread
     ]
-    if auxiliary_panel:
-        panels = [
-            panel._replace(
-                extra={auxiliary_panel.title: auxiliary_panel(panel.pixels, panel.truth != NODATA)}
-            )
-            for panel in panels
-        ]
+    panels = [
+        panel._replace(
+            extra={k: view(panel.pixels, panel.truth != NODATA) for k, view in views.items()}
+        )
+        for panel in panels
+    ]
     uris.write_bytes(uri, draw_panels(panels, card.legend, store.manifest.bands))
     for number, panel in enumerate(panels):
         for layer, png in draw_layers(panel, card.legend, store.manifest.bands).items():

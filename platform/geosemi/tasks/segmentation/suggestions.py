@@ -1,8 +1,7 @@
 """Chooses the points whose labels should teach a model most."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +12,14 @@ from torch.nn import functional
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.ground import Grid, Points, apply, overlapping, transform_points
-from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.pixel_areas import in_metres, pixel_areas
 from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.geometry import Box, Cells, intersecting, unpack
-from geosemi.inference.segmentation.applicability import MOST_BANDS, describe_pixels
-from geosemi.inference.segmentation.model import Model
-from geosemi.inference.segmentation.scenes import MapJob
+from geosemi.engine.module_pass import Workers
+from geosemi.inference.image_input import ImageInput
+from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
-from geosemi.nets.inputs import Normaliser, to_tensor
-from geosemi.runtime.executor import Executor
-from geosemi.runtime.resources import MapPlan
-from geosemi.settings import DeviceConfig
+from geosemi.nets.features import TEXTURED_BANDS, describe_pixels
 from geosemi.tasks.segmentation.inputs import InputScene
 
 _CANDIDATES = 20_000
@@ -43,54 +38,32 @@ class Candidates(NamedTuple):
 
 
 class _Window(NamedTuple):
-    job: MapJob
+    input: ImageInput
     box: Box
     labelled: Cells
     share: float  # of its pixels to return
     seed: tuple[int, int]
 
 
-@dataclass
-class _Worker:
-    model: Model
-    plan: MapPlan
-
-    @cached_property
-    def _parts(self) -> tuple[SlidingWindows, Normaliser, torch.device]:
-        torch.set_num_threads(self.plan.threads)
-        device = torch.device("cuda" if self.plan.gpu else "cpu")
-        return (
-            self.model.sliding(PredictConfig(), device),
-            Normaliser(self.model.card.bands, device),
-            device,
-        )
-
-    @torch.no_grad()
-    def __call__(self, window: _Window) -> NDArray[Any]:
-        """Return a row for each candidate: its column, row and uncertainty, then its features."""
-        (job, box, labelled, share, seed), (network, normalise, device) = window, self._parts
-        with open_image(job.image, job.resolution, bands=job.bands, reading=job.reading) as image:
-            pixels, valid = image.read(box)
-        pixels = job.rescale(pixels) if job.rescale else pixels
-        tensor = normalise(to_tensor(pixels[None], device), to_tensor(valid[None], device))
-        logits = network.logits(tensor).float() / (self.model.card.temperature or 1)
-        probabilities = logits.softmax(dim=1)
-        first, second = probabilities.topk(2, dim=1).values[0]
-        uncertainty = functional.avg_pool2d(
-            (1 - first + second)[None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
-        )
-        for row in labelled.tolist():
-            valid[Box(*row).grown(_NEAR_A_LABEL).clip(box).within(box)] = False
-        rows, columns = np.nonzero(
-            valid & (np.random.default_rng(seed).random(valid.shape) < share)
-        )
-        appearance = describe_pixels(tensor, varied_bands(self.model.card.bands.names, MOST_BANDS))[
-            0
-        ]
-        layers = torch.cat([uncertainty, probabilities[0], appearance / len(appearance) ** 0.5])
-        return np.column_stack(
-            [columns + box.left, rows + box.top, layers.cpu().numpy()[:, rows, columns].T]
-        )
+@torch.no_grad()
+def _candidates(card: ModelCard, network: SlidingWindows, window: _Window) -> NDArray[Any]:
+    """Return a row for each candidate: its column, row and uncertainty, then its features."""
+    source, box, labelled, share, seed = window
+    with source.open() as image:
+        pixels, valid = image.read(box)
+    tensor = network.normalised(pixels[None], valid[None])
+    probabilities = (network.logits(tensor).float() / (card.temperature or 1)).softmax(dim=1)
+    first, second = probabilities.topk(2, dim=1).values[0]
+    uncertainty = functional.avg_pool2d(
+        (1 - first + second)[None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
+    )
+    for row in labelled.tolist():
+        valid[Box(*row).grown(_NEAR_A_LABEL).clip(box).within(box)] = False
+    rows, columns = np.nonzero(valid & (np.random.default_rng(seed).random(valid.shape) < share))
+    appearance = describe_pixels(tensor, varied_bands(card.bands.names, TEXTURED_BANDS))[0]
+    layers = torch.cat([uncertainty, probabilities[0], appearance / len(appearance) ** 0.5])
+    found = layers.cpu().numpy()[:, rows, columns].T
+    return np.column_stack([columns + box.left, rows + box.top, found])
 
 
 def _labelled_boxes(model: Model, grids: Sequence[Grid]) -> list[Cells]:
@@ -112,8 +85,7 @@ def find_candidates(
     scenes: Sequence[InputScene],
     megapixels: float,
     seed: int,
-    devices: DeviceConfig,
-    executor: Executor,
+    workers: Workers,
 ) -> Candidates:
     """Run the model on random windows, and return random pixels of those that have no label."""
     side, crs = max(model.card.window, _LEAST_WINDOW), scenes[0].grid.crs
@@ -131,13 +103,12 @@ def find_candidates(
         # A sliver at the edge would have no context, so its window reaches inwards.
         box = scenes[i].grid.box.square_around(own.top + side // 2, own.left + side // 2, side)
         near = labelled[i][intersecting(labelled[i], box)]
-        windows.append(_Window(scenes[i].job, box, near, share, (seed, number)))
-    plan = executor.capacity.plan_prediction(devices, len(windows))
+        windows.append(_Window(scenes[i].input, box, near, share, (seed, number)))
+    network, work = partial(model.sliding, PredictConfig()), partial(_candidates, model.card)
+    found = workers.map("Suggest", network, work, windows)
     tables, points, area = [], [], 0.0
     with gdal_env():
-        for (i, own), table in zip(
-            taken, executor.gather("Suggest", _Worker(model, plan), windows, plan), strict=True
-        ):
+        for (i, own), table in zip(taken, found, strict=True):
             table, grid = table[(table[:, :2] >= (own.left, own.top)).all(axis=1)], scenes[i].grid
             tables.append(table)
             points.append(

@@ -4,7 +4,7 @@ import logging
 import os
 import signal
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import rasterio
@@ -17,21 +17,19 @@ from datasets_ingest.sources.synthetic import generate_minifrance
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts import paths
-from geosemi.artifacts.run_dir import LOG
 from geosemi.engine.data import need_masks, plan_store
 from geosemi.engine.events import Event, Started
-from geosemi.engine.failures import WorkerError
+from geosemi.engine.module_pass import Workers
 from geosemi.engine.progress import show_progress
-from geosemi.engine.trainer import Trainer
+from geosemi.engine.run import FolderRun
+from geosemi.inference.image_input import ImageInput
 from geosemi.inference.segmentation.scenes import MapJob
-from geosemi.methods.base import Batch
-from geosemi.methods.segmentation.base import SegmentationMethod
-from geosemi.runtime.executor import Executor
+from geosemi.methods.base import Batch, Context, Fit
+from geosemi.methods.segmentation.auxiliary.methods import BerundaLateMethod, MultiTaskConfig
 from geosemi.settings import DataConfig
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 from geosemi.tasks.segmentation.task import SegmentationTask
-from geosemi.training.backend import TorchBackend
-from geosemi.training.checkpoints import Checkpoints, State
+from geosemi.training.checkpoints import Checkpoints
 
 logger = logging.getLogger(__name__)
 
@@ -61,27 +59,27 @@ def quick_store(source: DataConfig, out: str) -> tuple[Store | IngestPlan, bool]
     return plan(generated, DataConfig()), True
 
 
-@dataclass(frozen=True)
-class TaskThatLosesAWorker(SegmentationTask):
+class _FatalConfig(MultiTaskConfig):
+    folder: str  # of the checkpoints
+    after: int  # steps
+
+
+class _LosesAWorker(BerundaLateMethod):
     """Its last worker kills itself once, a step after the first checkpoint."""
 
-    checkpoints: Checkpoints | None = None
+    config: _FatalConfig
 
-    def make_method(self, backend: TorchBackend) -> SegmentationMethod[Any]:
-        method, checkpoints = super().make_method(backend), self.checkpoints
-        if not checkpoints or checkpoints.steps() or backend.rank < backend.workers - 1:
-            return method
-        step = method.step
+    def __init__(self, config: _FatalConfig, context: Context) -> None:
+        super().__init__(config, context)
+        self._checkpoints, backend = Checkpoints(config.folder), context.backend
+        self._is_doomed = backend.rank == backend.workers - 1 and not self._checkpoints.steps()
 
-        def step_or_die(batch: Batch) -> Any:
-            if batch.step > self.config.loop.checkpoint_every:
-                while not checkpoints.steps():  # it is written in the background
-                    time.sleep(0.5)
-                os.kill(os.getpid(), signal.SIGKILL)
-            return step(batch)
-
-        method.step = step_or_die  # type: ignore[method-assign]
-        return method
+    def step(self, batch: Batch) -> dict[str, Any]:
+        if self._is_doomed and batch.step > self.config.after:
+            while not self._checkpoints.steps():  # it is written in the background
+                time.sleep(0.5)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().step(batch)
 
 
 class Restart(NamedTuple):
@@ -89,7 +87,7 @@ class Restart(NamedTuple):
     seconds: float  # from the last news of the workers to their next start
 
 
-def train_through_a_failure(task: TaskThatLosesAWorker, trainer: Trainer) -> tuple[State, Restart]:
+def train_through_a_failure(task: SegmentationTask, run: FolderRun) -> tuple[Fit, Restart]:
     restarts, last_step = list[Restart](), time.monotonic()
 
     def on_event(event: Event) -> None:
@@ -99,28 +97,26 @@ def train_through_a_failure(task: TaskThatLosesAWorker, trainer: Trainer) -> tup
             restarts.append(Restart(event.step, time.monotonic() - last_step))
         last_step = time.monotonic() if hasattr(event, "step") else last_step
 
-    logger.info(f"A worker will be killed after step {task.config.loop.checkpoint_every}.")
-    try:
-        with show_progress(lambda history: None) as show:
-            trainer.launch(replace(task, checkpoints=trainer.run.checkpoints), on_event)
-    except WorkerError as error:
-        log = trainer.run.path(LOG)
-        raise GeosemiError(f"Training failed: {error} The details are in {log}") from error
-    state = trainer.final_state(task)
+    after, folder = run.loop.checkpoint_every, run.folder.path("checkpoints")
+    logger.info(f"A worker will be killed after step {after}.")
+    config = _FatalConfig(**task.config.method_config.model_dump(), folder=folder, after=after)
+    with show_progress(lambda history: None) as show:
+        fit = _LosesAWorker.fit(config, task.data, replace(run, on_event=on_event))
     if not restarts:
         raise GeosemiError(
-            f"Training did not resume from its checkpoint in {trainer.run.uri}. Give --out a "
+            f"Training did not resume from its checkpoint in {run.folder.uri}. Give --out a "
             "bucket, or a folder that all nodes share."
         )
-    return state, restarts[0]
+    return fit, restarts[0]
 
 
 def map_one_tile(
-    task: SegmentationTask, state: State, executor: Executor, out: str, is_whole: bool
+    task: SegmentationTask, fit: Fit, workers: Workers, out: str, is_whole: bool
 ) -> float:
     """Map a validation tile, or only its corner, and return the megapixels."""
-    area = task.store.manifest.scorable("val")[0]
-    image, box = task.store.files(area).image, task.store.manifest.tiles[area.tile].box
+    store = task.data.store
+    area = store.manifest.scorable("val")[0]
+    image, box = store.files(area).image, store.manifest.tiles[area.tile].box
     if not is_whole:
         with open_image(image) as tile:
             pixels, _ = tile.read(box := box.clip(_CORNER))
@@ -129,9 +125,9 @@ def map_one_tile(
             rasterio.open(path, "w", "GTiff", *pixels.shape[::-1], dtype=pixels.dtype) as file,
         ):
             file.write(pixels)
-    model, config = task.model_of(task.network_of(state), state["step"]), task.config
+    model, config = task.model_of(fit.module, fit.step), task.config
     predict = (
         config.predict if is_whole else config.predict.model_copy(update={"predict_window": 128})
     )
-    map_scenes(model, [MapJob(image, uris.join(out, "map.tif"))], predict, config.compute, executor)
+    map_scenes(model, [MapJob(ImageInput(image), uris.join(out, "map.tif"))], predict, workers)
     return box.pixels / 1e6

@@ -1,0 +1,1 @@
+"""Joint energy-based models: the method, its network and its sampler."""

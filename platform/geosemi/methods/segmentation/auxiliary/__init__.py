@@ -1,0 +1,1 @@
+"""BerundaNet, W-Net and their auxiliary tasks."""
