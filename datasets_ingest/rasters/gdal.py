@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -21,6 +22,7 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.limits import MAX_BANDS, MAX_PIXELS
 from datasets_ingest.rasters.ground import Grid, is_on_globe
 from datasets_ingest.rasters.orientation import exif_orientation, upright
+from datasets_ingest.rasters.s3_access import S3Dataset
 from datasets_ingest.rasters.validity import valid_pixels
 from datasets_ingest.schema.bands import name_for_sensor
 from datasets_ingest.schema.geometry import Box
@@ -32,6 +34,10 @@ from datasets_ingest.storage.schemes import SCHEMES, scheme_of
 BLOCK = 256  # the side of a block in every GeoTIFF that we write
 _METRES_A_DEGREE = 111_200
 _CHUNK_BYTES = 32 << 20
+_REFUSAL = re.compile(
+    r"(?i)code\b.{0,9}\b40[139]\b|denied|forbidden|unauthori[sz]ed|\b(AWS|AZURE|GS)_[A-Z]+_|"
+    r"credential|access ?key|signature|\btoken\b"
+)
 _MAP_SCALE_TOLERANCE = 0.02  # UTM and national grids are within this, and Web Mercator is not
 
 
@@ -57,7 +63,7 @@ def gdal_env(*, sidecars: bool = True, georeferencing: bool = True) -> Any:
         options["GDAL_GEOREF_SOURCES"] = "NONE"
     for scheme in SCHEMES.values():
         options |= scheme.gdal_options()
-    # With no boto3 session GDAL finds the credentials itself, and renews them in a long run.
+    # No boto3 session: `S3Dataset` brings the credentials, and local files need none.
     return rasterio.Env(session=DummySession(), **options)
 
 
@@ -78,6 +84,16 @@ def forget_remote_files() -> None:
     ctypes.CDLL(rasterio._base.__file__).VSICurlClearCache()
 
 
+def is_refusal(cause: str) -> bool:
+    """Tell whether GDAL's message is about access. File names in it are left out of account."""
+    return bool(_REFUSAL.search(re.sub(r"\S*(/|\w\.\w)\S*", "", cause)))
+
+
+def open_raster(uri: str) -> Any:
+    path = gdal_path(uri)
+    return S3Dataset(uri, path) if uri.startswith("s3://") else rasterio.open(path)
+
+
 @contextmanager
 def reading(uri: str) -> Iterator[None]:
     try:
@@ -90,7 +106,14 @@ def reading(uri: str) -> Iterator[None]:
             forget_remote_files()
             # This waits out an outage, and reports a refusal, which GDAL takes for damage.
             uris.read_bytes(uris.split_archive(uri)[0], 1)
-        raise (TransientReadError if remote else GeosemiError)(
+        kind = TransientReadError if remote else GeosemiError
+        if is_refusal(str(cause)):
+            # GDAL's text is left out: a server may repeat the keys in it.
+            advice = scheme.credentials if (scheme := scheme_of(uri)) else "its permissions"
+            raise kind(
+                f"{uri}: GDAL is denied access to it, or to a file that it names. Check {advice}."
+            ) from error
+        raise kind(
             f"{uri} cannot be read: it is truncated, damaged or not a raster "
             f"({str(cause).strip().rstrip('.')}). Copy it again, or remove it."
         ) from error
@@ -111,7 +134,7 @@ def placing(*files: str) -> Iterator[None]:
 def open_dataset(uri: str) -> Any:
     """Open a raster. Call this, and use the result, inside `gdal_env`."""
     with reading(uri):
-        dataset = rasterio.open(gdal_path(uri))
+        dataset = open_raster(uri)
     if dataset.count == 0 or any(dtype.startswith("complex") for dtype in dataset.dtypes):
         raise GeosemiError(
             f"{uri} has no band of real numbers. Convert it to an integer or float GeoTIFF."

@@ -20,7 +20,7 @@ class Scheme(NamedTuple):
     is_bucket: bool = True  # so it can be listed and written to
 
 
-def _is_on(variable: str) -> bool:
+def is_on(variable: str) -> bool:
     """Read a switch as GDAL does."""
     return os.environ.get(variable, "").upper() not in ("NO", "FALSE", "OFF", "0", "")
 
@@ -32,15 +32,15 @@ def s3_endpoint() -> str | None:
 def _s3_options() -> dict[str, Any]:
     return {
         "endpoint_url": s3_endpoint(),
-        "anon": _is_on("AWS_NO_SIGN_REQUEST"),
+        "anon": is_on("AWS_NO_SIGN_REQUEST"),
         "requester_pays": bool(os.environ.get("AWS_REQUEST_PAYER")),
         "config_kwargs": {"connect_timeout": _CONNECT_SECONDS, "retries": {"max_attempts": 1}},
     }
 
 
-def _s3_for_gdal() -> dict[str, str]:
+def s3_for_gdal(endpoint: str | None = None) -> dict[str, str]:
     """GDAL 3.10 ignores AWS_ENDPOINT_URL and would go to Amazon."""
-    if not (endpoint := s3_endpoint()):
+    if not (endpoint := endpoint or s3_endpoint()):
         return {}
     url = urlsplit(endpoint)
     return {
@@ -59,7 +59,7 @@ def _gs_options() -> dict[str, Any]:
     return {
         "endpoint_url": _gs_endpoint(),
         # By default gcsfs would go on without credentials where it finds none.
-        "token": "anon" if _is_on("GS_NO_SIGN_REQUEST") else "google_default",
+        "token": "anon" if is_on("GS_NO_SIGN_REQUEST") else "google_default",
         "requester_pays": os.environ.get("GS_USER_PROJECT") or False,
     }
 
@@ -74,7 +74,7 @@ def _az_options() -> dict[str, Any]:
         "connection_string": os.environ.get("AZURE_STORAGE_CONNECTION_STRING"),
         "account_name": os.environ.get("AZURE_STORAGE_ACCOUNT"),
         "account_key": os.environ.get("AZURE_STORAGE_ACCESS_KEY"),
-        "anon": _is_on("AZURE_NO_SIGN_REQUEST"),
+        "anon": is_on("AZURE_NO_SIGN_REQUEST"),
     }
 
 
@@ -100,7 +100,7 @@ SCHEMES = {
         "kms:Decrypt and kms:GenerateDataKey for an encrypted bucket. A public bucket needs "
         "AWS_NO_SIGN_REQUEST=YES, and a requester-pays one AWS_REQUEST_PAYER=requester",
         "AWS_ENDPOINT_URL",
-        _s3_for_gdal,
+        s3_for_gdal,
         (
             *("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION", "AWS_DEFAULT_REGION"),
             *("AWS_NO_SIGN_REQUEST", "AWS_REQUEST_PAYER"),

@@ -40,7 +40,7 @@ def take_over_process() -> None:
 
 @contextmanager
 def without_boto3_sessions() -> Iterator[None]:
-    """Keep rasterio from making boto3 sessions. GDAL finds the credentials itself.
+    """Keep rasterio from making boto3 sessions. `S3Dataset` gives GDAL the credentials.
 
     With AWS keys in the environment it would make one for every array that it warps or burns,
     which takes far longer than the work.
