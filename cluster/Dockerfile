@@ -23,4 +23,5 @@ USER 1000:100
 # GKE mounts the driver in /usr/local/nvidia.
 ENV RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility LD_LIBRARY_PATH=/usr/local/nvidia/lib64
-RUN pip check && python -c "import geosemi.workflows.sweep, geosemi.engine.ray_train, psycopg2"
+RUN pip check && python -c "import geosemi.workflows.sweep, geosemi.engine.ray_train, psycopg2" \
+    && python -c "import datasets_ingest.sources.fetching, planetary_computer, s3fs, gcsfs, adlfs"

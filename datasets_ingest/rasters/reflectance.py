@@ -115,8 +115,9 @@ class ProductReader(BandStackReader):
         def read(part: Box) -> NDArray[np.uint8]:
             with reading(file.uri):
                 layers = file.dataset.read(window=part.window)
-            states = classify_quality(kind, layers) if kind else layers[0] == self._saturated
-            return np.asarray(states[None], np.uint8)
+            if not kind:
+                return np.asarray(layers[:1] == self._saturated, np.uint8)
+            return classify_quality(kind, layers, self._names)[None]
 
         if warper.aligned:
             return read(box)

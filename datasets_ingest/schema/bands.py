@@ -41,7 +41,7 @@ _SAY_WHICH = "Say which they are with --bands"
 _SENSOR_NAME = re.compile(r"(\w+) \(B\w+\)")
 
 
-def _number(name: str) -> str | None:
+def band_number(name: str) -> str | None:
     return match[1] if (match := _NUMBER.fullmatch(name.strip().lower())) else None
 
 
@@ -63,7 +63,7 @@ def name_for_sensor(file_name: str, names: Sequence[str]) -> tuple[str, ...]:
     """Add their meaning to numbered bands if the file's name tells the sensor: `nir (B04)`."""
     for pattern, sensor in _SENSORS_IN_FILE_NAMES.items():
         if re.search(rf"(?<![a-z0-9])({pattern})(?![a-z]|\d\D)", file_name, re.IGNORECASE):
-            numbers = [_number(name) or "" for name in names]
+            numbers = [band_number(name) or "" for name in names]
             return tuple(
                 band_name(sensor, number) if number in sensor else name
                 for name, number in zip(names, numbers, strict=True)
@@ -76,12 +76,12 @@ def band_order(name: str) -> tuple[int, list[str]]:
     spectrum = list(SENTINEL_2.values())
     place = spectrum.index(_word(name)) if _word(name) in spectrum else len(spectrum)
     digits = [part.zfill(9) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
-    return -1 if _number(name) else place, digits
+    return -1 if band_number(name) else place, digits
 
 
 def meanings(names: Sequence[str]) -> list[str]:
     """Say what each band is. The numbers that occur together tell their sensor, where they can."""
-    numbers = {_number(name) for name in names} - {None}
+    numbers = {band_number(name) for name in names} - {None}
     if numbers == set("123457"):
         sensor = LANDSAT_TM
     elif numbers == set("234567") or (numbers >= set("234567") and "SR_B6" in names):
@@ -92,7 +92,7 @@ def meanings(names: Sequence[str]) -> list[str]:
         sensor = SENTINEL_2
     return [
         sensor.get(number, f"b{number}")
-        if (number := _number(name)) and not _SENSOR_NAME.match(name)
+        if (number := band_number(name)) and not _SENSOR_NAME.match(name)
         else _word(name)
         for name in names
     ]
@@ -111,8 +111,8 @@ def find_bands(
         same = same or [
             i
             for i, ours in enumerate(names)
-            if _number(name)
-            and _number(ours) == _number(name)
+            if band_number(name)
+            and band_number(ours) == band_number(name)
             and not {known[i], theirs[name]} <= KNOWN_MEANINGS
         ]
         if not (unused := [i for i in same if i not in positions]):
@@ -135,7 +135,11 @@ def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
         return (wanted.lower() == "rgb" and find_rgb(names)) or list(range(len(names)))
     positions = []
     for word in map(str.strip, wanted.split(",")):
-        numbered = [i for i, n in enumerate(names) if _number(word) and _number(n) == _number(word)]
+        numbered = [
+            i
+            for i, n in enumerate(names)
+            if band_number(word) and band_number(n) == band_number(word)
+        ]
         found = numbered or find_bands(names, [word]) or [int(word) - 1 if word.isdecimal() else -1]
         if found[0] not in range(len(names)):
             raise GeosemiError(

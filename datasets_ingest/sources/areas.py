@@ -154,3 +154,7 @@ def parse_periods(text: str, count: int) -> list[Dates]:
         steps = (start.month - 1 + n * months // count for n in range(count + 1))
         return list(pairwise(start.replace(start.year + m // 12, m % 12 + 1) for m in steps))
     return list(pairwise(start + n * (end - start) / count for n in range(count + 1)))
+
+
+def describe_dates(dates: Dates) -> str:
+    return f"from {dates[0]:%Y-%m-%d} to before {dates[1]:%Y-%m-%d}"

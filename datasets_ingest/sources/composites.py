@@ -1,34 +1,37 @@
-"""Cloud-masked median composites, computed a block and a band at a time."""
+"""Cloud-masked median composites, computed a file and an asset at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import shapely
 from affine import Affine
 from numpy.typing import NDArray
-from odc.geo.geobox import GeoBox
 from rasterio.features import geometry_mask
 
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
 from datasets_ingest.rasters.geotiff import colour_profile, create_geotiff
 from datasets_ingest.rasters.ground import Grid, as_crs
-from datasets_ingest.rasters.quality import CLEAR, NO_DATA, classify_quality
+from datasets_ingest.rasters.quality import CLEAR, NO_DATA
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import RADIOMETRY_TAG
 from datasets_ingest.sources.areas import AreaOfInterest, ground_of
-from datasets_ingest.sources.stac_assets import Observation, load
+from datasets_ingest.sources.asset_files import load, load_states
+from datasets_ingest.sources.stac_assets import Observation
 from datasets_ingest.storage import uris
 
 FILE_SIDE = 2048
-_LARGEST_BLOCK = 1024
-BLOCK_BYTES = 640 << 20
+STACK_BYTES = 256 << 20
 _COUNTS_TAG = "CLEAR_PIXELS"  # of each period, and then all that are wanted
 
 Period = Sequence[Observation]
+
+
+Mask = NDArray[np.bool_]
 
 
 def median(stack: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -42,13 +45,6 @@ def median(stack: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.asarray((low + high) / 2, np.float32)
 
 
-def _geobox(grid: Grid) -> GeoBox:
-    corner = Affine.translation(grid.box.left, grid.box.top)
-    return GeoBox(
-        (grid.box.height, grid.box.width), grid.transform @ corner, as_crs(grid.crs).to_wkt()
-    )
-
-
 def observations_over(grid: Grid, observations: Period) -> list[Observation]:
     """Select the observations whose footprint touches a grid."""
     ground = ground_of(grid.part(grid.box.grown(2)))
@@ -59,38 +55,59 @@ def observations_over(grid: Grid, observations: Period) -> list[Observation]:
     ]
 
 
-def _clear(observation: Observation, geobox: GeoBox, keep_clouds: bool) -> NDArray[np.bool_]:
-    clear = np.ones(geobox.shape.yx, bool)
-    for kind, key in observation.quality.items():
-        states = classify_quality(kind, load(observation, key, geobox)[None])
+def _clear(observation: Observation, grid: Grid, keep_clouds: bool, inside: Mask) -> Any:
+    """Return the wanted pixels that are clear, packed into bits, or None if there are none."""
+    clear = inside.copy()
+    for kind in observation.quality:
+        states = load_states(observation, kind, grid)
         clear &= states != NO_DATA if keep_clouds else states == CLEAR
-    return clear
+    return np.packbits(clear) if clear.any() else None
 
 
-def _band_median(
-    clear: Sequence[tuple[Observation, NDArray[np.bool_]]],
-    band: int,
-    geobox: GeoBox,
-    pool: Executor,
-) -> NDArray[np.float32]:
-    """Each overpass counts once, however many of its tiles overlap here."""
+def _medians(
+    clear: Sequence[tuple[Observation, Any]], places: Sequence[int], grid: Grid, pool: Executor
+) -> Iterator[NDArray[np.float32]]:
+    """Yield the median of each of some bands. An overpass counts once, however many tiles it has.
+
+    The dates wait on the disk: smaller blocks would download each of the source's tiles again.
+    """
     overpasses = list({observation.overpass for observation, _ in clear})
-    stack = np.full((max(1, len(overpasses)), *geobox.shape.yx), np.nan, np.float32)
+    shape = (grid.box.height, grid.box.width)
 
-    def fill(number: int) -> None:
-        for observation, is_clear in clear:
-            if observation.overpass == overpasses[number]:
-                stored = load(observation, observation.assets[band], geobox)
-                wanted = is_clear & (stored != 0) & np.isnan(stack[number])
-                np.copyto(stack[number], observation.scaling[band](stored), where=wanted)
+    if not clear:
+        yield from (np.full(shape, np.nan, np.float32) for _ in places)
+        return
 
-    list(pool.map(fill, range(len(overpasses))))
-    return median(stack)
+    def stage(number: int) -> None:
+        layers = np.full((len(places), *shape), np.nan, np.float32)
+        for observation, bits in (pair for pair in clear if pair[0].overpass == overpasses[number]):
+            is_clear = np.unpackbits(bits, count=grid.box.pixels).reshape(shape).view(bool)
+            bands = [observation.bands[place] for place in places]
+            for key in {band.key for band in bands}:
+                own = {n: band for n, band in enumerate(bands) if band.key == key}
+                for n, stored in zip(own, load(observation, [*own.values()], grid), strict=True):
+                    np.copyto(
+                        layers[n], own[n].scaling(stored), where=is_clear & np.isnan(layers[n])
+                    )
+        np.save(f"{folder}/{number}.npy", layers)
+
+    def strip(band: int, rows: slice) -> NDArray[np.float32]:
+        stack = np.empty((len(overpasses), len(range(shape[0])[rows]), shape[1]), np.float32)
+        for number, layer in enumerate(stack):
+            layer[:] = np.load(f"{folder}/{number}.npy", "r")[band, rows]
+        return median(stack)
+
+    with TemporaryDirectory(prefix="geosemi-", ignore_cleanup_errors=True) as folder:
+        with uris.storage_errors(folder):
+            list(pool.map(stage, range(len(overpasses))))
+        step = max(1, STACK_BYTES // (4 * shape[1] * len(overpasses)))
+        for band in range(len(places)):
+            yield np.vstack([strip(band, slice(n, n + step)) for n in range(0, shape[0], step)])
 
 
 def band_names(periods: Sequence[Period]) -> list[str]:
     """Name the bands. Periods are numbered, so that a model can map another year."""
-    names = periods[0][0].names
+    names = [band.name for band in periods[0][0].bands]
     suffixes = [f" period {n + 1}" for n in range(len(periods))] if periods[1:] else [""]
     return [name + suffix for suffix in suffixes for name in names]
 
@@ -106,14 +123,17 @@ def write_composite(
 ) -> None:
     """Write one box of an area's grid. `on_progress` gets each further share of it that is done."""
     grid, names, first = area.grid.part(box), band_names(periods), periods[0][0]
-    periods = [observations_over(grid, period) for period in periods]
-    side, counts = _LARGEST_BLOCK, np.zeros(len(periods) + 1, int)
-    while side > 256 and 5 * side**2 * max(map(len, periods)) > BLOCK_BYTES:  # a float and a mask
-        side //= 2
+    transform = grid.transform @ Affine.translation(box.left, box.top)
+    inside = np.ones((box.height, box.width), bool)
+    if area.clip is not None:
+        inside = geometry_mask([area.clip], inside.shape, transform, invert=True)
+    of_assets: dict[str, list[int]] = {}
+    for place, band in enumerate(first.bands):
+        of_assets.setdefault(band.key, []).append(place)
     profile = {"compress": "deflate", "zlevel": 1, "predictor": 3, "interleave": "band"}
     with (
         gdal_env(sidecars=False),
-        blank(as_crs(grid.crs), _geobox(grid).transform, box.height, box.width) as like,
+        blank(as_crs(grid.crs), transform, box.height, box.width) as like,
         uris.staged(uri) as path,
         create_geotiff(
             path,
@@ -126,35 +146,25 @@ def write_composite(
         ) as file,
     ):
         file.descriptions = names
-        for block in box.cut(side, side):
-            geobox = _geobox(grid.part(block))
-            inside = _inside(area.clip, geobox)
-            counts[-1] += inside.sum()
-            for number, period in enumerate(periods):
-                near = observations_over(grid.part(block), period) if inside.any() else []
-                masks = list(
-                    pool.map(partial(_clear, geobox=geobox, keep_clouds=keep_clouds), near)
-                )
-                clear = [
-                    (o, mask & inside) for o, mask in zip(near, masks, strict=True) if mask.any()
-                ]
-                del masks
-                has_all = inside.copy()
-                for band in range(len(first.names)):
-                    values = _band_median(clear, band, geobox, pool)
+        counts = []
+        for number, period in enumerate(periods):
+            near = observations_over(grid, period)
+            masks = pool.map(
+                partial(_clear, grid=grid, keep_clouds=keep_clouds, inside=inside), near
+            )
+            clear = [(o, bits) for o, bits in zip(near, masks, strict=True) if bits is not None]
+            has_all = inside.copy()
+            for places in of_assets.values():
+                for place, values in zip(places, _medians(clear, places, grid, pool), strict=True):
                     has_all &= ~np.isnan(values)
-                    index = number * len(first.names) + band + 1
-                    file.write(values, index, window=block.relative_to(box).window)
-                    on_progress(block.pixels / box.pixels / len(names))
-                counts[number] += has_all.sum()
-        tags = {_COUNTS_TAG: ",".join(map(str, counts)), RADIOMETRY_TAG: first.radiometry}
+                    file.write(values, number * len(first.bands) + place + 1)
+                    on_progress(1 / len(names))
+            counts.append(has_all.sum())
+        tags = {
+            _COUNTS_TAG: ",".join(map(str, [*counts, inside.sum()])),
+            RADIOMETRY_TAG: first.radiometry,
+        }
         file.update_tags(**{name: value for name, value in tags.items() if value})
-
-
-def _inside(clip: Any, geobox: GeoBox) -> NDArray[np.bool_]:
-    if clip is None:
-        return np.ones(geobox.shape.yx, bool)
-    return np.asarray(geometry_mask([clip], geobox.shape.yx, geobox.transform, invert=True))
 
 
 def clear_pixels(uri: str) -> list[int]:

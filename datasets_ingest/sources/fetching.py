@@ -1,30 +1,30 @@
 """The plan of a fetch, and its record, by which a stopped one continues."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pystac
 import shapely
-from odc.stac import parse_item
 
-from datasets_ingest.errors import GeosemiError, refuse, warn_all
+from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters.gdal import gdal_env, open_dataset
+from datasets_ingest.rasters.ground import Grid, apply, transform_points
 from datasets_ingest.rasters.warp import bounds
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.sources import composites
-from datasets_ingest.sources.areas import AreaOfInterest, Dates, cover, ground_of
+from datasets_ingest.sources.areas import AreaOfInterest, Dates, cover, describe_dates
+from datasets_ingest.sources.item_choice import threads_for
 from datasets_ingest.sources.stac import acquired
-from datasets_ingest.sources.stac_assets import CheckedOffset, Observation, with_checked_offset
+from datasets_ingest.sources.stac_assets import Observation
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document, Record
 
 RECORD = "fetch.json"
-_THREADS = 8
-_UNCOVERED = 0.001  # of an item's ground: the slivers between footprints
-_COMPRESSED_BYTES = 1.5  # of a 16-bit pixel, roughly
 
 
 class UsedItem(Record):
@@ -36,12 +36,14 @@ class UsedItem(Record):
 
 class FetchRecord(Document):
     FORMAT: ClassVar[str] = "geosemi-fetch"
-    VERSION: ClassVar[int] = 1
+    VERSION: ClassVar[int] = 2
 
     request: dict[str, Any]
     bands: tuple[str, ...]
     periods: tuple[Dates, ...]
     items: tuple[UsedItem, ...]
+
+    shift: tuple[int, int] = (0, 0)  # the rows and columns by which the first files are smaller
 
 
 def earlier_record(out: str, request: dict[str, Any]) -> FetchRecord | None:
@@ -50,98 +52,80 @@ def earlier_record(out: str, request: dict[str, Any]) -> FetchRecord | None:
     if uris.find_file(out):
         raise GeosemiError(f"{out} is a file. Give --out a folder.")
     if not uris.find_file(out, RECORD):
-        if any(name.startswith("composite_") for name in uris.list_files(uris.join(out, "images"))):
+        if _written(out):
             raise GeosemiError(f"{out} holds composites without a {RECORD}. Choose another --out.")
         return None
     record = FetchRecord.read(uris.join(out, RECORD))
-    if changed := [key for key, value in request.items() if record.request.get(key) != value]:
+    if changed := [k for k, v in request.items() if (record.request.get(k) or 0) != (v or 0)]:
         flags = ", ".join(f"--{key.replace('_', '-')}" for key in changed)
         raise GeosemiError(f"{out} holds a fetch with another {flags}. Choose another --out.")
     return record
 
 
-def _native_grids(observation: Observation) -> list[Any]:
-    parsed = parse_item(observation.item)
-    found = (parsed.bands.get((key, 1)) for key in observation.assets)
-    return [grid for band in found if (grid := getattr(band, "geobox", None))]
-
-
-def choose_area(
-    shape: Any, crs: Any, resolution: float | None, clip: bool, observations: Sequence[Observation]
-) -> AreaOfInterest:
-    """Cover a shape with the finest band's pixels, lined up with those of an item in that CRS."""
-    grids = [grid for observation in observations for grid in _native_grids(observation)]
-    sizes = [abs(grid.resolution.x) for grid in grids if grid.crs.projected]
-    if not (size := resolution or min(sizes, default=None)):
-        raise GeosemiError(f"{observations[0].item.id} states no pixel size. Give --resolution.")
-    own = (g.transform for g in grids if g.crs == crs.to_string() and abs(g.resolution.x) == size)
-    origin = next(((transform.c, transform.f) for transform in own), (0.0, 0.0))
-    return cover(shape, crs, size, origin, clip)
-
-
-def by_period(
-    observations: Sequence[Observation], periods: Sequence[Dates]
-) -> list[list[Observation]]:
-    grouped = [[o for o in observations if a <= acquired(o.item) < b] for a, b in periods]
-    for group, dates in zip(grouped, periods, strict=True):
-        if not group:
-            raise GeosemiError(
-                f"No item is left {describe_dates(dates)}. Widen --datetime, take fewer periods, "
-                "or raise --max-cloud-cover."
-            )
-    return grouped
-
-
-def describe_dates(dates: Dates) -> str:
-    return f"from {dates[0]:%Y-%m-%d} to before {dates[1]:%Y-%m-%d}"
-
-
-def without_cloudy(items: Sequence[pystac.Item], most: float) -> list[pystac.Item]:
-    covers = [item.properties.get("eo:cloud_cover") or 0 for item in items]
-    if min(covers) > most:
-        raise GeosemiError(
-            f"The area is cloudy on every date: the clearest of {len(items)} items has "
-            f"{min(covers):.0f} % cloud. Widen --datetime, or raise --max-cloud-cover."
-        )
-    return [item for item, cover in zip(items, covers, strict=True) if cover <= most]
-
-
-def trusted(
-    observations: list[Observation], area: AreaOfInterest, keep_clouds: bool, allow_mismatch: bool
+def as_recorded(
+    out: str, observations: list[Observation], record: FetchRecord
 ) -> list[Observation]:
-    """Check one period's items, and leave out a doubtful one where others cover its ground."""
-    checked, whole = uris.map_requests(with_checked_offset, observations), ground_of(area.grid)
-
-    def ground(observation: Observation) -> Any:
-        return whole & shapely.make_valid(
-            shapely.geometry.shape(observation.item.geometry or whole)
+    """Keep the order, the scaling and the band names with which a fetch began."""
+    found, kept = {observation.item.id: observation for observation in observations}, []
+    for item in (item for item in record.items if item.id in found):
+        own = found[item.id]
+        if own.keys != list(item.assets) or len(own.bands) != len(item.scaling):
+            raise GeosemiError(
+                f"{out} holds a fetch that read {', '.join(item.assets)} of {item.id}, but --bands "
+                f"means {', '.join(own.keys)}. Its files may have the wrong bands: "
+                "choose another --out."
+            )
+        names = (name.removesuffix(" period 1") for name in record.bands)
+        named = tuple(
+            band._replace(name=name) for band, name in zip(own.bands, names, strict=False)
         )
-
-    def doubt(found: CheckedOffset) -> str:
-        is_unmasked = not (found.observation.quality or keep_clouds)
-        return found.doubt or f"{found.observation.item.id} has no cloud mask." * is_unmasked
-
-    covered = shapely.union_all([ground(c.observation) for c in checked if not doubt(c)])
-    kept, notes = [], [found.correction for found in checked if found.correction]
-    for found in checked:
-        own = ground(found.observation)
-        if doubt(found) and own.difference(covered).area < _UNCOVERED * own.area:
-            notes.append(f"{doubt(found)} It is left out, since other items cover its ground.")
-            continue
-        if found.doubt:
-            fix = "Leave it out with --exclude, or widen --datetime."
-            notes.append(refuse(found.doubt, fix, "--allow-mismatch", allow_mismatch))
-        elif doubt(found):
-            notes.append(f"{doubt(found)} No other item covers its ground, so it is used.")
-        kept.append(found.observation)
-    warn_all(notes)
+        kept.append(own._replace(bands=named).rescaled(item.scaling))
     return kept
 
 
-def as_recorded(observations: list[Observation], record: FetchRecord) -> list[Observation]:
-    """Keep the items, and their scaling, with which a fetch began."""
-    scaling = {item.id: item.scaling for item in record.items}
-    return [o._replace(scaling=scaling[o.item.id]) for o in observations if o.item.id in scaling]
+def _origin(grid: Grid, crs: Any) -> tuple[float, float] | None:
+    """Express a grid's corner in a CRS, if that differs from its own by no more than a shift.
+
+    Southern Landsat scenes are in the northern zone, with negative northings.
+    """
+    ends = apply(grid.transform, np.array([(0, 0), (grid.box.width, grid.box.height)], float))
+    moved = transform_points(grid.crs, crs, ends)
+    is_shift = np.abs(np.diff(moved - ends, axis=0)).max() < 0.1 * abs(grid.transform.a)
+    x, y = moved[0].round(3).tolist()
+    return (x, y) if is_shift else None
+
+
+def choose_area(
+    shape: Any,
+    crs: Any,
+    resolution: float | None,
+    clip: bool,
+    observations: Sequence[Observation],
+    out: str,
+) -> tuple[AreaOfInterest, tuple[int, int]]:
+    """Cover a shape with the finest band's pixels, lined up with the items' or with earlier files.
+
+    Also returns the shift that puts the files' edges on those of the commonest items' tiles.
+    """
+    files = [min((o.files[b.key] for b in o.bands), key=lambda f: f.metres) for o in observations]
+    size = resolution or min(file.metres for file in files)
+    origins = Counter(origin for file in files if (origin := _origin(file.grid, crs)))
+    origin = max(origins, key=origins.__getitem__, default=(0.0, 0.0))
+    for entry in _written(out)[:1]:
+        with gdal_env(sidecars=False), open_dataset(entry) as earlier:
+            size, origin = earlier.transform.a, (earlier.transform.c, earlier.transform.f)
+    area = cover(shape, crs, size, origin, clip)
+    side, corner = composites.FILE_SIDE, (~area.grid.transform @ origin)[::-1]
+    rows, columns = (
+        -round(at) % (side // 2) * (length > side)
+        for at, length in zip(corner, area.grid.box[2:], strict=True)
+    )
+    return area, (rows, columns)
+
+
+def _written(out: str) -> list[str]:
+    files = uris.list_files(uris.join(out, "images"))
+    return [e.uri for name, e in files.items() if re.fullmatch(r"composite_\d+_\d+\.tif", name)]
 
 
 @dataclass(frozen=True)
@@ -151,50 +135,55 @@ class FetchPlan:
     dates: Sequence[Dates]
     periods: Sequence[composites.Period]
     keep_clouds: bool
+    shift: tuple[int, int]
+
+    @property
+    def observations(self) -> list[Observation]:
+        return [observation for period in self.periods for observation in period]
 
     @property
     def files(self) -> dict[str, Box]:
         grid, clip, side = self.area.grid, self.area.clip, composites.FILE_SIDE
+        shifted = Box(-self.shift[0], -self.shift[1], *grid.box[2:])
+        cells = (
+            (cell.relative_to(shifted), cell.clip(grid.box)) for cell in shifted.cut(side, side)
+        )
         return {
-            uris.join(
-                self.out, "images", f"composite_{box.top // side}_{box.left // side}.tif"
-            ): box
-            for box in grid.box.cut(side, side)
+            uris.join(self.out, "images", f"composite_{at.top // side}_{at.left // side}.tif"): box
+            for at, box in cells
             if clip is None or clip.intersects(shapely.box(*bounds(grid.transform, box)))
         }
 
     def pending(self) -> dict[str, Box]:
-        present = {entry.uri for entry in uris.list_files(uris.join(self.out, "images")).values()}
+        present = set(_written(self.out))
         return {uri: box for uri, box in self.files.items() if uri not in present}
 
     def bytes_to_read(self) -> float:
-        """Estimate what the pending files take, if no block is spared for being cloudy."""
-        total, grid = 0.0, self.area.grid
-        observations = [observation for period in self.periods for observation in period]
-        size = abs(grid.transform.a)
-        sizes = [max(size, abs(g.resolution.x)) for g in _native_grids(observations[0])]
-        layers = sum((size / native) ** 2 for native in sizes) or len(observations[0].assets)
-        for box in self.pending().values():
-            ground = ground_of(grid.part(box))
-            for observation in composites.observations_over(grid.part(box), observations):
-                footprint = shapely.geometry.shape(observation.item.geometry or ground)
-                total += box.pixels * (ground & shapely.make_valid(footprint)).area / ground.area
-        return total * layers * _COMPRESSED_BYTES
+        """Estimate what the pending files take, if nothing is spared for being cloudy."""
+        return sum(
+            float(layout.bytes_to_read(part, in_full=key in observation.quality.values()))
+            for part in map(self.area.grid.part, self.pending().values())
+            for observation in composites.observations_over(part, self.observations)
+            for key, layout in observation.files.items()
+        )
 
     def write_record(self, request: dict[str, Any]) -> None:
         items = {
             o.item.id: UsedItem(
                 id=o.item.id,
                 datetime=acquired(o.item).isoformat(),
-                assets={key: o.href(key) for key in (*o.assets, *o.quality.values())},
-                scaling=o.scaling,
+                assets={key: o.shown(key) for key in o.keys},
+                scaling=tuple(band.scaling for band in o.bands),
             )
-            for period in self.periods
-            for o in period
+            for o in self.observations
         }
         bands = tuple(composites.band_names(self.periods))
         record = FetchRecord(
-            request=request, bands=bands, periods=tuple(self.dates), items=tuple(items.values())
+            request=request,
+            bands=bands,
+            periods=tuple(self.dates),
+            items=tuple(items.values()),
+            shift=self.shift,
         )
         record.write(uris.join(self.out, RECORD))
 
@@ -208,7 +197,7 @@ class FetchPlan:
             on_progress((done := done + share) / len(files))
 
         # One pool for all, since each new thread opens its own connections and CRS database.
-        pool, area = ThreadPoolExecutor(_THREADS), self.area
+        pool, area = ThreadPoolExecutor(threads_for([o.item for o in self.observations])), self.area
         try:
             for uri, box in pending.items():
                 composites.write_composite(

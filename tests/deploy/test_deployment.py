@@ -162,7 +162,8 @@ def test_the_image_has_the_tested_versions_and_all_that_the_install_reads():
     assert DOCKERFILE.index("pip install") < DOCKERFILE.index("COPY --chown=1000:100 . .")
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text())
     assert project["project"]["version"] == geosemi.__version__
-    assert re.search(r"'\.\[(\S+)\]'", DOCKERFILE)[1] in project["project"]["optional-dependencies"]
+    extra = project["project"]["optional-dependencies"][re.search(r"'\.\[(\S+)\]'", DOCKERFILE)[1]]
+    assert {*re.findall(r"[\w-]+", extra[0])} > {"stac", "gcs", "azure"}
     packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
     needed = {"constraints.txt", "jobs", project["project"]["readme"], "pyproject.toml"}
     sent = re.findall(r"(?m)^!(\S+)", (PROJECT / ".dockerignore").read_text())

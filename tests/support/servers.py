@@ -34,8 +34,13 @@ class Files(SimpleHTTPRequestHandler):
 
     def do_GET(self):
         self.server.seen.append(self.path)
+        if self.path == "/bytes-sent":
+            self.wfile.write(self.answer(200, str(sum(self.server.sent)).encode()))
+            self.server.sent.clear()
+            return
         with suppress(ConnectionError):
-            self.wfile.write(self.send_file())
+            self.server.sent.append(len(body := self.send_file()))
+            self.wfile.write(body)
 
     def send_file(self):
         path = Path(self.translate_path(self.path))
@@ -69,6 +74,10 @@ class Web(NamedTuple):
             urllib.request.urlopen(urllib.request.Request(self.url, body, method="PUT"))
         )
 
+    def bytes_sent(self):
+        """Since the last call."""
+        return int(urllib.request.urlopen(f"{self.url}/bytes-sent").read())
+
     def seen(self):
         return self.refuse()
 
@@ -83,7 +92,7 @@ def serving(folder, script=__file__):
 def serve(handler):
     folder, port = sys.argv[1:]
     server = ThreadingHTTPServer(("127.0.0.1", int(port)), partial(handler, directory=folder))
-    server.seen, server.refusals = [], ("", [])
+    server.seen, server.sent, server.refusals = [], [], ("", [])
     server.serve_forever()
 
 

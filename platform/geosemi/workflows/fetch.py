@@ -51,16 +51,20 @@ class FetchConfig(Settings):
     keep_clouds: bool = False
     """Take the median of all pixels, and not only of the clear ones."""
     allow_mismatch: bool = False
-    """Use an item whose values contradict its stated offset, where no other covers the ground."""
+    """Use an item whose stated offset is in doubt, where no other covers the ground."""
     exclude: CommaList | None = None
     """The ids of items to leave out, with commas between them."""
+    platform: CommaList | None = None
+    """Take only the items of these satellites, such as landsat-8,landsat-9."""
+    keep_tier_2: bool = False
+    """Use Landsat's Tier 2 scenes, which may be misplaced, even where Tier 1 covers the ground."""
     dry_run: bool = False
     """Say what would be read, and stop."""
 
     def check(self) -> None:
         if not (self.aoi and self.datetime):
             raise GeosemiError("Give both --aoi and --datetime.")
-        if not all(map(find_spec, ("pystac_client", "odc", "planetary_computer"))):
+        if not all(map(find_spec, ("pystac_client", "planetary_computer"))):
             raise GeosemiError(
                 "fetch needs the extra `stac`. In the project's folder, run pip install '.[stac]'."
             )
@@ -79,7 +83,14 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
         The composites' URIs.
     """
     (config,), folder = parse_settings(settings, FetchConfig), uris.resolve(out)
-    from datasets_ingest.sources import fetching, stac, stac_assets
+    from datasets_ingest.sources import (
+        asset_files,
+        fetching,
+        item_choice,
+        offsets,
+        stac,
+        stac_assets,
+    )
 
     # Check all that can be checked at once.
     dates = areas.parse_periods(config.datetime, config.periods)
@@ -96,38 +107,40 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
     ground = areas.split_at_antimeridian(shape.envelope.buffer(0.005, join_style="mitre"))
     span = min(start for start, _ in dates), max(end for _, end in dates)
     with (
-        log_level(logging.CRITICAL, "odc", "rasterio", "urllib3", "pystac_client"),
+        log_level(logging.CRITICAL, "rasterio", "urllib3", "pystac_client"),
         waiting_out_outages(),
         gdal_env(),
     ):
         items = stac.search(stac.Query(catalog, config.collection, ground, *span))
-        excluded = (config.exclude or "").split(",")
-        wanted = config.bands and [name.strip() for name in config.bands.split(",")]
+        items = item_choice.of_platforms(items, config.platform)
+        items = item_choice.without_cloudy(items, config.max_cloud_cover)
+        taken = {item.id for item in (record.items if record else items)}
+        taken -= {name.strip() for name in (config.exclude or "").split(",")}
+        items = [item for item in items if item.id in taken]
+        wanted = [name.strip() for name in config.bands.split(",")] if config.bands else None
+        stac_assets.check_numbers(items, wanted)
         signs = catalog == stac.CATALOGS["planetary-computer"]
-        observations = [
-            stac_assets.observe(item, wanted, signs)
-            for item in fetching.without_cloudy(items, config.max_cloud_cover)
-            if item.id not in excluded
-        ]
-        fetching.by_period(observations, dates)
-        area = fetching.choose_area(shape, crs, config.resolution, config.clip, observations)
-        if record:
-            observations = fetching.as_recorded(observations, record)
-        elif not config.dry_run:
-            observations = [
-                kept
-                for period in fetching.by_period(observations, dates)
-                for kept in fetching.trusted(
-                    period, area, config.keep_clouds, config.allow_mismatch
-                )
-            ]
-        periods = fetching.by_period(observations, dates)
-        plan = fetching.FetchPlan(folder, area, dates, periods, config.keep_clouds)
+
+        def prepare(item: Any) -> Any:
+            return asset_files.with_layouts(stac_assets.observe(item, wanted, signs), ground)
+
+        found = item_choice.complete(items, prepare, may_skip=not record)
+        found = fetching.as_recorded(folder, found, record) if record else item_choice.newest(found)
+        periods = item_choice.by_period(found, dates)
+        area, shift = fetching.choose_area(
+            shape, crs, config.resolution, config.clip, found, folder
+        )
+        checks = 0 if record else sum(map(offsets.needs_check, found)) * offsets.BYTES_TO_CHECK
+        if not record:
+            trust = (area, config.keep_clouds, config.allow_mismatch, config.keep_tier_2)
+            periods = [item_choice.trusted(period, *trust) for period in periods]
+        shift = record.shift if record else shift
+        plan = fetching.FetchPlan(folder, area, dates, periods, config.keep_clouds, shift)
         logger.info(
-            f"{counted(len(observations), 'item')} for {area.grid.box.width:,} x "
+            f"{counted(len(plan.observations), 'item')} for {area.grid.box.width:,} x "
             f"{area.grid.box.height:,} px of {area.grid.transform.a:g} m in {crs}. "
             f"{len(plan.pending())} of {counted(len(plan.files), 'file')} to write, from about "
-            f"{plan.bytes_to_read() / 1e6:,.0f} MB of imagery."
+            f"{(plan.bytes_to_read() + checks) / 1e6:,.1f} MB of imagery."
         )
         if config.dry_run:
             return []
@@ -145,7 +158,7 @@ def fetch(*, out: uris.Location, **settings: Any) -> list[str]:
         if share < _ENOUGH_COVERAGE:
             warn(
                 f"{1 - share:.0%} of the area has no clear pixel "
-                f"{fetching.describe_dates(period)}, and is nodata. A longer period would "
+                f"{areas.describe_dates(period)}, and is nodata. A longer period would "
                 "fill more of it."
             )
     logger.info(f"The composites are in {folder}/images, and their items in {fetching.RECORD}.")

@@ -257,3 +257,17 @@ def test_a_scene_among_folders_of_classes_is_cut_up(tmp_path):
 def test_warping_makes_no_boto3_session(tmp_path, monkeypatch):
     monkeypatch.setattr("boto3.Session.__init__", lambda *args, **options: pytest.fail("slow"))
     assert read(write_l2a(tmp_path))[1].any()
+
+
+@pytest.mark.parametrize(
+    ("satellite", "bands", "masked"),
+    [("LE07", None, [0, 1, 2, 9, 11]), ("LE07", [2], [2, 9, 11]), ("LC08", [0, 1], [0, 1, 9, 11])],
+)
+def test_landsats_saturation_masks_only_for_the_bands_in_use(tmp_path, satellite, bands, masked):
+    layers = dict.fromkeys(("SR_B1", "SR_B2", "SR_B3"), np.full(12, 9000))
+    layers |= {"QA_PIXEL": np.full(12, 21824), "QA_RADSAT": 1 << np.arange(12)}  # a bit a column
+    for name, row in layers.items():
+        path = tmp_path / f"{LANDSAT.replace('LC08', satellite)}_{name}.TIF"
+        write_raster(path, np.tile(row, (4, 1)).astype("uint16"), grid(30), UTM)
+    with open_image(*find_images([tmp_path], "/out"), bands=bands) as image:
+        assert np.flatnonzero(~image.read(image.box)[1][0]).tolist() == masked

@@ -15,9 +15,10 @@ from rasterio import warp
 
 import geosemi
 import stac_api
+from datasets_ingest.rasters.gdal import forget_remote_files
 from datasets_ingest.rasters.ground import as_crs
 from datasets_ingest.schema.sensors import Scaling
-from datasets_ingest.sources import areas, composites, fetching, stac, stac_assets
+from datasets_ingest.sources import areas, composites, item_choice, offsets, stac, stac_assets
 from geosemi import GeosemiError, GeosemiWarning
 from geosemi.cli import main
 from product_support import PRODUCTS
@@ -127,18 +128,18 @@ def test_a_composite_is_numpys_median_of_the_clear_pixels(fetch, catalog, tmp_pa
             np.testing.assert_allclose(next(ours)[is_sure], expected[is_sure], atol=1e-6)
             assert is_sure.mean() > 0.7
     record = (tmp_path / "out/fetch.json").read_text()
-    assert len(json.loads(record)["items"]) == 7
+    assert len(json.loads(record)["items"]) == 6
     assert "hunter2" not in record
 
 
 def test_a_stopped_fetch_continues_with_the_same_pixels(fetch, catalog, tmp_path, monkeypatch):
     (whole,) = fetch(out=tmp_path / "whole", catalog=catalog[1] / "items.json", bands="red")
     monkeypatch.setattr(composites, "FILE_SIDE", 48)
-    monkeypatch.setattr(composites, "_LARGEST_BLOCK", 40)
+    monkeypatch.setattr(composites, "STACK_BYTES", 5000)
     paths = fetch(bands="red")
     (lost := tmp_path / "out/images/composite_1_1.tif").unlink()
     catalog[0].refuse(404, pattern="/1/B04")
-    stac_assets.forget_remote_files()
+    forget_remote_files()
     with pytest.raises(GeosemiError, match=r"1/B04\.tif is missing") as raised:
         fetch(bands="red")
     assert "hunter2" not in str(raised.value)
@@ -197,7 +198,7 @@ def test_the_tutorial_goes_from_a_catalogue_and_points_to_areas(catalog, tmp_pat
 )
 def test_bad_input_is_explained(fetch, catalog, tmp_path, settings, refusal, message):
     catalog[0].refuse(*refusal)
-    stac_assets.forget_remote_files()
+    forget_remote_files()
     with pytest.raises(GeosemiError, match=message):
         fetch(**settings)
     assert not list(tmp_path.glob("out/images/*"))
@@ -241,8 +242,11 @@ def test_the_planetary_computers_addresses_are_signed_anew(catalog, monkeypatch)
 def test_real_items_are_understood_and_read(tmp_path, pattern, red, nir, scaling, quality):
     content = json.loads(next(PRODUCTS.glob(pattern)).read_text())
     found = stac_assets.observe(pystac.Item.from_dict(content), None, False)
-    assert (found.assets[2], nir in found.assets, len(found.assets) in (6, 10)) == (red, True, True)
-    assert (set(found.scaling), set(found.quality)) == ({Scaling(*scaling)}, quality)
+    assert (found.keys[2], nir in found.keys, len(found.bands) in (6, 10)) == (red, True, True)
+    assert ({band.scaling for band in found.bands}, set(found.quality)) == (
+        {Scaling(*scaling)},
+        quality,
+    )
     assert found.needs_signing == ("S2B" in pattern)
 
     x, y = shapely.geometry.shape(content["geometry"]).representative_point().coords[0]
@@ -289,14 +293,14 @@ def test_a_doubtful_item_is_used_only_where_no_other_covers_the_ground(catalog, 
     good, bare, bright = (stac_assets.observe(i, ["red"], False) for i in stac.search(query)[:3])
     bare, area = (
         bare._replace(quality={}),
-        fetching.choose_area(query.area, as_crs(WEST), 10, False, [good]),
+        areas.cover(query.area, as_crs(WEST), 10, (0, 0), False),
     )
     monkeypatch.setattr(
-        fetching,
+        item_choice,
         "with_checked_offset",
-        lambda o: stac_assets.CheckedOffset(o, doubt="Odd." * (o is bright)),
+        lambda o, area: offsets.CheckedOffset(o, doubt="Odd." * (o is bright)),
     )
-    assert fetching.trusted([good, bare, bright], area, False, False) == [good]
-    assert fetching.trusted([bare], area, False, False) == [bare]
+    assert item_choice.trusted([good, bare, bright], area, False, False) == [good]
+    assert item_choice.trusted([bare], area, False, False) == [bare]
     with pytest.raises(GeosemiError, match=r"Odd.*--exclude.*--allow-mismatch"):
-        fetching.trusted([bright], area, False, False)
+        item_choice.trusted([bright], area, False, False)
