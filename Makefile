@@ -63,7 +63,8 @@ endif
 
 # The default encoder, which one test compares with its definition.
 weights: install
-	"$(BIN)/hf" download --quiet facebook/dinov2-small model.safetensors
+	"$(BIN)/hf" download --quiet facebook/dinov2-small model.safetensors \
+		--revision ed25f3a31f01632728cabb09d1542f84ab7b0056
 
 # Pins what is installed. CUDA's wheels are left to torch, since they differ by platform.
 constraints:

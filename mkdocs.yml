@@ -29,6 +29,7 @@ nav:
       - how-to/analysis.md
       - how-to/classification.md
       - how-to/sweeps.md
+      - how-to/gpu.md
       - how-to/cluster.md
       - how-to/kubernetes.md
       - how-to/new-method.md

@@ -5,14 +5,9 @@ from typing import Any
 
 from _turns import compete, parser, positive, workplace  # isort: skip
 
-import torch
+import _plain_loops
 from _feeds import store_of
 from _training import DEVICE, bare_rate, prepare, step_rate
-from torch.nn import functional
-
-from datasets_ingest.schema.legend import UNLABELLED
-from geosemi.methods.base import Batch
-from geosemi.methods.segmentation.auxiliary.clustering import relaxed_kmeans
 
 RECIPE = "minifrance_semisup"
 AS_IN_THE_PAPER = {"arch": "unet", "cutmix": 0, "ema": 0}
@@ -22,20 +17,7 @@ def plain(settings: dict[str, Any], seconds: float) -> float:
     """PyTorch's default memory layout, precision and Adam, with cuDNN's tuning on."""
     method: Any
     method, batches = prepare(RECIPE, settings | AS_IN_THE_PAPER | {"compile": False})
-    network = method.network.to(memory_format=torch.contiguous_format)
-    first, optimiser = network.segmenter, torch.optim.Adam(network.parameters(), 1e-4)
-
-    def step(batch: Batch) -> None:
-        image, count = batch.image.contiguous(), batch.labelled
-        shared = first.decoder(first.encoder(image))
-        labels = batch.target[:count].long().clamp(max=UNLABELLED)
-        loss = functional.cross_entropy(first.head(shared[:count]), labels, ignore_index=UNLABELLED)
-        error, crispness = relaxed_kmeans(network.auxiliary_head(shared), image, batch.valid)
-        optimiser.zero_grad()
-        (loss + 5 * (error + crispness) / batch.target.numel()).backward()
-        optimiser.step()
-
-    return step_rate(step, batches, seconds)
+    return step_rate(_plain_loops.berunda(method), batches, seconds)
 
 
 def main() -> None:

@@ -6,46 +6,22 @@ Both have the same network and batch, and take turns on this machine's GPU or CP
 import statistics
 import time
 from collections.abc import Callable
-
-from datasets_ingest.schema.manifest import Bands
-from geosemi.training.arrays import ArrayData, Chips
+from functools import partial
 
 from _turns import bare_parser, positive  # isort: skip
 
+import _plain_loops
 import torch
-from torch import Tensor
-from torch.nn import functional
 
 from datasets_ingest.schema.legend import number_classes
+from datasets_ingest.schema.manifest import Bands
 from geosemi.methods.backend import TorchBackend
 from geosemi.methods.base import Batch, Context
 from geosemi.methods.classification.jem.method import Jem
-from geosemi.nets.classifier import Classifier
 from geosemi.recipes import find_recipe
+from geosemi.training.arrays import ArrayData, Chips
 
 _SIDE, _CLASSES, _WARM_UP = 64, 10, 2
-
-
-def published_step(network: Classifier, image: Tensor, labels: Tensor) -> Callable[[], object]:
-    optimiser = torch.optim.Adam(network.parameters(), 1e-4)
-    labelled, unlabelled = image.chunk(2)
-
-    def logits(x: Tensor) -> Tensor:  # without our memory layout
-        return network.decide(network.pool(network.encoder(x)))
-
-    def step() -> None:
-        x = torch.rand_like(unlabelled) * 2 - 1
-        for _ in range(20):
-            x.requires_grad_()
-            (gradient,) = torch.autograd.grad(logits(x).logsumexp(1).sum(), x)
-            x = x.detach() + gradient + 0.01 * torch.randn_like(x)
-        real = unlabelled + 0.03 * torch.randn_like(unlabelled)
-        gap = logits(x).logsumexp(1).mean() - logits(real).logsumexp(1).mean()
-        optimiser.zero_grad()
-        (functional.cross_entropy(logits(labelled), labels) + gap).backward()
-        optimiser.step()
-
-    return step
 
 
 def seconds(step: Callable[[], object], device: torch.device) -> float:
@@ -78,7 +54,7 @@ def main() -> None:
     data = ArrayData.of(legend, bands, chips, batch_size=size)
     method = Jem(config.method_config, Context(data, config.loop.steps, backend))
     batch = Batch(0, size, image, target)
-    plain = published_step(Classifier(method.student.spec).to(device), image, labels[:size])
+    plain = partial(_plain_loops.jem(method), batch)
 
     pairs = [
         (seconds(plain, device), seconds(lambda: method.step(batch), device))

@@ -114,7 +114,7 @@ class SweepDir:
         return uris.join(self.uri, name)
 
     def restore(self, recipe: Recipe) -> Recipe:
-        """Give the recipe the default method and encoder that the sweep began with."""
+        """Give the recipe the defaults that the sweep began with."""
         if not self.record:
             return recipe
         record, preferred = self.record, self.record.has_preferred_method and recipe.preferred
@@ -124,7 +124,10 @@ class SweepDir:
                 method=method
             )
         return replace(
-            recipe, preferred=preferred or None, has_default_encoder=record.has_default_encoder
+            recipe,
+            preferred=preferred or None,
+            has_default_encoder=record.has_default_encoder,
+            first_trial=self.trials[0].settings if self.trials else {},
         )
 
     def folder(self, trial: Trial) -> str:

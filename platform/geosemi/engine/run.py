@@ -5,8 +5,10 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
+from torch import nn
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.artifacts.run_dir import LOG, SAMPLES, RunDir
@@ -18,7 +20,6 @@ from geosemi.engine.progress import show_progress
 from geosemi.engine.worker import WorkerJob
 from geosemi.methods.base import State, T
 from geosemi.methods.data import Pass, Window
-from geosemi.nets.blocks import Network
 from geosemi.recipes.config import TrainConfig, check_batch
 from geosemi.runtime.executor import Executor
 from geosemi.runtime.resources import TrainPlan
@@ -46,7 +47,7 @@ class FolderRun(StagedRun):
         return self.folder.checkpoints(stage)
 
     def map(
-        self, label: str, windows: Pass, module: Network, work: Callable[[Network, Window], T]
+        self, label: str, windows: Pass, module: nn.Module, work: Callable[[Any, Window], T]
     ) -> list[T]:
         runner = partial(WindowRunner, windows, module, work, self.config.predict.precision)
         jobs, side_by_side = jobs_of(windows), not windows.of_patches

@@ -10,7 +10,7 @@ from pathlib import Path
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.nets.blocks import Weights
-from geosemi.nets.hub_encoders import HUB_ENCODERS, timm_name, with_timm_names
+from geosemi.nets.hub_encoders import HUB_ENCODERS, TIMM_REVISIONS, timm_name, with_timm_names
 
 logger = logging.getLogger(__name__)
 
@@ -67,8 +67,7 @@ def download_weights(name: str, other_fix: str = "") -> Weights:
         with _quiet_retries():
             if name in HUB_ENCODERS:
                 return read_weights(_cached_file(name) or _download_file(name))
-            logger.info(f"Fetching the weights of {name}.")
-            return timm.create_model(timm_name(name), pretrained=True).state_dict()
+            return _timms_weights(name)
     except GeosemiError:
         raise
     except Exception as error:  # its text is left out: it can hold a signed URL
@@ -80,10 +79,24 @@ def download_weights(name: str, other_fix: str = "") -> Weights:
         ) from error
 
 
+def _timms_weights(name: str) -> Weights:
+    import timm
+
+    from geosemi.nets.timm_encoder import published
+
+    repository, licence = published(name).hf_hub_id or "", published(name).license
+    logger.info(f"Fetching the weights of {name}. Their licence is {licence or 'not stated'}.")
+    revision = TIMM_REVISIONS.get(repository)
+    source = {"hf_hub_id": f"{repository}@{revision}"} if revision else {}
+    return timm.create_model(timm_name(name), True, pretrained_cfg_overlay=source).state_dict()
+
+
 def _cached_file(name: str) -> str | None:
     from huggingface_hub import try_to_load_from_cache
 
-    path = try_to_load_from_cache(name, HUB_ENCODERS[name].file)
+    path = try_to_load_from_cache(
+        name, HUB_ENCODERS[name].file, revision=HUB_ENCODERS[name].revision
+    )
     return path if isinstance(path, str) else None
 
 
@@ -91,9 +104,10 @@ def _download_file(name: str) -> str:
     from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
 
     # Without a network this fails at once, where a download would retry for a minute.
-    url = hf_hub_url(name, HUB_ENCODERS[name].file)
+    encoder = HUB_ENCODERS[name]
+    url = hf_hub_url(name, encoder.file, revision=encoder.revision)
     size = get_hf_file_metadata(url, timeout=_SECONDS_FOR_AN_ANSWER).size or 0
     logger.info(
         f"Fetching the weights of {name}, {size / 1e6:.0f} MB. They are kept for next time."
     )
-    return hf_hub_download(name, HUB_ENCODERS[name].file)
+    return hf_hub_download(name, encoder.file, revision=encoder.revision)

@@ -34,9 +34,11 @@ def random_boxes(sides: Tensor, window: int) -> Tensor:
     return rows.unsqueeze(2) & columns.unsqueeze(1)
 
 
-def cutmix(image: Tensor, target: Tensor, share: float) -> tuple[Tensor, Tensor]:
+def cutmix(
+    image: Tensor, target: Tensor, share: float, sides: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Paste a box of another window, with its labels, into a fraction of the windows."""
-    sides = image.new_empty(len(image), 2).uniform_(*_CUTMIX_SIDES)
+    sides = image.new_empty(len(image), 2).uniform_(*_CUTMIX_SIDES) if sides is None else sides
     box = random_boxes(sides * (torch.rand_like(sides[:, :1]) < share), image.shape[-1])
     return (
         torch.where(box.unsqueeze(1), image.roll(1, 0), image),
@@ -89,17 +91,22 @@ def distort(image: Tensor, strength: float) -> Tensor:
     return torch.addcmul(colour, image - mean, contrast * ~box.unsqueeze(1))
 
 
-def complementary_dropout(first: int, count: int) -> Callable[[Tensor], Tensor]:
-    """Return channel dropout for `first` unchanged windows and then two views of `count` windows.
+def dropout_scales(like: Tensor, first: int, count: int, channels: int) -> Tensor:
+    """Draw channel dropout for `first` unchanged windows and then two views of `count` windows.
 
     In half of the pairs, each channel goes doubled to one view and not at all to the other.
     """
+    draws = torch.rand(count, channels + 1, 1, 1, device=like.device) < 0.5
+    scale = torch.where(draws[:, :1], 1, 2 * draws[:, 1:]).to(like.dtype)
+    scales = like.new_ones(len(like), channels, 1, 1)
+    scales[first : first + 2 * count] = torch.cat([scale, 2 - scale])
+    return scales
+
+
+def complementary_dropout(first: int, count: int) -> Callable[[Tensor], Tensor]:
+    """Return that dropout, drawn anew for each feature map."""
 
     def drop(features: Tensor) -> Tensor:
-        draws = torch.rand(count, features.shape[1] + 1, 1, 1, device=features.device) < 0.5
-        scale = torch.where(draws[:, :1], 1, 2 * draws[:, 1:]).to(features.dtype)
-        scales = features.new_ones(*features.shape[:2], 1, 1)
-        scales[first : first + 2 * count] = torch.cat([scale, 2 - scale])
-        return features * scales
+        return features * dropout_scales(features, first, count, features.shape[1])
 
     return drop

@@ -13,7 +13,7 @@ from datasets_ingest.schema.legend import NODATA
 from geosemi.methods.backend import TorchBackend
 from geosemi.methods.data import Data, Pass, Window
 from geosemi.methods.encoders import NetworkConfig, Pretrained
-from geosemi.nets.blocks import Network, Weights
+from geosemi.nets.blocks import Weights
 from geosemi.samples import PseudoLabels
 from geosemi.settings import Settings
 
@@ -43,13 +43,16 @@ class Batch:
         """Split into at most `count` batches, each with labelled and unlabelled samples alike."""
         if (count := min(count, self.labelled)) == 1:
             return [self]
-        images, targets = (
-            tensor.unflatten(0, (-1, self.labelled)).tensor_split(count, dim=1)
-            for tensor in (self.image, self.target)
-        )
+        parts: dict[str, Any] = {
+            name: value.unflatten(0, (-1, self.labelled)).tensor_split(count, dim=1)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
         return [
-            replace(self, labelled=x.shape[1], image=x.flatten(0, 1), target=y.flatten(0, 1))
-            for x, y in zip(images, targets, strict=True)
+            replace(
+                self, labelled=first.shape[1], **{k: v[n].flatten(0, 1) for k, v in parts.items()}
+            )
+            for n, first in enumerate(parts["image"])
         ]
 
 
@@ -118,9 +121,13 @@ class Run(Protocol):
         """
 
     def map(
-        self, label: str, windows: Pass, module: Network, work: Callable[[Network, Window], T]
+        self, label: str, windows: Pass, module: nn.Module, work: Callable[[Any, Window], T]
     ) -> list[T]:
-        """Call `work` on each window, with the module on a worker's device."""
+        """Call `work` on each window, on a worker's device.
+
+        It gets the module's output for a scene's window, since a GPU takes those in batches. With a
+        chunk of patches, it gets the module itself.
+        """
 
     def on_device(self, label: str, work: Callable[[torch.device], T]) -> T:
         """Call `work` once, on a worker."""

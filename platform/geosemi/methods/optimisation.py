@@ -9,9 +9,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from geosemi.nets.blocks import Network
-from geosemi.settings import Settings
+from geosemi.settings import Fraction, Settings
 
-_WARM_UP_SHARE = 0.05
 _POLY_POWER = 0.9
 _DROP, _DROPS_AT, _LONGEST_WARM_UP_BEFORE_DROPS = 0.3, (0.8, 0.9), 1000
 
@@ -22,7 +21,9 @@ class OptimiserConfig(Settings):
     learning_rate: PositiveFloat = 1e-4
     """AdamW's learning rate."""
     schedule: Literal["constant", "cosine", "poly", "drops"] = "constant"
-    """Learning-rate schedule. All but constant begin with a warm-up; drops is JEM's step decay."""
+    """Learning-rate schedule; drops is JEM's step decay."""
+    warm_up: Fraction = 0.05
+    """Fraction of the steps over which the learning rate rises, unless its schedule is constant."""
     weight_decay: NonNegativeFloat = 0
     """Decoupled weight decay, as in AdamW."""
     accumulate: PositiveInt = 1
@@ -34,7 +35,7 @@ class OptimiserConfig(Settings):
     def rate_at(self, step: int, steps: int) -> float:
         if self.schedule == "constant":
             return self.learning_rate
-        warmth, done = min(1.0, (step + 1) / (_WARM_UP_SHARE * steps)), step / steps
+        warmth, done = min(1.0, (step + 1) / (self.warm_up * steps or 1)), step / steps
         if self.schedule == "drops":
             warmth = min(1.0, max(warmth, (step + 1) / _LONGEST_WARM_UP_BEFORE_DROPS))
             return self.learning_rate * warmth * math.pow(_DROP, sum(done >= d for d in _DROPS_AT))

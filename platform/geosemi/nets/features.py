@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 TEXTURED_BANDS = 12
@@ -33,6 +33,15 @@ def texture_features(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
             mean, squares, strength = (rows @ moments @ columns.T).split([count, count, 1], dim=1)
         planes += [mean, (squares - mean.square()).clamp(min=0).sqrt(), strength]
     return torch.cat(planes, dim=1)
+
+
+class Textures(nn.Module):
+    def __init__(self, chosen: Sequence[int]) -> None:
+        super().__init__()
+        self._chosen = chosen
+
+    def forward(self, image: Tensor) -> Tensor:
+        return texture_features(image, self._chosen)
 
 
 def _gaussian(side: int, scale: float, device: torch.device) -> Tensor:

@@ -15,6 +15,10 @@ _SMOOTHING = 0.01  # keeps a class that no tree votes for possible
 _CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
 
 
+_CHUNK_DESCENTS = 1 << 25  # on a GPU, at about 40 bytes each
+_LEVELS_A_ROUND = 6  # after which the descents that have ended are dropped
+
+
 class ForestSpec(Record):
     bands: int
     classes: int
@@ -24,7 +28,7 @@ class ForestSpec(Record):
 
 
 class Forest(nn.Module):
-    """Maps (B, bands, H, W) to log probabilities (B, classes, H, W). The trees run on the CPU."""
+    """Maps (B, bands, H, W) to log probabilities (B, classes, H, W)."""
 
     roots: Tensor  # (trees,): the first node of each
     branches: Tensor  # (nodes, 2): left and right, counted from the tree's root. -1 at a leaf
@@ -68,16 +72,59 @@ class Forest(nn.Module):
     def head(self, rows: Tensor) -> Tensor:
         """Return the log probabilities (N, classes) of features (N, D)."""
         with torch.autocast(self.roots.device.type, enabled=False):
-            chunks = rows.cpu().contiguous().split(_CHUNK_PIXELS)
-            return (torch.cat([self._vote(chunk) for chunk in chunks]) + _SMOOTHING).log()
+            descend, most = self._by_sklearn, _CHUNK_PIXELS
+            if self.runs_on_tensors(rows.device):
+                descend = self._by_tensors
+                most = max(1, _CHUNK_DESCENTS // max(self.spec.trees, rows.shape[1]))
+            leaves = map(descend, rows.split(most))
+            votes = [functional.embedding_bag(nodes, self.shares, mode="mean") for nodes in leaves]
+            return (torch.cat(votes) + _SMOOTHING).log()
 
-    def _vote(self, rows: Tensor) -> Tensor:
-        leaves = np.stack([tree.apply(rows.numpy()) for tree in self._compiled()], axis=1)
-        nodes = torch.from_numpy(leaves).to(self.roots.device) + self.roots
-        return functional.embedding_bag(nodes, self.shares, mode="mean")
+    @staticmethod
+    def runs_on_tensors(device: torch.device) -> bool:
+        """On a CPU, scikit-learn's trees descend ten times as fast as tensor operations."""
+        return device.type != "cpu"
+
+    def _by_sklearn(self, rows: Tensor) -> Tensor:
+        """Return the leaf (N, trees) that each row reaches."""
+        array = rows.contiguous().numpy()
+        leaves = np.stack([tree.apply(array) for tree in self._compiled()], axis=1)
+        return torch.from_numpy(leaves) + self.roots
+
+    def _by_tensors(self, rows: Tensor) -> Tensor:
+        """Do the same for all pairs of a tree and a row at once, without leaving the device.
+
+        The tables have two entries a node, so that a comparison's result picks the branch.
+        """
+        count, device = len(rows), rows.device
+        own = torch.arange(self.spec.nodes, dtype=torch.int32, device=device)
+        root = self.roots[torch.bucketize(own, self.roots, right=True) - 1]
+        is_leaf = self.branches[:, 0] < 0
+        right_left = torch.where(
+            is_leaf[:, None], own[:, None], self.branches.flip(1) + root[:, None]
+        )
+        # Rounded down, so that a float32 value is on the same side of it as of the exact one.
+        limit = self.threshold.float()
+        limit = torch.where(limit > self.threshold, limit.nextafter(limit - torch.inf), limit)
+        following = 2 * right_left.flatten()
+        start, limit, is_leaf = (
+            table[:, None].expand(-1, 2).flatten()
+            for table in (self.feature.clamp(min=0) * count, limit, is_leaf)
+        )
+        values = rows.T.flatten()  # a feature's values side by side, as neighbours read them
+        pair = torch.arange(self.spec.trees * count, dtype=torch.int32, device=device)
+        node, row = 2 * self.roots[:, None].expand(-1, count).flatten(), pair % count
+        leaves = torch.empty_like(node)
+        while len(node):
+            for _ in range(_LEVELS_A_ROUND):
+                value = values.index_select(0, start.index_select(0, node).add_(row))
+                node = following.index_select(0, node.add_(value <= limit.index_select(0, node)))
+            leaves[pair] = node
+            going = (~is_leaf.index_select(0, node)).nonzero()[:, 0]
+            node, row, pair = node[going], row[going], pair[going]
+        return (leaves.view(-1, count).T // 2).contiguous()
 
     def _compiled(self) -> list[Any]:
-        """Build scikit-learn's trees, which descend ten times as fast as tensor operations."""
         if not self._trees:
             arrays = {name: tensor.cpu().numpy() for name, tensor in self.named_buffers()}
             starts = [*arrays["roots"], self.spec.nodes]

@@ -24,6 +24,7 @@ class SensorInput(NamedTuple):
 
 class HubEncoder(NamedTuple):
     network: str  # timm's name for the architecture
+    revision: str  # the repository's commit, so that a name means the same weights everywhere
     file: str = "model.safetensors"
     sensor: SensorInput | None = None  # None: RGB photos
 
@@ -39,16 +40,36 @@ _BIGEARTHNET = SensorInput(
     (607, 603, 685, 738, 1100, 1276, 1369, 1357, 1070, 814),
 )
 HUB_ENCODERS = {
-    DEFAULT_ENCODER: HubEncoder("vit_small_patch14_dinov2"),
-    "facebook/dinov2-base": HubEncoder("vit_base_patch14_dinov2"),
-    "facebook/dinov2-large": HubEncoder("vit_large_patch14_dinov2"),
+    DEFAULT_ENCODER: HubEncoder(
+        "vit_small_patch14_dinov2", "ed25f3a31f01632728cabb09d1542f84ab7b0056"
+    ),
+    "facebook/dinov2-base": HubEncoder(
+        "vit_base_patch14_dinov2", "f9e44c814b77203eaa57a6bdbbd535f21ede1415"
+    ),
+    "facebook/dinov2-large": HubEncoder(
+        "vit_large_patch14_dinov2", "47b73eefe95e8d44ec3623f8890bd894b6ea2d6c"
+    ),
     "torchgeo/resnet18_sentinel2_all_moco": HubEncoder(
-        "resnet18", "resnet18_sentinel2_all_moco-59bfdff9.pth", _SSL4EO
+        "resnet18",
+        "5b8cddc9a14f3844350b7f40b85bcd32aed75918",
+        "resnet18_sentinel2_all_moco-59bfdff9.pth",
+        _SSL4EO,
     ),
     "torchgeo/resnet50_sentinel2_all_moco": HubEncoder(
-        "resnet50", "resnet50_sentinel2_all_moco-df8b932e.pth", _SSL4EO
+        "resnet50",
+        "da4f3c9dbe09272eb902f3b37f46635fa4726879",
+        "resnet50_sentinel2_all_moco-df8b932e.pth",
+        _SSL4EO,
     ),
-    "BIFOLD-BigEarthNetv2-0/resnet50-s2-v0.2.0": HubEncoder("resnet50", sensor=_BIGEARTHNET),
+    "BIFOLD-BigEarthNetv2-0/resnet50-s2-v0.2.0": HubEncoder(
+        "resnet50", "f5a590cd5876845f62702260ff62ea5a325433bb", sensor=_BIGEARTHNET
+    ),
+}
+# The timm networks that are defaults of some method.
+TIMM_REVISIONS = {
+    "timm/resnet18.a1_in1k": "491b427b45c94c7fb0e78b5474cc919aff584bbf",
+    "timm/resnet50.a1_in1k": "767268603ca0cb0bfe326fa87277f19c419566ef",
+    "timm/vgg16.tv_in1k": "b8d8aa2dd860af9233c8c67385a8097fd6c35d3f",
 }
 _DINOV2_NAMES = {
     "embeddings.cls_token": "cls_token",

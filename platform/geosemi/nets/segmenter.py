@@ -9,12 +9,21 @@ from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
 from geosemi.nets.blocks import Decoder, Encoder, resize
+from geosemi.nets.dpt import PlainDpt
 from geosemi.nets.fpn import DetailDecoder, FpnDecoder, FpnEncoder
 from geosemi.nets.segnet import SegNetDecoder, SegNetEncoder
 from geosemi.nets.unet import UNetDecoder, UNetEncoder
 
 Backbone = Literal[
-    "unet", "segnet", "fpn", "fpn-detail", "deeplabv3plus", "upernet", "segformer", "dpt"
+    "unet",
+    "segnet",
+    "fpn",
+    "fpn-detail",
+    "deeplabv3plus",
+    "upernet",
+    "segformer",
+    "dpt",
+    "dpt-plain",
 ]
 Perturb = Callable[[Tensor], Tensor]  # is applied to each of the encoder's feature maps
 
@@ -25,6 +34,7 @@ _DECODERS: dict[str, Callable[[Encoder, int], Decoder]] = {
     "segnet": SegNetDecoder,
     "fpn": FpnDecoder,
     "fpn-detail": DetailDecoder,
+    "dpt-plain": PlainDpt,
 }
 
 
@@ -40,7 +50,7 @@ class NetworkSpec(Record):
 
     @property
     def reads_tokens(self) -> bool:
-        return self.backbone == "dpt"
+        return self.backbone in ("dpt", "dpt-plain")
 
 
 class Segmenter(nn.Module):
@@ -101,4 +111,7 @@ def _make_encoder(spec: NetworkSpec) -> Encoder:
         return _ENCODERS.get(spec.backbone, FpnEncoder)(spec.bands, spec.width)
     from geosemi.nets.timm_encoder import TimmEncoder
 
-    return TimmEncoder(spec.encoder, spec.bands, spec.encoder_stride, tokens=spec.reads_tokens)
+    encoder = TimmEncoder(spec.encoder, spec.bands, spec.encoder_stride, tokens=spec.reads_tokens)
+    if spec.backbone == "dpt-plain" and encoder.patch:  # so that the image is not resized
+        encoder.strides = [encoder.patch] * len(encoder.strides)
+    return encoder

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from statistics import median_high
 from typing import Any, NamedTuple
 
 from pydantic.fields import FieldInfo
@@ -17,6 +18,7 @@ from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.classification.predictor import ScoringConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.base import Method
+from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER
 from geosemi.recipes.config import (
@@ -115,6 +117,8 @@ class Recipe:
     has_default_encoder: bool = True  # not for a sweep that began without it
     data: Mapping[str, Any] = field(default_factory=dict)  # what `derived_defaults` may know of it
 
+    first_trial: Mapping[str, Any] = field(default_factory=dict)  # of a sweep that is resumed
+
     def for_data(self, manifest: Manifest | PatchManifest) -> "Recipe":
         if not isinstance(manifest, Manifest):
             patches = sum(shard.patches for shard in manifest.shards)
@@ -125,7 +129,9 @@ class Recipe:
             "held_out_features": manifest.held_out_features if "test" in manifest.held_out else 0,
         }
         imagery = {"metres": manifest.resolution, "dtype": manifest.bands.dtype}
-        return replace(self, data={"data_layout": manifest.layout, **labels, **imagery})
+        side = median_high(max(tile.box.height, tile.box.width) for tile in manifest.tiles)
+        facts = {"data_layout": manifest.layout, "tile_side": side, **labels, **imagery}
+        return replace(self, data=facts)
 
     def configure(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
         config = self.merge(given, default_profile)
@@ -165,9 +171,24 @@ class Recipe:
         profile |= self.with_encoder if "encoder" in named else {}
         chosen = {**({} if "data" in given else self.generated_defaults), **named}
         derived = self.derived_defaults({**task.parse(profile | chosen).flat(), **self.data})
-        config = task.parse({**profile, **derived, **chosen})
+        defaults = {**profile, **derived}
+        if side := self.data.get("tile_side"):  # a larger window would be mostly padding
+            defaults["window"] = min(defaults["window"], side + -side % 32)
+            defaults |= self._as_the_sweep_began(task.parse(defaults | chosen).flat(), chosen)
+        config = task.parse(defaults | chosen)
         config.check()
         return config
+
+    def _as_the_sweep_began(
+        self, settings: Mapping[str, Any], chosen: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Keep the defaults that differ between releases, or its trials could not be compared."""
+        first = {"warm_up": OptimiserConfig().warm_up, **self.first_trial}
+        keys = ("method", "profile", "encoder", *chosen.keys() & {"arch", "steps"})
+        if any(first.get(key) != settings.get(key) for key in keys):
+            return {}
+        kept = ("arch", "window", "steps", "val_every", "checkpoint_every", "warm_up")
+        return {key: first[key] for key in kept if key in first}
 
     def _implied(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Choose the method and the encoder, where the user has not."""

@@ -16,6 +16,8 @@ from geosemi.training.loop import LoopConfig
 _CPU_STEPS = {"consistency": 3500, "supervised": 6500, "other": 2000}
 _CPU_STEPS_WITH_ENCODER = {"supervised": 2200, "other": 1200}
 
+_MOST_STEPS = 20_000  # on GPUs
+
 _FINE_METRES = 2  # up to here, imagery looks like the photos that the default encoder knows
 _REFIT_FEATURES = 1000  # with more of them held out, a second training adds too little
 _STUDENT = {
@@ -29,12 +31,13 @@ _DISTILL = {"window": 64, "batch_size": 16, "unlabelled_megapixels": 64}
 _STUDENT_ON_GPUS = {"width": 64, "window": 64, "batch_size": 32, "unlabelled_megapixels": 256}
 # As published for DINOv2-small: the decoder learns 40 times as fast as the encoder.
 _UNIMATCH = {
-    "arch": "dpt",
+    "arch": "dpt-plain",
     "width": 64,
-    "window": 512,
+    "window": 518,
     "learning_rate": 2e-4,
     "encoder_lr_mult": 1 / 40,
     "schedule": "poly",
+    "warm_up": 0,
     "weight_decay": 0.01,
     "cutmix": 0,
     "colour_jitter": 1,
@@ -42,7 +45,7 @@ _UNIMATCH = {
 _DEFAULT = Preferred(
     "ensemble", needs_encoder=False, lacks=("encoder_stride", "encoder_lr_mult", "freeze_norm")
 )
-_UNIMATCH_ON_CPUS = {"window": 128, "batch_size": 4, "steps": 400, "val_every": 100}
+_UNIMATCH_ON_CPUS = {"window": 126, "batch_size": 4, "steps": 400, "val_every": 100}
 
 
 def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig:
@@ -90,11 +93,14 @@ def _derived_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
         defaults["encoder_lr_mult"] = 0.1
     if settings["method"] in ("ensemble", "distill"):
         return defaults | _staged_defaults(settings)
+    if settings["profile"] != "cpu" and "labelled_pixels" in settings:
+        steps = min(_MOST_STEPS, 4 * _student_steps(settings))
+        defaults |= {"steps": steps, "val_every": steps // 20, "checkpoint_every": steps // 20}
     if settings["method"] == "unimatch":
         return defaults | _UNIMATCH | (_UNIMATCH_ON_CPUS if settings["profile"] == "cpu" else {})
     if settings["profile"] == "cpu":
-        steps = _CPU_STEPS_WITH_ENCODER if encoder else _CPU_STEPS
-        defaults["steps"] = steps.get(settings["method"], steps["other"])
+        of_methods = _CPU_STEPS_WITH_ENCODER if encoder else _CPU_STEPS
+        defaults["steps"] = of_methods.get(settings["method"], of_methods["other"])
         defaults["views"] = 1 if encoder else 2
     return defaults
 
@@ -107,7 +113,7 @@ RECIPE = Recipe(
             Selection(profile="paper", method="consistency"),
             _options(width=128, learning_rate=1e-3, ema=0.996),
             FeedConfig(window=256, batch_size=16),
-            LoopConfig(steps=20_000, log_every=100, val_every=1000, checkpoint_every=1000),
+            LoopConfig(steps=_MOST_STEPS, log_every=100, val_every=1000, checkpoint_every=1000),
             PredictConfig(overlap=0.25, tta=False),
         ),
         "cpu": Config(

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import nn
 
 from datasets_ingest.batching import batched
 from datasets_ingest.schema.legend import NODATA, UNLABELLED, Legend
@@ -15,7 +17,6 @@ from datasets_ingest.schema.manifest import Bands
 from geosemi.methods.backend import TorchBackend
 from geosemi.methods.base import State, T
 from geosemi.methods.data import Data, Pass, Split, Window
-from geosemi.nets.blocks import Network
 from geosemi.samples import (
     PseudoLabels,
     RawBatch,
@@ -27,6 +28,7 @@ from geosemi.samples import (
 from geosemi.settings import Precision
 from geosemi.training.checkpoints import Checkpoints, MemoryCheckpoints
 from geosemi.training.job import LoopJob
+from geosemi.training.loop import LogRecord
 from geosemi.training.run import StagedRun
 from geosemi.training.window_pass import WindowRunner, jobs_of
 
@@ -34,7 +36,7 @@ _PATCHES_A_CHUNK = 256
 
 
 class Chips(NamedTuple):
-    """Square images, each of which is a whole sample."""
+    """Square images. A sample is a whole one, or a random window of it."""
 
     pixels: NDArray[Any]  # (N, C, S, S)
     target: NDArray[np.uint8]  # (N, S, S), or (N, 1, 1) for patches
@@ -48,6 +50,7 @@ class _Samples:
     parts: Sequence[Chips]  # each gives `batch_size` samples to a step
     batch_size: int
     seed: int
+    side: int
 
     @property
     def step_bytes(self) -> int:
@@ -60,9 +63,14 @@ class _Samples:
         slots, rows = worker_slots(self.batch_size, rank, workers), []
         for step in steps:
             for number, part in enumerate(self.parts):
-                for which, d4, *_ in (hashed_uniforms(self.seed, step, number, n) for n in slots):
-                    rows.append((*part.take(int(which * len(part.pixels))), np.uint8(8 * d4)))
+                for which, d4, *at in (hashed_uniforms(self.seed, step, number, n) for n in slots):
+                    planes = part.take(int(which * len(part.pixels)))
+                    rows.append((*(self._window(each, at) for each in planes), np.uint8(8 * d4)))
         return Windows(*map(np.stack, zip(*rows, strict=True)))
+
+    def _window(self, planes: NDArray[Any], at: Sequence[float]) -> NDArray[Any]:
+        top, left = (int(share * max(0, planes.shape[-1] - self.side + 1)) for share in at[:2])
+        return planes[..., top : top + self.side, left : left + self.side]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +87,7 @@ class ArrayData(Data):
         val: Chips | None = None,
         batch_size: int = 8,
         seed: int = 0,
+        side: int | None = None,
     ) -> Self:
         """Any labels of `unlabelled` are dropped, and its nodata is kept."""
         none = labelled.take(slice(0))
@@ -91,7 +100,7 @@ class ArrayData(Data):
             legend=legend,
             bands=bands,
             class_counts=counts.tolist(),
-            side=pixels.shape[-1],
+            side=side or pixels.shape[-1],
             batch_size=batch_size,
             seed=seed,
             may_validate=val is not None,
@@ -100,7 +109,7 @@ class ArrayData(Data):
 
     def windows(self, split: Split, megapixels: float | None = None) -> Pass:
         chips, of_patches = self.splits[split], self.patches is not None
-        most = max(1, round(1e6 * megapixels / self.side**2)) if megapixels else None
+        most = max(1, round(1e6 * megapixels / chips.pixels.shape[-1] ** 2)) if megapixels else None
         numbers = np.sort(np.random.default_rng(self.seed).permutation(len(chips.pixels))[:most])
         windows = batched(numbers, _PATCHES_A_CHUNK) if of_patches else numbers.tolist()
 
@@ -116,7 +125,7 @@ class ArrayData(Data):
             others, unlabelled = Chips(others.pixels[unlabelled.windows], unlabelled.labels), 1
         elif unlabelled and not len(others.pixels):
             raise ValueError("The method learns from unlabelled images, and there are none.")
-        return _Samples([labelled, *[others] * unlabelled], self.batch_size, self.seed)
+        return _Samples([labelled, *[others] * unlabelled], self.batch_size, self.seed, self.side)
 
     def validation(self, rank: int, workers: int) -> list[Windows]:
         val = self.splits["val"]
@@ -130,6 +139,8 @@ class MemoryRun(StagedRun):
 
     device: torch.device = field(default=torch.device("cpu"))
     precision: Precision = "auto"
+    compile: bool = False
+    on_step: Callable[[str, int, LogRecord | None], None] = lambda stage, step, record: None
     stages: Mapping[str, Checkpoints] = field(
         default_factory=lambda: defaultdict(MemoryCheckpoints)
     )
@@ -138,16 +149,17 @@ class MemoryRun(StagedRun):
         return self.stages[stage]
 
     def launch(self, job: LoopJob, stage: str) -> State:
-        loop, read = job.start(TorchBackend(self.device, self.precision)), job.samples().open()
+        backend = TorchBackend(self.device, self.precision, self.compile)
+        loop, read = job.start(backend), job.samples().open()
         if state := self.stages[stage].load_latest():
             loop.load_state_dict(state)
         steps = range(loop.step, job.loop.steps)
         batches = (RawBatch(step, job.data.batch_size, read([step], 0, 1)) for step in steps)
-        job.run(loop, batches, self.stages[stage])
+        job.run(loop, batches, self.stages[stage], partial(self.on_step, stage))
         return loop.state_dict()
 
     def map(
-        self, label: str, windows: Pass, module: Network, work: Callable[[Network, Window], T]
+        self, label: str, windows: Pass, module: nn.Module, work: Callable[[Any, Window], T]
     ) -> list[T]:
         runner = WindowRunner(windows, module, work, self.precision, self.device, 1)
         return [result for job in jobs_of(windows) for result in runner(job)]

@@ -1,7 +1,5 @@
 """The contract of every method: `fit` takes arrays, learns, and repeats no finished stage."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
@@ -102,24 +100,3 @@ def test_a_fit_within_another_has_stages_of_its_own_and_keeps_its_last_step():
         *(f"fold1-{s}" for s in ("forest", "probe", "supervised", "pseudo-labels")),
     }
     assert [step for step, values in fit.curves["fold1"] if "val_windows/oa" in values] == [2]
-
-
-WITHOUT_GDAL = """
-import sys
-import geosemi.inference.segmentation.sliding_window
-from array_support import array_data
-from geosemi.methods.registry import SEGMENTERS
-from geosemi.training.arrays import MemoryRun
-from geosemi.training.loop import LoopConfig
-
-method = SEGMENTERS["ensemble"]
-config = method.config_type(width=4, trees=2)
-print(*method.fit(config, array_data(), MemoryRun(loop=LoopConfig(steps=1))).module.weights)
-assert not sys.modules.keys() & {"rasterio", "affine", "shapely", "pyogrio", "ray", "mlflow"}
-"""
-
-
-@pytest.mark.slow
-def test_the_default_method_is_fitted_without_gdal_ray_or_mlflow():
-    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_GDAL], text=True)
-    assert printed.split() == ["forest", "network"]

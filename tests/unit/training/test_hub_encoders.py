@@ -1,5 +1,6 @@
 """DINOv2 from the hub's file, and encoders for Sentinel-2, on random weights of their layout."""
 
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.manifest import Bands
 from geosemi.engine.initialisation import Sources
+from geosemi.inference.pretrained_weights import download_weights
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS, with_timm_names
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
@@ -142,3 +144,19 @@ def test_bigearthnets_network_is_found_under_its_prefix_and_gets_its_standardisa
     expected = network.forward_features((pixels[:, [1, 2, 3, 4, 5, 6, 7, 8, 11, 12]] - mean) / std)
     ours = features(pixels, ALL_BANDS, encoder=BIGEARTHNET, weights=path)
     torch.testing.assert_close(ours, expected, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", [*HUB_ENCODERS, "resnet18", "resnet50", "vgg16"])
+def test_a_commit_is_asked_for_and_never_a_branch(name, monkeypatch):
+    asked = []
+
+    def refuse(*arguments, **options):
+        asked.append(f"{arguments} {options.get('revision')}")
+        raise OSError
+
+    monkeypatch.setattr("huggingface_hub.get_hf_file_metadata", refuse)
+    monkeypatch.setattr("timm.models._hub.hf_hub_download", refuse)
+    with pytest.raises(GeosemiError, match="could not be had"):
+        download_weights(name)
+    assert asked
+    assert all(re.search(r"\b[0-9a-f]{40}\b", each) for each in asked)

@@ -24,7 +24,8 @@ class SegmentationConfig(SingleNetworkConfig):
 
     arch: Backbone = "unet"
     """The architecture: unet or segnet as published; fpn, which is several times faster;
-    fpn-detail, which is fpn at full resolution; or a decoder of segmentation-models-pytorch."""
+    fpn-detail, which is fpn at full resolution; dpt-plain, which is UniMatch V2's; or a decoder of
+    segmentation-models-pytorch."""
     width: PositiveInt = 64
     """Channels of the decoder's last level. The other levels scale with it."""
     cutmix: Fraction = 0

@@ -81,7 +81,17 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
         else:
             logits, terms = self.forward(batch.image, labelled, batch.valid, counts)
             consistency = batch.image.new_zeros(())
-        cross_entropy = self.cross_entropy(logits[:labelled], batch, counts)
+        return self._with_labelled(logits[:labelled], batch, counts, consistency, terms)
+
+    def _with_labelled(
+        self,
+        logits: Tensor,
+        batch: Batch,
+        counts: Counts,
+        consistency: Tensor,
+        terms: dict[str, Tensor],
+    ) -> dict[str, Tensor]:
+        cross_entropy = self.cross_entropy(logits, batch, counts)
         loss = cross_entropy + self.config.consistency_weight * consistency + terms.pop("total")
         return {"total": loss, "cross_entropy": cross_entropy, "consistency": consistency, **terms}
 

@@ -67,8 +67,8 @@ def pseudo_label(
     return PseudoLabels(unlabelled.windows, run.cached("pseudo-labels", compute)["labels"].numpy())
 
 
-def _classify(teacher: nn.Module, window: Window) -> NDArray[np.uint8]:
-    _, classes = teacher(window.image)[0].max(dim=0)
+def _classify(logits: Tensor, window: Window) -> NDArray[np.uint8]:
+    _, classes = logits.max(dim=0)
     return np.asarray(classes.byte().masked_fill(window.target == NODATA, UNLABELLED).cpu())
 
 

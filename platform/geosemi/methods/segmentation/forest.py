@@ -5,7 +5,7 @@ from typing import Annotated
 
 import torch
 from pydantic import Field, PositiveInt
-from torch import Tensor, nn
+from torch import Tensor
 
 from datasets_ingest.schema.bands import varied_bands
 from datasets_ingest.schema.legend import UNLABELLED
@@ -15,7 +15,7 @@ from geosemi.methods.data import Data, Window
 from geosemi.methods.encoders import EncoderConfig
 from geosemi.methods.heads import BALANCE, fit_trees
 from geosemi.nets.ensemble import Ensemble
-from geosemi.nets.features import TEXTURED_BANDS, texture_features
+from geosemi.nets.features import TEXTURED_BANDS, Textures
 from geosemi.nets.forest import Forest, ForestSpec
 from geosemi.samples import WINDOW
 from geosemi.settings import Settings
@@ -56,8 +56,8 @@ def fit_forest(config: ForestSettings, data: Data, run: Run) -> Forest:
 def _fit(config: ForestSettings, data: Data, run: Run) -> State:
     weights = class_weights(torch.tensor(data.class_counts), BALANCE)
     textured = varied_bands(data.bands.names, TEXTURED_BANDS)
-    work = partial(_sample_pixels, weights, config.forest_pixels, textured)
-    found = run.map("Forest", data.windows("labeled", _MEGAPIXELS), nn.Identity(), work)
+    work = partial(_sample_pixels, weights, config.forest_pixels)
+    found = run.map("Forest", data.windows("labeled", _MEGAPIXELS), Textures(textured), work)
     keys, features, labels = (torch.cat(column) for column in zip(*found, strict=True))
     chosen = keys.argsort(stable=True)[: config.forest_pixels]
     # Where every labelled pixel is used, weights balance the classes in place of the draw.
@@ -68,7 +68,7 @@ def _fit(config: ForestSettings, data: Data, run: Run) -> State:
 
 
 def _sample_pixels(
-    weights: Tensor, wanted: int, textured: tuple[int, ...], _: nn.Module, window: Window
+    weights: Tensor, wanted: int, textures: Tensor, window: Window
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return some labelled pixels' keys, features and classes.
 
@@ -78,5 +78,5 @@ def _sample_pixels(
     labels = window.target.flatten()[places].long()
     keys = -(1 - window.uniforms(len(places))).log() / weights.to(labels.device)[labels]
     kept = keys.argsort(stable=True)[: -(-_SPARE * wanted // window.of)]
-    features = texture_features(window.image, textured)[0].flatten(1)[:, places[kept]].T
+    features = textures.flatten(1)[:, places[kept]].T
     return keys[kept].cpu(), features.cpu(), labels[kept].cpu()

@@ -31,11 +31,11 @@ def predict_held_out(
     return {"log_p": torch.cat(log_p), "labels": torch.cat(labels), "blocks": sum(blocks)}
 
 
-def _on_window(module: nn.Module, window: Window) -> tuple[Tensor, Tensor, int]:
+def _on_window(logits: Tensor, window: Window) -> tuple[Tensor, Tensor, int]:
     labelled = window.target < UNLABELLED
     places = labelled.flatten().nonzero()[:, 0]
     places = places[window.uniforms(len(places)).argsort()[: -(-_PIXELS // window.of)]]
-    log_p = module(window.image)[0].flatten(1).T[places].float().log_softmax(dim=1)
+    log_p = logits.flatten(1).T[places].float().log_softmax(dim=1)
     blocks = functional.max_pool2d(labelled[None].float(), _BLOCK, ceil_mode=True).sum()
     return log_p.half().cpu(), window.target.flatten()[places].cpu(), int(blocks)
 

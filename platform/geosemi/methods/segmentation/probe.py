@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import torch
 from pydantic import Field, PositiveFloat
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.errors import GeosemiError
@@ -87,25 +87,44 @@ def fit_probe(config: ProbeSettings, data: Data, run: Run) -> Probe:
 
 def _fit(config: ProbeSettings, data: Data, run: Run, probe: Probe) -> State:
     windows = data.windows("labeled", config.probe_megapixels)
-    found = run.map("Probe", windows, probe, _labelled_cells)
-    features, shares = (torch.cat(column).float() for column in zip(*found, strict=True))
+    found = run.map(
+        "Probe", windows, _TwoViews(probe), partial(_labelled_cells, probe.spec.classes)
+    )
+    features, shares = map(torch.cat, zip(*found, strict=True))
     found.clear()
-    weight, bias = fit_linear(features, shares, config.probe_penalty)
-    return {"weight": weight[..., None, None], "bias": bias}
+    return run.on_device("Fit", partial(_fit_head, features, shares, config.probe_penalty))
 
 
-def _labelled_cells(probe: Probe, window: Window) -> tuple[Tensor, Tensor]:
-    """Return the features of the cells that have labels, and each class's share of each cell.
+def _fit_head(features: Tensor, shares: Tensor, penalty: float, device: torch.device) -> State:
+    weight, bias = fit_linear(features.to(device).float(), shares.to(device), penalty)
+    return {"weight": weight[..., None, None].cpu(), "bias": bias.cpu()}
 
-    The window is seen twice, since the encoder's features change when it is turned.
-    """
-    classes = torch.arange(probe.spec.classes, device=window.target.device).view(-1, 1, 1)
-    planes, rows, shares = (window.image[0], (window.target == classes).float()), [], []
-    for image, truth in (planes, [plane.flip(1, 2).mT for plane in planes]):
-        features = probe.features(image[None])[0]
+
+def _turned(planes: Tensor) -> Tensor:
+    return planes.flip(-2, -1).mT
+
+
+class _TwoViews(nn.Module):
+    """Encodes each window twice, since the features change when it is turned."""
+
+    def __init__(self, probe: Probe) -> None:
+        super().__init__()
+        self.probe = probe
+
+    def forward(self, image: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(*map(self.probe.features, (image, _turned(image))), strict=True))
+
+
+def _labelled_cells(
+    classes: int, views: tuple[Tensor, Tensor], window: Window
+) -> tuple[Tensor, Tensor]:
+    """Return the features of the cells that have labels, and each class's share of each cell."""
+    indices = torch.arange(classes, device=window.target.device).view(-1, 1, 1)
+    truth, rows, shares = (window.target == indices).float(), [], []
+    for features, planes in zip(views, (truth, _turned(truth)), strict=True):
         rows.append(features.flatten(1).T)
         grid = (features.shape[1], features.shape[2])
-        shares.append(functional.adaptive_avg_pool2d(truth, grid).flatten(1).T)
+        shares.append(functional.adaptive_avg_pool2d(planes, grid).flatten(1).T)
     cells = torch.cat(shares).any(dim=1).nonzero()[:, 0]
     most = -(-_MOST_VALUES // (len(features) * window.of))
     cells = cells[window.uniforms(len(cells)).argsort()[:most]]

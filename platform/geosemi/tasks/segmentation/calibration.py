@@ -65,7 +65,7 @@ def applicability_of(data: Data, run: Run) -> Applicability | None:
 
 
 def _describe(
-    bands: tuple[int, ...], _: nn.Module, window: Window
+    bands: tuple[int, ...], _: object, window: Window
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the features of some labelled pixels, with each class alike, and their blocks."""
     places = (window.target < UNLABELLED).nonzero()

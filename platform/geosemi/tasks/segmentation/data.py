@@ -75,7 +75,8 @@ class SceneData(Data):
         config = self.config
         # A method that maps with larger windows than it trains on is validated on larger ones.
         usual = self.side * (2 if config.method_type.least_window else 1)
-        window = config.predict.predict_window or usual
+        largest = max(max(tile.box[2:]) for tile in self.store.manifest.tiles)
+        window = config.predict.predict_window or max(self.side, min(usual, largest))
         samples = validation_samples(self.store.manifest, window, config.loop.val_megapixels)
         groups = batched(samples, max(1, self.batch_size // workers * self.side**2 // window**2))
         return [*map(SampleReader(self.store, window).read, groups[rank::workers])]
