@@ -1,7 +1,11 @@
 """Helpers for working through sequences in batches."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from threading import current_thread, main_thread
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -22,3 +26,17 @@ def lookahead(items: Iterable[T], count: int) -> Iterator[T]:
         if len(waiting) > count:
             yield waiting.popleft()
     yield from waiting
+
+
+@contextmanager
+def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Open a pool that drops its waiting work on exit, and leaves the warning filters as they were.
+
+    rasterio's warper turns all warnings off and on again, so two threads can leave them off.
+    """
+    pool = ThreadPoolExecutor(threads)
+    with warnings.catch_warnings() if current_thread() is main_thread() else nullcontext():
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)

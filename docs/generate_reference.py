@@ -16,7 +16,7 @@ from geosemi.cli.flags import COMMON
 FOLDER = Path(__file__).parent / "reference"
 _NOTICE = "<!-- `make reference` generates this page from the code. -->"
 _RECIPES = {"train": ("segment", "classify"), "sweep": ("segment",)}
-_METHODS = {"Model": ("predict",), "ClassifierModel": ("predict", "probabilities")}
+_METHODS = {"Model": ("predict", "probabilities"), "ClassifierModel": ("predict", "probabilities")}
 
 
 class _CompleteError(Exception):

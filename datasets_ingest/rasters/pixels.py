@@ -24,12 +24,12 @@ def resize(pixels: NDArray[Any], height: int, width: int) -> NDArray[Any]:
     *_, old_height, old_width = pixels.shape
     if (old_height, old_width) == (height, width):
         return pixels
-    down, across = _bilinear_weights(old_height, height), _bilinear_weights(old_width, width)
+    down, across = bilinear_weights(old_height, height), bilinear_weights(old_width, width)
     return to_type(down @ pixels @ across.T, pixels.dtype)
 
 
 @lru_cache(64)
-def _bilinear_weights(old: int, new: int) -> NDArray[np.float32]:
+def bilinear_weights(old: int, new: int) -> NDArray[np.float32]:
     """Return the interpolation weights (new, old) along one axis."""
     distance = np.abs(np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * old / new)
     weights = np.maximum(0, 1 - distance / max(1, old / new))

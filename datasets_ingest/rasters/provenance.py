@@ -14,7 +14,7 @@ SOFTWARE_TAG, SOFTWARE = "TIFFTAG_SOFTWARE", "geosemi"
 CONTENT_TAG = "GEOSEMI_CONTENT"
 
 _MAY_BE_OURS = re.compile(r"\.(tif|vrt)$")
-_NAMED_AS_OURS = re.compile(r"\.(confidence|dissimilarity|logp)\.tif$|\.vrt$")
+_NAMED_AS_OURS = re.compile(r"\.(confidence|dissimilarity|logp|probabilities)\.tif$|\.vrt$")
 _FIGURE = re.compile(r"((?:.*/)?figures/)[^/]*\.png")
 _MOST_OPENED = 500  # of more rasters, only those that are named or accompanied as ours are opened
 

@@ -3,13 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import shapely
 
+from datasets_ingest.batching import thread_pool
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
 from datasets_ingest.rasters.ground import Grid, apply, transform_points
@@ -197,14 +197,11 @@ class FetchPlan:
             on_progress((done := done + share) / len(files))
 
         # One pool for all, since each new thread opens its own connections and CRS database.
-        pool, area = ThreadPoolExecutor(threads_for([o.item for o in self.observations])), self.area
-        try:
+        with thread_pool(threads_for([o.item for o in self.observations])) as pool:
             for uri, box in pending.items():
                 composites.write_composite(
-                    uri, area, box, self.periods, self.keep_clouds, pool, advance
+                    uri, self.area, box, self.periods, self.keep_clouds, pool, advance
                 )
-        finally:
-            pool.shutdown(cancel_futures=True)
         *clear, wanted = np.sum(uris.map_requests(composites.clear_pixels, files), axis=0)
         for count, dates in zip(clear, self.dates, strict=True):
             if not count:

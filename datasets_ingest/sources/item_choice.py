@@ -1,7 +1,6 @@
 """Which of the items that a search found go into the composites."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from functools import partial
 from itertools import groupby
@@ -10,6 +9,7 @@ from typing import Any
 import pystac
 import shapely
 
+from datasets_ingest.batching import thread_pool
 from datasets_ingest.errors import GeosemiError, counted, refuse, suggest, warn, warn_all
 from datasets_ingest.sources.areas import AreaOfInterest, Dates, describe_dates, ground_of
 from datasets_ingest.sources.offsets import CheckedOffset, with_checked_offset
@@ -20,7 +20,6 @@ from datasets_ingest.sources.stac_assets import (
     baseline_of,
     platform_of,
 )
-from datasets_ingest.storage import uris
 
 _UNCOVERED = 0.001  # of an item's ground: the slivers between footprints
 _SAME_GROUND, _SAME_TIME = 0.9, timedelta(minutes=5)
@@ -66,11 +65,8 @@ def complete(
                 raise
             return error
 
-    pool = ThreadPoolExecutor(threads_for(items))
-    try:
+    with thread_pool(threads_for(items)) as pool:
         outcomes = list(pool.map(attempt, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
     kept = [each for each in outcomes if isinstance(each, Observation)]
     failed = {i.id: e for i, e in zip(items, outcomes, strict=True) if isinstance(e, Exception)}
     for error in list(failed.values())[:1]:
@@ -131,7 +127,8 @@ def trusted(
 ) -> list[Observation]:
     """Check one period's items, and leave out a doubtful one where others cover its ground."""
     whole = ground_of(area.grid)
-    checked = uris.map_requests(partial(with_checked_offset, area=whole), observations)
+    with thread_pool(threads_for([each.item for each in observations])) as pool:
+        checked = list(pool.map(partial(with_checked_offset, area=whole), observations))
 
     def doubt(found: CheckedOffset) -> str:
         item = found.observation.item

@@ -10,7 +10,6 @@ import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from pathlib import Path
@@ -18,6 +17,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 import fsspec
 
+from datasets_ingest.batching import thread_pool
 from datasets_ingest.errors import GeosemiError, notify
 from datasets_ingest.storage.archives import Member, open_archive
 from datasets_ingest.storage.failures import is_missing, status_of
@@ -331,8 +331,5 @@ def map_reads(uri: str, read: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 def map_requests(request: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Run many small storage requests side by side, since each mostly waits."""
-    pool = ThreadPoolExecutor(8)
-    try:
+    with thread_pool(8) as pool:
         return list(pool.map(request, items))
-    finally:
-        pool.shutdown(cancel_futures=True)

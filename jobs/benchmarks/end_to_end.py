@@ -7,6 +7,7 @@ import copy
 import math
 import os
 import shutil
+import sys
 import time
 from functools import partial
 from importlib.util import find_spec
@@ -55,6 +56,20 @@ def ours(data: Path, out: Path, **settings: Any) -> float:
     started = time.perf_counter()
     geosemi.train("segment", data=data, out=out, engine="local", **settings)
     return time.perf_counter() - started
+
+
+def say_rate(name: str, data: Path, seconds: float) -> None:
+    pixels = sum(math.prod(rasterio.open(image).shape) for image, _ in pairs(data / "test"))
+    print(f"{name} maps {pixels / 1e6 / seconds:.2f} megapixels a second.", file=sys.stderr)
+
+
+def map_again(data: Path, run: Path) -> float:
+    """Time `predict` on the test tiles, once the imports are done."""
+    predict, _ = geosemi.predict, geosemi.load_model(run)
+    started = time.perf_counter()
+    predict(run, data / "test/images", out=run / "again")
+    say_rate("geosemi's default", data, seconds := time.perf_counter() - started)
+    return seconds
 
 
 def torchgeo_unet(data: Path, out: Path, legend: Legend, seconds: float, seed: int) -> float:
@@ -118,6 +133,7 @@ def torchgeo_unet(data: Path, out: Path, legend: Legend, seconds: float, seed: i
 
     task.load_state_dict(best[1])
     (out / "predictions").mkdir(parents=True)
+    trained = time.perf_counter()
     for path, _ in pairs(data / "test"):
         with rasterio.open(path) as file:
             values = legend.value_table()[predict(torch.from_numpy(file.read()).to(mean))]
@@ -125,6 +141,7 @@ def torchgeo_unet(data: Path, out: Path, legend: Legend, seconds: float, seed: i
         target = out / "predictions" / f"{path.stem}.tif"
         with rasterio.open(target, "w", "COG", count=1, dtype=values.dtype, **grid) as file:
             file.write(values, 1)
+    say_rate("TorchGeo", data, time.perf_counter() - trained)
     return time.perf_counter() - started
 
 
@@ -146,6 +163,7 @@ def main() -> None:
                 seconds[name] = one_turn(
                     partial(ours, data, runs[name], seed=seed, **settings)
                 ).rate
+            one_turn(partial(map_again, data, runs["default"]))
             legend = geosemi.load_model(runs["forest"]).card.legend
             peer = partial(torchgeo_unet, data, runs["TorchGeo"], legend, seconds["default"], seed)
             seconds["TorchGeo"] = one_turn(peer).rate

@@ -8,7 +8,7 @@ from typing import Any
 
 from _feeds import store_of
 from _training import DEVICE, bare_rate
-from _turns import CORES, compete, parser, positive, workplace
+from _turns import compete, parser, positive, workplace
 
 import geosemi
 from geosemi.artifacts.run_dir import RunDir
@@ -38,7 +38,7 @@ def main() -> None:
     flags.add_argument("--engines", nargs="+", choices=("local", "ray"), default=["local", "ray"])
     flags.add_argument("--busy", action="store_true", help="also train beside one busy process")
     flags.add_argument("--steps", type=positive, default=200, help="of a run, in four records")
-    flags.add_argument("--threads", type=positive, default=min(CORES, 16), help="of all, on CPUs")
+    flags.add_argument("--threads", type=positive, help="of all, on CPUs. Default: as in a run")
     flags.add_argument("--seconds", type=float, default=20, help="of the bare loop's turn")
     given = flags.parse_args()
     with workplace(given.work) as work:

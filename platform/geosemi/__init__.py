@@ -26,6 +26,7 @@ _HOMES = {
     "compare": "geosemi.workflows.compare",
     "complete": "geosemi.workflows.complete",
     "evaluate": "geosemi.workflows.evaluate",
+    "export": "geosemi.workflows.export",
     "fetch": "geosemi.workflows.fetch",
     "generate": "geosemi.workflows.generate",
     "ingest": "geosemi.workflows.ingest",

@@ -16,6 +16,7 @@ from geosemi.workflows.assess import assess as assess
 from geosemi.workflows.compare import compare as compare
 from geosemi.workflows.complete import complete as complete
 from geosemi.workflows.evaluate import evaluate as evaluate
+from geosemi.workflows.export import export as export
 from geosemi.workflows.fetch import fetch as fetch
 from geosemi.workflows.generate import generate as generate
 from geosemi.workflows.ingest import ingest as ingest

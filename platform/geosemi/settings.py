@@ -256,6 +256,13 @@ class ConfidenceConfig(Settings):
     """Also write NAME.confidence.tif: the probability of the mapped class, in per cent."""
 
 
+class ProbabilitiesConfig(Settings):
+    HELP_GROUP = "Prediction"
+
+    probabilities: bool = False
+    """Also write NAME.probabilities.tif: a band for each class, in per cent."""
+
+
 class OverwriteConfig(Settings):
     HELP_GROUP = "Prediction"
 
@@ -279,7 +286,8 @@ class DeviceConfig(EngineConfig):
     device: Literal["auto", "cpu", "gpu"] = "auto"
     """auto is gpu if there are GPUs, or the cluster can scale up to some."""
     threads: PositiveInt | None = None
-    """Maximum CPU threads per worker, without GPUs. Default: its share of the cores."""
+    """Maximum CPU threads per worker, without GPUs. Default: its share of the cores, less one
+    for a small network in bfloat16."""
 
     def check(self) -> None:
         if self.engine == "local" and (self.workers or 1) > 1:

@@ -103,7 +103,7 @@ def test_mlflow_has_the_whole_run_and_a_model_that_loads(cluster, unbroken):
         "speed/samples_per_second",
         "speed/data_wait_share",
     }
-    assert any(key.startswith("test_iou/01_") for key in found.data.metrics)
+    assert any(re.match(r"test_iou/\d\d_", key) for key in found.data.metrics)
     figures = {
         file.path for file in mlflow.MlflowClient().list_artifacts(found.info.run_id, "figures")
     }

@@ -12,7 +12,10 @@ SEGMENTER_VARIANTS = (
         "ensemble": ("ensemble", _FROZEN | {"arch": "fpn-detail"}),
         "distill": ("distill", {"arch": "fpn-detail"}),
         "probe": ("probe", _FROZEN),
-        "unimatch": ("unimatch", {"arch": "dpt-plain", "threshold": 0.3, "ema": 0.8}),
+        "unimatch": (
+            "unimatch",
+            {"arch": "dpt-plain", "threshold": 0.3, "ema": 0.8, "learning_rate": 3e-3},
+        ),
         "early-segnet": (
             "berunda-early",
             {"auxiliary": "jigsaw", "arch": "segnet", "split_norm": True},

@@ -31,10 +31,10 @@ FAILURES = "geosemi-failures.txt"
 _LISTED = ".geosemi-failures"  # a copy, which tells that list from a user's file of its name
 _OUR_SIDECAR = b"GDALRasterAttributeTable"
 _SHOWN = 5
-_COMPANIONS = (".confidence.tif", ".dissimilarity.tif", ".logp.tif", ".gpkg")
+_COMPANIONS = (".confidence.tif", ".dissimilarity.tif", ".logp.tif", ".probabilities.tif", ".gpkg")
 # Settings that leave the map as it is.
 _OWN_FILES = {"confidence", "dissimilarity", "mosaic", "polygons", "overwrite"}
-_OWN_FILES |= {"allow_mismatch", "allow_overlap"}
+_OWN_FILES |= {"allow_mismatch", "allow_overlap", "probabilities"}
 
 
 class SceneJob(Protocol):

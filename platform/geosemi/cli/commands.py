@@ -181,6 +181,16 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     )
 
 
+def export(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Write a saved model as one ONNX file, for QGIS and other programs."""
+    flags = _flags(parser, "MODEL --out FILE.onnx")
+    parser.add_argument("model", metavar="MODEL", help="A run's folder, or its model/.")
+    add = flags.group().add_argument
+    add("--out", metavar="URI", required=True, help="The file to write.")
+    add("--overwrite", action="store_true", help="Replace that file if it exists.")
+    geosemi.export(**flags.parse(words))
+
+
 def sample(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Draw a stratified random sample of a map, to assess it with."""
     from geosemi.workflows.sample import SampleConfig
@@ -342,7 +352,7 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 Command = Callable[[ArgumentParser, Sequence[str]], None]
 GROUPS: dict[str, tuple[Command, ...]] = {
-    "from labels to a map and its areas": (train, predict, suggest, sample, assess),
+    "from labels to a map and its areas": (train, predict, suggest, sample, assess, export),
     "data": (fetch, ingest, analyze, subsample, download),
     "experiments": (evaluate, sweep, compare, ui),
     "classifiers of patches": (ood, generate, complete),

@@ -10,9 +10,15 @@ from geosemi.engine.failures import GpuMemoryError, WorkerError, cause_of
 from geosemi.engine.worker import WorkerJob, run_worker
 from geosemi.feed.blocks import ThreadFeed
 from geosemi.runtime.log_capture import append_to_log
+from geosemi.runtime.openmp import adaptive_spinning
 
 
-def fit(job: WorkerJob, on_event: OnEvent, log: str) -> None:
+def fit_on_a_worker(on_event: OnEvent, job: WorkerJob) -> None:
+    with adaptive_spinning():
+        fit(job, on_event, None)
+
+
+def fit(job: WorkerJob, on_event: OnEvent, log: str | None) -> None:
     """Train on one device. The traceback of an unexpected failure is added to `log`."""
     feed = ThreadFeed(job.work.samples(), workers=1, readers=job.plan.readers)
     device = torch.device("cuda", 0) if job.plan.gpu else torch.device("cpu")
@@ -21,6 +27,9 @@ def fit(job: WorkerJob, on_event: OnEvent, log: str) -> None:
     except (GeosemiError, CancelledError):
         raise
     except Exception as error:
-        append_to_log(log, traceback.format_exc().encode())
+        if log:
+            append_to_log(log, traceback.format_exc().encode())
+        else:
+            traceback.print_exc()  # which Ray forwards to the run's log
         kind = GpuMemoryError if isinstance(error, torch.OutOfMemoryError) else WorkerError
         raise kind(cause_of(error)) from error

@@ -22,7 +22,7 @@ from geosemi.methods.base import State, T
 from geosemi.methods.data import Pass, Window
 from geosemi.recipes.config import TrainConfig, check_batch
 from geosemi.runtime.executor import Executor
-from geosemi.runtime.resources import TrainPlan
+from geosemi.runtime.resources import MapPlan, TrainPlan
 from geosemi.training.checkpoints import Checkpoints
 from geosemi.training.job import LoopJob
 from geosemi.training.run import StagedRun
@@ -82,6 +82,8 @@ class FolderRun(StagedRun):
         try:
             if job.plan.in_process:
                 in_process.fit(job, on_event, self.folder.path(LOG))
+            elif job.plan.workers == 1 and job.work.method.is_staged and not self.on_event:
+                self._train_in_the_pool(job, on_event)
             else:
                 from geosemi.engine import ray_train
 
@@ -93,6 +95,15 @@ class FolderRun(StagedRun):
             return
         # Outside the handler, whose traceback holds the GPU's tensors.
         self._run_workers(job._replace(work=work), on_event)
+
+    def _train_in_the_pool(self, job: WorkerJob, on_event: OnEvent) -> None:
+        """Use a worker of the passes, which keeps its imports and its cached features.
+
+        Ray Train would need their CPUs, and start processes of its own for each stage.
+        """
+        with self.executor.channel(on_event) as emit:
+            plan = MapPlan(1, job.plan.gpu, job.plan.threads, job.plan.worker_cpus)
+            list(self.executor.map(partial(in_process.fit_on_a_worker, emit), [job], plan))
 
 
 def _with_more_passes(job: LoopJob, workers: int, cause: str) -> LoopJob:

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import GeosemiError
@@ -22,6 +24,9 @@ from geosemi.samples import PseudoLabels, ReadSteps, Windows, transfer_dtype
 
 _REMOTE_THREADS = 16  # a request to S3 mostly waits
 _OPEN_IN_A_REMOTE_THREAD = 48  # each file holds a decoder and a block
+
+
+_TILE_BYTES, _SMALL_TILE = 128 << 20, 4 << 20  # of all tiles in memory; the values of one
 
 
 @dataclass(frozen=True)
@@ -81,10 +86,30 @@ class _Threads:
 
 class SampleReader:
     def __init__(self, store: Store, window: int, cached: bool = False) -> None:
-        """With `cached`, remote files are copied to this node's disk as far as there is room."""
+        """With `cached`, remote files are copied to this node's disk as far as there is room.
+
+        Small tiles then also stay in memory: a call to GDAL costs more than a small window's step.
+        """
         self._store, self._window = store, window
         self._cache = DiskCache() if cached and uris.is_remote(store.uri) else None
+        self._tiles: dict[TileFiles, tuple[NDArray[Any], NDArray[np.uint8]]] = {}
+        self._room = _TILE_BYTES * cached
         self._start_threads()
+
+    def _window_of(
+        self, reader: WindowReader, files: TileFiles, sample: Sample
+    ) -> tuple[NDArray[Any], NDArray[np.uint8]]:
+        whole = self._store.manifest.tiles[sample.area.tile].box
+        if files not in self._tiles:
+            if (
+                self._room <= 0
+                or whole.pixels * len(self._store.manifest.bands.names) > _SMALL_TILE
+            ):
+                return reader.read(files, sample.box)
+            self._tiles[files] = reader.read(files, whole)
+            self._room -= sum(array.nbytes for array in self._tiles[files])
+        (pixels, target), place = self._tiles[files], sample.box.within(whole)
+        return pixels[:, *place], target[place]
 
     def _start_threads(self) -> None:
         legend = self._store.manifest.legend
@@ -118,7 +143,7 @@ class SampleReader:
         def fill(reader: WindowReader, i: int) -> None:
             box, pseudo_labels = samples[i].box, samples[i].pseudo_labels
             try:
-                pixels, target = reader.read(files[i], box)
+                pixels, target = self._window_of(reader, files[i], samples[i])
             except GeosemiError as error:
                 if self._cache and sum(map(self._cache.discard, files[i].uris)):
                     raise TransientReadError(f"{self._store.uri}: {error}") from error

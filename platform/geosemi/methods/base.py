@@ -151,6 +151,7 @@ class LoopMethod(Method[Config]):
     predictor: nn.Module  # what is validated and saved
     state: dict[str, Stateful]  # all that a checkpoint must hold
 
+    is_staged: ClassVar[bool] = False  # whether its short loops alternate with passes
     rollbacks = 0  # so far in this run; the loop counts them
 
     def __init__(self, config: Config, context: Context) -> None:

@@ -1,6 +1,6 @@
 """Local means and textures of pixels. Saved models depend on these to the bit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,18 @@ DESCRIBED_SIDE = 7
 _SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
 
 
+Blur = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+def _blur(planes: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    return rows @ planes @ columns.T
+
+
 def _some_bands(image: Tensor, chosen: Sequence[int]) -> Tensor:
     return image[:, list(chosen) or slice(None, None, -(-image.shape[1] // TEXTURED_BANDS))]
 
 
-def texture_features(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
+def texture_features(image: Tensor, chosen: Sequence[int] = (), blur: Blur = _blur) -> Tensor:
     """Return the bands (B, C, H, W), then local means, standard deviations and edge strength.
 
     Of many bands, such as an embedding's, only the `chosen` ones get a texture.
@@ -30,7 +37,7 @@ def texture_features(image: Tensor, chosen: Sequence[int] = ()) -> Tensor:
     for scale in _SCALES:
         rows, columns = (_gaussian(side, scale, image.device) for side in image.shape[-2:])
         with torch.autocast(image.device.type, enabled=False):
-            mean, squares, strength = (rows @ moments @ columns.T).split([count, count, 1], dim=1)
+            mean, squares, strength = blur(moments, rows, columns).split([count, count, 1], dim=1)
         planes += [mean, (squares - mean.square()).clamp(min=0).sqrt(), strength]
     return torch.cat(planes, dim=1)
 

@@ -11,7 +11,7 @@ from torch.nn import functional
 from datasets_ingest.storage.documents import Record
 from geosemi.nets.features import texture_features
 
-_SMOOTHING = 0.01  # keeps a class that no tree votes for possible
+SMOOTHING = 0.01  # keeps a class that no tree votes for possible
 _CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
 
 
@@ -78,12 +78,17 @@ class Forest(nn.Module):
                 most = max(1, _CHUNK_DESCENTS // max(self.spec.trees, rows.shape[1]))
             leaves = map(descend, rows.split(most))
             votes = [functional.embedding_bag(nodes, self.shares, mode="mean") for nodes in leaves]
-            return (torch.cat(votes) + _SMOOTHING).log()
+            return (torch.cat(votes) + SMOOTHING).log()
 
     @staticmethod
     def runs_on_tensors(device: torch.device) -> bool:
         """On a CPU, scikit-learn's trees descend ten times as fast as tensor operations."""
         return device.type != "cpu"
+
+    def limits(self) -> Tensor:
+        """Round the thresholds down to float32, so that every float32 value stays on its side."""
+        limit = self.threshold.float()
+        return torch.where(limit > self.threshold, limit.nextafter(limit - torch.inf), limit)
 
     def _by_sklearn(self, rows: Tensor) -> Tensor:
         """Return the leaf (N, trees) that each row reaches."""
@@ -103,13 +108,10 @@ class Forest(nn.Module):
         right_left = torch.where(
             is_leaf[:, None], own[:, None], self.branches.flip(1) + root[:, None]
         )
-        # Rounded down, so that a float32 value is on the same side of it as of the exact one.
-        limit = self.threshold.float()
-        limit = torch.where(limit > self.threshold, limit.nextafter(limit - torch.inf), limit)
         following = 2 * right_left.flatten()
         start, limit, is_leaf = (
             table[:, None].expand(-1, 2).flatten()
-            for table in (self.feature.clamp(min=0) * count, limit, is_leaf)
+            for table in (self.feature.clamp(min=0) * count, self.limits(), is_leaf)
         )
         values = rows.T.flatten()  # a feature's values side by side, as neighbours read them
         pair = torch.arange(self.spec.trees * count, dtype=torch.int32, device=device)

@@ -43,7 +43,8 @@ class Probe(nn.Module):
         grid = [max(2, round(self.spec.zoom * side / cell)) for side in image.shape[-2:]]
         photo = image[:, self.spec.bands] * self.encoder.scale + self.encoder.shift
         levels = self.encoder.levels(resize(photo, [cell * side for side in grid]))
-        pooled = (nn.functional.adaptive_avg_pool2d(level, (grid[0], grid[1])) for level in levels)
+        pool = nn.AdaptiveAvgPool2d((grid[0], grid[1]))  # slow, even where it has nothing to do
+        pooled = (level if [*level.shape[-2:]] == grid else pool(level) for level in levels)
         return torch.cat([*pooled], dim=1)
 
     def forward(self, image: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
+import torch
 from pydantic import BeforeValidator
 
 from datasets_ingest.errors import GeosemiError
@@ -15,6 +16,7 @@ from geosemi.methods.classification.base import ClassifierConfig
 from geosemi.methods.encoders import EncoderConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
+from geosemi.nets.precision import choose_dtype
 from geosemi.settings import ComputeConfig, DataConfig, Settings, Uri
 from geosemi.training.loop import LoopConfig
 
@@ -84,6 +86,15 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
     @property
     def method(self) -> str:
         return str(self.selection.method)
+
+    @property
+    def has_short_steps(self) -> bool:
+        """Whether it trains one of the `cpu` profile's small networks in bfloat16."""
+        settings = self.flat()
+        is_small = settings.get("arch", "fpn").startswith("fpn") and settings["profile"] == "cpu"
+        dtype = choose_dtype(settings["precision"], torch.device("cpu"))
+        has_encoder = getattr(self.method_config, "trained_encoder", None)
+        return is_small and not has_encoder and dtype == torch.bfloat16
 
     @property
     def has_loop(self) -> bool:

@@ -70,7 +70,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     method, metres = settings["method"], settings.get("metres")
     # Without georeferencing, more than 8 bits suggests a satellite.
     is_coarse = metres > _FINE_METRES if metres else settings.get("dtype", "uint8") != "uint8"
-    defaults: dict[str, Any] = {"overlap": 0.125, "encoder_zoom": 2 if is_coarse else 1.4}
+    overlap = 0.0625 if method == "ensemble" else 0.125  # validation gains nothing from more
+    defaults: dict[str, Any] = {"overlap": overlap, "encoder_zoom": 2 if is_coarse else 1.4}
     if method != "distill" and not settings.keys() & {"folds", "val_tiles", "labelled_tiles"}:
         defaults["refit"] = 0 < settings.get("held_out_features", 0) < _REFIT_FEATURES
     if method in ("forest", "probe"):
@@ -81,6 +82,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
         defaults, steps = defaults | _DISTILL, 3 * steps
     if settings["profile"] != "cpu":
         defaults, steps = defaults | _STUDENT_ON_GPUS, 4 * steps
+    elif method == "ensemble":  # more steps improve neither its validation nor its network's
+        steps = int(round(0.7 * steps, -2))
     return defaults | {"steps": steps, "val_every": steps // 5, "checkpoint_every": steps // 5}
 
 

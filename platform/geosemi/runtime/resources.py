@@ -161,19 +161,25 @@ class Capacity:
             )
         return wanted or max(1, int(min(fitting, useful, self.memory_here / _BYTES_A_TRIAL)))
 
-    def plan_training(self, config: ComputeConfig, batch_size: int, runs: int = 1) -> TrainPlan:
+    def plan_training(
+        self, config: ComputeConfig, batch_size: int, runs: int = 1, has_short_steps: bool = False
+    ) -> TrainPlan:
         """Plan the workers and readers of each of `runs` concurrent runs.
 
         Workers reserve less CPU than they use: with none left, Ray Data would never read.
+
+        Short steps leave a CPU alone. Their threads wait for each other a hundred times a step, so
+        one that shares its CPU with another process would stall them all.
         """
         self.check(config)
         if not self.uses_gpu(config):
             workers, readers = config.workers or 1, config.readers or 1
             threads = self._threads_each(workers * runs, config.threads or _MAX_THREADS)
+            spares = has_short_steps and not config.threads and 1 < threads == self.cpus
             return TrainPlan(
                 workers,
                 False,
-                threads,
+                threads - spares,
                 threads - 0.5,
                 readers,
                 round(0.25 / readers, 4),

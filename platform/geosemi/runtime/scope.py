@@ -29,4 +29,7 @@ def command_scope() -> Iterator[None]:
             cudnn = torch.backends.cudnn
             stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
             stack.enter_context(adaptive_spinning())
+            from geosemi.nets.feature_cache import cleared_afterwards
+
+            stack.enter_context(cleared_afterwards())
         yield

@@ -14,9 +14,10 @@ from datasets_ingest.batching import batched
 from datasets_ingest.schema.legend import NODATA
 from geosemi.methods.base import T
 from geosemi.methods.data import Pass, Window
-from geosemi.nets.blocks import fuse_conv_bn, on_device
+from geosemi.nets.blocks import on_device
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.nets.prediction import for_prediction
 from geosemi.settings import Precision
 
 _WINDOWS_A_JOB = 16
@@ -45,8 +46,11 @@ class WindowRunner(Generic[T]):
         threads: int,
     ) -> None:
         """`threads` run whole windows side by side, so their number cannot change a result."""
-        own = copy.deepcopy(module).eval() if windows.of_patches else fuse_conv_bn(module)
-        self._module, self._normalise = on_device(own, device), Normaliser(windows.bands, device)
+        if windows.of_patches:
+            self._module = on_device(copy.deepcopy(module).eval(), device)
+        else:
+            self._module = for_prediction(module, precision, device, remembers=True)
+        self._normalise = Normaliser(windows.bands, device)
         self._pass, self._work, self._device, self._threads = windows, work, device, threads
         self._dtype = choose_dtype(precision, device)
 

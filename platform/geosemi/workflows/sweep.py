@@ -95,7 +95,9 @@ def sweep(
         useful = total if request.space.grid else -(-total // 2)
         concurrent = capacity.trials_at_once(compute, request.config.concurrent, useful)
         share = compute.model_copy(update={"workers": compute.workers or 1})
-        plan = capacity.plan_training(share, first.feed.batch_size, concurrent)
+        plan = capacity.plan_training(
+            share, first.feed.batch_size, concurrent, first.has_short_steps
+        )
 
         # Ingest the data if need be, and refuse data that no trial could use.
         stores = ensure_stores(planned, executor, sweep_dir)

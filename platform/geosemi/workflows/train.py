@@ -56,7 +56,9 @@ def train(
         executor.capacity.check(compute)
         stores = ensure_stores(request.stores, executor, folder)
         final = request.config_for(executor.capacity, stores[0])
-        plan = executor.capacity.plan_training(compute, final.feed.batch_size)
+        plan = executor.capacity.plan_training(
+            compute, final.feed.batch_size, 1, final.has_short_steps
+        )
         task = make_task(final, stores, request.sources)
         _judge(request, final, stores[0])
 

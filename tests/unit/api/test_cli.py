@@ -177,7 +177,7 @@ def test_help_has_groups_and_real_choices(command, capsys):
     assert "Common options:" in shown
     assert "Other options" not in shown
     assert not re.search(r"--[a-z-]+ X\b", shown)
-    starts_ray = command not in ("fetch", "sample", "assess", "compare", "download", "ui")
+    starts_ray = command not in ("fetch", "export", "sample", "assess", "compare", "download", "ui")
     assert ("--engine {auto,local,ray}" in shown) == starts_ray
     if command.startswith("train"):
         common = shown.partition("Common options:")[2].partition("\n\n")[0]

@@ -2,6 +2,9 @@
 
 import json
 import os
+import threading
+import time
+import warnings
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -12,6 +15,7 @@ import keyed_s3
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import RasterReader, forget_remote_files, gdal_env, reading
 from datasets_ingest.schema.geometry import Box
+from datasets_ingest.storage import uris
 from servers import serving
 from support import write_raster
 
@@ -95,3 +99,19 @@ def test_gdals_refusals_never_advise_removing_the_file(text, is_access):
     with pytest.raises(GeosemiError) as raised, reading("/data/a.vrt"):
         raise RasterioIOError(text)
     assert ("denied access" in str(raised.value)) == is_access != ("remove" in str(raised.value))
+
+
+def test_threads_that_interleave_their_warning_filters_do_not_silence_ours():
+    turns = threading.Barrier(2)
+
+    def warp(number):
+        if number:
+            turns.wait()
+        with warnings.catch_warnings(action="ignore"):
+            for _ in range(2 if number else 3):
+                turns.wait()
+            time.sleep(0.05 * number)  # the second to enter is the last to leave
+
+    before = list(warnings.filters)
+    uris.map_requests(warp, [0, 1])
+    assert warnings.filters == before

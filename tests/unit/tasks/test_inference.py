@@ -214,11 +214,11 @@ def test_an_array_gets_the_map_and_the_checks_that_its_file_gets(tmp_path, dtype
     model, pixels = make_model(), make_scene()[0].astype(dtype)
     pixels[:, 0, 0] = pixels[1, 5, 5] = nodata
     source = write_raster(tmp_path / "a.tif", pixels, nodata=nodata)
-    job = MapJob(ImageInput(str(source)), str(tmp_path / "map.tif"))
-    map_scene(job, model.card, model.sliding(PredictConfig(), CPU))
+    model.save(str(tmp_path / "model"))
+    (mapped,) = geosemi.predict(tmp_path / "model", source, out=tmp_path / "maps")
     with rasterio.open(source) as file:
         predicted = model.predict(file.read(masked=True))
-    assert np.array_equal(predicted, read_raster(job.map)[0])
+    assert np.array_equal(predicted, read_raster(mapped)[0])
     assert (predicted == model.card.nodata).sum() == gaps
     with pytest.raises(geosemi.GeosemiError, match="--scale"):
         model.predict(pixels * np.float32(100))

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+import numpy as np
 import rasterio.shutil
+from numpy.typing import NDArray
 
 from datasets_ingest.errors import printable
 from datasets_ingest.rasters.gdal import RasterReader
-from datasets_ingest.rasters.geotiff import create_geotiff
+from datasets_ingest.rasters.geotiff import colour_profile, create_geotiff
 from datasets_ingest.rasters.provenance import (
     CONTENT_TAG,
     SOFTWARE,
@@ -76,19 +78,40 @@ def write_confidence(uri: str, image: RasterReader) -> AbstractContextManager[An
     return write_cog(uri, image, "uint8", NO_CONFIDENCE, "AVERAGE", "confidence, per cent")
 
 
+def write_probabilities(
+    uri: str, image: RasterReader, legend: Legend
+) -> AbstractContextManager[Any]:
+    """Per cent, as the confidence is: float32 would take 5 GB for eleven classes of a full tile."""
+    return write_cog(uri, image, "uint8", NO_CONFIDENCE, "AVERAGE", *legend.names, scale=0.01)
+
+
+def as_percent(probabilities: NDArray[Any]) -> NDArray[np.uint8]:
+    return np.nan_to_num((100 * probabilities).round(), nan=NO_CONFIDENCE).astype(np.uint8)
+
+
 @contextmanager
 def write_cog(
-    uri: str, image: RasterReader, dtype: Any, nodata: float, resampling: str, description: str
+    uri: str,
+    image: RasterReader,
+    dtype: Any,
+    nodata: float,
+    resampling: str,
+    *bands: str,
+    scale: float = 1,
 ) -> Iterator[Any]:
-    """Open a single-band COG for writing.
+    """Open a COG with the named bands for writing.
 
     GDAL makes a COG only as a copy, so pieces go to a plain GeoTIFF first.
     """
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, uris.storage_errors(folder):
         draft = Path(folder, "draft.tif")
-        with create_geotiff(draft, image.dataset, count=1, dtype=dtype, nodata=nodata) as raster:
+        profile = {"count": len(bands), "dtype": dtype, "nodata": nodata}
+        plain = colour_profile(()) if bands[1:] else {}  # else three classes would be colours
+        with create_geotiff(draft, image.dataset, **profile, **plain) as raster:
             raster.update_tags(TIFFTAG_SOFTWARE=SOFTWARE)
-            raster.descriptions = (description,)
+            raster.descriptions = bands
+            if scale != 1:
+                raster.scales = (scale,) * len(bands)
             yield raster
         with rasterio.open(draft, "r+") as finished:
             finished.update_tags(**{CONTENT_TAG: content_of(finished)})

@@ -14,6 +14,7 @@ from datasets_ingest.errors import GeosemiError, warn, warn_all
 from datasets_ingest.rasters.borders import at_the_edge, is_blank
 from datasets_ingest.rasters.validity import valid_in_array
 from datasets_ingest.schema.bands import is_unnamed, match_bands
+from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, KnownBy
 from datasets_ingest.storage import uris
@@ -30,10 +31,22 @@ from geosemi.inference.segmentation.footprints import (
     footprints_file,
     identity_of,
 )
-from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.inference.segmentation.precision_check import (
+    LEAST_AGREEMENT,
+    WINDOWS,
+    Sample,
+    agreement,
+    sample_windows,
+)
+from geosemi.inference.segmentation.sliding_window import (
+    PredictConfig,
+    SlidingWindows,
+    array_reader,
+)
 from geosemi.inference.spectra import Spectra, thinned
 from geosemi.nets.ensemble import EnsembleSpec
 from geosemi.nets.inputs import Normaliser
+from geosemi.nets.prediction import is_approximate
 from geosemi.nets.segmenter import NetworkSpec
 
 
@@ -135,6 +148,34 @@ class Model:
             temperature=self.card.temperature or 1,
         )
 
+    def checked(
+        self, config: PredictConfig, device: torch.device, threads: int, samples: Sequence[Sample]
+    ) -> tuple[PredictConfig, float]:
+        """Return the config, in float32 if its default precision maps the samples otherwise."""
+        if config.precision != "auto" or not is_approximate(self.network, "auto", device):
+            return config, 1
+        exact = config.model_copy(update={"precision": "float32"})
+        pair = (self.sliding(c.model_copy(update={"tta": False}), device) for c in (config, exact))
+        share = agreement(next(pair), next(pair), samples, threads)
+        return config if share >= LEAST_AGREEMENT else exact, share
+
+    def probabilities(self, pixels: Any, *, allow_mismatch: bool = False) -> NDArray[np.float32]:
+        """Compute each class's calibrated probability, with sliding windows on the CPU.
+
+        Args:
+            pixels: An array (bands, H, W), as for `predict`.
+            allow_mismatch: Map values that are unlike the training imagery, with a warning.
+
+        Returns:
+            Probabilities (classes, H, W) in the order of `card.legend.names`. Nodata gets NaN.
+        """
+        windows, data, valid = self._prepare(pixels, allow_mismatch)
+        whole = Box(0, 0, *valid.shape)
+        found = np.empty((len(self.card.legend.classes), *valid.shape), np.float32)
+        for piece in windows.pieces(whole, array_reader(data, valid), probabilities=True):
+            found[:, *piece.box.within(whole)] = piece.probabilities
+        return found
+
     def predict(self, pixels: Any, *, allow_mismatch: bool = False) -> NDArray[Any]:
         """Map an array with sliding windows, on the CPU.
 
@@ -147,6 +188,10 @@ class Model:
         Returns:
             Class values (H, W), with `card.nodata` where the pixels are nodata.
         """
+        windows, data, valid = self._prepare(pixels, allow_mismatch)
+        return self.card.legend.value_table()[windows.classes(data, valid)]
+
+    def _prepare(self, pixels: Any, allow_mismatch: bool) -> tuple[SlidingWindows, Any, Any]:
         pixels, names = as_array(pixels, layout := "(bands, height, width)")
         if pixels.ndim != 3:
             raise GeosemiError(f"The array has shape {pixels.shape}. Give {layout}.")
@@ -159,8 +204,9 @@ class Model:
             check.values(thinned(data, valid), card.bands, card.spectra, by_position=by_position)
             + check.dtype(data.dtype.name, card.bands.dtype)
         )
-        windows = self.sliding(PredictConfig(), torch.device("cpu"))
-        return card.legend.value_table()[windows.classes(data, valid)]
+        samples = [*sample_windows(Box(0, 0, *valid.shape), array_reader(data, valid), WINDOWS)]
+        config, _ = self.checked(PredictConfig(), cpu := torch.device("cpu"), 1, samples)
+        return self.sliding(config, cpu), data, valid
 
 
 def read_card(folder: str) -> ModelCard:

@@ -19,7 +19,14 @@ from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import OutageError
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
 from geosemi.inference.image_input import ImageInput
-from geosemi.inference.outputs.cog import Provenance, write_cog, write_confidence, write_land_cover
+from geosemi.inference.outputs.cog import (
+    Provenance,
+    as_percent,
+    write_cog,
+    write_confidence,
+    write_land_cover,
+    write_probabilities,
+)
 from geosemi.inference.outputs.polygons import write_polygons
 from geosemi.inference.outputs.sieve import margin_for, without_specks
 from geosemi.inference.segmentation.applicability import NO_DISSIMILARITY
@@ -60,9 +67,11 @@ class MapJob(NamedTuple):
     polygons: str | None = None
     dissimilarity: str | None = None
 
+    probabilities: str | None = None
+
     @property
     def rasters(self) -> list[str]:
-        return [uri for uri in (self.map, self.confidence, self.dissimilarity) if uri]
+        return [*filter(None, (self.map, self.confidence, self.dissimilarity, self.probabilities))]
 
     @property
     def others(self) -> list[str]:
@@ -127,13 +136,17 @@ def map_scene(
         image = files.enter_context(job.input.open())
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
-        job.provenance.tag(land_cover, confidence)
+        shares = job.probabilities and files.enter_context(
+            write_probabilities(job.probabilities, image, card.legend)
+        )
+        job.provenance.tag(land_cover, confidence, shares)
         scene, own, _ = context = job.context or Context(image.box, image.box)
         read, done = _reader(job, image, context, files), 0
         region = own.grown(margin_for(job.least_pixels)).clip(scene)
         draft = _on_disk(region) if job.least_pixels or job.polygons else None
 
-        for piece in windows.pieces(scene, read, confidence=bool(confidence), part=region):
+        wanted = {"confidence": bool(confidence), "probabilities": bool(shares)}
+        for piece in windows.pieces(scene, read, part=region, **wanted):
             on_progress((done := done + piece.box.pixels) / region.pixels)
             part = own.clip(piece.box)
             box, inside = part.relative_to(own), part.within(piece.box)
@@ -143,6 +156,8 @@ def map_scene(
                 land_cover.write(values.take(piece.indices), 1, window=box.window)
             if confidence and piece.confidence is not None and part.pixels:
                 confidence.write(piece.confidence[inside], 1, window=box.window)
+            if shares and piece.probabilities is not None and part.pixels:
+                shares.write(as_percent(piece.probabilities[:, *inside]), window=box.window)
             scorer.add(box, piece.indices[inside])
 
         if draft is not None and land_cover:

@@ -7,10 +7,12 @@ from top to bottom. A window that straddles two panels is run for both, so panel
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from hashlib import sha256
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor, nn
@@ -18,13 +20,14 @@ from torch import Tensor, nn
 from datasets_ingest.batching import batched, lookahead
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NO_CONFIDENCE, NODATA
-from geosemi.nets.blocks import fuse_conv_bn, on_device
 from geosemi.nets.inputs import Normaliser, to_tensor
 from geosemi.nets.precision import autocast, choose_dtype
+from geosemi.nets.prediction import for_prediction
 from geosemi.settings import ConfidenceConfig, Precision, PredictorConfig
 
 PANEL_BYTES = 256 << 20
-BATCH_PIXELS = {"cpu": 1 << 17, "cuda": 1 << 21}
+_SHARED_BYTES = 128 << 20
+BATCH_PIXELS = {"cpu": 1 << 16, "cuda": 1 << 21}
 
 
 Read = Callable[[Box], tuple[NDArray[Any], NDArray[np.bool_]]]
@@ -45,17 +48,24 @@ class Piece(NamedTuple):
     box: Box
     indices: NDArray[np.uint8]  # a class index, or NODATA
     confidence: NDArray[np.uint8] | None  # per cent, or NO_CONFIDENCE
+    probabilities: NDArray[np.float32] | None = None  # (K, H, W), or NaN
 
 
 class _Running(NamedTuple):
     columns: list[slice]
     outcome: Future[Tensor]
+    keys: Sequence[object]  # of those windows that reach beyond the part
 
 
 class _StripEnd(NamedTuple):
     finished: Box  # no later window reaches it
     strip: Box
     valid: NDArray[np.bool_]
+
+
+def array_reader(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> Read:
+    whole = Box(0, 0, *valid.shape)
+    return lambda box: (pixels[:, *box.within(whole)], valid[box.within(whole)])
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
@@ -86,15 +96,24 @@ class SlidingWindows:
         temperature: float = 1,
     ) -> None:
         """`threads` run whole batches side by side, so their number cannot change a result."""
-        self._network = on_device(fuse_conv_bn(network), device)
+        self._network = for_prediction(network, precision, device)
         self._normalise, self._classes, self._window = normalise, classes, window
         self._overlap, self._device, self._threads = overlap, device, threads
         self._temperature = temperature
         self._d4s = range(1, 8 if tta else 1)
         self._dtype = choose_dtype(precision, device)
 
+        # Windows that straddle two tiles, by their pixels, so that they are run once.
+        self._shared = LRUCache[object, Tensor](_SHARED_BYTES, lambda tensor: tensor.nbytes)
+
     def pieces(
-        self, scene: Box, read: Read, *, confidence: bool = False, part: Box | None = None
+        self,
+        scene: Box,
+        read: Read,
+        *,
+        confidence: bool = False,
+        probabilities: bool = False,
+        part: Box | None = None,
     ) -> Iterator[Piece]:
         """Yield the map of `scene`, which starts at (0, 0), or of a `part` of it, in pieces."""
         part = part or scene
@@ -104,28 +123,23 @@ class SlidingWindows:
         panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
         with ThreadPoolExecutor(self._threads) as pool:
             for panel in part.cut(part.height, panel_width):
-                for box, votes_khw, valid in self._votes(scene, panel, read, pool):
+                for box, votes_khw, valid in self._votes(scene, part, panel, read, pool):
                     indices = _winners(votes_khw)
                     indices[~valid] = NODATA
-                    yield Piece(
-                        box,
-                        indices,
-                        _confidence(votes_khw, valid, self._temperature) if confidence else None,
-                    )
+                    piece = Piece(box, indices, None)
+                    if confidence or probabilities:
+                        piece = _calibrated(piece, votes_khw, self._temperature, probabilities)
+                    yield piece
 
     def classes(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
         """Map an array (C, H, W) to class indices, or NODATA."""
         whole, indices = Box(0, 0, *valid.shape), np.empty(valid.shape, np.uint8)
-
-        def read(box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-            return pixels[:, *box.within(whole)], valid[box.within(whole)]
-
-        for piece in self.pieces(whole, read):
+        for piece in self.pieces(whole, array_reader(pixels, valid)):
             indices[piece.box.within(whole)] = piece.indices
         return indices
 
     def _votes(
-        self, scene: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
+        self, scene: Box, part: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
     ) -> Iterator[tuple[Box, Tensor, NDArray[np.bool_]]]:
         """Yield each finished strip of a panel. Its votes are overwritten by the next one's."""
         height, width = min(self._window, scene.height), min(self._window, scene.width)
@@ -137,21 +151,43 @@ class SlidingWindows:
         batch_size = max(1, BATCH_PIXELS[self._device.type] // (height * width))
         votes_khw = weight.new_zeros(self._classes, height, lefts[-1] + width - lefts[0])
 
+        def run(pixels: Any, valid: Any, columns: list[slice], keys: Any) -> Iterator[_Running]:
+            for batch in batched(columns, batch_size):
+                outcome = pool.submit(self._probabilities, pixels, valid, batch)
+                yield _Running(batch, outcome, [keys.get(column.start) for column in batch])
+
         def submit() -> Iterator[_Running | _StripEnd]:
             for top, next_top in zip(tops, [*tops[1:], panel.bottom], strict=True):
                 strip = Box(top, lefts[0], top + height, lefts[-1] + width)
                 pixels, valid = read(strip)
                 columns = [slice(left - strip.left, left - strip.left + width) for left in lefts]
                 columns = [column for column in columns if valid[:, column].any()]
-                for batch in batched(columns, batch_size):
-                    yield _Running(batch, pool.submit(self._probabilities, pixels, valid, batch))
+                fresh, keys = [], {}
+                for column in columns:
+                    window = strip._replace(
+                        left=strip.left + column.start, right=strip.left + column.stop
+                    )
+                    if window.clip(part) != window:
+                        keys[column.start] = _key_of(pixels[..., column], valid[:, column])
+                    if (known := self._shared.get(keys.get(column.start))) is None:
+                        fresh.append(column)
+                        continue
+                    yield from run(pixels, valid, fresh, keys)  # votes add up from left to right
+                    fresh, found = [], Future[Tensor]()
+                    found.set_result(known[None])
+                    yield _Running([column], found, [None])
+                yield from run(pixels, valid, fresh, keys)
                 yield _StripEnd(Box(top, panel.left, next_top, panel.right), strip, valid)
 
         # The network has work while a strip is read or written, and results do not pile up.
         for item in lookahead(submit(), 2 * self._threads + 1):
             if isinstance(item, _Running):
-                for column, probabilities in zip(item.columns, item.outcome.result(), strict=True):
-                    votes_khw[..., column].addcmul_(probabilities, weight)
+                for column, key, shares in zip(
+                    item.columns, item.keys, item.outcome.result(), strict=True
+                ):
+                    votes_khw[..., column].addcmul_(shares, weight)
+                    if key and shares.nbytes < _SHARED_BYTES:
+                        self._shared[key] = shares.clone()
                 continue
             finished, wanted = item.finished, item.finished.clip(panel)
             if wanted.pixels:
@@ -185,6 +221,10 @@ class SlidingWindows:
         return logits
 
 
+def _key_of(pixels: NDArray[Any], valid: NDArray[np.bool_]) -> object:
+    return pixels.shape, pixels.dtype, sha256(pixels.tobytes() + valid.tobytes()).digest()
+
+
 def _softmax(logits: Tensor) -> Tensor:
     """Return the softmax over classes, in float32. On a CPU, torch's own is slower by half."""
     # With classes last, a CPU's vector units would be nearly empty in every later pass.
@@ -205,9 +245,12 @@ def _winners(votes_khw: Tensor) -> NDArray[np.uint8]:
     return winner
 
 
-def _confidence(
-    votes_khw: Tensor, valid: NDArray[np.bool_], temperature: float
-) -> NDArray[np.uint8]:
-    relative = votes_khw / votes_khw.amax(dim=0).clamp(min=1e-30)
-    percent = 100 / relative.pow(1 / temperature).sum(dim=0).clamp(min=1)
-    return np.where(valid, percent.round().byte().cpu().numpy(), np.uint8(NO_CONFIDENCE))
+def _calibrated(piece: Piece, votes_khw: Tensor, temperature: float, of_all: bool) -> Piece:
+    """Add the confidence, and with `of_all` every class's probability."""
+    relative = (votes_khw / votes_khw.amax(dim=0).clamp(min=1e-30)).pow_(1 / temperature)
+    total, valid = relative.sum(dim=0).clamp(min=1), piece.indices != NODATA
+    percent = np.where(valid, (100 / total).round().byte().cpu().numpy(), np.uint8(NO_CONFIDENCE))
+    shares = (
+        np.where(valid, relative.div_(total).cpu().numpy(), np.float32("nan")) if of_all else None
+    )
+    return piece._replace(confidence=percent, probabilities=shares)

@@ -41,6 +41,8 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
 class EnsembleMethod(StudentMethod[EnsembleConfig]):
     config_type = EnsembleConfig
 
+    is_staged = True
+
     @classmethod
     def fit(cls, config: EnsembleConfig, data: Data, run: Run) -> Fit:
         members: dict[str, Member] = {"forest": fit_forest(config, data, run)}

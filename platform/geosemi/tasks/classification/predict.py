@@ -28,6 +28,7 @@ from geosemi.settings import (
     DeviceConfig,
     OverwriteConfig,
     PredictorConfig,
+    ProbabilitiesConfig,
     parse_settings,
 )
 from geosemi.tasks.classification.batch_inference import PredictorPool, predict_patches
@@ -42,9 +43,9 @@ def classify_files(
     out: str,
     settings: Mapping[str, Any],
 ) -> list[str]:
-    parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, OverwriteConfig, DeviceConfig)
-    config, imagery, extra, replacing, devices = parse_settings(
-        settings, *parts, where=" for a classifier"
+    parts = (PredictorConfig, ImageryConfig, ConfidenceConfig, ProbabilitiesConfig)
+    config, imagery, extra, shares, replacing, devices = parse_settings(
+        settings, *parts, OverwriteConfig, DeviceConfig, where=" for a classifier"
     )
     folder = MapDir(out, replacing.overwrite)
     made_by = model_digest(model.card, model.network, config, imagery)
@@ -63,6 +64,7 @@ def classify_files(
                 source_of(scene.source, scene.checksum),
                 warnings=tuple(scene.warnings),
             ),
+            uris.join(out, f"{name}.probabilities.tif") if shares.probabilities else None,
         )
         for scene, name in zip(scenes, unique_names([s.uri for s in scenes]), strict=True)
     ]

@@ -1,19 +1,31 @@
 """Runs a model over whole scenes, through the executor."""
 
+import logging
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import torch
 
 from datasets_ingest.errors import GeosemiError
 from geosemi import console
 from geosemi.engine.module_pass import DeviceWorker, Workers
 from geosemi.inference.segmentation.model import Model, ModelCard
+from geosemi.inference.segmentation.precision_check import (
+    LEAST_AGREEMENT,
+    WINDOWS,
+    Sample,
+    notice,
+    sample_windows,
+)
 from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
 from geosemi.runtime.executor import OnError, raise_error
+
+logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_REPORTS = 2
 
@@ -37,6 +49,16 @@ def _map(
     return confusions
 
 
+def _check_precision(
+    model: Model, config: PredictConfig, where: tuple[torch.device, int], jobs: Sequence[MapJob]
+) -> tuple[PredictConfig, float]:
+    samples: list[Sample] = []
+    for job in jobs:
+        with suppress(GeosemiError), job.input.open() as image:  # its own job reports a failure
+            samples += sample_windows(image.box, image.read, -(-WINDOWS // len(jobs)))
+    return model.checked(config, *where, samples)
+
+
 def map_scenes(
     model: Model,
     jobs: Sequence[MapJob],
@@ -49,6 +71,14 @@ def map_scenes(
     if not jobs:
         return {}
     executor, plan = workers.executor, workers.plan(jobs)
+    if config.precision == "auto":
+        spread = np.random.default_rng(0).permutation(len(jobs))[:WINDOWS]
+        check = DeviceWorker(
+            lambda *where: where, partial(_check_precision, model, config), plan, True
+        )
+        ((config, share),) = executor.map(check, [[jobs[number] for number in spread]], plan)
+        if share < LEAST_AGREEMENT:
+            logger.info(notice(share))
     found: dict[str, dict[int, Confusion]] = {}
     fractions: dict[object, float] = {}
 

@@ -24,7 +24,14 @@ from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.runtime.executor import Workload, open_executor
-from geosemi.settings import DeviceConfig, InputAdaptConfig, OverwriteConfig, Uri, parse_settings
+from geosemi.settings import (
+    DeviceConfig,
+    InputAdaptConfig,
+    OverwriteConfig,
+    ProbabilitiesConfig,
+    Uri,
+    parse_settings,
+)
 from geosemi.tasks.segmentation.batch_inference import map_scenes
 from geosemi.tasks.segmentation.inputs import (
     InputScene,
@@ -36,7 +43,7 @@ from geosemi.tasks.segmentation.neighbours import Placed, find_contexts
 logger = logging.getLogger(__name__)
 
 
-class OutputConfig(OverwriteConfig):
+class OutputConfig(ProbabilitiesConfig, OverwriteConfig):
     HELP_GROUP = "Prediction"
 
     mosaic: bool = False
@@ -76,7 +83,7 @@ def segment_files(
     uncalibrated = [
         "The model was not calibrated on validation data, so its confidence may be off."
     ]
-    uncalibrated *= config.confidence and not card.temperature
+    uncalibrated *= (config.confidence or outputs.probabilities) and not card.temperature
     scenes = folder.inspect(partial(_inspect, inspector, outputs), images)
     common = Provenance(model=(model.location, card.identity()), samples=card.samples)
 
@@ -92,6 +99,7 @@ def segment_files(
             map=f"{stem}.tif",
             confidence=f"{stem}.confidence.tif" if config.confidence else None,
             dissimilarity=f"{stem}.dissimilarity.tif" if outputs.dissimilarity else None,
+            probabilities=f"{stem}.probabilities.tif" if outputs.probabilities else None,
             polygons=f"{stem}.gpkg" if outputs.polygons else None,
             least_pixels=_least_pixels(scene, outputs.min_area),
             context=context,
