@@ -2,7 +2,8 @@
 
 import zlib
 from collections import Counter, defaultdict
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from datasets_ingest.labels.masks import Mask, MaskFiles, MaskMosaic, open_mask,
 from datasets_ingest.labels.palettes import MOST_OFF_PALETTE, OFF_PALETTE
 from datasets_ingest.labels.rasterize import VectorMask
 from datasets_ingest.labels.soft_edges import THIN_SHARE, count_solid
-from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Scene
 from datasets_ingest.rasters.gdal import RasterReader, extent
 from datasets_ingest.rasters.geotiff import COMPRESSION, create_geotiff
@@ -25,17 +25,47 @@ from datasets_ingest.storage import uris
 
 _MAX_DISTINCT_VALUES = 1024
 
-AnyMask = Mask | MaskMosaic | VectorMask
+
+class _Overlaid:
+    """Reads a mask, and features where there are any."""
+
+    is_narrow = False
+
+    def __init__(self, mask: Mask | MaskMosaic, vectors: VectorMask) -> None:
+        self._mask, self.vectors = mask, vectors
+        self.uri, self.nodata, self.warnings = mask.uri, mask.nodata, vectors.warnings
+
+    @property
+    def colours(self) -> Colours | None:
+        return self._mask.colours
+
+    def check(self) -> None:
+        self._mask.check()
+        self.vectors.check()
+
+    def read(self, box: Box) -> NDArray[np.int32]:
+        drawn = self.vectors.read(box)
+        return np.where(drawn == NO_VALUE, self._mask.read(box), drawn)
 
 
+AnyMask = Mask | MaskMosaic | VectorMask | _Overlaid
+
+
+@contextmanager
 def open_labels(
     scene: Scene, image: RasterReader, palette: dict[str, int] | None
-) -> AbstractContextManager[AnyMask | None]:
-    if isinstance(scene.mask, VectorLabels):
-        return nullcontext(VectorMask(scene.mask, image.uri, Grid.of(image.dataset)))
-    if isinstance(scene.mask, MaskFiles):
-        return open_masks(scene.mask, image, palette)
-    return open_mask(scene.mask.uri, image, palette) if scene.mask else nullcontext()
+) -> Iterator[AnyMask | None]:
+    under, vectors, grid = scene.raster_mask, scene.vectors, Grid.of(image.dataset)
+    if not under:
+        yield VectorMask(vectors, image.uri, grid) if vectors else None
+        return
+    with (
+        open_masks(under, image, palette)
+        if isinstance(under, MaskFiles)
+        else open_mask(under.uri, image, palette)
+    ) as mask:
+        on_top = vectors and VectorMask(vectors._replace(uncovered=NO_VALUE), image.uri, grid)
+        yield _Overlaid(mask, on_top) if on_top else mask
 
 
 class LabelWriter:
@@ -89,6 +119,8 @@ class LabelWriter:
                 "masks without JPEG compression or smoothing, or add the colours to --classes."
             )
         thin = [v for v, n in self._counts.items() if v < 256 and self._solid[v] <= THIN_SHARE * n]
+        if isinstance(self._mask, _Overlaid):  # points are thin, and no soft edge
+            thin = [*{*thin} - {shape.value for shape in self._mask.vectors.index.shapes}]
         return Labels(
             file=self._file,
             source=self._mask.uri,

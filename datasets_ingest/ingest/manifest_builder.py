@@ -27,7 +27,7 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
     ]
     scenes, tiles = [scene for scene, _ in kept], [tile for _, tile in kept]
     legend = by_colour or _choose_legend(inventory, tiles)
-    if not (inventory.legend or inventory.drawn_features is not None):
+    if not inventory.legend and (inventory.drawn_features is None or inventory.is_mixed):
         legend = _with_zero_settled(inventory, tiles, legend, is_coloured=bool(by_colour))
     labelled = [any(class_pixels(tile, legend)) for tile in tiles]
     if not tiles and any(tile.masked_pixels for tile in written):
@@ -80,6 +80,7 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
         known_by="colour" if by_colour else inventory.known_by,
         drawn_features=inventory.drawn_features,
         samples=inventory.samples,
+        vectors=tuple(source.record() for source in inventory.vector_sources if source.layer),
     )
 
 
@@ -92,7 +93,11 @@ def _with_zero_settled(
     )
     if not zero or inventory.zero == "background":
         return legend
-    if inventory.zero == "unlabelled":
+    pixels = [sum(n) for n in zip(*(class_pixels(tile, legend) for tile in tiles), strict=True)]
+    share = pixels[legend.classes.index(zero)] / max(1, sum(pixels))
+    is_unclear = len(pixels) > 2 and share > 0.5
+    # Beside polygons, the answer may have been meant for those alone.
+    if inventory.zero == "unlabelled" and (is_unclear or not inventory.is_mixed):
         changes = {
             "classes": tuple(c for c in legend.classes if c is not zero),
             "merged": {v: into for v, into in legend.merged.items() if into != zero.value},
@@ -100,8 +105,7 @@ def _with_zero_settled(
             | ({zero.colour: zero.value} if is_coloured else {}),
         }
         return legend.model_copy(update=changes).ignoring([zero.value, *legend.merged])
-    pixels = [sum(n) for n in zip(*(class_pixels(tile, legend) for tile in tiles), strict=True)]
-    if len(pixels) > 2 and (share := pixels[legend.classes.index(zero)] / sum(pixels)) > 0.5:
+    if is_unclear:
         raise GeosemiError(
             f"{share:.0%} of the masks in {inventory.source} is {'black' if is_coloured else 0}. "
             "Say what that is: --outside-polygons background if it is a class, or "

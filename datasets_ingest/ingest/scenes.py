@@ -17,7 +17,6 @@ from datasets_ingest.ingest.manifest_builder import (
 from datasets_ingest.ingest.splits import hold_out
 from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, write_tile
 from datasets_ingest.labels.palettes import Palette, choose_palette
-from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Inventory, Scene
 from datasets_ingest.rasters.ground import crs_name, needs_transform
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, ImageSource, differs, open_image
@@ -97,6 +96,11 @@ def plan_ingest(inventory: Inventory, store: str) -> IngestPlan:
     resolution = _common_resolution(inventory, pairs)
     colours = {s.mask.uri: header.colours for s, header in pairs if s.mask and header.colours}
     palette = choose_palette(colours, inventory.legend) if colours else Palette(None)
+    if palette.inferred and inventory.is_mixed:
+        raise GeosemiError(
+            f"{min(colours)} holds colours, and {inventory.vector_sources[0].uri} values or names. "
+            "Give --classes a file that says which is which."
+        )
     if palette.inferred:
         _refuse_values([s.mask.uri for s, h in pairs if s.mask and not h.colours], min(colours))
     jobs = [
@@ -210,7 +214,7 @@ def _check_label_crs(scenes: list[tuple[Scene, Header]]) -> None:
     """Refuse shared features without a CRS, if the images have several."""
     crs: dict[str, str | None] = {}
     for scene, header in scenes:
-        for source in scene.mask.sources if isinstance(scene.mask, VectorLabels) else ():
+        for source in scene.vectors.sources if scene.vectors else ():
             if not source.crs and needs_transform(
                 first := crs.setdefault(source.uri, header.crs), header.crs
             ):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from datasets_ingest.storage import uris
 
-POLYGONS, SAMPLE = "land_cover", "points"  # layers
+POLYGONS, SAMPLE, REVIEW = "land_cover", "points", "review"  # layers
 POLYGON_FIELDS = ["value", "class", "area_ha"]
 REFERENCE, DESIGN = "reference", "design"  # fields of a sample
 
@@ -17,7 +17,7 @@ _STAMP = "SELECT description FROM layer_styles"
 
 
 @contextmanager
-def _opened(uri: str) -> Iterator[sqlite3.Connection]:
+def opened(uri: str) -> Iterator[sqlite3.Connection]:
     """Open a GeoPackage as the database that it is. Errors are for its real reader to report."""
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, suppress(sqlite3.Error):
         if not (path := Path(uri)).is_file():
@@ -29,7 +29,7 @@ def _opened(uri: str) -> Iterator[sqlite3.Connection]:
 def own_kind(uri: str) -> str | None:
     """Tell whether a file is a map's POLYGONS or a SAMPLE, by its layer and fields."""
     if uri.endswith(".gpkg"):
-        with _opened(uri) as database:
+        with opened(uri) as database:
             for layer, fields in ((POLYGONS, POLYGON_FIELDS), (SAMPLE, [REFERENCE, DESIGN])):
                 found = database.execute("SELECT name FROM pragma_table_info(?)", (layer,))
                 if {*fields} <= {name for (name,) in found}:
@@ -44,7 +44,7 @@ def is_own_polygons(uri: str) -> bool:
 def content_of(uri: str) -> str:
     """Hash the layers' names and the polygons. QGIS changes a file's bytes by merely opening it."""
     digest = hashlib.sha256()
-    with _opened(uri) as database:
+    with opened(uri) as database:
         layers = "SELECT table_name FROM gpkg_contents WHERE table_name != 'layer_styles'"
         for query in (layers, f"SELECT * FROM {POLYGONS} ORDER BY 1"):
             for row in database.execute(query):
@@ -56,7 +56,7 @@ def content_of(uri: str) -> str:
 
 def stamp_of(uri: str) -> list[str]:
     """Return what polygons were made from, and their content then. Empty if they do not say."""
-    with _opened(uri) as database:
+    with opened(uri) as database:
         return " ".join(row[0] or "" for row in database.execute(_STAMP)).split()
     return []
 

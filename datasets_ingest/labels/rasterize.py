@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,14 @@ from numpy.typing import NDArray
 from rasterio.features import rasterize
 
 from datasets_ingest.errors import GeosemiError
-from datasets_ingest.labels.vectors import VectorLabels, VectorSource, value_of
+from datasets_ingest.labels.vectors import (
+    IMAGE_FIELD,
+    PIXELS,
+    VectorLabels,
+    VectorSource,
+    names_image,
+    value_of,
+)
 from datasets_ingest.rasters.gdal import placing
 from datasets_ingest.rasters.ground import (
     Grid,
@@ -38,6 +46,15 @@ class Shape(NamedTuple):
     key: int  # the same for all its parts, in every image
 
 
+def feature_key(source: VectorSource, number: int) -> int:
+    return int(digest(source.uri, source.layer, number), 16) >> 1
+
+
+def pixel_grid(box: Box) -> Grid:
+    """Place an image in the coordinates of labels that are in pixels."""
+    return Grid(PIXELS, Affine.scale(1, -1), box)
+
+
 class ShapeIndex:
     def __init__(self, shapes: Sequence[Shape]) -> None:
         self.shapes = shapes
@@ -60,7 +77,8 @@ class VectorMask:
         self.uri, self._labels, self._image, self._grid = labels.uri, labels, image_uri, grid
 
     def check(self) -> None:
-        if not self._grid.is_georeferenced:
+        in_pixels = all(source.is_in_pixels or not source.layer for source in self._labels.sources)
+        if not self._grid.is_georeferenced and not in_pixels:
             raise GeosemiError(
                 f"{self._image} has no georeferencing, so the features of {self.uri} cannot "
                 "be placed on it. Georeference it, or give it a raster mask."
@@ -108,6 +126,8 @@ class VectorMask:
         from datasets_ingest.labels.vector_files import open_vectors
 
         grid, labels = self._grid, self._labels
+        if source.is_in_pixels:
+            grid = pixel_grid(grid.box)
         crs = source.crs if is_on_globe(source.crs) and is_on_globe(grid.crs) else grid.crs
         reach = max(labels.point_radius or 0, labels.line_width or 0) / self._metres.min()
         outline = grid.part(grid.box.grown(2 + int(reach))).outline(crs, near=0)
@@ -120,10 +140,13 @@ class VectorMask:
             beyond = period and (file.layers[source.layer].bounds or bbox)[2] > period / 2
             if period and (beyond or max(-west, east) > _NEAR_ANTIMERIDIAN * period):
                 bbox = (-period, south, period, north)
-            rows = file.read(source.layer, source.field, bbox)
-        for number, geometry, cell in zip(*rows, strict=True):
-            key = int(digest(source.uri, source.layer, number), 16) >> 1
-            for whole in _single_parts(geometry):
+            rows = [*zip(*file.read(source.layer, source.field, bbox), strict=True)]
+            if source.is_in_pixels:
+                images = file.read(source.layer, IMAGE_FIELD, bbox).cells
+                rows = [*compress(rows, (names_image(cell, self._image) for cell in images))]
+        for number, geometry, cell in rows:
+            key = feature_key(source, number)
+            for whole in single_parts(geometry):
                 for part in _clipped(whole, frame, period):
                     if needs_transform(crs, grid.crs):
                         part = shapely.segmentize(part, (east - west) / _EDGES_ACROSS)
@@ -150,11 +173,11 @@ def _holds_a_centre(polygon: Any) -> bool:
     return bool(shapely.contains_xy(polygon, columns + 0.5, rows + 0.5).any())
 
 
-def _single_parts(geometry: Any) -> Iterator[Any]:
+def single_parts(geometry: Any) -> Iterator[Any]:
     if geometry is not None and not geometry.is_empty:
         if isinstance(geometry, shapely.geometry.base.BaseMultipartGeometry):
             for part in geometry.geoms:
-                yield from _single_parts(part)
+                yield from single_parts(part)
         elif np.isfinite(shapely.get_coordinates(geometry)).all():
             yield geometry
 
@@ -168,7 +191,7 @@ def _clipped(part: Any, frame: Any, period: float | None) -> Iterator[Any]:
     for turned in turns:
         if frame.intersects(turned.envelope):
             valid = shapely.make_valid(turned, method="structure", keep_collapsed=False)
-            pieces = _single_parts(valid if frame.contains(valid) else valid & frame)
+            pieces = single_parts(valid if frame.contains(valid) else valid & frame)
             yield from (piece for piece in pieces if shapely.get_dimensions(piece) == dimensions)
 
 

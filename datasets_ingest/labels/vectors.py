@@ -7,16 +7,21 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.point_tables import is_point_table
 from datasets_ingest.schema.file_names import visible
 from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE, class_key, clean_name
+from datasets_ingest.schema.manifest import VectorLayer
 from datasets_ingest.storage import uris
 
 VECTOR_EXTENSIONS = ("gpkg", "shp", "geojson", "kml", "kmz", "fgb", "json", "csv", "tsv", "txt")
 VECTOR = re.compile(rf"\.({'|'.join(VECTOR_EXTENSIONS)})$", re.IGNORECASE)
 TABLE = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 SUGGESTED_RANK, SUGGESTED_CLASS = "suggestion", "class"  # the fields that `suggest` writes
+# Labels of images without georeferencing: x is the column and -y the row, as QGIS shows them.
+PIXELS_NAME, IMAGE_FIELD = "image pixels", "image"
+PIXELS = f'LOCAL_CS["{PIXELS_NAME}",UNIT["metre",1]]'
 SIDE_FILES = (".shx", ".dbf", ".prj", ".cpg")
 _MAY_BE_ANYTHING = re.compile(r"\.(json|csv|tsv|txt)$", re.IGNORECASE)
 # How spreadsheets, R, pandas and people leave a cell empty.
 _MISSING = re.compile(r"|#?n/?a|<na>|nan|null|\?+|-+|#[a-z/0]+[!?]", re.IGNORECASE)
+_NUMBER = re.compile(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _HEAD_BYTES, _MOST_SNIFFED = 4096, 20
 
 Files = tuple[uris.Entry, ...]  # a vector file, then its side files
@@ -37,6 +42,18 @@ class VectorSource(NamedTuple):
     def uri(self) -> str:
         return self.files[0].uri
 
+    @property
+    def is_in_pixels(self) -> bool:
+        return self.crs == PIXELS
+
+    def record(self) -> VectorLayer:
+        return VectorLayer(**{key: getattr(self, key) for key in VectorLayer.model_fields})
+
+    @classmethod
+    def of(cls, record: VectorLayer) -> "VectorSource":
+        files = tuple(uris.Entry(*file) for file in record.files)
+        return cls(files, True, record.layer, record.field, record.label, record.names, record.crs)
+
 
 class VectorLabels(NamedTuple):
     sources: tuple[VectorSource, ...]  # later ones lie on top
@@ -47,6 +64,11 @@ class VectorLabels(NamedTuple):
     @property
     def uri(self) -> str:
         return self.sources[0].uri
+
+
+def names_image(cell: Any, uri: str) -> bool:
+    """Tell whether a cell of IMAGE_FIELD is the end of an image's path."""
+    return uri.endswith(f"/{cell}")
 
 
 def find_vectors(files: dict[str, uris.Entry], sniff: bool = True) -> dict[str, Files]:
@@ -72,12 +94,16 @@ def _holds_features(uri: str) -> bool:
     return is_point_table(head) if TABLE.search(uri) else '"FeatureCollection"' in head
 
 
+def is_name(text: str) -> bool:
+    return not (_MISSING.fullmatch(text) or _NUMBER.fullmatch(text))
+
+
 def parse_label(uri: str, field: str, cell: Any) -> int | str | None:
     """Parse a cell as a mask value, a class's name, or None for an empty cell."""
     text = "" if cell is None else clean_name(str(cell))
     if _MISSING.fullmatch(text):
         return None
-    if not re.fullmatch(r"-?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
+    if is_name(text):
         return text
     if not (number := float(text.replace(",", "."))).is_integer() or number > MAX_MASK_VALUE:
         raise GeosemiError(

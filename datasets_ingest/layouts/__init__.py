@@ -1,6 +1,6 @@
 """Layouts: how the files of a data set pair up, and which split each is in."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from datasets_ingest.errors import GeosemiError, suggest, warn, warn_all
@@ -41,7 +41,7 @@ from datasets_ingest.schema.manifest import Skipped
 from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.storage import uris
 
-__all__ = ["LAYOUTS", "IngestOptions", "Inventory", "Scene", "scan"]
+__all__ = ["LAYOUTS", "IngestOptions", "Inventory", "Scene", "scan", "scan_imagery"]
 
 _OF_SCENES: dict[str, Layout] = {
     "folders": pairing.FOLDERS,
@@ -77,7 +77,10 @@ def scan(
     images, not_bands = imagery = find_imagery(files, given.uris if given else None)
     imagery.check_not_only_outputs()
     vectors = find_vectors(files)
-    for path in [] if given else [*vectors]:
+    if options.keep_masks and not given:
+        raise GeosemiError("--keep-masks is for a run with --labels. Leave it out.")
+    uses_own = not given or options.keep_masks
+    for path in [*vectors] if uses_own else []:
         kind = own_kind(vectors[path][0].uri)
         if kind and (kind, options.class_field) != (SAMPLE, REFERENCE):
             not_bands.append(Skipped(source=vectors.pop(path)[0].uri, reason=OUR_OUTPUT))
@@ -111,9 +114,9 @@ def scan(
     known = _OF_SCENES[name]
     if name in ("folders", "pairs"):
         scenes = _stack_bands(scenes)
-        if not given and not any(scene.mask for scene in scenes):
+        if uses_own and not any(scene.mask for scene in scenes):
             scenes = pairing.pair_by_ground(scenes, pairing.unpaired_masks(found))
-    scenes = given.attach(scenes) if given else scenes
+    scenes = given.attach(scenes, options.keep_masks) if given else scenes
     if not any(s.mask for s in scenes) and any(s.split != "unlabeled" for s in scenes):
         raise GeosemiError(
             f"{source} has no labelled pixel: no image has a mask. {describe(files, found)} Name "
@@ -123,12 +126,36 @@ def scan(
         warn(known.caveat)
     scenes = _with_listed_splits(scenes, files)
     skipped = [*_left_over(found, scenes, name), *not_bands]
-    legend = legend or (None if options.labels else known.legend)
+    legend = legend or (known.legend if uses_own else None)
     inventory = Inventory(
         source, name, scenes, skipped, legend, options.resolution or "auto", reading=options.reading
     )
     inventory = resolve_vector_classes(inventory, options, earlier)
     return cut_patches(inventory, options.cut_patches) if options.cut_patches else inventory
+
+
+def scan_imagery(
+    sources: Sequence[str], classes: str | None = None, options: IngestOptions = _NO_OPTIONS
+) -> Inventory:
+    """List the scenes that `scan` would find once they have --labels, with their own masks."""
+    root = uris.common_folder(sources)
+    files = {
+        entry.uri.removeprefix(f"{root}/") if sources[1:] else path: entry
+        for source in sources
+        for path, entry in _list_source(source).items()
+    }
+    (imagery := find_imagery(files)).check_not_only_outputs()
+    found = SourceFiles(imagery.images, {}, options._replace(labels="to come"))
+    name = _recognise(found) or ""
+    if not (scenes := _OF_SCENES[name].find_scenes(found) if name in _OF_SCENES else []):
+        raise GeosemiError(
+            f"{sources[0]} has no scenes. {describe(files, found)} Give rasters or products."
+        )
+    scenes = _stack_bands(scenes) if name in ("folders", "pairs") else scenes
+    legend = _find_legend(sources[0], files, found.rasters, classes) or _OF_SCENES[name].legend
+    resolution = options.resolution or "auto"
+    scenes = _with_listed_splits(scenes, files)
+    return Inventory(sources[0], name, scenes, [], legend, resolution, reading=options.reading)
 
 
 def _list_source(source: str) -> dict[str, uris.Entry]:
@@ -203,7 +230,7 @@ def _with_listed_splits(scenes: list[Scene], files: dict[str, uris.Entry]) -> li
 
 def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[Skipped]:
     used = {entry.uri for scene in scenes for entry in (scene.image, *files_of(scene.image))}
-    for mask in {scene.mask for scene in scenes if scene.mask}:
+    for mask in {mask for scene in scenes for mask in (scene.raster_mask, scene.vectors) if mask}:
         parts = mask.files if isinstance(mask, MaskFiles) else [mask]
         used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else parts))
     unwanted = _OF_SCENES[name].unwanted

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import MaskFiles
-from datasets_ingest.labels.vectors import Files, VectorLabels
+from datasets_ingest.labels.vectors import Files, VectorLabels, VectorSource
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
@@ -33,6 +33,7 @@ class IngestOptions(NamedTuple):
     keep_clouds: bool | None = None
     raw_values: bool | None = None
     cut_patches: int | None = None
+    keep_masks: bool | None = None
 
     @property
     def reading(self) -> Reading:
@@ -45,14 +46,39 @@ class SourceFiles(NamedTuple):
     options: IngestOptions
 
 
+class MixedLabels(NamedTuple):
+    """A mask, with features on top of it."""
+
+    under: ImageSource | MaskFiles
+    vectors: VectorLabels
+
+    @property
+    def uri(self) -> str:
+        return self.under.uri
+
+
 class Scene(NamedTuple):
     image: ImageSource
-    mask: ImageSource | MaskFiles | VectorLabels | None
+    mask: ImageSource | MaskFiles | VectorLabels | MixedLabels | None
     split: Split
     region: str
     window: Box | None = None  # if only a part of the image is taken
     name: str | None = None  # if not that of its file
     features: tuple[str, str] | None = None  # a store's file of features, and those to keep
+
+    @property
+    def vectors(self) -> VectorLabels | None:
+        top = self.mask.vectors if isinstance(self.mask, MixedLabels) else self.mask
+        return top if isinstance(top, VectorLabels) else None
+
+    @property
+    def raster_mask(self) -> ImageSource | MaskFiles | None:
+        under = self.mask.under if isinstance(self.mask, MixedLabels) else self.mask
+        return None if isinstance(under, VectorLabels) else under
+
+    def with_vectors(self, vectors: VectorLabels) -> "Scene":
+        under = self.raster_mask
+        return self._replace(mask=MixedLabels(under, vectors) if under else vectors)
 
 
 class Layout(NamedTuple):
@@ -79,6 +105,15 @@ class Inventory:
     zero: Literal["background", "unlabelled"] | None = None  # what an unlisted 0 in the masks is
     samples: tuple[str, ...] = ()  # the ids of the probability samples among the labels
     allow_mismatch: bool = False
+
+    @property
+    def is_mixed(self) -> bool:
+        return any(isinstance(scene.mask, MixedLabels) for scene in self.scenes)
+
+    @property
+    def vector_sources(self) -> list[VectorSource]:
+        labels = dict.fromkeys(filter(None, (scene.vectors for scene in self.scenes)))
+        return [*dict.fromkeys(source for each in labels for source in each.sources)]
 
     @property
     def stamp(self) -> str:

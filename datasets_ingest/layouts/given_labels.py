@@ -30,10 +30,28 @@ class GivenLabels(NamedTuple):
     def uris(self) -> set[str]:
         return {raster.uri for raster in self.rasters}
 
-    def attach(self, scenes: Sequence[Scene]) -> list[Scene]:
-        if self.vectors:
-            labels = VectorLabels(tuple(VectorSource(files, True) for files in self.vectors))
-            return [scene._replace(mask=labels) for scene in scenes]
+    def attach(self, scenes: Sequence[Scene], keep_masks: bool | None = None) -> list[Scene]:
+        """Label the scenes. With `keep_masks`, their own labels stay, below these."""
+        own = scenes if keep_masks else [scene._replace(mask=None) for scene in scenes]
+        if self.rasters:
+            masked = zip(own, self._with_rasters(scenes), strict=True)
+            own = [_with_mask(old, new) for old, new in masked]
+        if not self.vectors:
+            return list(own)
+        given = tuple(VectorSource(files, True) for files in self.vectors)
+        labelled = []
+        for scene in own:
+            earlier = scene.vectors.sources if scene.vectors else ()
+            scene = scene.with_vectors(
+                VectorLabels((*(s for s in earlier if s not in given), *given))
+            )
+            # One that turns out to have no feature on it is unlabelled again.
+            labelled.append(
+                scene._replace(split="labeled") if scene.split == "unlabeled" else scene
+            )
+        return labelled
+
+    def _with_rasters(self, scenes: Sequence[Scene]) -> list[Scene]:
         bare = [scene._replace(mask=None) for scene in scenes]
         if len(self.rasters) == len(scenes) == 1:
             return [scenes[0]._replace(mask=self.rasters[0])]
@@ -49,6 +67,15 @@ class GivenLabels(NamedTuple):
                 f"{scenes[0].image.uri}. Check that both are georeferenced, in the right CRS."
             )
         return labelled
+
+
+def _with_mask(old: Scene, new: Scene) -> Scene:
+    if old.raster_mask and new.mask and old.raster_mask != new.mask:
+        raise GeosemiError(
+            f"{old.image.uri} has the masks {old.raster_mask.uri} and {new.mask.uri}. Merge them, "
+            "or leave --keep-masks out."
+        )
+    return (new.with_vectors(old.vectors) if old.vectors else new) if new.mask else old
 
 
 def find_with_side_files(uri: str) -> dict[str, uris.Entry]:
@@ -68,10 +95,6 @@ def find_labels(locations: str) -> GivenLabels:
     found = [_find_labels(location) for location in locations.split("\n")]
     vectors = [f for each in found for f in each.vectors]
     rasters = [f for each in found for f in each.rasters]
-    if vectors and rasters:
-        raise GeosemiError(
-            f"--labels has both {vectors[0][0].uri} and {rasters[0].uri}. Give one kind."
-        )
     for raster in rasters:
         if is_ours(tags_of(raster.uri)) and not is_edited(raster.uri):
             raise _own_map(raster.uri)

@@ -129,7 +129,7 @@ def _find_scenes(found: SourceFiles) -> list[Scene]:
         image: found.rasters[mask.path] for image, mask in masks.items()
     }
     splits = split_folders(found.rasters)
-    if not found.options.labels:
+    if not found.options.labels or found.options.keep_masks:
         labels = _vector_labels(found, images, vectors, has_masks=bool(masks)) | labels
     return [
         Scene(

@@ -1,12 +1,13 @@
 """Finds the classes of the vector labels, before any tile is written."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import permutations, zip_longest
 
 from datasets_ingest.errors import GeosemiError, counted
-from datasets_ingest.labels.vectors import VectorLabels
+from datasets_ingest.labels.class_table import ClassTable, class_table
+from datasets_ingest.labels.vectors import VectorLabels, VectorSource
 from datasets_ingest.layouts.base import IngestOptions, Inventory
 from datasets_ingest.layouts.urban_atlas import URBAN_ATLAS
 from datasets_ingest.layouts.vector_layers import URBAN_ATLAS_FIELD, Inspected, inspect_sources
@@ -21,7 +22,6 @@ from datasets_ingest.schema.legend import (
     default_colour,
     number_classes,
 )
-from datasets_ingest.storage.uris import Entry
 
 _BACKGROUND = LandClass(value=0, name="background", colour="#BBBBBB")
 _MOST_VALUES = 2 * MAX_CLASSES
@@ -33,9 +33,7 @@ def resolve_vector_classes(
     inventory: Inventory, options: IngestOptions, earlier: Iterable[Legend] = ()
 ) -> Inventory:
     """`earlier` are the project's legends, whose names keep their values."""
-    labelled = [scene.mask for scene in inventory.scenes if isinstance(scene.mask, VectorLabels)]
-    sources = list(dict.fromkeys(source for labels in labelled for source in labels.sources))
-    if not sources:
+    if not (sources := inventory.vector_sources):
         if given := [key for key in _VECTOR_OPTIONS if getattr(options, key)]:
             flag = given[0].replace("_", "-")
             raise GeosemiError(
@@ -45,15 +43,30 @@ def resolve_vector_classes(
         return replace(inventory, zero=options.outside_polygons)
     inspected = inspect_sources(sources, options)
     layers = [layer for found in inspected.values() for layer in found]
-    if not options.outside_polygons and (drawn := [x for x in layers if x.dimensions - {0}]):
+    tables = {x.source: t for x in layers if (t := class_table(x.source.uri, x.source.field))}
+    # The labelling page draws samples.
+    drawn = [x for x in layers if x.dimensions - {0} and x.source not in tables]
+    if drawn and not options.outside_polygons:
         raise GeosemiError(
             f"{drawn[0].source.uri} holds polygons or lines. Say what the ground between them is: "
             "--outside-polygons background if you drew everything, or --outside-polygons "
             "unlabelled if you drew samples."
         )
     background = options.outside_polygons == "background"
+    if tables and not inventory.legend and not any(s.raster_mask for s in inventory.scenes):
+        inventory = replace(inventory, legend=_joined(tables, layers, background))
     legend, by_name = _choose_legend(inventory, layers, background, earlier)
     values = legend.name_values() if legend else {}
+    for layer in (x for x in layers if x.source in tables):
+        for own in tables[layer.source].classes:
+            if (
+                own.value in layer.labels
+                and values.get(class_key(own.name), own.value) != own.value
+            ):
+                raise GeosemiError(
+                    f"{layer.source.uri} has {own.value} for {own.name}, and the run's classes "
+                    f"have {values[class_key(own.name)]}. Give labels that agree on their values."
+                )
     named = {}
     for layer in layers:
         for label in layer.labels:
@@ -80,19 +93,26 @@ def resolve_vector_classes(
             options.line_width,
             options.point_radius,
         )
-        for labels in set(labelled)
+        for labels in {scene.vectors for scene in inventory.scenes if scene.vectors}
     }
     return replace(
         inventory,
-        scenes=[
-            s._replace(mask=resolved[s.mask]) if isinstance(s.mask, VectorLabels) else s
-            for s in inventory.scenes
-        ],
+        scenes=[s.with_vectors(resolved[s.vectors]) if s.vectors else s for s in inventory.scenes],
+        zero=options.outside_polygons if inventory.is_mixed else None,
         legend=legend,
         known_by="name" if by_name else "value",
         drawn_features=sum(layer.features for layer in layers),
         samples=tuple(sorted({sample for layer in layers for sample in layer.samples})),
     )
+
+
+def _joined(
+    tables: Mapping[VectorSource, ClassTable], layers: list[Inspected], background: bool
+) -> Legend | None:
+    """Extend the first class table by the labels that it lacks."""
+    labels = ["background"] * background + [label for layer in layers for label in layer.labels]
+    source, table = next(iter(tables.items()))
+    return table.extended(source.uri, labels).legend
 
 
 def _choose_legend(
@@ -113,7 +133,7 @@ def _choose_legend(
     names = sorted(
         (label for label in found if isinstance(label, str)), key=lambda n: (folded(n), n)
     )
-    has_masks = any(isinstance(scene.mask, Entry) for scene in inventory.scenes)
+    has_masks = any(scene.raster_mask for scene in inventory.scenes)
     if not names:
         return (None if has_masks else _named_values(layers, background)), False
     if len(names) < len(found) or has_masks:

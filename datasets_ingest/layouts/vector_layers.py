@@ -12,6 +12,9 @@ from datasets_ingest.errors import GeosemiError, suggest, warn
 from datasets_ingest.labels.own_files import DESIGN
 from datasets_ingest.labels.sample_design import samples_in
 from datasets_ingest.labels.vectors import (
+    IMAGE_FIELD,
+    PIXELS,
+    PIXELS_NAME,
     SUGGESTED_CLASS,
     SUGGESTED_RANK,
     VECTOR,
@@ -76,7 +79,7 @@ def inspect_sources(
         with open_vectors(source.files) as file, gdal_env():
             found = [
                 _inspect_layer(source._replace(layer=layer, field=field), file, wanted, options)
-                for layer, field in _choose_layers(file, wanted).items()
+                for layer, field in choose_layers(file, wanted).items()
             ]
         inspected[source] = found or [Inspected(source, Counter(), {}, set(), 0)]
     return inspected
@@ -100,7 +103,7 @@ def _is_a_file_for_each_class(sources: Sequence[VectorSource]) -> bool:
     return True
 
 
-def _choose_layers(file: "VectorFile", wanted: str | None) -> dict[str, str | None]:
+def choose_layers(file: "VectorFile", wanted: str | None) -> dict[str, str | None]:
     """Return the layers that hold labels, each with its class field."""
     filled = {name: layer for name, layer in file.layers.items() if layer.features}
     fields = {name: find_field(file, name, wanted) for name in filled}
@@ -135,7 +138,7 @@ def find_field(file: "VectorFile", layer: str, wanted: str | None) -> str | None
     likely = [field for field in fields if URBAN_ATLAS_FIELD.fullmatch(field)]
     likely = likely or [field for field in fields if _USUAL_FIELD.fullmatch(class_key(field))]
     if len(likely) == 2:  # a number and its name
-        return next((field for field in likely if _value_names(file, layer, field)), None)
+        return next((field for field in likely if value_names(file, layer, field)), None)
     if not likely and _KML.search(file.uri) and "Name" in fields:
         names = file.cells(layer, "Name")  # classes repeat, and are not Google Earth's default
         if len(set(names)) < len(names) and not any("untitled" in folded(n or "") for n in names):
@@ -143,7 +146,7 @@ def find_field(file: "VectorFile", layer: str, wanted: str | None) -> str | None
     return likely[0] if len(likely) == 1 else None
 
 
-def _value_names(file: "VectorFile", layer: str, field: str) -> dict[int, str]:
+def value_names(file: "VectorFile", layer: str, field: str) -> dict[int, str]:
     """Find a field with a usual name whose texts go one to one with the numbers in `field`."""
     for other in file.layers[layer].fields:
         if other != field and (_USUAL_FIELD.fullmatch(class_key(other)) or folded(other) == "name"):
@@ -183,7 +186,7 @@ def _inspect_layer(
     return Inspected(
         source._replace(crs=crs, label=1 if field else min(labels, default=1, key=str)),
         labels,
-        _value_names(file, source.layer, field) if field else {},
+        value_names(file, source.layer, field) if field else {},
         _dimensions(file, source.layer),
         layer.features,
         samples_in(file.cells(source.layer, design)) if design else (),
@@ -191,6 +194,8 @@ def _inspect_layer(
 
 
 def _choose_crs(uri: str, layer: "Layer", given: str | None) -> str | None:
+    if f'"{PIXELS_NAME}"' in (layer.crs or "") and IMAGE_FIELD in layer.fields:
+        return PIXELS
     if given:
         try:
             return str(as_crs(given).to_string())

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -89,9 +89,10 @@ def is_refusal(cause: str) -> bool:
     return bool(_REFUSAL.search(re.sub(r"\S*(/|\w\.\w)\S*", "", cause)))
 
 
-def open_raster(uri: str) -> Any:
+def open_raster(uri: str, **opening: Any) -> Any:
     path = gdal_path(uri)
-    return S3Dataset(uri, path) if uri.startswith("s3://") else rasterio.open(path)
+    opened = partial(S3Dataset, uri) if uri.startswith("s3://") else rasterio.open
+    return opened(path, **opening)
 
 
 @contextmanager
@@ -131,10 +132,13 @@ def placing(*files: str) -> Iterator[None]:
         ) from error
 
 
-def open_dataset(uri: str) -> Any:
-    """Open a raster. Call this, and use the result, inside `gdal_env`."""
+def open_dataset(uri: str, reduction: int = 1) -> Any:
+    """Open a raster, or its coarsest overview within `reduction`. Use it inside `gdal_env`."""
     with reading(uri):
         dataset = open_raster(uri)
+        factors = dataset.overviews(1) if reduction > 1 and dataset.count else []
+        if levels := sum(factor <= reduction for factor in factors):
+            dataset = open_raster(uri, overview_level=levels - 1)
     if dataset.count == 0 or any(dtype.startswith("complex") for dtype in dataset.dtypes):
         raise GeosemiError(
             f"{uri} has no band of real numbers. Convert it to an integer or float GeoTIFF."
@@ -170,9 +174,9 @@ class RasterReader:
 
     masked_pixels = 0  # of those read so far, for clouds
 
-    def __init__(self, uri: str) -> None:
+    def __init__(self, uri: str, reduction: int = 1) -> None:
         self.uri = uri
-        dataset = open_dataset(uri)
+        dataset = open_dataset(uri, reduction)
         with reading(uri):
             self.orientation = exif_orientation(dataset)
             if self.orientation:

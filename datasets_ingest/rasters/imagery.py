@@ -85,13 +85,27 @@ def open_image(
     resolution: float | None = None,
     *,
     sidecars: bool = True,
+    **how: Any,
+) -> Iterator[RasterReader]:
+    """Open an image with `open_reader`, and apply GDAL's settings while it is open."""
+    with gdal_env(sidecars=sidecars), open_reader(imagery, resolution, **how) as reader:
+        yield reader
+
+
+@contextmanager
+def open_reader(
+    imagery: ImageSource | str,
+    resolution: float | None = None,
+    *,
+    reduction: int = 1,
     as_picture: bool = False,
     bands: Sequence[int] | None = None,
     reading: Reading = AS_STORED,
 ) -> Iterator[RasterReader]:
     """Open an image, resampled to `resolution` if it is known to have another.
 
-    `bands` are the positions of those to read.
+    `bands` are the positions of those to read. Files are read from their overviews, up to
+    `reduction`, so the reader may be smaller than the image.
     """
     uri = imagery if isinstance(imagery, str) else imagery.uri
     is_file = isinstance(imagery, str | Entry)
@@ -105,10 +119,10 @@ def open_image(
             f"{uri} lacks the metadata that turns its numbers into reflectance. Download the "
             "whole product, or train with --raw-values."
         )
-    with gdal_env(sidecars=sidecars), ExitStack() as files:
+    with ExitStack() as files:
 
         def opened(file: str) -> RasterReader:
-            image = (PaletteReader if as_picture else _SceneReader)(file)
+            image = (PaletteReader if as_picture else _SceneReader)(file, reduction)
             files.enter_context(image.dataset)
             return image
 

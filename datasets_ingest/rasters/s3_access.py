@@ -52,16 +52,17 @@ def _current_options(uri: str) -> dict[str, str]:
 class S3Dataset(DatasetReader):  # type: ignore[misc]
     """An open file keeps the keys that it was opened with, so it is reopened when they change."""
 
-    def __init__(self, uri: str, path: str) -> None:
+    def __init__(self, uri: str, path: str, **opening: Any) -> None:
+        self._opening = opening
         self._uri, self._gdal_path, self._options = uri, path, _current_options(uri)
         setenv(**self._options)
-        super().__init__(path)
+        super().__init__(path, **opening)
 
     def _renew(self) -> None:
         setenv(**(options := _current_options(self._uri)))  # side files are opened late
         if options != self._options:
             self.stop()
-            super().__init__(self._gdal_path)
+            super().__init__(self._gdal_path, **self._opening)
             self._options = options
 
     def read(self, *arguments: Any, **options: Any) -> Any:

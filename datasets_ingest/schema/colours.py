@@ -1,6 +1,7 @@
 """Colours that suit the names of land-cover classes."""
 
 import re
+from collections.abc import Collection
 from itertools import chain, count
 
 from datasets_ingest.schema.file_names import words
@@ -29,16 +30,23 @@ _NEGATIONS = {"non", "not", "no"}
 _NEUTRAL = ("#D8C8E8", "#F58231", "#F032E6", "#FABED4", "#3A3A3A", "#800000", "#DCDCDC")
 
 
+def _shades(name: str) -> tuple[str, ...]:
+    own = set(words(name))
+    rows = (s for p, s in _FITTING.items() if any(re.fullmatch(p, word) for word in own))
+    return () if own & _NEGATIONS else next(rows, ())
+
+
+def colour_for(name: str, taken: Collection[str]) -> str:
+    return next(c for c in chain(_shades(name), map(default_colour, count())) if c not in taken)
+
+
 def with_fitting_colours(legend: Legend) -> Legend:
     """Recolour the classes whose colours are only our defaults, if any name tells what it is."""
     taken = {c.colour for i, c in enumerate(legend.classes) if c.colour != default_colour(i)}
     found: dict[int, str] = {}
     plain = [i for i, c in enumerate(legend.classes) if c.colour == default_colour(i)]
     for index in plain:
-        own = set(words(legend.classes[index].name))
-        rows = (s for p, s in _FITTING.items() if any(re.fullmatch(p, word) for word in own))
-        shades = () if own & _NEGATIONS else next(rows, ())
-        if shade := next((shade for shade in shades if shade not in taken), None):
+        if shade := next((s for s in _shades(legend.classes[index].name) if s not in taken), None):
             taken.add(shade)
             found[index] = shade
     # If most colours are the user's, one that equals our default is theirs too.

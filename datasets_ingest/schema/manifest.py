@@ -159,6 +159,17 @@ class Skipped(Record):
     reason: str
 
 
+class VectorLayer(Record):
+    """A layer of the user's features, which stay in their file."""
+
+    files: tuple[tuple[str, str], ...]  # its URI and stamp, then those of its side files
+    layer: str
+    field: str | None
+    label: int | str
+    names: tuple[tuple[str, int], ...]
+    crs: str | None
+
+
 class Manifest(Document):
     FORMAT: ClassVar[str] = "geosemi-store"
     VERSION: ClassVar[int] = 5
@@ -178,6 +189,7 @@ class Manifest(Document):
     known_by: KnownBy = "value"
     features: dict[int, Features] = {}  # by tile  # noqa: RUF012
     drawn_features: int | None = None  # in the user's vector files
+    vectors: tuple[VectorLayer, ...] = ()
     split_rule: int = 1  # by which the labels were divided
     samples: tuple[str, ...] = ()  # the ids of the probability samples among the labels
     applies_scaling: bool = False  # kept too: up to version 3, values are as they were stored

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
+from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
@@ -86,6 +87,11 @@ def join(base: str, *parts: str) -> str:
 
 def name(uri: str) -> str:
     return uri.rpartition("/")[2]
+
+
+def common_folder(files: Iterable[str]) -> str:
+    levels = zip(*(file.split("/")[:-1] for file in files), strict=False)
+    return "/".join(level[0] for level in takewhile(lambda level: len({*level}) == 1, levels))
 
 
 def is_archive(uri: str) -> bool:

@@ -46,9 +46,8 @@ def main() -> None:
         settings = {
             "data": store,
             "profile": "paper" if DEVICE.type == "cuda" else "cpu",
-            "threads": given.threads,
             "log_every": max(1, given.steps // 4),
-        }
+        } | ({"threads": given.threads} if given.threads else {})
         lengths = dict.fromkeys(("steps", "val_every", "checkpoint_every"), given.steps)
         contenders = {BARE: partial(bare_rate, given.recipe, settings, given.seconds)}
         ratios = []

@@ -30,6 +30,7 @@ _HOMES = {
     "fetch": "geosemi.workflows.fetch",
     "generate": "geosemi.workflows.generate",
     "ingest": "geosemi.workflows.ingest",
+    "label": "geosemi.workflows.label",
     "load_model": "geosemi.inference.loading",
     "main": "geosemi.cli",
     "ood": "geosemi.workflows.ood",

@@ -20,6 +20,7 @@ from geosemi.workflows.export import export as export
 from geosemi.workflows.fetch import fetch as fetch
 from geosemi.workflows.generate import generate as generate
 from geosemi.workflows.ingest import ingest as ingest
+from geosemi.workflows.label import label as label
 from geosemi.workflows.ood import ood as ood
 from geosemi.workflows.predict import predict as predict
 from geosemi.workflows.sample import sample as sample

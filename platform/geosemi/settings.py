@@ -155,7 +155,9 @@ class DataConfig(ReadingConfig):
     from the data."""
     labels: Uris | None = None
     """Points, lines, polygons or a raster that label all the images: a .gpkg, .shp, .geojson, .kml,
-    .csv or .tif file, or a folder of them. Repeat it for several."""
+    .csv or .tif file, or a folder of them. Repeat it for several, of any kinds."""
+    keep_masks: bool | None = None
+    """Add --labels to the data's own masks. Default: they replace those."""
     class_field: Annotated[str, Field(min_length=1)] | None = None
     """The features' attribute that holds the class; or filename or layer, if that is the class; or
     none. Default: one with a usual name."""
@@ -232,6 +234,15 @@ class BandChoice(Settings):
 
 class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice, ReadingConfig):
     pass
+
+
+class WeightsConfig(Settings):
+    HELP_GROUP = "Network"
+
+    pretrained: bool = True
+    """Initialise --encoder with pretrained weights, from --weights or else the Hugging Face hub."""
+    weights: Uri | None = None
+    """A .safetensors or .pth file with the weights of the timm encoder."""
 
 
 class PrecisionConfig(Settings):

@@ -16,7 +16,7 @@ STORES = "stores"
 PACKAGES = [Path(str(package.__file__)).parent for package in (geosemi, datasets_ingest)]
 
 
-STORE_GENERATIONS = (4, 3, None)  # the latest first. A new one has raw files ingested anew
+STORE_GENERATIONS = (5, 4, 3, None)  # the latest first. A new one has raw files ingested anew
 
 
 def runs_root() -> str:

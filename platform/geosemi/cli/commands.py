@@ -67,6 +67,23 @@ def analyze(parser: ArgumentParser, words: Sequence[str]) -> None:
     geosemi.analyze(**flags.parse(words))
 
 
+def label(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Label imagery in the browser, and see the map change at once."""
+    from geosemi.settings import DataConfig, WeightsConfig
+    from geosemi.workflows.label import DATA_SETTINGS
+
+    flags = _flags(parser, "INPUT... --labels FILE.gpkg", "classes")
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", help=_RASTERS_HELP)
+    add = flags.group().add_argument
+    text = "A GeoPackage: a new one, one with labels, or a sample to fill in."
+    add("--labels", metavar="FILE", required=True, help=text)
+    add("--port", type=int, default=0, metavar="N", help="The port on 127.0.0.1. Default: any.")
+    add("--no-browser", dest="browser", action="store_false", help="Do not open a browser.")
+    flags.add(DataConfig, WeightsConfig, without=[*DataConfig.fields().keys() - DATA_SETTINGS])
+    given = flags.parse(words)
+    geosemi.label(*given.pop("inputs"), **given)
+
+
 def train(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Train a model on imagery and its labels, and score it."""
     parser.formatter_class = RawDescriptionHelpFormatter
@@ -216,12 +233,17 @@ def assess(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 
 def suggest(parser: ArgumentParser, words: Sequence[str]) -> None:
-    """Suggest points to label next."""
-    from geosemi.settings import InputAdaptConfig
+    """Suggest points to label next, or without a model to label first."""
+    from geosemi.settings import DeviceConfig, InputAdaptConfig, WeightsConfig
     from geosemi.workflows.suggest import SuggestConfig
 
-    parts = (SuggestConfig, InputAdaptConfig)
-    _use_model(geosemi.suggest, parser, words, _RASTERS_HELP, "A new GeoPackage.", *parts)
+    flags = _flags(parser, "[MODEL] INPUT... --out FILE.gpkg", "points")
+    text = f"{_RASTERS_HELP} A run's folder, or its model/, may come first."
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", help=text)
+    flags.group().add_argument("--out", metavar="URI", required=True, help="A new GeoPackage.")
+    flags.add(SuggestConfig, InputAdaptConfig, DeviceConfig, WeightsConfig)
+    given = flags.parse(words)
+    geosemi.suggest(*given.pop("inputs"), **given)
 
 
 def evaluate(parser: ArgumentParser, words: Sequence[str]) -> None:
@@ -352,7 +374,7 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 Command = Callable[[ArgumentParser, Sequence[str]], None]
 GROUPS: dict[str, tuple[Command, ...]] = {
-    "from labels to a map and its areas": (train, predict, suggest, sample, assess, export),
+    "from imagery to a map and its areas": (label, train, predict, suggest, sample, assess, export),
     "data": (fetch, ingest, analyze, subsample, download),
     "experiments": (evaluate, sweep, compare, ui),
     "classifiers of patches": (ood, generate, complete),
@@ -360,5 +382,6 @@ GROUPS: dict[str, tuple[Command, ...]] = {
 }
 COMMANDS = {command.__name__: command for group in GROUPS.values() for command in group}
 EXAMPLE = """\
-  geosemi train segment --data scene.tif --labels points.gpkg --out runs/first
+  geosemi label scene.tif --labels labels.gpkg
+  geosemi train segment --data scene.tif --labels labels.gpkg --out runs/first
   geosemi predict runs/first scene.tif --out maps"""

@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
-from datasets_ingest.schema.legend import Legend
+from datasets_ingest.schema.legend import UNLABELLED, Legend
 from datasets_ingest.schema.manifest import Bands
 from geosemi.nets.inputs import Normaliser
 from geosemi.samples import PseudoLabels, SampleSource, Windows
@@ -28,6 +29,12 @@ class Window(NamedTuple):
     def uniforms(self, count: int) -> Tensor:
         generator = torch.Generator().manual_seed(self.seed)
         return torch.rand(count, generator=generator).to(self.image.device)
+
+    def worth(self, of_a_point: float) -> Tensor:
+        """Weigh each pixel (H, W) by 1, or by more if no other labelled pixel touches it."""
+        labelled = (self.target < UNLABELLED).float()[None]
+        near = functional.avg_pool2d(labelled, 3, 1, 1, divisor_override=1)[0]
+        return torch.where(near == 1, of_a_point, 1.0)
 
 
 class Pass(NamedTuple):
@@ -50,6 +57,7 @@ class Data(ABC):
     side: int  # of a training sample
     batch_size: int
     seed: int
+    point_worth: float = 1  # in pixels, or polygons and masks would drown the points
     may_validate: bool = True  # whether validation may make choices: not in a fold or a refit
     patches: NDArray[Any] | None = None  # some training patches as stored, unless it is scenes
 

@@ -17,7 +17,7 @@ from geosemi.methods.encoders import EncoderConfig
 from geosemi.methods.optimisation import OptimiserConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
 from geosemi.nets.precision import choose_dtype
-from geosemi.settings import ComputeConfig, DataConfig, Settings, Uri
+from geosemi.settings import ComputeConfig, DataConfig, Settings, Uri, WeightsConfig
 from geosemi.training.loop import LoopConfig
 
 Profile = Literal["paper", "cpu"]
@@ -35,15 +35,6 @@ class Selection(Settings):
     some."""
     method: str | None = None
     """The training method."""
-
-
-class WeightsConfig(Settings):
-    HELP_GROUP = "Network"
-
-    pretrained: bool = True
-    """Initialise --encoder with pretrained weights, from --weights or else the Hugging Face hub."""
-    weights: Uri | None = None
-    """A .safetensors or .pth file with the weights of the timm encoder."""
 
 
 class InitConfig(WeightsConfig):

@@ -27,13 +27,13 @@ from geosemi.recipes.config import (
     Profile,
     Selection,
     TrainConfig,
-    WeightsConfig,
 )
 from geosemi.recipes.upgrades import upgraded
 from geosemi.settings import (
     ComputeConfig,
     DataConfig,
     Settings,
+    WeightsConfig,
     by_key,
     reject_unknown,
 )

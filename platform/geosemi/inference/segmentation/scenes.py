@@ -13,6 +13,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.neighbours import Context
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.storage import uris
@@ -35,14 +36,6 @@ from geosemi.inference.segmentation.model import ModelCard
 from geosemi.inference.segmentation.sliding_window import Read, SlidingWindows
 from geosemi.metrics.segmentation import Confusion, count_confusion
 from geosemi.nets.inputs import Normaliser
-
-
-class Context(NamedTuple):
-    """Where an image lies in the scene that it makes up with its neighbours."""
-
-    scene: Box
-    own: Box
-    neighbours: tuple[tuple[ImageSource | str, Box], ...] = ()
 
 
 class Block(NamedTuple):

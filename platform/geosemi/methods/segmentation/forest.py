@@ -56,27 +56,28 @@ def fit_forest(config: ForestSettings, data: Data, run: Run) -> Forest:
 def _fit(config: ForestSettings, data: Data, run: Run) -> State:
     weights = class_weights(torch.tensor(data.class_counts), BALANCE)
     textured = varied_bands(data.bands.names, TEXTURED_BANDS)
-    work = partial(_sample_pixels, weights, config.forest_pixels)
+    work = partial(_sample_pixels, weights, data.point_worth, config.forest_pixels)
     found = run.map("Forest", data.windows("labeled", _MEGAPIXELS), Textures(textured), work)
-    keys, features, labels = (torch.cat(column) for column in zip(*found, strict=True))
+    keys, features, labels, worth = (torch.cat(column) for column in zip(*found, strict=True))
     chosen = keys.argsort(stable=True)[: config.forest_pixels]
     # Where every labelled pixel is used, weights balance the classes in place of the draw.
-    balance = weights if len(chosen) == len(keys) else None
+    balance = (weights[labels] * worth)[chosen] if len(chosen) == len(keys) else None
     trees = fit_trees(features[chosen], labels[chosen], config.trees, data.seed, balance)
     forest = Forest.from_sklearn(trees, len(data.bands.names), len(weights), textured)
     return {"spec": forest.spec.model_dump(), "weights": forest.state_dict()}
 
 
 def _sample_pixels(
-    weights: Tensor, wanted: int, textures: Tensor, window: Window
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return some labelled pixels' keys, features and classes.
+    weights: Tensor, point_worth: float, wanted: int, textures: Tensor, window: Window
+) -> tuple[Tensor, ...]:
+    """Return some labelled pixels' keys, features, classes and worth.
 
     The smallest keys of all windows are a weighted sample (Efraimidis and Spirakis, 2006).
     """
     places = (window.target.flatten() < UNLABELLED).nonzero()[:, 0]
     labels = window.target.flatten()[places].long()
-    keys = -(1 - window.uniforms(len(places))).log() / weights.to(labels.device)[labels]
+    worth = window.worth(point_worth).flatten()[places]
+    keys = -(1 - window.uniforms(len(places))).log() / weights.to(labels.device)[labels] / worth
     kept = keys.argsort(stable=True)[: -(-_SPARE * wanted // window.of)]
     features = textures.flatten(1)[:, places[kept]].T
-    return keys[kept].cpu(), features.cpu(), labels[kept].cpu()
+    return keys[kept].cpu(), features.cpu(), labels[kept].cpu(), worth[kept].cpu()

@@ -88,7 +88,10 @@ def fit_probe(config: ProbeSettings, data: Data, run: Run) -> Probe:
 def _fit(config: ProbeSettings, data: Data, run: Run, probe: Probe) -> State:
     windows = data.windows("labeled", config.probe_megapixels)
     found = run.map(
-        "Probe", windows, _TwoViews(probe), partial(_labelled_cells, probe.spec.classes)
+        "Probe",
+        windows,
+        _TwoViews(probe),
+        partial(_labelled_cells, probe.spec.classes, data.point_worth),
     )
     features, shares = map(torch.cat, zip(*found, strict=True))
     found.clear()
@@ -116,11 +119,11 @@ class _TwoViews(nn.Module):
 
 
 def _labelled_cells(
-    classes: int, views: tuple[Tensor, Tensor], window: Window
+    classes: int, point_worth: float, views: tuple[Tensor, Tensor], window: Window
 ) -> tuple[Tensor, Tensor]:
     """Return the features of the cells that have labels, and each class's share of each cell."""
     indices = torch.arange(classes, device=window.target.device).view(-1, 1, 1)
-    truth, rows, shares = (window.target == indices).float(), [], []
+    truth, rows, shares = (window.target == indices) * window.worth(point_worth), [], []
     for features, planes in zip(views, (truth, _turned(truth)), strict=True):
         rows.append(features.flatten(1).T)
         grid = (features.shape[1], features.shape[2])

@@ -27,6 +27,8 @@ from geosemi.methods.data import Data, Pass, Split
 from geosemi.recipes.config import SegmentationRun
 from geosemi.samples import PseudoLabels, Windows
 
+_MOST_POINT_WORTH = 256
+
 
 @dataclass(frozen=True, kw_only=True)
 class SceneData(Data):
@@ -36,7 +38,10 @@ class SceneData(Data):
     @classmethod
     def of(cls, store: Store, config: SegmentationRun, bands: Bands) -> Self:
         manifest, feed = store.manifest, config.feed
+        pixels = sum(area.labelled_pixels for area in manifest.areas)
+        worth = pixels / manifest.drawn_features if manifest.drawn_features else 1
         return cls(
+            point_worth=min(max(1, worth), _MOST_POINT_WORTH),
             store=store,
             config=config,
             legend=manifest.legend,

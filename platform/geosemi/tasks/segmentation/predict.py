@@ -9,6 +9,7 @@ from pydantic import NonNegativeFloat
 
 from datasets_ingest.errors import GeosemiError, warn_all
 from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.neighbours import Placed, find_contexts
 from datasets_ingest.rasters.pixel_areas import has_metres, pixel_areas
 from datasets_ingest.rasters.provenance import SOFTWARE
 from datasets_ingest.schema.file_names import unique_names
@@ -38,7 +39,6 @@ from geosemi.tasks.segmentation.inputs import (
     Inspector,
     prepare_images,
 )
-from geosemi.tasks.segmentation.neighbours import Placed, find_contexts
 
 logger = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from datasets_ingest.errors import kept_warnings
 from datasets_ingest.ingest.site_split import find_sites
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
 from datasets_ingest.rasters.ground import Grid
+from datasets_ingest.rasters.neighbours import Context, Image, Placed, find_contexts
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import NODATA, index_table, to_indices
 from datasets_ingest.schema.manifest import Area, Manifest
@@ -23,13 +24,12 @@ from geosemi.inference.image_input import ImageInput
 from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import Model, ModelCard
-from geosemi.inference.segmentation.scenes import Block, Context, MapJob
+from geosemi.inference.segmentation.scenes import Block, MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.base import View
 from geosemi.metrics.intervals import FEWEST_BLOCKS
 from geosemi.metrics.segmentation import Scores, score
 from geosemi.tasks.segmentation.batch_inference import map_scenes
-from geosemi.tasks.segmentation.neighbours import Image, Placed, find_contexts
 
 _ENOUGH_SITES, _BLOCKS, _LEAST_BLOCK = 10, 30, 32
 _PANELS = 4

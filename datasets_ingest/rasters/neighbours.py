@@ -9,11 +9,18 @@ import shapely
 from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.schema.geometry import Box
-from geosemi.inference.segmentation.scenes import Context
 
 Image = ImageSource | str
 
 _ALIGNED = 0.01  # of a pixel
+
+
+class Context(NamedTuple):
+    """Where an image lies in the scene that it makes up with its neighbours."""
+
+    scene: Box
+    own: Box
+    neighbours: tuple[tuple[ImageSource | str, Box], ...] = ()
 
 
 class Placed(NamedTuple):
