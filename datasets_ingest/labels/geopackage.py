@@ -20,7 +20,7 @@ from datasets_ingest.rasters.ground import Points
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage import uris
 
-Append = Callable[[Any, Mapping[str, NDArray[Any]]], None]  # geometries, and their columns
+Append = Callable[[Any, Mapping[str, NDArray[Any]]], None]  # masked cells are left empty
 _OPTIONS = {"driver": "GPKG", "dataset_options": {"VERSION": "1.2"}}  # older QGIS warns of 1.4
 
 
@@ -46,10 +46,10 @@ def new_geopackage(
         path = Path(folder, "new.gpkg")
 
         def write(shapes: Any, columns: Mapping[str, NDArray[Any]], **options: Any) -> None:
+            cells = [np.ma.getdata(column) for column in columns.values()]
+            options["field_mask"] = [getattr(column, "mask", None) for column in columns.values()]
             try:
-                pyogrio.raw.write(
-                    str(path), shapes, list(columns.values()), list(columns), **_OPTIONS, **options
-                )
+                pyogrio.raw.write(str(path), shapes, cells, list(columns), **_OPTIONS, **options)
             except (DataLayerError, DataSourceError) as error:
                 raise GeosemiError(f"{folder}: {error}. Check the free space.") from error
 

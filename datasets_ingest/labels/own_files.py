@@ -13,6 +13,11 @@ POLYGONS, SAMPLE, REVIEW = "land_cover", "points", "review"  # layers
 POLYGON_FIELDS = ["value", "class", "area_ha"]
 REFERENCE, DESIGN = "reference", "design"  # fields of a sample
 
+_FIELDS = {
+    POLYGONS: POLYGON_FIELDS,
+    SAMPLE: [REFERENCE, DESIGN],
+    REVIEW: ["rank", "predicted", "doubt"],
+}
 _STAMP = "SELECT description FROM layer_styles"
 
 
@@ -27,10 +32,10 @@ def opened(uri: str) -> Iterator[sqlite3.Connection]:
 
 
 def own_kind(uri: str) -> str | None:
-    """Tell whether a file is a map's POLYGONS or a SAMPLE, by its layer and fields."""
+    """Tell whether a file is a map's POLYGONS, a SAMPLE or a REVIEW, by its layer and fields."""
     if uri.endswith(".gpkg"):
         with opened(uri) as database:
-            for layer, fields in ((POLYGONS, POLYGON_FIELDS), (SAMPLE, [REFERENCE, DESIGN])):
+            for layer, fields in _FIELDS.items():
                 found = database.execute("SELECT name FROM pragma_table_info(?)", (layer,))
                 if {*fields} <= {name for (name,) in found}:
                     return layer

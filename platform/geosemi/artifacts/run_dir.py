@@ -26,12 +26,14 @@ from geosemi.training.checkpoints import Checkpoints
 CONFIG = "config.yaml"
 LOG = "ray.log"
 SAMPLES = "figures/samples"
+REVIEW_FILE = "labels_review.gpkg"
 _OUTPUTS = (
     RUN_MARKER,
     SWEEP_MARKER,
     CONFIG,
     "metrics.json",
     "report.html",
+    REVIEW_FILE,
     "model/",
     "model.footprints.json",
     f"{SCORED_MODEL}/",

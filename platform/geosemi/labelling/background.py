@@ -73,13 +73,16 @@ class Background(ExitStack):
             return not done.is_set()
 
         def work() -> None:
-            from geosemi.labelling.features import load_encoder
+            import torch
+
+            from geosemi.labelling.features import load_probe
+            from geosemi.methods.segmentation.quick.features import Encoder
 
             if sys.platform == "linux":  # where this is the thread's own
                 os.nice(10)
-            loading = in_thread(lambda: load_encoder(self._imagery, self._weights.weights))
+            loading = in_thread(lambda: load_probe(self._imagery, self._weights.weights))
             if waited(loading.done) and self.live:
-                self.live.encoder = loading.result()
+                self.live.encoder = Encoder(loading.result(), torch.device("cpu"))
                 self._repeat(self.live.add_cells, self._woken[1], done)
 
         if self._weights.pretrained and waited(self._loaded.is_set):

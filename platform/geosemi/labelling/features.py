@@ -16,11 +16,10 @@ from geosemi.labelling.imagery import WINDOW, Imagery, Readers, Window
 from geosemi.methods.segmentation.quick import features as quick
 from geosemi.methods.segmentation.quick.features import Encoder, Projection, Rows
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER
-from geosemi.nets.probe import frozen_encoder
+from geosemi.nets.probe import Probe, frozen_encoder
 
 CANDIDATES = 3000
 FIRST_WINDOWS = 12  # of the pool, to which the projection is fitted
-_POOL_WINDOWS = 256
 _CACHE_BYTES = 192 << 20  # each of the two
 _OVERVIEW_STRIDE = 8
 
@@ -40,13 +39,15 @@ class Plane(NamedTuple):
         return Plane(self.textures[where].clone(), self.valid[where].clone())
 
 
-def draw_pool(imagery: Imagery, seed: int, candidates: int = CANDIDATES) -> list[Spot]:
+def draw_pool(
+    imagery: Imagery, seed: int, candidates: int = CANDIDATES, most_windows: int = 256
+) -> list[Spot]:
     """Draw random windows, and random pixels of each."""
     boxes, random = np.array([s.grid.box for s in imagery.scenes]), np.random.default_rng(seed)
     sizes = boxes[:, 2:].prod(axis=1)
-    scenes = random.choice(len(sizes), 16 * _POOL_WINDOWS, p=sizes / sizes.sum())
+    scenes = random.choice(len(sizes), 16 * most_windows, p=sizes / sizes.sum())
     pixels = np.column_stack([scenes, random.integers(boxes[scenes, 2:])]).tolist()
-    windows = [*dict.fromkeys(imagery.window_at(*pixel) for pixel in pixels)][:_POOL_WINDOWS]
+    windows = [*dict.fromkeys(imagery.window_at(*pixel) for pixel in pixels)][:most_windows]
     share, pool = candidates / sum(window.box.pixels for window in windows), []
     for window in windows:
         chosen = random.permutation(window.box.pixels)[: max(1, round(share * window.box.pixels))]
@@ -54,7 +55,7 @@ def draw_pool(imagery: Imagery, seed: int, candidates: int = CANDIDATES) -> list
     return pool
 
 
-def load_encoder(imagery: Imagery, file: str | None) -> Encoder:
+def load_probe(imagery: Imagery, file: str | None) -> Probe:
     from geosemi.nets import pretrained
 
     name, fix = DEFAULT_ENCODER, ", or do without: --no-pretrained"
@@ -62,7 +63,7 @@ def load_encoder(imagery: Imagery, file: str | None) -> Encoder:
     bands = pretrained.bands_for_probe(name, weights, imagery.bands)
     build, seen = partial(frozen_encoder, name), imagery.bands.select(bands)
     network = pretrained.load_encoder(name, build, seen, weights, file or "the hub's file")
-    return Encoder(quick.probe_of(name, network, bands), torch.device("cpu"))
+    return quick.probe_of(name, network, bands)
 
 
 class Features:

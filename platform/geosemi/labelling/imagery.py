@@ -128,7 +128,7 @@ class Imagery:
         return box.relative_to(Box(-top, -left, 0, 0))
 
     def _take_sample(self) -> tuple[NDArray[Any], tuple[int, int]]:
-        """Read some valid pixels (bands, N), and find a row and a column of the canvas with some."""
+        """Read some valid pixels (bands, N), and find a place on the canvas that has some."""
         sizes = np.array([scene.grid.box.pixels for scene in self.scenes])
         is_large, random = sizes.max() > _LARGE**2, np.random.default_rng(0)
         wanted, found = _SAMPLES_OF_LARGE if is_large else _SAMPLES, list[NDArray[Any]]()

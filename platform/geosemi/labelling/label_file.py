@@ -12,6 +12,7 @@ from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.class_table import ClassTable
 from datasets_ingest.labels.editable import Layer, Row, Transaction, shape_of, transaction
 from datasets_ingest.labels.geopackage import new_geopackage
+from datasets_ingest.labels.locating import Part
 from datasets_ingest.labels.own_files import REFERENCE, SAMPLE, own_kind
 from datasets_ingest.labels.vector_files import open_vectors
 from datasets_ingest.labels.vectors import IMAGE_FIELD, PIXELS_NAME, SUGGESTED_CLASS, parse_label
@@ -27,7 +28,7 @@ from datasets_ingest.schema.legend import (
 )
 from datasets_ingest.storage import uris
 from geosemi.labelling.imagery import Imagery
-from geosemi.labelling.placing import Part, Placer
+from geosemi.labelling.placing import Placer
 
 MOST_LABELS = 20_000
 
@@ -65,6 +66,8 @@ class LabelFile:
         self._value_names: dict[int, str] = {}  # where a second field names the numbers
         if not uris.find_file(path):
             self._create(field or SUGGESTED_CLASS)
+        with transaction(path) as work:  # which rolls back what a killed program left half done
+            work.tables()
         self.is_sample = own_kind(path) == SAMPLE and not field
         self.field = REFERENCE if self.is_sample else self._find_field(field)
         with transaction(path) as work:

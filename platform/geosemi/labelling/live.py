@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from datasets_ingest.labels.locating import Part, pixels_in
 from datasets_ingest.schema.geometry import Box
 from geosemi.labelling.features import FIRST_WINDOWS, Features, Spot, draw_pool, size_of
 from geosemi.labelling.imagery import Imagery, Readers, Window
-from geosemi.labelling.placing import Part, pixels_in
 from geosemi.methods.segmentation.quick.choice import LABELS_TO_TRUST, herd
 from geosemi.methods.segmentation.quick.features import Encoder, Rows, interpolated
 from geosemi.methods.segmentation.quick.head import Examples, QuickHead, Space, uncertainty

@@ -13,11 +13,11 @@ from cachetools import LRUCache
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.editable import Change, stamp_of, transaction
+from datasets_ingest.labels.locating import Part
 from datasets_ingest.labels.rasterize import single_parts
 from geosemi.labelling.background import Background
 from geosemi.labelling.edits import Edit, Editor
 from geosemi.labelling.label_file import MOST_LABELS, Contents, Label, LabelFile
-from geosemi.labelling.placing import Part
 
 if TYPE_CHECKING:
     from geosemi.labelling.live import Live

@@ -5,7 +5,7 @@ from typing import Any
 
 from datasets_ingest.storage import uris
 from geosemi.artifacts.metrics_file import METRICS, Metrics, Report
-from geosemi.artifacts.run_dir import LOG
+from geosemi.artifacts.run_dir import LOG, REVIEW_FILE
 from geosemi.engine.run import FolderRun
 from geosemi.figures.charts import draw_curves
 from geosemi.inference.classification.card import ClassifierCard
@@ -40,6 +40,7 @@ def show_results(metrics: Report[Any], out: str) -> None:
         report(metrics, out)
     predictions = "Maps" if isinstance(metrics, Metrics) else "Tables"
     names = {"Report": REPORT, "Model": "model", predictions: "predictions", "Figures": "figures"}
-    names |= {"Scores": METRICS} | ({"Log": LOG} if uris.find_file(out, LOG) else {})
+    optional = {"Review": REVIEW_FILE, "Log": LOG}
+    names |= {"Scores": METRICS} | {k: v for k, v in optional.items() if uris.find_file(out, v)}
     for label, name in names.items():
         logger.info(f"{label:<9}{uris.join(out, name)}")

@@ -23,8 +23,11 @@ from geosemi.inference.segmentation.footprints import Footprint, footprints_of
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.methods.base import Fit
 from geosemi.methods.segmentation.held_out import confusion_of, predict_held_out
+from geosemi.methods.segmentation.probe import ProbeSettings
+from geosemi.methods.segmentation.quick.features import probe_of
 from geosemi.metrics.segmentation import Confusion, score
 from geosemi.nets.ensemble import Ensemble, segmenter_of
+from geosemi.nets.probe import Probe
 from geosemi.recipes.config import SegmentationRun
 from geosemi.tasks.fitting import Task, cross_validate, fit_model, refit
 from geosemi.tasks.results import report, write_figures
@@ -33,6 +36,7 @@ from geosemi.tasks.segmentation.data import SceneData
 from geosemi.tasks.segmentation.data_checks import check_trainable, warn_of_seen_ground
 from geosemi.tasks.segmentation.export import Scorer, export
 from geosemi.tasks.segmentation.inheritance import Inherited, check_teacher, fine_tuning_start
+from geosemi.tasks.segmentation.review import write_review
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,7 @@ class SegmentationTask(Task):
         )
 
         write_figures(fit, run, out)
+        write_review(self.data, self._frozen_encoder(), run.workers, out)
         baselines = {name: self.model_of(each, fit.step) for name, each in fit.baselines.items()}
         metrics = export(
             Scorer(self.data, run.workers), scored, saved, baselines, folds, fit.views, out
@@ -97,6 +102,15 @@ class SegmentationTask(Task):
         found = predict_held_out(module, self.data, run)
         scores = score(confusion_of(found["log_p"], found["labels"]), self.data.legend)
         return {"val_windows/oa": scores.oa, "val_windows/miou": scores.miou}
+
+    def _frozen_encoder(self) -> Probe | None:
+        """Return the pretrained encoder of the run's probe, if it has one and labels to review."""
+        options, manifest = self.config.method_config, self.data.store.manifest
+        if not (
+            manifest.vectors and self.pretrained.encoders and isinstance(options, ProbeSettings)
+        ):
+            return None
+        return probe_of(str(options.encoder), *self.pretrained.frozen_encoder(options, self.data))
 
     def _on(self, store: Store) -> Self:
         """Return the task with other splits."""
