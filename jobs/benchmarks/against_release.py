@@ -107,7 +107,7 @@ def main() -> None:
             words, ratios = commands[part](), []
             outs = work / f"{part}-ours", work / f"{part}-peer"
             # The earlier commit would not notice the limit, and emulate bfloat16.
-            own = [], ["--precision=float32"] * given.avx2
+            own = list[str](), ["--precision=float32"] * given.avx2
             for _ in range(given.rounds):
                 turns = []
                 for source, out, more in zip((PROJECT, peer), outs, own, strict=True):

@@ -227,7 +227,7 @@ def _laid_out(scenes: Sequence[Scene]) -> list[Scene]:
                 groups[number] = first
                 waiting += [numbers[image] for image, _ in own[number].neighbours]  # type: ignore[index]
     wholes = {group: own[group].scene for group in sorted({*groups.values()})}
-    width = math.sqrt(1.6 * sum(whole.grown(_GAP // 2).pixels for whole in wholes.values()))
+    width = math.sqrt(2.2 * sum(whole.grown(_GAP // 2).pixels for whole in wholes.values()))
     origins, top, left, bottom = {}, 0, 0, 0
     for group, whole in sorted(wholes.items(), key=lambda pair: -pair[1].height):
         if left and left + whole.width / 2 > width:

@@ -193,8 +193,8 @@ class Live:
             head, plane = plain if lacks_cells else best, self.features.plane(window, view.stride)
             if not head or not plane or not plane.valid.any():
                 continue
-            corner = [-(-n // view.stride) for n in self._imagery.on_canvas(*window)[:2]]
-            own = Box(*corner, corner[0] + len(plane.valid), corner[1] + plane.valid.shape[1])
+            top, left = (-(-n // view.stride) for n in self._imagery.on_canvas(*window)[:2])
+            own = Box(top, left, top + len(plane.valid), left + plane.valid.shape[1])
             seen = own.clip(view.box)
             if not seen.pixels:
                 continue

@@ -2,6 +2,7 @@
 
 import weakref
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,8 @@ DOUBT = 1.5  # by how much a pixel's log odds in the forest may differ from its 
 def _blur(planes: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     if not torch.backends.mkldnn.is_available():
         return rows @ planes @ columns.T
-    return linear(linear(planes, columns).mT.contiguous(), rows).mT
+    turned: Tensor = linear(linear(planes, columns).mT.contiguous(), rows)
+    return turned.mT
 
 
 class _SparingEnsemble(nn.Module):
@@ -80,7 +82,8 @@ def for_prediction(
         dtype = choose_dtype(precision, device)
         for probe in (part for part in ready.modules() if isinstance(part, Probe) and remembers):
             identity = probe.spec, identity_of(probe.encoder)
-            encode = partial(Probe.features, weakref.proxy(probe))  # a cycle would be freed late
+            weak: Any = weakref.proxy(probe)  # a cycle would be freed late
+            encode = partial(Probe.features, weak)
             probe.features = remembering(encode, identity, dtype)  # type: ignore[method-assign,assignment]
         tune_transformers(ready, dtype)
     if isinstance(ready, Ensemble) and _spares_forest(ready, precision, device):

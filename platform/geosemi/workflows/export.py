@@ -99,7 +99,7 @@ def _trial_pixels(model: Model | ClassifierModel, side: int) -> NDArray[np.float
     return np.asarray(mean + std * fields, np.float32)
 
 
-def _run(content: bytes, given: NDArray[np.float32]) -> Any:
+def _run(content: bytes, given: NDArray[Any]) -> Any:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -114,7 +114,10 @@ def _expected(model: Model | ClassifierModel, pixels: NDArray[np.float32]) -> ND
         logits = Predictor(model.card, model.network, _EXACT, _CPU).predict(patches)["logits"]
         return softmax(logits, model.card.temperature)[..., None, None]
     windows, valid = model.sliding(_EXACT, _CPU), np.ones(pixels.shape[2:], bool)
-    whole, readers = Box(0, 0, *valid.shape), (array_reader(image, valid) for image in pixels)
+    whole, readers = (
+        Box(0, 0, pixels.shape[2], pixels.shape[3]),
+        (array_reader(image, valid) for image in pixels),
+    )
     pieces = (
         piece for read in readers for piece in windows.pieces(whole, read, probabilities=True)
     )

@@ -86,7 +86,7 @@ def write_probabilities(
 
 
 def as_percent(probabilities: NDArray[Any]) -> NDArray[np.uint8]:
-    return np.nan_to_num((100 * probabilities).round(), nan=NO_CONFIDENCE).astype(np.uint8)
+    return np.asarray(np.nan_to_num((100 * probabilities).round(), nan=NO_CONFIDENCE), np.uint8)
 
 
 @contextmanager

@@ -43,7 +43,7 @@ class Feature(NamedTuple):
     number: int
     shape: Any
     image: str | None  # of a shape in pixels
-    index: int  # of its class
+    class_index: int
     parts: Sequence[Part] = ()
 
 
@@ -75,7 +75,7 @@ def _read(manifest: Manifest) -> Iterator[Feature]:
             with suppress(KeyError):  # no class, or one that this run does not have
                 if shape is not None and not shape.is_empty:
                     index = indices[value_of(source, cell)]
-                    yield Feature(source, number, shape, images and images[at], index)
+                    yield Feature(source, number, shape, images[at] if images else None, index)
 
 
 def _placed(features: Sequence[Feature], manifest: Manifest) -> list[Feature]:
@@ -114,14 +114,15 @@ def _judge(
         places.append((fullest[0][0], row // side, column // side))
 
     wanted, owners = [], list[int]()
-    for (tile, *cell), pixels in sorted(cells.items()):
-        box = tiles[tile].box.square_around(*(n * _CELL + _CELL // 2 for n in cell), _WINDOW)  # type: ignore[call-arg]
+    for (tile, down, across), pixels in sorted(cells.items()):
+        centre = down * _CELL + _CELL // 2, across * _CELL + _CELL // 2
+        box = tiles[tile].box.square_around(*centre, _WINDOW)
         read = partial(_read_window, data.store.files(tile)._replace(mask=None), box)
         wanted.append(Pixels(read, [(row - box.top, col - box.left) for _, row, col in pixels]))
         owners += (number for number, *_ in pixels)
     rows, valid = describe("Review", wanted, data.bands, probe, workers)
     label = torch.tensor(owners)[valid]
-    classes = torch.tensor([feature.index for feature in features])[label]
+    classes = torch.tensor([feature.class_index for feature in features])[label]
     return hold_out(Examples(rows, classes, label), places) if len(label) else {}
 
 
@@ -146,7 +147,7 @@ def _write(
     predicted = called[[verdict.predicted if verdict else 0 for verdict in found]]
     columns = {
         "rank": np.arange(1, len(ranked) + 1),
-        "label": called[[feature.index for feature in ranked]],
+        "label": called[[feature.class_index for feature in ranked]],
         "predicted": np.ma.array(predicted, mask=[verdict is None for verdict in found]),
         "doubt": np.round([verdict.doubt if verdict else np.nan for verdict in found], 3),
         "file": np.array([uris.name(feature.source.uri) for feature in ranked], object),
