@@ -14,9 +14,10 @@ from datasets_ingest.schema.geometry import Box
 from geosemi.labelling.features import FIRST_WINDOWS, Features, Spot, draw_pool, size_of
 from geosemi.labelling.imagery import Imagery, Readers, Window
 from geosemi.methods.segmentation.quick.choice import LABELS_TO_TRUST, herd
+from geosemi.methods.segmentation.quick.doubts import Verdict, judge
 from geosemi.methods.segmentation.quick.features import Encoder, Rows, interpolated
 from geosemi.methods.segmentation.quick.head import Examples, QuickHead, Space, uncertainty
-from geosemi.methods.segmentation.quick.held_out import Verdict, hold_out, place_side
+from geosemi.methods.segmentation.quick.held_out import hold_out, place_side
 
 NOT_MAPPED = 255
 MOST_WINDOWS = 400  # of a view
@@ -42,6 +43,12 @@ class Labelled(NamedTuple):
     places: Sequence[Hashable]
     spots: list[Spot]
     owners: list[int]  # each spot's label
+
+
+class Check(NamedTuple):
+    predicted: dict[int, int]  # by label, from other places
+    places: int
+    verdicts: dict[int, Verdict]
 
 
 class Live:
@@ -229,16 +236,18 @@ class Live:
         best = next(herd(pool, covered if len(covered.cells) else None, trusted, free), None)
         return None if best is None else _place(places[best], head, pool.take([best]))
 
-    def checking(self) -> Callable[[], tuple[dict[int, Verdict], int]]:
-        """Return what judges the present labels, each held out with its place, and counts those."""
+    def checking(self) -> Callable[[], Check]:
+        """Return what checks the labels as they are now, even if they change meanwhile."""
         labels = self._labels
 
-        def judge() -> tuple[dict[int, Verdict], int]:
-            examples = self._examples(labels, self._is_encoded(labels))
-            verdicts = hold_out(examples, labels.places) if examples else {}
-            return verdicts, len({labels.places[label] for label in verdicts})
+        def check() -> Check:
+            if not (examples := self._examples(labels, self._is_encoded(labels))):
+                return Check({}, 0, {})
+            predicted = hold_out(examples, labels.places)
+            verdicts = judge(examples, labels.places, len(self._imagery.band_names))
+            return Check(predicted, len({labels.places[label] for label in predicted}), verdicts)
 
-        return judge
+        return check
 
 
 def _place(at: tuple[int, int], head: QuickHead | None, rows: Rows | None) -> dict[str, Any]:

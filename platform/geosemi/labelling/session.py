@@ -129,19 +129,18 @@ class Session:
         """Compare the labels with held-out predictions. None while there are too few."""
         with self._lock:
             labels, live = self.contents().labels, self.background.live
-            judge = live.checking() if live else None
-        verdicts, places = judge() if judge else ({}, 0)
-        if not live or len(verdicts) < FEWEST_CHECKED or places < FEWEST_PLACES:
+            checking = live.checking() if live else None
+        predicted, places, verdicts = checking() if checking else ({}, 0, {})
+        counts = Counter(labels[n].value for n in predicted)
+        if len(predicted) < FEWEST_CHECKED or places < FEWEST_PLACES or len(counts) < 2:
             return None
-        counts = Counter(labels[n].value for n in verdicts)
-        right = Counter(v.predicted for n, v in verdicts.items() if v.predicted == labels[n].value)
+        right = Counter(value for n, value in predicted.items() if value == labels[n].value)
         ranked = sorted(verdicts.items(), key=lambda pair: -pair[1].doubt)[:_MOST_DOUBTS]
         return {
-            "labels": len(verdicts),
+            "labels": len(predicted),
             "places": places,
-            "side": live.place_side,
-            "agreement": right.total() / len(verdicts),
-            "baseline": max(counts.values()) / len(verdicts),
+            "agreement": right.total() / len(predicted),
+            "baseline": max(counts.values()) / len(predicted),
             "by_class": {value: right[value or 0] / count for value, count in counts.items()},
             "doubts": [
                 self._described(labels[n]) | {"predicted": verdict.predicted}

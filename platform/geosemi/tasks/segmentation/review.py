@@ -24,13 +24,13 @@ from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
 from geosemi.artifacts.run_dir import REVIEW_FILE
 from geosemi.engine.module_pass import Workers
+from geosemi.methods.segmentation.quick.doubts import MOST_JUDGED, Verdict, judge
 from geosemi.methods.segmentation.quick.head import Examples
-from geosemi.methods.segmentation.quick.held_out import Verdict, hold_out, place_side
+from geosemi.methods.segmentation.quick.held_out import place_side
 from geosemi.nets.probe import Probe
 from geosemi.tasks.segmentation.data import SceneData
 from geosemi.tasks.segmentation.pixel_features import Pixels, describe
 
-MOST_REVIEWED = 2000
 _MOST_ROWS, _PIXELS_OF_A_FEATURE = 12_000, 32
 _WINDOW, _CELL = 112, 80  # a window is centred on its cell, whose pixels then all have context
 _MOST_WINDOWS, _WINDOWS_OF_A_FEATURE = 400, 3  # beyond which a feature has one
@@ -85,8 +85,8 @@ def _placed(features: Sequence[Feature], manifest: Manifest) -> list[Feature]:
     for at in np.random.default_rng(0).permutation(len(features)).tolist():
         source, _, shape, image, *_ = features[at]
         if parts := [*locator(source.is_in_pixels).to_scenes(shape, source.crs, image)]:
-            if len(found) == MOST_REVIEWED:
-                notify(f"{REVIEW_FILE} has a random {MOST_REVIEWED:,} of the features.")
+            if len(found) == MOST_JUDGED:
+                notify(f"{REVIEW_FILE} has a random {MOST_JUDGED:,} of the features.")
                 break
             found.append((at, features[at]._replace(parts=parts)))
     return [feature for _, feature in sorted(found, key=lambda pair: pair[0])]
@@ -123,7 +123,9 @@ def _judge(
     rows, valid = describe("Review", wanted, data.bands, probe, workers)
     label = torch.tensor(owners)[valid]
     classes = torch.tensor([feature.class_index for feature in features])[label]
-    return hold_out(Examples(rows, classes, label), places) if len(label) else {}
+    return (
+        judge(Examples(rows, classes, label), places, len(data.bands.names)) if len(label) else {}
+    )
 
 
 def _read_window(files: TileFiles, box: Box) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -137,7 +139,7 @@ def _write(
 ) -> None:
     from datasets_ingest.labels.geopackage import new_geopackage
 
-    order = sorted(range(len(features)), key=lambda n: -verdicts[n].doubt if n in verdicts else 2)
+    order = sorted(range(len(features)), key=lambda n: -verdicts[n].doubt if n in verdicts else 0)
     ranked, found = [features[n] for n in order], [verdicts.get(n) for n in order]
     # Each class is written as the labels have it.
     by_name = any(feature.source.names for feature in features)

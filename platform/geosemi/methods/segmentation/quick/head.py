@@ -54,6 +54,12 @@ class Examples(NamedTuple):
         """The number of pixels of each one's label."""
         return self.label.bincount()[self.label]
 
+    def by_label(self, values: Tensor) -> tuple[list[int], Tensor]:
+        """Return the labels, and the mean of their pixels' `values` (N, D)."""
+        labels, which, sizes = self.label.unique(return_inverse=True, return_counts=True)
+        sums = torch.zeros(len(labels), values.shape[1], dtype=torch.float64)
+        return labels.tolist(), sums.index_add_(0, which, values.double()) / sizes[:, None]
+
 
 class QuickHead(NamedTuple):
     space: Space
