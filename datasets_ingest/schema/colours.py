@@ -42,9 +42,10 @@ def colour_for(name: str, taken: Collection[str]) -> str:
 
 def with_fitting_colours(legend: Legend) -> Legend:
     """Recolour the classes whose colours are only our defaults, if any name tells what it is."""
-    taken = {c.colour for i, c in enumerate(legend.classes) if c.colour != default_colour(i)}
+    ours = [{default_colour(i), default_colour(c.value - 1)} for i, c in enumerate(legend.classes)]
+    plain = [i for i, c in enumerate(legend.classes) if c.colour in ours[i]]
+    taken = {c.colour for i, c in enumerate(legend.classes) if i not in plain}
     found: dict[int, str] = {}
-    plain = [i for i, c in enumerate(legend.classes) if c.colour == default_colour(i)]
     for index in plain:
         if shade := next((s for s in _shades(legend.classes[index].name) if s not in taken), None):
             taken.add(shade)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 FEWEST_CHECKED, FEWEST_PLACES = 10, 5
 _TABS, _STEPS = 64, 500
-_DOUBT, _MOST_DOUBTS = 0.5, 50
+_DOUBT, _MOST_DOUBTS = 0.4, 50
 
 Steps = deque[Sequence[Change]]
 

@@ -9,7 +9,7 @@ import { pan, showAll, zoom } from "./view.js";
 
 const STEP = 160;
 const press = id => () => $(id).click();
-const toggle = layer => () => choose("layer", chosen("layer") === layer ? "none" : layer);
+const toggle = (layer, other = "none") => () => choose("layer", chosen("layer") === layer ? other : layer);
 const slide = (id, by) => () => {
   $(id).value = +$(id).value + by;
   emit("tool");
@@ -22,7 +22,7 @@ const ALWAYS = {
 };
 const LABELLING = {
   p: () => choose("tool", "point"), b: () => choose("tool", "brush"), g: () => choose("tool", "polygon"), e: () => choose("tool", "erase"),
-  m: toggle("map"), u: toggle("uncertainty"), r: () => store.state.run.finished && toggle("result")(),
+  m: toggle("map"), u: toggle("uncertainty", "map"), r: () => store.state.run.finished && toggle("result")(),
   "[": slide("size", -3), "]": slide("size", 3), ",": slide("opacity", -10), ".": slide("opacity", 10),
   c: () => $("new-name").focus(), d: press("doubts"), t: press("open-training"),
 };
