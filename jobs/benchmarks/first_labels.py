@@ -133,7 +133,7 @@ class Simulation:
             write_points(str(labels), as_crs(placer.crs), np.array(points), classes, {})
         geosemi.train("segment", data=self.folder, labels=labels, seed=seed, out=run)
         scores = geosemi.evaluate(run, data=self.data, out=f"{run}-scores")
-        return float(scores.test.miou)
+        return float(scores.metrics["test"]["miou"])
 
 
 def main() -> None:

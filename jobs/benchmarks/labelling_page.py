@@ -23,7 +23,15 @@ from datasets_ingest.labels.geopackage import write_points
 from datasets_ingest.schema.geometry import Box
 
 _PLACE, _CRS = Affine(10, 0, 600_000, 0, -10, 5_000_000), "EPSG:32633"
-_PIECE, _CLICKS = 256, 20
+_PIECE, _CLICKS, _MARGIN = 256, 20, 600
+_GO_TO = """async ([x, y]) => {
+    (await import("./view.js")).goTo(x, y, 1);
+    await new Promise(requestAnimationFrame);
+}"""
+_AWAIT_PICTURE = """async () => {
+    const canvas = document.querySelector("canvas");
+    while (canvas.ariaBusy !== "false") await new Promise(requestAnimationFrame);
+}"""
 # Resolves once a map that was fitted with the next label is on the screen.
 _AWAIT_MAP = """async () => {
     const { on, store } = await import("./store.js"), { live } = await import("./layers.js");
@@ -75,7 +83,7 @@ def shown(seconds: list[float]) -> str:
     return f"median {np.median(seconds):.2f} s, longest {max(seconds):.2f} s"
 
 
-def label_and_pan(page: Page, when: str, random: np.random.Generator) -> None:
+def label_and_pan(page: Page, when: str, side: int, random: np.random.Generator) -> None:
     updates, pans = [], []
     for number in range(_CLICKS):
         page.evaluate(_AWAIT_MAP)
@@ -84,14 +92,8 @@ def label_and_pan(page: Page, when: str, random: np.random.Generator) -> None:
         if number % 4 == 3:  # to new ground, while the head is fitted to another label
             page.mouse.click(*random.integers((400, 200), (1250, 600)).tolist())
             started = time.monotonic()
-            page.evaluate(
-                """async ([x, y]) => {
-                    (await import("./view.js")).goTo(x, y);
-                    await new Promise(requestAnimationFrame);
-                }""",
-                (random.random(2) * page.evaluate("extent")).tolist(),
-            )
-            page.wait_for_selector("canvas[aria-busy=false]")
+            page.evaluate(_GO_TO, random.uniform(_MARGIN, side - _MARGIN, 2).tolist())
+            page.evaluate(_AWAIT_PICTURE)
             pans.append(time.monotonic() - started)
             page.wait_for_timeout(1000)
     print(f"{when}, from a label to the updated view: {shown(updates)}")
@@ -111,7 +113,7 @@ def main() -> None:
         write_scene(Path(given.data), image, labels := work / "labels.gpkg", given)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1366, "height": 680})
-        page.set_default_timeout(0)
+        page.set_default_timeout(1_200_000)
         words = ["label", str(image), "--labels", str(labels), "--no-browser"]
         started = time.monotonic()
         with subprocess.Popen(
@@ -122,13 +124,13 @@ def main() -> None:
                 page.goto(server.stdout.readline().split()[-1])
                 page.wait_for_selector("canvas[aria-busy=false]")
                 print(f"The first picture, whole: {time.monotonic() - started:.1f} s", flush=True)
-                page.evaluate(f"window.extent = {given.side}")
+                page.evaluate(_GO_TO, [given.side / 2] * 2)
                 page.wait_for_selector("#model:has-text('encoder')")
                 print(f"The map from all labels: {time.monotonic() - started:.0f} s", flush=True)
-                label_and_pan(page, "While the encoder works", random)
+                label_and_pan(page, "While the encoder works", given.side, random)
                 page.wait_for_selector("#model:has-text('and the encoder')")
                 print(f"The encoder has all labels: {time.monotonic() - started:.0f} s", flush=True)
-                label_and_pan(page, "With the encoder", random)
+                label_and_pan(page, "With the encoder", given.side, random)
                 started = time.monotonic()
                 page.keyboard.press("f")
                 page.wait_for_timeout(200)

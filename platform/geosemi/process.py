@@ -15,6 +15,7 @@ T = TypeVar("T")
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8  # from malloc.h
 _MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 256 << 20, _M_TOP_PAD: 64 << 20, _M_MMAP_THRESHOLD: 32 << 20}
 _OPEN_FILES = 10240  # macOS allows no more
+_SECONDS_BETWEEN_TRIMS = 2
 _owned = False
 _lasting = ExitStack()  # never closed
 
@@ -36,6 +37,18 @@ def take_over_process() -> None:
         arenas = {_M_ARENA_MAX: max(1, joblib.cpu_count() // 2)}
         for option, value in (_MALLOC_OPTIONS | arenas).items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def keep_memory_small(done: threading.Event) -> None:
+    """Keep giving the system the free pages between small, lasting allocations.
+
+    Else a server that keeps a little of each large array would grow without end.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        if _owned:
+            ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        while not done.wait(_SECONDS_BETWEEN_TRIMS):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.labelling.imagery import Imagery, Readers
-from geosemi.process import alongside, in_thread
+from geosemi.process import alongside, in_thread, keep_memory_small
 from geosemi.settings import WeightsConfig
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class Background(ExitStack):
     def start(self) -> None:
         self.enter_context(alongside(self._textures))
         self.enter_context(alongside(self._cells))
+        self.enter_context(alongside(keep_memory_small))
 
     def wake(self) -> None:
         for event in self._woken:
@@ -60,6 +61,7 @@ class Background(ExitStack):
             from geosemi.labelling.live import Live
 
             torch.set_num_threads(max(1, joblib.cpu_count() // 2))
+            torch.optim.LBFGS([torch.zeros(1)])  # its imports would delay the first map by seconds
             self.live = Live(self._imagery, self._readers)
             self._loaded.set()
             self._repeat(self.live.add_textures, self._woken[0], done)

@@ -20,7 +20,7 @@ from geosemi.nets.probe import Probe, frozen_encoder
 
 CANDIDATES = 3000
 FIRST_WINDOWS = 12  # of the pool, to which the projection is fitted
-_CACHE_BYTES = 192 << 20  # each of the two
+_TEXTURE_BYTES, _CELL_BYTES = 192 << 20, 96 << 20
 _OVERVIEW_STRIDE = 8
 
 
@@ -73,11 +73,11 @@ class Features:
         self._imagery, self._readers, self._lock = imagery, readers, threading.RLock()
         one = quick.textures_of(imagery.bands, torch.zeros(1, len(imagery.band_names), 1, 1))
         self.columns = one.numel()
-        room = max(_CACHE_BYTES, 8 * WINDOW**2 * self.columns)
+        room = max(_TEXTURE_BYTES, 8 * WINDOW**2 * self.columns)
         self._planes = LRUCache[tuple[Window, int], Plane](
             room, lambda plane: plane.textures.nbytes + 1000
         )
-        self._cells = LRUCache[Window, Tensor](_CACHE_BYTES, lambda cells: cells.nbytes + 1000)
+        self._cells = LRUCache[Window, Tensor](_CELL_BYTES, lambda cells: cells.nbytes + 1000)
         self._spots, self._spot_cells = dict[Spot, Plane](), dict[Spot, Tensor]()
         self._unprojected = dict[Window, Tensor]()
         self.projection: Projection | None = None

@@ -134,8 +134,9 @@ class Live:
         if not (queue := [*labels * are_first, *early, *view, *labels, *pool]):
             return False
         add(queue[0])
-        self.fit_revision += queue[0] in labels
-        self.map_revision += queue[0] in view
+        # The page refits at once for the first, and takes its time for the second.
+        self.fit_revision += queue[0] in labels and len(labels) <= _JUST_DRAWN
+        self.map_revision += queue[0] in view or queue[0] in labels
         return True
 
     def add_textures(self) -> bool:

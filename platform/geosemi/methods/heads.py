@@ -73,5 +73,5 @@ def fit_logistic(
 
 def mean_and_std(features: Tensor) -> tuple[Tensor, Tensor]:
     """Return what standardises each column, with a floor under a constant one's deviation."""
-    mean, std = features.mean(dim=0), features.std(dim=0).nan_to_num()
+    mean, std = features.mean(dim=0), features.std(dim=0, correction=min(1, len(features) - 1))
     return mean, std.clamp(min=1e-3 * float(std.mean()) + 1e-12)

@@ -64,16 +64,17 @@ export function liveClassAt(x, y) {
 }
 
 // One request at a time, for the view and the labels as they are when the last has ended.
-let shownFor = "", shownAt = 0, isLoading = false;
+let shownFor = "", restsUntil = 0, isLoading = false;
 async function refreshLive() {
   const model = store.state?.model.revision, [top, left, bottom, right] = visible();
   if (isLoading || !model || store.problem) return;
   const [fit, features] = live.about?.revision ?? [-1, -1];
   // More features can wait a little, or mapping would take the time of computing them.
-  const hasMore = model[1] > features && performance.now() - shownAt > 600;
+  const hasMore = model[1] > features && performance.now() > restsUntil;
   if (shownFor === `${visible()}` && model[0] <= fit && !hasMore) return;
   isLoading = true;
   shownFor = `${visible()}`;
+  const started = performance.now();
   try {
     const response = await request("map", { top, left, bottom, right });
     live.planes = new Uint8Array(await response.arrayBuffer());
@@ -84,7 +85,7 @@ async function refreshLive() {
     if (!error.mayPass) toast(`The live map failed. ${error.message}`);
     await sleep(3000);
   }
-  [isLoading, shownAt] = [false, performance.now()];
+  [isLoading, restsUntil] = [false, performance.now() + 300 + 3 * (performance.now() - started)];
   refreshLive();
 }
 

@@ -94,6 +94,7 @@ export async function poll() {
       store.problem = error.message;
     }
     emit("state");
-    await sleep(store.state?.model.backlog.textures?.[1] ? 100 : 400);
+    const unread = store.state?.model.backlog.textures?.[1]; // a label that was just drawn may be among them
+    await sleep(unread && unread < 8 ? 100 : 400);
   }
 }
