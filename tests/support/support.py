@@ -3,6 +3,7 @@
 import copy
 import functools
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,9 @@ from geosemi.nets.segmenter import NetworkSpec, Segmenter
 PROJECT = Path(__file__).resolve().parents[2]
 REAL_DATA = PROJECT.parent / "shared" / "data"
 needs_real_data = pytest.mark.skipif(not REAL_DATA.exists(), reason="../shared/data is absent")
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+HUB_CACHE = Path.home() / ".cache/huggingface/hub"
+DINOV2 = next(HUB_CACHE.glob("models--facebook--dinov2-small/snapshots/*/model.safetensors"), None)
 
 
 SHORT = {"steps": 6, "width": 4, "window": 32, "batch_size": 2, "checkpoint_every": 3, "threads": 1}

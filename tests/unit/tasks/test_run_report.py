@@ -20,6 +20,7 @@ from datasets_ingest.schema.colours import with_fitting_colours
 from datasets_ingest.schema.legend import LandClass, Legend, number_classes
 from geosemi.metrics.segmentation import score
 from support import (
+    CHROMIUM,
     SHORT,
     make_scene,
     place,
@@ -33,7 +34,6 @@ from support import (
 pytestmark = pytest.mark.renders
 
 ODD = '<b>&"x'
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,6 @@
 """DINOv2 from the hub's file, and encoders for Sentinel-2, on random weights of their layout."""
 
 import re
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -18,9 +17,8 @@ from geosemi.inference.pretrained_weights import download_weights
 from geosemi.nets.hub_encoders import DEFAULT_ENCODER, HUB_ENCODERS, with_timm_names
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
+from support import DINOV2, HUB_CACHE
 
-CACHE = Path.home() / ".cache/huggingface/hub"
-DINOV2 = next(CACHE.glob("models--facebook--dinov2-small/snapshots/*/model.safetensors"), None)
 MOCO = "torchgeo/resnet18_sentinel2_all_moco"
 BIGEARTHNET = "BIFOLD-BigEarthNetv2-0/resnet50-s2-v0.2.0"
 ALL_BANDS = [
@@ -86,7 +84,7 @@ def dinov2_by_hand(tensors, photo):
 
 @pytest.mark.skipif(not DINOV2, reason=f"{DEFAULT_ENCODER} is not downloaded: `make weights`")
 def test_the_default_encoder_is_dinov2_on_red_green_and_blue(monkeypatch):
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(CACHE))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(HUB_CACHE))
     torch.manual_seed(0)
     pixels = functional.interpolate(torch.rand(1, 4, 20, 20), 518, mode="bilinear") * 255
     mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
