@@ -212,8 +212,8 @@ class Manifest(Document):
 
     @property
     def held_out_features(self) -> int:
-        """The number of points, lines and polygons that are held out one by one."""
-        return self.count_features(a for a in self.areas if a.features and a.split != "labeled")
+        """The number of points, lines and polygons that ingest has held out."""
+        return self.count_features(area for area in self.areas if area.split in self.held_out)
 
     def count_features(self, areas: Iterable[Area]) -> int:
         """Count the features in some areas, each once however many dates show it."""

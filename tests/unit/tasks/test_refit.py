@@ -7,7 +7,7 @@ import shapely
 import geosemi
 from datasets_ingest.errors import GeosemiError, GeosemiWarning
 from geosemi.methods.segmentation import ensemble
-from support import read_raster, write_dataset, write_features, write_raster
+from support import read_raster, write_dataset, write_features, write_raster, write_scene
 
 FOREST = {"method": "forest", "trees": 10, "outside_polygons": "unlabelled"}
 # Each class has three fields, and the classes alternate with brightness: no field tells another's.
@@ -73,3 +73,16 @@ def test_the_ensemble_keeps_the_weights_that_validation_chose(data, monkeypatch)
 def test_a_refit_that_cannot_add_labels_is_refused(more, message, tmp_path):
     with pytest.raises(GeosemiError, match=message):
         geosemi.train("segment", data=write_dataset(tmp_path), method="forest", refit=True, **more)
+
+
+def test_points_that_are_held_out_with_their_tiles_reach_the_saved_model_too(tmp_path):
+    points, classes = [], []
+    for number in range(8):
+        _, mask = write_scene(tmp_path / "d", f"t{number}", number, masked=False)
+        for row, column in np.ndindex(3, 3):
+            points.append(shapely.Point(20_000 * number + 32 * column + 8.5, 32 * row + 8.5))
+            classes.append(int(mask[32 * row + 8, 32 * column + 8]))
+    labels = write_features(tmp_path / "points.gpkg", points, code=classes)
+    run = geosemi.train("segment", data=tmp_path / "d", labels=labels, method="forest", trees=3)
+    saved, scored = (geosemi.load_model(f"{run.out}/{name}") for name in ("model", "scored-model"))
+    assert len(scored.card.trained_on) < len(saved.card.trained_on) == 8
