@@ -131,7 +131,10 @@ class Simulation:
             points = [placer.grids[n].transform @ (x + 0.5, y + 0.5) for (n, y, x), _ in answers]
             classes = {"class": [value for _, value in answers]}
             write_points(str(labels), as_crs(placer.crs), np.array(points), classes, {})
-        geosemi.train("segment", data=self.folder, labels=labels, seed=seed, out=run)
+        listed = self.work / "classes.yaml"  # the points may miss a class
+        listed.write_text("".join(f"{value}: class {value}\n" for value in self.values))
+        given = {"labels": labels, "classes": listed, "seed": seed}
+        geosemi.train("segment", data=self.folder, out=run, **given)
         scores = geosemi.evaluate(run, data=self.data, out=f"{run}-scores")
         return float(scores.metrics["test"]["miou"])
 

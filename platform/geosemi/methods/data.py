@@ -30,11 +30,11 @@ class Window(NamedTuple):
         generator = torch.Generator().manual_seed(self.seed)
         return torch.rand(count, generator=generator).to(self.image.device)
 
-    def worth(self, of_a_point: float) -> Tensor:
-        """Weigh each pixel (H, W) by 1, or by more if no other labelled pixel touches it."""
-        labelled = (self.target < UNLABELLED).float()[None]
-        near = functional.avg_pool2d(labelled, 3, 1, 1, divisor_override=1)[0]
-        return torch.where(near == 1, of_a_point, 1.0)
+    def points(self) -> Tensor:
+        """Mark the labelled pixels (H, W) that no other one touches."""
+        labelled = self.target < UNLABELLED
+        near = functional.avg_pool2d(labelled.float()[None], 3, 1, 1, divisor_override=1)[0]
+        return labelled & (near == 1)
 
 
 class Pass(NamedTuple):

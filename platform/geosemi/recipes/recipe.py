@@ -127,6 +127,7 @@ class Recipe:
         labels = {
             "labelled_pixels": sum(manifest.class_pixels("labeled")),
             "held_out_features": manifest.held_out_features if "test" in manifest.held_out else 0,
+            "is_sparse": bool(manifest.features),
         }
         imagery = {"metres": manifest.resolution, "dtype": manifest.bands.dtype}
         side = median_high(max(tile.box.height, tile.box.width) for tile in manifest.tiles)

@@ -74,6 +74,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     defaults: dict[str, Any] = {"overlap": overlap, "encoder_zoom": 2 if is_coarse else 1.4}
     if method != "distill" and not settings.keys() & {"folds", "val_tiles", "labelled_tiles"}:
         defaults["refit"] = 0 < settings.get("held_out_features", 0) < _REFIT_FEATURES
+    if settings.get("is_sparse"):  # smaller windows than those of mapping give other features
+        defaults["probe_megapixels"] = 16 if settings["profile"] == "cpu" else 64
     if method in ("forest", "probe"):
         return defaults | {"encoder_zoom": 1.75 if is_coarse else 1, "val_megapixels": 0.25}
     steps = _student_steps(settings)

@@ -50,7 +50,7 @@ def test_lazy_herding_chooses_as_the_definition_does(monkeypatch):
     monkeypatch.setattr(choice, "_TEXTURE_WEIGHT", 0)
     cells = randn(80, 4)
     squares = torch.cdist(cells, cells).square()
-    likeness, expected = (-2 * squares / squares.mean()).exp(), [3]
+    likeness, expected = (-squares / squares.mean()).exp(), [3]
     for _ in range(10):
         coverage = [likeness[[*expected, row]].amax(dim=0).sum() for row in range(80)]
         expected.append(int(np.argmax(coverage)))

@@ -76,7 +76,7 @@ def _sample_pixels(
     """
     places = (window.target.flatten() < UNLABELLED).nonzero()[:, 0]
     labels = window.target.flatten()[places].long()
-    worth = window.worth(point_worth).flatten()[places]
+    worth = torch.where(window.points().flatten()[places], point_worth, 1.0)
     keys = -(1 - window.uniforms(len(places))).log() / weights.to(labels.device)[labels] / worth
     kept = keys.argsort(stable=True)[: -(-_SPARE * wanted // window.of)]
     features = textures.flatten(1)[:, places[kept]].T

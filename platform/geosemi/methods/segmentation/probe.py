@@ -13,6 +13,7 @@ from geosemi.methods.base import Fit, Method, Run, State
 from geosemi.methods.data import Data, Window
 from geosemi.methods.encoders import EncoderConfig
 from geosemi.methods.heads import fit_linear
+from geosemi.methods.segmentation.quick.features import interpolated
 from geosemi.nets.blocks import Weights
 from geosemi.nets.ensemble import Ensemble
 from geosemi.nets.probe import Probe, ProbeSpec, frozen_encoder
@@ -121,13 +122,20 @@ class _TwoViews(nn.Module):
 def _labelled_cells(
     classes: int, point_worth: float, views: tuple[Tensor, Tensor], window: Window
 ) -> tuple[Tensor, Tensor]:
-    """Return the features of the cells that have labels, and each class's share of each cell."""
+    """Return the features of the cells that have labels, and each class's share of each cell.
+
+    A point has a cell of its own, centred on it: the one that it lies in may be other ground.
+    """
     indices = torch.arange(classes, device=window.target.device).view(-1, 1, 1)
-    truth, rows, shares = (window.target == indices) * window.worth(point_worth), [], []
-    for features, planes in zip(views, (truth, _turned(truth)), strict=True):
-        rows.append(features.flatten(1).T)
+    truth, is_point = window.target == indices, window.points()
+    rows, shares = [], []
+    for features, turn in zip(views, (torch.clone, _turned), strict=True):
+        planes, points = turn(truth).float(), turn(is_point)
         grid = (features.shape[1], features.shape[2])
-        shares.append(functional.adaptive_avg_pool2d(planes, grid).flatten(1).T)
+        at_points = interpolated(features.movedim(0, -1), points.shape, points.nonzero())
+        rows += [features.flatten(1).T, at_points.to(features.dtype)]
+        shares.append(functional.adaptive_avg_pool2d(planes * ~points, grid).flatten(1).T)
+        shares.append(planes[:, points].T * (point_worth * grid[0] * grid[1] / points.numel()))
     cells = torch.cat(shares).any(dim=1).nonzero()[:, 0]
     most = -(-_MOST_VALUES // (len(features) * window.of))
     cells = cells[window.uniforms(len(cells)).argsort()[:most]]

@@ -11,7 +11,6 @@ from geosemi.methods.segmentation.quick.head import QuickHead, Space, uncertaint
 
 LABELS_TO_TRUST = 20  # before which the head's uncertainty says little
 _TEXTURE_WEIGHT = 0.7
-_BANDWIDTH = 0.5  # of the mean squared distance
 _MOST_TARGETS = 2000
 
 
@@ -31,7 +30,7 @@ def herd(pool: Rows, covered: Rows | None, head: QuickHead | None, free: Tensor)
     candidates, some = placed(pool), slice(None, None, -(-len(free) // _MOST_TARGETS))
     targets = candidates[some]
     distances = torch.cdist(candidates, targets).square_()
-    scale = -1 / (_BANDWIDTH * float(distances.mean()) + 1e-12)
+    scale = -1 / (float(distances.mean()) + 1e-12)
     likeness, cover = distances.mul_(scale).exp_(), torch.zeros(len(targets))
     if covered:
         cover = (torch.cdist(placed(covered), targets).amin(dim=0).square() * scale).exp()

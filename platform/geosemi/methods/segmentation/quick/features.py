@@ -91,7 +91,11 @@ class Projection(NamedTuple):
 
 def interpolated(cells: Tensor, size: Sequence[int], places: Tensor) -> Tensor:
     """Take a grid (h, w, D) that covers `size` pixels at their rows and columns (..., 2)."""
-    grid = ((places + 0.5) / torch.tensor(size) * 2 - 1).flip(-1).view(1, 1, -1, 2)
+    grid = (
+        ((places + 0.5) / places.new_tensor(size) * 2 - 1)
+        .flip(-1)
+        .view(1, 1, places.numel() // 2, 2)
+    )
     planes = cells.float().movedim(-1, 0)[None]
     found = functional.grid_sample(planes, grid, padding_mode="border", align_corners=False)
-    return found[0, :, 0].T.reshape(*places.shape[:-1], -1)
+    return found[0, :, 0].T.reshape(*places.shape[:-1], cells.shape[-1])
