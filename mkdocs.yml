@@ -15,12 +15,14 @@ validation:
 nav:
   - index.md
   - Tutorials:
+      - tutorials/first-map.md
       - tutorials/aerial-tiles.md
       - tutorials/sentinel-2.md
       - tutorials/minifrance.md
   - How-to guides:
       - how-to/install.md
       - how-to/choose-a-method.md
+      - how-to/labelling.md
       - how-to/training.md
       - how-to/satellites.md
       - how-to/prediction.md
@@ -54,5 +56,6 @@ nav:
   - Explanation:
       - explanation/methods.md
       - explanation/classifiers.md
+      - explanation/labelling.md
       - explanation/degan.md
       - explanation/architecture.md

@@ -1,5 +1,7 @@
 """First points from no labels, labels of several kinds in one run, and their review."""
 
+import json
+
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -29,6 +31,7 @@ from support import (
     write_raster,
     write_scene,
 )
+from tutorials import commands, with_flags
 
 pytestmark = pytest.mark.filterwarnings("ignore::geosemi.GeosemiWarning")
 FOREST = {"method": "forest", "trees": 3, "refit": False}
@@ -130,3 +133,25 @@ def test_three_flipped_polygons_of_chiapas_are_among_the_first_five(tmp_path):
     geosemi.train("segment", data=image, labels=labels, out=tmp_path / "run", **settings)
     review = read_layer(tmp_path / "run/labels_review.gpkg", "review")
     assert {*shapely.from_wkb(shapes[flipped])} <= {*review["shapes"][:5]}
+
+
+def test_the_tutorial_ends_in_areas(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    write_raster(tmp_path / "scene.tif", PIXELS)
+
+    def label(scene, labels, **flags):
+        sitting = Sitting(tmp_path / scene, tmp_path / labels)
+        for point in sitting.labels()["labels"]:
+            value = truth_at(*point["paths"][0])
+            sitting.do("relabel", **point | {"value": value, "was": None})
+        for at in CENTRES if not sitting.file.is_sample and sitting.with_classes() else ():
+            sitting.do("point", at, value=truth_at(*at))
+
+    monkeypatch.setattr(geosemi, "label", label)
+    for _, *words in commands("first-map"):
+        words = with_flags(words, ["--points=30"]) if words[0] == "sample" else words
+        geosemi.main(words + ["--method=forest", "--trees=9"] * (words[0] == "train"))
+    found = json.loads((tmp_path / "assessment/assessment.json").read_text())
+    assert [row["name"] for row in found["per_class"]] == [*NAMES.values()]
+    assert found["oa"]["estimate"] > 0.5

@@ -7,9 +7,13 @@ import torch
 from torch import nn
 
 from array_support import array_data
+from datasets_ingest.schema.legend import UNLABELLED
+from geosemi.methods.data import Window
 from geosemi.methods.encoders import Pretrained, Teacher
 from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
+from geosemi.methods.segmentation import probe
 from geosemi.methods.segmentation.auxiliary.tasks import TASKS
+from geosemi.nets.blocks import resize
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
 from geosemi.training.arrays import MemoryRun
@@ -100,3 +104,13 @@ def test_a_fit_within_another_has_stages_of_its_own_and_keeps_its_last_step():
         *(f"fold1-{s}" for s in ("forest", "probe", "supervised", "pseudo-labels")),
     }
     assert [step for step, values in fit.curves["fold1"] if "val_windows/oa" in values] == [2]
+
+
+def test_the_probe_learns_a_point_from_the_features_that_map_its_pixel():
+    features, target = torch.randn(5, 4, 6), torch.full((40, 48), UNLABELLED)
+    target[13, 30], target[:10, :8] = 1, 0
+    views = features, probe._turned(features)
+    rows, shares = probe._labelled_cells(2, 80, views, Window(features, target, 0, 1))
+    mapped = resize(features[None], (40, 48))[0, :, 13, 30]
+    assert torch.allclose(rows[shares[:, 1] > 0].float(), mapped.expand(2, 5), atol=0.02)
+    assert shares.sum(dim=0).tolist() == pytest.approx([2, 2]), "it is worth the 80 pixels"
