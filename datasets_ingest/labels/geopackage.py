@@ -42,7 +42,8 @@ def new_geopackage(
     With an `origin`, the file records that and its content, so that edits show.
     """
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pyogrio")  # of a missing CRS
+        warnings.filterwarnings("ignore", module="pyogrio")
+        warnings.filterwarnings("ignore", "'crs' was not provided")
         path = Path(folder, "new.gpkg")
 
         def write(shapes: Any, columns: Mapping[str, NDArray[Any]], **options: Any) -> None:

@@ -121,7 +121,7 @@ def main() -> None:
         ) as server:
             try:
                 assert server.stdout
-                page.goto(server.stdout.readline().split()[-1])
+                page.goto(next(line for line in server.stdout if "http" in line).split()[-1])
                 page.wait_for_selector("canvas[aria-busy=false]")
                 print(f"The first picture, whole: {time.monotonic() - started:.1f} s", flush=True)
                 page.evaluate(_GO_TO, [given.side / 2] * 2)

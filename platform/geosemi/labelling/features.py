@@ -79,6 +79,7 @@ class Features:
         )
         self._cells = LRUCache[Window, Tensor](_CELL_BYTES, lambda cells: cells.nbytes + 1000)
         self._spots, self._spot_cells = dict[Spot, Plane](), dict[Spot, Tensor]()
+        self.steadiness = dict[Spot, list[float]]()
         self._unprojected = dict[Window, Tensor]()
         self.projection: Projection | None = None
 
@@ -151,10 +152,9 @@ class Features:
     def cells_at(self, spot: Spot) -> Tensor | None:
         with self._lock:
             if spot not in self._spot_cells and (cells := self.cells(spot.window)) is not None:
-                found = quick.interpolated(
-                    cells, size_of(spot.window.box), torch.tensor(spot.places)
-                )
-                self._spot_cells[spot] = found.half()
+                at = cells, size_of(spot.window.box), torch.tensor(spot.places)
+                self._spot_cells[spot] = quick.interpolated(*at).half()
+                self.steadiness[spot] = quick.steadiness(*at).tolist()
             return self._spot_cells.get(spot)
 
     def gather(self, spots: Sequence[Spot], with_cells: bool) -> tuple[Rows, Tensor] | None:
@@ -173,7 +173,7 @@ class Features:
 
     def keep_only(self, spots: Collection[Spot]) -> None:
         with self._lock:
-            for kept in (self._spots, self._spot_cells):
+            for kept in (self._spots, self._spot_cells, self.steadiness):
                 for spot in kept.keys() - spots:
                     del kept[spot]
 

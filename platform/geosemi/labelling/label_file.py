@@ -137,7 +137,8 @@ class LabelFile:
 
     def _table(self, work: Transaction, labels: list[int | str]) -> ClassTable:
         """Take the file's classes, those of the class list, and any that only its labels have."""
-        table, given = ClassTable.read(self.path, work.database, self.field), self.imagery.legend
+        table, listed = ClassTable.read(self.path, work.database, self.field), self.imagery.legend
+        given = with_fitting_colours(listed) if listed else None
         if self.is_sample and not given:
             given = _choices(work)
         if not table.classes and not given and labels:

@@ -227,13 +227,17 @@ class Live:
         with_cells = head.has_cells if head else self._is_encoded(labels)
         if not (found := self.features.gather(self.pool, with_cells)):
             return None
-        pool, places = found[0], [self._on_canvas(self.pool[n], i) for n, i in found[1].tolist()]
+        pool, origins = found[0], found[1].tolist()
+        places = [self._on_canvas(self.pool[n], i) for n, i in origins]
         taken = passed | {self._on_canvas(s, i) for s in labels.spots for i in range(len(s.places))}
         free = torch.tensor([place not in taken for place in places])
         examples = self._examples(labels, with_cells)
         # What is like a skipped place is probably as hard to judge.
         covered = Rows.joined([pool.take(~free), *([examples.rows] if examples else [])])
         trusted = head if len(labels.values) >= LABELS_TO_TRUST else None
+        if with_cells and free.any():  # a boundary is hard to judge, and teaches less
+            steady = torch.tensor([self.features.steadiness[self.pool[n]][i] for n, i in origins])
+            free &= steady >= steady[free].median()
         best = next(herd(pool, covered if len(covered.cells) else None, trusted, free), None)
         return None if best is None else _place(places[best], head, pool.take([best]))
 

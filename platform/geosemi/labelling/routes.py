@@ -46,13 +46,15 @@ def make_app(session: Session, pictures: Pictures, run: FullRun) -> FastAPI:
 
     @app.get("/project")
     def project() -> dict[str, Any]:
-        names = imagery.band_names
+        names, count = imagery.band_names, len(imagery.band_names)
+        # Of very many bands, the first three are alike, and mostly noise.
+        unknown = [count // 4, count // 8, count // 16] if count > 16 else [0, 1, 2]
         return {
             "file": session.file.path,
             "sample": session.file.is_sample,
             "scenes": [{"name": scene.name, "place": scene.place} for scene in imagery.scenes],
             "bands": names,
-            "rgb": imagery.bands.rgb or ([0, 1, 2] if len(names) > 2 else [0, 0, 0]),
+            "rgb": imagery.bands.rgb or (unknown if count > 2 else [0, 0, 0]),
             "bytes": imagery.dtype == "uint8",
             "metres": imagery.metres,
             "start": imagery.valid_place,

@@ -114,6 +114,17 @@ def test_the_encoder_tells_apart_what_the_textures_cannot(tmp_path):
     assert without < 0.6 < 0.8 < best
 
 
+def test_the_next_place_is_never_on_a_boundary_that_the_encoder_sees(tmp_path):
+    path = write_raster(tmp_path / "a.tif", np.full_like(PIXELS, 9))
+    cells = torch.eye(2)[torch.arange(12) // 6].repeat(10, 1, 80)
+    live, asked = live_on(path, [], lambda image: cells), []
+    while len(asked) < 8:
+        place = live.next_place(asked)
+        asked.append((place["y"], place["x"]))
+    assert {x < 48 for _, x in asked} == {True, False}
+    assert min(abs(x - 47.5) for _, x in asked) > 3
+
+
 def test_the_next_places_find_every_class_and_waiting_points_come_first(tmp_path):
     live, labels = live_on(write_raster(tmp_path / "a.tif", PIXELS), []), []
     for _ in range(6):

@@ -19,6 +19,7 @@ from geosemi.nets.probe import Probe, ProbeSpec
 
 ZOOM = 1.4
 _COMPONENTS = 128
+_AROUND = ((-6, -6), (-6, 6), (6, -6), (6, 6))  # pixels: about a cell of the encoder
 _MOST_DEVIATIONS = 1000  # an untagged nodata value must still fit float16
 
 
@@ -99,3 +100,9 @@ def interpolated(cells: Tensor, size: Sequence[int], places: Tensor) -> Tensor:
     planes = cells.float().movedim(-1, 0)[None]
     found = functional.grid_sample(planes, grid, padding_mode="border", align_corners=False)
     return found[0, :, 0].T.reshape(*places.shape[:-1], cells.shape[-1])
+
+
+def steadiness(cells: Tensor, size: Sequence[int], places: Tensor) -> Tensor:
+    """Return how like the ground around them some pixels (N, 2) are. It is low at a boundary."""
+    around = interpolated(cells, size, places + torch.tensor(_AROUND)[:, None])
+    return functional.cosine_similarity(interpolated(cells, size, places), around, dim=-1).amin(0)
