@@ -36,6 +36,7 @@ export const classOf = value => store.classes.find(each => each.value === value)
 
 let revision = -1;
 async function take(state) {
+  store.state ??= state;
   if (state.revision > revision && !state.problem) {
     const found = await ask("labels");
     if (found.revision > revision) {
