@@ -169,6 +169,9 @@ def test_a_server_that_is_down_is_reported(monkeypatch, capsys, command, variabl
     assert "hunter2" not in said
 
 
+IN_PROCESS = ("label", "fetch", "export", "sample", "assess", "compare", "download", "ui")
+
+
 @pytest.mark.parametrize("command", [*COMMANDS, "train classify"])
 def test_help_has_groups_and_real_choices(command, capsys):
     with pytest.raises(SystemExit):
@@ -177,7 +180,7 @@ def test_help_has_groups_and_real_choices(command, capsys):
     assert "Common options:" in shown
     assert "Other options" not in shown
     assert not re.search(r"--[a-z-]+ X\b", shown)
-    starts_ray = command not in ("fetch", "export", "sample", "assess", "compare", "download", "ui")
+    starts_ray = command not in IN_PROCESS
     assert ("--engine {auto,local,ray}" in shown) == starts_ray
     if command.startswith("train"):
         common = shown.partition("Common options:")[2].partition("\n\n")[0]

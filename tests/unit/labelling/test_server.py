@@ -4,6 +4,7 @@ import http.client
 import io
 import json
 import socket
+import time
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -107,9 +108,10 @@ def test_a_product_is_shown_in_true_colour_and_a_missing_encoder_is_named(tmp_pa
         project = json.loads(fetch(served, "project").content)
         assert [project["bands"][band][-4:-1] for band in project["rgb"]] == ["B04", "B03", "B02"]
         assert picture(served, 0, 0, 2)[3].mean() > 200, "the eyes need the clouds too"
-        for _ in range(100_000):
+        for _ in range(3000):
             if problems := json.loads(fetch(served, "state?tab=a").content)["model"]["problems"]:
                 break
+            time.sleep(0.1)
     assert "--no-pretrained" in problems["cells"]
 
 

@@ -60,8 +60,14 @@ def test_every_method_is_a_case():
 
 @pytest.mark.parametrize("case", CASES)
 def test_it_learns_and_a_second_fit_only_loads(case, monkeypatch):
+    task, name, options = CASES[case]
+    # Below chance, it would learn all of an untrained teacher's guesses.
+    options = options | ({"threshold": 0.6} if name == "unimatch" else {})
     method, config, data, run = prepare(
-        *CASES[case], steps=40 if case.startswith("segment") or case.endswith(SLOW_TO_LEARN) else 20
+        task,
+        name,
+        options,
+        steps=40 if case.startswith("segment") or case.endswith(SLOW_TO_LEARN) else 20,
     )
     fit = method.fit(config, data, run)
     logits, labels = logits_and_labels(fit.module, data)
