@@ -83,12 +83,14 @@ class Simulation:
         random, asked = np.random.default_rng(seed), list[tuple[int, int]]()
         while way == "random":
             scene = int(random.integers(len(self.masks)))
-            yield (scene, *random.integers(self.masks[scene].shape).tolist())
+            row, column = random.integers(self.masks[scene].shape).tolist()
+            yield scene, row, column
         live = self.live(seed, answers) if way == "page" else None
         while live and (place := live.next_place(asked)):
             asked.append(at := (place["y"], place["x"]))
             (scene,) = self.imagery.scenes_in(box := Box.square(*at, 1))
-            yield (scene, *box.relative_to(self.imagery.scenes[scene].place)[:2])
+            box = box.relative_to(self.imagery.scenes[scene].place)
+            yield scene, box.top, box.left
             self.teach(live, answers)
 
     def label(self, way: str, count: int, seed: int, wrong: float) -> Answers:
@@ -133,8 +135,9 @@ class Simulation:
             write_points(str(labels), as_crs(placer.crs), np.array(points), classes, {})
         listed = self.work / "classes.yaml"  # the points may miss a class
         listed.write_text("".join(f"{value}: class {value}\n" for value in self.values))
-        given = {"labels": labels, "classes": listed, "seed": seed}
-        geosemi.train("segment", data=self.folder, out=run, **given)
+        geosemi.train(
+            "segment", data=self.folder, labels=labels, classes=listed, seed=seed, out=run
+        )
         scores = geosemi.evaluate(run, data=self.data, out=f"{run}-scores")
         return float(scores.metrics["test"]["miou"])
 

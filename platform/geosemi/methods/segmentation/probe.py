@@ -129,8 +129,10 @@ def _labelled_cells(
     indices = torch.arange(classes, device=window.target.device).view(-1, 1, 1)
     truth, is_point = window.target == indices, window.points()
     rows, shares = [], []
-    for features, turn in zip(views, (torch.clone, _turned), strict=True):
-        planes, points = turn(truth).float(), turn(is_point)
+    for features, planes, points in (
+        (views[0], truth.float(), is_point),
+        (views[1], _turned(truth).float(), _turned(is_point)),
+    ):
         grid = (features.shape[1], features.shape[2])
         at_points = interpolated(features.movedim(0, -1), points.shape, points.nonzero())
         rows += [features.flatten(1).T, at_points.to(features.dtype)]
