@@ -121,7 +121,7 @@ def mapping(name: str, setup: Setup, given: argparse.Namespace, note: Note) -> N
     tile, normalise = setup.held_out["test"].pixels[0], Normaliser(setup.data.bands, DEVICE)
     side = min(WINDOW, tile.shape[-1])
     chips = setup.data.splits["val"].pixels[:, :, :side, :side]
-    size = BATCH_PIXELS[DEVICE.type] // WINDOW**2
+    size = max(1, BATCH_PIXELS[DEVICE.type] // WINDOW**2)
     image = normalise(torch.from_numpy(chips[np.arange(size) % len(chips)]).to(DEVICE))
     megapixels = image[:, 0].numel() / 1e6
 

@@ -12,6 +12,7 @@ from geosemi.inference.segmentation import sliding_window
 from geosemi.methods.backend import TorchBackend
 from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.methods.segmentation.supervised import Supervised
+from geosemi.nets import prediction
 from geosemi.nets.inputs import Normaliser
 from patch_support import PatchTraining, store_of, write_patches
 from support import ingest_here, make_model, write_dataset
@@ -69,7 +70,7 @@ def test_a_classifiers_step(name, patches, monkeypatch):
 
 def test_the_mapping_pass(monkeypatch):
     model = make_model()
-    monkeypatch.setattr(sliding_window, "fuse_conv_bn", lambda network: network)  # it copies values
+    monkeypatch.setattr(prediction, "fuse_conv_bn", lambda network: network)  # it copies values
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)
     settings = {"classes": 3, "window": 32, "overlap": 0, "tta": True, "precision": "bfloat16"}
 
