@@ -26,7 +26,7 @@ from datasets_ingest.rasters.ground import as_crs
 from datasets_ingest.schema.geometry import Box
 from geosemi.labelling.features import Features, draw_pool, load_probe
 from geosemi.labelling.imagery import Imagery, Readers
-from geosemi.labelling.live import Live, Pixel
+from geosemi.labelling.live import Live
 from geosemi.labelling.placing import Placer
 from geosemi.methods.segmentation.quick.features import Encoder, Rows
 from geosemi.metrics.segmentation import count_confusion, mean_iou
@@ -35,6 +35,7 @@ from geosemi.settings import DataConfig
 WAYS = ("random", "page", "suggest")
 _SCORED_PIXELS = 200_000
 
+Pixel = tuple[int, int, int]  # a scene, a row and a column
 Answers = list[tuple[Pixel, int]]
 
 

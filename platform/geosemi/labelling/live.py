@@ -28,8 +28,6 @@ _MOST_ROWS = 6000
 _ENCODED_SHARE = 0.8  # of the labels, from which on the head takes the encoder's features
 _JUST_DRAWN = 8
 
-Pixel = tuple[int, int, int]  # a scene, a row and a column
-
 
 class View(NamedTuple):
     box: Box  # of the canvas, in steps of the stride

@@ -24,14 +24,11 @@ class Placer(Locator):
 
     def to_file(self, scene: int, shape: Any, crs: Any) -> Any:
         grid = self.grids[scene]
-        shape = shapely.segmentize(shape, _STRAIGHT) if needs_transform(grid.crs, crs) else shape
+        if not needs_transform(grid.crs, crs):
+            return shapely.transform(shape, lambda xy: apply(grid.transform, xy))
         return shapely.transform(
-            shape,
-            lambda xy: (
-                transform_points(grid.crs, crs, apply(grid.transform, xy), near=0)
-                if needs_transform(grid.crs, crs)
-                else apply(grid.transform, xy)
-            ),
+            shapely.segmentize(shape, _STRAIGHT),
+            lambda xy: transform_points(grid.crs, crs, apply(grid.transform, xy), near=0),
         )
 
     def from_canvas(self, shape: Any) -> Iterator[Part]:

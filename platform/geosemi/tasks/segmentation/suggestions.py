@@ -19,6 +19,7 @@ from geosemi.engine.module_pass import Workers
 from geosemi.inference.image_input import ImageInput
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
+from geosemi.methods.segmentation.quick.head import uncertainty
 from geosemi.nets.features import TEXTURED_BANDS, describe_pixels
 from geosemi.tasks.segmentation.inputs import InputScene
 
@@ -53,15 +54,13 @@ def _candidates(card: ModelCard, network: SlidingWindows, window: _Window) -> ND
         pixels, valid = image.read(box)
     tensor = network.normalised(pixels[None], valid[None])
     probabilities = (network.logits(tensor).float() / (card.temperature or 1)).softmax(dim=1)
-    first, second = probabilities.topk(2, dim=1).values[0]
-    uncertainty = functional.avg_pool2d(
-        (1 - first + second)[None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
-    )
+    unsure = uncertainty(probabilities.movedim(1, -1))
+    unsure = functional.avg_pool2d(unsure, _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False)
     for row in labelled.tolist():
         valid[Box(*row).grown(_NEAR_A_LABEL).clip(box).within(box)] = False
     rows, columns = np.nonzero(valid & (np.random.default_rng(seed).random(valid.shape) < share))
     appearance = describe_pixels(tensor, varied_bands(card.bands.names, TEXTURED_BANDS))[0]
-    layers = torch.cat([uncertainty, probabilities[0], appearance / len(appearance) ** 0.5])
+    layers = torch.cat([unsure, probabilities[0], appearance / len(appearance) ** 0.5])
     found = layers.cpu().numpy()[:, rows, columns].T
     return np.column_stack([columns + box.left, rows + box.top, found])
 

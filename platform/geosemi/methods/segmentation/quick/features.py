@@ -36,9 +36,6 @@ class Rows(NamedTuple):
     def take(self, chosen: Any) -> "Rows":
         return Rows(self.textures[chosen], self.cells[chosen])
 
-    def without_cells(self) -> "Rows":
-        return Rows(self.textures, self.cells[:, :0])
-
 
 def as_image(bands: Bands, pixels: NDArray[Any], valid: NDArray[Any]) -> Tensor:
     """Standardise a window (C, H, W), as a batch of one."""
