@@ -1,4 +1,4 @@
-"""BerundaNet-late with the relaxed k-means loss. Takes the flags of `geosemi train`."""
+"""BerundaNet-late with a task on pretrained features. Takes the flags of `geosemi train`."""
 
 import sys
 

@@ -7,6 +7,7 @@ import _checkout  # noqa: F401
 from geosemi.cli import main
 
 GRID = [
+    "--auxiliary=kmeans",
     "--sweep-grid=method=supervised,berunda-late",
     "--sweep-grid=seed=0,1,2",
 ]

@@ -48,7 +48,7 @@ class _Entry(NamedTuple):
     merge_into: str
 
 
-def read_legend(uri: str) -> Legend:
+def _read_entries(uri: str) -> list[_Entry]:
     readers = {"yaml": _yaml_rows, "yml": _yaml_rows, "clr": _colour_map_rows, "qml": _style_rows}
     rows = list(readers.get(uri.lower().rpartition(".")[2], _csv_rows)(uri))
     # Masks of colours, and polygons with names, need no values.
@@ -57,6 +57,31 @@ def read_legend(uri: str) -> Legend:
     for number, (where, cells) in enumerate(rows, 1):
         with _located_errors(f"{uri}, {where}"):
             entries.append(_parse(where, cells if numbered else cells | {"value": str(number)}))
+    for value, count in Counter(entry.value for entry in entries).items():
+        if count > 1:
+            raise GeosemiError(f"{uri}: the value {value} is given twice. Correct it.")
+    return entries
+
+
+def read_merges(uri: str, legend: Legend) -> dict[int, int | None]:
+    """Read another map's legend: for each value, the one of `legend` that it names, or None."""
+    targets = {str(value): value for value in legend.values} | legend.name_values()
+    entries = _read_entries(uri)
+    merges: dict[int, int | None] = {}
+    for entry in entries:
+        into = _whole(entry.merge_into) or entry.name
+        key = class_key(into)
+        if not entry.is_ignored and key not in targets:
+            raise GeosemiError(
+                f"{uri}, {entry.where}: your labels have no class {into!r}. "
+                f"{suggest(into, legend.names)} Write one under merge_into, or ignore the value."
+            )
+        merges[entry.value] = None if entry.is_ignored else targets[key]
+    return merges
+
+
+def read_legend(uri: str) -> Legend:
+    entries = _read_entries(uri)
     others = [entry for entry in entries if entry.is_ignored or entry.merge_into]
     classes: list[LandClass] = []
     if (count := len(entries) - len(others)) > MAX_CLASSES:
@@ -81,9 +106,6 @@ def read_legend(uri: str) -> Legend:
             )
         merged[entry.value] = targets.get(into, by_key[class_key(into)])
     with _located_errors(uri):
-        for value, count in Counter(entry.value for entry in entries).items():
-            if count > 1:
-                raise ValueError(f"the value {value} is given twice")
         return Legend(
             classes=tuple(sorted(classes, key=lambda land_class: land_class.value)),
             ignored=tuple(sorted(e.value for e in others if e.is_ignored)),

@@ -44,6 +44,7 @@ class Mask:
         self._by_colour = dataset.count > 1 or bool(palette and may_hold_colours(dataset))
         self.is_narrow = dataset.dtypes[0] == "uint8" and not self._by_colour
         self._warper = Warper(uri, dataset, image.uri, image.dataset, image.native)
+        self.density = self._warper.density  # its pixels for one of the image's
 
     @property
     def colours(self) -> Colours | None:

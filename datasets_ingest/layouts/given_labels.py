@@ -92,7 +92,7 @@ def find_with_side_files(uri: str) -> dict[str, uris.Entry]:
 
 def find_labels(locations: str) -> GivenLabels:
     """Find the labels in one location, or in several that have a line each."""
-    found = [_find_labels(location) for location in locations.split("\n")]
+    found = [find_label_files(location) for location in locations.split("\n")]
     vectors = [f for each in found for f in each.vectors]
     rasters = [f for each in found for f in each.rasters]
     for raster in rasters:
@@ -111,14 +111,14 @@ def _own_map(uri: str) -> GeosemiError:
     )
 
 
-def _find_labels(location: str) -> GivenLabels:
+def find_label_files(location: str, may_be_empty: bool = False) -> GivenLabels:
     is_folder = uris.is_archive(location) or not uris.find_file(location)
     files = uris.list_files(location) if is_folder else find_with_side_files(location)
     vectors = list(find_vectors(files, sniff=is_folder).values())
     rasters = (
         [] if vectors else list(with_sidecars(find_rasters(uris.told_apart(files)), files).values())
     )
-    if not (vectors or rasters):
+    if not (vectors or rasters) and not may_be_empty:
         raise GeosemiError(
             f"{location} {'holds no labels' if files else 'does not exist'}. Give --labels a "
             f"raster or a .{', .'.join(VECTOR_EXTENSIONS)} file, or a folder or zip of them. "

@@ -10,7 +10,7 @@ from _feeds import store_of
 from _training import DEVICE, bare_rate, prepare, step_rate
 
 RECIPE = "minifrance_semisup"
-AS_IN_THE_PAPER = {"arch": "unet", "cutmix": 0, "ema": 0}
+AS_IN_THE_PAPER = {"auxiliary": "kmeans", "arch": "unet", "cutmix": 0, "ema": 0}
 
 
 def plain(settings: dict[str, Any], seconds: float) -> float:

@@ -25,7 +25,7 @@ _OF_SCENES: dict[str, tuple[str, dict[str, Any]]] = {
     "ensemble": ("segment", {"method": "ensemble"}),
     "ensemble-base": ("segment", {"method": "ensemble", "encoder": "facebook/dinov2-base"}),
     "unimatch": ("segment", {"method": "unimatch"}),
-    "berunda": ("minifrance_semisup", {}),
+    "berunda": ("minifrance_semisup", {"auxiliary": "kmeans"}),
     "berunda-supervised": ("minifrance_semisup", {"method": "supervised"}),
 }
 _OF_PATCHES = {"jem": {}, "jem-supervised": {"method": "supervised"}}

@@ -48,6 +48,8 @@ def main() -> None:
             "profile": "paper" if DEVICE.type == "cuda" else "cpu",
             "log_every": max(1, given.steps // 4),
         } | ({"threads": given.threads} if given.threads else {})
+        if given.recipe == "minifrance_semisup":  # the bare loop has no pass for features
+            settings["auxiliary"] = "kmeans"
         lengths = dict.fromkeys(("steps", "val_every", "checkpoint_every"), given.steps)
         contenders = {BARE: partial(bare_rate, given.recipe, settings, given.seconds)}
         ratios = []

@@ -52,7 +52,15 @@ def write_store(original: Path, folder: Path, count: int) -> None:
 def short_run(store: Path) -> float:
     """The seconds of a run of one step, with its validation and map."""
     started = time.perf_counter()
-    geosemi.train("minifrance_semisup", data=store, steps=1, width=4, engine="local", profile="cpu")
+    geosemi.train(
+        "minifrance_semisup",
+        data=store,
+        auxiliary="kmeans",
+        steps=1,
+        width=4,
+        engine="local",
+        profile="cpu",
+    )
     return time.perf_counter() - started
 
 

@@ -44,8 +44,19 @@ class SampleSource(Protocol):
 
 
 class PseudoLabels(NamedTuple):
+    """A target for each pixel of some windows: a class, or a row of the `codebook`."""
+
     windows: Sequence[Any]  # of the pass that made them
-    labels: NDArray[np.uint8]  # (windows, side, side): a class index or UNLABELLED, from top left
+    labels: Sequence[NDArray[np.uint8]]  # of each: an index or UNLABELLED, from the top left
+    stride: int = 1  # pixels along the side of a label
+    codebook: NDArray[np.float32] | None = None  # (indices, D): the features that each stands for
+
+    def of_pixels(self, number: int, rows: slice, columns: slice) -> NDArray[np.uint8]:
+        """Return the labels of some pixels of a window."""
+        if self.stride == 1:
+            return self.labels[number][rows, columns]
+        down, across = (np.arange(s.start, s.stop) // self.stride for s in (rows, columns))
+        return np.asarray(self.labels[number].take(down, 0).take(across, 1))
 
 
 def hashed_uniforms(*key: object) -> list[float]:

@@ -5,6 +5,7 @@ from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 
 _SEGMENT = {"arch": "fpn", "ema": 0.9, "cutmix": 0.5, "accumulate": 2}
 _FROZEN = {"encoder": "test_vit", "encoder_zoom": 2}
+_ON_FEATURES = {"arch": "fpn", "feature_encoder": "test_vit"}
 SEGMENTER_VARIANTS = (
     {name: (name, {}) for name in SEGMENTERS}
     | {f"late-{task}": ("berunda-late", {"auxiliary": task, "arch": "fpn"}) for task in TASKS}
@@ -16,6 +17,9 @@ SEGMENTER_VARIANTS = (
             "unimatch",
             {"arch": "dpt-plain", "threshold": 0.3, "ema": 0.8, "learning_rate": 3e-3},
         ),
+        "late-features": ("berunda-late", _ON_FEATURES | {"auxiliary": "feature-regression"}),
+        "early-features": ("berunda-early", _ON_FEATURES | {"auxiliary": "feature-clusters"}),
+        "wnet-features": ("wnet", _ON_FEATURES | {"auxiliary": "feature-kmeans"}),
         "early-segnet": (
             "berunda-early",
             {"auxiliary": "jigsaw", "arch": "segnet", "split_norm": True},

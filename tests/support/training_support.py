@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 import torch
 from torch import distributed, multiprocessing
 
@@ -12,6 +13,7 @@ from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.backend import TorchBackend
 from geosemi.methods.base import LoopMethod
 from geosemi.methods.registry import SEGMENTERS
+from geosemi.methods.segmentation.auxiliary.feature_tasks import FEATURE_TASKS
 from geosemi.methods.segmentation.distillation import StudentMethod
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes.config import Config, Selection
@@ -82,6 +84,9 @@ class Training(Trial):
         data = SceneData.of(store, config, store.manifest.bands)
         is_taught = issubclass(kind, StudentMethod)
         unlabelled = true_pseudo_labels(store) if is_taught else kind.uses_unlabelled
+        if options.get("auxiliary") in FEATURE_TASKS:  # the classes stand in for codes
+            codebook = np.random.default_rng(0).normal(size=(3, 5)).astype("float32")
+            unlabelled = true_pseudo_labels(store)._replace(codebook=codebook)
         job = LoopJob(kind, config.method_config, config.loop, data, unlabelled, weights)
         super().__init__(job, precision, compile)
 

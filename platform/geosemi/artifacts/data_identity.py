@@ -8,3 +8,4 @@ class DataIdentity(NamedTuple):
 
     fingerprint: str
     valid_pixels: int | None = None  # a new nodata tag changes only this, and the band statistics
+    weak_labels: str | None = None  # the stamp of that map and its legend

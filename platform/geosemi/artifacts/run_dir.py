@@ -57,6 +57,7 @@ class RunRecord(Document):
     data_fingerprint: str
     mlflow_run: Annotated[str, Field(pattern=r"^\w+$")]
     valid_pixels: int | None = None
+    weak_labels: str | None = None
 
 
 class RunDir:
@@ -117,6 +118,7 @@ class RunDir:
             settings=settings,
             data_fingerprint=data.fingerprint,
             valid_pixels=data.valid_pixels,
+            weak_labels=data.weak_labels,
             mlflow_run=mlflow_run,
         )
         self.record.write(self.path(RUN_MARKER))

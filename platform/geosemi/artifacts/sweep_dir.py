@@ -91,15 +91,17 @@ class SweepRecord(_WithSettings):
     mlflow_run: str
     published: int | None = None  # the trial that model/ and metrics.json are from
     valid_pixels: int | None = None
+    weak_labels: str | None = None
     # The defaults that new trials keep. Up to version 2, recipes had neither.
     has_preferred_method: bool = False
     has_default_encoder: bool = False
+    has_implied_settings: bool = False  # nor this, up to version 3
 
     ranks_models: bool = False  # up to version 3, trials are ranked by their loop's network
 
     @property
     def data(self) -> DataIdentity:
-        return DataIdentity(self.data_fingerprint, self.valid_pixels)
+        return DataIdentity(self.data_fingerprint, self.valid_pixels, self.weak_labels)
 
 
 class SweepDir:
@@ -127,6 +129,7 @@ class SweepDir:
             recipe,
             preferred=preferred or None,
             has_default_encoder=record.has_default_encoder,
+            implied=recipe.implied if record.has_implied_settings else None,
             first_trial=self.trials[0].settings if self.trials else {},
         )
 
@@ -191,10 +194,12 @@ class SweepDir:
                 space=sweep.space,
                 data_fingerprint=data.fingerprint,
                 valid_pixels=data.valid_pixels,
+                weak_labels=data.weak_labels,
                 mlflow_run=mlflow_run,
                 published=self.published,
                 has_preferred_method=bool(sweep.recipe.preferred),
                 has_default_encoder=sweep.recipe.has_default_encoder,
+                has_implied_settings=bool(sweep.recipe.implied),
                 ranks_models=not self.record or self.record.ranks_models,
             )
         )

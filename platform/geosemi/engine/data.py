@@ -15,6 +15,7 @@ from datasets_ingest.ingest.splits import hold_out
 from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, Inventory, scan
 from datasets_ingest.layouts.scene_patches import DEFAULT_SIDE, can_be_cut, cut_patches
+from datasets_ingest.layouts.weak_map import WeakMap
 from datasets_ingest.schema.manifest import MANIFEST, SPLIT_RULE, Manifest, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
@@ -26,6 +27,7 @@ from geosemi import console
 from geosemi.artifacts import paths
 from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.engine import project
+from geosemi.recipes.config import TrainConfig
 from geosemi.runtime.executor import Executor, Workload
 from geosemi.settings import DataConfig
 
@@ -212,9 +214,16 @@ def _with_splits_of(store: AnyStore, fingerprint: str | None) -> AnyStore:
     return store
 
 
-def identify(stores: Sequence[AnyStore]) -> DataIdentity:
+def weak_map_of(config: TrainConfig, store: AnyStore) -> WeakMap | None:
+    if not (isinstance(store, Store) and config.feed.weak_labels):
+        return None
+    return WeakMap.open(config.feed.weak_labels, config.feed.weak_classes, store.manifest)
+
+
+def identify(stores: Sequence[AnyStore], config: TrainConfig) -> DataIdentity:
     valid = stores[0].manifest.valid_pixels if isinstance(stores[0], Store) else None
-    return DataIdentity(joint_fingerprint(stores), valid)
+    weak_map = weak_map_of(config, stores[0])
+    return DataIdentity(joint_fingerprint(stores), valid, weak_map.stamp if weak_map else None)
 
 
 @overload

@@ -12,7 +12,6 @@ from geosemi.inference.pretrained_weights import (
 )
 from geosemi.inference.segmentation.model import Model
 from geosemi.methods.encoders import (
-    EncoderConfig,
     EncoderWeights,
     NamedEncoder,
     Pretrained,
@@ -38,7 +37,9 @@ class Sources:
         options, spec = config.method_config, self.model and self.model.card.network
         if spec and options.trained_encoder != spec.encoder:
             raise _kept(config.flat()["init_from"], "encoder", spec.encoder)
-        named = {} if self.model and options.trained_encoder else options.encoders()
+        named = options.encoders()
+        if self.model and options.trained_encoder:
+            del named["encoder"]  # the model has its weights
         found = {path: self._encoder(each, config) for path, each in named.items()}
         teacher = self.teacher(config)
         return Pretrained(
@@ -56,22 +57,27 @@ class Sources:
     def _encoder(self, named: NamedEncoder, config: TrainConfig) -> EncoderWeights | None:
         file, is_pretrained = config.flat().get(named.file_setting), config.init.pretrained
         if (key := (named.config.encoder, file, is_pretrained)) not in self._encoders:
-            self._encoders[key] = _read_encoder(named.config, file, is_pretrained)
+            self._encoders[key] = _read_encoder(named, file, is_pretrained)
         return self._encoders[key]
 
 
 def _read_encoder(
-    config: EncoderConfig, file: str | None, is_pretrained: bool
+    named: NamedEncoder, file: str | None, is_pretrained: bool
 ) -> EncoderWeights | None:
     from geosemi.nets import pretrained, timm_encoder
 
+    config, flag = named.config, f"--{named.file_setting.replace('_', '-')}"
     name, build, source = str(config.encoder), config.build_encoder, file or "the hub's file"
     if name not in HUB_ENCODERS:
         pretrained.check_encoder(name, build, config.encoder_stride)
     if not is_pretrained:
         logger.info(f"The encoder {name} starts from random weights.")
         return None
-    weights = read_weights(file) if file else download_weights(name, config.advice_without_weights)
+    weights = (
+        read_weights(file, flag)
+        if file
+        else download_weights(name, config.advice_without_weights, flag)
+    )
     if file or name != DEFAULT_ENCODER:
         bands = timm_encoder.weight_bands(name, weights)
         pretrained.check_weights(name, build, bands, weights, source)

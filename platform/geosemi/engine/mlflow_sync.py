@@ -163,7 +163,7 @@ def open_run_log(
             logger.info("This MLflow experiment does not have the run yet, so it gets a copy.")
         name = f"{config.method} {uris.name(run.uri).removeprefix(f'{recipe.name}-')}"
         tracker.create(name, {"recipe": recipe.name} | config.flat())
-    run.write_record(recipe, config, identify(stores), tracker.run_id)
+    run.write_record(recipe, config, identify(stores, config), tracker.run_id)
     tags, metrics = run_tags("train", config, stores[0], plan), run.metrics()
     is_complete = bool(metrics) and status == "FINISHED"
     return RunLog(

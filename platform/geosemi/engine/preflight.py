@@ -128,16 +128,21 @@ def generated_notice(recipe: Recipe) -> str:
 
 
 def ensure_stores(
-    planned: Sequence[StoreOrPlan], executor: Executor, folder: RunDir | SweepDir
+    planned: Sequence[StoreOrPlan],
+    executor: Executor,
+    folder: RunDir | SweepDir,
+    config: TrainConfig,
 ) -> list[AnyStore]:
     """Ingest a run's or a sweep's data, and refuse other data than it began with."""
     fingerprint = record.data_fingerprint if (record := folder.record) else None
     stores = [ensure_store(each, executor, fingerprint) for each in planned]
-    data, source = identify(stores), stores[0].manifest.source
+    data, source = identify(stores, config), stores[0].manifest.source
     if record and data.fingerprint != record.data_fingerprint:
         cause = f"the pixels, labels or splits of {source} differ"
     elif record and record.valid_pixels not in (None, data.valid_pixels):
         cause = f"the nodata of {source} has changed, and with it the band statistics"
+    elif record and record.weak_labels != data.weak_labels:
+        cause = f"{config.feed.weak_labels} or its class list has changed"
     else:
         return stores
     raise GeosemiError(f"{folder.uri} holds a run on other data: {cause}. Choose another --out.")

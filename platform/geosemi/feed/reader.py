@@ -34,6 +34,7 @@ class WindowSource:
     store: Store
     config: FeedConfig
     unlabelled: int | PseudoLabels  # whether there is a second half, or where it comes from
+    labelled: PseudoLabels | None = None  # in place of the store's labels
 
     @property
     def batch_size(self) -> int:
@@ -46,13 +47,13 @@ class WindowSource:
         return self.batch_size * (1 + bool(self.unlabelled)) * self.config.window**2 * pixel
 
     def open(self) -> ReadSteps:
-        manifest, pool = self.store.manifest, self.unlabelled
-        second = (
-            PseudoLabelSampler(pool, len(manifest.legend.classes), self.config.class_sampling)
-            if isinstance(pool, PseudoLabels)
-            else bool(pool)
+        pool, of_pool = (
+            self.unlabelled,
+            partial(PseudoLabelSampler, class_sampling=self.config.class_sampling),
         )
-        sampler = Sampler(manifest, self.config, second)
+        second = of_pool(pool) if isinstance(pool, PseudoLabels) else bool(pool)
+        first = of_pool(self.labelled) if self.labelled else None
+        sampler = Sampler(self.store.manifest, self.config, second, first)
         reader = SampleReader(self.store, self.config.window, cached=True)
         return lambda steps, rank, workers: reader.read(
             [sample for step in steps for sample in sampler.draw(step, rank, workers)]
@@ -141,17 +142,15 @@ class SampleReader:
         files = self._files(samples)
 
         def fill(reader: WindowReader, i: int) -> None:
-            box, pseudo_labels = samples[i].box, samples[i].pseudo_labels
+            box = samples[i].box
             try:
                 pixels, target = self._window_of(reader, files[i], samples[i])
             except GeosemiError as error:
                 if self._cache and sum(map(self._cache.discard, files[i].uris)):
                     raise TransientReadError(f"{self._store.uri}: {error}") from error
                 raise
-            if pseudo_labels is not None:
-                target = np.where(target == NODATA, target, pseudo_labels)
             windows.pixels[i, :, : box.height, : box.width] = pixels
-            windows.target[i, : box.height, : box.width] = target
+            windows.target[i, : box.height, : box.width] = samples[i].relabelled(target)
 
         by_tile = sorted(range(len(samples)), key=lambda i: samples[i].area.tile)
         remote = {i for i in by_tile if any(map(uris.is_remote, files[i].uris))}

@@ -11,9 +11,10 @@ from pydantic import Field, PositiveInt
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.schema.geometry import Box, Cells, cell_pixels, intersecting
+from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.schema.manifest import Area, Manifest
 from geosemi.samples import hashed_uniforms, worker_slots
-from geosemi.settings import CommaList, Fraction, OverlapConfig, Seed, Settings
+from geosemi.settings import CommaList, Fraction, OverlapConfig, Seed, Settings, Uri
 
 _MOST_BATCH_PIXELS = 1 << 30
 _FULLY_LABELLED = 0.9  # the rest is gaps and borders, and no unlabelled ground
@@ -38,6 +39,12 @@ class FeedConfig(OverlapConfig, SamplingConfig):
     class_sampling: Fraction = 0
     """Exponent p of class-aware sampling: a window is drawn around a class with a probability of
     frequency^(1-p). 0 follows the labels; 1 draws all classes equally often."""
+    weak_labels: Uri | None = None
+    """An existing map such as WorldCover, on any grid, or a folder of its tiles. It is learnt from,
+    and never scored against. Your own labels win where they disagree."""
+    weak_classes: Uri | None = None
+    """A class list that gives each value of --weak-labels the name of one of your classes, or
+    ignores it. Default: the map has the values of your labels."""
     oracle: bool = False
     """Also train on the masks of the unlabelled split, as an upper bound for the other methods."""
     bands: CommaList | None = None
@@ -60,6 +67,8 @@ class FeedConfig(OverlapConfig, SamplingConfig):
                 f"{self.batch_size} windows of {self.window} px are over the limit of "
                 f"{_MOST_BATCH_PIXELS:,} px a step. Lower --batch-size or --window."
             )
+        if self.weak_classes and not self.weak_labels:
+            raise GeosemiError("--weak-classes is the legend of a map. Give it with --weak-labels.")
         if self.folds and self.oracle:
             raise GeosemiError("Give --folds or --oracle, not both.")
         if self.folds and self.refit:
@@ -77,6 +86,11 @@ class Sample(NamedTuple):
     labelled: bool
     d4: int  # one of the eight flips and rotations
     pseudo_labels: NDArray[np.uint8] | None = None  # of the box
+
+    def relabelled(self, target: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        """Give the valid pixels of the box's stored target any pseudo-labels."""
+        labels = self.pseudo_labels
+        return target if labels is None else np.where(target == NODATA, target, labels)
 
 
 class WindowSampler(Protocol):
@@ -175,12 +189,19 @@ class Sampler:
     """Draws a step's windows. Slots 0..B-1 are labelled, and any B..2B-1 unlabelled."""
 
     def __init__(
-        self, manifest: Manifest, config: FeedConfig, unlabelled: bool | WindowSampler
+        self,
+        manifest: Manifest,
+        config: FeedConfig,
+        unlabelled: bool | WindowSampler,
+        first: WindowSampler | None = None,
     ) -> None:
-        """`unlabelled` says whether there is a second half, or is the sampler of that half."""
+        """`unlabelled` says whether there is a second half, or is the sampler of that half.
+
+        `first` draws the first half, in place of the store's labels.
+        """
         self._config = config
         labelled = labelled_areas(manifest, config)
-        self._samplers = [class_aware(manifest, labelled, config.class_sampling)]
+        self._samplers = [first or class_aware(manifest, labelled, config.class_sampling)]
         if unlabelled is True:
             unlabelled = AreaSampler(manifest, unlabelled_areas(manifest) or labelled, False)
         if unlabelled:

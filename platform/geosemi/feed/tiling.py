@@ -7,7 +7,6 @@ from datasets_ingest.schema.manifest import Area, Manifest
 from geosemi.feed.sampler import AreaSampler, FeedConfig, Sample, class_aware
 from geosemi.samples import WINDOW
 
-_SPARSE_SIDES = (WINDOW, WINDOW // 2, WINDOW // 4)
 _DRAWS_A_WINDOW = 20
 
 
@@ -18,13 +17,14 @@ def choose_windows(
     megapixels: float,
     seed: int = 0,
     class_sampling: float = 0,
+    side: int = WINDOW,
 ) -> list[Sample]:
     """Return all windows with labels, or with valid pixels; or a random part within the budget.
 
     Scattered points and polygons get smaller windows if that lets more of them in.
     """
-    budget = megapixels * 1e6
-    for side in _SPARSE_SIDES if labelled and manifest.features else (WINDOW,):
+    budget, sides = megapixels * 1e6, (side, side // 2, side // 4)
+    for side in sides if labelled and manifest.features else sides[:1]:
         if (every := _within(budget, _all_windows(manifest, areas, labelled, side))) is not None:
             return every
     sampler = (

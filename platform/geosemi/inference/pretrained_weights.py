@@ -17,12 +17,12 @@ logger = logging.getLogger(__name__)
 _SECONDS_FOR_AN_ANSWER = 30
 
 
-def read_weights(uri: str) -> Weights:
+def read_weights(uri: str, flag: str = "--weights") -> Weights:
     from timm.models import load_state_dict
 
     if not uris.find_file(uri):
         raise GeosemiError(
-            f"{uri} is not a file. Give --weights a timm network's .safetensors or .pth file; a "
+            f"{uri} is not a file. Give {flag} a timm network's .safetensors or .pth file; a "
             "geosemi model goes to --init-from."
         )
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
@@ -34,18 +34,18 @@ def read_weights(uri: str) -> Weights:
             return with_timm_names({name: tensor.clone() for name, tensor in weights.items()})
         except Exception as error:  # each format fails in its own ways
             raise GeosemiError(
-                f"{uri} is damaged, or is not a set of named tensors. Give --weights a "
+                f"{uri} is damaged, or is not a set of named tensors. Give {flag} a "
                 ".safetensors file, or what torch.save(network.state_dict(), ...) writes."
             ) from error
 
 
 @contextmanager
-def _quiet_retries() -> Iterator[None]:
+def _quiet_retries(flag: str) -> Iterator[None]:
     """Show one notice in place of the hub client's two dozen warnings, whose URLs can be signed."""
 
     @cache
     def tell() -> None:
-        logger.info("The hub does not answer. Trying for a minute; offline, give --weights FILE.")
+        logger.info(f"The hub does not answer. Trying for a minute; offline, give {flag} FILE.")
 
     def keep(record: logging.LogRecord) -> bool:
         if retrying := any(word in record.getMessage() for word in ("thrown while", "[Retry")):
@@ -60,11 +60,11 @@ def _quiet_retries() -> Iterator[None]:
         log.removeFilter(keep)
 
 
-def download_weights(name: str, other_fix: str = "") -> Weights:
+def download_weights(name: str, other_fix: str = "", flag: str = "--weights") -> Weights:
     import timm
 
     try:
-        with _quiet_retries():
+        with _quiet_retries(flag):
             if name in HUB_ENCODERS:
                 return read_weights(_cached_file(name) or _download_file(name))
             return _timms_weights(name)
@@ -75,7 +75,7 @@ def download_weights(name: str, other_fix: str = "") -> Weights:
         cause = type(error).__name__ if is_listed else "timm lists none"
         raise GeosemiError(
             f"The pretrained weights of {name} could not be had from the Hugging Face hub "
-            f"({cause}). Give a copy with --weights FILE{other_fix}."
+            f"({cause}). Give a copy with {flag} FILE{other_fix}."
         ) from error
 
 

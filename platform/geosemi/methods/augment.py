@@ -110,3 +110,8 @@ def complementary_dropout(first: int, count: int) -> Callable[[Tensor], Tensor]:
         return features * dropout_scales(features, first, count, features.shape[1])
 
     return drop
+
+
+def regrid(target: Tensor, maps: Tensor) -> Tensor:
+    """Resample (B, H, W) to the grid of `maps`, by nearest neighbour."""
+    return functional.interpolate(target.unsqueeze(1), maps.shape[-2:], mode="nearest-exact")[:, 0]

@@ -68,6 +68,7 @@ class Context:
     steps: int
     backend: TorchBackend
     weights: Mapping[str, Tensor] | None = None  # the predictor's first, unless they are random
+    codebook: NDArray[Any] | None = None  # of the unlabelled samples' targets, if they have one
 
 
 History = Sequence[tuple[int, dict[str, float]]]

@@ -13,7 +13,7 @@ from torch.nn import functional
 from datasets_ingest.schema.legend import UNLABELLED, Legend
 from datasets_ingest.schema.manifest import Bands
 from geosemi.nets.inputs import Normaliser
-from geosemi.samples import PseudoLabels, SampleSource, Windows
+from geosemi.samples import WINDOW, PseudoLabels, SampleSource, Windows
 
 Split = Literal["labeled", "unlabeled", "val"]
 
@@ -25,6 +25,7 @@ class Window(NamedTuple):
     target: Tensor  # (H, W), or (patches, 1, 1): a class index, UNLABELLED or NODATA
     seed: int
     of: int  # windows in the pass
+    number: int = 0  # its place among them
 
     def uniforms(self, count: int) -> Tensor:
         generator = torch.Generator().manual_seed(self.seed)
@@ -66,8 +67,11 @@ class Data(ABC):
         return Normaliser(self.bands, torch.device("cpu"))(torch.tensor(self.patches))
 
     @abstractmethod
-    def windows(self, split: Split, megapixels: float | None = None) -> Pass:
-        """Choose all of a split, or a part within a budget. Validation has a budget of its own."""
+    def windows(self, split: Split, megapixels: float | None = None, side: int = WINDOW) -> Pass:
+        """Choose all of a split, or a part within a budget. Validation has a budget of its own.
+
+        Scenes are cut into windows of at most `side`.
+        """
 
     @abstractmethod
     def samples(self, unlabelled: int | PseudoLabels) -> SampleSource:

@@ -17,6 +17,9 @@ if TYPE_CHECKING:  # timm is slow to import
     from geosemi.nets.timm_encoder import TimmEncoder
 
 
+FEATURES = "features"  # in place of a path: the frozen encoder that gives a task its targets
+
+
 class NamedEncoder(NamedTuple):
     config: "EncoderConfig"
     file_setting: str  # the one that may name its weights
@@ -107,15 +110,18 @@ class Pretrained:
         as_photo = Bands(names=data.bands.names, dtype="uint8", mean=half, std=half)
         photo = None if data.patches is None else as_photo
         for path, weights in self.encoders.items():
-            encoder = _load(config.encoders()[path].config, weights, data.bands, photo)
-            network.get_submodule(path).load_state_dict(encoder.state_dict())
+            if path != FEATURES:
+                encoder = _load(config.encoders()[path].config, weights, data.bands, photo)
+                network.get_submodule(path).load_state_dict(encoder.state_dict())
         return network
 
-    def frozen_encoder(self, config: EncoderConfig, data: Data) -> tuple[nn.Module, list[int]]:
+    def frozen_encoder(
+        self, config: EncoderConfig, data: Data, path: str = "encoder"
+    ) -> tuple[nn.Module, list[int]]:
         """Build the encoder for those of the bands that it knows, and return their positions."""
         from geosemi.nets.pretrained import bands_for_probe
 
-        weights = self.encoders.get("encoder")
+        weights = self.encoders.get(path)
         taken = bands_for_probe(str(config.encoder), weights.tensors if weights else {}, data.bands)
         if weights:
             return _load(config, weights, data.bands.select(taken)), taken

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from datasets_ingest.schema.legend import MAX_CLASSES
 from datasets_ingest.sources.synthetic import generate_minifrance
 from geosemi.feed.sampler import FeedConfig
 from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.methods.segmentation.base import SegmentationConfig
 from geosemi.recipes.config import Config, SegmentationRun, Selection
 from geosemi.recipes.recipe import SEGMENTATION, Recipe
+from geosemi.settings import WeightsConfig
 from geosemi.training.loop import LoopConfig
 
 _BATCH = 8  # the papers do not state one
@@ -17,6 +19,8 @@ _OVERLAP = 0.125  # a twelfth of the windows of CASD's 0.75
 _PSEUDO_EPOCH = 5000 // _BATCH
 _CASD_LAMBDAS = {"l1": 0.5, "l2": 5, "kmeans": 1, "mumford-shah": 1, "inpainting": 5, "jigsaw": 0.5}
 _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-shah": 5}
+_FEATURE_LAMBDAS = {"feature-clusters": 1, "feature-regression": 2, "feature-kmeans": 2}
+_OF_THE_PUBLISHED_TASK = {"alpha", "cluster_norm", "lambda_scale"}
 
 
 def _paper(window: int, pseudo_epochs: int, validate_every: int, overlap: float) -> SegmentationRun:
@@ -61,7 +65,14 @@ def short_run_ema(settings: Mapping[str, Any]) -> dict[str, Any]:
 def auxiliary_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return CASD's lambda on the papers' scale, and what keeps a task from collapsing."""
     task = settings.get("auxiliary", "")
-    defaults = {"lambda": _CASD_LAMBDAS.get(task), "lambda_scale": "paper", "jigsaw_head": "seams"}
+    defaults = {
+        "lambda": (_CASD_LAMBDAS | _FEATURE_LAMBDAS).get(task),
+        "lambda_scale": "paper",
+        "jigsaw_head": "seams",
+    }
+    defaults["feature_megapixels"] = 16 if settings["profile"] == "cpu" else 1024
+    if task == "feature-regression":
+        defaults["clusters"] = MAX_CLASSES
     defaults["split_norm"] = settings["profile"] == "cpu"
     if "clusters" in settings:
         defaults |= {"cluster_norm": True, "alpha": round(1 / settings["clusters"], 4)}
@@ -82,7 +93,18 @@ def _casd_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _minifrance_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     task = settings.get("auxiliary", "")
-    return _shared_defaults(settings) | {"lambda": _MINIFRANCE_LAMBDAS.get(task)}
+    return _shared_defaults(settings) | {
+        "lambda": (_MINIFRANCE_LAMBDAS | _FEATURE_LAMBDAS).get(task)
+    }
+
+
+def _task_on_features(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Choose it for real imagery. Generated scenes need no download."""
+    is_multi_task = given.get("method", "berunda-late") in ("berunda-late", "berunda-early", "wnet")
+    asks_for_papers = given.get("profile") == "paper" or given.keys() & _OF_THE_PUBLISHED_TASK
+    is_offline = "weights" in given or not WeightsConfig.parse(given).pretrained
+    is_wanted = "data" in given and is_multi_task and not (asks_for_papers or is_offline)
+    return {"auxiliary": "feature-regression"} if is_wanted else {}
 
 
 MINIFRANCE = Recipe(
@@ -90,13 +112,17 @@ MINIFRANCE = Recipe(
     task=SEGMENTATION,
     profiles={"paper": _paper(512, 450, validate_every=5, overlap=_OVERLAP), "cpu": _CPU},
     derived_defaults=_minifrance_defaults,
+    implied=_task_on_features,
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     search={"lambda": "0.05:10:log", "clusters": "3:32:log"},
+    search_with={"feature_encoder": {"lambda": "0.1:30:log", "clusters": "2:254:log"}},
+    search_depends_on=("auxiliary",),
 )
 CASD = replace(
     MINIFRANCE,
     name="casd_auxiliary",
     profiles={"paper": _paper(320, 50, validate_every=1, overlap=0.75), "cpu": _CPU},
     derived_defaults=_casd_defaults,
+    implied=None,
 )

@@ -111,10 +111,14 @@ class Recipe:
     generated_defaults: Mapping[str, Any]  # a short run, since that data teaches little
     with_encoder: Mapping[str, Any] = field(default_factory=dict)  # defaults, given --encoder
     search: Mapping[str, str] = field(default_factory=dict)  # what a sweep tries unless told
+    # Other ranges, where a setting is in use.
+    search_with: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     search_depends_on: tuple[str, ...] = ()  # the settings that give those values their meaning
     has_paper: bool = True  # if not, its `paper` profile is shown as `gpu`
     preferred: Preferred | None = None
     has_default_encoder: bool = True  # not for a sweep that began without it
+    # Defaults that follow from which settings are given.
+    implied: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
     data: Mapping[str, Any] = field(default_factory=dict)  # what `derived_defaults` may know of it
 
     first_trial: Mapping[str, Any] = field(default_factory=dict)  # of a sweep that is resumed
@@ -168,7 +172,7 @@ class Recipe:
         reject_unknown(given, task.settings())
         name = Selection.parse(given).profile or default_profile
         profile = self.profiles[name].flat(only_set=True)
-        named = {**self._implied(given), **given}
+        named = {**self._implied(given), **(self.implied(given) if self.implied else {}), **given}
         profile |= self.with_encoder if "encoder" in named else {}
         chosen = {**({} if "data" in given else self.generated_defaults), **named}
         derived = self.derived_defaults({**task.parse(profile | chosen).flat(), **self.data})

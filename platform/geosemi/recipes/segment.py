@@ -63,7 +63,8 @@ def _options(width: int, learning_rate: float, ema: float) -> SegmentationConfig
 
 def _student_steps(settings: Mapping[str, Any]) -> int:
     """Follow the labelled pixels: 1,300 steps for 1,000, 2,200 for a million, 11,200 for 10^9."""
-    return int(round(1200 + 10 * settings.get("labelled_pixels", 1e6) ** (1 / 3), -2))
+    pixels = max(settings.get("labelled_pixels", 1e6), 1e6 * ("weak_labels" in settings))
+    return int(round(1200 + 10 * pixels ** (1 / 3), -2))
 
 
 def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -71,7 +71,8 @@ class Sweep:
             space = space.overridden(asked)
         else:
             usual = recipe.draft(given).flat()
-            space = parse_space(task, {k: v for k, v in recipe.search.items() if k in usual}, None)
+            ranges = next((r for k, r in recipe.search_with.items() if k in usual), recipe.search)
+            space = parse_space(task, {k: v for k, v in ranges.items() if k in usual}, None)
         space = space.without(fixed)
         if not space.keys:
             raise GeosemiError(

@@ -36,6 +36,9 @@ class Task(ABC):
     def train(self, run: FolderRun, out: str) -> Report[Any]:
         """Do whatever the run has left to fit, and write the model and its results to `out`."""
 
+    def training_data(self, run: FolderRun) -> Data:
+        return self.data
+
     def run_in(
         self, folder: RunDir, executor: Executor, plan: TrainPlan, **listeners: Any
     ) -> FolderRun:
@@ -54,7 +57,7 @@ AnyTask = TypeVar("AnyTask", bound=Task)
 
 
 def fit_model(task: Task, run: FolderRun) -> Fit:
-    fit = task.config.method_type.fit(task.config.method_config, task.data, run)
+    fit = task.config.method_type.fit(task.config.method_config, task.training_data(run), run)
     if fit.curves or not task.data.may_validate:
         return fit
     scores = run.cached("scores", partial(task.validate, fit.module, run))  # no loop has logged any

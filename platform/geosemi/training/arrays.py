@@ -18,6 +18,7 @@ from geosemi.methods.backend import TorchBackend
 from geosemi.methods.base import State, T
 from geosemi.methods.data import Data, Pass, Split, Window
 from geosemi.samples import (
+    WINDOW,
     PseudoLabels,
     RawBatch,
     ReadSteps,
@@ -107,7 +108,7 @@ class ArrayData(Data):
             patches=labelled.pixels if target.shape[1:] == (1, 1) else None,
         )
 
-    def windows(self, split: Split, megapixels: float | None = None) -> Pass:
+    def windows(self, split: Split, megapixels: float | None = None, side: int = WINDOW) -> Pass:
         chips, of_patches = self.splits[split], self.patches is not None
         most = max(1, round(1e6 * megapixels / chips.pixels.shape[-1] ** 2)) if megapixels else None
         numbers = np.sort(np.random.default_rng(self.seed).permutation(len(chips.pixels))[:most])
@@ -122,7 +123,10 @@ class ArrayData(Data):
     def samples(self, unlabelled: int | PseudoLabels) -> _Samples:
         labelled, others = self.splits["labeled"], self.splits["unlabeled"]
         if isinstance(unlabelled, PseudoLabels):
-            others, unlabelled = Chips(others.pixels[unlabelled.windows], unlabelled.labels), 1
+            others = others if len(others.pixels) else labelled
+            whole, numbers = slice(0, others.pixels.shape[-1]), range(len(unlabelled.windows))
+            labels = np.stack([unlabelled.of_pixels(number, whole, whole) for number in numbers])
+            others, unlabelled = Chips(others.pixels[unlabelled.windows], labels), 1
         elif unlabelled and not len(others.pixels):
             raise ValueError("The method learns from unlabelled images, and there are none.")
         return _Samples([labelled, *[others] * unlabelled], self.batch_size, self.seed, self.side)

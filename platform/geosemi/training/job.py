@@ -35,7 +35,8 @@ class LoopJob:
     def start(self, backend: TorchBackend) -> Loop:
         """Build the method, and a loop at step 0."""
         torch.manual_seed(self.data.seed)
-        context = Context(self.data, self.loop.steps, backend, self.weights)
+        codebook = self.unlabelled.codebook if isinstance(self.unlabelled, PseudoLabels) else None
+        context = Context(self.data, self.loop.steps, backend, self.weights, codebook)
         return Loop(self.method(self.config, context), backend, self.loop, self.data.seed)
 
     def run(

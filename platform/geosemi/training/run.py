@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -26,6 +26,7 @@ class StagedRun(ABC):
     pretrained: Pretrained = field(default_factory=Pretrained)
     on_history: Callable[[str, History], None] = lambda stage, history: None
     prefix: str = ""  # of its stages' names
+    known: Mapping[str, State] = field(default_factory=dict)  # stages that a sweep's trials share
 
     @property
     def steps(self) -> int:
@@ -48,7 +49,7 @@ class StagedRun(ABC):
     def cached(self, stage: str, compute: Callable[[], State]) -> State:
         checkpoints = self.checkpoints(self._named(stage))
         if not (saved := checkpoints.load_latest()):
-            checkpoints.save(0, saved := compute())
+            checkpoints.save(0, saved := self.known.get(stage) or compute())
         return saved
 
     def train(

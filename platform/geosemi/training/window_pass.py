@@ -79,4 +79,6 @@ class WindowRunner(Generic[T]):
         with torch.no_grad(), autocast(self._dtype, self._device):
             outputs = [self._module] if self._pass.of_patches else self._module(images)
             parts = zip(batch, outputs, images.chunk(len(batch)), targets, strict=True)
-            return [(n, self._work(out, Window(x, y, seeds[n], total))) for n, out, x, y in parts]
+            return [
+                (n, self._work(out, Window(x, y, seeds[n], total, n))) for n, out, x, y in parts
+            ]

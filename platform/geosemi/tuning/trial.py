@@ -3,8 +3,8 @@
 import traceback
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 from datasets_ingest.errors import GeosemiError, keeping_warnings
 from datasets_ingest.storage import uris
@@ -14,7 +14,9 @@ from geosemi.engine.data import AnyStore
 from geosemi.engine.events import CancelledError, Event, Failed, Finished, OnEvent
 from geosemi.engine.failures import WorkerError, cause_of
 from geosemi.engine.initialisation import Sources
-from geosemi.methods.base import History
+from geosemi.methods.base import History, State
+from geosemi.methods.encoders import FEATURES
+from geosemi.recipes.config import TrainConfig
 from geosemi.recipes.recipe import Recipe
 from geosemi.runtime.executor import Executor
 from geosemi.runtime.log_capture import append_to_log
@@ -42,6 +44,17 @@ class SweepContext:
     evaluates_all: bool  # on the test split, as a grid does
     ranks_models: bool
     warnings: tuple[str, ...] = ()  # of the sweep, which every trial's results keep
+    known: Mapping[str, State] = field(default_factory=dict)  # stages that the trials share
+
+    def with_features(self, configs: Sequence[TrainConfig], folder: RunDir) -> Self:
+        """Encode the unlabelled imagery for all trials at once, on the whole cluster."""
+        for config in configs:
+            if FEATURES in (options := config.method_config).encoders():
+                task = make_task(config, self.stores, self.sources)
+                codes = options.feature_codes(task.data, task.pretrained)
+                run = task.run_in(folder, self.executor, self.plan)
+                return replace(self, known={codes.stage: codes.compute(run)})
+        return self
 
     def make_task(self, settings: Mapping[str, Any]) -> Task:
         return make_task(self.recipe.restore(settings), self.stores, self.sources)
@@ -77,7 +90,12 @@ def _fit(context: SweepContext, spec: TrialSpec, on_event: OnEvent) -> History:
     # So that evaluation, too, keeps to the trial's share of the cluster.
     task = context.make_task(spec.settings | {"workers": plan.workers, "threads": plan.threads})
     run = task.run_in(
-        folder, context.executor, plan, on_event=on_event, on_history=histories.__setitem__
+        folder,
+        context.executor,
+        plan,
+        on_event=on_event,
+        on_history=histories.__setitem__,
+        known=context.known,
     )
     fit = fit_model(task, run)
     history = [*histories[""]]

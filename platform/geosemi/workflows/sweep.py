@@ -100,7 +100,7 @@ def sweep(
         )
 
         # Ingest the data if need be, and refuse data that no trial could use.
-        stores = ensure_stores(planned, executor, sweep_dir)
+        stores = ensure_stores(planned, executor, sweep_dir, first)
         if isinstance(stores[0], PatchStore) and stores[0] is not planned[0]:
             request.check_data(stores[0])
         request = replace(request, recipe=request.recipe.for_data(stores[0].manifest))
@@ -116,7 +116,7 @@ def sweep(
 
         # Run the trials and report, while MLflow is kept up to date.
         tags = run_tags("sweep", first, stores[0], plan)
-        log = open_sweep_log(tracker, sweep_dir, request, identify(stores), tags)
+        log = open_sweep_log(tracker, sweep_dir, request, identify(stores, first), tags)
         profile = request.recipe.profile_name(first.selection.profile)
         swept = "".join(f"\n  {key}: {values}" for key, values in request.space.describe().items())
         logger.info(
@@ -175,6 +175,8 @@ def _run_trials(log: SweepLog, context: SweepContext, concurrent: int) -> None:
         controller = SweepController(request, sweep_dir, advance, log.notify)
         if over := controller.total - controller.remaining:
             logger.info(f"{over} of the trials are over already.")
+        if controller.remaining:  # the folder is only named: nothing is written to it
+            context = context.with_features(request.check(), RunDir(sweep_dir.path("features")))
         while controller.remaining or controller.resume_best_pruned():
             if context.plan.in_process:
                 in_process.run_trials(controller, context)

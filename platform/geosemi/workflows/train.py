@@ -54,7 +54,7 @@ def train(
         open_executor(compute, workload, folder.path(LOG)) as executor,
     ):
         executor.capacity.check(compute)
-        stores = ensure_stores(request.stores, executor, folder)
+        stores = ensure_stores(request.stores, executor, folder, request.draft)
         final = request.config_for(executor.capacity, stores[0])
         plan = executor.capacity.plan_training(
             compute, final.feed.batch_size, 1, final.has_short_steps

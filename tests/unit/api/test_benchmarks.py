@@ -38,7 +38,7 @@ def test_both_loops_take_steps(load, tmp_path, monkeypatch):
     store = ingest_here(write_dataset(tmp_path / "d"))
     assert load("_feeds").store_of(store.uri, tmp_path / "another") == store.uri
     settings = {"data": store.uri, "width": 2, "window": 32, "batch_size": 2}
-    assert training.bare_rate("minifrance_semisup", settings, 1e-3) > 0
+    assert training.bare_rate("casd_auxiliary", settings, 1e-3) > 0
     assert load("berunda_step").plain(settings, 1e-3) > 0
 
 

@@ -131,7 +131,7 @@ def test_consistency_has_no_auxiliary_task_unless_asked():
         ({"method": "supervised", "clusters": 4}, "supervised has no setting clusters"),
         ({"method": "supervised", "auxiliary": "l1"}, "or use --method berunda-late or"),
         ({"auxiliary": "none"}, "cannot be none"),
-        ({"auxiliary": "k-means"}, "should be 'l1', 'l2', 'kmeans'"),
+        ({"auxiliary": "k-means"}, "'l1', 'l2', 'kmeans'"),
         ({"method": "wnet", "auxiliary": "jigsaw"}, "sees only class probabilities"),
         ({"auxiliary": "l1", "clusters": 4}, "clusters has no effect: the auxiliary task is l1"),
         ({"method": "consistency", "lambda_": 1}, "the auxiliary task is none"),

@@ -12,7 +12,6 @@ from geosemi.methods.data import Window
 from geosemi.methods.encoders import Pretrained, Teacher
 from geosemi.methods.registry import CLASSIFIERS, SEGMENTERS
 from geosemi.methods.segmentation import probe
-from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.nets.blocks import resize
 from geosemi.nets.inputs import Normaliser
 from geosemi.recipes import find_recipe
@@ -81,7 +80,7 @@ def test_it_learns_and_a_second_fit_only_loads(case, monkeypatch):
         assert accuracy == pytest.approx(
             logged.get("val_windows/oa") or logged["val_patches/oa"], abs=1e-3
         )
-    assert bool(fit.views) == (getattr(config, "auxiliary", None) in TASKS)
+    assert bool(fit.views) == bool(getattr(config, "task", None))
 
     for work in ("launch", "map", "on_device"):
         monkeypatch.setattr(MemoryRun, work, lambda *_: pytest.fail("a stage was repeated"))

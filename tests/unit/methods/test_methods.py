@@ -11,8 +11,8 @@ from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
 from geosemi.methods.registry import SEGMENTERS
-from geosemi.methods.segmentation.distillation import StudentMethod
 from geosemi.recipes import find_recipe
+from geosemi.samples import PseudoLabels
 from geosemi.training.loop import DivergedError
 from method_variants import SEGMENTER_VARIANTS
 from support import ingest_here, make_model, write_dataset
@@ -55,9 +55,7 @@ def test_the_unlabelled_term_alone_gives_the_shared_layers_a_gradient(name, opti
     method = (training := Training(name, store, **options)).method
     batch = next(training.batches())
     target = torch.full_like(batch.target, fill)
-    if (
-        isinstance(method, StudentMethod) and fill == UNLABELLED
-    ):  # its pseudo-labels come with the batch
+    if isinstance(training.job.unlabelled, PseudoLabels) and fill == UNLABELLED:
         target[batch.labelled :] = batch.target[batch.labelled :]
     terms = method.step(replace(batch, step=3, target=target))
     assert terms["cross_entropy"] == 0

@@ -10,6 +10,7 @@ import patch_support
 from fake_cuda import CUDA, failure_on_fake_cuda
 from geosemi.inference.segmentation import sliding_window
 from geosemi.methods.backend import TorchBackend
+from geosemi.methods.segmentation.auxiliary.feature_tasks import FEATURE_TASKS
 from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.methods.segmentation.supervised import Supervised
 from geosemi.nets import prediction
@@ -52,7 +53,7 @@ def failure_of_a_step(training, kind=None):
     [(name, {}) for name in WITH_A_LOOP]
     + [
         ("berunda-late", {"auxiliary": t, "cluster_norm": True, "jigsaw_head": "seams"})
-        for t in TASKS
+        for t in (*TASKS, *FEATURE_TASKS)
     ],
 )
 def test_a_segmenters_step(name, options, scenes):

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import patch_support
 from geosemi.methods import backend
 from geosemi.methods.registry import SEGMENTERS
+from geosemi.methods.segmentation.auxiliary.feature_tasks import FEATURE_TASKS
 from geosemi.methods.segmentation.auxiliary.tasks import TASKS
 from geosemi.methods.segmentation.supervised import Supervised
 from patch_support import PatchTraining, store_of, write_patches
@@ -77,7 +78,9 @@ def test_a_wait_would_be_noticed(waiting):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [(name, {}) for name in WITH_A_LOOP] + [("consistency", {"auxiliary": t}) for t in TASKS],
+    [(name, {}) for name in WITH_A_LOOP]
+    + [("consistency", {"auxiliary": t}) for t in TASKS]
+    + [("berunda-late", {"auxiliary": t}) for t in FEATURE_TASKS],
 )
 def test_no_segmenter_waits_for_the_device_in_a_step(name, options, scenes):
     training = Training(name, scenes, steps=3, cutmix=0.5, ema=0.9, accumulate=2, **options)

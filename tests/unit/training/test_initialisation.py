@@ -47,7 +47,7 @@ def save_network(path, name=ENCODER, **options):
 
 def begin(manifest, **flags):
     """The network that a run with these flags starts with, and its bands and weights."""
-    given = {"data": "d"} | flags
+    given = {"data": "d", "auxiliary": "kmeans"} | flags
     model = inherit_network(given)
     config = find_recipe("minifrance_semisup").configure(given, "cpu")
     pretrained = Sources(model).load(config)

@@ -70,7 +70,10 @@ def test_yaml_flags_and_python_say_the_same(tmp_path, text):
     [
         ({"search": ["lamda=1:2"]}, "no setting lamda to sweep. Did you mean lambda?"),
         ({"search": ["sgld_steps=1:9"]}, "no setting sgld_steps"),
-        ({"search": ["hole=0.1:0.5"]}, "hole has no effect: the auxiliary task is kmeans"),
+        (
+            {"search": ["hole=0.1:0.5"]},
+            "hole has no effect: the auxiliary task is feature-regression",
+        ),
         ({"search": ["lambda=1:2"], "method": "supervised"}, "supervised has no setting lambda"),
         ({"sweep_grid": ["auxiliary=l1,l2"], "clusters": 4}, "clusters has no effect"),
         ({"search": ["overlap=0:0.5"]}, "does not change the validation score"),
@@ -109,15 +112,16 @@ def test_mistakes_are_explained(flags, message):
 @pytest.mark.parametrize(
     ("recipe", "flags", "first"),
     [
-        ("minifrance_semisup", {}, [(5, 10)]),
-        ("minifrance_semisup", {"clusters": 6}, [(5,)]),
+        ("minifrance_semisup", {}, [(2, 254)]),
+        ("minifrance_semisup", {"auxiliary": "kmeans"}, [(5, 10)]),
+        ("minifrance_semisup", {"clusters": 6}, [(2,)]),
         ("minifrance_semisup", {"search": ["lambda=0.1:2"], "lambda": 0.3}, [(0.3,), (2,)]),
         (
             "segment",
             {"search": ["learning_rate=1e-4:1"], "method": "supervised"},
             [(1e-3,), (3e-3,)],
         ),
-        ("minifrance_semisup", {"search": ["clusters=2,8,32"]}, [(8,)]),
+        ("minifrance_semisup", {"search": ["clusters=2,8,32"]}, [(32,)]),
         ("eurosat_jem", {}, [(20, 5, 0.25)]),  # the paper has another sampler
         ("eurosat_jem", {"sgld": "published"}, [(1, 0.01, 20)]),
     ],

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,18 @@ _SIDE, _TRIES = 256, 4
 Sample = tuple[NDArray[Any], NDArray[np.bool_]]
 
 
-def sample_windows(scene: Box, read: Read, count: int) -> Iterator[Sample]:
-    """Read up to `count` windows that have valid pixels, always the same ones of a scene."""
+def sample_boxes(scene: Box, count: int) -> list[Box]:
+    """Choose up to `count` windows, always the same ones of a scene."""
     rows, columns = (max(1, side // _SIDE) for side in (scene.height, scene.width))
-    cells = np.random.default_rng(0).choice(
-        rows * columns, min(rows * columns, _TRIES * count), False
-    )
-    for cell in cells.tolist():
-        box = Box.square(cell // columns * _SIDE, cell % columns * _SIDE, _SIDE).clip(scene)
-        if count and (sample := read(box))[1].any():
-            count -= 1
-            yield sample
+    cells = np.random.default_rng(0).choice(rows * columns, min(rows * columns, count), False)
+    corners = (divmod(cell, columns) for cell in cells.tolist())
+    return [Box.square(row * _SIDE, column * _SIDE, _SIDE).clip(scene) for row, column in corners]
+
+
+def sample_windows(scene: Box, read: Read, count: int) -> Iterator[Sample]:
+    """Read up to `count` windows that have valid pixels."""
+    samples = map(read, sample_boxes(scene, _TRIES * count))
+    return islice((sample for sample in samples if sample[1].any()), count)
 
 
 def agreement(

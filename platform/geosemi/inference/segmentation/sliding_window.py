@@ -138,6 +138,17 @@ class SlidingWindows:
             indices[piece.box.within(whole)] = piece.indices
         return indices
 
+    def count(self, scene: Box) -> int:
+        """Count a scene's windows."""
+        sides = (scene.height, scene.width)
+        return math.prod(len(window_starts(n, self._window, self._overlap)) for n in sides)
+
+    def busy_strip(self) -> Box:
+        """Return a small scene whose windows keep all threads, or a GPU, at work."""
+        batch = max(1, BATCH_PIXELS[self._device.type] // self._window**2)
+        step = max(1, round(self._window * (1 - self._overlap)))
+        return Box(0, 0, self._window, self._window + (2 * batch * self._threads - 1) * step)
+
     def _votes(
         self, scene: Box, part: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
     ) -> Iterator[tuple[Box, Tensor, NDArray[np.bool_]]]:

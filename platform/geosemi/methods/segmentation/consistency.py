@@ -6,11 +6,10 @@ from typing import Annotated, ClassVar, Literal
 import torch
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor
-from torch.nn import functional
 
 from datasets_ingest.schema.legend import NODATA
 from geosemi.losses.cross_entropy import masked_cross_entropy
-from geosemi.methods.augment import apply_d4, complementary_dropout, cutmix, shift_colours
+from geosemi.methods.augment import apply_d4, complementary_dropout, cutmix, regrid, shift_colours
 from geosemi.methods.base import Batch, Context
 from geosemi.methods.pseudo_labels import PseudoLabeller
 from geosemi.methods.segmentation.auxiliary.methods import AuxiliaryMethod, AuxiliaryMethodConfig
@@ -75,7 +74,7 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
             dropout = complementary_dropout(labelled, len(views[0])) if len(views) == 2 else None
             logits, terms = self.forward(image, len(image), valid, counts, dropout)
             # On the decoder's grid: the teacher knows no finer, and it halves the cost of a step.
-            total = masked_cross_entropy(logits[labelled:], _regrid(torch.cat(targets), logits))
+            total = masked_cross_entropy(logits[labelled:], regrid(torch.cat(targets), logits))
             pixels_a_cell = image[0, 0].numel() / logits[0, 0].numel()
             consistency = total * pixels_a_cell / (len(views) * counts.valid_unlabelled)
         else:
@@ -104,8 +103,8 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
         image, valid = batch.image[batch.labelled :], batch.valid[batch.labelled :]
         with self.context.backend.autocast():
             logits = self.predictor(image, coarse=True)
-        labels = self._labeller(logits, _regrid(batch.target[batch.labelled :], logits) != NODATA)
-        target = _regrid(labels, image).masked_fill(~valid, NODATA)
+        labels = self._labeller(logits, regrid(batch.target[batch.labelled :], logits) != NODATA)
+        target = regrid(labels, image).masked_fill(~valid, NODATA)
         for _ in range(self.config.views):
             yield self.strong_view(image, valid, target)
 
@@ -114,8 +113,3 @@ class Consistency(AuxiliaryMethod[ConsistencyConfig]):
         view, moved = cutmix(shifted, target, CUTMIX_SHARE)
         d4 = torch.randint(8, (len(view),), device=view.device)
         return apply_d4(view, d4), apply_d4(moved, d4)
-
-
-def _regrid(target: Tensor, maps: Tensor) -> Tensor:
-    """Resample (B, H, W) to the grid of `maps`, by nearest neighbour."""
-    return functional.interpolate(target.unsqueeze(1), maps.shape[-2:], mode="nearest-exact")[:, 0]

@@ -4,9 +4,7 @@ import logging
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 
@@ -58,18 +56,15 @@ def pseudo_label(
 
     def compute() -> State:
         maps = run.map("Pseudo-label", unlabelled, teacher, _classify)
-        size = [max(classes.shape[axis] for classes in maps) for axis in (0, 1)]
-        labels = np.full((len(maps), *size), UNLABELLED, np.uint8)
-        for padded, classes in zip(labels, maps, strict=True):
-            padded[: classes.shape[0], : classes.shape[1]] = classes
-        return {"labels": torch.from_numpy(labels)}
+        return {"labels": maps}
 
-    return PseudoLabels(unlabelled.windows, run.cached("pseudo-labels", compute)["labels"].numpy())
+    labels = run.cached("pseudo-labels", compute)["labels"]
+    return PseudoLabels(unlabelled.windows, [each.numpy() for each in labels])
 
 
-def _classify(logits: Tensor, window: Window) -> NDArray[np.uint8]:
+def _classify(logits: Tensor, window: Window) -> Tensor:
     _, classes = logits.max(dim=0)
-    return np.asarray(classes.byte().masked_fill(window.target == NODATA, UNLABELLED).cpu())
+    return classes.byte().masked_fill(window.target == NODATA, UNLABELLED).cpu()
 
 
 class StudentMethod(SegmentationMethod[Config]):

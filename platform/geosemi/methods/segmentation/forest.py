@@ -46,8 +46,8 @@ class ForestMethod(Method[ForestConfig]):
         return Fit(Ensemble({"forest": fit_forest(config, data, run)}, {"forest": 1}))
 
 
-def fit_forest(config: ForestSettings, data: Data, run: Run) -> Forest:
-    saved = run.cached("forest", partial(_fit, config, data, run))
+def fit_forest(config: ForestSettings, data: Data, run: Run, stage: str = "forest") -> Forest:
+    saved = run.cached(stage, partial(_fit, config, data, run))
     forest = Forest(ForestSpec(**saved["spec"]))
     forest.load_state_dict(saved["weights"])
     return forest

@@ -79,7 +79,7 @@ class PatchData(Data):
         most = max(1, int(1e6 * megapixels / self.side**2)) if megapixels else total
         return [Subset(v, v.sample(m, -(-most * len(m) // total))) for v, m in subsets]
 
-    def windows(self, split: Split, megapixels: float | None = None) -> Pass:
+    def windows(self, split: Split, megapixels: float | None = None, side: int = 0) -> Pass:
         subsets = self._subsets(split, megapixels)
         chunks = [
             (n, chunk)

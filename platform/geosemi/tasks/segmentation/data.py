@@ -25,9 +25,9 @@ from geosemi.inference.segmentation.footprints import Seen, seen_in_own_data
 from geosemi.inference.segmentation.model import Model
 from geosemi.methods.data import Data, Pass, Split
 from geosemi.recipes.config import SegmentationRun
-from geosemi.samples import PseudoLabels, Windows
+from geosemi.samples import WINDOW, PseudoLabels, Windows
 
-_MOST_POINT_WORTH = 256
+MOST_POINT_WORTH = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class SceneData(Data):
         pixels = sum(area.labelled_pixels for area in manifest.areas)
         worth = pixels / manifest.drawn_features if manifest.drawn_features else 1
         return cls(
-            point_worth=min(max(1, worth), _MOST_POINT_WORTH),
+            point_worth=min(max(1, worth), MOST_POINT_WORTH),
             store=store,
             config=config,
             legend=manifest.legend,
@@ -58,17 +58,20 @@ class SceneData(Data):
         by_ground = not self.config.feed.allow_overlap
         return seen_in_own_data(model.card.footprints, self.store.manifest, by_ground)
 
-    def windows(self, split: Split, megapixels: float | None = None) -> Pass:
+    def windows(self, split: Split, megapixels: float | None = None, side: int = WINDOW) -> Pass:
         manifest = self.store.manifest
         if split == "val":
             budget = megapixels or self.config.loop.val_megapixels
-            chosen = choose_windows(manifest, manifest.scorable("val"), True, budget)
+            chosen = choose_windows(manifest, manifest.scorable("val"), True, budget, side=side)
         elif split == "labeled":  # every class must get in, however rare
             areas = labelled_areas(manifest, self.config.feed)
-            chosen = choose_windows(manifest, areas, True, megapixels or inf, self.seed, 1)
+            chosen = choose_windows(manifest, areas, True, megapixels or inf, self.seed, 1, side)
         else:
             areas = unlabelled_areas(manifest)
-            chosen = choose_windows(manifest, areas, False, megapixels or inf, self.seed)
+            chosen = choose_windows(manifest, areas, False, megapixels or inf, self.seed, side=side)
+        return self.pass_over(chosen)
+
+    def pass_over(self, chosen: Sequence[Sample]) -> Pass:
         seeds = [self.seed << 32 | number for number in range(len(chosen))]
         return Pass(chosen, seeds, partial(_read, self.store), self.bands)
 
@@ -94,4 +97,4 @@ def _read(store: Store, samples: Sequence[Sample]) -> Iterator[tuple[NDArray[Any
             files = store.files(sample.area)
             files = files if sample.labelled else files._replace(mask=None)
             pixels, target = reader.read(files, sample.box)
-            yield pixels[None], target
+            yield pixels[None], sample.relabelled(target)

@@ -34,6 +34,7 @@ from geosemi.settings import (
     parse_settings,
 )
 from geosemi.tasks.segmentation.batch_inference import map_scenes
+from geosemi.tasks.segmentation.duration import tell_duration
 from geosemi.tasks.segmentation.inputs import (
     InputScene,
     Inspector,
@@ -123,7 +124,12 @@ def segment_files(
         folder.remove_stale(pending)
         mosaic.remove_earlier()
         with open_executor(devices, Workload(uris_of(scenes), [out], len(pending))) as executor:
-            map_scenes(model, pending, config, Workers(executor, devices), on_error=folder.on_error)
+            workers = Workers(executor, devices)
+            boxes = {
+                job.map: scene.grid.box for job, scene in zip(jobs, scenes.values(), strict=True)
+            }
+            tell_duration(model, pending, [boxes[job.map] for job in pending], config, workers)
+            map_scenes(model, pending, config, workers, on_error=folder.on_error)
     if pending or outputs.mosaic:
         mosaic.write(card.legend)
     folder.finish(len(images))

@@ -12,10 +12,12 @@ from datasets_ingest.ingest.splits import (
     with_labelled_tiles,
     with_val_tiles,
 )
+from datasets_ingest.layouts.weak_map import WeakMap
 from datasets_ingest.schema.bands import choose_bands
 from datasets_ingest.schema.colours import with_fitting_colours
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts.metrics_file import Metrics
+from geosemi.engine.data import weak_map_of
 from geosemi.engine.initialisation import Sources
 from geosemi.engine.run import FolderRun
 from geosemi.feed.sampler import labelled_areas
@@ -37,6 +39,7 @@ from geosemi.tasks.segmentation.data_checks import check_trainable, warn_of_seen
 from geosemi.tasks.segmentation.export import Scorer, export
 from geosemi.tasks.segmentation.inheritance import Inherited, check_teacher, fine_tuning_start
 from geosemi.tasks.segmentation.review import write_review
+from geosemi.tasks.segmentation.weak_labels import with_weak_labels
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class SegmentationTask(Task):
     inherited: Inherited
     data_bands: tuple[str, ...]  # of the whole store, if only some are used
     folds: tuple[Store, ...]  # with --folds; `data` then has no held-out labels
+    weak_map: WeakMap | None
 
     @classmethod
     def of(cls, config: SegmentationRun, store: Store, sources: Sources) -> Self:
@@ -72,10 +76,14 @@ class SegmentationTask(Task):
         for model in filter(None, (sources.model, teacher)):
             inherited = inherited.having_learnt(model.card, manifest, bool(feed.folds))
         data = SceneData.of(store, config, bands)
-        task = cls(config, data, pretrained, inherited, names if store.bands else (), tuple(folds))
+        weak_map, data_bands = weak_map_of(config, store), names if store.bands else ()
+        task = cls(config, data, pretrained, inherited, data_bands, tuple(folds), weak_map)
         views = [task, *map(task._on, folds)]
         warn_of_seen_ground([(view.data.store, view._footprints) for view in views], config)
         return task
+
+    def training_data(self, run: FolderRun) -> SceneData:
+        return with_weak_labels(self.data, self.weak_map, run) if self.weak_map else self.data
 
     def train(self, run: FolderRun, out: str) -> Metrics:
         fit = fit_model(self, run)

@@ -9,6 +9,8 @@ from geosemi.nets.segmenter import NetworkSpec, Perturb, Segmenter
 
 
 class MultiTask(nn.Module, ABC):
+    is_coarse = False  # whether the second answer may stay on the decoder's grid
+
     def __init__(self, segmenter: Segmenter, readout: nn.Module) -> None:
         """`readout` turns the second task's map into its answer."""
         super().__init__()
@@ -38,6 +40,9 @@ class MultiTask(nn.Module, ABC):
         """Run the layers that both tasks share."""
         return [self.segmenter.decoder(self.segmenter.encode(image, perturb))]
 
+    def _sized(self, maps: Tensor, image: Tensor) -> Tensor:
+        return (self.segmenter.trim if self.is_coarse else self.segmenter.to_pixels)(maps, image)
+
     @abstractmethod
     def _branch(
         self, shared: list[Tensor], image: Tensor, segmented: slice, auxiliary: slice
@@ -56,7 +61,7 @@ class BerundaLate(MultiTask):
     ) -> tuple[Tensor, Tensor]:
         first, (decoded,) = self.segmenter, shared
         second = self.auxiliary_head(decoded[auxiliary])
-        return first.head(decoded[segmented]), first.to_pixels(second, image)
+        return first.head(decoded[segmented]), self._sized(second, image)
 
 
 class BerundaEarly(MultiTask):
@@ -76,7 +81,7 @@ class BerundaEarly(MultiTask):
         first = self.segmenter
         decoded = first.decoder([feature[segmented] for feature in shared])
         second = self.auxiliary_decoder([feature[auxiliary] for feature in shared])
-        return first.head(decoded), first.to_pixels(self.auxiliary_head(second), image)
+        return first.head(decoded), self._sized(self.auxiliary_head(second), image)
 
 
 class WNet(MultiTask):
@@ -97,4 +102,4 @@ class WNet(MultiTask):
         first = self.segmenter
         logits = first.head(shared[0])
         probabilities = first.to_pixels(logits[auxiliary], image).softmax(dim=1)
-        return logits[segmented], self.second(probabilities)
+        return logits[segmented], self.second(probabilities, coarse=self.is_coarse)

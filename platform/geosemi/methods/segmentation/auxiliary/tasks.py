@@ -42,7 +42,7 @@ class AuxiliaryConfig(Settings):
     """The pixel values that lambda refers to: standardised and averaged over the bands, or the
     papers' RGB from 0 to 1, summed."""
     clusters: Annotated[int, Field(ge=2, le=254)] = 10
-    """K, the number of colour clusters of kmeans and mumford-shah."""
+    """K, the number of clusters: of features, or of colours in kmeans and mumford-shah."""
     alpha: NonNegativeFloat = 1.0
     """Weight of the regulariser of kmeans (crisp clusters) and mumford-shah (short borders)."""
     cluster_norm: bool = False
@@ -54,9 +54,12 @@ class AuxiliaryConfig(Settings):
     jigsaw_head: Literal["pooled", "seams"] = "pooled"
     """What jigsaw decides from: each piece's mean, or how well facing edges match."""
 
+    @property
+    def task(self) -> "type[AuxiliaryTask] | None":
+        return TASKS.get(self.auxiliary)
+
     def unused(self) -> dict[str, str]:
-        task = TASKS.get(self.auxiliary)
-        used = {"auxiliary", *(("lambda", *task.settings) if task else ())}
+        used = {"auxiliary", *(("lambda", *self.task.settings) if self.task else ())}
         reason = f"the auxiliary task is {self.auxiliary}"
         return super().unused() | dict.fromkeys(AuxiliaryConfig.fields().keys() - used, reason)
 
@@ -65,7 +68,7 @@ class AuxiliaryInputs(NamedTuple):
     image: Tensor  # (B, C, H, W)
     valid: Tensor  # (B, H, W)
     shown: Tensor  # what the network gets
-    alteration: Tensor  # the hole, or the permutation
+    alteration: Tensor  # the hole, the permutation, or the codes of the features
 
 
 class AuxiliaryTask(ABC):
@@ -73,6 +76,7 @@ class AuxiliaryTask(ABC):
     settings: ClassVar[tuple[str, ...]] = ("lambda_scale",)
     power: ClassVar[int] = 1  # of the error in colour
     alters_image: ClassVar[bool] = False  # so the masks no longer fit it
+    is_coarse: ClassVar[bool] = False  # whether its answer stays on the decoder's grid
 
     def __init__(self, config: AuxiliaryConfig, bands: int, device: torch.device) -> None:
         self.config = config
@@ -112,6 +116,10 @@ class AuxiliaryTask(ABC):
         return output.float()
 
 
+def clusters_in_use(sizes: Tensor) -> Tensor:
+    return (sizes > _LEAST_SHARE * sizes.mean()).sum()
+
+
 class L1(AuxiliaryTask):
     title = "Reconstruction"
 
@@ -149,8 +157,10 @@ class KMeans(AuxiliaryTask):
 
     def scores(self, tally: Tensor) -> dict[str, Tensor]:
         sizes = tally[1:]
-        in_use = (sizes > _LEAST_SHARE * sizes.mean()).sum()
-        return {"clusters_in_use": in_use, "cluster_error": tally[0] / sizes.sum().clamp(min=1)}
+        return {
+            "clusters_in_use": clusters_in_use(sizes),
+            "cluster_error": tally[0] / sizes.sum().clamp(min=1),
+        }
 
     def picture(self, output: Tensor, inputs: AuxiliaryInputs) -> Tensor:
         return output.argmax(dim=1)

@@ -76,12 +76,12 @@ class Projection(NamedTuple):
     axes: Tensor
 
     @classmethod
-    def of(cls, rows: Tensor) -> Self:
+    def of(cls, rows: Tensor, components: int = _COMPONENTS) -> Self:
         mean, std = mean_and_std(rows := rows.float())
         rows = (rows - mean) / std
         variances, axes = torch.linalg.eigh(rows.T @ rows / len(rows))
-        length = variances[-_COMPONENTS:].sum().clamp(min=1e-6).sqrt()
-        return cls(mean, axes[:, -_COMPONENTS:] / (std[:, None] * length))
+        length = variances[-components:].sum().clamp(min=1e-6).sqrt()
+        return cls(mean, axes[:, -components:] / (std[:, None] * length))
 
     def __call__(self, features: Tensor) -> Tensor:
         return ((features.float() - self.mean) @ self.axes).half()
