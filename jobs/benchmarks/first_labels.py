@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from functools import cache
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from _turns import mean_and_deviation, positive, workplace  # isort: skip
 
@@ -128,8 +129,8 @@ class Simulation:
         predicted = head.classes[head.probabilities(rows).argmax(dim=1)].byte().numpy()
         return mean_iou(count_confusion(truth, predicted, int(self.values.max()) + 1))
 
-    def default(self, answers: Answers, seed: int, name: str) -> float:
-        run, placer = self.work / name, Placer(self.imagery)
+    def default(self, answers: Answers, seed: int, name: str, **flags: Any) -> float:
+        run, placer = self.work / "-".join([name, *flags]), Placer(self.imagery)
         if not (labels := self.work / f"{name}.gpkg").exists():
             points = [placer.grids[n].transform @ (x + 0.5, y + 0.5) for (n, y, x), _ in answers]
             classes = {"class": [value for _, value in answers]}
@@ -137,17 +138,21 @@ class Simulation:
         listed = self.work / "classes.yaml"  # the points may miss a class
         listed.write_text("".join(f"{value}: class {value}\n" for value in self.values))
         geosemi.train(
-            "segment", data=self.folder, labels=labels, classes=listed, seed=seed, out=run
+            "segment", data=self.folder, labels=labels, classes=listed, seed=seed, out=run, **flags
         )
         scores = geosemi.evaluate(run, data=self.data, out=f"{run}-scores")
+        print(f"{run.name}: validation {scores.metrics['val']['miou']:.3f}", flush=True)
         return float(scores.metrics["test"]["miou"])
+
+    def labels_only(self, answers: Answers, seed: int, name: str) -> float:
+        return self.default(answers, seed, name, unlabelled_megapixels=0)
 
 
 def main() -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("data", type=Path, help="a folder with labeled/, unlabeled/ and test/")
     flags.add_argument("truth", type=Path, help="has the masks of the unlabelled tiles")
-    flags.add_argument("--model", choices=("quick", "default"), default="quick")
+    flags.add_argument("--model", choices=("quick", "default", "labels_only"), default="quick")
     flags.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
     flags.add_argument("--points", type=positive, default=60)
     flags.add_argument("--wrong", nargs="+", type=float, default=(0, 0.1), help="shares")

@@ -1,6 +1,7 @@
 """For the user's own images and masks. docs/explanation/methods.md explains the defaults."""
 
 from collections.abc import Mapping
+from math import inf
 from typing import Any
 
 from datasets_ingest.sources.synthetic import generate_minifrance
@@ -19,6 +20,7 @@ _CPU_STEPS_WITH_ENCODER = {"supervised": 2200, "other": 1200}
 _MOST_STEPS = 20_000  # on GPUs
 
 _FINE_METRES = 2  # up to here, imagery looks like the photos that the default encoder knows
+_FEW_PIXELS = 20_000  # with more labels, smoothed guesses only blur the small classes
 _REFIT_FEATURES = 1000  # with more of them held out, a second training adds too little
 _STUDENT = {
     "arch": "fpn-detail",
@@ -81,6 +83,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
         return defaults | {"encoder_zoom": 1.75 if is_coarse else 1, "val_megapixels": 0.25}
     steps = _student_steps(settings)
     defaults |= _STUDENT | {"probe_prior": 4 if metres and not is_coarse else 1}
+    if settings.get("labelled_pixels", inf) < _FEW_PIXELS and "weak_labels" not in settings:
+        defaults["smoothed_pixels"] = 12_000
     if method == "distill":
         defaults, steps = defaults | _DISTILL, 3 * steps
     if settings["profile"] != "cpu":

@@ -15,7 +15,7 @@ from torch_fidelity.metric_kid import kid_features_to_metric
 
 from datasets_ingest.rasters.pixels import resize
 from datasets_ingest.schema.legend import number_classes
-from geosemi.methods.classification import graph
+from geosemi.methods import graph
 from geosemi.methods.classification.jem.langevin import Langevin
 from geosemi.methods.classification.jem.losses import contrastive_divergence
 from geosemi.methods.classification.jem.textures import Textures

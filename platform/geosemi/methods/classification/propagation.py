@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geosemi.methods.classification.frozen import FrozenConfig, FrozenMethod, Heads
-from geosemi.methods.classification.graph import balance, nearest_neighbours, propagate
+from geosemi.methods.graph import balance, nearest_neighbours, propagate
 from geosemi.methods.heads import fit_logistic, mean_and_std, unstandardised
 from geosemi.nets.classifier import TimmSpec
 from geosemi.settings import Fraction

@@ -2,17 +2,19 @@
 
 import logging
 from functools import partial
-from typing import cast
+from typing import Annotated, cast
 
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from geosemi.methods.base import Fit, Run, State
 from geosemi.methods.data import Data
 from geosemi.methods.segmentation.distillation import StudentConfig, StudentMethod, pseudo_label
 from geosemi.methods.segmentation.forest import ForestSettings, fit_forest
 from geosemi.methods.segmentation.held_out import FEWEST_BLOCKS, choose_weights, predict_held_out
-from geosemi.methods.segmentation.probe import ProbeSettings, fit_probe
+from geosemi.methods.segmentation.probe import Guess, ProbeSettings, fit_probe
+from geosemi.methods.segmentation.smoothing import smoothed_guesses
 from geosemi.nets.ensemble import Ensemble, Member, combine
+from geosemi.nets.forest import Forest
 from geosemi.nets.segmenter import Segmenter
 
 logger = logging.getLogger(__name__)
@@ -28,14 +30,22 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
     """Weight of the forest in the ensemble. Default: chosen on validation."""
     probe_prior: NonNegativeFloat = 1
     """The probe's weight where validation is too small to choose one. The forest's is then 1."""
+    smoothed_pixels: Annotated[int, Field(ge=0, le=100_000)] = 0
+    """Unlabelled pixels whose guessed classes are smoothed over a graph of their neighbours, and
+    then teach the probe. Default: 12,000 if under 20,000 pixels are labelled."""
 
     @property
     def advice_without_weights(self) -> str:
         return ", or train a weaker ensemble without: --no-pretrained"
 
     def unused(self) -> dict[str, str]:
-        needless = () if self.encoder else ("probe_weight", "probe_prior")
-        return super().unused() | dict.fromkeys(needless, "there is no --encoder")
+        needless = () if self.encoder else ("probe_weight", "probe_prior", "smoothed_pixels")
+        idle = () if self.unlabelled_megapixels else ("smoothed_pixels",)
+        return (
+            super().unused()
+            | dict.fromkeys(idle, "--unlabelled-megapixels is 0")
+            | dict.fromkeys(needless, "there is no --encoder")
+        )
 
 
 class EnsembleMethod(StudentMethod[EnsembleConfig]):
@@ -45,9 +55,10 @@ class EnsembleMethod(StudentMethod[EnsembleConfig]):
 
     @classmethod
     def fit(cls, config: EnsembleConfig, data: Data, run: Run) -> Fit:
-        members: dict[str, Member] = {"forest": fit_forest(config, data, run)}
+        forest = fit_forest(config, data, run)
+        members: dict[str, Member] = {"forest": forest}
         if config.encoder and config.probe_weight != 0:
-            members["probe"] = fit_probe(config, data, run)
+            members["probe"] = fit_probe(config, data, run, _guess(config, data, run, forest))
 
         # With a network that has seen the labels alone, they are the teacher.
         steps = max(1, round(config.teacher_steps * run.steps))
@@ -67,6 +78,16 @@ class EnsembleMethod(StudentMethod[EnsembleConfig]):
             chosen={f"{name}_weight": weights[name] for name in members if name != "network"},
             baselines={"forest": Ensemble(members, {"forest": 1})},
         )
+
+
+def _guess(config: EnsembleConfig, data: Data, run: Run, forest: Forest) -> Guess | None:
+    if not (config.smoothed_pixels and config.unlabelled_megapixels):
+        return None
+    if not (unlabelled := data.windows("unlabeled", config.unlabelled_megapixels)).windows:
+        return None
+    return partial(
+        smoothed_guesses, unlabelled, config.smoothed_pixels, run, forest, config.probe_prior
+    )
 
 
 def _weigh(

@@ -1,5 +1,6 @@
 """A linear probe: logistic regression on a frozen encoder's features."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from geosemi.nets.timm_encoder import TimmEncoder
 
 _MOST_VALUES = 32_000_000  # of all features together
+
+Guess = Callable[
+    [Probe], tuple[Tensor, Tensor]
+]  # -> some cells' features, and their one-hot classes
 
 
 class ProbeSettings(EncoderConfig):
@@ -73,7 +78,8 @@ class ProbeMethod(Method[ProbeConfig]):
         return Fit(Ensemble({"probe": fit_probe(config, data, run)}, {"probe": 1}))
 
 
-def fit_probe(config: ProbeSettings, data: Data, run: Run) -> Probe:
+def fit_probe(config: ProbeSettings, data: Data, run: Run, guess: Guess | None = None) -> Probe:
+    """With `guess`, it is fitted a second time, with the cells that the first fit has guessed."""
     encoder, bands = run.pretrained.frozen_encoder(config, data)
     spec = ProbeSpec(
         encoder=str(config.encoder),
@@ -82,11 +88,11 @@ def fit_probe(config: ProbeSettings, data: Data, run: Run) -> Probe:
         classes=len(data.class_counts),
     )
     probe = Probe(spec, encoder)
-    probe.head.load_state_dict(run.cached("probe", partial(_fit, config, data, run, probe)))
+    probe.head.load_state_dict(run.cached("probe", partial(_fit, config, data, run, probe, guess)))
     return probe
 
 
-def _fit(config: ProbeSettings, data: Data, run: Run, probe: Probe) -> State:
+def _fit(config: ProbeSettings, data: Data, run: Run, probe: Probe, guess: Guess | None) -> State:
     windows = data.windows("labeled", config.probe_megapixels)
     found = run.map(
         "Probe",
@@ -96,7 +102,14 @@ def _fit(config: ProbeSettings, data: Data, run: Run, probe: Probe) -> State:
     )
     features, shares = map(torch.cat, zip(*found, strict=True))
     found.clear()
-    return run.on_device("Fit", partial(_fit_head, features, shares, config.probe_penalty))
+    head = run.on_device("Fit", partial(_fit_head, features, shares, config.probe_penalty))
+    if not guess:
+        return head
+    probe.head.load_state_dict(head)
+    others, guessed = guess(probe)
+    # The guesses weigh as much as the labels, however few those are.
+    both = torch.cat([features, others]), torch.cat([shares, guessed * shares.sum() / len(others)])
+    return run.on_device("Fit", partial(_fit_head, *both, config.probe_penalty))
 
 
 def _fit_head(features: Tensor, shares: Tensor, penalty: float, device: torch.device) -> State:
