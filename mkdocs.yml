@@ -24,6 +24,7 @@ nav:
       - how-to/choose-a-method.md
       - how-to/labelling.md
       - how-to/training.md
+      - how-to/existing-maps.md
       - how-to/satellites.md
       - how-to/prediction.md
       - how-to/assessment.md

@@ -102,7 +102,8 @@ def _task_on_features(given: Mapping[str, Any]) -> dict[str, Any]:
     """Choose it for real imagery. Generated scenes need no download."""
     is_multi_task = given.get("method", "berunda-late") in ("berunda-late", "berunda-early", "wnet")
     asks_for_papers = given.get("profile") == "paper" or given.keys() & _OF_THE_PUBLISHED_TASK
-    is_offline = "weights" in given or not WeightsConfig.parse(given).pretrained
+    start = WeightsConfig.parse(given)
+    is_offline = "encoder" in given and (start.weights or not start.pretrained)
     is_wanted = "data" in given and is_multi_task and not (asks_for_papers or is_offline)
     return {"auxiliary": "feature-regression"} if is_wanted else {}
 

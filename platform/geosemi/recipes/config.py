@@ -120,7 +120,7 @@ class Config(Generic[MethodConfigT, FeedConfigT, PredictConfigT]):
         if is_inherited and self.method_config.encoder == self.method_config.trained_encoder:
             return unused | dict.fromkeys(("pretrained", "weights"), "--init-from has the weights")
         if not self.method_config.encoder or "encoder" in unused:
-            return unused | dict.fromkeys(("pretrained", "weights"), "there is no --encoder")
+            return dict.fromkeys(("pretrained", "weights"), "there is no --encoder") | unused
         needless = () if self.init.pretrained else ("weights", "peer_weights", "freeze_norm")
         return unused | dict.fromkeys(needless, "--no-pretrained is set")
 

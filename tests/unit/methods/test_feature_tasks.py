@@ -127,6 +127,8 @@ def test_a_sweep_that_began_on_the_published_task_keeps_it(tmp_path):
 def test_without_the_hub_the_main_job_names_both_ways_on(tmp_path):
     with pytest.raises(GeosemiError, match=r"--feature-weights FILE.*--auxiliary kmeans"):
         geosemi.train("minifrance_semisup", data=write_dataset(tmp_path / "data"))
+    with pytest.raises(GeosemiError, match="takes --feature-weights"):
+        RECIPE.configure({"data": "d", "weights": "dinov2.safetensors"}, "cpu")
 
 
 def test_a_sweep_encodes_the_imagery_once(tmp_path, monkeypatch):

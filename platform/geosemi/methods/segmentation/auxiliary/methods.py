@@ -127,6 +127,14 @@ class MultiTaskConfig(FeatureTaskConfig, AuxiliaryMethodConfig):
     split_norm: bool = False
     """Batch-normalise the labelled windows apart from the others, as in supervised training."""
 
+    def unused(self) -> dict[str, str]:
+        reasons = {
+            "weights": "there is no --encoder, and the auxiliary task's takes --feature-weights",
+            "pretrained": "there is no --encoder, and --auxiliary kmeans is what needs no download",
+        }
+        is_misplaced = self.auxiliary in FEATURE_TASKS and not self.encoder
+        return super().unused() | (reasons if is_misplaced else {})
+
     def encoders(self) -> dict[str, NamedEncoder]:
         frozen = NamedEncoder(_FeatureEncoder(encoder=self.feature_encoder), "feature_weights")
         return super().encoders() | ({FEATURES: frozen} if self.auxiliary in FEATURE_TASKS else {})
