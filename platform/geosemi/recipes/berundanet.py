@@ -19,7 +19,7 @@ _OVERLAP = 0.125  # a twelfth of the windows of CASD's 0.75
 _PSEUDO_EPOCH = 5000 // _BATCH
 _CASD_LAMBDAS = {"l1": 0.5, "l2": 5, "kmeans": 1, "mumford-shah": 1, "inpainting": 5, "jigsaw": 0.5}
 _MINIFRANCE_LAMBDAS = _CASD_LAMBDAS | {"l1": 2, "l2": 2, "kmeans": 5, "mumford-shah": 5}
-_FEATURE_LAMBDAS = {"feature-clusters": 1, "feature-regression": 2, "feature-kmeans": 2}
+_FEATURE_LAMBDAS = {"feature-clusters": 1, "feature-regression": 8, "feature-kmeans": 2}
 _OF_THE_PUBLISHED_TASK = {"alpha", "cluster_norm", "lambda_scale"}
 
 

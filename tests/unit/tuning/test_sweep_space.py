@@ -112,9 +112,9 @@ def test_mistakes_are_explained(flags, message):
 @pytest.mark.parametrize(
     ("recipe", "flags", "first"),
     [
-        ("minifrance_semisup", {}, [(2, 254)]),
+        ("minifrance_semisup", {}, [(8, 254)]),
         ("minifrance_semisup", {"auxiliary": "kmeans"}, [(5, 10)]),
-        ("minifrance_semisup", {"clusters": 6}, [(2,)]),
+        ("minifrance_semisup", {"clusters": 6}, [(8,)]),
         ("minifrance_semisup", {"search": ["lambda=0.1:2"], "lambda": 0.3}, [(0.3,), (2,)]),
         (
             "segment",
