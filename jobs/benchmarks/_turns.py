@@ -60,7 +60,8 @@ def workplace(kept: str | None) -> Iterator[Path]:
         os.environ["GEOSEMI_RUNS"] = os.path.join(scratch, "runs")
         os.environ["GEOSEMI_CACHE_DIR"] = scratch
         try:
-            yield Path(kept or scratch).resolve()
+            (folder := Path(kept or scratch).resolve()).mkdir(parents=True, exist_ok=True)
+            yield folder
         except GeosemiError as error:
             sys.exit(f"error: {error}")
 

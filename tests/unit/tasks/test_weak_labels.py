@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import shapely
 import torch
+from affine import Affine
 from rasterio import warp
 from torch.nn import functional
 
 import geosemi
+from datasets_ingest.schema.legend import UNLABELLED
 from geosemi import GeosemiError
 from geosemi.methods.segmentation.weak_labels import Observations
 from geosemi.tasks.segmentation import task as segmentation
@@ -30,9 +32,10 @@ def train(tmp_path):
     (classes := tmp_path / "classes.csv").write_text(CLASSES)
     data = write_raster(tmp_path / "scene.tif", IMAGE)
 
-    def train(weak, legend=None, **more):
+    def train(weak, legend=None, shift=0, **more):
         if isinstance(weak, np.ndarray):
-            weak = write_raster(tmp_path / "map.tif", weak[4::8, 4::8], place(0, 4), nodata=0)
+            grid = place() @ Affine.translation(shift, 0) @ Affine.scale(8)
+            weak = write_raster(tmp_path / "map.tif", weak[4::8, 4::8], grid, nodata=0)
         if legend:
             more["weak_classes"] = tmp_path / "legend.csv"
             more["weak_classes"].write_text(legend)
@@ -45,6 +48,16 @@ def train(tmp_path):
         return read_raster(tmp_path / "run/predictions/scene.tif")[0]
 
     return train
+
+
+@pytest.fixture
+def pools(monkeypatch):
+    """The data that each fit gets."""
+    seen, wrap = [], segmentation.with_weak_labels
+    monkeypatch.setattr(
+        segmentation, "with_weak_labels", lambda *a: seen.append(wrap(*a)) or seen[-1]
+    )
+    return seen
 
 
 @pytest.mark.parametrize(
@@ -74,33 +87,31 @@ def test_tiles_in_another_crs_with_another_legend(train, tmp_path, messages):
     assert "agrees with your labels in 100%" in messages.text
 
 
-def test_held_out_labels_do_not_reach_the_fit_and_others_win_at_their_pixels(train, monkeypatch):
-    seen, wrap = [], segmentation.with_weak_labels
-    monkeypatch.setattr(
-        segmentation, "with_weak_labels", lambda *a: seen.append(wrap(*a)) or seen[0]
-    )
+def test_held_out_labels_do_not_reach_the_fit_and_others_win_at_their_pixels(train, pools):
     train(np.full_like(TRUTH, 4), allow_mismatch=True)
-    monkeypatch.undo()
-    (data,) = seen
+    (data,) = pools
     real = super(type(data), data).windows("labeled")
     ((_, target),), (labels,) = real.read(real.windows), data.pool.labels
     assert 0 < (target < 4).sum() < train.points
     assert (labels[target < 4] == target[target < 4]).all()
 
 
-def test_a_stray_disagreement_voids_only_the_map_around_it(train, monkeypatch):
-    seen, wrap = [], segmentation.with_weak_labels
-    monkeypatch.setattr(
-        segmentation, "with_weak_labels", lambda *a: seen.append(wrap(*a)) or seen[0]
-    )
+def test_a_stray_disagreement_voids_only_the_map_around_it(train, pools):
     weak = TRUTH.copy()
     weak[:16, :96] = 4
     train(weak)
-    (labels,) = seen[0].pool.labels
+    (labels,) = pools[0].pool.labels
     assert (labels[24:] + 1 == TRUTH[24:]).all()
-    rows, columns = np.nonzero(labels[:16, :96] < 3)
-    assert len(rows)
-    assert (labels[rows + 5, columns - 5] != 3).all()
+    columns = 8 + 16 * np.flatnonzero(labels[8, 8:96:16] < 3)  # the training points there
+    assert len(columns)
+    assert (labels[3, columns - 5] == UNLABELLED).all()
+
+
+def test_borders_move_to_where_the_colours_change(train, pools):
+    train(TRUTH, shift=2)
+    (labels,) = pools[0].pool.labels
+    assert (np.roll(TRUTH, 2, axis=1) == TRUTH).mean() < 0.92
+    assert (labels + 1 == TRUTH)[:, 2:].mean() > 0.99
 
 
 def test_a_coarse_border_is_no_fault_of_the_map():

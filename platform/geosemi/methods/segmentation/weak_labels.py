@@ -12,9 +12,14 @@ from torch.nn import functional
 from datasets_ingest.schema.legend import NODATA, UNLABELLED
 from geosemi.methods.base import Run
 from geosemi.methods.data import Data, Pass, Window
-from geosemi.methods.heads import BALANCE
+from geosemi.methods.heads import BALANCE, fit_linear
 from geosemi.methods.segmentation.forest import ForestSettings, fit_forest
 
+_COARSE, _PIXELS, _PENALTY = (
+    3,
+    30_000,
+    0.001,
+)  # the least cell that is sharpened, and its classifier
 _BLOCK = 16  # a polygon or a mask counts as one observation in a block of this side
 _TRUST = 2  # observations that the map counts as, for each of its classes
 _SHARPNESS = 2  # a forest's probabilities are too modest
@@ -54,9 +59,23 @@ class Observations(NamedTuple):
         for _ in range(30):
             counts = functional.normalize(self.around * shares.T[self.real], p=1).T @ real
             shares = functional.normalize(counts + _TRUST * own + 0.02, p=1)
-        is_most_of_the_class = counts > counts.diagonal().clamp(min=0.5)
+        is_most_of_the_class = counts > (3 * counts.diagonal()).clamp(min=1.5)
         is_common = counts > (_LEAST_SHARE * counts.sum(1, keepdim=True)).clamp(min=_FEWEST - 0.5)
         return shares * (is_most_of_the_class | is_common | own.bool())
+
+
+def sharpen(windows: Pass, weak: Sequence[WeakLabels], classes: int, run: Run) -> list[WeakLabels]:
+    """Move a coarse map's borders to where the colours change, by up to a third of its cell."""
+    if max(each.cell for each in weak) < _COARSE:
+        return list(weak)
+    found = run.map("Sample the map", windows, nn.Identity(), partial(_some_pixels, weak))
+    pixels, labels = map(torch.cat, zip(*found, strict=True))
+    if not len(labels):  # it covers only nodata
+        return list(weak)
+    shares = functional.one_hot(labels, classes).float()
+    weight, bias = fit_linear(pixels, shares, _PENALTY)
+    bias -= (1 - BALANCE) * (shares.mean(dim=0) + 1e-4).log()  # the map around is the prior
+    return run.map("Sharpen", windows, nn.Identity(), partial(_sharpen, weak, weight, bias))
 
 
 def observe(labelled: Pass, weak: Sequence[WeakLabels], classes: int, run: Run) -> Observations:
@@ -85,6 +104,29 @@ def _near(planes: Tensor, reach: int) -> Tensor:
     return planes
 
 
+def _classes_near(labels: Tensor, classes: int, reach: int) -> Tensor:
+    return _near(labels == torch.arange(classes).view(-1, 1, 1), reach)
+
+
+def _some_pixels(
+    weak: Sequence[WeakLabels], image: Tensor, window: Window
+) -> tuple[Tensor, Tensor]:
+    labels = weak[window.number].labels
+    places = ((labels < UNLABELLED) & (window.target != NODATA).cpu()).nonzero()
+    places = places[window.uniforms(len(places)).argsort()[: -(-_PIXELS // window.of)].cpu()]
+    return image.cpu()[:, *places.T].T.float(), labels[*places.T].long()
+
+
+def _sharpen(
+    weak: Sequence[WeakLabels], weight: Tensor, bias: Tensor, image: Tensor, window: Window
+) -> WeakLabels:
+    labels, cell = weak[window.number]
+    with torch.autocast("cpu", enabled=False):
+        logits = functional.linear(image.cpu().movedim(0, -1), weight, bias).movedim(-1, 0)
+    _, best = (_classes_near(labels, len(bias), round(cell / 3)).log() + logits).max(dim=0)
+    return WeakLabels(torch.where(labels < UNLABELLED, best.byte(), labels), cell)
+
+
 def _observe(
     weak: Sequence[WeakLabels], classes: int, _: Tensor, window: Window
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,7 +137,7 @@ def _observe(
     keys = torch.cat([others // _BLOCK, target[*others.T, None]], dim=1)
     firsts = np.unique(keys.numpy(), axis=0, return_index=True)[1]
     rows, columns = torch.cat([(has_both & is_point).nonzero(), others[firsts]]).T
-    around = _near(labels == torch.arange(classes).view(-1, 1, 1), cell // 2)[:, rows, columns].T
+    around = _classes_near(labels, classes, cell // 2)[:, rows, columns].T
     return target[rows, columns].long(), labels[rows, columns].long(), around
 
 

@@ -21,7 +21,13 @@ from geosemi.feed.reader import WindowSource
 from geosemi.feed.sampler import Sample
 from geosemi.methods.base import Run, State
 from geosemi.methods.data import Pass, Split
-from geosemi.methods.segmentation.weak_labels import Observations, WeakLabels, observe, reconcile
+from geosemi.methods.segmentation.weak_labels import (
+    Observations,
+    WeakLabels,
+    observe,
+    reconcile,
+    sharpen,
+)
 from geosemi.samples import WINDOW, PseudoLabels
 from geosemi.tasks.segmentation.data import MOST_POINT_WORTH, SceneData
 
@@ -78,6 +84,7 @@ def _corrected(data: SceneData, weak_map: WeakMap, windows: Sequence[Sample], ru
     read = _read(data, weak_map, windows)
     warnings = weak_map.check_values(sum((each.values for each in read), Counter[int]()))
     weak = [WeakLabels(torch.from_numpy(each.labels), max(1, round(each.cell))) for each in read]
+    weak = sharpen(every := data.pass_over(windows), weak, len(data.class_counts), run)
     labelled = data.pass_over([sample for sample in windows if sample.labelled])
     seen = observe(labelled, weak[: len(labelled.windows)], len(data.class_counts), run)
     warnings += _judge(seen, weak_map.location, data.config.source.allow_mismatch)
@@ -88,7 +95,7 @@ def _corrected(data: SceneData, weak_map: WeakMap, windows: Sequence[Sample], ru
                 f"By your labels, {corrections[theirs, ours]:.0%} of its {names[theirs]} is "
                 f"{names[ours]}. The imagery decides which part."
             )
-    labels = reconcile(data.pass_over(windows), weak, corrections, data, run)
+    labels = reconcile(every, weak, corrections, data, run)
     return {"labels": labels, "warnings": warnings}
 
 
