@@ -171,7 +171,7 @@ def test_requests_that_cannot_be_met_are_explained(cluster, tmp_path):
             ray.get(ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}]).ready())
 
     with pytest.raises(geosemi.GeosemiError, match="--workers 4096 needs a"):
-        geosemi.train("minifrance_semisup", workers=4096, batch_size=4096)
+        geosemi.train("casd_auxiliary", workers=4096, batch_size=4096)
     make_model().save(str(tmp_path / "model"))
     write_scene(tmp_path, "a")
     command = [sys.executable, "-c", IMPATIENT, "predict", tmp_path / "model", tmp_path / "images"]

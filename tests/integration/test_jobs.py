@@ -9,6 +9,8 @@ import numpy as np
 import psutil
 import pytest
 import rasterio
+import timm
+import torch
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 from sklearn.metrics import accuracy_score, jaccard_score
 
@@ -30,13 +32,22 @@ SHORT = [
 
 
 @pytest.fixture(scope="module")
-def unbroken(running_cluster, tmp_path_factory):
+def encoder(tmp_path_factory):
+    """Flags for a small one, in place of a download."""
+    torch.manual_seed(0)
+    path = tmp_path_factory.mktemp("encoder") / "vit.pth"
+    torch.save(timm.create_model("test_vit").state_dict(), path)
+    return ["--feature-encoder=test_vit", f"--feature-weights={path}"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(running_cluster, encoder, tmp_path_factory):
     """Submitted from an empty folder, by a shell that knows only where Ray is."""
     variables = {
         k: v for k, v in running_cluster.variables.items() if k.startswith(("RAY_", "PATH"))
     }
     result = run(
-        *with_flags(JOB, SHORT),
+        *with_flags(JOB, [*SHORT, *encoder]),
         env=variables,
         cwd=tmp_path_factory.mktemp("shell"),
     )
@@ -93,13 +104,13 @@ def test_mlflow_has_the_whole_run_and_a_model_that_loads(cluster, unbroken):
     out, _ = unbroken
     found, metrics = mlflow_run(out), read_json(out, "metrics.json")
     assert found.info.status == "FINISHED"
-    assert found.data.params["clusters"] == "10"
+    assert found.data.params["clusters"] == "254"
     assert found.data.tags["data.fingerprint"] == metrics["data_fingerprint"]
     assert found.data.tags["data.generated"] == "false"
     assert "version.torch" in found.data.tags
     assert found.data.metrics["test/miou"] == metrics["test"]["miou"]
     assert found.data.metrics.keys() > {
-        "loss/kmeans_regulariser",
+        "loss/feature_regression",
         "speed/samples_per_second",
         "speed/data_wait_share",
     }
@@ -136,10 +147,10 @@ def assert_same_as_unbroken(out, unbroken):
 
 
 def test_a_killed_worker_a_killed_driver_and_a_torn_checkpoint_change_nothing(
-    cluster, unbroken, tmp_path, messages
+    cluster, unbroken, encoder, tmp_path, messages
 ):
     out = "s3://geosemi/runs/killed-driver"
-    command = (GEOSEMI, "train", "minifrance_semisup", *SHORT, "--out", out)
+    command = (GEOSEMI, "train", "minifrance_semisup", *SHORT, *encoder, "--out", out)
     checkpoints = Checkpoints(f"{out}/checkpoints")
     with started(log := tmp_path / "log", *command) as driver:
         wait_until(checkpoints.steps, driver)
@@ -257,9 +268,9 @@ def test_degan_resumes_on_ray_after_a_kill_between_its_stages_and_shows_samples(
     assert np.array_equal(logged.predict(patches), geosemi.load_model(out).predict(patches))
 
 
-def test_the_tutorials_sweep_leaves_a_best_trial_that_its_query_finds(cluster, tmp_path):
+def test_the_tutorials_sweep_leaves_a_best_trial_that_its_query_finds(cluster, encoder, tmp_path):
     short = ["--trials=1", "--steps=2", "--width=2", "--window=32", "--batch-size=2"]
-    short += ["--engine=local"]  # test_sweeps.py has trials on Ray
+    short += ["--engine=local", *encoder]  # test_sweeps.py has trials on Ray
     run(*with_flags(SWEEP, short), "--data", ingest_here(write_dataset(tmp_path / "d")).uri)
     exec(*blocks("minifrance", "python"), names := {})
     best = names["runs"].iloc[0]

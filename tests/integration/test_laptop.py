@@ -137,6 +137,7 @@ def write_full_size_tile(folder, rows=10_000):
 def test_a_full_size_tile_needs_under_2_gb_in_any_process_and_leaves_no_seam(tmp_path):
     write_full_size_tile(tmp_path / "d")
     flags = ["--steps=4", "--width=2", "--window=512", "--batch-size=2", "--overlap=0.05"]
+    flags.append("--auxiliary=kmeans")
     peaks = {}
     with started(
         tmp_path / "log",

@@ -29,6 +29,7 @@ from support import ingest_here, write_dataset
 STEPS, STORE, RUNS = 300, "s3://geosemi/store", "s3://geosemi/runs"
 FLAGS = [f"--data={STORE}", f"--steps={STEPS}", "--width=4", "--window=64", "--log-every=1"]
 FLAGS += ["--checkpoint-every=20", "--val-every=100", "--precision=float32"]
+FLAGS += ["--auxiliary=kmeans"]  # the hosts have no hub
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from datasets_ingest.errors import GeosemiError, warn, warn_all
 from datasets_ingest.ingest.feature_writer import FeatureJob
@@ -27,9 +27,11 @@ from geosemi import console
 from geosemi.artifacts import paths
 from geosemi.artifacts.data_identity import DataIdentity
 from geosemi.engine import project
-from geosemi.recipes.config import TrainConfig
 from geosemi.runtime.executor import Executor, Workload
 from geosemi.settings import DataConfig
+
+if TYPE_CHECKING:  # ingest needs no torch
+    from geosemi.recipes.config import TrainConfig
 
 logger = logging.getLogger(__name__)
 
@@ -214,13 +216,13 @@ def _with_splits_of(store: AnyStore, fingerprint: str | None) -> AnyStore:
     return store
 
 
-def weak_map_of(config: TrainConfig, store: AnyStore) -> WeakMap | None:
+def weak_map_of(config: "TrainConfig", store: AnyStore) -> WeakMap | None:
     if not (isinstance(store, Store) and config.feed.weak_labels):
         return None
     return WeakMap.open(config.feed.weak_labels, config.feed.weak_classes, store.manifest)
 
 
-def identify(stores: Sequence[AnyStore], config: TrainConfig) -> DataIdentity:
+def identify(stores: Sequence[AnyStore], config: "TrainConfig") -> DataIdentity:
     valid = stores[0].manifest.valid_pixels if isinstance(stores[0], Store) else None
     weak_map = weak_map_of(config, stores[0])
     return DataIdentity(joint_fingerprint(stores), valid, weak_map.stamp if weak_map else None)

@@ -62,7 +62,11 @@ def check(out: uris.Location | None = None, **settings: Any) -> dict[str, Any]:
             {**_ON_GPUS} if plan.gpu else _ON_CPUS | {"batch_size": 2 * workers}
         )
         size = size | {"val_every": size["steps"], "val_megapixels": 0.001}
-        given = compute.model_dump(exclude_none=True) | size | {"data": store.uri}
+        given = (
+            compute.model_dump(exclude_none=True)
+            | size
+            | {"data": store.uri, "auxiliary": "kmeans"}
+        )
         config = MINIFRANCE.configure(given, "paper")
         task = SegmentationTask.of(config, store, Sources())
         training = task.run_in(run, executor, plan)

@@ -135,7 +135,7 @@ def test_a_map_never_replaces_the_users_files(tmp_path, folder, capsys):
 
 def test_a_run_folder_refuses_another_config_other_data_and_a_second_command(tmp_path, capsys):
     recipe, run = find_recipe("minifrance_semisup"), RunDir(str(tmp_path / "run"))
-    earlier_default = {"overlap": 0.25}
+    earlier_default = {"overlap": 0.25, "auxiliary": "kmeans"}
     run.write_record(
         recipe,
         recipe.configure({"data": "data"} | earlier_default, "cpu"),
@@ -164,7 +164,7 @@ def test_a_server_that_is_down_is_reported(monkeypatch, capsys, command, variabl
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         monkeypatch.setenv(variable, value.format(address))
         data = "s3://bucket/data" if variable.startswith("AWS") else "data"
-        said = refusal(f"{command} minifrance_semisup --data {data}", capsys)
+        said = refusal(f"{command} casd_auxiliary --data {data}", capsys)
     assert message.format(address) in said
     assert "hunter2" not in said
 
