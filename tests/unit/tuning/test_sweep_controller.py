@@ -129,8 +129,11 @@ def test_if_all_fail_the_first_cause_is_given_and_only_a_flag_repeats_them(tmp_p
     ("flags", "message"),
     [
         ({"steps": 9}, "steps is 8 there and 9 here"),
-        ({"profile": "paper"}, "profile is cpu there and paper here"),
-        ({"search": ["lambda=1:2"]}, "clusters 3 to 32 (log) there and lambda 1 to 2 here"),
+        (
+            {"profile": "paper", "auxiliary": "feature-regression"},
+            "profile is cpu there and paper here",
+        ),
+        ({"search": ["lambda=1:2"]}, "clusters 2 to 254 (log) there and lambda 1 to 2 here"),
         ({"sweep_grid": ["seed=0,1"]}, "a grid here"),
     ],
 )

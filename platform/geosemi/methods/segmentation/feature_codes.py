@@ -65,8 +65,8 @@ class FeatureCodes(NamedTuple):
         features = WindowFeatures(self.probe)
         some = self._choose(min(self.megapixels, 8 + self.megapixels / 16), WINDOW)
         rows = torch.cat(run.map("Sample features", some, features, _some_cells))
-        project = Projection.of(rows, _COMPONENTS)
-        codebook = torch.from_numpy(kmeans(_unit(project, rows).numpy(), MAX_CLASSES)[0])
+        # On a worker, since the driver's threads, and so its sums, depend on how it was started.
+        project, codebook = run.on_device("Cluster", partial(_fit_codebook, rows))
         work = partial(_nearest_codes, project, codebook)
         codes = run.map("Encode", self._windows, features, work)
         return {"codes": codes, "codebook": codebook}
@@ -105,6 +105,11 @@ def merged(pool: PseudoLabels, clusters: int) -> PseudoLabels:
     table = np.full(NODATA, UNLABELLED, np.uint8)
     table[: len(members)] = members
     return pool._replace(labels=[table[each] for each in pool.labels], codebook=centres)
+
+
+def _fit_codebook(rows: Tensor, _: torch.device) -> tuple[Projection, Tensor]:
+    project = Projection.of(rows, _COMPONENTS)
+    return project, torch.from_numpy(kmeans(_unit(project, rows).numpy(), MAX_CLASSES)[0])
 
 
 def _unit(project: Projection, rows: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ def sharpen(windows: Pass, weak: Sequence[WeakLabels], classes: int, run: Run) -
     if not len(labels):  # it covers only nodata
         return list(weak)
     shares = functional.one_hot(labels, classes).float()
-    weight, bias = fit_linear(pixels, shares, _PENALTY)
+    weight, bias = run.on_device("Fit", lambda _: fit_linear(pixels, shares, _PENALTY))
     bias -= (1 - BALANCE) * (shares.mean(dim=0) + 1e-4).log()  # the map around is the prior
     return run.map("Sharpen", windows, nn.Identity(), partial(_sharpen, weak, weight, bias))
 
