@@ -51,6 +51,13 @@ class PseudoLabels(NamedTuple):
     stride: int = 1  # pixels along the side of a label
     codebook: NDArray[np.float32] | None = None  # (indices, D): the features that each stands for
 
+    def counts(self, indices: int) -> NDArray[np.int64]:
+        """Count the labels of each of the first `indices`."""
+        of_windows = (
+            np.bincount(each.ravel(), minlength=indices)[:indices] for each in self.labels
+        )
+        return np.asarray(sum(of_windows))
+
     def of_pixels(self, number: int, rows: slice, columns: slice) -> NDArray[np.uint8]:
         """Return the labels of some pixels of a window."""
         if self.stride == 1:

@@ -31,6 +31,10 @@ class Window(NamedTuple):
         generator = torch.Generator().manual_seed(self.seed)
         return torch.rand(count, generator=generator).to(self.image.device)
 
+    def share_of(self, rows: Tensor, total: int) -> Tensor:
+        """Draw this window's even share of the `total` rows that the whole pass is to give."""
+        return rows[self.uniforms(len(rows)).argsort()[: -(-total // self.of)].to(rows.device)]
+
     def points(self) -> Tensor:
         """Mark the labelled pixels (H, W) that no other one touches."""
         labelled = self.target < UNLABELLED
@@ -61,6 +65,11 @@ class Data(ABC):
     point_worth: float = 1  # in pixels, or polygons and masks would drown the points
     may_validate: bool = True  # whether validation may make choices: not in a fold or a refit
     patches: NDArray[Any] | None = None  # some training patches as stored, unless it is scenes
+
+    @property
+    def pool_side(self) -> int:
+        """For a pass that samples are drawn from: a scene's equal parts must each hold one."""
+        return max(WINDOW, 2 * self.side)
 
     def examples(self) -> Tensor:
         """Return `patches` normalised, on the CPU."""

@@ -51,8 +51,7 @@ class FeatureCodes(NamedTuple):
 
     @property
     def _windows(self) -> Pass:
-        # A scene is cut into equal parts, each of which must hold a training window.
-        return self._choose(self.megapixels, max(WINDOW, 2 * self.data.side))
+        return self._choose(self.megapixels, self.data.pool_side)
 
     @property
     def stage(self) -> str:
@@ -98,10 +97,7 @@ def kmeans(
 def merged(pool: PseudoLabels, clusters: int) -> PseudoLabels:
     """Merge the codes into fewer clusters, by k-means on the codebook."""
     assert pool.codebook is not None
-    uses = sum(np.bincount(labels.ravel(), minlength=NODATA) for labels in pool.labels)
-    centres, members = kmeans(
-        pool.codebook, clusters, 1 + np.asarray(uses)[: len(pool.codebook)], 4
-    )
+    centres, members = kmeans(pool.codebook, clusters, 1 + pool.counts(len(pool.codebook)), 4)
     table = np.full(NODATA, UNLABELLED, np.uint8)
     table[: len(members)] = members
     return pool._replace(labels=[table[each] for each in pool.labels], codebook=centres)
@@ -125,8 +121,7 @@ def _is_valid(window: Window, grid: list[int]) -> Tensor:
 
 def _some_cells(features: Tensor, window: Window) -> Tensor:
     rows = features.movedim(0, -1)[_is_valid(window, [*features.shape[1:]])]
-    chosen = window.uniforms(len(rows)).argsort()[: -(-_CODEBOOK_CELLS // window.of)]
-    return rows[chosen].bfloat16().cpu()
+    return window.share_of(rows, _CODEBOOK_CELLS).bfloat16().cpu()
 
 
 def _nearest_codes(

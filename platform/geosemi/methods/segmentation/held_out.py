@@ -33,8 +33,7 @@ def predict_held_out(
 
 def _on_window(logits: Tensor, window: Window) -> tuple[Tensor, Tensor, int]:
     labelled = window.target < UNLABELLED
-    places = labelled.flatten().nonzero()[:, 0]
-    places = places[window.uniforms(len(places)).argsort()[: -(-_PIXELS // window.of)]]
+    places = window.share_of(labelled.flatten().nonzero()[:, 0], _PIXELS)
     log_p = logits.flatten(1).T[places].float().log_softmax(dim=1)
     blocks = functional.max_pool2d(labelled[None].float(), _BLOCK, ceil_mode=True).sum()
     return log_p.half().cpu(), window.target.flatten()[places].cpu(), int(blocks)

@@ -25,9 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 32_000_000  # of all features together
 
-Guess = Callable[
-    [Probe], tuple[Tensor, Tensor]
-]  # -> some cells' features, and their one-hot classes
+# Gives some cells' features, and their one-hot classes.
+Guess = Callable[[Probe], tuple[Tensor, Tensor]]
 
 
 class ProbeSettings(EncoderConfig):

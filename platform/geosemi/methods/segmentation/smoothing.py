@@ -47,7 +47,6 @@ def smooth(features: Tensor, textures: Tensor, logits: Tensor, device: torch.dev
 def _some_pixels(
     count: int, textured: tuple[int, ...], features: Tensor, window: Window
 ) -> tuple[Tensor, Tensor]:
-    places = (window.target != NODATA).nonzero()
-    places = places[window.uniforms(len(places)).argsort()[: -(-count // window.of)]]
+    places = window.share_of((window.target != NODATA).nonzero(), count)
     cells = interpolated(features.movedim(0, -1), window.target.shape, places)
     return cells.bfloat16().cpu(), texture_features(window.image, textured)[0][:, *places.T].T.cpu()

@@ -15,11 +15,8 @@ from geosemi.methods.data import Data, Pass, Window
 from geosemi.methods.heads import BALANCE, fit_linear
 from geosemi.methods.segmentation.forest import ForestSettings, fit_forest
 
-_COARSE, _PIXELS, _PENALTY = (
-    3,
-    30_000,
-    0.001,
-)  # the least cell that is sharpened, and its classifier
+_COARSE = 3  # the least cell that is sharpened
+_PIXELS, _PENALTY = 30_000, 0.001  # of the classifier that sharpens
 _BLOCK = 16  # a polygon or a mask counts as one observation in a block of this side
 _TRUST = 2  # observations that the map counts as, for each of its classes
 _SHARPNESS = 2  # a forest's probabilities are too modest
@@ -113,7 +110,7 @@ def _some_pixels(
 ) -> tuple[Tensor, Tensor]:
     labels = weak[window.number].labels
     places = ((labels < UNLABELLED) & (window.target != NODATA).cpu()).nonzero()
-    places = places[window.uniforms(len(places)).argsort()[: -(-_PIXELS // window.of)].cpu()]
+    places = window.share_of(places, _PIXELS)
     return image.cpu()[:, *places.T].T.float(), labels[*places.T].long()
 
 

@@ -13,7 +13,6 @@ import torch
 
 from datasets_ingest.errors import refuse, warn_all
 from datasets_ingest.layouts.weak_map import WeakMap, WeakWindow
-from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.retry import with_retries
 from geosemi.engine.run import FolderRun
@@ -60,7 +59,7 @@ class WeaklyLabelled(SceneData):
 
 
 def with_weak_labels(data: SceneData, weak_map: WeakMap, run: FolderRun) -> WeaklyLabelled:
-    budget, side = _MEGAPIXELS[str(data.config.selection.profile)], max(WINDOW, 2 * data.side)
+    budget, side = _MEGAPIXELS[str(data.config.selection.profile)], data.pool_side
     labelled, others = (data.windows(s, budget, side).windows for s in ("labeled", "unlabeled"))
     taken = {(sample.area.tile, sample.box) for sample in labelled}
     others = [
@@ -70,11 +69,10 @@ def with_weak_labels(data: SceneData, weak_map: WeakMap, run: FolderRun) -> Weak
     windows = [some[n] for some in (labelled, others) for n in random.permutation(len(some))]
     saved = run.cached("weak-labels", partial(_corrected, data, weak_map, windows, run))
     warn_all([] if run.prefix else saved["warnings"])  # a fold or a refit has the same
-    labels = [each.numpy() for each in saved["labels"]]
-    counts = sum(np.bincount(each.ravel(), minlength=NODATA) for each in labels)
+    pool = PseudoLabels(windows, [each.numpy() for each in saved["labels"]])
     changed = {
-        "pool": PseudoLabels(windows, labels),
-        "class_counts": np.asarray(counts)[: len(data.class_counts)].tolist(),
+        "pool": pool,
+        "class_counts": pool.counts(len(data.class_counts)).tolist(),
         "point_worth": MOST_POINT_WORTH,
     }
     return WeaklyLabelled(**vars(data) | changed)
