@@ -85,6 +85,8 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     defaults |= _STUDENT | {"probe_prior": 4 if metres and not is_coarse else 1}
     if settings.get("labelled_pixels", inf) < _FEW_PIXELS and "weak_labels" not in settings:
         defaults["smoothed_pixels"] = 12_000
+    if not settings["unlabelled_megapixels"]:
+        defaults["teacher_steps"] = 0
     if method == "distill":
         defaults, steps = defaults | _DISTILL, 3 * steps
     if settings["profile"] != "cpu":

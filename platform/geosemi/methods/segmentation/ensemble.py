@@ -4,8 +4,9 @@ import logging
 from functools import partial
 from typing import Annotated, cast
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat
 
+from datasets_ingest.errors import GeosemiError
 from geosemi.methods.base import Fit, Run, State
 from geosemi.methods.data import Data
 from geosemi.methods.segmentation.distillation import StudentConfig, StudentMethod, pseudo_label
@@ -13,16 +14,19 @@ from geosemi.methods.segmentation.forest import ForestSettings, fit_forest
 from geosemi.methods.segmentation.held_out import FEWEST_BLOCKS, choose_weights, predict_held_out
 from geosemi.methods.segmentation.probe import Guess, ProbeSettings, fit_probe
 from geosemi.methods.segmentation.smoothing import smoothed_guesses
+from geosemi.nets.blocks import Weights
 from geosemi.nets.ensemble import Ensemble, Member, combine
 from geosemi.nets.forest import Forest
 from geosemi.nets.segmenter import Segmenter
+from geosemi.samples import PseudoLabels
 
 logger = logging.getLogger(__name__)
 
 
 class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
-    teacher_steps: PositiveFloat = 0.5
-    """Steps on the labels alone, before any pseudo-labels, as a multiple of --steps."""
+    teacher_steps: NonNegativeFloat = 0.5
+    """Steps on the labels alone, before any pseudo-labels, as a multiple of --steps. Default: 0.5,
+    and 0 without pseudo-labels."""
     probe_weight: NonNegativeFloat | None = None
     """Weight of the linear probe in the ensemble, where the network's is 1. Default: chosen on
     validation."""
@@ -37,6 +41,14 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
     @property
     def advice_without_weights(self) -> str:
         return ", or train a weaker ensemble without: --no-pretrained"
+
+    def check(self) -> None:
+        super().check()
+        if self.unlabelled_megapixels and not self.teacher_steps:
+            raise GeosemiError(
+                "Pseudo-labels need a network that has learnt the labels. Give --teacher-steps "
+                "above 0, or --unlabelled-megapixels 0."
+            )
 
     def unused(self) -> dict[str, str]:
         needless = () if self.encoder else ("probe_weight", "probe_prior", "smoothed_pixels")
@@ -60,15 +72,10 @@ class EnsembleMethod(StudentMethod[EnsembleConfig]):
         if config.encoder and config.probe_weight != 0:
             members["probe"] = fit_probe(config, data, run, _guess(config, data, run, forest))
 
-        # With a network that has seen the labels alone, they are the teacher.
-        steps = max(1, round(config.teacher_steps * run.steps))
-        first = run.train("supervised", cls, config, data, steps=steps, val_every=steps, patience=0)
-        members["network"] = cast(Segmenter, first.module)
-        teacher = combine(members, _weigh(config, data, run, members, "teacher"))
-        labels = pseudo_label(config, data, run, teacher, data.bands)
-
-        # That network learns on from the teacher's maps, and takes its own place again.
-        student = run.train("", cls, config, data, labels, start=first.module.state_dict())
+        labels, start = (
+            _teach(cls, config, data, run, members) if config.teacher_steps else (0, None)
+        )
+        student = run.train("", cls, config, data, labels, start)
         members["network"] = cast(Segmenter, student.module)
         weights = _weigh(config, data, run, members, "model")
         return Fit(
@@ -78,6 +85,21 @@ class EnsembleMethod(StudentMethod[EnsembleConfig]):
             chosen={f"{name}_weight": weights[name] for name in members if name != "network"},
             baselines={"forest": Ensemble(members, {"forest": 1})},
         )
+
+
+def _teach(
+    method: type[EnsembleMethod],
+    config: EnsembleConfig,
+    data: Data,
+    run: Run,
+    others: dict[str, Member],
+) -> tuple[PseudoLabels | int, Weights]:
+    """Train a network on the labels alone. Return its ensemble's maps, and its weights."""
+    steps = max(1, round(config.teacher_steps * run.steps))
+    first = run.train("supervised", method, config, data, steps=steps, val_every=steps, patience=0)
+    members = others | {"network": cast(Segmenter, first.module)}
+    teacher = combine(members, _weigh(config, data, run, members, "teacher"))
+    return pseudo_label(config, data, run, teacher, data.bands), first.module.state_dict()
 
 
 def _guess(config: EnsembleConfig, data: Data, run: Run, forest: Forest) -> Guess | None:

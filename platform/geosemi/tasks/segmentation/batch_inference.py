@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.geometry import Box
 from geosemi import console
 from geosemi.engine.module_pass import DeviceWorker, Workers
 from geosemi.inference.segmentation.model import Model, ModelCard
@@ -24,6 +25,7 @@ from geosemi.inference.segmentation.scenes import MapJob, map_scene
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 from geosemi.metrics.segmentation import Confusion
 from geosemi.runtime.executor import OnError, raise_error
+from geosemi.tasks.segmentation.duration import tell_duration
 
 logger = logging.getLogger(__name__)
 
@@ -66,8 +68,12 @@ def map_scenes(
     workers: Workers,
     label: str = "Predict",
     on_error: OnError = raise_error,
+    extents: Sequence[Box] = (),
 ) -> dict[str, Confusion]:
-    """Write the maps, and return the confusion matrices of each scored split's units."""
+    """Write the maps, and return the confusion matrices of each scored split's units.
+
+    With the jobs' `extents`, a long run first says how long it will take.
+    """
     if not jobs:
         return {}
     executor, plan = workers.executor, workers.plan(jobs)
@@ -79,6 +85,7 @@ def map_scenes(
         ((config, share),) = executor.map(check, [[jobs[number] for number in spread]], plan)
         if share < LEAST_AGREEMENT:
             logger.info(notice(share))
+    tell_duration(model, jobs, extents, config, workers)
     found: dict[str, dict[int, Confusion]] = {}
     fractions: dict[object, float] = {}
 

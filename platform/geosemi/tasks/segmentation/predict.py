@@ -34,7 +34,6 @@ from geosemi.settings import (
     parse_settings,
 )
 from geosemi.tasks.segmentation.batch_inference import map_scenes
-from geosemi.tasks.segmentation.duration import tell_duration
 from geosemi.tasks.segmentation.inputs import (
     InputScene,
     Inspector,
@@ -128,8 +127,8 @@ def segment_files(
             boxes = {
                 job.map: scene.grid.box for job, scene in zip(jobs, scenes.values(), strict=True)
             }
-            tell_duration(model, pending, [boxes[job.map] for job in pending], config, workers)
-            map_scenes(model, pending, config, workers, on_error=folder.on_error)
+            extents = [boxes[job.map] for job in pending]
+            map_scenes(model, pending, config, workers, on_error=folder.on_error, extents=extents)
     if pending or outputs.mosaic:
         mosaic.write(card.legend)
     folder.finish(len(images))
