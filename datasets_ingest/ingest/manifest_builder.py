@@ -72,7 +72,7 @@ def assemble(inventory: Inventory, written: Sequence[Tile], by_colour: Legend | 
         source_stamp=inventory.stamp,
         held_out=held_out,
         legend=legend,
-        bands=tiles[0].bands,
+        bands=tiles[0].bands.model_copy(update={"composition": inventory.composition}),
         resolution=statistics.median(resolutions) if resolutions else None,
         skipped=(*inventory.skipped, *empty),
         areas=tuple(areas),
@@ -118,7 +118,9 @@ def with_statistics(manifest: Manifest) -> Manifest:
     """Pool the band statistics of the tiles that are trained on."""
     training = sorted({a.tile for a in manifest.areas if a.split in ("labeled", "unlabeled")})
     tiles = [manifest.tiles[i] for i in training] or manifest.tiles
-    return manifest.model_copy(update={"bands": pool_bands(manifest.tiles[0], tiles)})
+    kept = {"composition": manifest.bands.composition}
+    bands = pool_bands(manifest.tiles[0], tiles).model_copy(update=kept)
+    return manifest.model_copy(update={"bands": bands})
 
 
 def find_features(

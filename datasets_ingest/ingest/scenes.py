@@ -19,7 +19,8 @@ from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, w
 from datasets_ingest.labels.palettes import Palette, choose_palette
 from datasets_ingest.layouts import Inventory, Scene
 from datasets_ingest.rasters.ground import crs_name, needs_transform
-from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, ImageSource, differs, open_image
+from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS, differs, open_image
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.bands import align_bands, by_position, find_bands, is_unnamed
 from datasets_ingest.schema.file_names import STORE_MARKER, unique_names
 from datasets_ingest.schema.legend import Legend
@@ -192,7 +193,8 @@ def _align(
         if not order or dtype != usual_dtype:
             raise GeosemiError(
                 f"{uri} has {counted(len(names), 'band')} of {dtype} {ours}, but {example} has "
-                f"{len(usual_names)} of {usual_dtype} {theirs}. Convert or remove it."
+                f"{len(usual_names)} of {usual_dtype} {theirs}. Convert or remove it. A further "
+                "layer of the same ground, such as elevation, goes in --layer NAME=FILE."
             )
         if order != list(range(len(names))):
             orders[names] = tuple(order)

@@ -16,11 +16,13 @@ from datasets_ingest.ingest.label_writer import LabelWriter, open_labels
 from datasets_ingest.layouts import Scene
 from datasets_ingest.rasters.band_statistics import Moments
 from datasets_ingest.rasters.borders import WithoutBorder, blank_values
+from datasets_ingest.rasters.composed import ComposedReader
 from datasets_ingest.rasters.gdal import RasterReader, extent
 from datasets_ingest.rasters.geotiff import COMPRESSION, colour_profile, create_geotiff
 from datasets_ingest.rasters.imagery import SelectedBands, open_image
 from datasets_ingest.rasters.pixels import PaletteReader
 from datasets_ingest.rasters.reflectance import ScaledReader
+from datasets_ingest.rasters.sources import Composed
 from datasets_ingest.rasters.validity import has_fill
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box, CoverageBuilder
@@ -48,7 +50,7 @@ class TileJob(NamedTuple):
 
     @property
     def treatment(self) -> str:
-        keeps_clouds = self.reading.keep_clouds and isinstance(self.scene.image, Product)
+        keeps_clouds = self.reading.keep_clouds and isinstance(self.scene.image, Product | Composed)
         later = filter(None, [self.bands, self.radiometry, keeps_clouds])
         changes = (self.resolution, self.palette, *later)
         return digest(*changes) if any(changes) else ""
@@ -171,6 +173,7 @@ def write_tile(job: TileJob) -> Tile:
             source_bands=job.source_bands,
             warnings=(*_warnings(image, untagged, part), *(mask.warnings if mask else ())),
             masked_pixels=image.masked_pixels if _masks_clouds(job) else None,
+            filled=image.filled_shares() if isinstance(image, ComposedReader) else {},
         )
     tile.write(uris.join(job.store, job.record))
     return tile
@@ -178,6 +181,8 @@ def write_tile(job: TileJob) -> Tile:
 
 def _masks_clouds(job: TileJob) -> bool:
     source = job.scene.image
+    if isinstance(source, Composed):
+        return bool(source.composition.cloud_mask) and not source.composition.steps
     return isinstance(source, Product) and bool(source.quality) and not job.reading.keep_clouds
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rasterio.features import rasterize
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.times import label_times
 from datasets_ingest.labels.vectors import (
     IMAGE_FIELD,
     PIXELS,
@@ -99,7 +100,7 @@ class VectorMask:
         for source in self._labels.sources:
             with placing(source.uri, self._image):
                 shapes += (found := list(self._shapes(source)) if source.layer else [])
-            if source.layer and not source.is_shared and not found:
+            if source.layer and not (source.is_shared or source.time_fields or found):
                 raise GeosemiError(
                     f"{source.uri} does not overlap its image {self._image}. Check that they "
                     f"belong together, and that their CRSs ({crs_name(source.crs)} and "
@@ -144,6 +145,9 @@ class VectorMask:
             if source.is_in_pixels:
                 images = file.read(source.layer, IMAGE_FIELD, bbox).cells
                 rows = [*compress(rows, (names_image(cell, self._image) for cell in images))]
+            if labels.period and source.time_fields:
+                times = label_times(file, source.layer, source.time_fields)
+                rows = [row for row in rows if labels.period.has(times[row[0]])]
         for number, geometry, cell in rows:
             key = feature_key(source, number)
             for whole in single_parts(geometry):

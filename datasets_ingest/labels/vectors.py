@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.point_tables import is_point_table
+from datasets_ingest.labels.times import Period
 from datasets_ingest.schema.file_names import visible
 from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE, class_key, clean_name
 from datasets_ingest.schema.manifest import VectorLayer
@@ -37,6 +38,7 @@ class VectorSource(NamedTuple):
     label: int | str = 1  # of every feature, where there is no field
     names: tuple[tuple[str, int], ...] = ()  # the value of each class name
     crs: str | None = None  # None: that of the image
+    time_fields: tuple[str, ...] = ()
 
     @property
     def uri(self) -> str:
@@ -60,6 +62,7 @@ class VectorLabels(NamedTuple):
     uncovered: int = NO_VALUE
     line_width: float | None = None  # metres. None: one pixel
     point_radius: float | None = None
+    period: Period | None = None  # of the image, if labels have times
 
     @property
     def uri(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from datasets_ingest.errors import GeosemiError, suggest, warn, warn_all
 from datasets_ingest.labels import class_list
@@ -26,18 +27,24 @@ from datasets_ingest.layouts.base import (
     Scene,
     SourceFiles,
 )
+from datasets_ingest.layouts.composing import Composer
 from datasets_ingest.layouts.description import describe
 from datasets_ingest.layouts.given_labels import find_labels, find_with_side_files
+from datasets_ingest.layouts.in_time import ask_if_series, compose
+from datasets_ingest.layouts.layer_files import LayerFiles
 from datasets_ingest.layouts.patch_inventory import PatchInventory
 from datasets_ingest.layouts.products import OUR_OUTPUT, find_imagery
+from datasets_ingest.layouts.roles import assign_roles
 from datasets_ingest.layouts.scene_patches import cut_patches
+from datasets_ingest.layouts.series import can_only_be_series, group_series
 from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
 from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
-from datasets_ingest.rasters.imagery import ImageSource, files_of, open_image
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.rasters.sources import Composed, ImageSource, files_of
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
 from datasets_ingest.schema.legend import Legend
-from datasets_ingest.schema.manifest import Skipped
+from datasets_ingest.schema.manifest import Bands, Skipped
 from datasets_ingest.schema.sensors import Reading
 from datasets_ingest.storage import uris
 
@@ -68,13 +75,20 @@ def scan(
     classes: str | None = None,
     options: IngestOptions = _NO_OPTIONS,
     earlier: Iterable[Legend] = (),
+    allow_mismatch: bool = False,
+    model: Bands | None = None,
 ) -> Inventory | PatchInventory:
-    """List the scenes or patches of some raw files, with their labels and splits."""
+    """List the scenes or patches of some raw files, with their labels and splits.
+
+    With a `model`'s bands, the scenes are composed as its own were.
+    """
     if layout and layout not in LAYOUTS:
         raise GeosemiError(f"There is no layout {layout}. {suggest(layout, LAYOUTS)}")
     files = _list_source(source)
     given = find_labels(options.labels) if options.labels else None
-    images, not_bands = imagery = find_imagery(files, given.uris if given else None)
+    composer = Composer(options, LayerFiles.find(options.layer, options.cloud_mask), allow_mismatch)
+    without = composer.files.uris | (given.uris if given else set())
+    images, not_bands = imagery = find_imagery(files, without)
     imagery.check_not_only_outputs()
     vectors = find_vectors(files)
     if options.keep_masks and not given:
@@ -84,7 +98,7 @@ def scan(
         kind = own_kind(vectors[path][0].uri)
         if kind and (kind, options.class_field) != (SAMPLE, REFERENCE):
             not_bands.append(Skipped(source=vectors.pop(path)[0].uri, reason=OUR_OUTPUT))
-    found = SourceFiles(images, vectors, options)
+    found = _with_series(SourceFiles(images, vectors, options), model)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
     legend = _find_legend(source, files, found.rasters, classes)
     for key, value in options._asdict().items():
@@ -122,6 +136,8 @@ def scan(
             f"{source} has no labelled pixel: no image has a mask. {describe(files, found)} Name "
             "masks like their images, or give --labels. Imagery without labels goes in unlabeled/."
         )
+    if not (options.dates or options.cut_patches or model):
+        ask_if_series(scenes)
     if known.caveat and not legend:
         warn(known.caveat)
     scenes = _with_listed_splits(scenes, files)
@@ -131,6 +147,7 @@ def scan(
         source, name, scenes, skipped, legend, options.resolution or "auto", reading=options.reading
     )
     inventory = resolve_vector_classes(inventory, options, earlier)
+    inventory = compose(replace(inventory, allow_mismatch=allow_mismatch), composer, model)
     return cut_patches(inventory, options.cut_patches) if options.cut_patches else inventory
 
 
@@ -144,8 +161,9 @@ def scan_imagery(
         for source in sources
         for path, entry in _list_source(source).items()
     }
-    (imagery := find_imagery(files)).check_not_only_outputs()
-    found = SourceFiles(imagery.images, {}, options._replace(labels="to come"))
+    composer = Composer(options, LayerFiles.find(options.layer, options.cloud_mask))
+    (imagery := find_imagery(files, composer.files.uris)).check_not_only_outputs()
+    found = _with_series(SourceFiles(imagery.images, {}, options._replace(labels="to come")), None)
     name = _recognise(found) or ""
     if not (scenes := _OF_SCENES[name].find_scenes(found) if name in _OF_SCENES else []):
         raise GeosemiError(
@@ -155,7 +173,26 @@ def scan_imagery(
     legend = _find_legend(sources[0], files, found.rasters, classes) or _OF_SCENES[name].legend
     resolution = options.resolution or "auto"
     scenes = _with_listed_splits(scenes, files)
-    return Inventory(sources[0], name, scenes, [], legend, resolution, reading=options.reading)
+    if not options.dates:
+        ask_if_series(scenes, need_labels=False)
+    inventory = Inventory(sources[0], name, scenes, [], legend, resolution, reading=options.reading)
+    return compose(inventory, composer, None)
+
+
+def _with_series(found: SourceFiles, model: Bands | None) -> SourceFiles:
+    """Make one image of each time series, before the layout pairs images with their masks."""
+    masks = {file.path for file in assign_roles(found.rasters) if file.role == "mask"}
+    images = {path: image for path, image in found.rasters.items() if path not in masks}
+    if model:
+        is_series = bool(model.composition and model.composition.steps)
+    elif found.options.dates:
+        is_series = found.options.dates == "series"
+    else:
+        is_series = _recognise(found) in ("folders", "pairs") and can_only_be_series(images)
+    if not is_series:
+        return found
+    rasters = {path: found.rasters[path] for path in masks} | group_series(images)
+    return found._replace(rasters=dict(sorted(rasters.items())))
 
 
 def _list_source(source: str) -> dict[str, uris.Entry]:
@@ -200,6 +237,8 @@ def _recognise(found: SourceFiles) -> str | None:
 
 def _stack_bands(scenes: list[Scene]) -> list[Scene]:
     """Stack band files with any names. An image that has a mask of its own is no band."""
+    if any(isinstance(scene.image, Composed) for scene in scenes):
+        return scenes
     loose = {
         scene.image: scene
         for scene in scenes
@@ -230,6 +269,8 @@ def _with_listed_splits(scenes: list[Scene], files: dict[str, uris.Entry]) -> li
 
 def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[Skipped]:
     used = {entry.uri for scene in scenes for entry in (scene.image, *files_of(scene.image))}
+    for series in (scene.image for scene in scenes if isinstance(scene.image, Composed)):
+        used.update(part.uri for part, _ in series.parts)
     for mask in {mask for scene in scenes for mask in (scene.raster_mask, scene.vectors) if mask}:
         parts = mask.files if isinstance(mask, MaskFiles) else [mask]
         used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else parts))

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple, TypeVar
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.masks import MaskFiles
 from datasets_ingest.labels.vectors import Files, VectorLabels, VectorSource
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
+from datasets_ingest.schema.composition import Composition
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import KnownBy, Skipped, Split, digest
@@ -34,6 +35,11 @@ class IngestOptions(NamedTuple):
     raw_values: bool | None = None
     cut_patches: int | None = None
     keep_masks: bool | None = None
+    dates: Literal["series", "separate"] | None = None
+    layer: str | None = None
+    index: str | None = None  # type: ignore[assignment]  # named as its flag
+    cloud_mask: str | None = None
+    date_field: str | None = None
 
     @property
     def reading(self) -> Reading:
@@ -105,6 +111,7 @@ class Inventory:
     zero: Literal["background", "unlabelled"] | None = None  # what an unlisted 0 in the masks is
     samples: tuple[str, ...] = ()  # the ids of the probability samples among the labels
     allow_mismatch: bool = False
+    composition: Composition | None = None
 
     @property
     def is_mixed(self) -> bool:
@@ -127,7 +134,7 @@ class Inventory:
             legend and legend.model_dump(),
             self.resolution,
             *reading,
-            *filter(None, [self.zero]),
+            *filter(None, [self.zero, self.composition]),
         )
 
 

@@ -4,7 +4,7 @@ import re
 
 from datasets_ingest.labels.vectors import Files, VectorLabels, VectorSource
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import stem
 
 _TILE = re.compile(r"1-000\d-000\d")

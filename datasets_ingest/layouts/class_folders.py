@@ -11,8 +11,9 @@ from datasets_ingest.layouts.base import Rasters
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.layouts.scene_patches import cut_unlabelled
 from datasets_ingest.layouts.split_lists import listed_splits
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource, files_of, open_image
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.rasters.sources import BandFiles, ImageSource, files_of
 from datasets_ingest.schema.bands import align_bands, is_unnamed
 from datasets_ingest.schema.file_names import folded
 from datasets_ingest.schema.legend import Legend, class_key, number_classes

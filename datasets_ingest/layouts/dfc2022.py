@@ -1,12 +1,12 @@
 """MiniFrance as the Data Fusion Contest of 2022 gave it out, with elevation."""
 
 import re
+from collections.abc import Sequence
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles
 from datasets_ingest.layouts.urban_atlas import LEGEND
-from datasets_ingest.rasters.band_files import bundle
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.manifest import Split
 from datasets_ingest.storage import uris
@@ -20,12 +20,16 @@ def _beside(image: str, folder: str, suffix: str) -> str:
     return f"{image.rsplit('/', 2)[0]}/{folder}/{stem(image)}_{suffix}.tif"
 
 
-def with_elevation(image: ImageSource, heights: ImageSource | None = None) -> BandFiles:
-    expected = _beside(image.uri, "RGEALTI", "RGEALTI")
-    heights = heights or uris.find_file(expected)
-    if not isinstance(heights, uris.Entry) or not isinstance(image, uris.Entry):
-        raise GeosemiError(f"{image.uri} has no elevation. It should be {expected}.")
-    return bundle(image.uri, [("", image), (ELEVATION, heights)])
+def heights_beside(images: Sequence[ImageSource]) -> list[uris.Entry] | None:
+    """Find each image's elevation, if the images are in this layout."""
+    if any(image.uri.split("/")[-2] != "BDORTHO" for image in images):
+        return None
+    expected = [_beside(image.uri, "RGEALTI", "RGEALTI") for image in images]
+    found = uris.map_requests(uris.find_file, expected)
+    for image, uri, file in zip(images, expected, found, strict=True):
+        if not file:
+            raise GeosemiError(f"{image.uri} has no elevation. It should be {uri}.")
+    return [*filter(None, found)]
 
 
 def _find_scenes(found: SourceFiles) -> list[Scene]:
@@ -33,10 +37,6 @@ def _find_scenes(found: SourceFiles) -> list[Scene]:
     for path, image in found.rasters.items():
         if match := _IMAGE.search(path):
             mask = found.rasters.get(_beside(path, "UrbanAtlas", "UA2012"))
-            if found.options.elevation:
-                image = with_elevation(
-                    image, found.rasters.get(_beside(path, "RGEALTI", "RGEALTI"))
-                )
             # The contest's val has no masks, so it can only be mapped.
             split = _SPLITS.get(match[1], "val" if match[1] == "val" and mask else "test")
             scenes.append(Scene(image, mask, split, match[2]))

@@ -8,7 +8,7 @@ import numpy as np
 from datasets_ingest.labels.palettes import MOST_OFF_PALETTE, OFF_PALETTE, read_colours, to_values
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
 from datasets_ingest.rasters.gdal import gdal_env, open_dataset
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import LandClass, Legend

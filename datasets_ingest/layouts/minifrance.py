@@ -4,7 +4,7 @@ import re
 
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
 from datasets_ingest.layouts.urban_atlas import LEGEND
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.schema.manifest import Split
 

@@ -12,7 +12,8 @@ from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
 from datasets_ingest.layouts.roles import File, Words, assign_roles, without_roles
 from datasets_ingest.rasters.gdal import placing
 from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.rasters.imagery import ImageSource, open_image
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import folded, words
 from datasets_ingest.schema.split_names import split_folders, split_of_path
 from datasets_ingest.storage import uris

@@ -16,8 +16,9 @@ from datasets_ingest.layouts.base import Inventory, Scene
 from datasets_ingest.layouts.patch_inventory import SHARD_BYTES, Patch, PatchInventory
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.rasters.imagery import ImageSource, open_image
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.pixels import fill_gaps
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.balance import balance
 from datasets_ingest.schema.bands import align_bands
 from datasets_ingest.schema.file_names import stem

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import takewhile
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource, files_of, open_image
+from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.rasters.sources import BandFiles, ImageSource, files_of
 from datasets_ingest.rasters.warp import Warper, bounds
 from datasets_ingest.schema.bands import KNOWN_MEANINGS, band_order, name_for_sensor
-from datasets_ingest.schema.file_names import folded, stem
+from datasets_ingest.schema.file_names import differing_words, folded, stem
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.schema.split_names import SPLIT_WORDS
 from datasets_ingest.storage import uris
@@ -85,13 +85,13 @@ def _on_same_ground(one: RasterReader, other: RasterReader) -> bool:
         Warper(other.uri, other.dataset, one.uri, one.dataset, one.dataset)
     except GeosemiError:
         return False
-    return _footprints_agree(Grid.of(one.dataset), Grid.of(other.dataset))
+    return footprints_agree(Grid.of(one.dataset), Grid.of(other.dataset))
 
 
-def _footprints_agree(one: Grid, other: Grid) -> bool:
+def footprints_agree(one: Grid, other: Grid, share: float = _SAME_GROUND) -> bool:
     pixel = max(abs(grid.transform.determinant) for grid in (one, other)) ** 0.5
     ours, theirs = (bounds(grid.transform, grid.box) for grid in (one, other))
-    slack = max(pixel, _SAME_GROUND * (ours[2] - ours[0]))
+    slack = max(pixel, share * (ours[2] - ours[0]))
     return one.crs == other.crs and all(
         abs(a - b) <= slack for a, b in zip(ours, theirs, strict=True)
     )
@@ -114,7 +114,7 @@ def stack_coincident(images: Sequence[ImageSource]) -> list[ImageSource]:
         groups: list[tuple[Grid, list[uris.Entry]]] = []
         for file, grid in zip(files, uris.map_requests(_single_band_grid, files), strict=True):
             if grid:
-                group = next((g for other, g in groups if _footprints_agree(grid, other)), None)
+                group = next((g for other, g in groups if footprints_agree(grid, other)), None)
                 if group is None:
                     groups.append((grid, group := []))
                 group.append(file)
@@ -133,19 +133,12 @@ def _single_band_grid(file: uris.Entry) -> Grid | None:
         return None
 
 
-def _shared_words(names: list[list[str]]) -> int:
-    return len([*takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False))])
-
-
 def _stack(files: list[uris.Entry]) -> BandFiles | None:
-    parts = [re.split(r"[ _.-]", stem(file.uri)) for file in files]
-    start = _shared_words(parts)
-    end = _shared_words([part[start:][::-1] for part in parts])
-    names = ["_".join(part[start : len(part) - end]) for part in parts]
+    start, names = differing_words([stem(file.uri) for file in files])
     if not all(names) or all(_DATE.search(name) for name in names):
         return None
     folder = files[0].uri.rpartition("/")[0]
-    name = "_".join(parts[0][:start]) or uris.name(folder)
+    name = start or uris.name(folder)
     ordered = sorted(zip(names, files, strict=True), key=lambda part: band_order(part[0]))
     return bundle(f"{folder}/{name}.bands", ordered)
 

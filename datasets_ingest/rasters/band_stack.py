@@ -65,6 +65,37 @@ class BandStackReader(RasterReader):
             valid &= present
         return stack, valid
 
+    def read_gaps(
+        self, box: Box, bands: Sequence[int], one_by_one: bool = False
+    ) -> NDArray[np.float32]:
+        planes = [
+            on_grid(image, warper, box, range(len(image.band_names)), one_by_one)
+            for (_, image), warper in zip(self._parts, self._warpers, strict=True)
+        ]
+        return np.concatenate(planes)[list(bands)]
+
+
+def on_grid(
+    image: RasterReader,
+    warper: Warper,
+    box: Box,
+    bands: Sequence[int],
+    one_by_one: bool = False,
+    resampling: Resampling | None = None,
+) -> NDArray[np.float32]:
+    """Read some bands on the warper's grid, with NaN for their gaps."""
+    read = partial(image.read_gaps, bands=bands, one_by_one=one_by_one)
+    if warper.aligned:
+        return read(box)
+    values = np.empty((len(bands), box.height, box.width), np.float32)
+    return warper.fill(
+        values, box, read, np.nan, _smooth(warper) if resampling is None else resampling
+    )
+
+
+def _smooth(warper: Warper) -> Resampling:
+    return Resampling.average if warper.density > 1.5 else Resampling.bilinear
+
 
 def _resampled(
     image: RasterReader, warper: Warper, box: Box
@@ -75,8 +106,7 @@ def _resampled(
     """
     exact = np.result_type(image.dtype, np.float32)
     values = np.empty((len(image.band_names), box.height, box.width), exact)
-    how = Resampling.average if warper.density > 1.5 else Resampling.bilinear
-    warper.fill(values, box, partial(_with_gaps, image, exact), np.nan, how)
+    warper.fill(values, box, partial(_with_gaps, image, exact), np.nan, _smooth(warper))
     return to_type(np.nan_to_num(values), image.dtype), np.asarray(~np.isnan(values).any(axis=0))
 
 

@@ -1,5 +1,6 @@
 """Untagged nodata: regions that are black in every band, and touch the image's edge."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +75,14 @@ class WithoutBorder(RasterReader):
             blank[(rows + box.top) // cell, (columns + box.left) // cell] = True
         border = at_the_edge(blank, self.dtype, cell)
         return border if border.any() else None
+
+    def read_gaps(
+        self, box: Box, bands: Sequence[int], one_by_one: bool = False
+    ) -> NDArray[np.float32]:
+        values = self._image.read_gaps(box, bands, one_by_one)
+        if self._border is not None:
+            values[:, self._image.read(box)[1] & ~self.read(box)[1]] = np.nan
+        return values
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         pixels, valid = self._image.read(box)

@@ -3,7 +3,7 @@
 import ctypes
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
@@ -255,9 +255,19 @@ class RasterReader:
                 pixels = self.dataset.read(self.indexes, window=box.window)
             else:
                 pixels = np.stack([self.dataset.read(i, window=box.window) for i in self.indexes])
-            valid = valid_pixels(pixels, self._nodata)
-            if self.alpha:
-                valid &= self.dataset.read(self.alpha, window=box.window) > 0
-            elif self.has_mask_band:
-                valid &= self.dataset.read_masks(1, window=box.window) > 0
-        return pixels, valid
+            return pixels, valid_pixels(pixels, self._nodata) & self._shown(box)
+
+    def _shown(self, box: Box) -> Any:
+        if self.alpha:
+            return self.dataset.read(self.alpha, window=box.window) > 0
+        return self.dataset.read_masks(1, window=box.window) > 0 if self.has_mask_band else np.True_
+
+    def read_gaps(
+        self, box: Box, bands: Sequence[int], one_by_one: bool = False
+    ) -> NDArray[np.float32]:
+        """Read some bands, with NaN for nodata: each band's own, where the reader can tell.
+
+        With `one_by_one`, even a nodata value that ground can have counts in a single band.
+        """
+        pixels, valid = self.read(box)
+        return np.where(valid, pixels[list(bands)], np.nan).astype(np.float32, copy=False)

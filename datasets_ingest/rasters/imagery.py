@@ -1,9 +1,9 @@
-"""An image as users have it: one file, a file for each band, or a product, at any resolution."""
+"""Opens any kind of image, at any resolution."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,33 +11,21 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.band_stack import BandStackReader
 from datasets_ingest.rasters.borders import WithoutBorder
+from datasets_ingest.rasters.composed import ComposedReader
+from datasets_ingest.rasters.cubes import CubeReader
 from datasets_ingest.rasters.gdal import RasterReader, gdal_env
+from datasets_ingest.rasters.gdal import reading as reading_file
 from datasets_ingest.rasters.pixels import PaletteReader
 from datasets_ingest.rasters.reflectance import ProductReader, scaled_by_tags
+from datasets_ingest.rasters.sources import Composed, ImageSource
+from datasets_ingest.rasters.validity import missing_values
+from datasets_ingest.schema.file_names import CUBE
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import AS_STORED, Product, Reading
 from datasets_ingest.storage.uris import Entry
 
 MIXED_RESOLUTIONS = 1.2  # the coarsest, as a multiple of the finest
 _SAME_RESOLUTION = 0.02
-
-
-class BandFiles(NamedTuple):
-    """Several files that are one image."""
-
-    uri: str  # as if it were a file
-    stamp: str
-    parts: tuple[tuple[str, Entry], ...]  # a band's name, or "" for a file of several
-
-
-ImageSource = Entry | BandFiles | Product
-
-
-def files_of(imagery: ImageSource) -> list[Entry]:
-    if isinstance(imagery, Entry):
-        return [imagery]
-    quality = imagery.quality if isinstance(imagery, Product) else ()
-    return [entry for _, entry in (*imagery.parts, *quality)]
 
 
 class _SceneReader(PaletteReader):
@@ -47,6 +35,20 @@ class _SceneReader(PaletteReader):
     def has_palette(self) -> bool:
         colours = self.dataset.colormap(1).values() if super().has_palette else ()
         return any(len(set(colour[:3])) > 1 for colour in colours)
+
+    def read_gaps(
+        self, box: Box, bands: Sequence[int], one_by_one: bool = False
+    ) -> NDArray[np.float32]:
+        if self.has_palette or len(self._dtypes) > 1:
+            return super().read_gaps(box, bands)
+        indexes = [self.indexes[band] for band in bands] if one_by_one else self.indexes
+        with reading_file(self.uri):
+            pixels = self.dataset.read(indexes, window=box.window)
+            hidden = ~self._shown(box)
+        nodata = [self.dataset.nodatavals[index - 1] for index in indexes]
+        gaps = missing_values(pixels, nodata, one_by_one) | hidden
+        values = np.where(gaps, np.float32("nan"), pixels).astype(np.float32, copy=False)
+        return values if one_by_one else values[list(bands)]
 
 
 class SelectedBands(RasterReader):
@@ -107,6 +109,13 @@ def open_reader(
     `bands` are the positions of those to read. Files are read from their overviews, up to
     `reduction`, so the reader may be smaller than the image.
     """
+    if isinstance(imagery, Composed) and not imagery.composition.bands:
+        imagery = imagery.parts[0][0]  # until its bands are chosen, only its ground is of use
+    if isinstance(imagery, Composed):
+        with ExitStack() as files:
+            composed = _open_composed(imagery, resolution, reading, files)
+            yield _selected(composed, bands)
+        return
     uri = imagery if isinstance(imagery, str) else imagery.uri
     is_file = isinstance(imagery, str | Entry)
     named = (
@@ -122,7 +131,11 @@ def open_reader(
     with ExitStack() as files:
 
         def opened(file: str) -> RasterReader:
-            image = (PaletteReader if as_picture else _SceneReader)(file, reduction)
+            image: RasterReader = (
+                CubeReader(file, files, reading.scaled)
+                if CUBE.search(file)
+                else (PaletteReader if as_picture else _SceneReader)(file, reduction)
+            )
             files.enter_context(image.dataset)
             return image
 
@@ -140,12 +153,34 @@ def open_reader(
         may_have_border = reading.masks_border and all(_is_untagged(image) for _, image in parts)
         if may_have_border and is_file and len(parts[0][1].indexes) > 1:
             parts = [("", WithoutBorder(parts[0][1]))]
-        if reading.scaled:
+        if reading.scaled and not CUBE.search(named[0][1]):  # xarray has done it
             parts = [(name, scaled_by_tags(image)) for name, image in parts]
         reader = parts[0][1]
         if resolution or not is_file:
             reader = BandStackReader(uri, parts, resolution)
             files.enter_context(reader.dataset)
             reader = WithoutBorder(reader) if may_have_border and not is_file else reader
-        is_all = bands is None or list(bands) == list(range(len(reader.band_names)))
-        yield reader if is_all else SelectedBands(reader, bands or ())
+        yield _selected(reader, bands)
+
+
+def _selected(reader: RasterReader, bands: Sequence[int] | None) -> RasterReader:
+    is_all = bands is None or list(bands) == list(range(len(reader.band_names)))
+    return reader if is_all else SelectedBands(reader, bands or ())
+
+
+def _open_composed(
+    image: Composed, resolution: float | None, reading: Reading, files: ExitStack
+) -> ComposedReader:
+    def opened(source: ImageSource, how: Reading) -> RasterReader:
+        return files.enter_context(open_reader(source, reading=how))
+
+    # A series finds each date's border as it goes, and saves a pass over every file.
+    own = reading._replace(masks_border=reading.masks_border and not image.composition.steps)
+    parts = [opened(part, own) for part, _ in image.parts]
+    clouds = [opened(file, AS_STORED) for _, file in image.clouds]
+    layers = [[opened(f, Reading(masks_border=False)) for f in layer] for layer in image.layers]
+    finest = min((part.resolution for part in parts if part.resolution), default=None)
+    resolution = resolution if differs(finest, resolution) else None
+    reader = ComposedReader(image, parts, clouds, layers, resolution)
+    files.enter_context(reader.dataset)
+    return reader

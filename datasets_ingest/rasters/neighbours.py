@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from datasets_ingest.rasters.ground import Grid
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.geometry import Box
 
 Image = ImageSource | str

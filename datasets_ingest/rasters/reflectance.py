@@ -42,6 +42,14 @@ class ScaledReader(RasterReader):
             valid &= pixels.any(axis=0)
         return self._scaling(np.where(valid, pixels, 0)) if self._scaling else pixels, valid
 
+    def read_gaps(
+        self, box: Box, bands: Sequence[int], one_by_one: bool = False
+    ) -> NDArray[np.float32]:
+        if self._zero_is_nodata or not self._scaling:
+            return super().read_gaps(box, bands)
+        each = (np.broadcast_to(v, len(self.band_names))[list(bands)] for v in self._scaling)
+        return Scaling(*map(tuple, each))(self._image.read_gaps(box, bands, one_by_one))
+
 
 def scaled_by_tags(image: RasterReader) -> RasterReader:
     """Apply a file's scale and offset tags, if it has any."""
@@ -107,6 +115,8 @@ class ProductReader(BandStackReader):
         for _, file, _ in self._quality:
             file.check_ending()
         super().check_ending()
+
+    read_gaps = RasterReader.read_gaps  # its quality layers hold for all bands
 
     def chunks(self, part: Box | None = None) -> Iterator[Box]:
         return (part or self.box).cut(_JPEG_2000_BLOCK, _JPEG_2000_BLOCK)

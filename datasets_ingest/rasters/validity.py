@@ -40,6 +40,18 @@ def valid_pixels(pixels: NDArray[Any], nodata: Sequence[float | None]) -> NDArra
     return np.asarray(valid & ~np.logical_and.reduce(ordinary) if ordinary else valid)
 
 
+def missing_values(
+    pixels: NDArray[Any], nodata: Sequence[float | None], one_by_one: bool
+) -> NDArray[np.bool_]:
+    """Apply the rule to each band alone. Unless `one_by_one`, an ordinary value needs them all."""
+    ordinary = [v if v is not None and is_ordinary(v, pixels.dtype) else None for v in nodata]
+    own = [v if one_by_one or o is None else None for v, o in zip(nodata, ordinary, strict=True)]
+    missing = ~np.stack([valid_pixels(b[None], [v]) for b, v in zip(pixels, own, strict=True)])
+    if not one_by_one and None not in ordinary:
+        missing |= (pixels == np.array(ordinary)[:, None, None]).all(axis=0)
+    return missing
+
+
 def valid_in_array(pixels: NDArray[Any]) -> NDArray[np.bool_]:
     """Apply the same rule to an array, whose `fill_value` is its nodata value if it is masked."""
     data, masked = np.ma.getdata(pixels), np.ma.getmaskarray(pixels)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import cycle
 
 from datasets_ingest.errors import GeosemiError, counted, refuse, warn
+from datasets_ingest.schema.dates import split_time
 
 
 def _numbered(numbers: str, meanings: str) -> dict[str, str]:
@@ -35,7 +36,7 @@ _SYNONYMS = {
     "panchromatic": "pan",
 }
 KNOWN_MEANINGS = {*SENTINEL_2.values(), *LANDSAT_OLI.values(), *_SYNONYMS}
-KNOWN_MEANINGS |= {"vv", "vh", "hh", "hv", "elevation", "ndvi"}
+KNOWN_MEANINGS |= {"vv", "vh", "hh", "hv", "elevation", "ndvi", "evi", "rededge"}
 _NUMBER = re.compile(r"(?:.*[ _(])?b0?(\d\d?|8a)\)?")  # B4, B04, SR_B4, red (B04)
 _SAY_WHICH = "Say which they are with --bands"
 _SENSOR_NAME = re.compile(r"(\w+) \(B\w+\)")
@@ -126,7 +127,9 @@ def find_rgb(names: Sequence[str]) -> list[int] | None:
     return find_bands(names, ("red", "green", "blue"))
 
 
-def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
+def choose_bands(
+    source: str, names: Sequence[str], wanted: str, flag: str = "--bands"
+) -> list[int]:
     """Find the positions of the `wanted` bands: all, rgb, or a list of names and numbers from 1.
 
     If the bands have no names, rgb means all.
@@ -143,7 +146,7 @@ def choose_bands(source: str, names: Sequence[str], wanted: str) -> list[int]:
         found = numbered or find_bands(names, [word]) or [int(word) - 1 if word.isdecimal() else -1]
         if found[0] not in range(len(names)):
             raise GeosemiError(
-                f"{source} has no band {word!r}. Give --bands some of {', '.join(names)}, or "
+                f"{source} has no band {word!r}. Give {flag} some of {', '.join(names)}, or "
                 "their numbers from 1."
             )
         positions.append(names.index(word) if word in names else found[0])
@@ -220,6 +223,11 @@ def align_bands(
     names: Sequence[str], taken: Sequence[str], among: Sequence[str]
 ) -> list[int] | None:
     """Match bands by meaning, or else by position unless their names contradict that."""
+    is_series = len({split_time(name).time for name in taken} - {None}) > 1
+    if is_series and len(names) != len(among) and not {*taken} <= {*names}:
+        return None  # by meaning alone, one more date would shift them all
+    if is_series and {*taken} <= {*names}:
+        return [names.index(name) for name in taken]
     if not any(map(is_unnamed, taken)) and (found := find_bands(names, taken, among)):
         return found
     if len(names) == len(among) and not _contradict(names, meanings(among)):

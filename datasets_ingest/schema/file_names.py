@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 
 from datasets_ingest.storage.uris import Entry
 
@@ -30,20 +32,40 @@ RASTER_EXTENSIONS = (
     "bmp",
     "img",
     "vrt",
+    "nc",
+    "nc4",
+    "zarr",
 )
+CUBE = re.compile(r"\.(nc4?|zarr)$", re.IGNORECASE)
 _WITH_HEADER = ("dat", "bsq", "bil", "bip")  # ENVI's, which are rasters only beside a .hdr
 _EXTENSIONS = re.compile(
     rf"(\.({'|'.join([*RASTER_EXTENSIONS, *_WITH_HEADER, 'bands'])}))+$", re.IGNORECASE
 )
+_IN_ZARR = re.compile(r".*?\.zarr/", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+
+
+def _with_cubes(files: dict[str, Entry]) -> dict[str, Entry]:
+    """Make one entry of each Zarr folder."""
+    found, stamps = {}, dict[tuple[str, str], list[str]]()
+    for path, entry in files.items():
+        if match := _IN_ZARR.match(entry.uri):
+            inner = entry.uri[match.end() - 1 :]
+            own = path.removesuffix(inner) if path.endswith(inner) else match[0].split("/")[-2]
+            stamps.setdefault((own, match[0][:-1]), []).append(f"{inner} {entry.stamp}")
+        else:
+            found[path] = entry
+    for (path, uri), listed in stamps.items():
+        found[path] = Entry(uri, f"{len(listed)}:{zlib.crc32(repr(sorted(listed)).encode())}")
+    return found
 
 
 def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
     headers = {path[:-4].lower() for path in files if path.lower().endswith(".hdr")}
     return {
         path: entry
-        for path, entry in visible(files, _EXTENSIONS).items()
+        for path, entry in visible(_with_cubes(files), _EXTENSIONS).items()
         if path.lower().rpartition(".")[2] not in _WITH_HEADER
         or {path.lower(), path[:-4].lower()} & headers
     }
@@ -78,6 +100,18 @@ def folded(text: str) -> str:
 def words(name: str) -> tuple[str, ...]:
     """Split a name into lower-case words and numbers: JPEGImages_v2 has jpeg, images, v and 2."""
     return tuple(_WORD.findall(folded(_CAMEL_CASE.sub(" ", name))))
+
+
+def differing_words(names: Sequence[str]) -> tuple[str, list[str]]:
+    """Return the words that all names start with, and what is left of each but a common end."""
+
+    def shared(lists: list[list[str]]) -> int:
+        return len([*takewhile(lambda column: len(set(column)) == 1, zip(*lists, strict=False))])
+
+    parts = [re.split(r"[ _.-]", name) for name in names]
+    start = shared(parts)
+    end = shared([part[start:][::-1] for part in parts])
+    return "_".join(parts[0][:start]), ["_".join(part[start : len(part) - end]) for part in parts]
 
 
 def unique_names(paths: Sequence[str]) -> list[str]:

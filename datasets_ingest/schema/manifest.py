@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from datasets_ingest.schema.bands import find_rgb
+from datasets_ingest.schema.composition import Composition
+from datasets_ingest.schema.dates import split_time
 from datasets_ingest.schema.geometry import (
     Box,
     Cells,
@@ -22,6 +24,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Document, Record
 
 MANIFEST = "manifest.json"
+_FEW_BANDS = 12  # of which the first three are likely to be colours
 SPLIT_RULE = 3  # the latest
 
 Split = Literal["labeled", "unlabeled", "val", "test"]
@@ -34,7 +37,8 @@ Radiometry = Annotated[str, Field(exclude_if=lambda text: not text)]
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+    text = json.dumps(parts, sort_keys=True, default=Record.model_dump)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 class Bands(Record):
@@ -45,10 +49,33 @@ class Bands(Record):
     mean: tuple[float, ...]
     std: tuple[float, ...]
     radiometry: Radiometry = ""
+    composition: Annotated[Composition | None, Field(exclude_if=lambda value: not value)] = None
 
     @property
     def rgb(self) -> list[int] | None:
-        return find_rgb(self.names)
+        """The positions of red, green and blue. Of a series, those of its clearest date."""
+        steps: dict[float | None, list[int]] = {}
+        for position, name in enumerate(self.names):
+            steps.setdefault(split_time(name).time, []).append(position)
+        if len(steps.keys() - {None}) < 2:
+            return find_rgb(self.names)
+        found = [
+            [own[place] for place in places]
+            for own in steps.values()
+            if (places := find_rgb([split_time(self.names[i]).rest for i in own]))
+        ]
+        return min(found, key=lambda rgb: self.mean[rgb[2]], default=None)  # haze is blue
+
+    @property
+    def view(self) -> list[int]:
+        """Up to three bands that show the ground best, to a person or to an encoder of photos."""
+        if self.rgb or len(self.names) <= _FEW_BANDS:
+            return self.rgb or list(range(min(3, len(self.names))))
+        dated = [(i, d.rest) for i, d in enumerate(map(split_time, self.names)) if d.time]
+        greenness = [i for i, rest in dated if rest.lower() == "ndvi"]
+        among = greenness or [i for i, rest in dated if rest == dated[0][1]]
+        among = among if len(among) > 2 else list(range(len(self.names)))
+        return [among[len(among) * sixth // 6] for sixth in (5, 3, 1)]
 
     def select(self, positions: Sequence[int]) -> "Bands":
         fields = {
@@ -122,6 +149,7 @@ class Tile(Document):
     source_bands: tuple[str, ...] = ()  # empty up to version 2, whose tiles are read again
     warnings: tuple[str, ...] = ()
     masked_pixels: int | None = None  # for clouds, shadows and saturation, if it is a product
+    filled: Annotated[dict[str, float], Field(exclude_if=lambda value: not value)] = {}  # shares  # noqa: RUF012
 
     @property
     def box(self) -> Box:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from datasets_ingest.errors import counted
 from datasets_ingest.rasters.imagery import MIXED_RESOLUTIONS
-from datasets_ingest.schema.manifest import SPLITS, Manifest, Skipped, Split
+from datasets_ingest.schema.manifest import SPLITS, Bands, Manifest, Skipped, Split
 from datasets_ingest.schema.sensors import BY_TAGS
 
 _SCORED: tuple[Split, ...] = ("labeled", "val", "test")
@@ -18,17 +18,47 @@ def summarise(manifest: Manifest) -> str:
     resolution = f", {manifest.resolution:.3g} m per pixel" if manifest.resolution else ""
     lines = [
         f"{counted(len(manifest.tiles), 'tile')} in the {manifest.layout} layout, "
-        f"{bands.radiometry or bands.dtype}{resolution}; bands: {', '.join(bands.names)}",
+        f"{bands.radiometry or bands.dtype}{resolution}; bands: {_band_list(bands)}",
         "",
         *_split_table(manifest),
         "",
         *(_class_table(manifest) if manifest.legend.classes else ()),
         *_feature_table(manifest),
         *_resampling(manifest),
+        *_filling(manifest),
         *_cloud_table(manifest),
         *list_skipped(manifest.skipped),
     ]
     return "\n".join(lines)
+
+
+def _band_list(bands: Bands) -> str:
+    if not (how := bands.composition) or not how.steps:
+        return ", ".join(bands.names)
+    steps = f"{len(how.steps)} steps from {how.steps[0]} to {how.steps[-1]}"
+    return ", and ".join(
+        filter(None, [f"{', '.join(how.dated_names)} at {steps}", ", ".join(how.undated_names)])
+    )
+
+
+def _filling(manifest: Manifest) -> list[str]:
+    pixels, how = dict[str, float](), manifest.bands.composition
+    for tile in manifest.tiles:
+        for name, share in tile.filled.items():
+            pixels[name] = pixels.get(name, 0) + share * tile.valid_pixels / manifest.valid_pixels
+    if not how:
+        return []
+    dated = [pixels.pop(name, 0) for name in how.dated_names] if how.steps else []
+    lines = [
+        f"Gaps in {share:.1%} of {name} are filled with its mean." for name, share in pixels.items()
+    ]
+    if any(dated):
+        lines.insert(
+            0,
+            f"{sum(dated) / len(dated):.1%} of the series' values are gaps or clouds, and are "
+            "filled from the nearest dates.",
+        )
+    return lines + [f"Left out, since they are empty: {', '.join(how.empty)}"] * bool(how.empty)
 
 
 def _split_table(manifest: Manifest) -> list[str]:

@@ -15,6 +15,7 @@ from pydantic import (
 from pydantic.fields import FieldInfo
 
 from datasets_ingest.errors import GeosemiError, suggest
+from datasets_ingest.schema.layer_flags import resolved_cloud_mask, resolved_layer
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Record
@@ -40,6 +41,13 @@ Uri = Annotated[str, BeforeValidator(lambda value: uris.resolve(_text(value)))]
 def _one_a_line(value: Any) -> str:
     several = value if isinstance(value, list | tuple) else str(value).split("\n")
     return "\n".join(uris.resolve(_text(each)) for each in several)
+
+
+def _layer_lines(value: Any) -> str:
+    if isinstance(value, Mapping):
+        value = [f"{name}={file}" for name, file in value.items()]
+    several = value if isinstance(value, list | tuple) else str(value).split("\n")
+    return "\n".join(resolved_layer(str(each)) for each in several)
 
 
 Uris = Annotated[str, BeforeValidator(_one_a_line)]
@@ -142,7 +150,24 @@ class ReadingConfig(MismatchConfig):
     nodata."""
 
 
-class DataConfig(ReadingConfig):
+class LayerConfig(Settings):
+    HELP_GROUP = "Dates and layers"
+
+    dates: Literal["series", "separate"] | None = None
+    """Whether dated files of one ground are one time series, or scenes of their own. A model
+    remembers it."""
+    layer: Annotated[str, BeforeValidator(_layer_lines)] | None = None
+    """NAME=FILE: a further raster on any grid, or a folder of its tiles, such as dem=srtm.tif.
+    Repeat it for several. `predict` needs the same names."""
+    index: CommaList | None = None
+    """Indices to add as bands: ndvi, gndvi, ndre, ndwi, mndwi, ndsi, ndmi, ndbi, nbr, or slope. A
+    model remembers them."""
+    cloud_mask: Annotated[str, BeforeValidator(lambda v: resolved_cloud_mask(str(v)))] | None = None
+    """SOURCE[=VALUES]: a band of the images, such as SCL=3,8,9, or a file or folder of masks that
+    are matched by date. Without VALUES, all but 0 is masked."""
+
+
+class DataConfig(LayerConfig, ReadingConfig):
     HELP_GROUP = "Data"
 
     data: Uri | None = None
@@ -161,6 +186,9 @@ class DataConfig(ReadingConfig):
     class_field: Annotated[str, Field(min_length=1)] | None = None
     """The features' attribute that holds the class; or filename or layer, if that is the class; or
     none. Default: one with a usual name."""
+    date_field: CommaList | None = None
+    """The features' attribute with their date or year; or those with their start and end; or none.
+    Default: those with usual names."""
     labels_crs: Annotated[str, Field(min_length=1)] | None = None
     """The CRS of the features' coordinates, such as EPSG:32631. Default: what their file states."""
     line_width: PositiveFloat | None = None
@@ -180,7 +208,7 @@ class DataConfig(ReadingConfig):
     """Ground sampling distance to resample to, in metres. auto, the default, takes the median if
     the images differ."""
     elevation: bool | None = None
-    """DFC2022: add the elevation as a band."""
+    """DFC2022: add its elevation, as --layer elevation=FOLDER would."""
     raw_values: bool | None = None
     """Use values as they are stored. Default: apply the scale and offset of a product's metadata
     or a file's tags."""
@@ -232,7 +260,7 @@ class BandChoice(Settings):
     Default: matched by their meaning."""
 
 
-class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice, ReadingConfig):
+class InputAdaptConfig(ScaleConfig, ResampleConfig, BandChoice, LayerConfig, ReadingConfig):
     pass
 
 

@@ -8,9 +8,9 @@ from datasets_ingest.layouts.products import landsat, planet, sentinel2
 from datasets_ingest.layouts.products.base import Listing
 from datasets_ingest.layouts.roles import assign_roles
 from datasets_ingest.rasters.band_files import bundle_bands
-from datasets_ingest.rasters.imagery import ImageSource, files_of
 from datasets_ingest.rasters.provenance import find_outputs, is_edited
 from datasets_ingest.rasters.sidecars import with_sidecars
+from datasets_ingest.rasters.sources import ImageSource, files_of
 from datasets_ingest.schema.file_names import find_rasters, visible
 from datasets_ingest.schema.manifest import Skipped, digest
 from datasets_ingest.schema.sensors import Product

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.given_labels import find_with_side_files
 from datasets_ingest.layouts.products import find_imagery
-from datasets_ingest.rasters.imagery import ImageSource, files_of
+from datasets_ingest.rasters.sources import ImageSource, files_of
 from datasets_ingest.schema.file_names import (
     RUN_MARKER,
     STORE_MARKER,

@@ -14,8 +14,9 @@ from torch import nn
 import geosemi
 from datasets_ingest.errors import GeosemiError, counted, refuse, warn, warn_all
 from datasets_ingest.labels.own_files import has_edits, is_own_polygons, stamp_of
-from datasets_ingest.rasters.imagery import ImageSource, files_of, open_image
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.provenance import is_edited, is_ours, tags_of
+from datasets_ingest.rasters.sources import ImageSource, files_of
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris

@@ -57,7 +57,7 @@ class Flags:
                 if field.annotation in (bool, bool | None)
                 else {"metavar": _metavar(key, field.annotation, choices.get(key))}
             )
-            kind |= {"action": "append"} if key == "labels" else {}
+            kind |= {"action": "append"} if key in ("labels", "layer") else {}
             title = _help_group(owners[key], key) or titles.get(key, _OTHER)
             self.group(COMMON if key in self._common else title).add_argument(
                 flag_of(key),

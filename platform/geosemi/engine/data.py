@@ -16,7 +16,7 @@ from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, Inventory, scan
 from datasets_ingest.layouts.scene_patches import DEFAULT_SIDE, can_be_cut, cut_patches
 from datasets_ingest.layouts.weak_map import WeakMap
-from datasets_ingest.schema.manifest import MANIFEST, SPLIT_RULE, Manifest, digest
+from datasets_ingest.schema.manifest import MANIFEST, SPLIT_RULE, Bands, Manifest, digest
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import stated_format
 from datasets_ingest.stores.patch_summary import summarise_patches
@@ -54,7 +54,11 @@ def find_store(uri: str) -> AnyStore | None:
 
 
 def plan_store(
-    config: DataConfig, store: str, out: str = "", patch_side: int | None = None
+    config: DataConfig,
+    store: str,
+    out: str = "",
+    patch_side: int | None = None,
+    model: Bands | None = None,
 ) -> StoreOrPlan:
     """Open a store, or plan the ingest of raw files into `store`.
 
@@ -78,9 +82,8 @@ def plan_store(
             )
         return opened
     earlier = () if patch_side or config.cut_patches else project.numbered_legends(store, source)
-    inventory = scan(source, config.layout, config.classes, options, earlier)
-    if isinstance(inventory, Inventory):
-        inventory = replace(inventory, allow_mismatch=bool(config.allow_mismatch))
+    is_lenient = bool(config.allow_mismatch)
+    inventory = scan(source, config.layout, config.classes, options, earlier, is_lenient, model)
     if patch_side and isinstance(inventory, Inventory) and can_be_cut(inventory):
         inventory = cut_patches(inventory, patch_side)
         store = paths.store_for(source, out, config.model_copy(update={"cut_patches": patch_side}))
@@ -142,18 +145,27 @@ def _is_scaled(planned: StoreOrPlan) -> bool:
 
 
 def plan_for_model(
-    config: DataConfig, out: str, radiometry: str, patch_side: int | None = None
+    config: DataConfig,
+    out: str,
+    radiometry: str,
+    patch_side: int | None = None,
+    bands: Bands | None = None,
 ) -> StoreOrPlan:
     """Plan a store for a model. One that was trained on values as stored gets them so."""
     source = str(config.data)
-    planned = plan_store(config, paths.store_for(source, out, config), out, patch_side)
+    store = paths.store_for(source, out, config)
+    if bands and bands.composition:
+        store += f"-{digest(bands.composition)[:8]}"
+    planned = plan_store(config, store, out, patch_side, bands)
     if radiometry or config.raw_values or store_format(source) or not _is_scaled(planned):
         return planned
     warn(
         f"The model takes values as they are stored, so the scale and offset of {source} are not "
         "applied. If it adds an offset that the model's imagery lacked, give --offset."
     )
-    return plan_for_model(config.model_copy(update={"raw_values": True}), out, "", patch_side)
+    return plan_for_model(
+        config.model_copy(update={"raw_values": True}), out, "", patch_side, bands
+    )
 
 
 def workload_of(stores: Sequence[StoreOrPlan], out: str | None = None) -> Workload:

@@ -34,7 +34,7 @@ def _visible(pixels: NDArray[Any], truth: NDArray[np.uint8], bands: Bands) -> ND
     valid = (truth != NODATA)[..., None]
     if pixels.ndim == 2:
         return np.where(valid, DISTINCT_COLOURS[pixels % len(DISTINCT_COLOURS)], 1)
-    shown = list(bands.rgb or (range(3) if len(bands.names) > 2 else [0] * 3))
+    shown = bands.view if len(bands.names) > 2 else [0] * 3
     image = np.where(valid, np.moveaxis(pixels[shown], 0, -1), np.nan)
     if bands.dtype == "uint8":
         image = image / 255

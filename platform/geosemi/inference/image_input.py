@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from datasets_ingest.rasters.gdal import RasterReader
-from datasets_ingest.rasters.imagery import ImageSource, open_image
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.reflectance import ScaledReader
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.sensors import AS_STORED, Reading, Scaling
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from datasets_ingest.errors import GeosemiError, refuse
 from datasets_ingest.rasters.gdal import RasterReader
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.schema.sensors import BY_TAGS, Product, Scaling, differ_in_level
 from geosemi.inference.spectra import FEWEST_PIXELS, Pixels, Spectra, rescaled

@@ -20,14 +20,21 @@ from datasets_ingest.layouts import Scene as Found
 from datasets_ingest.rasters.borders import is_blank
 from datasets_ingest.rasters.gdal import RasterReader, gdal_env
 from datasets_ingest.rasters.ground import Grid
-from datasets_ingest.rasters.imagery import ImageSource, open_reader
+from datasets_ingest.rasters.imagery import open_reader
 from datasets_ingest.rasters.neighbours import Context, Placed, find_contexts
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.manifest import Bands
 from geosemi.engine.data import find_store
-from geosemi.settings import DataConfig
+from geosemi.settings import DataConfig, LayerConfig
 
-IMAGERY_SETTINGS = ("resolution", "keep_clouds", "raw_values", "allow_mismatch")
+IMAGERY_SETTINGS = (
+    "resolution",
+    "keep_clouds",
+    "raw_values",
+    "allow_mismatch",
+    *LayerConfig.fields(),
+)
 WINDOW = 256
 MOST_SCENES = 5000
 _GAP = 64  # between scenes that do not adjoin

@@ -83,7 +83,7 @@ def bands_for_probe(name: str, weights: Weights, bands: Bands) -> list[int]:
     """Choose the bands that a frozen encoder sees: it cannot learn any that are new to it."""
     if sensor_input(name) or weight_bands(name, weights) != 3:
         return list(range(len(bands.names)))
-    return bands.rgb or list(range(min(3, len(bands.names))))
+    return bands.view
 
 
 @torch.no_grad()
@@ -99,7 +99,9 @@ def adapt_photo_weights(encoder: TimmEncoder, name: str, bands: Bands) -> None:
     mean, std = (
         torch.tensor(v).expand(3)[colour] for v in (published(name).mean, published(name).std)
     )
-    if bands.dtype == "uint8":
+    how = bands.composition  # a layer makes all bands float32, and the photo's are still 8-bit
+    is_photo = how and how.dtype == "uint8" and {*bands.names} <= {*how.bands}
+    if bands.dtype == "uint8" or is_photo:
         own_mean, own_std = torch.tensor(bands.mean) / 255, torch.tensor(bands.std) / 255
     else:  # there is no agreed white, so each band gets a photo's brightness and contrast
         own_mean, own_std = torch.tensor(_PHOTO_MEAN), torch.tensor(_PHOTO_STD)

@@ -12,7 +12,7 @@ from PIL import Image
 import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import scan
-from datasets_ingest.rasters.imagery import BandFiles
+from datasets_ingest.rasters.sources import BandFiles
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.stores.scene_summary import summarise

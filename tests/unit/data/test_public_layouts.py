@@ -51,8 +51,8 @@ def test_dfc2022_with_and_without_elevation(tmp_path):
     pixels, target = read_tile(store)
     assert store.manifest.bands.names == ("red", "green", "blue", "elevation")
     assert np.array_equal(pixels[:3], IMAGE)
-    assert (pixels[3, 10:] == 12.5).all()
-    assert np.array_equal((target == NODATA).all(axis=1), np.arange(80) < 10)
+    assert (pixels[3] == 12.5).all()  # the mean fills its gap
+    assert not (target == NODATA).any()
     path.unlink()
     with pytest.raises(GeosemiError, match="has no elevation"):
         ingest_here(tmp_path / "d", elevation=True)

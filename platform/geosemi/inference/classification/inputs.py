@@ -11,8 +11,9 @@ from pydantic import PositiveFloat
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.class_folders import MAX_SIDE
 from datasets_ingest.rasters.gdal import RasterReader
-from datasets_ingest.rasters.imagery import ImageSource, open_image
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.bands import match_bands
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import Reading, Scaling

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.pixels import resize
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.legend import NO_CONFIDENCE, NODATA
 from geosemi.inference.classification.inputs import Input, Strip, cut_scene
 from geosemi.inference.classification.predictor import Predictor

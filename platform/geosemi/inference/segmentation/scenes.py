@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid
-from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.neighbours import Context
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.legend import UNLABELLED
 from datasets_ingest.storage import uris

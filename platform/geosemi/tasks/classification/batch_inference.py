@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from datasets_ingest.batching import batched
 from datasets_ingest.errors import warn_all
-from datasets_ingest.rasters.imagery import ImageSource
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import Indices, PatchStore
 from geosemi.engine.module_pass import Workers

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted, warn_all
-from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.provenance import SOFTWARE
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris

@@ -81,7 +81,7 @@ def _evaluate(model: Model, location: str, out: str, settings: Mapping[str, Any]
         if source.resolution or store_format(source.data):
             raise GeosemiError("--resample takes raw files, and no --resolution. Leave it out.")
         source = source.model_copy(update={"resolution": resolution})
-    planned = plan_for_model(source, out, model.card.bands.radiometry)
+    planned = plan_for_model(source, out, model.card.bands.radiometry, bands=model.card.bands)
     planned = need_masks(planned, source.data, "This model segments: give it images and masks.")
     tiles = planned.manifest.tiles if isinstance(planned, Store) else planned.jobs
     workload = workload_of([planned], out)._replace(scenes=len(tiles))

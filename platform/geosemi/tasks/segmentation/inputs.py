@@ -12,14 +12,21 @@ import torch
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError, warn_all
-from datasets_ingest.layouts.dfc2022 import ELEVATION, with_elevation
+from datasets_ingest.layouts.base import IngestOptions
+from datasets_ingest.layouts.composing import Composer
+from datasets_ingest.layouts.dfc2022 import ELEVATION, heights_beside
+from datasets_ingest.layouts.layer_files import LayerFiles
+from datasets_ingest.layouts.series import group_series
 from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.borders import is_blank
+from datasets_ingest.rasters.composed import ComposedReader
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.rasters.imagery import BandFiles, ImageSource
+from datasets_ingest.rasters.sources import BandFiles, Composed, ImageSource, files_of
 from datasets_ingest.schema.bands import find_bands, is_unnamed
+from datasets_ingest.schema.composition import Composition
 from datasets_ingest.schema.geometry import Box
+from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.schema.sensors import Reading, Scaling
 from geosemi.inference.image_input import ImageInput
 from geosemi.inference.input_checks import (
@@ -35,6 +42,7 @@ from geosemi.inference.segmentation.sliding_window import PredictConfig, Sliding
 from geosemi.inference.spectra import FEWEST_PIXELS, matching, sample_scene
 from geosemi.settings import InputAdaptConfig
 
+_MOST_FILLED = 0.4
 _MATCHED_PIXELS = 30_000
 _LEAST_SHARED = 4096  # pixels of common ground, to match two scenes on
 
@@ -52,21 +60,58 @@ def prepare_images(
     images: Sequence[ImageSource], card: ModelCard, adapt: InputAdaptConfig
 ) -> list[ImageSource]:
     wanted_resolution(adapt.resample, card.resolution)
-    if len(card.bands.names) > 1:
+    options = IngestOptions(**adapt.model_dump(include=set(IngestOptions._fields)))
+    composer = Composer(
+        options, LayerFiles.find(adapt.layer, adapt.cloud_mask), adapt.allow_mismatch
+    )
+    others = composer.files.uris
+    if not (images := [i for i in images if others.isdisjoint(f.uri for f in files_of(i))]):
+        raise GeosemiError("The input holds only layers and cloud masks. Give the imagery too.")
+    how = composer.for_model(_with_layers(card.bands, images))
+    if how and how.steps:
+        images = list(group_series({image.uri: image for image in images}).values())
+    elif len(how.bands if how and how.bands else card.bands.names) > 1:
         given, images = set(images), stack_coincident(images)
         warn_all([stacking_notice(image) for image in images if image not in given])
+    if how:
+        images = [image for made in composer.apply(how, images) for image in made]
     return [image if adapt.bands else _with_bands(image, card) for image in images]
 
 
+def _with_layers(bands: Bands, images: Sequence[ImageSource]) -> Bands:
+    """Up to version 6, a model of DFC2022 with its elevation says so only by a band's name."""
+    if bands.composition or bands.names[-1] != ELEVATION or not heights_beside(images):
+        return bands
+    fills = ((ELEVATION, bands.mean[-1]),)
+    how = Composition(bands=bands.names[:-1], layers=((ELEVATION, 1),), fills=fills)
+    return bands.model_copy(update={"composition": how})
+
+
 def _with_bands(image: ImageSource, card: ModelCard) -> ImageSource:
-    """Select the band files that the model takes; in DFC2022, add the elevation."""
+    """Select the band files that the model takes."""
+    if not isinstance(image, BandFiles):
+        return image
     wanted = card.bands.names
-    if isinstance(image, BandFiles):
-        positions = find_bands([name for name, _ in image.parts], wanted, card.data_bands) or ()
-        parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))
-        return image._replace(parts=parts or image.parts)
-    is_dfc = wanted[-1] == ELEVATION and image.uri.split("/")[-2] == "BDORTHO"
-    return with_elevation(image) if is_dfc else image
+    positions = find_bands([name for name, _ in image.parts], wanted, card.data_bands) or ()
+    parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))
+    return image._replace(parts=parts or image.parts)
+
+
+def _own_gaps(check: Check, image: RasterReader) -> list[str]:
+    """Judge what had to be filled in the part of the image that has been read."""
+    if not isinstance(image, ComposedReader):
+        return []
+    found = []
+    for name, share in image.filled_shares().items():
+        if name in image.composition.layer_bands:
+            cause = f"The layer {name} lacks about {share:.0%} of {check.source}."
+            is_most = share > _MOST_FILLED
+            found += (
+                check.refuse(cause, "Give one that covers it.")
+                if is_most
+                else [f"{cause} Its mean stands in there."]
+            )
+    return found
 
 
 class Inspector:
@@ -93,11 +138,13 @@ class Inspector:
                     image.uri, names, adapt.bands, adapt.allow_mismatch, warnings.append
                 )
             )
-            kind = (source.uri.rpartition("/")[0], names, image.dtype)
+            when = source.years if isinstance(source, Composed) else 0
+            kind = (source.uri.rpartition("/")[0], names, image.dtype, when)
             found, dtype = image.radiometry, image.dtype.name
         with self._open(source, bands=bands) as image:
             warnings += check.resolution(image.resolution, card.resolution, adapt.resample)
             pixels, scaling = sample_scene(image), adapt.scaling
+            warnings += _own_gaps(check, image)
             if self._match_to:
                 scaling, note = self._matched(image, self._match_to)
                 warnings.append(note)

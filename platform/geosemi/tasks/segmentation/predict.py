@@ -8,10 +8,10 @@ from typing import Any
 from pydantic import NonNegativeFloat
 
 from datasets_ingest.errors import GeosemiError, warn_all
-from datasets_ingest.rasters.imagery import ImageSource
 from datasets_ingest.rasters.neighbours import Placed, find_contexts
 from datasets_ingest.rasters.pixel_areas import has_metres, pixel_areas
 from datasets_ingest.rasters.provenance import SOFTWARE
+from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.storage import uris
