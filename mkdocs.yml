@@ -26,6 +26,7 @@ nav:
       - how-to/training.md
       - how-to/existing-maps.md
       - how-to/satellites.md
+      - how-to/time-series.md
       - how-to/prediction.md
       - how-to/assessment.md
       - how-to/active-learning.md

@@ -53,8 +53,8 @@ def under_each(images: Sequence[ImageSource], files: Files) -> list[list[uris.En
     )
     found: list[list[uris.Entry]] = [[] for _ in images]
     inner = [g.part(g.box.grown(-1)) if g.box.grown(-1).pixels else g for g in ours]
-    for image, file in overlapping(inner, theirs):
-        found[image].append(files[file])
+    for first, second in overlapping(inner, theirs):
+        found[first].append(files[second])
     are_placed = all(grid.crs for grid in theirs)
     for image, grid, own in zip(images, ours, found, strict=True):
         if not own and not (grid.crs and are_placed):

@@ -52,7 +52,7 @@ def _filling(manifest: Manifest) -> list[str]:
     lines = [
         f"Gaps in {share:.1%} of {name} are filled with its mean." for name, share in pixels.items()
     ]
-    if any(dated):
+    if sum(dated) > len(dated) / 2000:
         lines.insert(
             0,
             f"{sum(dated) / len(dated):.1%} of the series' values are gaps or clouds, and are "

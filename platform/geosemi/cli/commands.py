@@ -183,6 +183,7 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Map imagery, or classify patches, with a saved model."""
     from geosemi.inference.classification.inputs import ImageryConfig
     from geosemi.inference.segmentation.sliding_window import PredictConfig
+    from geosemi.settings import LayerConfig
     from geosemi.tasks.segmentation.predict import OutputConfig
 
     out = "The folder for <input name>.tif, or for the patches' predictions.csv."
@@ -195,6 +196,7 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
         PredictConfig,
         OutputConfig,
         ImageryConfig,
+        LayerConfig,
     )
 
 

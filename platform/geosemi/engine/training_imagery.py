@@ -1,5 +1,6 @@
 """What a model records of its training imagery, so that other imagery can be checked against it."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,8 +49,8 @@ def sample_store(store: Store, areas: Sequence[Area]) -> Pixels:
     @with_retries
     def of_tile(drawn: tuple[int, list[Box]]) -> Pixels:
         with gdal_env(sidecars=False):
-            windows = map(_reader(store, drawn[0]), drawn[1])
-            return np.vstack([thinned(*window, _PIXELS_A_WINDOW) for window in windows])
+            read, draws = _reader(store, drawn[0]), Counter(drawn[1]).items()  # small tiles repeat
+            return np.vstack([thinned(*read(box), _PIXELS_A_WINDOW * n) for box, n in draws])
 
     return np.vstack(uris.map_reads(store.uri, of_tile, _draw(store, areas, 32, _WINDOWS).items()))
 

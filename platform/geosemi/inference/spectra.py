@@ -75,6 +75,8 @@ class Spectra(Record):
         from scipy.spatial import KDTree
 
         known = unpack(self.packed_pixels, len(self.bands)) / _UNIT
+        # A small image's pixels are drawn again and again, and would be their own neighbours.
+        known = distinct if len(distinct := np.unique(known, axis=0)) >= FEWEST_PIXELS else known
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(known.T)))
         whiten = axes / np.sqrt(variances.clip(0) + _RIDGE * max(variances.mean(), 1e-6))
         tree = KDTree(known @ whiten)

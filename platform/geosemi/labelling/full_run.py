@@ -27,15 +27,17 @@ Method = Literal["default", "forest"]
 
 _LINES = 400
 _SECONDS_TO_END = 20
-_ALSO_FOR_MAPS = ("keep_clouds", "allow_mismatch")
+_ALSO_FOR_MAPS = ("keep_clouds", "allow_mismatch", "layer", "cloud_mask")
 
 
 def _flags(settings: dict[str, Any]) -> list[str]:
     words = []
     for key, value in settings.items():
         name = key.replace("_", "-")
-        is_switch = isinstance(value, bool)
-        words += [f"--{'' if value else 'no-'}{name}"] if is_switch else [f"--{name}", str(value)]
+        if isinstance(value, bool):
+            words.append(f"--{'' if value else 'no-'}{name}")
+        else:
+            words += [word for line in str(value).splitlines() for word in (f"--{name}", line)]
     return words
 
 

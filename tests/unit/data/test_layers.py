@@ -74,8 +74,8 @@ def test_predict_asks_for_the_models_layers(tmp_path):
         geosemi.predict(run, image, out=out, layer={"dem": dem(tmp_path / "p.tif", np.s_[15:])})
     with pytest.raises(GeosemiError, match="not trained with --layer soil"):
         geosemi.predict(run, image, out=out, layer=[*layer, f"soil={tmp_path / 'dem.tif'}"])
-    (uri,) = geosemi.predict(run, image, out=out, layer=layer)
-    assert (read_raster(uri) == TRUTH).mean() > 0.97
+    geosemi.main(["predict", run, str(image), "--out", str(out), "--layer", *layer])
+    assert (read_raster(out / "a.tif") == TRUTH).mean() > 0.97
 
 
 def test_an_index_names_the_band_that_it_lacks(tmp_path):
@@ -110,3 +110,11 @@ def test_a_cloud_band_masks_one_scene_and_is_no_band(tmp_path):
     manifest = ingest(tmp_path, cloud_mask="4=2,4").manifest
     assert (manifest.valid_pixels, manifest.tiles[0].masked_pixels) == (54 * 64, 10 * 64)
     assert (len(manifest.bands.names), manifest.bands.dtype) == (3, "uint16")
+
+
+def test_a_model_of_a_tiny_image_accepts_that_image(tmp_path):
+    pixels = np.random.default_rng(0).normal(5, 1, (12, 27, 32)).astype(np.float32)
+    image = write_raster(tmp_path / "d/a.tif", pixels + TRUTH[:27, 16:48], GRID)
+    write_raster(tmp_path / "d/a_mask.tif", TRUTH[:27, 16:48], GRID)
+    run = geosemi.train("segment", data=tmp_path / "d", method="forest", trees=2).out
+    assert geosemi.predict(run, image, out=tmp_path / "maps")

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from datasets_ingest.errors import GeosemiError, notify, warn
 from datasets_ingest.labels.locating import Locator, Part, pixels_in
 from datasets_ingest.labels.own_files import REVIEW
+from datasets_ingest.labels.rasterize import feature_key
 from datasets_ingest.labels.vectors import IMAGE_FIELD, VectorSource, value_of
 from datasets_ingest.rasters.gdal import gdal_env
 from datasets_ingest.rasters.ground import Grid, as_crs, transform_points
@@ -82,12 +83,15 @@ def _placed(features: Sequence[Feature], manifest: Manifest) -> list[Feature]:
     """Keep the features that lie on the imagery, or a random part of them."""
     grids, sources = [*map(Grid.of, manifest.tiles)], [tile.source for tile in manifest.tiles]
     locator, found = cache(partial(Locator, grids, sources)), list[tuple[int, Feature]]()
+    keys = {tile: {*own.table[:, 6].tolist()} for tile, own in manifest.features.items()}
     for at in np.random.default_rng(0).permutation(len(features)).tolist():
-        source, _, shape, image, *_ = features[at]
+        source, number, shape, image, *_ = features[at]
         if parts := [*locator(source.is_in_pixels).to_scenes(shape, source.crs, image)]:
             if len(found) == MOST_JUDGED:
                 notify(f"{REVIEW_FILE} has a random {MOST_JUDGED:,} of the features.")
                 break
+            key = feature_key(source, number)  # a dated label lies on other years' imagery too
+            parts = [part for part in parts if key in keys.get(part[0], ())] or parts
             found.append((at, features[at]._replace(parts=parts)))
     return [feature for _, feature in sorted(found, key=lambda pair: pair[0])]
 
