@@ -180,14 +180,14 @@ def _align(
     """
     if len(counts := Counter(images.values())) == 1:
         return {}
-    kinds = {i.uri: k for i, k in images.items() if counts[k] > _MAX_OUTLIERS or not _is_empty(i)}
+    kinds = {i: k for i, k in images.items() if counts[k] > _MAX_OUTLIERS or not _is_empty(i)}
     if not kinds:
         return {}
     usual_names, usual_dtype = usual = max(
         (counts := Counter(kinds.values())), key=lambda k: (counts[k], -sum(map(is_unnamed, k[0])))
     )
-    example, orders, notes = next(uri for uri, kind in kinds.items() if kind == usual), {}, []
-    for (names, dtype), uri in {kind: uri for uri, kind in reversed(kinds.items())}.items():
+    example, orders, notes = next(i.uri for i, kind in kinds.items() if kind == usual), {}, []
+    for (names, dtype), uri in {kind: i.uri for i, kind in reversed(kinds.items())}.items():
         order = align_bands(names, usual_names, usual_names)
         ours, theirs = (f"({', '.join(listed)})" for listed in (names, usual_names))
         if not order or dtype != usual_dtype:

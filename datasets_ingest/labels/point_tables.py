@@ -25,6 +25,11 @@ _DEGREES_MINUTES_SECONDS = re.compile(
     r"(?:[°º](?:([\d.]+)['\u2032\u2019](?:([\d.]+)(?:\"|\u2033|\u201d|''))?)?)?([NSEW])?"
 )
 
+# With spaces or colons alone. Minutes have under three digits, unlike a group of thousands.
+_SEXAGESIMAL = re.compile(
+    r"([NSEW]?) ?(-?\d{1,3})[ :]+([0-5]?\d(?:[.,]\d+)?)(?:[ :]+([0-5]?\d(?:[.,]\d+)?))? ?([NSEW]?)"
+)
+
 
 class PointTable(NamedTuple):
     shapes: list[Any]
@@ -45,6 +50,11 @@ def _parse_header(row: Sequence[str]) -> _Header | None:
         found = [[i for i, key in enumerate(keys) if key in axis] for axis in axes]
         if all(len(positions) == 1 for positions in found):
             return _Header(names, [found[0][0], found[1][0]], axes is _DEGREES)
+    # Survey apps put their question's name first, as in plot/_place_latitude.
+    ends = [(words(cell) or ("",))[-1] for cell in row]
+    found = [[i for i, end in enumerate(ends) if end == axis] for axis in ("longitude", "latitude")]
+    if all(len(positions) == 1 for positions in found):
+        return _Header(names, [found[0][0], found[1][0]], True)
     geometry = [i for i, key in enumerate(keys) if key in _GEOMETRY]
     return _Header(names, geometry[:1], False) if geometry and len(row) > 1 else None
 
@@ -97,6 +107,9 @@ def _shape(cells: list[str], in_degrees: bool) -> Any:
 
 
 def _coordinate(cell: str) -> float:
+    if parts := _SEXAGESIMAL.fullmatch(cell.strip()):
+        seconds = f'{parts[4]}"' if parts[4] else ""
+        cell = f"{parts[1]}{parts[2]}°{parts[3]}'{seconds}{parts[5]}"
     text = re.sub(r"\s|(?<=\d)'(?=\d{3})(?!.*[°\"])", "", cell).replace("\u2212", "-").lstrip("'")
     marks = re.findall("[.,]", text)
     if len(marks) > 1 and "°" not in text:  # all but a last, different one group thousands

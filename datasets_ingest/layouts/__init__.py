@@ -41,7 +41,7 @@ from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
 from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.imagery import open_image
-from datasets_ingest.rasters.sources import Composed, ImageSource, files_of
+from datasets_ingest.rasters.sources import BandFiles, Composed, ImageSource, files_of
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, Skipped
@@ -250,7 +250,8 @@ def _stack_bands(scenes: list[Scene]) -> list[Scene]:
     into: dict[ImageSource, ImageSource] = {
         file: stack for stack in stacks for file in files_of(stack)
     }
-    return list(dict.fromkeys(s._replace(image=into.get(s.image, s.image)) for s in scenes))
+    moved = {image: into[file] for image in loose for file in files_of(image) if file in into}
+    return list(dict.fromkeys(s._replace(image=moved.get(s.image, s.image)) for s in scenes))
 
 
 def _with_listed_splits(scenes: list[Scene], files: dict[str, uris.Entry]) -> list[Scene]:
@@ -276,7 +277,10 @@ def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[S
         used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else parts))
     unwanted = _OF_SCENES[name].unwanted
     for path, entry in (*found.rasters.items(), *((p, f[0]) for p, f in found.vectors.items())):
-        if entry.uri not in used and not (unwanted and unwanted.search(f"/{path}")):
+        is_used = entry.uri in used or (
+            isinstance(entry, BandFiles) and entry.parts[0][1].uri in used
+        )
+        if not is_used and not (unwanted and unwanted.search(f"/{path}")):
             reason = f"it is not an image of the {name} layout, and not the mask of any image"
             yield Skipped(source=entry.uri, reason=reason)
 

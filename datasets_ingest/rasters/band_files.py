@@ -10,6 +10,7 @@ from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.sources import BandFiles, ImageSource, files_of
 from datasets_ingest.rasters.warp import Warper, bounds
 from datasets_ingest.schema.bands import KNOWN_MEANINGS, band_order, name_for_sensor
+from datasets_ingest.schema.dates import split_date
 from datasets_ingest.schema.file_names import differing_words, folded, stem
 from datasets_ingest.schema.manifest import digest
 from datasets_ingest.schema.split_names import SPLIT_WORDS
@@ -100,35 +101,61 @@ def footprints_agree(one: Grid, other: Grid, share: float = _SAME_GROUND) -> boo
 def stack_coincident(images: Sequence[ImageSource]) -> list[ImageSource]:
     """Stack a folder's single-band files that cover the same ground, whatever they are called.
 
-    Files whose names differ by a date stay apart. The bands are named by what differs.
+    They join the band files that are there. Files whose names differ by a date stay apart. The
+    bands are named by what differs.
     """
-    folders: dict[str, list[uris.Entry]] = {}
+    folders: dict[str, list[uris.Entry | BandFiles]] = {}
     for image in images:
-        if isinstance(image, uris.Entry):
-            folders.setdefault(image.uri.rpartition("/")[0], []).append(image)
-    candidates = [files for files in folders.values() if 1 < len(files) <= _MOST_BAND_FILES]
+        if isinstance(image, uris.Entry | BandFiles):
+            folders.setdefault(files_of(image)[0].uri.rpartition("/")[0], []).append(image)
+    candidates = [
+        own
+        for own in folders.values()
+        if 1 < len(own) <= _MOST_BAND_FILES and any(isinstance(i, uris.Entry) for i in own)
+    ]
     if not candidates or not any(map(_single_band_grid, candidates[0][:2])):
         return list(images)
     stacks: dict[ImageSource, ImageSource] = {}
-    for files in candidates:
-        groups: list[tuple[Grid, list[uris.Entry]]] = []
-        for file, grid in zip(files, uris.map_requests(_single_band_grid, files), strict=True):
+    for own in candidates:
+        groups: list[tuple[Grid, list[uris.Entry | BandFiles]]] = []
+        for image, grid in zip(own, uris.map_requests(_single_band_grid, own), strict=True):
             if grid:
                 group = next((g for other, g in groups if footprints_agree(grid, other)), None)
                 if group is None:
                     groups.append((grid, group := []))
-                group.append(file)
+                group.append(image)
         for _, group in groups:
-            if len(group) > 1 and (stack := _stack(group)):
-                stacks |= dict.fromkeys(group, stack)
+            stacks |= _stacks(group)
     return list(dict.fromkeys(stacks.get(image, image) for image in images))
 
 
-def _single_band_grid(file: uris.Entry) -> Grid | None:
+def _stacks(group: Sequence[uris.Entry | BandFiles]) -> dict[ImageSource, BandFiles]:
+    """Stack the files of one ground: those of each date, or else all."""
+    by_date: dict[float | None, list[uris.Entry | BandFiles]] = {}
+    for image in group:
+        by_date.setdefault(split_date(stem(files_of(image)[0].uri)).time, []).append(image)
+    stacks: dict[ImageSource, BandFiles] = {}
+    for own in by_date.values() if len(by_date) < len(group) else [list(group)]:
+        loose = [image for image in own if isinstance(image, uris.Entry)]
+        bundles = [image for image in own if isinstance(image, BandFiles)]
+        if loose and len(bundles) == 1:
+            first = stem(bundles[0].parts[0][1].uri)
+            added = [(_own_words(stem(file.uri), first), file) for file in loose]
+            stacks |= dict.fromkeys(own, bundle(bundles[0].uri, [*bundles[0].parts, *added]))
+        elif len(loose) > 1 and not bundles and (stack := _stack(loose)):
+            stacks |= dict.fromkeys(loose, stack)
+    return stacks
+
+
+def _own_words(name: str, other: str) -> str:
+    return differing_words([name, other])[1][0] or name
+
+
+def _single_band_grid(image: uris.Entry | BandFiles) -> Grid | None:
     try:
-        with open_image(file) as image:
-            grid = Grid.of(image.dataset)
-            return grid if len(image.band_names) == 1 and grid.is_georeferenced else None
+        with open_image(files_of(image)[0]) as file:
+            grid = Grid.of(file.dataset)
+            return grid if len(file.band_names) == 1 and grid.is_georeferenced else None
     except GeosemiError:  # it is reported when it is read as an image
         return None
 

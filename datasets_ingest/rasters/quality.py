@@ -25,6 +25,9 @@ _RULES: dict[str, Callable[[NDArray[Any]], Any]] = {
     "SCL": lambda x: np.where(x[0] == 0, NO_DATA, np.isin(x[0], _SCL_CLOUDY)),
     "MSK_CLASSI": lambda x: x[:2].any(axis=0),  # opaque clouds and cirrus; the third is snow
     "QA_PIXEL": lambda x: np.where(x[0] & _QA_FILL, NO_DATA, (x[0] & _QA_CLOUDY) > 0),
+    "BQA": lambda x: np.where(x[0] & _QA_FILL, NO_DATA, (x[0] & 16 > 0) | (x[0] >> 7 & 3 == 3)),
+    # HLS's cloud, the ground beside it, and shadow
+    "Fmask": lambda x: np.where(x[0] == 255, NO_DATA, x[0] & 0b1110 > 0),
     "udm2": _udm2,
 }
 LEAST_BANDS = {"udm2": 8, "MSK_CLASSI": 2}

@@ -15,6 +15,7 @@ SENTINEL_2_L1C = "Sentinel-2 top-of-atmosphere reflectance"
 SENTINEL_2_L2A = "Sentinel-2 surface reflectance"
 LANDSAT_LEVEL_1 = "Landsat top-of-atmosphere reflectance"
 LANDSAT_LEVEL_2 = "Landsat surface reflectance"
+HLS_SURFACE = "HLS surface reflectance"
 PLANET_ANALYTIC = "PlanetScope top-of-atmosphere reflectance"
 PLANET_SURFACE = "PlanetScope surface reflectance"
 

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError, warn_all
-from datasets_ingest.layouts.products import landsat, planet, sentinel2
+from datasets_ingest.layouts.products import hls, landsat, planet, sentinel2
 from datasets_ingest.layouts.products.base import Listing
 from datasets_ingest.layouts.roles import assign_roles
 from datasets_ingest.rasters.band_files import bundle_bands
@@ -64,7 +64,7 @@ def find_imagery(files: dict[str, uris.Entry], without: set[str] | None = None) 
     skipped = [Skipped(source=rasters.pop(path).uri, reason=OUR_OUTPUT) for path in sorted(outputs)]
     listing = Listing(files, rasters)
     paths = {entry.uri: path for path, entry in rasters.items()}
-    for sensor in (sentinel2, landsat, planet):
+    for sensor in (sentinel2, landsat, hls, planet):
         for product, others, unused in sensor.find(listing):
             own = files_of(product)
             products[_path_of(product, own[0], paths[own[0].uri])] = product._replace(

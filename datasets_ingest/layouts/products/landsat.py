@@ -1,4 +1,4 @@
-"""Landsat 4 to 9, Collection 2: Level-2 surface reflectance, and Level 1."""
+"""Landsat 4 to 9, Collections 1 and 2: Level-2 surface reflectance, and Level 1."""
 
 import math
 import re
@@ -23,10 +23,10 @@ from datasets_ingest.schema.sensors import (
 )
 from datasets_ingest.storage import uris
 
-SCENE = r"L[COTE]0[4-9]_L[12][A-Z]{2}_\d{6}_\d{8}_\d{8}_02_(?:T1|T2|RT)"
-_LAYERS = r"(?:SR|ST|QA|GM)_\w+|B\d\w*|[SV][AZ]A|thumb_\w+"
+SCENE = r"L[COTE]0[4-9]_L[12][A-Z]{2}_\d{6}_\d{8}_\d{8}_0[12]_(?:T1|T2|RT)"
+_LAYERS = r"(?:SR|ST|QA|GM)_\w+|B\d\w*|BQA|[SV][AZ]A|thumb_\w+"
 _FILE = re.compile(rf"(.*)/({SCENE})_({_LAYERS})\.(?:TIFF?|tiff?|jpe?g)")
-_QUALITY = ("QA_PIXEL", "QA_RADSAT")
+_QUALITY = ("QA_PIXEL", "QA_RADSAT", "BQA")
 
 
 def find(listing: Listing) -> Iterator[Found]:
@@ -42,8 +42,9 @@ def find(listing: Listing) -> Iterator[Found]:
         bands = {
             n: layers[key] for n in reflective if (key := f"{'SR_' * is_surface}B{n}") in layers
         }
+        has_mask = "QA_PIXEL" in layers or "BQA" in layers
         # Level 1's band files alone are left to the general rule, which keeps the thermal bands.
-        if len(bands) < 2 or not (is_surface or "QA_PIXEL" in layers):
+        if len(bands) < 2 or not (is_surface or has_mask):
             continue
         names = tuple(band_name(sensor, number) for number in bands)
         product = Product(
@@ -52,7 +53,7 @@ def find(listing: Listing) -> Iterator[Found]:
             parts=tuple(zip(names, bands.values(), strict=True)),
             names=names,
             quality=tuple((kind, layers[kind]) for kind in _QUALITY if kind in layers),
-            warnings=(no_cloud_mask(f"{folder}/{scene}", "QA_PIXEL"),) * ("QA_PIXEL" not in layers),
+            warnings=(no_cloud_mask(f"{folder}/{scene}", "QA_PIXEL"),) * (not has_mask),
         )
         metadata = listing.first(f"{folder}/{scene}_MTL.txt")
         try:
@@ -79,6 +80,7 @@ def _with_scaling(
             if is_surface
             else "LEVEL1_RADIOMETRIC_RESCALING"
         )
+        own = own if own in groups or is_surface else own.removeprefix("LEVEL1_")  # Collection 1
         elevation = 90 if is_surface else float(groups["IMAGE_ATTRIBUTES"]["SUN_ELEVATION"])
         if elevation <= 0:
             raise MetadataError(
