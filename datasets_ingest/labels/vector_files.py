@@ -1,9 +1,11 @@
 """Reading a vector file. Importing pyogrio loads a second GDAL, so import this late."""
 
+import codecs
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -119,9 +121,23 @@ def open_vectors(files: Files) -> Iterator[VectorFile]:
         return
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder:
         paths = [Path(folder, f"labels{Path(file.uri).suffix.lower()}") for file in files]
-        for file, path in zip(files, paths, strict=True):
+        if uri.lower().endswith(".gdb"):  # a folder of files
+            paths[0].mkdir()
+            paths[1:] = [paths[0] / uris.name(file.uri) for file in files[1:]]
+        for file, path in (pair for pair in zip(files, paths, strict=True) if not pair[1].is_dir()):
             if uris.is_remote(uri) or uris.split_archive(uri)[1]:
                 uris.copy(file.uri, str(path))
             else:  # pyogrio takes some characters of a name for the parts of a URL
                 path.symlink_to(file.uri)
+        _state_utf_8(Path(folder, "labels.dbf"))
         yield VectorFile(uri, str(paths[0]))
+
+
+def _state_utf_8(table: Path) -> None:
+    """Without its .cpg, GDAL takes a shapefile for Latin-1. That is hardly ever valid UTF-8."""
+    if table.exists() and not (stated := table.with_suffix(".cpg")).exists():
+        with table.open("rb") as file, suppress(UnicodeDecodeError):
+            file.seek(int.from_bytes(file.read(10)[8:], "little"))  # the header's length
+            for _ in codecs.iterdecode(iter(partial(file.read, 1 << 20), b""), "utf-8"):
+                pass
+            stated.write_text("UTF-8")

@@ -6,12 +6,24 @@ from typing import Any, NamedTuple
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.point_tables import is_point_table
 from datasets_ingest.labels.times import Period
-from datasets_ingest.schema.file_names import visible
+from datasets_ingest.schema.file_names import visible, with_folders
 from datasets_ingest.schema.legend import MAX_MASK_VALUE, NO_VALUE, class_key, clean_name
 from datasets_ingest.schema.manifest import VectorLayer
 from datasets_ingest.storage import uris
 
-VECTOR_EXTENSIONS = ("gpkg", "shp", "geojson", "kml", "kmz", "fgb", "json", "csv", "tsv", "txt")
+VECTOR_EXTENSIONS = (
+    "gpkg",
+    "shp",
+    "geojson",
+    "kml",
+    "kmz",
+    "fgb",
+    "gdb",
+    "json",
+    "csv",
+    "tsv",
+    "txt",
+)
 VECTOR = re.compile(rf"\.({'|'.join(VECTOR_EXTENSIONS)})$", re.IGNORECASE)
 TABLE = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 SUGGESTED_RANK, SUGGESTED_CLASS = "suggestion", "class"  # the fields that `suggest` writes
@@ -79,7 +91,7 @@ def find_vectors(files: dict[str, uris.Entry], sniff: bool = True) -> dict[str, 
     by_lower = {path.lower(): entry for path, entry in files.items()}
     found = {}
     verdicts: dict[tuple[str, str], list[bool]] = {}  # by folder and extension
-    for path, entry in visible(uris.told_apart(files), VECTOR).items():
+    for path, entry in visible(with_folders(uris.told_apart(files), "gdb"), VECTOR).items():
         if sniff and (match := _MAY_BE_ANYTHING.search(path)):
             earlier = verdicts.setdefault((path.rpartition("/")[0], match[1]), [])
             if (len(earlier) < _MOST_SNIFFED and len(verdicts) <= _MOST_SNIFFED) or any(earlier):
@@ -89,6 +101,8 @@ def find_vectors(files: dict[str, uris.Entry], sniff: bool = True) -> dict[str, 
         sides = SIDE_FILES if path.lower().endswith(".shp") else ()
         present = (by_lower.get(path[:-4].lower() + suffix) for suffix in sides)
         found[path] = (entry, *filter(None, present))
+        if path.lower().endswith(".gdb"):
+            found[path] += tuple(e for e in files.values() if e.uri.startswith(f"{entry.uri}/"))
     return found
 
 

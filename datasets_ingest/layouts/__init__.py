@@ -38,6 +38,7 @@ from datasets_ingest.layouts.roles import assign_roles
 from datasets_ingest.layouts.scene_patches import cut_patches
 from datasets_ingest.layouts.series import can_only_be_series, group_series
 from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
+from datasets_ingest.layouts.unread_labels import refuse_unread_labels
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
 from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.imagery import open_image
@@ -99,6 +100,8 @@ def scan(
         if kind and (kind, options.class_field) != (SAMPLE, REFERENCE):
             not_bands.append(Skipped(source=vectors.pop(path)[0].uri, reason=OUR_OUTPUT))
     found = _with_series(SourceFiles(images, vectors, options), model)
+    if not (layout or given):
+        refuse_unread_labels(files, found)
     name = layout or ("so2sat" if so2sat.find_files(files) else _recognise(found))
     legend = _find_legend(source, files, found.rasters, classes)
     for key, value in options._asdict().items():

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 URBAN_ATLAS_FIELD = re.compile(r"code_?20\d\d", re.IGNORECASE)
 _USUAL_FIELD = re.compile(r"(class|label|category|landcover|lulc)(id|name|code|value)?|code|value")
+_OF_CLASSES = re.compile(r"class|^mc_?(id|name)")
 _IDENTIFIER = re.compile(r"(f|o|object)?id|shape.*|area|description")
 _NO_FIELD, _FILE_NAME, _LAYER_NAME = "none", "filename", "layer"
 _KML = re.compile(r"\.km[lz]$", re.IGNORECASE)
@@ -137,13 +138,24 @@ def find_field(file: "VectorFile", layer: str, wanted: str | None) -> str | None
         return next((field for field in fields if folded(field) == folded(wanted)), None)
     likely = [field for field in fields if URBAN_ATLAS_FIELD.fullmatch(field)]
     likely = likely or [field for field in fields if _USUAL_FIELD.fullmatch(class_key(field))]
+    if len(likely) > 1:  # ArcGIS has a field that is mostly left empty
+        likely = [f for f in likely if {*file.cells(layer, f)} - {None, ""}] or likely
     if len(likely) == 2:  # a number and its name
         return next((field for field in likely if value_names(file, layer, field)), None)
     if not likely and _KML.search(file.uri) and "Name" in fields:
         names = file.cells(layer, "Name")  # classes repeat, and are not Google Earth's default
         if len(set(names)) < len(names) and not any("untitled" in folded(n or "") for n in names):
             return "Name"
-    return likely[0] if len(likely) == 1 else None
+    return likely[0] if len(likely) == 1 and not _numbers_regions(file, layer, likely[0]) else None
+
+
+def _numbers_regions(file: "VectorFile", layer: str, field: str) -> bool:
+    """Tell whether no two features share a value, while another field of classes groups them."""
+    others = [f for f in file.layers[layer].fields if f != field and _OF_CLASSES.search(folded(f))]
+    features = file.layers[layer].features
+    if not others or len({*file.cells(layer, field)}) < features:
+        return False
+    return any(1 < len({*file.cells(layer, other)}) < features for other in others)
 
 
 def value_names(file: "VectorFile", layer: str, field: str) -> dict[int, str]:

@@ -41,16 +41,17 @@ _WITH_HEADER = ("dat", "bsq", "bil", "bip")  # ENVI's, which are rasters only be
 _EXTENSIONS = re.compile(
     rf"(\.({'|'.join([*RASTER_EXTENSIONS, *_WITH_HEADER, 'bands'])}))+$", re.IGNORECASE
 )
-_IN_ZARR = re.compile(r".*?\.zarr/", re.IGNORECASE)
+_NO_EXTENSION = re.compile(r"(^|/)[^./]+$")
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 
 
-def _with_cubes(files: dict[str, Entry]) -> dict[str, Entry]:
-    """Make one entry of each Zarr folder."""
+def with_folders(files: dict[str, Entry], extension: str) -> dict[str, Entry]:
+    """Make one entry of each folder that is one data set, as Zarr's are."""
+    inside = re.compile(rf".*?\.{extension}/", re.IGNORECASE)
     found, stamps = {}, dict[tuple[str, str], list[str]]()
     for path, entry in files.items():
-        if match := _IN_ZARR.match(entry.uri):
+        if match := inside.match(entry.uri):
             inner = entry.uri[match.end() - 1 :]
             own = path.removesuffix(inner) if path.endswith(inner) else match[0].split("/")[-2]
             stamps.setdefault((own, match[0][:-1]), []).append(f"{inner} {entry.stamp}")
@@ -63,9 +64,14 @@ def _with_cubes(files: dict[str, Entry]) -> dict[str, Entry]:
 
 def find_rasters(files: dict[str, Entry]) -> dict[str, Entry]:
     headers = {path[:-4].lower() for path in files if path.lower().endswith(".hdr")}
-    return {
+    bare = (
+        {p: e for p, e in visible(files, _NO_EXTENSION).items() if p.lower() in headers}
+        if headers
+        else {}
+    )
+    return bare | {
         path: entry
-        for path, entry in visible(_with_cubes(files), _EXTENSIONS).items()
+        for path, entry in visible(with_folders(files, "zarr"), _EXTENSIONS).items()
         if path.lower().rpartition(".")[2] not in _WITH_HEADER
         or {path.lower(), path[:-4].lower()} & headers
     }

@@ -24,6 +24,7 @@ def summarise(manifest: Manifest) -> str:
         "",
         *(_class_table(manifest) if manifest.legend.classes else ()),
         *_feature_table(manifest),
+        *_class_fields(manifest),
         *_resampling(manifest),
         *_filling(manifest),
         *_cloud_table(manifest),
@@ -59,6 +60,11 @@ def _filling(manifest: Manifest) -> list[str]:
             "filled from the nearest dates.",
         )
     return lines + [f"Left out, since they are empty: {', '.join(how.empty)}"] * bool(how.empty)
+
+
+def _class_fields(manifest: Manifest) -> list[str]:
+    fields = sorted({layer.field for layer in manifest.vectors if layer.field})
+    return [f"  The classes are from the field {' and '.join(fields)}."] * bool(fields)
 
 
 def _split_table(manifest: Manifest) -> list[str]:
