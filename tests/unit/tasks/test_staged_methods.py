@@ -199,7 +199,8 @@ def test_the_ensemble_takes_any_bands(bands, dtype, encoder, tmp_path):
     settings = NETWORK | ALL_MEMBERS | encoder | {"steps": 2}
     result = geosemi.train("segment", data=data, method="ensemble", **settings)
     assert result.metrics["baselines"]["forest"]["test"]["miou"] > 0.8
-    assert geosemi.load_model(result.out).card.ensemble.probe.bands == tuple(range(min(bands, 3)))
+    seen = geosemi.load_model(result.out).card.ensemble.probe.bands
+    assert seen == ((0,) if bands == 1 else (53, 32, 10))  # spread over the spectrum
 
 
 @pytest.mark.parametrize(
