@@ -47,7 +47,7 @@ class Composer(NamedTuple):
         options, first = self.options, images[0]
         how = Composition(
             dates=options.dates,
-            indices=tuple(dict.fromkeys((options.index or "").lower().replace(",", " ").split())),
+            indices=self._indices,
             layers=tuple(
                 (name, len(header_of(files[0][0])[1]))
                 for name, files in self._layer_files([first], self._layer_names).items()
@@ -77,6 +77,10 @@ class Composer(NamedTuple):
             )
         how = self._surveyed(how, images)
         return how if how.dates or not how.is_plain else None
+
+    @property
+    def _indices(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((self.options.index or "").lower().replace(",", " ").split()))
 
     @property
     def _layer_names(self) -> list[str]:
@@ -196,9 +200,7 @@ class Composer(NamedTuple):
         known = known if known.bands else known.model_copy(update={"bands": bands.names})
         given: Mapping[str, Sequence[str]] = {
             "--layer": [*self.files.layers.keys() - dict(known.layers)],
-            "--index": [
-                *{*(options.index or "").lower().replace(",", " ").split()} - {*known.indices}
-            ],
+            "--index": [*{*self._indices} - {*known.indices}],
             "--dates": ["series"] * (options.dates == "series" and not known.steps)
             + ["separate"] * (options.dates == "separate" and bool(known.steps)),
         }
