@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.storage.documents import Document, Record
 
 MANIFEST = "manifest.json"
+_FEWEST_STEPS = 3  # of a series that has a shape
 _FEW_BANDS = 12  # of which the first three are likely to be colours
 SPLIT_RULE = 3  # the latest
 
@@ -41,6 +42,12 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+class Profile(NamedTuple):
+    name: str
+    positions: list[int]  # of its bands
+    ticks: tuple[str, ...]  # their dates, or their names
+
+
 class Bands(Record):
     """Names and statistics of the bands, over valid pixels."""
 
@@ -50,6 +57,29 @@ class Bands(Record):
     std: tuple[float, ...]
     radiometry: Radiometry = ""
     composition: Annotated[Composition | None, Field(exclude_if=lambda value: not value)] = None
+
+    @property
+    def series(self) -> tuple[int, int] | None:
+        """The numbers of steps and of variables, if the bands start with a whole series."""
+        made = self.composition
+        if not made or len(made.steps) < _FEWEST_STEPS or self.names != made.names:
+            return None
+        return len(made.steps), len(made.dated_names)
+
+    @property
+    def profiles(self) -> list[Profile]:
+        """Group the bands that belong on one axis: a variable's steps, or else the spectrum."""
+        made, count = self.composition, len(self.names)
+        made = made if made and self.names == made.names else Composition(bands=self.names)
+        if made.steps:
+            first, stride = len(made.steps) * len(made.dated_names), len(made.dated_names)
+            found = [
+                Profile(name, [*range(at, first, stride)], made.steps)
+                for at, name in enumerate(made.dated_names)
+            ]
+        else:
+            found = [Profile("bands", [*range(first := len(made.variables))], made.variables)]
+        return found + [Profile(self.names[at], [at], ("",)) for at in range(first, count)]
 
     @property
     def rgb(self) -> list[int] | None:

@@ -30,7 +30,6 @@ from geosemi.methods.backend import TorchBackend
 from geosemi.methods.base import Fit
 from geosemi.metrics.segmentation import count_confusion, mean_iou
 from geosemi.nets.blocks import fuse_conv_bn, on_device
-from geosemi.nets.features import texture_features
 from geosemi.nets.inputs import Normaliser
 from geosemi.nets.precision import autocast, choose_dtype
 from geosemi.samples import WINDOW, RawBatch
@@ -131,7 +130,7 @@ def mapping(name: str, setup: Setup, given: argparse.Namespace, note: Note) -> N
     def plainly(number: int) -> None:
         """One window at a time, with scikit-learn's trees."""
         window = image[number % size, None]
-        rows = texture_features(window, forest.spec.textured)[0].flatten(1).T
+        rows = forest.textures(window)[0].flatten(1).T
         forest.head(rows.cpu()).to(DEVICE)
         for member in others:
             member(window).log_softmax(dim=1)

@@ -69,6 +69,7 @@ class Imagery:
         options = IngestOptions(**config.model_dump(include=set(IngestOptions._fields)))
         inventory = scan_imagery(sources, config.classes, options)
         self.sources, self.legend, self.reading = sources, inventory.legend, inventory.reading
+        self._composition = inventory.composition
         masks = [scene.mask.uri for scene in inventory.scenes if scene.mask]
         self.has_masks = bool(masks)
         self.keeps_masks = bool(masks and self.legend)  # without a list, their values are unknown
@@ -160,7 +161,8 @@ class Imagery:
     @cached_property
     def bands(self) -> Bands:
         mean, std = (tuple(f(self.sample, 1, float).tolist()) for f in (np.mean, np.std))
-        return Bands(names=self.band_names, dtype=self.dtype, mean=mean, std=std)
+        made = self._composition
+        return Bands(names=self.band_names, dtype=self.dtype, mean=mean, std=std, composition=made)
 
 
 class Readers(ExitStack):

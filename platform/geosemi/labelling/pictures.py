@@ -44,9 +44,13 @@ def read_reduced(read: Any, whole: Box, own: Box, box: Box, step: int) -> Pixels
 
 
 class Pictures:
-    def __init__(self, imagery: Imagery, readers: Readers) -> None:
+    def __init__(self, imagery: Imagery, readers: Readers, as_learnt: Readers) -> None:
+        self._as_learnt = as_learnt
         self._imagery, self._readers, self._lock = imagery, readers, threading.Lock()
         self._tiles = LRUCache[object, Pixels](_CACHE_BYTES, lambda tile: 2 * tile[0].nbytes)
+        # All dates of a variable share one stretch, or the seasons would not show.
+        dated = imagery.bands.profiles if imagery.bands.series else []
+        self._stretched_with = {band: each.positions for each in dated for band in each.positions}
 
     def tile_box(self, scene: int, level: int, row: int, column: int) -> Box:
         side, scenes = min(WINDOW << level, _LARGEST_TILE), self._imagery.scenes
@@ -54,6 +58,15 @@ class Pictures:
         if not (box := Box.square(row * side, column * side, side).clip(whole)).pixels:
             raise GeosemiError("There is no such tile. Reload the page.")
         return box
+
+    def values(self, scene: int, row: int, column: int) -> list[float] | None:
+        """Read a pixel as a model sees it, with its gaps filled."""
+        box, scenes = Box.square(row, column, 1), self._imagery.scenes
+        if scene >= len(scenes) or not box.clip(scenes[scene].grid.box).pixels:
+            raise GeosemiError("There is no such pixel. Reload the page.")
+        with self._as_learnt.opened(scene) as image:
+            pixels, valid = image.read(box)
+        return pixels.ravel().tolist() if valid.all() else None
 
     def of_map(self, uri: str, scene: int, box: Box, level: int) -> bytes:
         with gdal_env(), (image := RasterReader(uri, 1 << level)).dataset as dataset:
@@ -78,7 +91,8 @@ class Pictures:
                 )
             with self._lock:
                 self._tiles[key] = found
-        low, high = np.percentile(imagery.sample[list(bands)], [clip, 100 - clip], axis=1)[
+        alike = [imagery.sample[self._stretched_with.get(band, band)].ravel() for band in bands]
+        low, high = np.transpose([np.percentile(each, [clip, 100 - clip]) for each in alike])[
             ..., None, None
         ]
         if not clip and imagery.dtype == "uint8":

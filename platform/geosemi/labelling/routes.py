@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from fastapi import Body, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
@@ -46,15 +47,21 @@ def make_app(session: Session, pictures: Pictures, run: FullRun) -> FastAPI:
 
     @app.get("/project")
     def project() -> dict[str, Any]:
-        names, count = imagery.band_names, len(imagery.band_names)
-        # Of very many bands, the first three are alike, and mostly noise.
-        unknown = [count // 4, count // 8, count // 16] if count > 16 else [0, 1, 2]
+        bands, count = imagery.bands, len(imagery.band_names)
+        profiles = [
+            each._asdict()
+            | {"range": np.percentile(imagery.sample[each.positions], (0.5, 99.5)).tolist()}
+            for each in bands.profiles
+        ]
         return {
             "file": session.file.path,
             "sample": session.file.is_sample,
             "scenes": [{"name": scene.name, "place": scene.place} for scene in imagery.scenes],
-            "bands": names,
-            "rgb": imagery.bands.rgb or (unknown if count > 2 else [0, 0, 0]),
+            "bands": bands.names,
+            "rgb": bands.view if count > 2 else [0, 0, 0],
+            "true_colour": bool(bands.rgb),
+            "profiles": profiles,
+            "series": bool(bands.series),
             "bytes": imagery.dtype == "uint8",
             "metres": imagery.metres,
             "start": imagery.valid_place,
@@ -75,6 +82,10 @@ def make_app(session: Session, pictures: Pictures, run: FullRun) -> FastAPI:
         box = pictures.tile_box(scene, level, row, column)
         png = pictures.picture(scene, box, level, (red, green, blue), clip)
         return Response(png, media_type="image/png")
+
+    @app.get("/pixel")
+    def pixel(scene: Index, row: Index, column: Index) -> list[float] | None:
+        return pictures.values(scene, row, column)
 
     @app.get("/state")
     def state(tab: Tab) -> Response:

@@ -49,7 +49,8 @@ def serving(
         file = LabelFile(labels, imagery, config.class_field, earlier)
         session = Session(file, background := stack.enter_context(Background(imagery, weights)))
         session.contents()
-        pictures = Pictures(imagery, stack.enter_context(Readers(imagery, for_eyes=True)))
+        readers = (stack.enter_context(Readers(imagery, for_eyes)) for for_eyes in (True, False))
+        pictures = Pictures(imagery, *readers)
         stack.callback((run := FullRun(file, config, weights)).stop)
         guard = Guard(make_app(session, pictures, run))
         # No access log: it would hold the token.

@@ -14,13 +14,19 @@ _PROBE_ITERATIONS = 30
 
 
 def fit_trees(
-    features: Tensor, labels: Tensor, trees: int, seed: int, weights: Tensor | None = None
+    features: Tensor,
+    labels: Tensor,
+    trees: int,
+    seed: int,
+    weights: Tensor | None = None,
+    extra: bool = False,
 ) -> Any:
-    """Fit a random forest to rows (N, D), for `Forest.from_sklearn`. `weights` are the rows'."""
-    from sklearn.ensemble import RandomForestClassifier
+    """Fit a random forest, or `extra` trees, to rows (N, D) with their `weights`."""
+    from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
     leaf = 3 if len(labels) > _PIXELS_FOR_LARGER_LEAVES else 1
-    forest = RandomForestClassifier(trees, min_samples_leaf=leaf, random_state=seed, n_jobs=-1)
+    kind = ExtraTreesClassifier if extra else RandomForestClassifier
+    forest = kind(trees, min_samples_leaf=leaf, random_state=seed, n_jobs=-1)
     of_rows = None if weights is None else weights.numpy()
     return forest.fit(features.numpy(), labels.numpy(), of_rows)
 

@@ -1,4 +1,4 @@
-"""Local means and textures of pixels. Saved models depend on these to the bit."""
+"""Local means, textures and the shapes of time series. Saved models depend on these to the bit."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,7 +8,8 @@ from torch.nn import functional
 
 TEXTURED_BANDS = 12
 DESCRIBED_SIDE = 7
-_SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
+SCALES = (2, 8, 24)  # the Gaussian windows' standard deviations, in pixels
+_QUANTILES = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)
 
 
 Blur = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -22,7 +23,9 @@ def _some_bands(image: Tensor, chosen: Sequence[int]) -> Tensor:
     return image[:, list(chosen) or slice(None, None, -(-image.shape[1] // TEXTURED_BANDS))]
 
 
-def texture_features(image: Tensor, chosen: Sequence[int] = (), blur: Blur = _blur) -> Tensor:
+def texture_features(
+    image: Tensor, chosen: Sequence[int] = (), scales: Sequence[int] = SCALES, blur: Blur = _blur
+) -> Tensor:
     """Return the bands (B, C, H, W), then local means, standard deviations and edge strength.
 
     Of many bands, such as an embedding's, only the `chosen` ones get a texture.
@@ -34,7 +37,7 @@ def texture_features(image: Tensor, chosen: Sequence[int] = (), blur: Blur = _bl
     edges = torch.hypot(across[..., 1:-1, :], down[..., 1:-1])
     moments, count = torch.cat([textured, textured.square(), edges], dim=1), textured.shape[1]
     planes = [image]
-    for scale in _SCALES:
+    for scale in scales:
         rows, columns = (_gaussian(side, scale, image.device) for side in image.shape[-2:])
         with torch.autocast(image.device.type, enabled=False):
             mean, squares, strength = blur(moments, rows, columns).split([count, count, 1], dim=1)
@@ -43,12 +46,31 @@ def texture_features(image: Tensor, chosen: Sequence[int] = (), blur: Blur = _bl
 
 
 class Textures(nn.Module):
-    def __init__(self, chosen: Sequence[int]) -> None:
-        super().__init__()
-        self._chosen = chosen
+    """A forest's view of an image. Wide textures would only distract it from a series."""
 
-    def forward(self, image: Tensor) -> Tensor:
-        return texture_features(image, self._chosen)
+    def __init__(self, chosen: Sequence[int], series: tuple[int, int] | None = None) -> None:
+        super().__init__()
+        self.chosen, self.series = chosen, series
+
+    def forward(self, image: Tensor, blur: Blur = _blur) -> Tensor:
+        return texture_features(image, self.chosen, SCALES[:1] if self.series else SCALES, blur)
+
+    def completed(self, rows: Tensor) -> Tensor:
+        """Add what each of some pixels (N, D) tells by itself: too much to hold for a window."""
+        return torch.cat([rows, *series_features(rows, *self.series)], 1) if self.series else rows
+
+
+def series_features(rows: Tensor, steps: int, variables: int) -> list[Tensor]:
+    """Describe the series that rows (N, D) start with, step by step and then as a whole.
+
+    These are a smoothed copy, its differences, and each variable's quantiles and deviation.
+    """
+    series = rows[:, : steps * variables].reshape(-1, steps, variables).mT.contiguous()
+    smooth = series @ _gaussian(steps, 1, rows.device).T
+    ranks = [round(share * (steps - 1)) for share in _QUANTILES]
+    spread = (series - series.mean(2, keepdim=True)).square().mean(2, keepdim=True).sqrt()
+    parts = smooth, smooth[..., 1:] - smooth[..., :-1], series.sort().values[..., ranks], spread
+    return [part.flatten(1) for part in parts]
 
 
 def _gaussian(side: int, scale: float, device: torch.device) -> Tensor:

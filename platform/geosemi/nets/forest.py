@@ -1,15 +1,17 @@
 """A tree ensemble on each pixel's bands and texture, held in tensors so that it needs no pickle."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
+from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
 from datasets_ingest.storage.documents import Record
-from geosemi.nets.features import texture_features
+from geosemi.nets.features import Textures
 
 SMOOTHING = 0.01  # keeps a class that no tree votes for possible
 _CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
@@ -25,6 +27,7 @@ class ForestSpec(Record):
     trees: int
     nodes: int  # of all trees
     textured: tuple[int, ...] = ()  # the bands that have a texture. Up to version 6: every n-th
+    series: tuple[PositiveInt, PositiveInt] | None = None  # its steps and variables
 
 
 class Forest(nn.Module):
@@ -38,7 +41,7 @@ class Forest(nn.Module):
 
     def __init__(self, spec: ForestSpec) -> None:
         super().__init__()
-        self.spec = spec
+        self.spec, self.textures = spec, Textures(spec.textured, spec.series)
         self.register_buffer("roots", torch.zeros(spec.trees, dtype=torch.int32))
         self.register_buffer("branches", torch.full((spec.nodes, 2), -1, dtype=torch.int32))
         self.register_buffer("feature", torch.zeros(spec.nodes, dtype=torch.int32))
@@ -49,12 +52,13 @@ class Forest(nn.Module):
 
     @classmethod
     def from_sklearn(
-        cls, fitted: Any, bands: int, classes: int, textured: tuple[int, ...] = ()
+        cls, fitted: Any, bands: int, classes: int, textures: Textures | None = None
     ) -> Self:
         trees = [estimator.tree_ for estimator in fitted.estimators_]
         sizes = [tree.node_count for tree in trees]
         shape = {"bands": bands, "classes": classes, "trees": len(trees), "nodes": sum(sizes)}
-        forest = cls(ForestSpec(**shape, textured=textured))
+        seen = textures or Textures(())
+        forest = cls(ForestSpec(**shape, textured=tuple(seen.chosen), series=seen.series))
 
         def joined(name: str) -> Tensor:
             return torch.from_numpy(np.concatenate([getattr(tree, name) for tree in trees]))
@@ -66,7 +70,7 @@ class Forest(nn.Module):
         return forest
 
     def forward(self, image: Tensor) -> Tensor:
-        features = texture_features(image, self.spec.textured).movedim(1, -1)
+        features = self.textures(image).movedim(1, -1)
         return self.head(features.flatten(0, 2)).view(*features.shape[:3], -1).movedim(-1, 1)
 
     def head(self, rows: Tensor) -> Tensor:
@@ -75,8 +79,8 @@ class Forest(nn.Module):
             descend, most = self._by_sklearn, _CHUNK_PIXELS
             if self.runs_on_tensors(rows.device):
                 descend = self._by_tensors
-                most = max(1, _CHUNK_DESCENTS // max(self.spec.trees, rows.shape[1]))
-            leaves = map(descend, rows.split(most))
+                most = max(1, _CHUNK_DESCENTS // max(self.spec.trees, self._features))
+            leaves = map(descend, map(self.textures.completed, rows.split(most)))
             votes = [functional.embedding_bag(nodes, self.shares, mode="mean") for nodes in leaves]
             return (torch.cat(votes) + SMOOTHING).log()
 
@@ -134,9 +138,10 @@ class Forest(nn.Module):
             self._trees = [_sklearn_tree(arrays, span, self._features) for span in spans]
         return self._trees
 
-    @property
+    @cached_property
     def _features(self) -> int:
-        return texture_features(torch.zeros(1, self.spec.bands, 1, 1), self.spec.textured).shape[1]
+        pixel = self.textures(torch.zeros(1, self.spec.bands, 1, 1)).flatten(1)
+        return self.textures.completed(pixel).shape[1]
 
 
 def _check_loaded(forest: Forest, _: object) -> None:

@@ -11,7 +11,6 @@ from geosemi.nets.blocks import fuse_conv_bn, on_device, resize
 from geosemi.nets.cpu_transformer import linear, tune_transformers
 from geosemi.nets.ensemble import Ensemble
 from geosemi.nets.feature_cache import identity_of, remembering
-from geosemi.nets.features import texture_features
 from geosemi.nets.forest import Forest
 from geosemi.nets.precision import choose_dtype
 from geosemi.nets.probe import Probe
@@ -46,7 +45,7 @@ class _SparingEnsemble(nn.Module):
         for name, member in self.members.items():
             if member is not forest:
                 others.add_(member(image), alpha=self._shares[name])
-        features = texture_features(image, forest.spec.textured, _blur).movedim(1, -1)
+        features = forest.textures(image, _blur).movedim(1, -1)
         rows, columns = (min(_STRIDE, side) // 2 for side in image.shape[-2:])
         some = features[:, rows::_STRIDE, columns::_STRIDE]
         coarse = forest.head(some.flatten(0, 2)).view(*some.shape[:3], -1).movedim(-1, 1)

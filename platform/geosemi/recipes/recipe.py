@@ -134,6 +134,7 @@ class Recipe:
             "is_sparse": bool(manifest.features),
         }
         imagery = {"metres": manifest.resolution, "dtype": manifest.bands.dtype}
+        imagery["is_series"] = bool(manifest.bands.series)
         side = median_high(max(tile.box.height, tile.box.width) for tile in manifest.tiles)
         facts = {"data_layout": manifest.layout, "tile_side": side, **labels, **imagery}
         return replace(self, data=facts)

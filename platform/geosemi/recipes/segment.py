@@ -79,12 +79,14 @@ def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
         defaults["refit"] = 0 < settings.get("held_out_features", 0) < _REFIT_FEATURES
     if settings.get("is_sparse"):  # smaller windows than those of mapping give other features
         defaults["probe_megapixels"] = 16 if settings["profile"] == "cpu" else 64
+    has_few = settings.get("labelled_pixels", inf) < _FEW_PIXELS and "weak_labels" not in settings
+    has_pupil = settings.get("is_series") or (method == "ensemble" and "encoder" in settings)
+    if has_few and has_pupil:
+        defaults["smoothed_pixels"] = 12_000
     if method in ("forest", "probe"):
         return defaults | {"encoder_zoom": 1.75 if is_coarse else 1, "val_megapixels": 0.25}
     steps = _student_steps(settings)
     defaults |= _STUDENT | {"probe_prior": 4 if metres and not is_coarse else 1}
-    if settings.get("labelled_pixels", inf) < _FEW_PIXELS and "weak_labels" not in settings:
-        defaults["smoothed_pixels"] = 12_000
     if not settings["unlabelled_megapixels"]:
         defaults["teacher_steps"] = 0
     if method == "distill":

@@ -111,6 +111,8 @@ def write_report(out: str, metrics: Report[Any], legend: Legend, title: str) -> 
         shares=(counts / counts.sum(axis=1, keepdims=True).clip(1)).tolist(),
         examples=examples,
         patches=picture(f"examples_{split}.png"),
+        profiles=picture("profiles.png"),
+        importance=picture("importance.png"),
         curves=picture("curves.png"),
     )
     uris.write_bytes(uris.join(out, REPORT), page)

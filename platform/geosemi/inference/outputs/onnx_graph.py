@@ -71,9 +71,9 @@ class _Standalone(nn.Module):
         return shares[..., None, None].expand(-1, -1, *pixels.shape[2:])
 
 
-def _trees_head(classes: int, rows: Tensor) -> Tensor:
+def _trees_head(forest: Forest, rows: Tensor) -> Tensor:
     """Stand in for `Forest.head`, which leaves torch and so cannot be traced."""
-    shape = (rows.shape[0], classes)
+    rows, shape = forest.textures.completed(rows), (rows.shape[0], forest.spec.classes)
     name = f"ai.onnx.ml::{_TREES}"
     votes = torch.onnx.ops.symbolic(
         name, [rows], dtype=rows.dtype, shape=shape, version=_TREES_OPSET
@@ -147,7 +147,7 @@ def to_onnx(model: Model | ClassifierModel) -> bytes:
         module(example[:1])
     forests = [part for part in module.modules() if isinstance(part, Forest)]
     for forest in forests:
-        forest.head = partial(_trees_head, forest.spec.classes)  # type: ignore[method-assign]
+        forest.head = partial(_trees_head, forest)  # type: ignore[method-assign]
     program = torch.onnx.export(
         module.eval(),
         (example,),

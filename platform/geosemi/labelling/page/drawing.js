@@ -2,6 +2,7 @@
 
 import { $, choose, chosen, say, toast } from "./dom.js";
 import { liveClassAt } from "./layers.js";
+import { plotPixel } from "./series.js";
 import { classOf, emit, on, save, store } from "./store.js";
 import { pan, redraw, sceneAt, toCanvas, view, zoom } from "./view.js";
 
@@ -117,8 +118,9 @@ function click(at) {
 
 function describePointer() {
   const scene = pointer && sceneAt(...pointer), mapped = scene && liveClassAt(...pointer);
-  const place = scene && `row ${Math.floor(pointer[1]) - scene.place[0]}, column ${Math.floor(pointer[0]) - scene.place[1]}`;
-  say("pointer", scene && [scene.name, place, mapped && `live map: ${mapped.name}`].filter(Boolean).join(" · "));
+  const [row, column] = scene ? [1, 0].map((axis, edge) => Math.floor(pointer[axis]) - scene.place[edge]) : [];
+  if (scene) plotPixel({ scene: store.project.scenes.indexOf(scene), row, column });
+  say("pointer", scene && [scene.name, `row ${row}, column ${column}`, mapped && `live map: ${mapped.name}`].filter(Boolean).join(" · "));
 }
 
 export function startDrawing() {

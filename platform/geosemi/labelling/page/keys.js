@@ -4,6 +4,7 @@ import { select } from "./classes.js";
 import { $, choose, chosen } from "./dom.js";
 import { closePolygon, drawing, setCorners } from "./drawing.js";
 import { goToNext, guide } from "./guide.js";
+import { nextLayer, stepDate } from "./series.js";
 import { emit, store } from "./store.js";
 import { pan, showAll, zoom } from "./view.js";
 
@@ -18,6 +19,7 @@ const slide = (id, by) => () => {
 const ALWAYS = {
   "+": () => zoom(2), "=": () => zoom(2), "-": () => zoom(0.5), f: showAll, n: goToNext, "?": press("open-help"),
   ArrowLeft: () => pan(-STEP, 0), ArrowRight: () => pan(STEP, 0), ArrowUp: () => pan(0, -STEP), ArrowDown: () => pan(0, STEP),
+  q: () => stepDate(-1), w: () => stepDate(1), v: nextLayer,
   l: () => emit("tool", (drawing.showsLabels = !drawing.showsLabels)),
 };
 const LABELLING = {

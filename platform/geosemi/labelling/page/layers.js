@@ -18,6 +18,11 @@ function restyle() {
   redraw();
 }
 
+export function showBands(bands) {
+  CHANNELS.forEach((id, at) => ($(id).value = bands[at]));
+  restyle();
+}
+
 export function paintImagery(context) {
   imagery.draw(context, true);
   $("canvas").ariaBusy = !imagery.isComplete;
@@ -90,14 +95,10 @@ async function refreshLive() {
 }
 
 export function startLayers() {
-  const { bands, rgb, bytes } = store.project;
-  CHANNELS.forEach((id, at) => {
-    $(id).append(...bands.map((name, band) => new Option(name, band)));
-    $(id).value = rgb[at];
-  });
+  const { bands, bytes } = store.project;
+  for (const id of CHANNELS) $(id).append(...bands.map((name, band) => new Option(name, band)));
   $("stretch").value = bytes ? "0.2" : "2";
   $("bands").onchange = restyle;
-  restyle();
   $("opacity").oninput = redraw;
   $("layers").onchange = () => {
     $("ramp").hidden = chosen("layer") !== "uncertainty";

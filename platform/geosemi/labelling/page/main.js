@@ -6,6 +6,7 @@ import { drawing, paintLabels, startDrawing } from "./drawing.js";
 import { goToNext, guide, keepClear, paintMarker, startGuide } from "./guide.js";
 import { startKeys } from "./keys.js";
 import { live, paintImagery, paintMap, startLayers } from "./layers.js";
+import { startSeries } from "./series.js";
 import { on, poll, save, store } from "./store.js";
 import { startTraining } from "./training.js";
 import { painters, startView } from "./view.js";
@@ -72,7 +73,7 @@ $("open-help").onclick = () => $("help").showModal();
 addEventListener("beforeunload", event => store.unsaved.length && event.preventDefault());
 
 painters.push(paintImagery, context => (keepClear(context), paintMap(context)), paintLabels, paintMarker);
-for (const start of [startLayers, startView, startDrawing, startClasses, startGuide, startTraining, startKeys]) start();
+for (const start of [startLayers, startSeries, startView, startDrawing, startClasses, startGuide, startTraining, startKeys]) start();
 on("state tool map", showState);
 on("labels", showLabels);
 poll();

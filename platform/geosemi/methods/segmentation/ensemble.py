@@ -2,9 +2,9 @@
 
 import logging
 from functools import partial
-from typing import Annotated, cast
+from typing import cast
 
-from pydantic import Field, NonNegativeFloat
+from pydantic import NonNegativeFloat
 
 from datasets_ingest.errors import GeosemiError
 from geosemi.methods.base import Fit, Run, State
@@ -34,9 +34,6 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
     """Weight of the forest in the ensemble. Default: chosen on validation."""
     probe_prior: NonNegativeFloat = 1
     """The probe's weight where validation is too small to choose one. The forest's is then 1."""
-    smoothed_pixels: Annotated[int, Field(ge=0, le=100_000)] = 0
-    """Unlabelled pixels whose guessed classes are smoothed over a graph of their neighbours, and
-    then teach the probe. Default: 12,000 if under 20,000 pixels are labelled."""
 
     @property
     def advice_without_weights(self) -> str:
@@ -51,7 +48,7 @@ class EnsembleConfig(ForestSettings, ProbeSettings, StudentConfig):
             )
 
     def unused(self) -> dict[str, str]:
-        needless = () if self.encoder else ("probe_weight", "probe_prior", "smoothed_pixels")
+        needless = () if self.encoder else ("probe_weight", "probe_prior")
         idle = () if self.unlabelled_megapixels else ("smoothed_pixels",)
         return (
             super().unused()
@@ -67,7 +64,8 @@ class EnsembleMethod(StudentMethod[EnsembleConfig]):
 
     @classmethod
     def fit(cls, config: EnsembleConfig, data: Data, run: Run) -> Fit:
-        forest = fit_forest(config, data, run)
+        alone = {} if config.unlabelled_megapixels else {"smoothed_pixels": 0}
+        forest = fit_forest(config.model_copy(update=alone), data, run)
         members: dict[str, Member] = {"forest": forest}
         if config.encoder and config.probe_weight != 0:
             members["probe"] = fit_probe(config, data, run, _guess(config, data, run, forest))
@@ -103,7 +101,7 @@ def _teach(
 
 
 def _guess(config: EnsembleConfig, data: Data, run: Run, forest: Forest) -> Guess | None:
-    if not (config.smoothed_pixels and config.unlabelled_megapixels):
+    if data.bands.series or not (config.smoothed_pixels and config.unlabelled_megapixels):
         return None
     if not (unlabelled := data.windows("unlabeled", config.unlabelled_megapixels)).windows:
         return None

@@ -38,6 +38,7 @@ from geosemi.tasks.segmentation.data import SceneData
 from geosemi.tasks.segmentation.data_checks import check_trainable, warn_of_seen_ground
 from geosemi.tasks.segmentation.export import Scorer, export
 from geosemi.tasks.segmentation.inheritance import Inherited, check_teacher, fine_tuning_start
+from geosemi.tasks.segmentation.profiles import write_profiles
 from geosemi.tasks.segmentation.review import write_review
 from geosemi.tasks.segmentation.weak_labels import with_weak_labels
 
@@ -98,6 +99,7 @@ class SegmentationTask(Task):
         )
 
         write_figures(fit, run, out)
+        write_profiles(self.data, run, out)
         write_review(self.data, self._frozen_encoder(), run.workers, out)
         baselines = {name: self.model_of(each, fit.step) for name, each in fit.baselines.items()}
         metrics = export(
