@@ -17,6 +17,7 @@ nav:
   - Tutorials:
       - tutorials/first-map.md
       - tutorials/aerial-tiles.md
+      - tutorials/crop-map.md
       - tutorials/sentinel-2.md
       - tutorials/minifrance.md
   - How-to guides:

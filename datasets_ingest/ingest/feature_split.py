@@ -32,10 +32,14 @@ class FeatureGroups:
 
     def __init__(self, manifest: Manifest, tiles: Sequence[int], rule: int) -> None:
         tables = [manifest.features[tile].table for tile in tiles]
-        numbers = [np.flatnonzero(table[:, 5]) for table in tables]
+        free = {tile: table[:, 5] > 0 for tile, table in zip(tiles, tables, strict=True)}
+        for area in manifest.given_areas:
+            free[area.tile][manifest.features_in(area)] = False
+        numbers = [*map(np.flatnonzero, free.values())]
         rows = np.vstack([table[kept] for table, kept in zip(tables, numbers, strict=True)])
         self.tile, self.number = np.repeat(tiles, [*map(len, numbers)]), np.concatenate(numbers)
         self.boxes, (self.classes, self.pixels, keys) = rows[:, :4], rows[:, 4:].T
+        self.keys = keys
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
         links = [*enumerate(first[same].tolist()), *self._copies(manifest, tiles)]
         if rule > 2:

@@ -7,6 +7,7 @@ from datasets_ingest.batching import MapJobs
 from datasets_ingest.errors import GeosemiError, counted, warn
 from datasets_ingest.ingest.feature_writer import FeatureJob, write_features
 from datasets_ingest.ingest.site_split import SITES_FOR_WHOLE_TILES, class_pixels
+from datasets_ingest.labels.categories import with_category_names
 from datasets_ingest.labels.soft_edges import find_blends
 from datasets_ingest.labels.vectors import VectorLabels
 from datasets_ingest.layouts import Inventory
@@ -14,6 +15,7 @@ from datasets_ingest.rasters.band_statistics import pool_bands
 from datasets_ingest.rasters.ground import crs_name
 from datasets_ingest.schema.legend import NO_VALUE, Legend, infer_legend
 from datasets_ingest.schema.manifest import Area, Features, Labels, Manifest, Skipped, Split, Tile
+from datasets_ingest.storage import uris
 
 # Labels are sparse if they cover less than this share of their tiles.
 _SPARSE_MASKS, _SPARSE_VECTORS = 0.2, 0.5
@@ -124,7 +126,11 @@ def with_statistics(manifest: Manifest) -> Manifest:
 
 
 def find_features(
-    store: str, manifest: Manifest, labels: Mapping[str, object], map_jobs: MapJobs
+    store: str,
+    manifest: Manifest,
+    labels: Mapping[str, object],
+    map_jobs: MapJobs,
+    has_splits: bool,
 ) -> dict[int, Features]:
     """Write the features of the labelled tiles, if they are sparse. `labels` go by tile name."""
     areas = manifest.split("labeled")
@@ -136,7 +142,7 @@ def find_features(
         1, sum(manifest.tiles[i].valid_pixels for i in tiles.values())
     )
     are_samples = len(vectors) == len(tiles) and (
-        share < _SPARSE_VECTORS or len(tiles) < SITES_FOR_WHOLE_TILES
+        has_splits or share < _SPARSE_VECTORS or len(tiles) < SITES_FOR_WHOLE_TILES
     )
     if not tiles or not (are_samples or share < _SPARSE_MASKS):
         return {}
@@ -189,7 +195,8 @@ def _choose_legend(inventory: Inventory, tiles: Sequence[Tile]) -> Legend:
     values = {value for mask in masks for value in mask.counts} - blends.keys()
     # Beside other greys, white is a class like them.
     legend = infer_legend(inventory.source, values, nodata, ignore_255=not blends)
-    return _with_blends(legend, blends, masks)
+    files = {s.raster_mask.uri for s in inventory.scenes if isinstance(s.raster_mask, uris.Entry)}
+    return _with_blends(with_category_names(legend, sorted(files)), blends, masks)
 
 
 def _with_blends(

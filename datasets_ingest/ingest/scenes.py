@@ -14,7 +14,7 @@ from datasets_ingest.ingest.manifest_builder import (
     find_features,
     with_statistics,
 )
-from datasets_ingest.ingest.splits import hold_out
+from datasets_ingest.ingest.splits import hold_out, with_feature_splits
 from datasets_ingest.ingest.tile_writer import Header, TileJob, inspect_scene, write_tile
 from datasets_ingest.labels.palettes import Palette, choose_palette
 from datasets_ingest.layouts import Inventory, Scene
@@ -235,10 +235,12 @@ def ingest_scenes(plan: IngestPlan, map_jobs: MapJobs = map) -> Store:
         rule = 1 if earlier and earlier.split_rule == 1 else SPLIT_RULE
         manifest = assemble(plan.inventory, [tiles[job.name] for job in plan.jobs], plan.by_colour)
         manifest = manifest.model_copy(update={"applies_scaling": plan.jobs[0].reading.scaled})
+        splits = plan.inventory.feature_splits
         if rule > 1:
             labels = {job.name: job.scene.mask for job in plan.jobs}
-            features = find_features(plan.store, manifest, labels, map_jobs)
+            features = find_features(plan.store, manifest, labels, map_jobs, bool(splits))
             manifest = manifest.model_copy(update={"features": features})
+        manifest = with_feature_splits(manifest, splits, rule)
         before = map(_earlier_manifest, (plan.store, *plan.relatives))
         manifest = with_statistics(hold_out(Store(plan.store, manifest), rule, before).manifest)
         manifest.write(uris.join(plan.store, MANIFEST))

@@ -23,6 +23,29 @@ from datasets_ingest.stores.scenes import Store, WindowReader
 HELD_OUT_SHARE = 0.15
 
 
+def with_feature_splits(manifest: Manifest, splits: Mapping[int, Split], rule: int) -> Manifest:
+    """Hold out the features that the user has, by their keys, as a folder val/ or test/ would."""
+    if not (splits and (pool := _pool(manifest))):
+        return manifest
+    if not manifest.features:
+        if {"val", "test"} & {area.split for area in manifest.areas}:  # the images are split too
+            return manifest
+        raise GeosemiError(
+            f"The features of {manifest.source} have a split of their own, which masks and a "
+            "background cannot follow. Put the images in train/, val/ and test/, or give the "
+            "features alone, with --outside-polygons unlabelled."
+        )
+    names: list[Split] = ["labeled", "val", "test"]
+    groups = FeatureGroups(manifest, list(pool), rule)
+    parts = np.array([names.index(splits.get(key, "labeled")) for key in groups.keys.tolist()])
+    if not parts.any():
+        return manifest
+    held_out = () if (parts == 1).any() else manifest.held_out[:1]
+    areas = _feature_areas(manifest, pool, groups, parts, names)
+    divided = _with_areas(Store("", manifest), pool, areas, rule).manifest
+    return divided.model_copy(update={"held_out": held_out})
+
+
 def hold_out(store: Store, rule: int, earlier: Iterable[Manifest | None] = ()) -> Store:
     """Divide the labels anew into `labeled` and the splits that the manifest says are held out.
 
@@ -37,7 +60,8 @@ def hold_out(store: Store, rule: int, earlier: Iterable[Manifest | None] = ()) -
     alike = [m for m in earlier if m and m.split_rule > 2 and m.held_out == manifest.held_out]
     groups = FeatureGroups(manifest, list(pool), rule) if manifest.features and rule > 1 else None
     known = groups.earlier_parts(alike, names) if groups else np.empty(0, np.int64)
-    if not (known >= 0).any() and (kept := _sites_as_before(tiles, alike, names, shares)):
+    is_settled = (known >= 0).any() or manifest.given_areas
+    if not is_settled and (kept := _sites_as_before(tiles, alike, names, shares)):
         return _with_areas(store, pool, _site_areas(store, pool, kept, names), rule)
     parts = groups.hold_out(shares, known) if groups else None
     by_feature = (
@@ -45,7 +69,9 @@ def hold_out(store: Store, rule: int, earlier: Iterable[Manifest | None] = ()) -
         if groups is None or parts is None
         else _feature_areas(manifest, pool, groups, parts, names)
     )
-    if by_feature and ((known >= 0).any() or len(find_sites(tiles, rule)) < SITES_FOR_WHOLE_TILES):
+    if manifest.given_areas and not by_feature:
+        return with_all_labels(store)
+    if by_feature and (is_settled or len(find_sites(tiles, rule)) < SITES_FOR_WHOLE_TILES):
         return _with_areas(store, pool, by_feature, rule)
     by_site = _site_areas(store, pool, split_sites(tiles, manifest.legend, shares, rule), names)
     covers_more = _classes_by_split(by_feature) - _classes_by_split(by_site)
@@ -109,16 +135,17 @@ def with_all_labels(store: Store) -> Store:
     manifest, pool = store.manifest, _pool(store.manifest)
     parts = [(i, manifest.tiles[tile].box, 0) for i, tile in enumerate(pool)]
     areas = _site_areas(store, pool, parts, ["labeled"])
+    if manifest.given_areas:
+        groups = FeatureGroups(manifest, list(pool), manifest.split_rule)
+        areas = _feature_areas(manifest, pool, groups, np.zeros_like(groups.tile), ["labeled"])
     return _with_areas(store, pool, areas, manifest.split_rule)
 
 
 def with_val_tiles(store: Store, count: int) -> Store:
     """Return a view that validates on `count` tiles and their sites, and trains on the rest."""
     manifest, pool = store.manifest, _pool(store.manifest)
-    if "val" not in manifest.held_out:
-        raise GeosemiError(
-            f"{manifest.source} has a validation split of its own. Leave --val-tiles out."
-        )
+    if "val" not in manifest.held_out or manifest.given_areas:
+        raise GeosemiError(f"{manifest.source} has a split of its own. Leave --val-tiles out.")
     labelled = _shuffled(manifest, [t for t in pool if manifest.tiles[t].labels], seed=0)
     sites, chosen = [[i] for i in range(len(labelled))], set[int]()
     if manifest.split_rule > 2:
@@ -170,6 +197,7 @@ def _pool(manifest: Manifest) -> dict[int, str]:
 
 def _with_areas(store: Store, pool: Mapping[int, str], areas: list[Area], rule: int) -> Store:
     kept = [area for area in store.manifest.areas if area.tile not in pool]
+    kept += [area for area in store.manifest.given_areas if area.tile in pool]
     changes = {
         "areas": tuple(sorted([*kept, *areas], key=lambda a: (a.tile, a.box, a.split))),
         "split_rule": rule,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import compress
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.features import rasterize
 
-from datasets_ingest.errors import GeosemiError
+from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.labels.times import label_times
 from datasets_ingest.labels.vectors import (
     IMAGE_FIELD,
@@ -45,6 +45,7 @@ class Shape(NamedTuple):
     geometry: Any
     value: int
     key: int  # the same for all its parts, in every image
+    area: float = 0  # of the whole part, in its own CRS
 
 
 def feature_key(source: VectorSource, number: int) -> int:
@@ -61,12 +62,14 @@ class ShapeIndex:
         self.shapes = shapes
         self._tree = shapely.STRtree([shape.geometry for shape in shapes])
 
-    def burn(self, box: Box, values: Sequence[int], fill: int) -> NDArray[np.int32]:
+    def burn(
+        self, box: Box, values: Sequence[int], fill: int, first_wins: bool = False
+    ) -> NDArray[np.int32]:
         """Give each pixel the value of the last shape on it. A polygon must hold its centre."""
-        near = sorted(self._tree.query(shapely.box(box.left, box.top, box.right, box.bottom)))
+        near = self._tree.query(shapely.box(box.left, box.top, box.right, box.bottom)).tolist()
         burnt = np.full((box.height, box.width), fill, np.int32)
         if near:
-            pairs = [(self.shapes[i].geometry, values[i]) for i in near]
+            pairs = [(self.shapes[i].geometry, values[i]) for i in sorted(near, reverse=first_wins)]
             rasterize(pairs, out=burnt, transform=Affine.translation(box.left, box.top))
         return burnt
 
@@ -76,6 +79,7 @@ class VectorMask:
 
     def __init__(self, labels: VectorLabels, image_uri: str, grid: Grid) -> None:
         self.uri, self._labels, self._image, self._grid = labels.uri, labels, image_uri, grid
+        self._contested = 0  # of the pixels that were read
 
     def check(self) -> None:
         in_pixels = all(source.is_in_pixels or not source.layer for source in self._labels.sources)
@@ -87,26 +91,35 @@ class VectorMask:
 
     @property
     def warnings(self) -> list[str]:
+        overlap = (
+            f"{counted(self._contested, 'pixel')} of {self._image} lie in features of two classes "
+            f"in {self.uri}. The smaller feature has them, or else the later one."
+        )
+        found = [overlap] * bool(self._contested)
         if is_on_globe(self._grid.crs) or not is_on_globe(crs := self._labels.sources[0].crs):
-            return []
+            return found
         return [
+            *found,
             f"{self._image} has no CRS that can be transformed ({crs_name(self._grid.crs)}), so it "
-            f"is taken to be in that of {self.uri} ({crs_name(crs)})."
+            f"is taken to be in that of {self.uri} ({crs_name(crs)}).",
         ]
 
     @cached_property
     def index(self) -> ShapeIndex:
-        shapes = []
+        """The smaller shape lies on top. Files that are not each a class lie in their order."""
+        by_file: dict[str | None, list[Shape]] = {}
         for source in self._labels.sources:
             with placing(source.uri, self._image):
-                shapes += (found := list(self._shapes(source)) if source.layer else [])
+                found = list(self._shapes(source)) if source.layer else []
+            by_file.setdefault(source.field and source.uri, []).extend(found)
             if source.layer and not (source.is_shared or source.time_fields or found):
                 raise GeosemiError(
                     f"{source.uri} does not overlap its image {self._image}. Check that they "
                     f"belong together, and that their CRSs ({crs_name(source.crs)} and "
                     f"{crs_name(self._grid.crs)}) are right."
                 )
-        return ShapeIndex(shapes)
+        ordered = (sorted(own, key=lambda shape: -shape.area) for own in by_file.values())
+        return ShapeIndex([*chain(*ordered)])
 
     @cached_property
     def _values(self) -> list[int]:
@@ -115,7 +128,12 @@ class VectorMask:
     def read(self, box: Box) -> NDArray[np.int32]:
         # An image that a shared file does not reach was not surveyed, and is not all background.
         inspected = self._values or not self._labels.sources[0].is_shared
-        return self.index.burn(box, self._values, self._labels.uncovered if inspected else NO_VALUE)
+        fill = self._labels.uncovered if inspected else NO_VALUE
+        burnt, sources = self.index.burn(box, self._values, fill), self._labels.sources
+        if len({*self._values}) > 1 and not any(source.is_painted for source in sources):
+            lowest = self.index.burn(box, self._values, fill, first_wins=True)
+            self._contested += int(((lowest != burnt) & (lowest != NO_VALUE)).sum())
+        return burnt
 
     @cached_property
     def _metres(self) -> NDArray[np.float64]:
@@ -151,13 +169,14 @@ class VectorMask:
         for number, geometry, cell in rows:
             key = feature_key(source, number)
             for whole in single_parts(geometry):
+                area = 0 if source.is_painted else float(f"{whole.area:.4g}")  # equals stay so
                 for part in _clipped(whole, frame, period):
                     if needs_transform(crs, grid.crs):
                         part = shapely.segmentize(part, (east - west) / _EDGES_ACROSS)
                     placed = shapely.transform(part, lambda xy: grid.to_pixels(crs, xy))
                     if np.isfinite(shapely.get_coordinates(placed)).all():
                         for drawn in self._drawn(placed, is_whole=frame.contains_properly(part)):
-                            yield Shape(drawn, value_of(source, cell), key)
+                            yield Shape(drawn, value_of(source, cell), key, area)
 
     def _drawn(self, geometry: Any, is_whole: bool) -> Iterator[Any]:
         """Yield what to burn for a part, such that it labels at least one pixel."""

@@ -51,6 +51,7 @@ class VectorSource(NamedTuple):
     names: tuple[tuple[str, int], ...] = ()  # the value of each class name
     crs: str | None = None  # None: that of the image
     time_fields: tuple[str, ...] = ()
+    is_painted: bool = False  # on the labelling page, where a later stroke covers an earlier one
 
     @property
     def uri(self) -> str:

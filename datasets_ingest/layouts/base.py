@@ -1,8 +1,8 @@
 """The input and the output of every layout."""
 
 import re
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar
 
 from datasets_ingest.errors import GeosemiError
@@ -112,6 +112,7 @@ class Inventory:
     samples: tuple[str, ...] = ()  # the ids of the probability samples among the labels
     allow_mismatch: bool = False
     composition: Composition | None = None
+    feature_splits: Mapping[int, Split] = field(default_factory=dict)  # the user's, by key
 
     @property
     def is_mixed(self) -> bool:
@@ -134,7 +135,7 @@ class Inventory:
             legend and legend.model_dump(),
             self.resolution,
             *reading,
-            *filter(None, [self.zero, self.composition]),
+            *filter(None, [self.zero, self.composition, self.feature_splits]),
         )
 
 

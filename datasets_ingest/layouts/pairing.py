@@ -10,6 +10,7 @@ from datasets_ingest.labels.masks import MaskFiles
 from datasets_ingest.labels.vectors import VECTOR, Files, VectorLabels, VectorSource
 from datasets_ingest.layouts.base import Layout, Scene, SourceFiles, add_once
 from datasets_ingest.layouts.roles import File, Words, assign_roles, without_roles
+from datasets_ingest.layouts.vector_layers import find_field
 from datasets_ingest.rasters.gdal import placing
 from datasets_ingest.rasters.ground import Grid, overlapping
 from datasets_ingest.rasters.imagery import open_image
@@ -131,6 +132,8 @@ def _find_scenes(found: SourceFiles) -> list[Scene]:
     }
     splits = split_folders(found.rasters)
     if not found.options.labels or found.options.keep_masks:
+        if not found.options.labels:
+            _check_one_kind(found, masks, images, vectors)
         labels = _vector_labels(found, images, vectors, has_masks=bool(masks)) | labels
     return [
         Scene(
@@ -141,6 +144,31 @@ def _find_scenes(found: SourceFiles) -> list[Scene]:
         )
         for image in images
     ]
+
+
+def _check_one_kind(
+    found: SourceFiles, masks: Mapping[File, File], images: list[File], files: list[File]
+) -> None:
+    """Ask if features with classes lie beside a loose mask, which may be a quality mask."""
+    from datasets_ingest.labels.vector_files import open_vectors
+
+    if (
+        not (mask := next((m for m in masks.values() if not m.is_in_role_folder), None))
+        or not files
+    ):
+        return
+    own = pair_by_name(images, files).values()
+    for file, source in zip(files, found.vectors.values(), strict=True):
+        if file not in own:
+            with open_vectors(source) as opened:
+                if any(
+                    find_field(opened, name, found.options.class_field) for name in opened.layers
+                ):
+                    raise GeosemiError(
+                        f"{found.rasters[mask.path].uri} and {source[0].uri} could each be the "
+                        "labels. Name the features with --labels, or move them away if the masks "
+                        "are the labels."
+                    )
 
 
 def _vector_labels(

@@ -144,7 +144,7 @@ def _features(scene: Scene, form: PatchSpec, reading: Reading) -> list[_Feature]
     found: dict[int, _Feature] = {}
     with gdal_env():
         shapes = mask.index.shapes
-    for geometry, value, key in shapes:
+    for geometry, value, key, _ in shapes:
         column, row = geometry.representative_point().coords[0]
         if value != NO_VALUE and 0 <= row < grid.box.height and 0 <= column < grid.box.width:
             found.setdefault(key, _Feature(scene, int(row), int(column), value, key, grid))
@@ -250,7 +250,8 @@ def cut_patches(inventory: Inventory, side: int) -> PatchInventory:
     features, skipped = _without_rare_blanks(features, form, reading)
     skipped = [*inventory.skipped, *skipped]
     is_split = any(feature.scene.split != "labeled" for feature in features)
-    held_out = {} if is_split else _hold_out(features, side)
+    given = {f.key: s for f in features if (s := inventory.feature_splits.get(f.key))}
+    held_out = given or ({} if is_split else _hold_out(features, side))
     cuts: dict[ImageSource, list[Cut]] = {}
     splits = [held_out.get(feature.key, feature.scene.split) for feature in features]
     dropped = _shared_pixels(features, splits, side)

@@ -9,6 +9,7 @@ from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.labels.class_table import ClassTable, class_table
 from datasets_ingest.labels.vectors import VectorLabels, VectorSource
 from datasets_ingest.layouts.base import IngestOptions, Inventory
+from datasets_ingest.layouts.feature_splits import feature_splits
 from datasets_ingest.layouts.urban_atlas import URBAN_ATLAS
 from datasets_ingest.layouts.vector_layers import URBAN_ATLAS_FIELD, Inspected, inspect_sources
 from datasets_ingest.schema.file_names import folded, words
@@ -88,7 +89,11 @@ def resolve_vector_classes(
     names = tuple(sorted(named.items()))
     resolved = {
         labels: VectorLabels(
-            tuple(x.source._replace(names=names) for s in labels.sources for x in inspected[s]),
+            tuple(
+                x.source._replace(names=names, is_painted=x.source in tables)
+                for s in labels.sources
+                for x in inspected[s]
+            ),
             uncovered,
             options.line_width,
             options.point_radius,
@@ -100,6 +105,7 @@ def resolve_vector_classes(
         scenes=[s.with_vectors(resolved[s.vectors]) if s.vectors else s for s in inventory.scenes],
         zero=options.outside_polygons if inventory.is_mixed else None,
         legend=legend,
+        feature_splits=feature_splits([x.source for x in layers if x.source.is_shared]),
         known_by="name" if by_name else "value",
         drawn_features=sum(layer.features for layer in layers),
         samples=tuple(sorted({sample for layer in layers for sample in layer.samples})),

@@ -26,6 +26,7 @@ from datasets_ingest.rasters.gdal import gdal_env, placing
 from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE, as_crs, is_on_globe
 from datasets_ingest.schema.file_names import folded
 from datasets_ingest.schema.legend import class_key
+from datasets_ingest.schema.split_names import split_of_name
 from datasets_ingest.storage import uris
 
 if TYPE_CHECKING:
@@ -122,7 +123,8 @@ def choose_layers(file: "VectorFile", wanted: str | None) -> dict[str, str | Non
         )
     # KML's layers are folders. Others may be versions of the same labels.
     kinds = [frozenset(_dimensions(file, name)) for name in chosen] if len(chosen) > 1 else []
-    if len(set(kinds)) < len(kinds) and wanted != _LAYER_NAME and not _KML.search(file.uri):
+    are_apart = wanted == _LAYER_NAME or len({*map(split_of_name, chosen)}) == len(chosen)
+    if len(set(kinds)) < len(kinds) and not are_apart and not _KML.search(file.uri):
         raise GeosemiError(
             f"{file.uri} has labels in the layers {' and '.join(chosen)}. Export the right one to "
             f"a file of its own, or give --class-field {_LAYER_NAME} if each is a class."

@@ -1,7 +1,7 @@
 """Reads layers on one ground, each with its own gaps, as the bands that a model takes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -21,6 +21,7 @@ from datasets_ingest.rasters.indices import (
 )
 from datasets_ingest.rasters.pixels import to_type
 from datasets_ingest.rasters.planes import PartHeader, Plane, list_planes
+from datasets_ingest.rasters.retiled import Retiled
 from datasets_ingest.rasters.sources import Composed
 from datasets_ingest.rasters.time_gaps import Values, interpolate
 from datasets_ingest.rasters.warp import Warper
@@ -46,7 +47,9 @@ class ComposedReader(BandStackReader):
         clouds: Sequence[RasterReader],
         layers: Sequence[Sequence[RasterReader]],
         resolution: float | None,
+        retiled: Mapping[int, Retiled],
     ) -> None:
+        self._retiled = retiled
         self.composition = how = image.composition
         super().__init__(image.uri, [("", part) for part in parts], resolution)
         _check_scales(parts if how.steps else ())
@@ -118,6 +121,7 @@ class ComposedReader(BandStackReader):
         for part, group in groupby(planes, lambda item: item[0].part):
             own, rows, columns = zip(*group, strict=True)
             reader, bands = self._parts[part][1], [plane.band for plane in own]
+            reader = self._retiled[part].for_reading(box) if part in self._retiled else reader
             is_mask = self._wanted[len(self.composition.variables) :] and planes is self._dated
             masks = [i for i, c in enumerate(columns) if is_mask and c == len(self._wanted) - 1]
             how = (reader, self._warpers[part], box)

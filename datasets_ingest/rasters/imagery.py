@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from datasets_ingest.rasters.gdal import RasterReader, gdal_env
 from datasets_ingest.rasters.gdal import reading as reading_file
 from datasets_ingest.rasters.pixels import PaletteReader
 from datasets_ingest.rasters.reflectance import ProductReader, scaled_by_tags
+from datasets_ingest.rasters.retiled import Retiled
 from datasets_ingest.rasters.sources import Composed, ImageSource
 from datasets_ingest.rasters.validity import missing_values
 from datasets_ingest.schema.file_names import CUBE
@@ -171,16 +172,21 @@ def _selected(reader: RasterReader, bands: Sequence[int] | None) -> RasterReader
 def _open_composed(
     image: Composed, resolution: float | None, reading: Reading, files: ExitStack
 ) -> ComposedReader:
-    def opened(source: ImageSource, how: Reading) -> RasterReader:
+    def opened(source: ImageSource | str, how: Reading) -> RasterReader:
         return files.enter_context(open_reader(source, reading=how))
 
     # A series finds each date's border as it goes, and saves a pass over every file.
     own = reading._replace(masks_border=reading.masks_border and not image.composition.steps)
     parts = [opened(part, own) for part, _ in image.parts]
+    retiled = {
+        number: Retiled(parts[number], partial(opened, how=own), files)
+        for number, (part, _) in enumerate(image.parts)
+        if image.composition.steps and isinstance(part, Entry) and not CUBE.search(part.uri)
+    }
     clouds = [opened(file, AS_STORED) for _, file in image.clouds]
     layers = [[opened(f, Reading(masks_border=False)) for f in layer] for layer in image.layers]
     finest = min((part.resolution for part in parts if part.resolution), default=None)
     resolution = resolution if differs(finest, resolution) else None
-    reader = ComposedReader(image, parts, clouds, layers, resolution)
+    reader = ComposedReader(image, parts, clouds, layers, resolution, retiled)
     files.enter_context(reader.dataset)
     return reader

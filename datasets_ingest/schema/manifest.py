@@ -269,6 +269,12 @@ class Manifest(Document):
         return np.flatnonzero(intersecting(self.features[area.tile].table[:, :4], area.box))
 
     @property
+    def given_areas(self) -> list[Area]:
+        """The areas of features that the user has held out, on tiles that are trained on."""
+        ours = ("labeled", *self.held_out)
+        return [area for area in self.areas if area.features is not None and area.split not in ours]
+
+    @property
     def held_out_features(self) -> int:
         """The number of points, lines and polygons that ingest has held out."""
         return self.count_features(area for area in self.areas if area.split in self.held_out)

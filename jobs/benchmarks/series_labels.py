@@ -27,7 +27,7 @@ from datasets_ingest.labels.geopackage import write_points
 
 _VALIDATION_SEEDS = 100  # and up: the draws that the defaults were chosen on
 _METHODS: dict[str, dict[str, Any]] = {
-    "default": {"method": "forest"},
+    "default": {},
     "labels-only": {"method": "forest", "smoothed_pixels": 0},
     "ensemble": {"method": "ensemble"},
 }

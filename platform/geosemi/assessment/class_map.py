@@ -3,15 +3,15 @@
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.labels.categories import category_names
 from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.rasters.gdal import RasterReader, gdal_env, uri_of
 from datasets_ingest.rasters.ground import Grid, Points
@@ -67,13 +67,7 @@ class ClassMap:
 
     def _own_names(self) -> dict[int, str]:
         """Read our tags, or else GDAL's category names."""
-        names = dict[int, str]()
-        sidecar = self.uri if self.uri.lower().endswith(".vrt") else f"{self.uri}.aux.xml"
-        with suppress(ElementTree.ParseError):
-            if uris.find_file(sidecar):
-                categories = ElementTree.fromstring(uris.read_bytes(sidecar)).iter("Category")
-                names = {value: c.text for value, c in enumerate(categories) if c.text}
-        return class_names(self._image.dataset.tags(1)) or names
+        return class_names(self._image.dataset.tags(1)) or category_names(self.uri)
 
     def name(self, value: int) -> str:
         return self.names.get(value, f"class {value}")

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError, warn
+from datasets_ingest.ingest.scenes import IngestPlan
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
+from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts import paths
 from geosemi.artifacts.run_dir import RunDir
 from geosemi.artifacts.sweep_dir import SweepDir
@@ -52,7 +54,7 @@ class TrainRequest:
         if self.folder.record:
             return self.draft
         profile = default_profile(capacity, self.draft)
-        return self.recipe.for_data(store.manifest).configure(self.given, profile)
+        return self.recipe.for_data(store.manifest).configure_best(self.given, profile)
 
 
 def default_profile(capacity: Capacity, config: TrainConfig) -> Profile:
@@ -77,8 +79,16 @@ def check_request(
     # A finished run needs no store of its own, and must notice that its labels have changed.
     fingerprint = run.record.data_fingerprint if run.record and not run.metrics() else None
     stores = plan_training_data(recipe, [draft], run.uri, fingerprint)
-    (sources := Sources(model)).load(draft)
+    sources = Sources(model)
+    if given.keys() & {"method", "weights", "teacher"} or not _is_series(stores[0]):
+        sources.load(draft)  # the default of a series may need no encoder
     return TrainRequest(recipe, run, given, draft, server, stores, sources)
+
+
+def _is_series(store: StoreOrPlan) -> bool:
+    if isinstance(store, IngestPlan):
+        return bool((made := store.inventory.composition) and made.steps)
+    return isinstance(store, Store) and bool(store.manifest.bands.series)
 
 
 def check_tracking_server() -> TrackingServer:

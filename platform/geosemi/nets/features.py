@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -69,8 +70,14 @@ def series_features(rows: Tensor, steps: int, variables: int) -> list[Tensor]:
     smooth = series @ _gaussian(steps, 1, rows.device).T
     ranks = [round(share * (steps - 1)) for share in _QUANTILES]
     spread = (series - series.mean(2, keepdim=True)).square().mean(2, keepdim=True).sqrt()
-    parts = smooth, smooth[..., 1:] - smooth[..., :-1], series.sort().values[..., ranks], spread
+    parts = smooth, smooth[..., 1:] - smooth[..., :-1], _sorted(series)[..., ranks], spread
     return [part.flatten(1) for part in parts]
+
+
+def _sorted(values: Tensor) -> Tensor:
+    if values.device.type != "cpu" or torch.compiler.is_exporting():
+        return values.sort().values
+    return torch.from_numpy(np.sort(values.numpy()))  # ten times as fast
 
 
 def _gaussian(side: int, scale: float, device: torch.device) -> Tensor:

@@ -15,8 +15,7 @@ from geosemi.nets.features import Textures
 
 SMOOTHING = 0.01  # keeps a class that no tree votes for possible
 _CHUNK_PIXELS = 1 << 14  # each pixel holds a leaf's index for every tree
-
-
+_CHUNK_VALUES = 1 << 21  # of their features, which should stay in the cache
 _CHUNK_DESCENTS = 1 << 25  # on a GPU, at about 40 bytes each
 _LEVELS_A_ROUND = 6  # after which the descents that have ended are dropped
 
@@ -76,7 +75,7 @@ class Forest(nn.Module):
     def head(self, rows: Tensor) -> Tensor:
         """Return the log probabilities (N, classes) of features (N, D)."""
         with torch.autocast(self.roots.device.type, enabled=False):
-            descend, most = self._by_sklearn, _CHUNK_PIXELS
+            descend, most = self._by_sklearn, min(_CHUNK_PIXELS, _CHUNK_VALUES // self._features)
             if self.runs_on_tensors(rows.device):
                 descend = self._by_tensors
                 most = max(1, _CHUNK_DESCENTS // max(self.spec.trees, self._features))

@@ -99,6 +99,7 @@ class Preferred(NamedTuple):
     method: str
     needs_encoder: bool = True
     lacks: tuple[str, ...] = ()  # settings that its config has, but never uses
+    instead: Callable[[Mapping[str, Any]], str | None] | None = None  # a better one for some data
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,17 @@ class Recipe:
         config = self.merge(given, default_profile)
         self.reject_unused(given.keys() - config.flat().keys(), config, given)
         return config
+
+    def configure_best(self, given: Mapping[str, Any], default_profile: Profile) -> TrainConfig:
+        """Take the method that suits the data, if it has all the settings that are given."""
+        if (
+            self.preferred
+            and self.preferred.instead
+            and (name := self.preferred.instead(self.data))
+        ):
+            with suppress(GeosemiError):
+                return self.configure({"method": name, **given}, default_profile)
+        return self.configure(given, default_profile)
 
     def draft(self, given: Mapping[str, Any]) -> TrainConfig:
         """Configure before the hardware is known. Raises only if no possible profile would do."""

@@ -44,9 +44,6 @@ _UNIMATCH = {
     "cutmix": 0,
     "colour_jitter": 1,
 }
-_DEFAULT = Preferred(
-    "ensemble", needs_encoder=False, lacks=("encoder_stride", "encoder_lr_mult", "freeze_norm")
-)
 _UNIMATCH_ON_CPUS = {"window": 126, "batch_size": 4, "steps": 400, "val_every": 100}
 
 
@@ -67,6 +64,11 @@ def _student_steps(settings: Mapping[str, Any]) -> int:
     """Follow the labelled pixels: 1,300 steps for 1,000, 2,200 for a million, 11,200 for 10^9."""
     pixels = max(settings.get("labelled_pixels", 1e6), 1e6 * ("weak_labels" in settings))
     return int(round(1200 + 10 * pixels ** (1 / 3), -2))
+
+
+def _for_a_series(data: Mapping[str, Any]) -> str | None:
+    """A network and an encoder of photos learn the seasons only from many labels."""
+    return "forest" if data.get("is_series") and data["labelled_pixels"] < _FEW_PIXELS else None
 
 
 def _staged_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -144,6 +146,11 @@ RECIPE = Recipe(
     generate=generate_minifrance,
     generated_defaults={"steps": 300, "val_every": 100},
     has_paper=False,
-    preferred=_DEFAULT,
+    preferred=Preferred(
+        "ensemble",
+        needs_encoder=False,
+        lacks=("encoder_stride", "encoder_lr_mult", "freeze_norm"),
+        instead=_for_a_series,
+    ),
     search={"learning_rate": "2e-4:1e-2:log", "consistency_weight": "0.25:4:log"},
 )

@@ -153,7 +153,8 @@ def test_features_in_any_crs_land_on_any_grid(seed, tmp_path):
     file = tmp_path / "d/masks/a.gpkg"
     write_features(file, shapes, labels_crs, grid=(grid, crs), label=[1, 2, 3])
     labels = read_classes(ingest_here(tmp_path / "d", outside_polygons="background"))
-    assert (labels == burnt(0, *zip(shapes, [1, 2, 3], strict=True))).mean() > 0.998
+    drawn = sorted(zip(shapes, [1, 2, 3], strict=True), key=lambda pair: -pair[0].area)
+    assert (labels == burnt(0, *drawn)).mean() > 0.998
 
 
 @seeds

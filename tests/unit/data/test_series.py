@@ -4,18 +4,23 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
+import rasterio.shutil
+import rasterio.warp
 import shapely
 import xarray
 from rasterio import Affine
 
 import geosemi
+import product_support
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.rasters import composed
 from datasets_ingest.rasters.time_gaps import interpolate
 from datasets_ingest.schema.dates import iso, split_date
 from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.stores.scene_summary import summarise
 from datasets_ingest.stores.scenes import open_store
 from support import read_classes, read_raster, read_tile, write_features, write_raster
+from tutorials import commands
 
 GRID = Affine(10, 0, 700_000, 0, -10, 6_600_000)
 TRUTH = np.random.default_rng(0).integers(1, 4, (6, 6), np.uint8).repeat(8, 0).repeat(8, 1)
@@ -257,3 +262,29 @@ def test_the_view_is_chosen_by_meaning(variables, view):
     mean = [1.0 - ("12-01" in name) for name in names]
     bands = Bands(names=names, dtype="float32", mean=mean, std=mean)
     assert [names[position] for position in bands.view] == view
+
+
+def test_wide_striped_files_are_read_from_tiled_copies(tmp_path, monkeypatch):
+    truth, copies, copy = np.tile(TRUTH, (1, 25)), [], rasterio.shutil.copy
+    monkeypatch.setattr(rasterio.shutil, "copy", lambda *a, **k: copies.append(copy(*a, **k)))
+    monkeypatch.setattr(composed, "_MOST_VALUES", 48 * 100 * 12)
+    labels = write_raster(tmp_path / "truth.tif", truth, GRID)
+    store = ingest(files_by_date(tmp_path / "d", truth=truth), labels=labels, dates="series")
+    assert len(copies) == 2 * len(DAYS)  # one for the survey of its bands, and one for the store
+    assert np.array_equal(read_tile(store)[0], np.concatenate([seen(d, truth) for d in DAYS]))
+
+
+def test_the_crop_tutorial_on_products(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed in range(4):  # each has other ground, and only the first has the labels' classes
+        cloud = np.s_[:24, 24 * seed : 24 * seed + 24] if seed else np.s_[:0]
+        product_support.write_l2a(tmp_path / "scenes", seed=seed, cloud=cloud)
+    truth, places = product_support.ground()[1], np.mgrid[8:96:16, 8:96:16].reshape(2, -1)
+    xs, ys = product_support.grid() @ (places[::-1] + 0.5)
+    degrees = rasterio.warp.transform(product_support.UTM, "EPSG:4326", xs, ys)
+    rows = [f"{x},{y},{value}\n" for x, y, value in zip(*degrees, truth[*places], strict=True)]
+    (tmp_path / "points.csv").write_text("".join(["longitude,latitude,class\n", *rows]))
+    for _, *words in commands("crop-map")[1:]:
+        geosemi.main(words)
+    (mapped,) = (tmp_path / "maps").glob("*.tif")
+    assert (read_raster(mapped)[0] == truth).mean() > 0.9

@@ -50,14 +50,14 @@ def test_any_format_and_crs_with_an_invalid_polygon(root, file, crs, uncovered, 
     assert (labels != burnt(value, (SQUARE, 3), (BOW_TIE, 7))).sum() <= 2
 
 
-def test_names_become_classes_and_later_polygons_lie_on_top(root, tmp_path):
+def test_names_become_classes_and_smaller_polygons_lie_on_top(root, tmp_path):
     inner, holed = shapely.box(20, 20, 60, 60), SQUARE - shapely.box(10, 10, 15, 15)
     kinds = ["Forêt", "water", None]
     file = write_features(tmp_path / "x.gpkg", [holed, inner, BOW_TIE], kind=kinds, id=[5, 6, 7])
     write_scene(root, "elsewhere", 1, masked=False)
     store = ingest_here(root, labels=str(file), class_field="KIND", outside_polygons="background")
     assert store.manifest.legend.names == ["background", "Forêt", "water"]
-    assert (read_classes(store) != burnt(0, (holed, 1), (inner, 2), (BOW_TIE, -1))).sum() <= 2
+    assert (read_classes(store) != burnt(0, (inner, 2), (holed, 1), (BOW_TIE, -1))).sum() <= 2
     assert (read_classes(store, 1) == -1).all()  # no one has looked there
     assert [area.tile for area in store.manifest.split("unlabeled")] == [1]
 

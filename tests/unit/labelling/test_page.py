@@ -246,3 +246,26 @@ def test_nothing_shown_as_saved_is_lost_to_a_full_disk_or_a_kill(visit, scene, t
     page.mouse.click(*on_screen(page, *CENTRES[3]))
     expect(page.locator("#saved")).to_contain_text("1 edit not saved")
     assert Sitting(scene, path).values() == [1, 1, 1]
+
+
+def test_dates_and_layers_are_switched_and_plotted(visit, tmp_path):
+    names = [f"{band} 2021-0{month}-01" for month in (1, 2, 4) for band in ("ndvi", "swir")]
+    pixels = np.array([0, 7, 10, 7, 2, 7], "f4")[:, None, None] + np.zeros((80, 96), "f4")
+    scene = write_raster(tmp_path / "a.tif", pixels, names=names)
+    with serving([str(scene)], str(tmp_path / "a.gpkg"), 0, DataConfig(), PLAIN) as served:
+        page = visit(served.address)
+        press(page, "Escape", "v", "q", "q")
+        for date, value, grey in (
+            ("01", 0, "#000000"),
+            ("02", 10, "#FFFFFF"),
+            ("04", 2, "#333333"),
+        ):
+            expect(page.locator("#date-name")).to_have_text(f"2021-{date}-01")
+            wait_for_colour(page, 40, 40, grey)
+            page.mouse.move(*on_screen(page, 40 + value, 40))
+            expect(page.locator("#plotted")).to_have_text(f"ndvi: {value}")
+            press(page, "w")
+        curve = np.array(re.split("[ ,]", page.locator("#curve").get_attribute("points")), float)
+        assert curve == pytest.approx([0, 90, 260 * 31 / 90, 0, 260, 72])
+        press(page, "v")
+        expect(page.locator("#plotted")).to_have_text("swir: 7")

@@ -127,7 +127,10 @@ def seen_in_own_data(
 
     The splits that ingest made are apart, but a user's own may not be, nor another model's labels.
     """
-    given = {a.tile for s in _SCORED if s not in manifest.held_out for a in manifest.scorable(s)}
+    areas = [
+        a for split in _SCORED if split not in manifest.held_out for a in manifest.scorable(split)
+    ]
+    given = {area.tile for area in areas if area.features is None}  # features share no pixel
     inherited = [footprint for footprint in footprints if footprint.is_inherited]
     seen = find_seen(inherited, manifest.tiles, by_ground)
     anywhere = find_seen(footprints, manifest.tiles, by_ground) if given else {}
