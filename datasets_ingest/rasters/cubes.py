@@ -18,7 +18,7 @@ from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import BY_TAGS
 from datasets_ingest.storage import uris
 
-_AXES = (("y", "lat", "latitude", "northing"), ("x", "lon", "longitude", "easting"))
+AXES = (("y", "lat", "latitude", "northing"), ("x", "lon", "longitude", "easting"))
 _CLASSIC = b"CDF"
 
 
@@ -53,7 +53,7 @@ class CubeReader(RasterReader):
         self.uri, self.dtype = uri, np.dtype(np.float32)
         with _explained(uri):
             cube = files.enter_context(_open(uri, files, scaled))
-            axes = [next((d for d in cube.dims if d.lower() in known), None) for known in _AXES]
+            axes = [next((d for d in cube.dims if d.lower() in known), None) for known in AXES]
             arrays = [
                 array.transpose(..., *axes)
                 for array in cube.data_vars.values()

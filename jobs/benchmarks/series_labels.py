@@ -62,15 +62,15 @@ def of_table(path: Path, work: Path) -> Iterator[Scene]:
         side = int(np.ceil(len(rows) ** 0.5))
         stack, truth = np.full((len(names), side * side), np.nan, "f4"), np.zeros(side * side, int)
         stack[:, : len(rows)], truth[: len(rows)] = table[names].to_numpy()[rows].T, classes[rows]
-        stack, image = stack.reshape(-1, side, side), work / f"{path.stem}-{split}.tif"
+        planes, image = stack.reshape(-1, side, side), work / f"{path.stem}-{split}.tif"
         grid = {"crs": "EPSG:32721", "transform": Affine(10, 0, 1e5 * number, 0, -10, 8e6)}
         if not image.exists():
             with rasterio.open(
                 image, "w", "GTiff", side, side, len(names), dtype="float32", nodata=np.nan, **grid
             ) as file:
-                file.write(stack)
+                file.write(planes)
                 file.descriptions = tuple(names)
-        yield Scene(image, image, stack, truth.reshape(side, side))
+        yield Scene(image, image, planes, truth.reshape(side, side))
 
 
 def measure(
@@ -96,7 +96,7 @@ def measure(
     yield "a forest on the stack", score(forest.predict(scored.stack[:, others].T))
     for method in methods:
         run, maps = work / f"{name}-{method}", work / f"{name}-{method}-{scored.data.stem}"
-        settings = {"data": scene.data, "labels": points} | flags | _METHODS[method]
+        settings: dict[str, Any] = {"data": scene.data, "labels": points} | flags | _METHODS[method]
         geosemi.train("segment", seed=seed, out=run, **settings)
         geosemi.predict(run, scored.data, out=maps, **flags)
         with rasterio.open(next(maps.glob("*.tif"))) as file:

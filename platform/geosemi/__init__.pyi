@@ -12,7 +12,9 @@ from geosemi.methods.segmentation.base import SegmentationConfig as Segmentation
 from geosemi.methods.segmentation.base import SegmentationMethod as SegmentationMethod
 from geosemi.recipes.registry import register_method as register_method
 from geosemi.workflows.analyze import analyze as analyze
+from geosemi.workflows.areas import areas as areas
 from geosemi.workflows.assess import assess as assess
+from geosemi.workflows.change import change as change
 from geosemi.workflows.compare import compare as compare
 from geosemi.workflows.complete import complete as complete
 from geosemi.workflows.evaluate import evaluate as evaluate

@@ -7,6 +7,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
@@ -232,6 +233,19 @@ class MapClassesConfig(Settings):
     """A class list that names, merges or ignores the map's values. Default: the map's own names."""
 
 
+class ZonesConfig(Settings):
+    HELP_GROUP = "Zones"
+
+    zones: Uri | None = None
+    """Polygons in any CRS, such as districts. Each gets figures of its own."""
+    zone_field: Annotated[str, Field(min_length=1)] | None = None
+    """The polygons' attribute that names their zone. Default: the one called name, or the like."""
+
+    def check(self) -> None:
+        if self.zone_field and not self.zones:
+            raise GeosemiError("--zone-field goes with --zones. Give that too.")
+
+
 class ResampleConfig(Settings):
     HELP_GROUP = "Input imagery"
 
@@ -300,6 +314,15 @@ class ProbabilitiesConfig(Settings):
 
     probabilities: bool = False
     """Also write NAME.probabilities.tif: a band for each class, in per cent."""
+
+
+class PolygonsConfig(Settings):
+    HELP_GROUP = "Prediction"
+
+    polygons: bool = False
+    """Also write NAME.gpkg: the map as polygons, with their class and area."""
+    min_area: NonNegativeFloat = 0
+    """Minimum mapping unit in square metres. Smaller patches join their largest neighbour."""
 
 
 class OverwriteConfig(Settings):

@@ -2,13 +2,14 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.categories import category_names
@@ -20,10 +21,11 @@ from datasets_ingest.rasters.provenance import tags_of
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import MAX_CLASSES, Legend
 from datasets_ingest.storage import uris
-from geosemi.inference.outputs.cog import Provenance, class_names
+from geosemi.inference.outputs.cog import UNCHANGED_TAG, Provenance, class_names
 from geosemi.inference.outputs.mosaic import MOSAIC
 
 NO_CLASS = -(2**62)
+BUFFER = -(2**40)  # the stratum of unchanged ground beside change
 _CHUNK = 1024
 
 
@@ -70,7 +72,7 @@ class ClassMap:
         return class_names(self._image.dataset.tags(1)) or category_names(self.uri)
 
     def name(self, value: int) -> str:
-        return self.names.get(value, f"class {value}")
+        return self.names.get(value, "beside change" if value == BUFFER else f"class {value}")
 
     def read(self, box: Box) -> NDArray[np.int64]:
         (stored,), valid = self._image.read(box)
@@ -108,11 +110,23 @@ class ClassMap:
             ):
                 pixels[value] += count
                 areas[value] = areas.get(value, 0) + area / 10_000
-            if len(pixels) > MAX_CLASSES + 1:
+            if len(pixels) > MAX_CLASSES + 2:
                 raise GeosemiError(
                     f"{self.uri} has over {MAX_CLASSES} values. Give a map of classes."
                 )
         return {value: Extent(pixels[value], areas[value]) for value in pixels}, checksum
+
+    @property
+    def census(self) -> dict[int, Extent]:
+        return self._census[0]
+
+    @property
+    def unchanged(self) -> list[int]:
+        """The values of a change map that are no change. Any other map has none."""
+        listed = self._image.dataset.tags().get(UNCHANGED_TAG, "")
+        values = {int(value) for value in listed.split(",") if value}
+        merged = self._legend.merged if self._legend else {}
+        return sorted({merged.get(value, value) for value in values})
 
     @property
     def checksum(self) -> int:
@@ -137,6 +151,20 @@ class ClassMap:
             if (box := Box.square(int(rows[i]), int(columns[i]), 1).clip(self.grid.box)).pixels:
                 values[i] = self.read(box)[0, 0]
         return values
+
+
+class BufferedMap(ClassMap):
+    """A change map's strata: its classes, and a buffer around change (Olofsson et al., 2020)."""
+
+    def __init__(self, of: ClassMap, unchanged: Sequence[int], reach: int) -> None:
+        super().__init__(of._image, None)
+        self.names, self._of, self._unchanged, self._reach = of.names, of, unchanged, reach
+
+    def read(self, box: Box) -> NDArray[np.int64]:
+        values = self._of.read(around := box.grown(self._reach).clip(self.grid.box))
+        stays = np.isin(values, self._unchanged)
+        is_near = maximum_filter(~stays & (values != NO_CLASS), 2 * self._reach + 1)
+        return np.where(stays & is_near, BUFFER, values)[box.within(around)]
 
 
 def _tags_of_part(uri: str) -> dict[str, str]:

@@ -9,9 +9,8 @@ from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.pixel_areas import pixel_areas
 from datasets_ingest.schema.geometry import Box, unpack
 from geosemi.assessment.class_map import ClassMap
-from geosemi.assessment.reference import Reference
+from geosemi.assessment.reference import Reference, design_of
 from geosemi.inference.segmentation.footprints import Footprint, exact_footprints
-from geosemi.metrics.estimators import Design
 
 _NOTABLE = 0.03  # of a sample, beyond twice what the labelled area explains
 
@@ -23,7 +22,7 @@ def independent(reference: Reference, class_map: ClassMap, uri: str, insists: bo
     seen, hectares = _on_labels(reference, footprints)
     cause = f"The map's model was trained on {seen.sum()} of the {len(seen)} points of {uri}."
     if designs := reference.designs:
-        weights = Design(*np.array([(d.stratum, d.hectares, d.pixels) for d in designs]).T).weights
+        weights = design_of(designs).weights
         # A random sample meets labelled ground by that ground's share, and is still unbiased.
         is_biased = weights @ seen > 2 * hectares + _NOTABLE * weights.sum()
         if any(designs[0].sample.hex() in made.samples for made in class_map.made_from):

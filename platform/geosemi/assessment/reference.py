@@ -18,6 +18,7 @@ from datasets_ingest.layouts.given_labels import find_labels
 from datasets_ingest.layouts.vector_layers import find_field
 from datasets_ingest.rasters.ground import Points
 from datasets_ingest.schema.legend import class_key
+from geosemi.metrics.estimators import Design
 
 
 class Reference(NamedTuple):
@@ -40,6 +41,10 @@ class Reference(NamedTuple):
             [*self.notices, notice],
             self.is_biased,
         )
+
+
+def design_of(designs: list[PointDesign]) -> Design:
+    return Design(*np.array([(d.stratum, d.hectares, d.pixels) for d in designs]).T)
 
 
 def _choose_layer(file: VectorFile, wanted: str | None) -> tuple[str, str]:

@@ -1,19 +1,23 @@
 """What assessment.json holds, and its estimation from a map and reference points."""
 
 from collections import Counter
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError, counted, refuse
 from datasets_ingest.labels.sample_design import PointDesign
 from datasets_ingest.storage.documents import Document, Record
-from geosemi.assessment.class_map import NO_CLASS, ClassMap, Extent
+from geosemi.assessment.class_map import BUFFER, NO_CLASS, ClassMap, Extent
 from geosemi.assessment.design_checks import faults, in_order
-from geosemi.assessment.reference import Reference
-from geosemi.metrics.estimators import Design, Estimate, estimate_class, plain_ratio
+from geosemi.assessment.reference import Reference, design_of
+from geosemi.assessment.zones import Zone
+from geosemi.metrics.estimators import Estimate, estimate_class, plain_ratio
 
 _FEW_POINTS = 30  # of a class, below which the normal approximation is poor
+_TOO_FEW = "too few points"
 
 
 class ClassAssessment(Record):
@@ -24,6 +28,24 @@ class ClassAssessment(Record):
     area_ha: Estimate
     users_accuracy: Estimate
     producers_accuracy: Estimate
+
+
+class ZoneClass(Record):
+    value: int
+    name: str
+    mapped_ha: float
+    points: int
+    area_ha: Estimate
+
+
+class ZoneAssessment(Record):
+    name: str
+    total_ha: float  # that the map shows
+    unobserved_ha: float  # its nodata, and what lies outside it
+    points: int
+    note: str  # why it has no estimates
+    oa: Estimate
+    per_class: list[ZoneClass]
 
 
 class Assessment(Document):
@@ -40,6 +62,7 @@ class Assessment(Document):
     per_class: list[ClassAssessment]
     counts: list[list[int]]  # of points: a row for each map class, a column for each reference
     notices: list[str]
+    zones: tuple[ZoneAssessment, ...] = ()
 
 
 def _usable(reference: Reference, class_map: ClassMap, uri: str, insists: bool) -> Reference:
@@ -61,7 +84,11 @@ def _usable(reference: Reference, class_map: ClassMap, uri: str, insists: bool) 
 
 
 def assess_map(
-    class_map: ClassMap, reference: Reference, uri: str, allow_biased: bool = False
+    class_map: ClassMap,
+    reference: Reference,
+    uri: str,
+    allow_biased: bool = False,
+    zones: Sequence[Zone] = (),
 ) -> Assessment:
     reference = _usable(reference, class_map, uri, allow_biased)
     mapped, true = class_map.values_at(reference.crs, reference.points), reference.values
@@ -75,10 +102,14 @@ def assess_map(
     if absent := [class_map.name(value) for value in values if value not in extents]:
         notices.append(f"In the reference, but nowhere on the map: {', '.join(absent)}.")
     if designs := reference.designs:
-        design = Design(*np.array([(d.stratum, d.hectares, d.pixels) for d in designs]).T)
+        design = design_of(designs)
         notices += _design_notices(designs, class_map)
         total, oa = design.weights.sum(), design.ratio(mapped == true, on_map)
         rows = [estimate_class(design, mapped == v, true == v, on_map) for v in values]
+        if BUFFER in design.stratum:  # change is rare
+            everywhere = np.ones_like(on_map)
+            shares = (design.rare_ratio(true == value, everywhere) for value in values)
+            rows = [row._replace(share=share) for row, share in zip(rows, shares, strict=True)]
         estimates = [(row.share.times(total), row.users, row.producers) for row in rows]
         if reference.is_biased:
             notices.append(
@@ -88,7 +119,8 @@ def assess_map(
     else:
         notices.append(
             "These points are no probability sample from `geosemi sample`. The accuracies are "
-            "plain shares of them, with no intervals, and no area is estimated."
+            "plain shares of them, with no intervals, and no area is estimated. If you drew them "
+            "at random, say how with --design."
         )
         oa = plain_ratio(hits := mapped == true, on_map)
         estimates = [
@@ -118,12 +150,17 @@ def assess_map(
         )
     notices += dict.fromkeys(w for made in class_map.made_from for w in made.warnings)
     is_sample = bool(designs) and not reference.is_biased
+    by_zone = [_in_zone(zone, class_map, reference, mapped, values) for zone in zones]
+    if lacking := [zone.name for zone in by_zone if zone.note == _TOO_FEW]:
+        listed = ", ".join(lacking[:10]) + ", ..." * bool(lacking[10:])
+        notices.append(f"With under {_FEW_POINTS} points, these zones have no estimates: {listed}.")
     pairs = Counter(zip(mapped.tolist(), true.tolist(), strict=True))
     return Assessment(
         map=class_map.uri,
         reference=uri,
         is_probability_sample=is_sample,
         points=len(true),
+        zones=tuple(by_zone),
         total_ha=total,
         unobserved_ha=unobserved,
         oa=oa,
@@ -131,6 +168,37 @@ def assess_map(
         counts=[[pairs[row, column] for column in values] for row in values],
         notices=notices + (_interval_notices(per_class) if is_sample else []),
     )
+
+
+def _in_zone(
+    zone: Zone, class_map: ClassMap, reference: Reference, mapped: NDArray[Any], values: list[int]
+) -> ZoneAssessment:
+    """Estimate a zone as a domain of the one sample: each class's share, times its known area."""
+    extents, true, designs = zone.extents(class_map), reference.values, reference.designs
+    unobserved = extents.pop(NO_CLASS, Extent(0, 0)).hectares + zone.hectares_outside
+    inside = zone.holds(class_map.grid, reference.crs, reference.points) & (mapped != NO_CLASS)
+    total, note = sum(e.hectares for e in extents.values()), ""
+    oa, areas = Estimate(), [Estimate()] * len(values)
+    if not designs or reference.is_biased:
+        note = "no probability sample"
+    elif inside.sum() < _FEW_POINTS:
+        note = _TOO_FEW
+    else:
+        design = design_of(designs)
+        oa = design.rare_ratio((mapped == true) & inside, inside)
+        areas = [design.rare_ratio((true == v) & inside, inside).times(total) for v in values]
+    per_class = [
+        ZoneClass(
+            value=value,
+            name=class_map.name(value),
+            mapped_ha=extents.get(value, Extent(0, 0)).hectares,
+            points=(inside & (true == value)).sum(),
+            area_ha=area,
+        )
+        for value, area in zip(values, areas, strict=True)
+    ]
+    sizes = {"total_ha": total, "unobserved_ha": unobserved, "points": inside.sum()}
+    return ZoneAssessment(name=zone.name, **sizes, note=note, oa=oa, per_class=per_class)
 
 
 def _bare(value: Estimate) -> Estimate:

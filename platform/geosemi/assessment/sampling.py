@@ -1,7 +1,7 @@
 """Draws a stratified random sample of a map."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,19 @@ from datasets_ingest.ingest.subsample import apportion
 from datasets_ingest.labels.sample_design import PointDesign
 from datasets_ingest.rasters.ground import LONGITUDE_LATITUDE, apply, transform_points
 from datasets_ingest.rasters.pixel_areas import in_metres
-from geosemi.assessment.class_map import ClassMap, Extent
+from geosemi.assessment.class_map import BUFFER, ClassMap, Extent
 
 _LEAST_POINTS = 50  # of a rare class, if the sample is large enough
+_BESIDE_CHANGE, _FAR_FROM_CHANGE = 0.15, 0.01  # the expected shares of missed change
 
 
-def allocate(extents: Mapping[int, Extent], points: int) -> dict[int, int]:
-    """Share points out by area, but give rare classes enough for their user's accuracy."""
+def allocate(
+    extents: Mapping[int, Extent], points: int, unchanged: Sequence[int] = ()
+) -> dict[int, int]:
+    """Share points out by area, but give rare classes enough for their user's accuracy.
+
+    In a change map, they also follow how much the truth varies in a stratum (Neyman, 1934).
+    """
     if points < 2 * len(extents):
         raise GeosemiError(
             f"The map has {len(extents)} classes, and each needs two points. Give --points "
@@ -26,7 +32,10 @@ def allocate(extents: Mapping[int, Extent], points: int) -> dict[int, int]:
         )
     most = [min(extent.pixels, points) for extent in extents.values()]
     least = [min(max(2, min(_LEAST_POINTS, points // (2 * len(extents)))), n) for n in most]
-    counts = apportion(points, [extent.hectares for extent in extents.values()], least, most)
+    expected = dict.fromkeys(unchanged, _FAR_FROM_CHANGE) | {BUFFER: _BESIDE_CHANGE}
+    shares = np.array([expected.get(value, 0.5) for value in extents])
+    weights = np.sqrt(4 * shares * (1 - shares)) * [extent.hectares for extent in extents.values()]
+    counts = apportion(points, weights.tolist(), least, most)
     return dict(zip(extents, counts, strict=True))
 
 

@@ -200,6 +200,35 @@ def predict(parser: ArgumentParser, words: Sequence[str]) -> None:
     )
 
 
+def change(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Map the change between two dates: with no labels, from a few, or with a model."""
+    from geosemi.settings import DataConfig, DeviceConfig, InputAdaptConfig
+    from geosemi.workflows.change import OF_LABELS, ChangeConfig
+
+    common = ("labels", "model", "cloud_mask", "polygons", "min_area")
+    flags = _flags(parser, "BEFORE AFTER --out URI", *common)
+    parser.add_argument(
+        "before", metavar="BEFORE", help="A raster, a product, or a folder of tiles."
+    )
+    parser.add_argument("after", metavar="AFTER", help="The later date, on any grid.")
+    text = "The folder for change.tif, transitions.csv and report.html."
+    flags.group().add_argument("--out", metavar="URI", required=True, help=text)
+    others = DataConfig.fields().keys() - {"labels", *OF_LABELS, *InputAdaptConfig.fields()}
+    flags.add(ChangeConfig, InputAdaptConfig, DataConfig, DeviceConfig, without=[*others])
+    geosemi.change(**flags.parse(words))
+
+
+def areas(parser: ArgumentParser, words: Sequence[str]) -> None:
+    """Count a map's hectares by class, and by zone."""
+    from geosemi.workflows.areas import AreasConfig
+
+    flags = _flags(parser, "MAP", "zones", "zone_field")
+    parser.add_argument("map", metavar="MAP", help=_MAP_HELP)
+    flags.group().add_argument("--out", metavar="URI", help="A CSV file for the table.")
+    flags.add(AreasConfig)
+    geosemi.areas(**flags.parse(words))
+
+
 def export(parser: ArgumentParser, words: Sequence[str]) -> None:
     """Write a saved model as one ONNX file, for QGIS and other programs."""
     flags = _flags(parser, "MODEL --out FILE.onnx")
@@ -376,7 +405,8 @@ def ui(parser: ArgumentParser, words: Sequence[str]) -> None:
 
 Command = Callable[[ArgumentParser, Sequence[str]], None]
 GROUPS: dict[str, tuple[Command, ...]] = {
-    "from imagery to a map and its areas": (label, train, predict, suggest, sample, assess, export),
+    "from imagery to a map": (label, train, predict, suggest, export),
+    "change and areas": (change, areas, sample, assess),
     "data": (fetch, ingest, analyze, subsample, download),
     "experiments": (evaluate, sweep, compare, ui),
     "classifiers of patches": (ood, generate, complete),

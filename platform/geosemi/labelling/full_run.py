@@ -60,6 +60,10 @@ class FullRun:
 
     def _commands(self, method: Method, labels: str, out: str) -> list[list[str]]:
         imagery, given = self._imagery, self._config.model_dump(exclude_none=True)
+        if imagery.pair:
+            field = {"class_field": self._file.field} if self._file.field != "class" else {}
+            flags = _flags({"labels": labels, **given, **field, "out": out})
+            return [["change", *imagery.sources, *flags]]
         own: dict[str, Any] = {"data": self._data, "labels": labels, **given}
         if self._file.field != "class":
             own["class_field"] = self._file.field
@@ -99,7 +103,7 @@ class FullRun:
             copy = self._folder / uris.name(self._file.path)
             try:
                 self._folder.mkdir(parents=True, exist_ok=True)
-                if self._imagery.sources[1:]:
+                if self._imagery.sources[1:] and not self._imagery.pair:
                     self._link_sources()
                 copy.unlink(missing_ok=True)
                 with closing(sqlite3.connect(self._file.path)) as database:
@@ -120,7 +124,7 @@ class FullRun:
             with self._lock:
                 if self._stage == "stopped":
                     break
-                self._stage = words[0]
+                self._stage = "train" if words[0] == "train" else "predict"
                 self._process = process = subprocess.Popen(
                     [sys.executable, "-P", "-u", "-m", "geosemi", *words],
                     stdin=subprocess.DEVNULL,
@@ -156,6 +160,8 @@ class FullRun:
     def map_of(self, scene: int) -> str:
         if not self.finished:
             raise GeosemiError("There is no trained map yet. Train first.")
+        if self._imagery.pair:
+            return uris.join(self.finished, "change.tif")
         names = unique_names([each.source.uri for each in self._imagery.scenes])
         return uris.join(self.finished, "maps", f"{names[scene]}.tif")
 

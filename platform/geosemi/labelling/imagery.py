@@ -8,13 +8,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.ingest.scenes import plan_ingest
+from datasets_ingest.labels.class_list import read_legend
 from datasets_ingest.layouts import IngestOptions, scan_imagery
 from datasets_ingest.layouts import Scene as Found
 from datasets_ingest.rasters.borders import is_blank
@@ -23,10 +24,15 @@ from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.imagery import open_reader
 from datasets_ingest.rasters.neighbours import Context, Placed, find_contexts
 from datasets_ingest.rasters.sources import ImageSource
+from datasets_ingest.schema.composition import Composition
 from datasets_ingest.schema.geometry import Box, intersecting
 from datasets_ingest.schema.manifest import Bands
+from datasets_ingest.storage import uris
+from geosemi.changes.inputs import are_two_dates, plain_pair
+from geosemi.changes.pair import Pair, PairReader
+from geosemi.changes.survey import aligned
 from geosemi.engine.data import find_store
-from geosemi.settings import DataConfig, LayerConfig
+from geosemi.settings import DataConfig, InputAdaptConfig, LayerConfig
 
 IMAGERY_SETTINGS = (
     "resolution",
@@ -60,15 +66,40 @@ class Scene(NamedTuple):
 
 
 class Imagery:
+    pair: Pair | None = None  # if it is two dates of one ground
+    _composition: Composition | None = None
+
     def __init__(self, sources: Sequence[str], config: DataConfig) -> None:
         if not sources:
             raise GeosemiError("There is no input. Give rasters, or folders of them.")
         for source in sources:
             if store := find_store(source):
                 raise GeosemiError(f"{source} is a store. Give {store.manifest.source}.")
+        adapt = InputAdaptConfig(**config.model_dump(include={*InputAdaptConfig.fields()}))
+        self.sources = sources
+        if are_two_dates(sources, adapt):
+            self._take_pair(aligned(plain_pair(sources, adapt), config.allow_mismatch), config)
+        else:
+            self._take_scenes(config)
+        self._places = np.array([scene.place for scene in self.scenes])
+        self.sample, self.valid_place = self._take_sample()
+
+    def _take_pair(self, pair: Pair, config: DataConfig) -> None:
+        self.pair, first = pair, pair.before[0].input
+        self.legend = read_legend(config.classes) if config.classes else None
+        self.reading, self.to_map = first.reading, [*self.sources]
+        self.has_masks, self.keeps_masks, self.held_out = False, False, 0
+        name, source = " to ".join(map(uris.name, self.sources)), cast(ImageSource, first.source)
+        self.scenes = [Scene(name, source, None, None, pair.grid, pair.grid.box)]
+        with pair.open() as reader:
+            self.band_names, self.dtype = reader.band_names, reader.dtype.name
+            self.metres, self.is_georeferenced = reader.resolution, True
+
+    def _take_scenes(self, config: DataConfig) -> None:
+        sources = self.sources
         options = IngestOptions(**config.model_dump(include=set(IngestOptions._fields)))
         inventory = scan_imagery(sources, config.classes, options)
-        self.sources, self.legend, self.reading = sources, inventory.legend, inventory.reading
+        self.legend, self.reading = inventory.legend, inventory.reading
         self._composition = inventory.composition
         masks = [scene.mask.uri for scene in inventory.scenes if scene.mask]
         self.has_masks = bool(masks)
@@ -101,8 +132,6 @@ class Imagery:
                 "it, or label it on its own."
             )
         self.is_georeferenced, self.scenes = not plain, _laid_out(scenes)
-        self._places = np.array([scene.place for scene in self.scenes])
-        self.sample, self.valid_place = self._take_sample()
 
     @property
     def notes(self) -> list[str]:
@@ -173,6 +202,9 @@ class Readers(ExitStack):
         super().__init__()
         shown = {"keep_clouds": True, "masks_border": False} if for_eyes else {}
         self._scenes, self._reading = imagery.scenes, imagery.reading._replace(**shown)
+        self._pair = imagery.pair
+        if self._pair and for_eyes:
+            self._pair = self._pair.read_with(**shown)
         self._open: dict[object, tuple[ExitStack, RasterReader]] = {}
         self._lock = threading.Lock()
         self.callback(self._keep, 0)
@@ -198,7 +230,9 @@ class Readers(ExitStack):
                     else bands or scene.bands,
                     reading=self._reading,
                 )
-                found = (files := ExitStack()), files.enter_context(opening)
+                files = ExitStack()
+                pair = self._pair and PairReader(self._pair, reduction, bands)
+                found = files, files.enter_context(pair or opening)
             self._open[key] = found
             yield found[1]
 

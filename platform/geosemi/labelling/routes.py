@@ -48,6 +48,9 @@ def make_app(session: Session, pictures: Pictures, run: FullRun) -> FastAPI:
     @app.get("/project")
     def project() -> dict[str, Any]:
         bands, count = imagery.bands, len(imagery.band_names)
+        if pair := imagery.pair:  # the second date's bands follow the first's
+            count = len(pair.band_names)
+            bands = bands.select(range(count)).model_copy(update={"names": pair.band_names})
         profiles = [
             each._asdict()
             | {"range": np.percentile(imagery.sample[each.positions], (0.5, 99.5)).tolist()}
@@ -61,6 +64,7 @@ def make_app(session: Session, pictures: Pictures, run: FullRun) -> FastAPI:
             "rgb": bands.view if count > 2 else [0, 0, 0],
             "true_colour": bool(bands.rgb),
             "profiles": profiles,
+            "dates": pair and [uris.name(source) for source in imagery.sources],
             "series": bool(bands.series),
             "bytes": imagery.dtype == "uint8",
             "metres": imagery.metres,

@@ -63,6 +63,24 @@ class Design(NamedTuple):
         low, high = (share - Z * se, share + Z * se) if se else wilson(min(share, 1), int(x.sum()))
         return Estimate(estimate=share, se=se, low=max(0, low), high=min(1, high))
 
+    def rare_ratio(self, y: Flags, x: Flags) -> Estimate:
+        """As `ratio`, for what may be too rare for a stratum's points to meet.
+
+        Each stratum's Wilson bounds are added in quadrature (Zou and Donner, 2008), and widen it.
+        """
+        if (plain := self.ratio(y, x)).estimate is None:
+            return plain
+        weights, spreads = self.weights * x, []
+        for stratum in np.unique(self.stratum[x]):
+            own = x & (self.stratum == stratum)
+            bounds = np.subtract(wilson(share := float(y[own].mean()), int(own.sum())), share)
+            spreads.append(bounds * weights[own].sum() / weights.sum())
+        below, above = np.linalg.norm(spreads, axis=0)
+        low, high = max(0, plain.estimate - below), min(1, plain.estimate + above)
+        if plain.se:
+            low, high = min(low, plain.low or 0), max(high, plain.high or 0)
+        return plain.model_copy(update={"low": low, "high": high})
+
 
 class ClassEstimates(NamedTuple):
     share: Estimate  # of the area

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from datasets_ingest.storage import uris
 
+NOT_OBSERVED = "not observed"
 CSV_ENCODING = "utf-8-sig"  # without the mark, Excel reads it in a local code page
 
 

@@ -5,15 +5,16 @@ from typing import Annotated, Any
 
 from pydantic import Field, PositiveInt
 
+from datasets_ingest.errors import GeosemiError
 from datasets_ingest.labels.geopackage import check_new_geopackage, write_points
 from datasets_ingest.labels.own_files import DESIGN, REFERENCE
 from datasets_ingest.rasters.ground import apply
 from datasets_ingest.storage import uris
-from geosemi.assessment.class_map import open_map
+from geosemi.assessment.class_map import BufferedMap, open_map
 from geosemi.assessment.sampling import allocate, draw
 from geosemi.metrics.estimators import sample_size
 from geosemi.runtime.scope import command_scope
-from geosemi.settings import MapClassesConfig, Seed, parse_settings
+from geosemi.settings import CommaList, MapClassesConfig, Seed, parse_settings
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +29,11 @@ class SampleConfig(MapClassesConfig):
     way."""
     expected_accuracy: Annotated[float, Field(gt=0, lt=1)] = 0.75
     """The user's accuracy that you expect of each class, which sizes the sample."""
+    buffer: Annotated[int, Field(ge=0, le=50)] = 3
+    """In a change map, unchanged ground within this many pixels of change is a stratum of its own,
+    since most of what the map misses lies there. 0 makes none."""
+    unchanged: Annotated[CommaList, Field(pattern=r"^\d+(,\s*\d+)*$")] | None = None
+    """The values that are no change, in a change map that geosemi has not made."""
     seed: Seed = 0
     """Seed of the sampling, beside the map's own content."""
 
@@ -46,13 +52,19 @@ def sample(map: uris.Location, *, out: uris.Location, **settings: Any) -> str:
     """
     (config,), target = parse_settings(settings, SampleConfig), check_new_geopackage(out)
     with open_map(map, config.classes) as class_map:
-        extents = class_map.extents()
+        classes = class_map.extents()
+        given = [int(value) for value in config.unchanged.split(",")] if config.unchanged else None
+        if strays := {*(given or ())} - classes.keys():
+            raise GeosemiError(f"{class_map.uri} has no value {min(strays)}. Correct --unchanged.")
+        unchanged = (given or class_map.unchanged) if config.buffer else []
+        strata = BufferedMap(class_map, unchanged, config.buffer) if unchanged else class_map
+        extents = strata.extents()
         pixels, total = (sum(column) for column in zip(*extents.values(), strict=True))
         shares = [extent.hectares / total for extent in extents.values()]
         expected = [config.expected_accuracy] * len(shares)
         needed = sample_size(shares, expected, config.standard_error, int(pixels))
-        counts = allocate(extents, config.points or max(needed, 2 * len(extents)))
-        places, designs = draw(class_map, extents, counts, config.seed)
+        counts = allocate(extents, config.points or max(needed, 2 * len(extents)), unchanged)
+        places, designs = draw(strata, extents, counts, config.seed)
         columns: dict[str, list[Any]] = {
             "id": [design.number for design in designs],
             REFERENCE: [None] * len(designs),
@@ -60,7 +72,7 @@ def sample(map: uris.Location, *, out: uris.Location, **settings: Any) -> str:
             DESIGN: [design.encode() for design in designs],
         }
         choices = {
-            class_map.name(value): str(value) for value in sorted({*extents, *class_map.names})
+            class_map.name(value): str(value) for value in sorted({*classes, *class_map.names})
         }
         points = apply(class_map.grid.transform, places + 0.5)
         write_points(target, class_map.grid.crs, points, columns, {REFERENCE: choices}, [DESIGN])

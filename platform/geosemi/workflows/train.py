@@ -7,6 +7,7 @@ from datasets_ingest.errors import warn_all
 from datasets_ingest.storage import uris
 from geosemi.artifacts.result import Result
 from geosemi.artifacts.run_dir import LOG, check_same_classes, locked
+from geosemi.artifacts.staging import as_files
 from geosemi.engine.data import AnyStore, workload_of
 from geosemi.engine.judgements import judge_run
 from geosemi.engine.mlflow_sync import open_run_log, syncing
@@ -40,12 +41,13 @@ def train(
         config: A YAML file of settings. Keyword arguments override it.
         register: A name under which to add the model to MLflow's registry.
         **settings: The flags of `geosemi train`, such as `data="my-data"` or `method="forest"`.
+            `data`, `labels` and the other files may be xarray objects and GeoDataFrames.
 
     Returns:
         The run's folder, and its scores under `val` and `test`.
     """
     check_model_name(register)
-    request = check_request(find_recipe(recipe), out, config, settings)
+    request = check_request(find_recipe(recipe), out, config, as_files(settings, out))
     folder, compute = request.folder, request.draft.compute
     workload = workload_of(request.stores, folder.uri)
     with (

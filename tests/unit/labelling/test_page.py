@@ -12,6 +12,7 @@ import pytest
 import shapely
 from playwright.sync_api import expect, sync_playwright
 
+import change_support
 import geosemi
 from datasets_ingest.schema.legend import LandClass
 from geosemi.labelling.server import serving
@@ -269,3 +270,33 @@ def test_dates_and_layers_are_switched_and_plotted(visit, tmp_path):
         assert curve == pytest.approx([0, 90, 260 * 31 / 90, 0, 260, 72])
         press(page, "v")
         expect(page.locator("#plotted")).to_have_text("swir: 7")
+
+
+def test_two_dates_lie_side_by_side(visit, tmp_path):
+    dates = [*map(str, change_support.write_pair(tmp_path))]
+    with serving(dates, str(path := tmp_path / "a.gpkg"), 0, DataConfig(), PLAIN) as served:
+        page = visit(served.address)
+        page.keyboard.type("same\n")
+        expect(page.locator("#classes li")).to_have_count(1)
+        page.keyboard.type("loss\n")
+        expect(page.locator("#classes li")).to_have_count(2)
+        press(page, "Escape", "m")
+        page.wait_for_selector("#second[aria-busy=false]")
+        view = page.evaluate("import('./view.js').then(m => m.view)")
+        box, shown = page.locator("#second").bounding_box(), []
+        for key, canvas, (x, y) in ((1, "#canvas", (150.5, 60.5)), (2, "#second", (45.5, 32.5))):
+            at = {
+                "x": box["width"] / 2 + (x - view["x"]) * view["scale"],
+                "y": box["height"] / 2 + (y - view["y"]) * view["scale"],
+            }
+            read = "(c, at) => [...c.getContext('2d').getImageData(at.x, at.y, 1, 1).data]"
+            colours = [each.evaluate(read, at) for each in page.locator("canvas").all()]
+            shown.append(np.abs(np.subtract(*colours)).max())
+            press(page, key)
+            page.locator(canvas).click(position=at)
+            saved(page, key)
+        assert shown[0] < 30 < shown[1]
+        press(page, "t")
+        expect(page.locator("#commands")).to_contain_text("geosemi change")
+    places = shapely.get_coordinates(in_pixels(read_layer(path)["shapes"]))
+    assert places.astype(int).tolist() == [[150, 60], [45, 32]]

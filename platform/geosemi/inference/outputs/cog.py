@@ -24,6 +24,7 @@ from datasets_ingest.rasters.provenance import (
 from datasets_ingest.schema.legend import NO_CONFIDENCE, Legend
 from datasets_ingest.storage import uris
 
+UNCHANGED_TAG = "GEOSEMI_UNCHANGED"  # of a change map: its values that are no change
 _THREADS = 2  # the network is idle by then
 
 

@@ -19,7 +19,7 @@ from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, KnownBy
 from datasets_ingest.storage import uris
 from datasets_ingest.storage.documents import Document
-from geosemi.inference.arrays import as_array
+from geosemi.inference.arrays import as_array, as_map, is_xarray
 from geosemi.inference.input_checks import Check
 from geosemi.inference.model_files import CARD, save_weights
 from geosemi.inference.segmentation.applicability import Applicability
@@ -159,7 +159,7 @@ class Model:
         share = agreement(next(pair), next(pair), samples, threads)
         return config if share >= LEAST_AGREEMENT else exact, share
 
-    def probabilities(self, pixels: Any, *, allow_mismatch: bool = False) -> NDArray[np.float32]:
+    def probabilities(self, pixels: Any, *, allow_mismatch: bool = False) -> Any:
         """Compute each class's calibrated probability, with sliding windows on the CPU.
 
         Args:
@@ -168,15 +168,16 @@ class Model:
 
         Returns:
             Probabilities (classes, H, W) in the order of `card.legend.names`. Nodata gets NaN.
+            For an xarray object, they are a DataArray with its coordinates.
         """
         windows, data, valid = self._prepare(pixels, allow_mismatch)
         whole = Box(0, 0, *valid.shape)
         found = np.empty((len(self.card.legend.classes), *valid.shape), np.float32)
         for piece in windows.pieces(whole, array_reader(data, valid), probabilities=True):
             found[:, *piece.box.within(whole)] = piece.probabilities
-        return found
+        return self._like(pixels, found, np.nan)
 
-    def predict(self, pixels: Any, *, allow_mismatch: bool = False) -> NDArray[Any]:
+    def predict(self, pixels: Any, *, allow_mismatch: bool = False) -> Any:
         """Map an array with sliding windows, on the CPU.
 
         Args:
@@ -186,10 +187,16 @@ class Model:
             allow_mismatch: Map values that are unlike the training imagery, with a warning.
 
         Returns:
-            Class values (H, W), with `card.nodata` where the pixels are nodata.
+            Class values (H, W), with `card.nodata` where the pixels are nodata. For an xarray
+            object, they are a DataArray with its coordinates.
         """
         windows, data, valid = self._prepare(pixels, allow_mismatch)
-        return self.card.legend.value_table()[windows.classes(data, valid)]
+        values = self.card.legend.value_table()[windows.classes(data, valid)]
+        return self._like(pixels, values, self.card.nodata)
+
+    def _like(self, given: Any, values: NDArray[Any], nodata: float) -> Any:
+        classes = {each.value: each.name for each in self.card.legend.classes}
+        return as_map(values, given, classes, nodata) if is_xarray(given) else values
 
     def _prepare(self, pixels: Any, allow_mismatch: bool) -> tuple[SlidingWindows, Any, Any]:
         pixels, names = as_array(pixels, layout := "(bands, height, width)")

@@ -1,6 +1,6 @@
 """Maps one scene to a Cloud-Optimised GeoTIFF, and counts its confusion matrices."""
 
-import tempfile
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid
 from datasets_ingest.rasters.neighbours import Context
 from datasets_ingest.rasters.sources import ImageSource
+from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box, intersecting
-from datasets_ingest.schema.legend import UNLABELLED
-from datasets_ingest.storage import uris
+from datasets_ingest.schema.legend import NO_CONFIDENCE, NODATA, UNLABELLED
 from datasets_ingest.storage.retry import OutageError
 from datasets_ingest.stores.scenes import TileFiles, WindowReader
 from geosemi.inference.image_input import ImageInput
@@ -28,12 +28,13 @@ from geosemi.inference.outputs.cog import (
     write_land_cover,
     write_probabilities,
 )
+from geosemi.inference.outputs.cutline import Cutline
 from geosemi.inference.outputs.polygons import write_polygons
-from geosemi.inference.outputs.sieve import margin_for, without_specks
+from geosemi.inference.outputs.sieve import margin_for, on_disk, without_specks
 from geosemi.inference.segmentation.applicability import NO_DISSIMILARITY
 from geosemi.inference.segmentation.footprints import Seen
 from geosemi.inference.segmentation.model import ModelCard
-from geosemi.inference.segmentation.sliding_window import Read, SlidingWindows
+from geosemi.inference.segmentation.sliding_window import Piece, Read, SlidingWindows
 from geosemi.metrics.segmentation import Confusion, count_confusion
 from geosemi.nets.inputs import Normaliser
 
@@ -56,6 +57,7 @@ class MapJob(NamedTuple):
     indices: dict[int, int] | None = None  # of the mask's values, if the model's legend has others
     provenance: Provenance = Provenance()
     context: Context | None = None
+    cutline: Cutline | None = None
     least_pixels: int = 0  # of a patch in the map
     polygons: str | None = None
     dissimilarity: str | None = None
@@ -108,15 +110,6 @@ def _reader(job: MapJob, image: RasterReader, context: Context, files: ExitStack
     return read
 
 
-def _on_disk(box: Box) -> NDArray[np.uint8]:
-    """Make an array in a temporary file, which lasts as long as the array."""
-    with uris.storage_errors(tempfile.gettempdir()), tempfile.TemporaryFile() as file:
-        for _ in range(box.height):  # a full disk must fail here, and not kill the process later
-            file.write(bytes(box.width))
-        file.flush()
-        return np.memmap(file, np.uint8, "r+", shape=(box.height, box.width))
-
-
 def map_scene(
     job: MapJob,
     card: ModelCard,
@@ -127,20 +120,27 @@ def map_scene(
     values, scorer = card.legend.value_table(), _Scorer(job, card)
     with ExitStack() as files:
         image = files.enter_context(job.input.open())
+        scene, whole, _ = context = job.context or Context(image.box, image.box)
+        read, own, done = _reader(job, image, context, files), whole, 0
+        if job.cutline:
+            own = job.cutline.box.relative_to(Box(-whole.top, -whole.left, 0, 0))
+            image = copy.copy(image)  # the writers take only its grid
+            crs, transform, image.box = job.cutline.grid
+            image.dataset = files.enter_context(blank(crs, transform, *image.box[2:]))
         land_cover = job.map and files.enter_context(write_land_cover(job.map, image, card.legend))
         confidence = job.confidence and files.enter_context(write_confidence(job.confidence, image))
         shares = job.probabilities and files.enter_context(
             write_probabilities(job.probabilities, image, card.legend)
         )
         job.provenance.tag(land_cover, confidence, shares)
-        scene, own, _ = context = job.context or Context(image.box, image.box)
-        read, done = _reader(job, image, context, files), 0
         region = own.grown(margin_for(job.least_pixels)).clip(scene)
-        draft = _on_disk(region) if job.least_pixels or job.polygons else None
+        draft = on_disk(region) if job.least_pixels or job.polygons else None
 
         wanted = {"confidence": bool(confidence), "probabilities": bool(shares)}
         for piece in windows.pieces(scene, read, part=region, **wanted):
             on_progress((done := done + piece.box.pixels) / region.pixels)
+            if job.cutline:
+                _blank_out(piece, job.cutline.outside(piece.box.relative_to(whole)))
             part = own.clip(piece.box)
             box, inside = part.relative_to(own), part.within(piece.box)
             if draft is not None:
@@ -154,7 +154,7 @@ def map_scene(
             scorer.add(box, piece.indices[inside])
 
         if draft is not None and land_cover:
-            final = _on_disk(image.box)
+            final = on_disk(image.box)
             for part, indices in without_specks(draft, own.relative_to(region), job.least_pixels):
                 box = part.relative_to(own.relative_to(region))
                 final[box.within(image.box)] = indices
@@ -171,8 +171,16 @@ def map_scene(
                 job.provenance.tag(raster)
                 normalise = Normaliser(card.bands, torch.device("cpu"))
                 for part, layer in card.applicability.pieces(scene, own, read, normalise):
+                    if job.cutline:
+                        layer[job.cutline.outside(part.relative_to(whole))] = NO_DISSIMILARITY
                     raster.write(layer, 1, window=part.relative_to(own).window)
     return scorer.confusions
+
+
+def _blank_out(piece: Piece, outside: NDArray[np.bool_]) -> None:
+    for planes, nodata in zip(piece[1:], (NODATA, NO_CONFIDENCE, np.nan), strict=True):
+        if planes is not None:
+            planes[..., outside] = nodata
 
 
 class _Scorer:

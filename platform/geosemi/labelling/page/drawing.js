@@ -4,7 +4,7 @@ import { $, choose, chosen, say, toast } from "./dom.js";
 import { liveClassAt } from "./layers.js";
 import { plotPixel } from "./series.js";
 import { classOf, emit, on, save, store } from "./store.js";
-import { pan, redraw, sceneAt, toCanvas, view, zoom } from "./view.js";
+import { canvases, pan, redraw, sceneAt, toCanvas, view, zoom } from "./view.js";
 
 const CLICK = 5; // screen pixels that a click may move
 const MOST_VERTICES = 10000;
@@ -123,8 +123,8 @@ function describePointer() {
   say("pointer", scene && [scene.name, `row ${row}, column ${column}`, mapped && `live map: ${mapped.name}`].filter(Boolean).join(" · "));
 }
 
-export function startDrawing() {
-  const canvas = $("canvas"), where = event => toCanvas(event.offsetX, event.offsetY);
+function listenOn(canvas) {
+  const where = event => toCanvas(event.offsetX, event.offsetY);
   canvas.oncontextmenu = event => event.preventDefault();
   canvas.onwheel = event => {
     event.preventDefault();
@@ -157,6 +157,10 @@ export function startDrawing() {
   };
   canvas.onpointercancel = () => (press = stroke = null);
   canvas.onpointerleave = () => redraw((pointer = null));
+}
+
+export function startDrawing() {
+  canvases.forEach(listenOn);
   $("tools").onchange = () => {
     $("size-control").hidden = !isBrush();
     setCorners([]);

@@ -3,7 +3,7 @@
 import { $, chosen, element, sleep, toast } from "./dom.js";
 import { classOf, emit, on, request, store } from "./store.js";
 import { Tiles } from "./tiles.js";
-import { drawImage, redraw, visible } from "./view.js";
+import { canvases, drawImage, redraw, visible } from "./view.js";
 
 const NOT_MAPPED = 255, MOST_UNSURE = 250;
 const RAMP = [[20, 20, 60], [200, 50, 125], [255, 230, 80]];
@@ -13,8 +13,8 @@ let imagery, result = null;
 export const live = { about: null, planes: null, image: null };
 
 function restyle() {
-  const bands = Object.fromEntries(CHANNELS.map(id => [id, $(id).value]));
-  imagery = new Tiles("tile", { ...bands, clip: $("stretch").value });
+  const bands = date => Object.fromEntries(CHANNELS.map(id => [id, +$(id).value + date * store.project.bands.length]));
+  imagery = canvases.map((_, date) => new Tiles("tile", { ...bands(date), clip: $("stretch").value }));
   redraw();
 }
 
@@ -24,11 +24,13 @@ export function showBands(bands) {
 }
 
 export function paintImagery(context) {
-  imagery.draw(context, true);
-  $("canvas").ariaBusy = !imagery.isComplete;
+  const own = imagery[canvases.indexOf(context.canvas)];
+  own.draw(context, true);
+  context.canvas.ariaBusy = !own.isComplete;
 }
 
 export function paintMap(context) {
+  if (context.canvas !== canvases.at(-1)) return; // the first of two dates stays bare
   context.globalAlpha = $("opacity").value / 100;
   if (chosen("layer") === "result") return result.draw(context, false);
   if (chosen("layer") === "none" || !live.image) return;

@@ -9,7 +9,7 @@ const [WIDTH, HEIGHT] = [260, 90];
 const profileOf = band => profiles.find(each => each.positions.includes(band));
 const layers = series ? profiles : profiles.slice(1);
 const shown = () => layers[$("shown").value];
-const plotted = () => [shown(), series && profiles.find(each => /^ndvi$/i.test(each.name)), profiles[0]].find(each => each?.ticks.length > 1);
+const plotted = () => [shown(), series && profiles.find(each => /^ndvi$/i.test(each.name)), profiles[0]].find(each => each?.ticks?.length > 1);
 const short = value => (Math.abs(value) < 1000 ? `${+value.toPrecision(3)}` : `${Math.round(value)}`);
 let values = null;
 
@@ -64,7 +64,7 @@ export async function plotPixel(pixel) {
 export function startSeries() {
   $("shown").append(new Option(isTrueColour ? "True colour" : "False colour", ""), ...layers.map((each, at) => new Option(each.name, at)));
   $("shown").hidden = !layers.length;
-  $("under-cursor").hidden = store.project.bands.length <= 3 || !plotted();
+  $("under-cursor").hidden = store.project.bands.length <= 3 || Boolean(store.project.dates) || !plotted();
   Object.assign($("date"), { max: profiles[0].ticks.length - 1, value: profileOf(rgb[0]).positions.indexOf(rgb[0]) });
   $("date").oninput = () => stepDate(0);
   $("shown").onchange = () => show($("shown").blur());

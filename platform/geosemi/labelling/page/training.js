@@ -40,7 +40,7 @@ function show() {
   say("log", !isChoosing && (lines.join("\n") || "Starting…"));
   if (follows) log.scrollTop = log.scrollHeight;
   if (!isChoosing) say("commands", commands.join("\n"));
-  say("maps-folder", finished && `${finished}/maps`);
+  say("maps-folder", finished && (store.project.dates ? finished : `${finished}/maps`));
 
   if (lastStage && lastStage !== stage && ["done", "failed"].includes(stage) && !$("training").open) openTraining();
   lastStage = stage;

@@ -1,12 +1,14 @@
 // The camera over the canvas, whose units are the imagery's pixels.
 
-import { $, recall, remember } from "./dom.js";
+import { $, element, recall, remember } from "./dom.js";
 import { emit, store } from "./store.js";
 
 const LARGE = 64e6; // pixels, beyond which the page starts zoomed in
 const { scenes, start, metres } = store.project;
 const [bottom, right] = [2, 3].map(edge => Math.max(...scenes.map(scene => scene.place[edge])));
-const canvas = $("canvas"), context = canvas.getContext("2d");
+const canvas = $("canvas");
+// Two dates lie side by side, and share the camera.
+export const canvases = [canvas, ...(store.project.dates ? [element("canvas", { id: "second", ariaLabel: "The second date" })] : [])];
 const widest = () => 0.94 * Math.min(canvas.clientWidth / right, canvas.clientHeight / bottom);
 
 export const view = { x: 0, y: 0, scale: 1 }; // its centre, and screen pixels to a unit
@@ -59,6 +61,11 @@ export function redraw() {
 
 function draw() {
   isDue = false;
+  canvases.forEach(drawOn);
+}
+
+function drawOn(canvas) {
+  const context = canvas.getContext("2d");
   canvas.width = Math.round(canvas.clientWidth * devicePixelRatio); // which also clears it
   canvas.height = Math.round(canvas.clientHeight * devicePixelRatio);
   const scale = view.scale * devicePixelRatio, [left, top] = toCanvas(0, 0);
@@ -82,6 +89,9 @@ export function drawImage(context, image, [top, left, bottom, right]) {
 }
 
 export function startView() {
+  const captions = (store.project.dates ?? []).map((name, at) => element("p", { className: "date" }, `${["Before", "After"][at]}: ${name}`));
+  canvas.after(...canvases.slice(1), ...captions);
+  document.body.classList.toggle("pair", canvases.length > 1);
   const last = recall("view");
   if (last) goTo(last.x, last.y, last.scale);
   else if (right * bottom > LARGE) goTo(start[1], start[0], 1);

@@ -2,25 +2,30 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Annotated, Any
 
-from pydantic import NonNegativeFloat
+from pydantic import BeforeValidator
 
 from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.rasters.ground import Grid
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.neighbours import Placed, find_contexts
-from datasets_ingest.rasters.pixel_areas import has_metres, pixel_areas
 from datasets_ingest.rasters.provenance import SOFTWARE
 from datasets_ingest.rasters.sources import ImageSource
 from datasets_ingest.schema.file_names import unique_names
 from datasets_ingest.schema.manifest import digest
+from datasets_ingest.sources.areas import read_area
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import check_outputs, find_images, uris_of
 from geosemi.artifacts.map_dir import MapDir, model_digest, source_of
 from geosemi.artifacts.mosaic_plan import plan_mosaic
 from geosemi.engine.module_pass import Workers
 from geosemi.inference.outputs.cog import Provenance
-from geosemi.inference.outputs.sieve import LONGEST_SPECK
+from geosemi.inference.outputs.cutline import Cutline
+from geosemi.inference.outputs.sieve import LONGEST_SPECK, pixels_for
 from geosemi.inference.segmentation.model import Model, ModelCard
 from geosemi.inference.segmentation.scenes import MapJob
 from geosemi.inference.segmentation.sliding_window import PredictConfig
@@ -29,6 +34,7 @@ from geosemi.settings import (
     DeviceConfig,
     InputAdaptConfig,
     OverwriteConfig,
+    PolygonsConfig,
     ProbabilitiesConfig,
     Uri,
     parse_settings,
@@ -43,17 +49,19 @@ from geosemi.tasks.segmentation.inputs import (
 logger = logging.getLogger(__name__)
 
 
-class OutputConfig(ProbabilitiesConfig, OverwriteConfig):
+def as_area(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+class OutputConfig(PolygonsConfig, ProbabilitiesConfig, OverwriteConfig):
     HELP_GROUP = "Prediction"
 
     mosaic: bool = False
     """Also write mosaic.vrt: one layer over all the maps."""
     allow_overlap: bool = False
     """Let the mosaic have maps that mostly overlap. Later ones lie on top."""
-    polygons: bool = False
-    """Also write NAME.gpkg: the map as polygons, with their class and area."""
-    min_area: NonNegativeFloat = 0
-    """Minimum mapping unit in square metres. Smaller patches join their largest neighbour."""
+    aoi: Annotated[str, BeforeValidator(as_area)] | None = None
+    """Map only this area: a file of polygons, or WEST,SOUTH,EAST,NORTH in degrees."""
     dissimilarity: bool = False
     """Also write NAME.dissimilarity.tif. Above 100, the imagery is unlike anything labelled."""
 
@@ -79,6 +87,8 @@ def segment_files(
     images = prepare_images(images, card, adapt)
     names = unique_names([image.uri for image in images])
     stems = {image: uris.join(out, name) for image, name in zip(images, names, strict=True)}
+    if area := read_area(outputs.aoi) if outputs.aoi else None:
+        images = _touching(images, area, outputs.aoi)
     inspector = Inspector(model, adapt, _match_target(card, adapt, outputs, out))
     uncalibrated = [
         "The model was not calibrated on validation data, so its confidence may be off."
@@ -91,6 +101,7 @@ def segment_files(
     reach = (config.predict_window or card.window) + LONGEST_SPECK * bool(outputs.min_area)
     placed = [Placed(s.image, s.grid, s.kind) for s in scenes.values()]
     contexts, jobs = find_contexts(placed, reach), list[MapJob]()
+    cutlines = {i: Cutline.of(area, s.grid) if area else None for i, s in scenes.items()}
     for image, scene in scenes.items():
         stem, context = stems[image], contexts.get(image)
         neighbours = [neighbour for neighbour, _ in context.neighbours] if context else []
@@ -101,10 +112,13 @@ def segment_files(
             dissimilarity=f"{stem}.dissimilarity.tif" if outputs.dissimilarity else None,
             probabilities=f"{stem}.probabilities.tif" if outputs.probabilities else None,
             polygons=f"{stem}.gpkg" if outputs.polygons else None,
-            least_pixels=_least_pixels(scene, outputs.min_area),
+            least_pixels=pixels_for(image.uri, scene.grid, outputs.min_area, False),
             context=context,
+            cutline=cutlines[image],
             provenance=common._replace(
-                origin=digest(made_by, image, scene.input.scaling, *neighbours),
+                origin=digest(
+                    made_by, image, scene.input.scaling, *neighbours, *[area.wkt] if area else ()
+                ),
                 source=source_of(image, scene.checksum),
                 warnings=(*scene.warnings, *uncalibrated),
             ),
@@ -113,7 +127,7 @@ def segment_files(
     check_outputs(out, uris_of(images), [uri for job in jobs for uri in job.rasters], SOFTWARE)
     pending = folder.pending(jobs, card.legend)
     grids = {
-        str(j.map): s.grid
+        str(j.map): j.cutline.grid if j.cutline else s.grid
         for j, s in zip(jobs, scenes.values(), strict=True)
         if s.image not in folder.failed
     }
@@ -124,10 +138,7 @@ def segment_files(
         mosaic.remove_earlier()
         with open_executor(devices, Workload(uris_of(scenes), [out], len(pending))) as executor:
             workers = Workers(executor, devices)
-            boxes = {
-                job.map: scene.grid.box for job, scene in zip(jobs, scenes.values(), strict=True)
-            }
-            extents = [boxes[job.map] for job in pending]
+            extents = [grids[str(job.map)].box for job in pending]
             map_scenes(model, pending, config, workers, on_error=folder.on_error, extents=extents)
     if pending or outputs.mosaic:
         mosaic.write(card.legend)
@@ -154,21 +165,22 @@ def _match_target(
 
 def _inspect(inspector: Inspector, outputs: OutputConfig, image: ImageSource) -> InputScene:
     scene = inspector(image)
-    if outputs.min_area and scene.grid.is_georeferenced and not has_metres(scene.grid.crs):
-        raise GeosemiError(
-            f"{image.uri} has no CRS, and so no areas. Add it, or leave --min-area out."
-        )
-    needs_ground = [k for k in ("mosaic", "polygons", "min_area") if getattr(outputs, k)]
-    if needs_ground and not scene.grid.is_georeferenced:
-        flag = needs_ground[0].replace("_", "-")
+    if (outputs.mosaic or outputs.aoi) and not scene.grid.is_georeferenced:
+        flag = "mosaic" if outputs.mosaic else "aoi"
         raise GeosemiError(f"{image.uri} has no georeferencing. Add it, or leave --{flag} out.")
+    pixels_for(image.uri, scene.grid, outputs.min_area, outputs.polygons)
     return scene
 
 
-def _least_pixels(scene: InputScene, square_metres: float) -> int:
-    if not square_metres:
-        return 0
-    box = scene.grid.box
-    centre = scene.grid.part(box.square_around(box.height // 2, box.width // 2, 1))
-    # A tolerance, since a projection's scale would otherwise make 100 pixels of 10 m under 1 ha.
-    return int(-(-0.995 * square_metres // pixel_areas(centre).item()))
+def _touching(images: Sequence[ImageSource], area: Any, aoi: str) -> list[ImageSource]:
+    """Select the images that show some of the area, before any is judged."""
+
+    def touches(image: ImageSource) -> bool:
+        with suppress(GeosemiError), open_image(image) as reader:  # its inspection tells the cause
+            grid = Grid.of(reader.dataset)
+            return not grid.is_georeferenced or bool(Cutline.of(area, grid))
+        return True
+
+    if not (found := [*compress(images, uris.map_requests(touches, images))]):
+        raise GeosemiError(f"--aoi {aoi} lies on no input, such as {images[0].uri}. Check its CRS.")
+    return found
