@@ -18,6 +18,7 @@ nav:
       - tutorials/first-map.md
       - tutorials/aerial-tiles.md
       - tutorials/crop-map.md
+      - tutorials/forest-loss.md
       - tutorials/sentinel-2.md
       - tutorials/minifrance.md
   - How-to guides:
@@ -29,6 +30,7 @@ nav:
       - how-to/satellites.md
       - how-to/time-series.md
       - how-to/prediction.md
+      - how-to/change.md
       - how-to/assessment.md
       - how-to/active-learning.md
       - how-to/analysis.md

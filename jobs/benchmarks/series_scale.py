@@ -1,16 +1,20 @@
-"""Time and peak memory to ingest and to map strips of a generated Sentinel-2 time series."""
+"""Time and peak memory to ingest and to map strips of a generated Sentinel-2 time series.
+
+With two dates, it measures `change` instead.
+"""
 
 import argparse
-import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
 
 from _turns import positive, workplace  # isort: skip
 
 import numpy as np
+import psutil
 import rasterio
 from affine import Affine
 
@@ -42,12 +46,19 @@ def write_series(folder: Path, dates: int, height: int, width: int, tiled: bool)
 
 
 def measure(*words: object) -> str:
-    started = time.perf_counter()
+    """Memory is the largest process's, and that of all together, with shared pages counted once."""
+    started, largest, total = time.perf_counter(), 0, 0
     command = [sys.executable, "-m", "geosemi", *map(str, words)]
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            sizes = [each.memory_full_info() for each in (process, *process.children(True))]
+            largest = max(largest, *(size.rss for size in sizes))
+            total = max(total, sum(size.pss for size in sizes))
+        time.sleep(0.5)
+    if process.returncode:
         sys.exit(f"geosemi {words[0]} failed.")
-    return f"{time.perf_counter() - started:.0f} s, {usage.ru_maxrss / 1e6:.2f} GB"
+    return f"{time.perf_counter() - started:.0f} s, {largest / 1e9:.2f} of {total / 1e9:.2f} GB"
 
 
 def main() -> None:
@@ -56,21 +67,29 @@ def main() -> None:
     flags.add_argument("--width", type=positive, default=10_980)
     flags.add_argument("--dates", type=positive, default=24)
     flags.add_argument("--striped", action="store_true", help="write files without tiles")
+    flags.add_argument("--engines", nargs="+", choices=("local", "ray"), default=["local"])
     flags.add_argument("--work", help="keeps the files")
     given = flags.parse_args()
     with workplace(given.work) as work:
-        write_series(work / "small", given.dates, 128, 128, True)
-        series, run = ("--dates=series", "--engine=local"), work / "run"
-        measure(
-            "train", "segment", f"--data={work}/small", "--method=forest", f"--out={run}", *series
-        )
+        run, series = work / "run", ["--dates=series"] * (given.dates > 2)
+        write_series(work / "small", given.dates if series else 1, 128, 128, True)
+        small = f"--data={work}/small/images", f"--labels={work}/small/mask.tif"
+        measure("train", "segment", *small, "--method=forest", f"--out={run}", *series)
         for rows in given.rows:
             write_series(
                 data := work / str(rows), given.dates, rows, given.width, not given.striped
             )
-            ingest = measure("ingest", data, f"{data}-store", *series)
-            mapping = measure("predict", run, data / "images", f"--out={data}-maps", *series)
-            print(f"{rows} rows: ingest {ingest}; predict {mapping}", flush=True)
+            for engine in given.engines:
+                out, images = f"{data}-{engine}", data / "images"
+                pair = "change", *sorted(images.iterdir()), f"--out={out}"
+                commands = {"change": pair, "with a model": (*pair, f"--model={run}")}
+                if series:
+                    commands = {
+                        "ingest": ("ingest", data, f"{out}-store", *series),
+                        "predict": ("predict", run, images, f"--out={out}"),
+                    }
+                for name, words in commands.items():
+                    print(f"{rows} rows, {engine}, {name}:", measure(*words, f"--engine={engine}"))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Learns the user's own kinds of change from their labels."""
 
-from datasets_ingest.schema.file_names import words
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +16,7 @@ from datasets_ingest.layouts import IngestOptions, Inventory, Scene
 from datasets_ingest.layouts.given_labels import find_labels
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
 from datasets_ingest.schema.colours import with_fitting_colours
+from datasets_ingest.schema.file_names import words
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import Legend, infer_legend
 from datasets_ingest.storage import uris
@@ -28,8 +28,8 @@ from geosemi.changes.survey import Window
 from geosemi.methods.heads import fit_trees
 
 _CHUNK, _PIXELS_OF_A_CLASS, _GUESSES, _TREES = 256, 5000, 6000, 50
-_NO_CHANGE = re.compile(r"^(no|not|none)\b|\b(unchanged|nochange|stable|same|persistent|background)\b")
-    r".*(unchanged|no(t|n)?changed?|stable|same|persist|background).*|no(t|n)?loss"
+_NO_CHANGE = re.compile(
+    r"^(no|not|none)\b|\b(unchanged|nochange|stable|same|persistent|background)\b"
 )
 _TILT, _TYPICAL, _FLOOR = 4, 1.3, 0.01
 _OSCD_MASK = re.compile(r".*-cm\.tif")
