@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _HELD_OUT = ("val", "test")
 _YES, _NO = {"1", "1.0", "true", "yes"}, {"0", "0.0", "false", "no"}
 _NOT_FLAGS = ("valid", "dev", "labeled", "labelled")  # they more often say something else
+_CALIBRATION = {"cal", "calib", "calibration"}
 _MOST_SPELLINGS = 12
 
 
@@ -80,16 +81,17 @@ def _split_field(file: "VectorFile", source: VectorSource) -> tuple[str | None, 
             other: Split = "test" if split == "labeled" else "labeled"
             splits = {text: split if text in _YES else other for text in texts}
         else:
-            splits = {text: split for text in texts if (split := split_of_name(text))}
+            splits = dict.fromkeys(texts & _CALIBRATION, "labeled")
+            splits |= {text: split for text in texts if (split := split_of_name(text))}
+        clear = {splits[text] for text in texts & SPLIT_WORDS.keys() - {*_NOT_FLAGS}}
         has_both = "labeled" in splits.values() and {*splits.values()} & {*_HELD_OUT}
-        if has_both and (unknown := sorted(texts - splits.keys() - {"na"})):
+        unknown = sorted(texts - splits.keys() - {"na"})
+        if unknown and (has_both or (clear & {*_HELD_OUT} and len(unknown) == 1)):
             raise GeosemiError(
                 f"{source.uri} has splits in its field {field}, and also {unknown[0]!r}. Write "
-                "train, val or test there."
+                "train, val or test there, or remove the field."
             )
-        if has_both or (
-            texts and texts == splits.keys() and texts & SPLIT_WORDS.keys() - {*_NOT_FLAGS}
-        ):
+        if has_both or (clear and not unknown):
             found[field] = splits
     if len(found) > 1:
         raise GeosemiError(

@@ -14,6 +14,7 @@ import timm
 import torch
 from commands import DEADLINE, GEOSEMI, run, started, wait_until
 
+import change_support
 import geosemi
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import open_store
@@ -22,7 +23,7 @@ from geosemi.feed.reader import SampleReader, WindowSource
 from geosemi.feed.sampler import FeedConfig, Sampler
 from geosemi.runtime.ray_compat import has_unplaced_requests, mark_as_ours, release_abandoned_groups
 from geosemi.runtime.session import ray_session
-from support import ingest_here, make_model, write_dataset, write_raster, write_scene
+from support import ingest_here, make_model, read_raster, write_dataset, write_raster, write_scene
 from tutorials import commands
 
 
@@ -213,3 +214,15 @@ def test_only_the_placement_groups_of_our_own_dead_runs_are_removed(cluster):
         wait_until(lambda: is_removed(ours))
         assert not is_removed(theirs)
         ray.util.remove_placement_group(theirs)
+
+
+def test_change_is_the_same_on_both_engines(cluster, tmp_path):
+    dates = [
+        write_raster(tmp_path / f"{number}.tif", np.tile(pixels, (1, 4, 1)))
+        for number, pixels in enumerate((change_support.BEFORE, change_support.AFTER))
+    ]
+    run(GEOSEMI, "change", *dates, "--out", tmp_path / "ray", "--engine=ray", "--workers=2")
+    geosemi.change(*dates, out=tmp_path / "local", engine="local")
+    ours, theirs = (read_raster(tmp_path / f"{name}/change.tif") for name in ("local", "ray"))
+    assert np.array_equal(ours, theirs)
+    assert change_support.f1(ours[0] == 2, np.tile(change_support.CHANGED, (4, 1))) > 0.9

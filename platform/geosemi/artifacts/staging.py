@@ -18,17 +18,21 @@ from geosemi.artifacts import paths
 from geosemi.inference.arrays import as_map, is_xarray, named_planes
 from geosemi.inference.outputs.cog import class_names
 
-__all__ = ["as_file", "as_files", "is_xarray", "read_like"]
 _ROWS = 256
 
 
-def as_file(value: Any, out: Any = None) -> Any:
-    """Write an object beside the stores, named by its content. Anything else stays as it is."""
+def as_file(value: Any, out: Any = None, scratch: str | None = None) -> Any:
+    """Write an object beside the stores, named by its content. Anything else stays as it is.
+
+    `scratch` takes their place, unless they are in a bucket for other nodes to read.
+    """
+    if not is_xarray(value) and not (hasattr(value, "to_file") and hasattr(value, "crs")):
+        return value
+    root = paths.stores_root(uris.resolve(out) if out else paths.runs_root())
+    root = root if uris.is_remote(root) or not scratch else scratch
     if is_xarray(value):
-        return _staged("array.tif", lambda path: _write_raster(value, path), out)
-    if hasattr(value, "to_file") and hasattr(value, "crs"):
-        return _staged("features.gpkg", lambda path: _write_features(value, path), out)
-    return value
+        return _staged("array.tif", lambda path: _write_raster(value, path), root)
+    return _staged("features.gpkg", lambda path: _write_features(value, path), root)
 
 
 def as_files(settings: Mapping[str, Any], out: Any = None) -> dict[str, Any]:
@@ -40,12 +44,11 @@ def as_files(settings: Mapping[str, Any], out: Any = None) -> dict[str, Any]:
     return {key: staged(value) for key, value in settings.items()}
 
 
-def _staged(name: str, write: Callable[[Path], bytes], out: Any) -> str:
+def _staged(name: str, write: Callable[[Path], bytes], root: str) -> str:
     with tempfile.TemporaryDirectory(prefix="geosemi-") as folder, uris.storage_errors(folder):
         key = hashlib.sha256(write(path := Path(folder, name))).hexdigest()[:16]
         # Letters alone, or the folder might be read as a date.
         key = key.translate(str.maketrans("0123456789", "ghijklmnop"))
-        root = paths.stores_root(uris.resolve(out) if out else paths.runs_root())
         if not uris.find_file(uri := uris.join(root, "objects", key, name)):
             uris.copy(os.fspath(path), uri)
     return uri
@@ -67,10 +70,13 @@ def _write_raster(value: Any, path: Path) -> bytes:
         "nodata": array.attrs.get("_FillValue", array.attrs.get("nodata")),
     }
     height, width = array.shape[-2:]
-    content = hashlib.sha256(repr((names, profile, array.shape)).encode())
+    meanings = array.attrs.get("flag_meanings", "").split()
+    classes = [*zip(array.attrs.get("flag_values", ()), meanings, strict=False)]
+    content = hashlib.sha256(repr((names, classes, profile, array.shape)).encode())
     options = {"tiled": True, "bigtiff": "IF_SAFER", **COMPRESSION, **colour_profile(names)}
     with rasterio.open(path, "w", "GTiff", width, height, **profile, **options) as file:
         file.descriptions = names
+        file.update_tags(1, **{f"CLASS_{number}": name for number, name in classes})
         for top in range(0, height, _ROWS):
             rows = np.ascontiguousarray(array[..., top : top + _ROWS, :], profile["dtype"])
             rows = rows.reshape(len(names), -1, width)

@@ -55,7 +55,8 @@ def plain_pair(sources: Sequence[str], adapt: InputAdaptConfig) -> Pair:
     sides = []
     for source in sources:
         found = scan_imagery([source], None, options._replace(dates=options.dates or "separate"))
-        scenes = [ImageInput(scene.image, reading=found.reading) for scene in found.scenes]
+        reading = found.reading._replace(scaled=bool(adapt.index))  # else gain and offset cancel
+        scenes = [ImageInput(scene.image, reading=reading) for scene in found.scenes]
         sides.append(uris.map_requests(_seen, scenes))
     first, second = sides[0][0], sides[1][0]
     if adapt.bands:
@@ -64,6 +65,8 @@ def plain_pair(sources: Sequence[str], adapt: InputAdaptConfig) -> Pair:
         chosen = telling_bands(first.names)
         shared = [b for b in chosen if find_bands(second.names, [first.names[b]], first.names)]
         chosen = shared if len(shared) >= 3 else chosen
+        indices = (adapt.index or "").lower().replace(" ", "").split(",")
+        chosen = sorted({*chosen, *(b for b, name in enumerate(first.names) if name in indices)})
     wanted = [first.names[band] for band in chosen]
 
     def with_bands(scene: Seen) -> Seen:

@@ -12,7 +12,7 @@ from datasets_ingest.schema.manifest import Bands, digest
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import uris_of
 from geosemi.artifacts.result import Result
-from geosemi.artifacts.staging import as_file, as_files, is_xarray, read_like
+from geosemi.artifacts.staging import as_file, as_files, read_like
 from geosemi.changes import outputs
 from geosemi.changes.inputs import model_pair, plain_pair, telling_bands
 from geosemi.changes.learning import labels_of, learn
@@ -21,6 +21,7 @@ from geosemi.changes.radiometry import Comparison
 from geosemi.changes.rules import ByModel, ByThreshold, Rule
 from geosemi.changes.survey import aligned, survey
 from geosemi.engine.module_pass import Workers
+from geosemi.inference.arrays import is_xarray
 from geosemi.inference.loading import load_model
 from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.outputs.sieve import pixels_for
@@ -93,9 +94,10 @@ def change(before: Any, after: Any, *, out: uris.Location | None = None, **setti
     if not (out or is_xarray(before)):
         raise GeosemiError("Give `out`, the folder for the map.")
     with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        folder = uris.resolve(out or scratch)
-        sources = [uris.resolve(as_file(date, folder)) for date in (before, after)]
-        result = _change(sources, folder, *_parsed(as_files(settings, folder)))
+        folder = uris.resolve(out or f"{scratch}/change")
+        sources = [uris.resolve(as_file(date, out, scratch)) for date in (before, after)]
+        source = digest(*(uri.removeprefix(scratch) for uri in sources))
+        result = _change(sources, source, folder, *_parsed(as_files(settings, out)))
         if is_xarray(before):
             return read_like(uris.join(folder, outputs.MAP), before)
     return Result(folder, result.model_dump(mode="json"))
@@ -103,6 +105,7 @@ def change(before: Any, after: Any, *, out: uris.Location | None = None, **setti
 
 def _change(
     sources: list[str],
+    source: str,
     out: str,
     config: ChangeConfig,
     adapt: InputAdaptConfig,
@@ -118,7 +121,7 @@ def _change(
         model_pair(sources, model, adapt, out) if model else (plain_pair(sources, adapt), 0)
     )
     images: list[Any] = [scene.source for scene, _ in (*pair.before, *pair.after)]
-    outputs.claim(out, uris_of(images), source := (digest(*sources),), config.overwrite)
+    outputs.claim(out, uris_of(images), (source,), config.overwrite)
     least_pixels = pixels_for(sources[0], pair.grid, config.min_area, config.polygons)
     options = IngestOptions(**data.model_dump(include={"labels", *OF_LABELS} - {"classes"}))
     labels = labels_of(pair, options, data.classes) if data.labels else None
@@ -144,7 +147,7 @@ def _change(
     with open_executor(devices, Workload(uris_of(images), [], strips)) as executor:
         mapped = map_pair(pair, comparison, rule, (3 * view)[:3], Workers(executor, devices))
     origin = digest(images, config, adapt, data)
-    provenance = provenance._replace(origin=origin, source=source, warnings=kept_warnings())
+    provenance = provenance._replace(origin=origin, source=(source,), warnings=kept_warnings())
     method = "model" if model else "labels" if labels else "threshold"
     result = outputs.write_change(
         out,

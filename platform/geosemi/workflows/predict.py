@@ -7,7 +7,8 @@ from typing import Any
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.storage import uris
 from geosemi.artifacts.guards import find_images
-from geosemi.artifacts.staging import as_file, as_files, is_xarray, read_like
+from geosemi.artifacts.staging import as_file, as_files, read_like
+from geosemi.inference.arrays import is_xarray
 from geosemi.inference.loading import load_model
 from geosemi.inference.segmentation.model import Model
 from geosemi.runtime.scope import command_scope
@@ -39,8 +40,8 @@ def predict(
     if len(inputs) > 1:
         raise GeosemiError("There are several inputs. Give an xarray object alone.")
     with tempfile.TemporaryDirectory(prefix="geosemi-") as scratch:
-        folder = uris.resolve(out or scratch)
-        maps = _predict(model, [as_file(inputs[0], out)], folder, as_files(settings, out))
+        folder = uris.resolve(out or f"{scratch}/maps")
+        maps = _predict(model, [as_file(inputs[0], out, scratch)], folder, as_files(settings, out))
         if len(maps) > 1 or not maps[0].endswith(".tif"):
             raise GeosemiError("The array is not one scene. Give a larger one, or one year of it.")
         return read_like(maps[0], inputs[0])

@@ -49,7 +49,7 @@ def in_files(*names):
     "write",
     [
         in_a_field("subset", "training", "validation", "testing"),
-        in_a_field("Usage", "Train ", "VAL", "hold-out test"),
+        in_a_field("Usage", "Calibration ", "VAL", "hold-out test"),
         in_files("training.shp", "validation.shp", "test.shp"),
         in_files("plots.gpkg", "ValidationPoints2021.geojson", "plots_test.gpkg"),
     ],
@@ -105,8 +105,9 @@ def test_a_region_is_no_split(data):
     assert ingest(data).manifest.held_out == ("val", "test")
 
 
-def test_an_unknown_split_is_refused(data):
-    in_a_field("split", "train", "tset", "val")(data)
+@pytest.mark.parametrize("other", ["train", "test"])
+def test_an_unknown_split_is_refused(other, data):
+    in_a_field("split", other, "tset", "val")(data)
     with pytest.raises(GeosemiError, match="field split, and also 'tset'"):
         ingest(data)
 

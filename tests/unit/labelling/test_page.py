@@ -296,6 +296,12 @@ def test_two_dates_lie_side_by_side(visit, tmp_path):
             page.locator(canvas).click(position=at)
             saved(page, key)
         assert shown[0] < 30 < shown[1]
+        for _ in range(600):
+            page.locator("#canvas").hover(position=at)
+            if "live map" in page.locator("#pointer").inner_text():
+                break
+            page.wait_for_timeout(100)
+        expect(page.locator("#pointer")).to_contain_text("row 32, column 45 · live map: loss")
         press(page, "t")
         expect(page.locator("#commands")).to_contain_text("geosemi change")
     places = shapely.get_coordinates(in_pixels(read_layer(path)["shapes"]))

@@ -26,6 +26,7 @@ from change_support import (
 from geosemi import GeosemiError
 from geosemi.changes import mapping
 from geosemi.changes.rules import transitions
+from product_support import CLOUD, write_l2a
 from support import place, read_raster, write_features, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::geosemi.GeosemiWarning")
@@ -62,6 +63,20 @@ def test_change_of_a_third_of_the_ground_is_not_taken_for_light(tmp_path):
     found = mapped(*write_pair(tmp_path, pixels_of(cleared, 3, 1.2)))
     assert (COVER == 2).mean() > 0.25
     assert f1(found == 2, COVER == 2) > 0.93
+
+
+def test_an_index_is_compared_too(tmp_path):
+    result = geosemi.change(*write_pair(tmp_path), index="ndvi", out=tmp_path / "out")
+    assert result.metrics["bands"] == [*BANDS, "ndvi"]
+
+
+def test_products_bring_their_clouds(tmp_path):
+    for seed, (name, cloud) in enumerate({"a": np.s_[:0], "b": CLOUD}.items()):
+        write_l2a(tmp_path / name, ("0212", "0509")[seed], cloud=cloud)
+    found = mapped(tmp_path / "a", tmp_path / "b")
+    assert (found[CLOUD] == 255).all()
+    assert (found == 1).mean() > 0.7
+    assert not (found == 2).any()
 
 
 def test_pieces_leave_no_seam(tmp_path, monkeypatch):

@@ -55,3 +55,4 @@ def test_change_of_objects(dates):
     xarray.testing.assert_equal(found.x, dates[0].x.drop_vars("band", errors="ignore"))
     assert found.attrs["flag_meanings"] == "unchanged changed"
     assert f1(found.values == 2) > 0.93
+    assert geosemi.areas(found)[1]["class"] == "changed"
