@@ -13,7 +13,7 @@ from geosemi.changes.pair import Pair, PairReader
 from geosemi.changes.radiometry import MARGIN, Comparison
 from geosemi.changes.rules import Decide, Piece, Rule
 from geosemi.engine.module_pass import DeviceWorker, Workers
-from geosemi.inference.outputs.sieve import on_disk
+from geosemi.inference.outputs.sieve import on_disk, release
 
 UNOBSERVED = 65_535  # as a code, and as a magnitude
 _ROWS, _PIECE_VALUES = 512, 1 << 22
@@ -71,6 +71,7 @@ def map_pair(
     with console.progress("Change", "{done} %") as advance:
         for strip in workers.executor.map(worker, strips, plan):
             codes[strip.box.within(whole)], percent[strip.box.within(whole)] = strip[1:3]
+            release(codes, percent)
             counts = np.bincount(strip.codes.ravel())[:UNOBSERVED]
             pixels.update({code: int(counts[code]) for code in np.flatnonzero(counts).tolist()})
             pictures[strip.box.top] = strip.pictures

@@ -20,7 +20,7 @@ from geosemi.changes.pair import Pair
 from geosemi.changes.rules import Kind
 from geosemi.inference.outputs.cog import UNCHANGED_TAG, Provenance, write_cog, write_land_cover
 from geosemi.inference.outputs.polygons import write_polygons
-from geosemi.inference.outputs.sieve import on_disk, without_specks
+from geosemi.inference.outputs.sieve import on_disk, release, without_specks
 from geosemi.reports.pages import REPORT, render
 from geosemi.reports.tables import NOT_OBSERVED, write_csv
 
@@ -87,6 +87,7 @@ def write_change(
     draft, final = on_disk(whole), on_disk(whole)
     for box in whole.cut(_ROWS, whole.width):
         draft[box.within(whole)] = table[mapped.codes[box.within(whole)]]
+        release(draft, mapped.codes)
     pixels, areas = np.zeros(NODATA + 1, np.int64), np.zeros(NODATA + 1)
     uris.remove(uris.join(out, POLYGONS))
     with pair.open() as reader:
@@ -95,6 +96,7 @@ def write_change(
             provenance.tag(raster)
             for box in whole.cut(_ROWS, whole.width):
                 raster.write(mapped.percent[box.within(whole)], 1, window=box.window)
+                release(mapped.percent)
         with write_land_cover(uris.join(out, MAP), reader, legend) as raster:
             provenance.tag(raster)
             staying = (str(kind.land_class.value) for kind in distinct if not kind.is_change)
@@ -102,6 +104,7 @@ def write_change(
             for box, indices in without_specks(draft, whole, least_pixels):
                 final[box.within(whole)] = indices
                 raster.write(legend.value_table().take(indices), 1, window=box.window)
+                release(draft, final)
                 pixels += np.bincount(indices.ravel(), minlength=len(pixels))
                 square_metres = pixel_areas(pair.grid.part(box)).ravel()
                 areas += np.bincount(indices.ravel(), square_metres, len(areas))

@@ -66,14 +66,18 @@ class Design(NamedTuple):
     def rare_ratio(self, y: Flags, x: Flags) -> Estimate:
         """As `ratio`, for what may be too rare for a stratum's points to meet.
 
-        Each stratum's Wilson bounds are added in quadrature (Zou and Donner, 2008), and widen it.
+        Each stratum's Jeffreys bounds are added in quadrature (Zou and Donner, 2008), and widen it.
         """
         if (plain := self.ratio(y, x)).estimate is None:
             return plain
+        from scipy.special import betaincinv
+
         weights, spreads = self.weights * x, []
         for stratum in np.unique(self.stratum[x]):
             own = x & (self.stratum == stratum)
-            bounds = np.subtract(wilson(share := float(y[own].mean()), int(own.sum())), share)
+            hits, count = int(y[own].sum()), int(own.sum())
+            ends = betaincinv(hits + 0.5, count - hits + 0.5, (0.025, 0.975))
+            bounds = np.where((hits == 0, hits == count), (0, 1), ends) - hits / count
             spreads.append(bounds * weights[own].sum() / weights.sum())
         below, above = np.linalg.norm(spreads, axis=0)
         low, high = max(0, plain.estimate - below), min(1, plain.estimate + above)

@@ -1,5 +1,6 @@
 """Removes specks from a map, in bounded memory."""
 
+import mmap
 import tempfile
 from collections.abc import Iterator
 from typing import Any
@@ -44,6 +45,12 @@ def on_disk(box: Box, dtype: Any = np.uint8) -> NDArray[Any]:
             file.write(bytes(box.width * np.dtype(dtype).itemsize))
         file.flush()
         return np.memmap(file, dtype, "r+", shape=(box.height, box.width))
+
+
+def release(*arrays: Any) -> None:
+    """Leave the pages of arrays `on_disk` to their files, or they count as this process's."""
+    for array in arrays:
+        array.base.madvise(mmap.MADV_DONTNEED)
 
 
 def pixels_for(uri: str, grid: Grid, square_metres: float, polygons: bool) -> int:

@@ -100,6 +100,8 @@ class SlidingWindows:
         self._normalise, self._classes, self._window = normalise, classes, window
         self._overlap, self._device, self._threads = overlap, device, threads
         self._temperature = temperature
+        # In a Ray worker, each new thread would take another arena, which then keeps its memory.
+        self._pool = ThreadPoolExecutor(threads)
         self._d4s = range(1, 8 if tta else 1)
         self._dtype = choose_dtype(precision, device)
 
@@ -121,15 +123,14 @@ class SlidingWindows:
         # selected or scaled, and the decoders' buffers, which the allocator keeps.
         column_bytes = 4 * self._window * (self._classes + 5 * self._normalise.bands)
         panel_width = max(2 * self._window, PANEL_BYTES // column_bytes)
-        with ThreadPoolExecutor(self._threads) as pool:
-            for panel in part.cut(part.height, panel_width):
-                for box, votes_khw, valid in self._votes(scene, part, panel, read, pool):
-                    indices = _winners(votes_khw)
-                    indices[~valid] = NODATA
-                    piece = Piece(box, indices, None)
-                    if confidence or probabilities:
-                        piece = _calibrated(piece, votes_khw, self._temperature, probabilities)
-                    yield piece
+        for panel in part.cut(part.height, panel_width):
+            for box, votes_khw, valid in self._votes(scene, part, panel, read):
+                indices = _winners(votes_khw)
+                indices[~valid] = NODATA
+                piece = Piece(box, indices, None)
+                if confidence or probabilities:
+                    piece = _calibrated(piece, votes_khw, self._temperature, probabilities)
+                yield piece
 
     def classes(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> NDArray[np.uint8]:
         """Map an array (C, H, W) to class indices, or NODATA."""
@@ -150,7 +151,7 @@ class SlidingWindows:
         return Box(0, 0, self._window, self._window + (2 * batch * self._threads - 1) * step)
 
     def _votes(
-        self, scene: Box, part: Box, panel: Box, read: Read, pool: ThreadPoolExecutor
+        self, scene: Box, part: Box, panel: Box, read: Read
     ) -> Iterator[tuple[Box, Tensor, NDArray[np.bool_]]]:
         """Yield each finished strip of a panel. Its votes are overwritten by the next one's."""
         height, width = min(self._window, scene.height), min(self._window, scene.width)
@@ -164,7 +165,7 @@ class SlidingWindows:
 
         def run(pixels: Any, valid: Any, columns: list[slice], keys: Any) -> Iterator[_Running]:
             for batch in batched(columns, batch_size):
-                outcome = pool.submit(self._probabilities, pixels, valid, batch)
+                outcome = self._pool.submit(self._probabilities, pixels, valid, batch)
                 yield _Running(batch, outcome, [keys.get(column.start) for column in batch])
 
         def submit() -> Iterator[_Running | _StripEnd]:
