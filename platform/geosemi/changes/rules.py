@@ -19,7 +19,7 @@ UNCHANGED = LandClass(value=1, name="unchanged", colour="#D9D9D9")
 CHANGED = LandClass(value=2, name="changed", colour="#E6194B")
 _BRIGHT = ("#E6194B", "#F58231", "#F032E6", "#42D4F4", "#FFE119", "#911EB4", "#4363D8", "#BFEF45")
 _GATE = 2.5  # times the median magnitude, under which a model's change needs much more evidence
-_STEEPNESS, _LEAST_EVIDENCE, _FLOOR = 8, 0.5, 0.01
+_STEEPNESS, _LEAST_EVIDENCE, _FLOOR = 8, 0.05, 0.01
 
 
 class Piece(NamedTuple):
