@@ -169,7 +169,7 @@ def test_a_server_that_is_down_is_reported(monkeypatch, capsys, command, variabl
     assert "hunter2" not in said
 
 
-IN_PROCESS = ("label", "fetch", "export", "sample", "assess", "compare", "download", "ui")
+IN_PROCESS = ("label", "fetch", "export", "sample", "areas", "assess", "compare", "download", "ui")
 
 
 @pytest.mark.parametrize("command", [*COMMANDS, "train classify"])

@@ -66,7 +66,7 @@ def test_unlabelled_series_teach_the_default(field, tmp_path):
 
     model = geosemi.load_model(run.out)
     assert model.card.method == "forest"
-    window = np.tile(pixels, (1, 6, 6))[None, :, :256, :256]
+    window = np.tile(pixels, (1, 8, 8))[None, :, : model.card.window, : model.card.window]
     session = onnxruntime.InferenceSession(to_onnx(model))
     exported = session.run(None, {"pixels": window / DIVISOR})[0][0].argmax(axis=0) + 1
     assert (exported == model.predict(window[0], allow_mismatch=True)).mean() > 0.999
