@@ -349,9 +349,7 @@ def fetch(parser: ArgumentParser, words: Sequence[str]) -> None:
         "--out", metavar="URI", required=True, help="The folder for images/."
     )
     flags.add(FetchConfig)
-    # argparse would take a box in the western hemisphere for a flag.
-    joined = "\0".join(words).replace("--aoi\0", "--aoi=").split("\0")
-    geosemi.fetch(**flags.parse(joined if words else []))
+    geosemi.fetch(**flags.parse(words))
 
 
 def download(parser: ArgumentParser, words: Sequence[str]) -> None:

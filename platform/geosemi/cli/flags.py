@@ -69,6 +69,8 @@ class Flags:
 
     def parse(self, words: Sequence[str]) -> dict[str, Any]:
         """Return the required arguments, and only those flags that were given."""
+        # argparse would take a box in the western hemisphere for a flag.
+        words = "\0".join(words).replace("--aoi\0", "--aoi=").split("\0") if words else []
         known = [option for option in self.parser._option_string_actions if option[:2] == "--"]
         for word in words:
             option = word.partition("=")[0]

@@ -212,3 +212,5 @@ def test_only_an_area_of_interest_is_mapped(cover, tmp_path):
     )
     with pytest.raises(GeosemiError, match="lies on no input"):
         geosemi.predict(run, scene, aoi="10,10,11,11", out=tmp_path / "none")
+    geosemi.main(["predict", run, str(scene), "--aoi", "-5,41,10,52", "--out", f"{tmp_path}/all"])
+    assert np.array_equal(read_raster(tmp_path / "all/a.tif"), read_raster(whole))
