@@ -154,7 +154,7 @@ class ClassMap:
 
 
 class BufferedMap(ClassMap):
-    """A change map's strata: its classes, and a buffer around change (Olofsson et al., 2020)."""
+    """A change map's strata: its classes, and a buffer around change."""
 
     def __init__(self, of: ClassMap, unchanged: Sequence[int], reach: int) -> None:
         super().__init__(of._image, None)

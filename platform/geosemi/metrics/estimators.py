@@ -66,7 +66,7 @@ class Design(NamedTuple):
     def rare_ratio(self, y: Flags, x: Flags) -> Estimate:
         """As `ratio`, for what may be too rare for a stratum's points to meet.
 
-        Each stratum's Jeffreys bounds are added in quadrature (Zou and Donner, 2008), and widen it.
+        Each stratum's Jeffreys bounds are added in quadrature, and widen it.
         """
         if (plain := self.ratio(y, x)).estimate is None:
             return plain
