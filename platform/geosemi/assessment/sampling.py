@@ -23,7 +23,7 @@ def allocate(
 ) -> dict[int, int]:
     """Share points out by area, but give rare classes enough for their user's accuracy.
 
-    In a change map, they also follow how much the truth varies in a stratum, as in Neyman allocation.
+    In a change map, they also follow how much the truth varies in a stratum (Neyman allocation).
     """
     if points < 2 * len(extents):
         raise GeosemiError(
