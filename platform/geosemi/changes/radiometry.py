@@ -13,7 +13,7 @@ MARGIN = 12  # pixels: the reach of the widest mean that anything takes of a pai
 _ROUNDS, _KEPT, _MOST_PIXELS = 5, 0.995, 50_000
 _RIDGE = 5  # of the mean variance: with less, the noise of quiet directions becomes change
 _LEAST_RATIO = 1.75  # of the threshold to the median magnitude, which noise alone stays under
-_LEAST_THRESHOLD = 0.2  # standard deviations of a band, for dates that differ only by rounding
+LEAST_THRESHOLD = 0.2  # standard deviations of a band, for dates that differ only by rounding
 _MUCH_CHANGE, _TIGHTER = 0.5, 0.5
 
 
@@ -39,7 +39,7 @@ class Comparison(NamedTuple):
         found = strict if residuals[1] < _TIGHTER * residuals[0] else found
         magnitudes = np.concatenate([found.magnitude(*w[1:])[w.valid] for w in windows])
         median = float(np.median(magnitudes))
-        threshold = max(_two_means(magnitudes), _LEAST_RATIO * median, _LEAST_THRESHOLD)
+        threshold = max(_two_means(magnitudes), _LEAST_RATIO * median, LEAST_THRESHOLD)
         return found._replace(threshold=threshold, noise=median / threshold)
 
     @classmethod

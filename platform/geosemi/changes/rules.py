@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.legend import MAX_CLASSES, LandClass, Legend, default_colour
 from geosemi.changes.pair import PairReader, Planes, blurred
-from geosemi.changes.radiometry import Comparison
+from geosemi.changes.radiometry import LEAST_THRESHOLD, Comparison
 from geosemi.inference.segmentation.model import Model
 from geosemi.inference.segmentation.sliding_window import PredictConfig, SlidingWindows
 
@@ -100,15 +100,16 @@ class ByModel:
 
     comparison: Comparison
     model: Model
-    config: PredictConfig
     known: int  # the date in whose light both are mapped
 
     def open(self, device: torch.device, threads: int) -> Decide:
-        windows = self.model.sliding(self.config, device, threads)
+        windows = self.model.sliding(PredictConfig(), device, threads)
 
         def decide(reader: PairReader, piece: Piece) -> NDArray[Any]:
             before, after = (self._log_p(windows, reader, date, piece.box) for date in (0, 1))
-            gate = max(min(1, _GATE * self.comparison.noise), 0.2 / self.comparison.threshold)
+            gate = max(
+                min(1, _GATE * self.comparison.noise), LEAST_THRESHOLD / self.comparison.threshold
+            )
             return transitions(before, after, piece.magnitude[piece.inside] / gate)
 
         return decide

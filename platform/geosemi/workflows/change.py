@@ -26,7 +26,6 @@ from geosemi.inference.loading import load_model
 from geosemi.inference.outputs.cog import Provenance
 from geosemi.inference.outputs.sieve import pixels_for
 from geosemi.inference.segmentation.model import Model
-from geosemi.inference.segmentation.sliding_window import PredictConfig
 from geosemi.reports.pages import REPORT
 from geosemi.reports.tables import as_markdown
 from geosemi.runtime.executor import Workload, open_executor
@@ -136,7 +135,7 @@ def _change(
             rule = learn(reader, comparison, windows, labels)
             provenance = Provenance(samples=labels.samples)
     if model:
-        rule = ByModel(comparison, model, PredictConfig(), known)
+        rule = ByModel(comparison, model, known)
         provenance = Provenance(
             model=(model.location, model.card.identity()), samples=model.card.samples
         )
