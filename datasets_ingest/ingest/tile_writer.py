@@ -22,7 +22,7 @@ from datasets_ingest.rasters.geotiff import COMPRESSION, colour_profile, create_
 from datasets_ingest.rasters.imagery import SelectedBands, open_image
 from datasets_ingest.rasters.pixels import PaletteReader
 from datasets_ingest.rasters.reflectance import ScaledReader
-from datasets_ingest.rasters.sources import Composed
+from datasets_ingest.rasters.sources import composition_of
 from datasets_ingest.rasters.validity import has_fill
 from datasets_ingest.rasters.warp import blank
 from datasets_ingest.schema.geometry import Box, CoverageBuilder
@@ -50,7 +50,9 @@ class TileJob(NamedTuple):
 
     @property
     def treatment(self) -> str:
-        keeps_clouds = self.reading.keep_clouds and isinstance(self.scene.image, Product | Composed)
+        image = self.scene.image
+        may_mask = isinstance(image, Product) or bool(composition_of(image).bands)
+        keeps_clouds = self.reading.keep_clouds and may_mask
         later = filter(None, [self.bands, self.radiometry, keeps_clouds])
         changes = (self.resolution, self.palette, *later)
         return digest(*changes) if any(changes) else ""
@@ -181,8 +183,8 @@ def write_tile(job: TileJob) -> Tile:
 
 def _masks_clouds(job: TileJob) -> bool:
     source = job.scene.image
-    if isinstance(source, Composed):
-        return bool(source.composition.cloud_mask) and not source.composition.steps
+    if (how := composition_of(source)).cloud_mask:
+        return not how.steps
     return isinstance(source, Product) and bool(source.quality) and not job.reading.keep_clouds
 
 

@@ -163,9 +163,9 @@ class VectorMask:
             if source.is_in_pixels:
                 images = file.read(source.layer, IMAGE_FIELD, bbox).cells
                 rows = [*compress(rows, (names_image(cell, self._image) for cell in images))]
-            if labels.period and source.time_fields:
-                times = label_times(file, source.layer, source.time_fields)
-                rows = [row for row in rows if labels.period.has(times[row[0]])]
+        if labels.period and source.time_fields:
+            times = label_times(source.files, source.layer, source.time_fields)
+            rows = [row for row in rows if labels.period.has(times[row[0]])]
         for number, geometry, cell in rows:
             key = feature_key(source, number)
             for whole in single_parts(geometry):

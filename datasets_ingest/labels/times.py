@@ -4,21 +4,20 @@ import re
 from collections.abc import Sequence
 from datetime import date, datetime
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from dateutil import parser
 
 from datasets_ingest.errors import GeosemiError, suggest
 from datasets_ingest.schema.file_names import folded, words
-
-if TYPE_CHECKING:
-    from datasets_ingest.labels.vector_files import VectorFile
+from datasets_ingest.storage.uris import Entry
 
 Span = tuple[float, float]  # days, as `date.toordinal` counts them
 
 _STARTS, _ENDS = {"start", "from", "begin"}, {"end", "to", "until"}
 _FILLERS = words("date time valid survey obs observation label")
 _YEAR_FIRST = re.compile(r"\d{4}(?!\d)|\d{8}")
+_SPREADSHEET_START = date(1899, 12, 30).toordinal()
 _EMPTY = re.compile(r"|#?n/?a|na[nt]|null|none|-+", re.IGNORECASE)
 
 
@@ -63,6 +62,8 @@ def _readings(text: str) -> frozenset[Span]:
     text = text.removesuffix(".0")
     if re.fullmatch(r"\d{4}", text):
         return frozenset([(date(int(text), 1, 1).toordinal(), date(int(text), 12, 31).toordinal())])
+    if re.fullmatch(r"[345]\d{4}(\.\d+)?", text):  # a spreadsheet's days, for 1982 to 2064
+        return frozenset([(_SPREADSHEET_START + int(text[:5]),) * 2])
     orders = (False,) if _YEAR_FIRST.match(text) else (False, True)
     return frozenset(_span(text, is_day_first) for is_day_first in orders)
 
@@ -102,9 +103,15 @@ def _column(uri: str, field: str, cells: Sequence[Any]) -> list[Span | None]:
     return [spans.get(text) for text in texts]
 
 
-def label_times(file: "VectorFile", layer: str, fields: Sequence[str]) -> dict[int, Span | None]:
+@lru_cache(8)  # every tile asks
+def label_times(
+    files: tuple[Entry, ...], layer: str, fields: tuple[str, ...]
+) -> dict[int, Span | None]:
     """Return each feature's time by its id. A start alone holds ever after."""
-    rows = [file.read(layer, field) for field in fields]
+    from datasets_ingest.labels.vector_files import open_vectors
+
+    with open_vectors(files) as file:
+        rows = [file.read(layer, field) for field in fields]
     columns = [_column(file.uri, f, own.cells) for f, own in zip(fields, rows, strict=True)]
     times: dict[int, Span | None] = {}
     for number, start, end in zip(rows[0].ids, columns[0], columns[-1], strict=True):

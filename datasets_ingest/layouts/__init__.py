@@ -19,6 +19,7 @@ from datasets_ingest.layouts import (
     pairing,
     so2sat,
 )
+from datasets_ingest.layouts.band_files import stack_coincident, stacking_notice
 from datasets_ingest.layouts.base import (
     IngestOptions,
     Inventory,
@@ -40,9 +41,8 @@ from datasets_ingest.layouts.series import can_only_be_series, group_series
 from datasets_ingest.layouts.split_lists import listed_splits, splits_in_names
 from datasets_ingest.layouts.unread_labels import refuse_unread_labels
 from datasets_ingest.layouts.vector_classes import resolve_vector_classes
-from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.imagery import open_image
-from datasets_ingest.rasters.sources import BandFiles, Composed, ImageSource, files_of
+from datasets_ingest.rasters.sources import Composed, ImageSource, band_parts, files_of, is_series
 from datasets_ingest.schema.file_names import STORE_MARKER, find_rasters
 from datasets_ingest.schema.legend import Legend
 from datasets_ingest.schema.manifest import Bands, Skipped
@@ -240,7 +240,7 @@ def _recognise(found: SourceFiles) -> str | None:
 
 def _stack_bands(scenes: list[Scene]) -> list[Scene]:
     """Stack band files with any names. An image that has a mask of its own is no band."""
-    if any(isinstance(scene.image, Composed) for scene in scenes):
+    if any(is_series(scene.image) for scene in scenes):
         return scenes
     loose = {
         scene.image: scene
@@ -274,15 +274,13 @@ def _with_listed_splits(scenes: list[Scene], files: dict[str, uris.Entry]) -> li
 def _left_over(found: SourceFiles, scenes: list[Scene], name: str) -> Iterator[Skipped]:
     used = {entry.uri for scene in scenes for entry in (scene.image, *files_of(scene.image))}
     for series in (scene.image for scene in scenes if isinstance(scene.image, Composed)):
-        used.update(part.uri for part, _ in series.parts)
+        used.update(part.source.uri for part in series.parts)
     for mask in {mask for scene in scenes for mask in (scene.raster_mask, scene.vectors) if mask}:
         parts = mask.files if isinstance(mask, MaskFiles) else [mask]
         used.update(s.uri for s in (mask.sources if isinstance(mask, VectorLabels) else parts))
     unwanted = _OF_SCENES[name].unwanted
     for path, entry in (*found.rasters.items(), *((p, f[0]) for p, f in found.vectors.items())):
-        is_used = entry.uri in used or (
-            isinstance(entry, BandFiles) and entry.parts[0][1].uri in used
-        )
+        is_used = entry.uri in used or any(p.source.uri in used for p in band_parts(entry)[:1])
         if not is_used and not (unwanted and unwanted.search(f"/{path}")):
             reason = f"it is not an image of the {name} layout, and not the mask of any image"
             yield Skipped(source=entry.uri, reason=reason)

@@ -13,7 +13,7 @@ from datasets_ingest.layouts.scene_patches import cut_unlabelled
 from datasets_ingest.layouts.split_lists import listed_splits
 from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.pixels import fill_gaps, resize
-from datasets_ingest.rasters.sources import BandFiles, ImageSource, files_of
+from datasets_ingest.rasters.sources import ImageSource, band_parts, files_of
 from datasets_ingest.schema.bands import align_bands, is_unnamed
 from datasets_ingest.schema.file_names import folded
 from datasets_ingest.schema.legend import Legend, class_key, number_classes
@@ -134,7 +134,7 @@ def scan_bigearthnet(source: str, rasters: Rasters) -> PatchInventory:
     files = [
         PatchFile(f"unlabeled/{uris.name(path)}", None, "unlabeled", entry)
         for path, entry in rasters.items()
-        if isinstance(entry, BandFiles)
+        if band_parts(entry)
     ]
     if not files:
         raise GeosemiError(f"{source} has no imagery in that layout. Expected {BIGEARTHNET}.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.labels.times import Span
 from datasets_ingest.layouts.base import IngestOptions
 from datasets_ingest.layouts.dfc2022 import ELEVATION, heights_beside
+from datasets_ingest.layouts.grounds import header_of
 from datasets_ingest.layouts.layer_files import Files, LayerFiles, clouds_by_time, under_each
 from datasets_ingest.layouts.series import (
     choose_steps,
     has_times,
-    header_of,
     planes_of,
     seasons_of,
     times_of,
@@ -23,7 +22,7 @@ from datasets_ingest.layouts.series import (
 )
 from datasets_ingest.rasters.composed import ComposedReader
 from datasets_ingest.rasters.imagery import open_image
-from datasets_ingest.rasters.sources import Composed, ImageSource
+from datasets_ingest.rasters.sources import Composed, ImageSource, Part, band_parts, is_series
 from datasets_ingest.rasters.time_gaps import Values
 from datasets_ingest.schema.bands import choose_bands
 from datasets_ingest.schema.composition import Composition
@@ -53,7 +52,7 @@ class Composer(NamedTuple):
                 for name, files in self._layer_files([first], self._layer_names).items()
             ),
         )
-        if isinstance(first, Composed) or (options.dates and has_times(first)):
+        if is_series(first) or (options.dates and has_times(first)):
             planes = planes_of(_as_composed(first))
             bands, static = (
                 tuple(dict.fromkeys(p.variable for p in planes if (p.time is None) == is_static))
@@ -64,7 +63,7 @@ class Composer(NamedTuple):
             return how if how.dates else None
         else:
             how = how.model_copy(update={"bands": header_of(first)[1]})
-        if isinstance(first, Composed):
+        if is_series(first):
             every = {each: planes_of(each) for each in map(_as_composed, images)}
             how = how.model_copy(update={"dates": "series", "steps": choose_steps(every, season)})
         if (mask := self.files.cloud_mask) and mask.band:
@@ -105,21 +104,24 @@ class Composer(NamedTuple):
                     )
         return found
 
-    def apply(self, how: Composition, images: Sequence[ImageSource]) -> list[list[ImageSource]]:
+    def apply(
+        self, how: Composition, images: Sequence[ImageSource]
+    ) -> Sequence[Sequence[ImageSource]]:
         """Return what each image becomes: one for each year of a series, or each separate date."""
+        if not how.is_plain:
+            return self._composed(how, images)
+        return [self._composed(how, [i])[0] if _is_stack(how, i) else [i] for i in images]
+
+    def _composed(self, how: Composition, images: Sequence[ImageSource]) -> list[list[Composed]]:
         named = self._layer_files(images, [name for name, _ in how.layers])
         has_clouds = how.cloud_mask and not how.cloud_mask.band
         clouds = under_each(images, self.files.clouds) if has_clouds else None
-        found: list[list[ImageSource]] = []
+        found: list[list[Composed]] = []
         for number, image in enumerate(images):
-            is_stack = how.dates == "separate" and has_times(image)
-            if how.is_plain and not is_stack:
-                found.append([image])
-                continue
             layers = tuple(files[number] for files in named.values())
             whole = _as_composed(image)._replace(composition=how, layers=layers)
             found.append([])
-            for part in self._in_time(whole, is_stack):
+            for part in self._in_time(whole, _is_stack(how, image)):
                 if clouds:
                     times = part.times or [date_of_path(image.uri) or 0]
                     masks = clouds_by_time(image.uri, times, clouds[number])
@@ -141,10 +143,8 @@ class Composer(NamedTuple):
     def _surveyed(self, how: Composition, images: Sequence[ImageSource]) -> Composition:
         """Find the empty bands, those with gaps of their own, and what to fill gaps with."""
         some = images[:: -(-len(images) // _SURVEYED)]
-        # One fill makes a plain image a composed one, whose bands' gaps can be read.
-        probing = how.model_copy(update={"fills": (("", 0),)})
         samples = []
-        for image in (own[0] for own in self.apply(probing, some)):
+        for image in (own[0] for own in self._composed(how, some)):
             try:
                 samples.append(self._sample(image))
             except GeosemiError:
@@ -182,13 +182,7 @@ class Composer(NamedTuple):
         """Read (bands, N) of the dated and of the undated bands, and the imagery's type."""
         with open_image(image, reading=self.options.reading._replace(masks_border=False)) as reader:
             assert isinstance(reader, ComposedReader)
-            box, shares = reader.box, (np.arange(_ACROSS) + 0.5) / _ACROSS
-            windows = sorted(
-                {
-                    box.square_around(int(y * box.height), int(x * box.width), _SIDE)
-                    for y, x in product(shares, shares)
-                }
-            )
+            windows = reader.box.spread_squares(_ACROSS, _SIDE)
             dated = [reader.observed(window).swapaxes(0, 1) for window in windows]
             undated = [reader.undated(window) for window in windows]
             return _in_rows(dated), _in_rows(undated), reader.image_dtype.name
@@ -225,10 +219,14 @@ class Composer(NamedTuple):
         return known.model_copy(update=changes | {"dates": known.dates or options.dates})
 
 
+def _is_stack(how: Composition, image: ImageSource) -> bool:
+    return how.dates == "separate" and has_times(image)
+
+
 def _as_composed(image: ImageSource) -> Composed:
-    return (
-        image if isinstance(image, Composed) else Composed(image.uri, image.stamp, ((image, None),))
-    )
+    if isinstance(image, Composed) and not band_parts(image):
+        return image
+    return Composed(image.uri, image.stamp, (Part(image),))
 
 
 def _in_rows(windows: Sequence[Values]) -> Values:

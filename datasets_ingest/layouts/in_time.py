@@ -10,8 +10,9 @@ from datasets_ingest.labels.times import Period, Span, label_times, time_fields
 from datasets_ingest.labels.vectors import VectorSource
 from datasets_ingest.layouts.base import Inventory, Scene
 from datasets_ingest.layouts.composing import Composer
-from datasets_ingest.layouts.series import REACH, by_ground, planes_of, times_of
-from datasets_ingest.rasters.sources import Composed, ImageSource
+from datasets_ingest.layouts.grounds import by_ground
+from datasets_ingest.layouts.series import REACH, planes_of, times_of
+from datasets_ingest.rasters.sources import Composed, ImageSource, is_series
 from datasets_ingest.schema.dates import date_of_path, iso, years_later
 from datasets_ingest.schema.manifest import Bands
 
@@ -38,7 +39,7 @@ def ask_if_series(scenes: Sequence[Scene], need_labels: bool = True) -> None:
 def compose(inventory: Inventory, composer: Composer, model: Bands | None) -> Inventory:
     images = [scene.image for scene in inventory.scenes]
     options = composer.options
-    is_dated = options.dates or any(isinstance(i, Composed) or date_of_path(i.uri) for i in images)
+    is_dated = options.dates or any(is_series(i) or date_of_path(i.uri) for i in images)
     fields, times = _label_times(inventory, options.date_field) if is_dated else ({}, [])
     how = composer.for_model(model) if model else composer.choose(images, _season(times, images))
     made = composer.apply(how, images) if how else [[image] for image in images]
@@ -60,15 +61,16 @@ def _label_times(
         from datasets_ingest.labels.vector_files import open_vectors
 
         with open_vectors(source.files) as file:
-            if own := time_fields(source.uri, file.layers[source.layer].fields, wanted):
-                fields[source] = own
-                times += filter(None, label_times(file, source.layer, own).values())
+            own = time_fields(source.uri, file.layers[source.layer].fields, wanted)
+        if own:
+            fields[source] = own
+            times += filter(None, label_times(source.files, source.layer, own).values())
     return fields, times
 
 
 def _season(labels: Sequence[Span], images: Sequence[ImageSource]) -> Span | None:
     """Find the time that most labels hold for, if a series is much longer than that."""
-    if not labels or not isinstance(images[0], Composed):
+    if not labels or not (isinstance(images[0], Composed) and is_series(images[0])):
         return None
     first, *_, last = times_of(planes_of(images[0]))
     inside = [span for span in labels if first - _NEAR < span[0] and span[1] < last + _NEAR]

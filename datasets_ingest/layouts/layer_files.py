@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts.given_labels import find_with_side_files
-from datasets_ingest.layouts.series import header_of
+from datasets_ingest.layouts.grounds import header_of
 from datasets_ingest.rasters.ground import overlapping
 from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.rasters.sources import ImageSource

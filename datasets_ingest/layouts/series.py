@@ -7,59 +7,20 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import date
-from functools import lru_cache
 
 import numpy as np
 
 from datasets_ingest.errors import GeosemiError, counted, refuse, warn
 from datasets_ingest.labels.times import Span
-from datasets_ingest.rasters.band_files import footprints_agree
-from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.rasters.imagery import open_image
+from datasets_ingest.layouts.grounds import by_ground, ground_words, header_of, is_a_variable
 from datasets_ingest.rasters.planes import PartHeader, Plane, list_planes
-from datasets_ingest.rasters.sources import Composed, ImageSource
-from datasets_ingest.schema.bands import KNOWN_MEANINGS, band_number
+from datasets_ingest.rasters.sources import Composed, ImageSource, Part
 from datasets_ingest.schema.composition import Composition
 from datasets_ingest.schema.dates import date_of_path, iso, split_date, split_time, years_later
-from datasets_ingest.schema.file_names import folded, stem
-from datasets_ingest.schema.manifest import digest
-from datasets_ingest.schema.split_names import split_folders, split_of_path
+from datasets_ingest.schema.file_names import stem
 from datasets_ingest.storage import uris
 
 REACH = 35  # days from a step, within which there must be an image
-_SAME_GROUND = 0.2  # of the side: a Landsat scene's frame moves from pass to pass
-
-
-@lru_cache(1 << 16)
-def header_of(image: ImageSource) -> tuple[Grid, tuple[str, ...]]:
-    with open_image(image) as reader:
-        return Grid.of(reader.dataset), reader.band_names
-
-
-def _is_a_variable(word: str) -> bool:
-    return bool(band_number(word)) or (len(word) > 1 and folded(word) in KNOWN_MEANINGS)
-
-
-def _ground_words(path: str) -> tuple[str, ...]:
-    parts = [split_date(part).rest for part in (*path.split("/")[:-1], stem(path))]
-    return tuple(w for p in parts for w in re.split(r"[ _.-]", p) if w and not _is_a_variable(w))
-
-
-def by_ground(images: Mapping[str, ImageSource]) -> list[list[str]]:
-    """Group the paths of one split that show one ground. Without a place, their names tell."""
-    grids = [grid for grid, _ in uris.map_requests(header_of, images.values())]
-    distinct = list(dict.fromkeys(grids))
-    first = {grid: grid for grid in distinct}
-    for one, other in (
-        (distinct[i], distinct[j]) for i, j in overlapping(distinct, distinct) if i < j
-    ):
-        if first[other] is other and footprints_agree(first[one], other, _SAME_GROUND):
-            first[other] = first[one]
-    groups, splits = dict[object, list[str]](), split_folders(images)
-    for path, grid in zip(images, grids, strict=True):
-        place = first[grid] if grid.is_georeferenced else _ground_words(path)
-        groups.setdefault((split_of_path(path, splits), place), []).append(path)
-    return list(groups.values())
 
 
 def has_times(image: ImageSource) -> bool:
@@ -72,13 +33,13 @@ def has_times(image: ImageSource) -> bool:
 def can_only_be_series(images: Mapping[str, ImageSource]) -> bool:
     """Tell whether the first image has dated bands, or is one variable's file of several bands."""
     for path, image in list(images.items())[:1]:
-        ours = _ground_words(path)
-        twins = (p for p in images if p != path and _ground_words(p) == ours)
+        ours = ground_words(path)
+        twins = (p for p in images if p != path and ground_words(p) == ours)
         if not date_of_path(path) and (twin := next(twins, None)):
             with suppress(GeosemiError):
                 pair = {path: image, twin: images[twin]}
                 if len(header_of(image)[1]) > 1 and len(by_ground(pair)) == 1:
-                    return any(map(_is_a_variable, re.split(r"[ _.-]", stem(path))))
+                    return any(map(is_a_variable, re.split(r"[ _.-]", stem(path))))
         return has_times(image)
     return False
 
@@ -87,23 +48,23 @@ def group_series(images: Mapping[str, ImageSource]) -> dict[str, ImageSource]:
     """Make one image of the files on each ground. It is named by what their names share."""
     found: dict[str, ImageSource] = {}
     for paths in by_ground(images):
-        parts = [(images[path], date_of_path(path)) for path in paths]
-        path, uri = paths[0], parts[0][0].uri
+        parts = [Part(images[path], time=date_of_path(path)) for path in paths]
+        path, uri = paths[0], parts[0].source.uri
         if len(paths) > 1:
             names = [re.split(r"[ _.-]", split_date(stem(each)).rest) for each in paths]
             shared = [w for w in names[0] if w and all(w in name for name in names)]
-            folder = uris.common_folder(image.uri for image, _ in parts)
+            folder = uris.common_folder(part.source.uri for part in parts)
             below = os.path.commonpath([each.rpartition("/")[0] for each in paths])
             name = first = "_".join(shared) or uris.name(folder)
             while (path := f"{below}/{name}.bands".lstrip("/")) in found:
                 name = f"{first}_{len(found) + 1}"
             uri = f"{folder}/{name}.bands"
-        found[path] = Composed(uri, digest(parts), tuple(parts))  # type: ignore[arg-type]
+        found[path] = Composed.of(uri, parts, Composition(dates="series"))
     return found
 
 
 def planes_of(series: Composed) -> list[Plane]:
-    headers = [PartHeader(part.uri, time, header_of(part)[1]) for part, time in series.parts]
+    headers = [PartHeader(part.uri, time, header_of(part)[1]) for part, _, time in series.parts]
     planes = list_planes(headers)
     if len({plane.time for plane in planes} - {None}) < 2:
         raise GeosemiError(

@@ -56,8 +56,8 @@ class ComposedReader(BandStackReader):
         self.image_dtype = self.dtype
         self.dtype = np.dtype(np.float32) if how.indices or how.undated_names else self.dtype
         headers = [
-            PartHeader(reader.uri, time, reader.band_names)
-            for reader, (_, time) in zip(parts, image.parts, strict=True)
+            PartHeader(reader.uri, part.time, reader.band_names)
+            for reader, part in zip(parts, image.parts, strict=True)
         ]
         planes = [Plane(0, band, name, 0) for band, name in enumerate(headers[0].names)]
         planes = list_planes(headers) if image.times else planes
@@ -69,6 +69,11 @@ class ComposedReader(BandStackReader):
         dated = [plane for plane in planes if plane.time is not None]
         self._wanted = [*how.variables, *filter(None, [band])]
         self._dated = self._matched(dated, self._wanted, how.bands)
+        self._mask_planes = {  # on the image's grid, they are read with the other bands
+            plane
+            for plane, _, place in self._dated
+            if place == len(how.variables) and not self._warpers[plane.part].aligned
+        }
         static = [plane for plane in planes if plane.time is None]
         self._static = self._matched(static, how.static, how.static) if how.static else []
         self._pairs = [index_bands(image.uri, i, how.variables) for i in how.spectral_indices]
@@ -116,19 +121,23 @@ class ComposedReader(BandStackReader):
             file.check_ending()
         super().check_ending()
 
-    def _gather(self, box: Box, planes: Sequence[tuple[Plane, int, int]], *shape: int) -> Values:
-        values = np.full((*shape, box.height, box.width), np.nan, np.float32)
-        for part, group in groupby(planes, lambda item: item[0].part):
+    def _gather(
+        self, box: Box, planes: Sequence[tuple[Plane, int, int]], times: int, bands: int
+    ) -> Values:
+        values = np.full((times, bands, box.height, box.width), np.nan, np.float32)
+        for (part, is_mask), group in groupby(
+            planes, lambda item: (item[0].part, item[0] in self._mask_planes)
+        ):
             own, rows, columns = zip(*group, strict=True)
-            reader, bands = self._parts[part][1], [plane.band for plane in own]
-            reader = self._retiled[part].for_reading(box) if part in self._retiled else reader
-            is_mask = self._wanted[len(self.composition.variables) :] and planes is self._dated
-            masks = [i for i, c in enumerate(columns) if is_mask and c == len(self._wanted) - 1]
-            how = (reader, self._warpers[part], box)
-            values[rows, columns] = on_grid(*how, bands, bool(self.composition.steps))
-            if masks and not self._warpers[part].aligned:  # a mean of two codes is a third
-                codes = on_grid(*how, [bands[i] for i in masks], resampling=Resampling.nearest)
-                values[[rows[i] for i in masks], -1] = codes
+            reader = self._parts[part][1]
+            values[rows, columns] = on_grid(
+                self._retiled[part].for_reading(box) if part in self._retiled else reader,
+                self._warpers[part],
+                box,
+                [plane.band for plane in own],
+                bool(self.composition.steps),
+                Resampling.nearest if is_mask else None,  # a mean of two codes is a third
+            )
         return values
 
     def _is_cloud(self, codes: NDArray[Any]) -> NDArray[np.bool_]:
@@ -140,12 +149,8 @@ class ComposedReader(BandStackReader):
             with reading(file.uri):
                 return self._is_cloud(file.dataset.read([1], window=part.window)).view(np.uint8)
 
-        if warper.aligned:
-            return np.asarray(read(box)[0] > 0)
-        states = np.empty((1, box.height, box.width), np.uint8)
-        how = Resampling.max if warper.density > 1.5 else Resampling.nearest
         # Ground that the mask does not reach is not known to be clear.
-        return np.asarray(warper.fill(states, box, read, 255, how)[0] > 0)
+        return np.asarray(warper.worst(box, read, 255) > 0)
 
     def observed(self, box: Box) -> Values:
         """Read (times, variables and indices, H, W), with NaN for gaps and clouds."""

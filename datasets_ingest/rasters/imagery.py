@@ -110,18 +110,18 @@ def open_reader(
     `bands` are the positions of those to read. Files are read from their overviews, up to
     `reduction`, so the reader may be smaller than the image.
     """
-    if isinstance(imagery, Composed) and not imagery.composition.bands:
-        imagery = imagery.parts[0][0]  # until its bands are chosen, only its ground is of use
-    if isinstance(imagery, Composed):
+    if isinstance(imagery, Composed) and imagery.composition.bands:
         with ExitStack() as files:
-            composed = _open_composed(imagery, resolution, reading, files)
-            yield _selected(composed, bands)
+            yield _selected(_open_composed(imagery, resolution, reading, files), bands)
         return
+    if isinstance(imagery, Composed) and imagery.composition.dates:
+        imagery = imagery.parts[0].source  # until its bands are chosen, only its ground is of use
     uri = imagery if isinstance(imagery, str) else imagery.uri
-    is_file = isinstance(imagery, str | Entry)
-    named = (
-        [("", uri)] if isinstance(imagery, str | Entry) else [(n, e.uri) for n, e in imagery.parts]
-    )
+    is_file, named = isinstance(imagery, str | Entry), [("", uri)]
+    if isinstance(imagery, Product):
+        named = [(name, file.uri) for name, file in imagery.parts]
+    elif isinstance(imagery, Composed):
+        named = [(part.name, part.source.uri) for part in imagery.parts]
     if isinstance(imagery, Product) and imagery.error:
         raise GeosemiError(imagery.error)
     if isinstance(imagery, Product) and reading.scaled and not imagery.radiometry:
@@ -177,10 +177,10 @@ def _open_composed(
 
     # A series finds each date's border as it goes, and saves a pass over every file.
     own = reading._replace(masks_border=reading.masks_border and not image.composition.steps)
-    parts = [opened(part, own) for part, _ in image.parts]
+    parts = [opened(part.source, own) for part in image.parts]
     retiled = {
         number: Retiled(parts[number], partial(opened, how=own), files)
-        for number, (part, _) in enumerate(image.parts)
+        for number, (part, _, _) in enumerate(image.parts)
         if image.composition.steps and isinstance(part, Entry) and not CUBE.search(part.uri)
     }
     clouds = [opened(file, AS_STORED) for _, file in image.clouds]

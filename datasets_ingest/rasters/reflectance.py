@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from rasterio.enums import Resampling
 
 from datasets_ingest.errors import GeosemiError, counted
 from datasets_ingest.rasters.band_stack import BandStackReader
@@ -129,17 +128,13 @@ class ProductReader(BandStackReader):
                 return np.asarray(layers[:1] == self._saturated, np.uint8)
             return classify_quality(kind, layers, self._names)[None]
 
-        if warper.aligned:
-            return read(box)
-        states = np.empty((1, box.height, box.width), np.uint8)
-        how = Resampling.max if warper.density > 1.5 else Resampling.nearest
-        return warper.fill(states, box, read, CLEAR, how)
+        return warper.worst(box, read, CLEAR)
 
     def read(self, box: Box) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         pixels, valid = super().read(box)
         worst = np.zeros(valid.shape, np.uint8)
         for layer in self._quality:
-            np.maximum(worst, self._states(*layer, box)[0], out=worst)
+            np.maximum(worst, self._states(*layer, box), out=worst)
         valid &= worst != NO_DATA
         if not self._keeps_clouds:
             self.masked_pixels += int((valid & (worst == CLOUDY)).sum())

@@ -1,44 +1,61 @@
-"""An image as users have it: one file, a file for each band, a product, or layers of those."""
+"""An image as users have it: one file, a product, or parts on one ground."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from datasets_ingest.schema.composition import Composition
+from datasets_ingest.schema.manifest import digest
 from datasets_ingest.schema.sensors import Product
 from datasets_ingest.storage.uris import Entry
 
-
-class BandFiles(NamedTuple):
-    """Several files that are one image."""
-
-    uri: str  # as if it were a file
-    stamp: str
-    parts: tuple[tuple[str, Entry], ...]  # a band's name, or "" for a file of several
+_NONE = Composition()
 
 
-Scan = Entry | BandFiles | Product
+class Part(NamedTuple):
+    source: "ImageSource"
+    name: str = ""  # of its only band. Else it names its own
+    time: float | None = None  # the date in its name
 
 
 class Composed(NamedTuple):
-    """Layers on one ground."""
+    """Parts on one ground: band files, dates, or an image with layers.
 
-    uri: str
+    Without a composition, the parts' bands are read one after the other.
+    """
+
+    uri: str  # as if it were a file
     stamp: str
-    parts: tuple[tuple[Scan, float | None], ...]  # each with the date in its name
-    composition: Composition = Composition()
+    parts: tuple[Part, ...]
+    composition: Composition = _NONE
     times: tuple[float, ...] = ()  # of the observations to read, if its bands are dated
     years: int = 0  # by which it is later than the composition's steps
     clouds: tuple[tuple[float, Entry], ...] = ()  # by time
     layers: tuple[tuple[Entry, ...], ...] = ()  # the files of each
 
+    @classmethod
+    def of(cls, uri: str, parts: Iterable[Part], how: Composition = _NONE) -> "Composed":
+        parts = tuple(parts)
+        return cls(uri, digest([(part.name, part.source) for part in parts]), parts, how)
 
-ImageSource = Scan | Composed
+
+ImageSource = Entry | Product | Composed
 
 
-def files_of(imagery: ImageSource) -> list[Entry]:
-    if isinstance(imagery, Entry):
-        return [imagery]
-    if isinstance(imagery, Composed):
-        own = [file for part, _ in imagery.parts for file in files_of(part)]
-        return [*own, *(file for _, file in imagery.clouds), *sum(imagery.layers, ())]
-    quality = imagery.quality if isinstance(imagery, Product) else ()
-    return [entry for _, entry in (*imagery.parts, *quality)]
+def composition_of(image: ImageSource) -> Composition:
+    return image.composition if isinstance(image, Composed) else _NONE
+
+
+def is_series(image: ImageSource) -> bool:
+    return composition_of(image).dates == "series"
+
+
+def band_parts(image: ImageSource) -> tuple[Part, ...]:
+    """List the parts of an image that comes as a file for each band."""
+    return image.parts if isinstance(image, Composed) and image.parts[0].name else ()
+
+
+def files_of(image: ImageSource) -> list[Entry]:
+    if isinstance(image, Composed):
+        own = [file for part in image.parts for file in files_of(part.source)]
+        return [*own, *(file for _, file in image.clouds), *sum(image.layers, ())]
+    return [image] if isinstance(image, Entry) else [e for _, e in (*image.parts, *image.quality)]

@@ -167,6 +167,16 @@ class Warper:
             target[:, *piece.within(box)] = values
         return target
 
+    def worst(
+        self, box: Box, read: Callable[[Box], NDArray[np.uint8]], outside: int
+    ) -> NDArray[np.uint8]:
+        """Find the highest of the states (1, H, W) that `read` has under each pixel of `box`."""
+        states = np.empty((1, box.height, box.width), np.uint8)
+        how = Resampling.max if self.density > 1.5 else Resampling.nearest
+        return np.asarray(
+            (read(box) if self.aligned else self.fill(states, box, read, outside, how))[0]
+        )
+
     def _reproject(
         self,
         source: NDArray[Any],

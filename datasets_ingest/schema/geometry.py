@@ -61,6 +61,13 @@ class Box(NamedTuple):
         left = max(self.left, min(column - size // 2, self.right - size))
         return Box.square(top, left, size).clip(self)
 
+    def spread_squares(self, across: int, size: int) -> list["Box"]:
+        """List the distinct squares on an even grid over this box."""
+        shares = [(step + 0.5) / across for step in range(across)]
+        rows = [self.top + int(share * self.height) for share in shares]
+        columns = [self.left + int(share * self.width) for share in shares]
+        return sorted({self.square_around(y, x, size) for y in rows for x in columns})
+
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """Return the slices of this box in an array that holds `outer`."""
         rows, columns = self.relative_to(outer).window

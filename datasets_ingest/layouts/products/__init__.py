@@ -4,10 +4,10 @@ import re
 from typing import NamedTuple
 
 from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.layouts.band_files import bundle_bands
 from datasets_ingest.layouts.products import hls, landsat, planet, sentinel2
 from datasets_ingest.layouts.products.base import Listing
 from datasets_ingest.layouts.roles import assign_roles
-from datasets_ingest.rasters.band_files import bundle_bands
 from datasets_ingest.rasters.provenance import find_outputs, is_edited
 from datasets_ingest.rasters.sidecars import with_sidecars
 from datasets_ingest.rasters.sources import ImageSource, files_of

@@ -1,6 +1,5 @@
 """Samples of pixels' values, by which a scene is compared with a model's training imagery."""
 
-from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -34,12 +33,8 @@ def thinned(pixels: NDArray[Any], valid: NDArray[np.bool_], most: int = _SAMPLED
 
 def sample_scene(image: RasterReader, part: Box | None = None, most: int = _SAMPLED) -> Pixels:
     """Draw pixels from windows on an even grid over an image, or a `part` of it."""
-    box, shares = part or image.box, (np.arange(_ACROSS) + 0.5) / _ACROSS
-    windows = {
-        box.square_around(box.top + int(y * box.height), box.left + int(x * box.width), _SIDE)
-        for y, x in product(shares, shares)
-    }
-    pixels, valid = zip(*map(image.read, sorted(windows)), strict=True)
+    windows = (part or image.box).spread_squares(_ACROSS, _SIDE)
+    pixels, valid = zip(*map(image.read, windows), strict=True)
     return thinned(np.concatenate(pixels, axis=1), np.concatenate(valid), most)
 
 

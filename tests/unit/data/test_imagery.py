@@ -12,7 +12,7 @@ from PIL import Image
 import geosemi
 from datasets_ingest.errors import GeosemiError
 from datasets_ingest.layouts import scan
-from datasets_ingest.rasters.sources import BandFiles
+from datasets_ingest.rasters.sources import band_parts
 from datasets_ingest.schema.legend import NODATA
 from datasets_ingest.schema.sensors import Scaling
 from datasets_ingest.stores.scene_summary import summarise
@@ -139,7 +139,7 @@ def test_a_classifier_takes_band_files_and_resamples_a_scene(tmp_path):
     )
     for name, plane in zip(("B04", "B03", "B02", "B08"), [*scene, 0 * scene[0]], strict=True):
         write_raster(tmp_path / f"in/town/{name}.tif", plane, place(0, 5))
-    assert isinstance(*find_images([tmp_path / "in/town"], "/out"), BandFiles)
+    assert len(band_parts(*find_images([tmp_path / "in/town"], "/out"))) == 4
     geosemi.predict(tmp_path / "run", tmp_path / "in", out=tmp_path / "o", resample=True)
     assert read_raster(tmp_path / "o/town.tif")[0, 0].tolist() == np.repeat([1, 2, 3], 16).tolist()
 

@@ -198,6 +198,7 @@ def two_years_of_points(folder, **times):
     [
         {"start": ["2021-10-01", "2022-10-01"], "end": ["2022-09-30", "2023-09-30"]},
         {"Survey date": ["15/01/2022", "03/02/2023"]},
+        {"date": [44576, 44960.5]},  # those days, as a spreadsheet counts them
     ],
 )
 def test_a_label_applies_only_to_its_year(tmp_path, times):

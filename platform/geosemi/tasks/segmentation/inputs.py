@@ -12,17 +12,17 @@ import torch
 from numpy.typing import NDArray
 
 from datasets_ingest.errors import GeosemiError, warn_all
+from datasets_ingest.layouts.band_files import stack_coincident, stacking_notice
 from datasets_ingest.layouts.base import IngestOptions
 from datasets_ingest.layouts.composing import Composer
 from datasets_ingest.layouts.dfc2022 import ELEVATION, heights_beside
 from datasets_ingest.layouts.layer_files import LayerFiles
 from datasets_ingest.layouts.series import group_series
-from datasets_ingest.rasters.band_files import stack_coincident, stacking_notice
 from datasets_ingest.rasters.borders import is_blank
 from datasets_ingest.rasters.composed import ComposedReader
 from datasets_ingest.rasters.gdal import RasterReader
 from datasets_ingest.rasters.ground import Grid, overlapping
-from datasets_ingest.rasters.sources import BandFiles, Composed, ImageSource, files_of
+from datasets_ingest.rasters.sources import Composed, ImageSource, band_parts, files_of
 from datasets_ingest.schema.bands import find_bands, is_unnamed
 from datasets_ingest.schema.composition import Composition
 from datasets_ingest.schema.geometry import Box
@@ -89,12 +89,12 @@ def _with_layers(bands: Bands, images: Sequence[ImageSource]) -> Bands:
 
 def _with_bands(image: ImageSource, card: ModelCard) -> ImageSource:
     """Select the band files that the model takes."""
-    if not isinstance(image, BandFiles):
+    if not (isinstance(image, Composed) and (own := band_parts(image))):
         return image
     wanted = card.bands.names
-    positions = find_bands([name for name, _ in image.parts], wanted, card.data_bands) or ()
-    parts = tuple((name, image.parts[i][1]) for name, i in zip(wanted, positions, strict=False))
-    return image._replace(parts=parts or image.parts)
+    positions = find_bands([part.name for part in own], wanted, card.data_bands) or ()
+    parts = tuple(own[i]._replace(name=name) for name, i in zip(wanted, positions, strict=False))
+    return image._replace(parts=parts or own)
 
 
 def _own_gaps(check: Check, image: RasterReader) -> list[str]:
