@@ -15,6 +15,7 @@ from datasets_ingest.layouts.layer_files import Files, LayerFiles, clouds_by_tim
 from datasets_ingest.layouts.series import (
     choose_steps,
     has_times,
+    period_days,
     planes_of,
     seasons_of,
     times_of,
@@ -66,6 +67,9 @@ class Composer(NamedTuple):
         if is_series(first):
             every = {each: planes_of(each) for each in map(_as_composed, images)}
             how = how.model_copy(update={"dates": "series", "steps": choose_steps(every, season)})
+            if how.has_periods:
+                middles = map(iso, period_days(_as_composed(first)))
+                how = how.model_copy(update={"middles": tuple(middles)})
         if (mask := self.files.cloud_mask) and mask.band:
             (position, *_) = choose_bands(first.uri, how.bands, mask.band, "--cloud-mask")
             mask = mask.model_copy(update={"band": how.bands[position]})

@@ -11,7 +11,7 @@ from datasets_ingest.labels.vectors import VectorSource
 from datasets_ingest.layouts.base import Inventory, Scene
 from datasets_ingest.layouts.composing import Composer
 from datasets_ingest.layouts.grounds import by_ground
-from datasets_ingest.layouts.series import REACH, planes_of, times_of
+from datasets_ingest.layouts.series import REACH, period_days, planes_of, times_of
 from datasets_ingest.rasters.sources import Composed, ImageSource, is_series
 from datasets_ingest.schema.dates import date_of_path, iso, years_later
 from datasets_ingest.schema.manifest import Bands
@@ -84,7 +84,7 @@ def _season(labels: Sequence[Span], images: Sequence[ImageSource]) -> Span | Non
 def _span(image: ImageSource) -> tuple[int, int] | None:
     if isinstance(image, Composed) and (days := image.composition.days):
         if image.composition.has_periods:
-            return None
+            return (days[0], days[-1]) if (days := period_days(image)) else None
         return years_later(days[0], image.years), years_later(days[-1], image.years)
     return (int(day), int(day)) if (day := date_of_path(image.uri)) else None
 

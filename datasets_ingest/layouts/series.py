@@ -13,13 +13,22 @@ import numpy as np
 from datasets_ingest.errors import GeosemiError, counted, refuse, warn
 from datasets_ingest.labels.times import Span
 from datasets_ingest.layouts.grounds import by_ground, ground_words, header_of, is_a_variable
+from datasets_ingest.rasters.imagery import open_image
 from datasets_ingest.rasters.planes import PartHeader, Plane, list_planes
 from datasets_ingest.rasters.sources import Composed, ImageSource, Part
 from datasets_ingest.schema.composition import Composition
-from datasets_ingest.schema.dates import date_of_path, iso, split_date, split_time, years_later
+from datasets_ingest.schema.dates import (
+    PERIODS_TAG,
+    date_of_path,
+    iso,
+    split_date,
+    split_time,
+    years_later,
+)
 from datasets_ingest.schema.file_names import stem
 from datasets_ingest.storage import uris
 
+_YEAR = 365.25
 REACH = 35  # days from a step, within which there must be an image
 
 
@@ -78,6 +87,29 @@ def times_of(planes: Sequence[Plane]) -> list[float]:
     return sorted({plane.time for plane in planes if plane.time is not None})
 
 
+def period_days(series: Composed) -> list[int]:
+    """Read the middle days of numbered periods, which `fetch` writes into its composites."""
+    with open_image(series.parts[0].source) as image:
+        days = image.native.tags().get(PERIODS_TAG, "").split(",")
+    try:
+        return [date.fromisoformat(day).toordinal() for day in days if days[1:]]
+    except ValueError:
+        raise GeosemiError(
+            f"{series.uri} has a damaged tag {PERIODS_TAG}. Fetch it again."
+        ) from None
+
+
+def _check_seasons(series: Composed, middles: Sequence[str], allow_mismatch: bool | None) -> None:
+    for number, (day, wanted) in enumerate(zip(period_days(series), middles, strict=False), 1):
+        if REACH < (day - date.fromisoformat(wanted).toordinal()) % _YEAR < _YEAR - REACH:
+            cause = (
+                f"Period {number} of {series.uri} is around {iso(day)}, but that of the training "
+                f"data is around {wanted}."
+            )
+            warn(refuse(cause, "Fetch the same months.", "--allow-mismatch", allow_mismatch))
+            return
+
+
 def _covered(planes: Sequence[Plane], steps: Sequence[int]) -> dict[int, np.ndarray]:
     """For each shift by whole years, tell which of the steps have every variable near them."""
     times, of_variables = times_of(planes), dict[str, list[float]]()
@@ -122,6 +154,7 @@ def seasons_of(
     times, steps = times_of(planes), how.days
     if how.has_periods or any(plane.is_period for plane in planes):
         if how.has_periods and len(times) == len(steps) and planes[0].is_period:
+            _check_seasons(series, how.middles, allow_mismatch)
             return [series._replace(times=tuple(times))]
         raise GeosemiError(
             f"{series.uri} has {counted(len(times), 'period' if planes[0].is_period else 'date')}, "

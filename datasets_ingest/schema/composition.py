@@ -21,6 +21,7 @@ class Composition(Record):
     dtype: str = ""  # of those
     empty: tuple[str, ...] = ()  # bands that are left out
     steps: tuple[str, ...] = ()  # the dates of a series, or `period N`
+    middles: tuple[str, ...] = ()  # the dates of those periods, where the files say
     static: tuple[str, ...] = ()  # bands of a series that have no date
     indices: tuple[str, ...] = ()
     layers: tuple[tuple[str, int], ...] = ()  # each one's name, and its number of bands

@@ -6,6 +6,8 @@ from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
+PERIODS_TAG = "GEOSEMI_PERIODS"  # of a composite: the middle day of each
+
 _YEAR = r"(?<!\d)((?:19[7-9]|20[0-6])\d)"
 _TIME = r"(?:[T ]?(\d\d):?(\d\d):?(\d\d)Z?)?(?!\d)"
 _PERIOD = re.compile(r"[ _.-](?:period[ _]?|t)(\d{1,3})$", re.IGNORECASE)

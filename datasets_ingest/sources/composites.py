@@ -17,9 +17,10 @@ from datasets_ingest.rasters.geotiff import colour_profile, create_geotiff
 from datasets_ingest.rasters.ground import Grid, as_crs
 from datasets_ingest.rasters.quality import CLEAR, NO_DATA
 from datasets_ingest.rasters.warp import blank
+from datasets_ingest.schema.dates import PERIODS_TAG
 from datasets_ingest.schema.geometry import Box
 from datasets_ingest.schema.sensors import RADIOMETRY_TAG
-from datasets_ingest.sources.areas import AreaOfInterest, ground_of
+from datasets_ingest.sources.areas import AreaOfInterest, Dates, ground_of
 from datasets_ingest.sources.asset_files import load, load_states
 from datasets_ingest.sources.stac_assets import Observation
 from datasets_ingest.storage import uris
@@ -117,6 +118,7 @@ def write_composite(
     area: AreaOfInterest,
     box: Box,
     periods: Sequence[Period],
+    dates: Sequence[Dates],
     keep_clouds: bool,
     pool: Executor,
     on_progress: Callable[[float], None],
@@ -163,6 +165,7 @@ def write_composite(
         tags = {
             _COUNTS_TAG: ",".join(map(str, [*counts, inside.sum()])),
             RADIOMETRY_TAG: first.radiometry,
+            PERIODS_TAG: ",".join(f"{start + (end - start) / 2:%Y-%m-%d}" for start, end in dates),
         }
         file.update_tags(**{name: value for name, value in tags.items() if value})
 

@@ -200,7 +200,7 @@ class FetchPlan:
         with thread_pool(threads_for([o.item for o in self.observations])) as pool:
             for uri, box in pending.items():
                 composites.write_composite(
-                    uri, self.area, box, self.periods, self.keep_clouds, pool, advance
+                    uri, self.area, box, self.periods, self.dates, self.keep_clouds, pool, advance
                 )
         *clear, wanted = np.sum(uris.map_requests(composites.clear_pixels, files), axis=0)
         for count, dates in zip(clear, self.dates, strict=True):

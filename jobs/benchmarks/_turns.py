@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import logging
 import multiprocessing
 import os
 import resource
@@ -64,6 +65,13 @@ def workplace(kept: str | None) -> Iterator[Path]:
             yield folder
         except GeosemiError as error:
             sys.exit(f"error: {error}")
+
+
+def show_only_errors() -> None:
+    from datasets_ingest.errors import GeosemiWarning
+
+    logging.basicConfig(level=logging.ERROR)
+    warnings.simplefilter("ignore", GeosemiWarning)
 
 
 def mean_and_deviation(values: Sequence[float], digits: int = 3) -> str:

@@ -5,14 +5,10 @@ were chosen on its northern half, with other seeds.
 """
 
 import argparse
-import logging
-import warnings
 from pathlib import Path
 from typing import Any
 
-from geosemi.changes.inputs import telling_bands
-
-from _turns import mean_and_deviation, positive, workplace  # isort: skip
+from _turns import mean_and_deviation, positive, show_only_errors, workplace  # isort: skip
 
 import numpy as np
 import rasterio
@@ -20,6 +16,7 @@ from sklearn.metrics import f1_score
 
 import geosemi
 from datasets_ingest.labels.geopackage import write_points
+from geosemi.changes.inputs import telling_bands
 
 _POINTS = {1: 40, 2: 20}
 
@@ -59,8 +56,7 @@ def main() -> None:
     flags.add_argument("--seeds", type=positive, default=5)
     flags.add_argument("--work", help="keeps the maps")
     given = flags.parse_args()
-    logging.basicConfig(level=logging.ERROR)
-    warnings.simplefilter("ignore", geosemi.GeosemiWarning)
+    show_only_errors()
     with workplace(given.work) as work:
         for folder in given.folders:
             dates, out = sorted((folder / "images").glob("*.tif")), work / folder.name

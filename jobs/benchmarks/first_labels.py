@@ -4,7 +4,6 @@ Masks give the answers, on the training tiles. The maps are scored on the test t
 """
 
 import argparse
-import logging
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from _turns import mean_and_deviation, positive, workplace  # isort: skip
+from _turns import mean_and_deviation, positive, show_only_errors, workplace  # isort: skip
 
 import numpy as np
 import pyogrio.raw
@@ -159,8 +158,7 @@ def main() -> None:
     flags.add_argument("--seeds", type=positive, default=10)
     flags.add_argument("--work", help="keeps the runs")
     given = flags.parse_args()
-    logging.basicConfig(level=logging.ERROR)
-    warnings.simplefilter("ignore", geosemi.GeosemiWarning)
+    show_only_errors()
     warnings.filterwarnings("ignore", "Dataset has no geotransform")
     with workplace(given.work) as work:
         simulation = Simulation(given.data.resolve(), given.truth, work)

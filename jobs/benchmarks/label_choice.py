@@ -4,12 +4,10 @@ The forest is trained on the points alone, and scored on all labelled pixels of 
 """
 
 import argparse
-import logging
-import warnings
 from pathlib import Path
 from typing import Any
 
-from _turns import mean_and_deviation, positive, workplace  # isort: skip
+from _turns import mean_and_deviation, positive, show_only_errors, workplace  # isort: skip
 
 import numpy as np
 import pyogrio.raw
@@ -80,8 +78,7 @@ def main() -> None:
     )
     flags.add_argument("--seeds", type=positive, default=5)
     given, rounds = flags.parse_args(), range(4)
-    logging.basicConfig(level=logging.ERROR)
-    warnings.simplefilter("ignore", geosemi.GeosemiWarning)
+    show_only_errors()
     reference = Reference(given.masks)
     scores: dict[tuple[str, int], list[float]] = {}
     with workplace(None) as work:

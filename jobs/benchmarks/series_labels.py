@@ -7,13 +7,11 @@ in a random order, so that their neighbours tell nothing.
 """
 
 import argparse
-import logging
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from _turns import mean_and_deviation, positive, workplace  # isort: skip
+from _turns import mean_and_deviation, positive, show_only_errors, workplace  # isort: skip
 
 import numpy as np
 import pandas as pd
@@ -114,8 +112,7 @@ def main() -> None:
     flags.add_argument("--seeds", type=positive, default=5)
     flags.add_argument("--work", help="keeps the runs")
     given = flags.parse_args()
-    logging.basicConfig(level=logging.ERROR)
-    warnings.simplefilter("ignore", geosemi.GeosemiWarning)
+    show_only_errors()
     with workplace(given.work) as work:
         for path in given.data:
             if path.is_dir():

@@ -5,12 +5,10 @@ the test, and the northern one is for choices.
 """
 
 import argparse
-import logging
-import warnings
 from pathlib import Path
 from typing import Any
 
-from _turns import mean_and_deviation, positive, workplace  # isort: skip
+from _turns import mean_and_deviation, positive, show_only_errors, workplace  # isort: skip
 
 import numpy as np
 import rasterio
@@ -52,8 +50,7 @@ def main() -> None:
     flags.add_argument("--seeds", type=positive, default=3)
     flags.add_argument("--work", help="keeps the runs")
     given = flags.parse_args()
-    logging.basicConfig(level=logging.ERROR)
-    warnings.simplefilter("ignore", geosemi.GeosemiWarning)
+    show_only_errors()
     with workplace(given.work) as work:
         with rasterio.open(given.image) as image, rasterio.open(given.reference) as reference:
             truth = reference.read(1) * (image.read_masks().min(axis=0) > 0)

@@ -33,8 +33,9 @@ class Comparison(NamedTuple):
     def of(cls, windows: Sequence[Window], bands: Sequence[int]) -> Self:
         pixels = np.concatenate([np.stack(w[1:3])[..., w.valid] for w in windows], axis=2)
         pixels = pixels[..., :: -(-pixels.shape[2] // _MOST_PIXELS), None]
+        found = cls._fitted(pixels, bands, _KEPT, _ROUNDS)
         # Where much has changed, only the closest half of the ground shows the light's part.
-        found, strict = (cls._fitted(pixels, bands, share) for share in (_KEPT, _MUCH_CHANGE))
+        strict = cls._fitted(pixels, bands, _MUCH_CHANGE, 3 * _ROUNDS)
         residuals = [np.median(c._residual(pixels)) for c in (found, strict)]
         found = strict if residuals[1] < _TIGHTER * residuals[0] else found
         magnitudes = np.concatenate([found.magnitude(*w[1:])[w.valid] for w in windows])
@@ -43,9 +44,9 @@ class Comparison(NamedTuple):
         return found._replace(threshold=threshold, noise=median / threshold)
 
     @classmethod
-    def _fitted(cls, pixels: NDArray[Any], bands: Sequence[int], share: float) -> Self:
+    def _fitted(cls, pixels: NDArray[Any], bands: Sequence[int], share: float, rounds: int) -> Self:
         kept, unit = pixels, pixels[0].std(axis=1, keepdims=True, dtype=np.float64)
-        for _ in range(_ROUNDS if share == _KEPT else 3 * _ROUNDS):
+        for _ in range(rounds):
             mean, std = kept.mean(2, float, keepdims=True), kept.std(2, float, keepdims=True)
             is_flat = (std == 0).any(axis=0)
             # The unit is the first date's spread over all ground, whatever part is kept.

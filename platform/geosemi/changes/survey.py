@@ -44,33 +44,38 @@ def survey(reader: PairReader, pair: Pair, side: int = _SIDE, most: int = _WINDO
     return found
 
 
-def aligned(pair: Pair, insists: bool | None) -> Pair:
-    """Shift the second date onto the first, or raise if no one shift does that."""
+def aligned(pair: Pair, insists: bool | None) -> tuple[Pair, list[Window]]:
+    """Shift the second date onto the first, or raise if no one shift does that.
+
+    Also return a survey of the pair as it then is.
+    """
     with pair.open() as reader:
-        shifts, tried = _shifts(survey(reader, pair))
-        if 4 * len(shifts) <= tried:  # a larger shift shows only in larger windows
-            far, _ = _shifts(survey(reader, pair, _LARGE_SIDE, _FAR_WINDOWS))
+        shifts = _shifts(windows := survey(reader, pair))
+        if 4 * len(shifts) <= len(windows):  # a larger shift shows only in larger windows
+            far = _shifts(survey(reader, pair, _LARGE_SIDE, _FAR_WINDOWS))
             shifts = far if len(far) else shifts
     names = " and ".join(pair.uris)
     fix = "Co-register them first, such as with QGIS's georeferencer or AROSICS."
     if not len(shifts):
         cause = f"{names} have no structure in common, so they may be far out of register."
         warn(refuse(cause, fix, "--allow-mismatch", insists))
-        return pair
+        return pair, windows
     shift = np.median(shifts, axis=0)
     if (spread := np.quantile(np.abs(shifts - shift).max(axis=1), 0.75)) > _MOST_SPREAD:
         cause = f"{names} are out of register by amounts that differ by {spread:.1f} px."
         warn(refuse(cause, fix, "--allow-mismatch", insists))
     if np.abs(shift).max() < _LEAST_SHIFT:
-        return pair
+        return pair, windows
     down, across = np.where(abs(shift - shift.round()) < _WHOLE, shift.round(), shift).tolist()
     notify(f"{pair.uris[1]} is off by {down:.1f} rows and {across:.1f} columns, and is aligned.")
-    return pair._replace(shift=(down, across))
+    pair = pair._replace(shift=(down, across))
+    with pair.open() as reader:
+        return pair, survey(reader, pair)
 
 
-def _shifts(windows: list[Window]) -> tuple[NDArray[np.float64], int]:
+def _shifts(windows: list[Window]) -> NDArray[np.float64]:
     found = [shift for window in windows if (shift := _shift(window)) is not None]
-    return np.array(found).reshape(-1, 2), len(windows)
+    return np.array(found).reshape(-1, 2)
 
 
 def _edges(planes: Planes, valid: NDArray[np.bool_]) -> NDArray[np.float32]:

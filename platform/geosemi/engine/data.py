@@ -127,9 +127,7 @@ def plan_patch_store(
     config: DataConfig, out: str, fix: str, side: int = DEFAULT_SIDE
 ) -> PatchStore | PatchPlan:
     """Plan a store beside `out` for data that must be patches. Scenes are cut to `side`."""
-    source = str(config.data)
-    planned = plan_store(config, paths.store_for(source, out, config), out, side)
-    return need_patches(planned, source, fix)
+    return need_patches(plan_beside(config, out, side), str(config.data), fix)
 
 
 def form_of(planned: PatchStore | PatchPlan) -> PatchSpec:
@@ -144,6 +142,16 @@ def _is_scaled(planned: StoreOrPlan) -> bool:
     )
 
 
+def plan_beside(
+    config: DataConfig, out: str, patch_side: int | None = None, bands: Bands | None = None
+) -> StoreOrPlan:
+    """Plan a store beside `out`, composed as a model with these `bands` needs it."""
+    store = paths.store_for(str(config.data), out, config)
+    if bands and bands.composition:
+        store += f"-{digest(bands.composition)[:8]}"
+    return plan_store(config, store, out, patch_side, bands)
+
+
 def plan_for_model(
     config: DataConfig,
     out: str,
@@ -153,10 +161,7 @@ def plan_for_model(
 ) -> StoreOrPlan:
     """Plan a store for a model. One that was trained on values as stored gets them so."""
     source = str(config.data)
-    store = paths.store_for(source, out, config)
-    if bands and bands.composition:
-        store += f"-{digest(bands.composition)[:8]}"
-    planned = plan_store(config, store, out, patch_side, bands)
+    planned = plan_beside(config, out, patch_side, bands)
     if radiometry or config.raw_values or store_format(source) or not _is_scaled(planned):
         return planned
     warn(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from datasets_ingest.errors import GeosemiError
+from datasets_ingest.schema.manifest import Bands
 from geosemi.inference.loading import load_model
 from geosemi.inference.pretrained_weights import (
     download_weights,
@@ -53,6 +54,11 @@ class Sources:
         if (location := str(config.method_config.teacher)) not in self._teachers:
             self._teachers[location] = _load_segmenter(location, "--teacher")
         return self._teachers[location]
+
+    def composed_bands(self, config: TrainConfig) -> Bands | None:
+        """Return those of a model to fine-tune or a teacher, if it has dates or layers."""
+        saved = self.model or self.teacher(config)
+        return saved.card.bands if saved and saved.card.bands.composition else None
 
     def _encoder(self, named: NamedEncoder, config: TrainConfig) -> EncoderWeights | None:
         file, is_pretrained = config.flat().get(named.file_setting), config.init.pretrained

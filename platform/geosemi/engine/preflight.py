@@ -8,6 +8,7 @@ from typing import Any
 
 from datasets_ingest.errors import GeosemiError, warn
 from datasets_ingest.ingest.scenes import IngestPlan
+from datasets_ingest.schema.manifest import Bands
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.patches import PatchStore
 from datasets_ingest.stores.scenes import Store
@@ -22,8 +23,8 @@ from geosemi.engine.data import (
     form_of,
     identify,
     need_masks,
+    plan_beside,
     plan_patch_store,
-    plan_store,
     store_format,
 )
 from geosemi.engine.initialisation import Sources, inherit_network
@@ -78,8 +79,10 @@ def check_request(
     server = check_tracking_server()
     # A finished run needs no store of its own, and must notice that its labels have changed.
     fingerprint = run.record.data_fingerprint if run.record and not run.metrics() else None
-    stores = plan_training_data(recipe, [draft], run.uri, fingerprint)
     sources = Sources(model)
+    stores = plan_training_data(
+        recipe, [draft], run.uri, fingerprint, sources.composed_bands(draft)
+    )
     if given.keys() & {"method", "weights", "teacher"} or not _is_series(stores[0]):
         sources.load(draft)  # the default of a series may need no encoder
     return TrainRequest(recipe, run, given, draft, server, stores, sources)
@@ -98,11 +101,16 @@ def check_tracking_server() -> TrackingServer:
 
 
 def plan_training_data(
-    recipe: Recipe, configs: Sequence[TrainConfig], out: str, fingerprint: str | None = None
+    recipe: Recipe,
+    configs: Sequence[TrainConfig],
+    out: str,
+    fingerprint: str | None = None,
+    bands: Bands | None = None,
 ) -> list[StoreOrPlan]:
     """Plan the store that these configs share, followed by those of any extra unlabelled data.
 
-    `fingerprint` is that of the run's data, if it is being resumed.
+    `fingerprint` is that of the run's data, if it is being resumed. `bands` are those of a
+    saved model that must be able to read it.
     """
     config = configs[0]
     if (data := config.source.data) is None:
@@ -120,7 +128,7 @@ def plan_training_data(
         warn(f"The run goes on with {kept[0].uri}, so later changes to its raw files do not count.")
         return [*kept]
     if recipe.task is SEGMENTATION:
-        planned = plan_store(source, paths.store_for(data, out, source))
+        planned = plan_beside(source, out, bands=bands)
         return [need_masks(planned, data, "Rename its folders, or use the recipe classify.")]
     own = plan_patch_store(source, out, "Use the recipe segment.")
     if isinstance(own, PatchStore):

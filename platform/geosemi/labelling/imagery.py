@@ -78,7 +78,7 @@ class Imagery:
         adapt = InputAdaptConfig(**config.model_dump(include={*InputAdaptConfig.fields()}))
         self.sources = sources
         if are_two_dates(sources, adapt):
-            self._take_pair(aligned(plain_pair(sources, adapt), config.allow_mismatch), config)
+            self._take_pair(aligned(plain_pair(sources, adapt), config.allow_mismatch)[0], config)
         else:
             self._take_scenes(config)
         self._places = np.array([scene.place for scene in self.scenes])

@@ -22,7 +22,7 @@ from geosemi.analysis.sampling import SamplingPlan, plan_patch_sampling, plan_sc
 from geosemi.artifacts import paths
 from geosemi.artifacts.guards import check_own_files
 from geosemi.artifacts.result import Result
-from geosemi.engine.data import AnyStore, ensure_store, plan_store, workload_of
+from geosemi.engine.data import AnyStore, ensure_store, plan_beside, workload_of
 from geosemi.engine.mlflow_sync import local_copy
 from geosemi.engine.module_pass import Workers
 from geosemi.engine.preflight import check_tracking_server
@@ -78,7 +78,7 @@ def analyze(*, out: uris.Location | None = None, **settings: Any) -> Result:
     check_own_files(folder, Analysis.FORMAT, NUMBERS, REPORT, NEXT)
     server = check_tracking_server()
     sources = [source, *([DataConfig(data=config.other)] if config.other else [])]
-    checked = [plan_store(s, paths.store_for(str(s.data), folder, s)) for s in sources]
+    checked = [plan_beside(s, folder) for s in sources]
     encoder_name, encoder = load_encoder(config)
 
     with open_executor(devices, workload_of(checked)) as executor:

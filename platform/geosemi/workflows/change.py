@@ -4,8 +4,6 @@ import logging
 import tempfile
 from typing import Any
 
-import numpy as np
-
 from datasets_ingest.errors import GeosemiError, kept_warnings
 from datasets_ingest.layouts import IngestOptions
 from datasets_ingest.schema.manifest import Bands, digest
@@ -19,7 +17,7 @@ from geosemi.changes.learning import labels_of, learn
 from geosemi.changes.mapping import map_pair
 from geosemi.changes.radiometry import Comparison
 from geosemi.changes.rules import ByModel, ByThreshold, Rule
-from geosemi.changes.survey import aligned, survey
+from geosemi.changes.survey import aligned
 from geosemi.engine.module_pass import Workers
 from geosemi.inference.arrays import is_xarray
 from geosemi.inference.loading import load_model
@@ -53,7 +51,7 @@ OF_LABELS = (
     "outside_polygons",
 )
 _OF_MODELS = ("scale", "offset", "resample", "layer")
-_SHOWN = 20
+_SHOWN, _ROWS_WORTH_A_WORKER = 20, 4096
 
 
 class ChangeConfig(PolygonsConfig, OverwriteConfig):
@@ -125,25 +123,24 @@ def _change(
     options = IngestOptions(**data.model_dump(include={"labels", *OF_LABELS} - {"classes"}))
     labels = labels_of(pair, options, data.classes) if data.labels else None
 
-    pair = aligned(pair, adapt.allow_mismatch)
+    pair, windows = aligned(pair, adapt.allow_mismatch)
     names = pair.band_names
+    comparison = Comparison.of(windows, telling_bands(names) if model else range(len(names)))
     rule: Rule = ByThreshold()
-    with pair.open() as reader:
-        windows = survey(reader, pair)
-        comparison = Comparison.of(windows, telling_bands(names) if model else range(len(names)))
-        if labels:
+    if labels:
+        with pair.open() as reader:
             rule = learn(reader, comparison, windows, labels)
-            provenance = Provenance(samples=labels.samples)
+        provenance = Provenance(samples=labels.samples)
     if model:
         rule = ByModel(comparison, model, known)
         provenance = Provenance(
             model=(model.location, model.card.identity()), samples=model.card.samples
         )
-    means = tuple(np.ravel(comparison.mean[0]).tolist())
-    view = Bands(names=names, dtype="", mean=means, std=means).view
+    mean, std = (tuple(own[0].ravel().tolist()) for own in (comparison.mean, comparison.std))
+    view = Bands(names=names, dtype="float32", mean=mean, std=std).view
 
-    strips = -(-pair.grid.box.height // 4096)
-    with open_executor(devices, Workload(uris_of(images), [], strips)) as executor:
+    shares = -(-pair.grid.box.height // _ROWS_WORTH_A_WORKER)
+    with open_executor(devices, Workload(uris_of(images), [], shares)) as executor:
         mapped = map_pair(pair, comparison, rule, (3 * view)[:3], Workers(executor, devices))
     origin = digest(images, config, adapt, data)
     provenance = provenance._replace(origin=origin, source=(source,), warnings=kept_warnings())

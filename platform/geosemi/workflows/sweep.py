@@ -73,7 +73,8 @@ def sweep(
     request, sources, sweep_dir = _check_request(usual, out, config, register, settings)
     configs, server = request.check(), check_tracking_server()
     recorded = sweep_dir.record.data_fingerprint if sweep_dir.record else None
-    planned = plan_training_data(request.recipe, configs, sweep_dir.uri, recorded)
+    bands = sources.composed_bands(configs[0])
+    planned = plan_training_data(request.recipe, configs, sweep_dir.uri, recorded, bands)
     if isinstance(planned[0], PatchStore):
         request.check_data(planned[0])
     for each in configs:

@@ -179,6 +179,19 @@ def test_a_missing_season_is_refused(tmp_path, model):
         geosemi.predict(model, files_by_date(tmp_path / "new", DAYS[:3]), out=tmp_path / "maps")
 
 
+def test_fine_tuning_composes_as_the_model_does(tmp_path):
+    labels = write_raster(tmp_path / "truth.tif", TRUTH, GRID)
+    how = {"labels": labels, "method": "supervised", "steps": 2, "window": 32, "pretrained": False}
+    data = {"data": files_by_date(tmp_path / "d"), "dates": "series", "index": "ndvi"}
+    first = geosemi.train("segment", **data, **how).out
+    later = files_by_date(
+        tmp_path / "new", [date(2023, 10, 20) + timedelta(25 * n) for n in range(8)]
+    )
+    second = geosemi.train("segment", data=later, init_from=first, **how).out
+    ours, theirs = (geosemi.load_model(run).card.bands for run in (second, first))
+    assert (ours.names, ours.composition) == (theirs.names, theirs.composition)
+
+
 def test_evaluate_composes_as_the_model_does(tmp_path, model):
     days = [day + timedelta(365) for day in DAYS]
     labels = write_raster(tmp_path / "truth.tif", TRUTH, GRID)

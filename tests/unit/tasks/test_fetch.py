@@ -182,6 +182,26 @@ def test_the_tutorial_goes_from_a_catalogue_and_points_to_areas(catalog, tmp_pat
     assert geosemi.load_model(run).card.bands.radiometry == "Sentinel-2 surface reflectance"
 
 
+def test_a_model_of_periods_maps_the_same_months_alone(fetch, tmp_path):
+    (path,) = fetch(periods=2)
+    with rasterio.open(path) as file:
+        x = (file.transform @ (np.arange(file.width) + 0.5, 0))[0]
+        truth = np.tile(1 + (x > x.mean()), (file.height, 1)).astype(np.uint8)
+        labels = write_raster(tmp_path / "truth.tif", truth, file.transform, file.crs)
+    data = {"data": tmp_path / "out", "labels": labels}
+    run = geosemi.train("segment", method="forest", trees=8, **data).out
+    assert geosemi.load_model(run).card.bands.composition.middles == ("2023-06-16", "2023-07-16")
+
+    def mapped(middles):
+        with rasterio.open(path, "r+") as file:
+            file.update_tags(GEOSEMI_PERIODS=middles)
+        return geosemi.predict(run, tmp_path / "out", out=tmp_path / middles)
+
+    assert (read_raster(*mapped("2025-06-01,2025-07-30")) == truth).mean() > 0.8
+    with pytest.raises(GeosemiError, match=r"Period 2 .* around 2025-11-15.* the same months"):
+        mapped("2025-06-15,2025-11-15")
+
+
 @pytest.mark.parametrize(
     ("settings", "refusal", "message"),
     [

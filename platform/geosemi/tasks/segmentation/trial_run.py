@@ -17,7 +17,7 @@ from datasets_ingest.sources.synthetic import generate_minifrance
 from datasets_ingest.storage import uris
 from datasets_ingest.stores.scenes import Store
 from geosemi.artifacts import paths
-from geosemi.engine.data import need_masks, plan_store
+from geosemi.engine.data import need_masks, plan_beside
 from geosemi.engine.events import Event, Started
 from geosemi.engine.module_pass import Workers
 from geosemi.engine.progress import show_progress
@@ -43,7 +43,7 @@ def quick_store(source: DataConfig, out: str) -> tuple[Store | IngestPlan, bool]
 
     def plan(data: str, options: DataConfig) -> Store | IngestPlan:
         options = options.model_copy(update={"data": uris.resolve(data)})
-        planned = plan_store(options, paths.store_for(str(options.data), out, options))
+        planned = plan_beside(options, out)
         return need_masks(planned, data, "Give --data scenes with masks.")
 
     if data := source.data or os.environ.get("GEOSEMI_DATA"):
