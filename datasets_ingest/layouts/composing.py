@@ -47,7 +47,6 @@ class Composer(NamedTuple):
         options, first = self.options, images[0]
         how = Composition(
             dates=options.dates,
-            indices=self._indices,
             layers=tuple(
                 (name, len(header_of(files[0][0])[1]))
                 for name, files in self._layer_files([first], self._layer_names).items()
@@ -60,7 +59,7 @@ class Composer(NamedTuple):
                 for is_static in (False, True)
             )
             how = how.model_copy(update={"bands": bands, "static": static})
-        elif how.is_plain and not self.files.cloud_mask and not _may_have_gaps(first):
+        elif how.is_plain and not (options.index or self.files.cloud_mask or _may_have_gaps(first)):
             return how if how.dates else None
         else:
             how = how.model_copy(update={"bands": header_of(first)[1]})
@@ -73,17 +72,19 @@ class Composer(NamedTuple):
         if (mask := self.files.cloud_mask) and mask.band:
             (position, *_) = choose_bands(first.uri, how.bands, mask.band, "--cloud-mask")
             mask = mask.model_copy(update={"band": how.bands[position]})
-        how = how.model_copy(update={"cloud_mask": mask})
+        how = how.model_copy(update={"cloud_mask": mask, "indices": self._indices(how)})
         for name in (n for n in how.names if how.names.count(n) > 1 and not how.is_plain):
             raise GeosemiError(
-                f"{first.uri} would have the band {name} twice. Leave it out of --index or --layer."
+                f"{first.uri} would have the band {name} twice. Give the --layer another name."
             )
         how = self._surveyed(how, images)
         return how if how.dates or not how.is_plain else None
 
-    @property
-    def _indices(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((self.options.index or "").lower().replace(",", " ").split()))
+    def _indices(self, how: Composition) -> tuple[str, ...]:
+        """List those to compute. The imagery may have one as a band already."""
+        wanted = dict.fromkeys((self.options.index or "").lower().replace(",", " ").split())
+        present = {name.lower() for name in (*how.bands, *how.static, *dict(how.layers))}
+        return tuple(name for name in wanted if name not in present)
 
     @property
     def _layer_names(self) -> list[str]:
@@ -198,7 +199,7 @@ class Composer(NamedTuple):
         known = known if known.bands else known.model_copy(update={"bands": bands.names})
         given: Mapping[str, Sequence[str]] = {
             "--layer": [*self.files.layers.keys() - dict(known.layers)],
-            "--index": [*{*self._indices} - {*known.indices}],
+            "--index": [*{*self._indices(known)} - {*known.indices}],
             "--dates": ["series"] * (options.dates == "series" and not known.steps)
             + ["separate"] * (options.dates == "separate" and bool(known.steps)),
         }

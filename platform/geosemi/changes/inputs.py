@@ -66,7 +66,9 @@ def plain_pair(sources: Sequence[str], adapt: InputAdaptConfig) -> Pair:
         shared = [b for b in chosen if find_bands(second.names, [first.names[b]], first.names)]
         chosen = shared if len(shared) >= 3 else chosen
         indices = (adapt.index or "").lower().replace(" ", "").split(",")
-        chosen = sorted({*chosen, *(b for b, name in enumerate(first.names) if name in indices)})
+        chosen = sorted(
+            {*chosen, *(b for b, name in enumerate(first.names) if name.lower() in indices)}
+        )
     wanted = [first.names[band] for band in chosen]
 
     def with_bands(scene: Seen) -> Seen:

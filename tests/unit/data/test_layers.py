@@ -84,6 +84,13 @@ def test_an_index_names_the_band_that_it_lacks(tmp_path):
         ingest(tmp_path, index="ndvi")
 
 
+def test_an_index_that_the_imagery_has_is_taken_from_it(tmp_path):
+    pixels = scene(tmp_path, 4, "int16", names=("green", "red", "nir", "NDVI"))
+    store = ingest(tmp_path, index="ndvi,ndwi")
+    assert store.manifest.bands.names == ("green", "red", "nir", "NDVI", "ndwi")
+    assert (read_tile(store)[0][3] == pixels[3]).all()
+
+
 def test_empty_bands_are_left_out_in_training_and_mapping(tmp_path):
     pixels = scene(tmp_path, 8, "int16")
     pixels[3:5], pixels[0] = -32768, 100 * TRUTH
