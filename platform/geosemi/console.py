@@ -72,10 +72,13 @@ def output(command_line: bool = False) -> Iterator[None]:
 
 
 @contextmanager
-def progress(label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
+def progress(
+    label: str, count: str = "{done}/{total}", in_bursts: bool = False
+) -> Iterator[Advance]:
     """Show a live bar on a terminal, and otherwise log a line now and then.
 
-    Inside another one, as in a sweep's trial, it shows nothing.
+    Inside another one, as in a sweep's trial, it shows nothing. Work that ends `in_bursts` has no
+    recent pace, so the time left follows from its pace since the start.
     """
     if _in_progress.get() or not logger.isEnabledFor(logging.INFO):
         yield lambda done, total, note="": None
@@ -93,11 +96,18 @@ def progress(label: str, count: str = "{done}/{total}") -> Iterator[Advance]:
     )
     task = bar.add_task("starting", total=None)
     last_line, last_done = -float("inf"), None
+    reached: dict[int, float] = {}  # when each count was
+
+    def seconds_left(done: int, total: int) -> float | None:
+        if not in_bursts:
+            return bar.tasks[0].time_remaining
+        at, first = reached.setdefault(done, time.monotonic()), min(reached)
+        return round((at - reached[first]) * (total - done) / max(1, done - first))
 
     def advance(done: int, total: int, note: str = "") -> None:
         nonlocal last_line, last_done
         bar.update(task, completed=done, total=total)
-        left = (seconds := bar.tasks[0].time_remaining) and f"{timedelta(seconds=seconds)} left"
+        left = (seconds := seconds_left(done, total)) and f"{timedelta(seconds=seconds)} left"
         text = "  ".join(filter(None, [count.format(done=done, total=total), left or "", note]))
         bar.update(task, description=text)
         due = time.monotonic() > last_line + _SECONDS_BETWEEN_LINES

@@ -172,7 +172,7 @@ def _check_request(
 
 def _run_trials(log: SweepLog, context: SweepContext, concurrent: int) -> None:
     request, sweep_dir = log.sweep, log.sweep_dir
-    with console.progress("Trials") as advance:
+    with console.progress("Trials", in_bursts=True) as advance:
         controller = SweepController(request, sweep_dir, advance, log.notify)
         if over := controller.total - controller.remaining:
             logger.info(f"{over} of the trials are over already.")
